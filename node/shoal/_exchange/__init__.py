@@ -1,0 +1,1 @@
+"""Getting blocks from the store or from peers, and serving them."""

@@ -1,0 +1,1 @@
+"""Connections, streams and what is known about peers."""

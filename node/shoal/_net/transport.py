@@ -1,0 +1,72 @@
+"""What a host needs from the network. TCP provides it, and so does the simulator."""
+
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.wire.keys import PublicKey
+from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire.peer_id import PeerId
+
+
+class Receiver(Protocol):
+    """Hears what happens on a channel. No call is made from inside `write` or `close`."""
+
+    def received(self, data: Buffer) -> None:
+        """The next bytes of the peer's stream, cut anywhere."""
+
+    def drained(self) -> None:
+        """The channel was not writable, and now is."""
+
+    def lost(self, reason: str) -> None:
+        """The last call: the channel ended, by either side's doing."""
+
+
+class Channel(Protocol):
+    """An ordered, private byte pipe to a peer who has proved its key and agreed on yamux."""
+
+    remote_key: PublicKey
+    remote_addr: Multiaddr
+    local_addr: Multiaddr
+
+    @property
+    def writable(self) -> bool:
+        """False while enough is queued to keep the link busy. `write` still works."""
+
+    def start(self, receiver: Receiver) -> None:
+        """Deliver to `receiver`, beginning with whatever has arrived already."""
+
+    def write(self, parts: Sequence[Buffer]) -> None:
+        """Queue bytes. Does nothing once the channel has ended."""
+
+    def close(self) -> None:
+        """End the channel, after a brief attempt to send what is queued."""
+
+
+class Doorkeeper(Protocol):
+    """Decides about callers."""
+
+    def admits(self, remote: Multiaddr, handshakes: Sequence[Multiaddr]) -> bool:
+        """Whether to begin a handshake, given the callers whose handshakes are under way."""
+
+    def accepted(self, channel: Channel) -> None:
+        """A caller finished its handshake."""
+
+
+class Transport(Protocol):
+    """One node's way onto a network. It holds the node's key."""
+
+    async def listen(self, addr: Multiaddr, doorkeeper: Doorkeeper) -> list[Multiaddr]:
+        """Accept callers. Returns the addresses to tell peers: port 0 and 0.0.0.0 filled in."""
+
+    async def dial(
+        self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]
+    ) -> Channel:
+        """Connect to `peer`, or to whoever answers if None; raises Unreachable with the cause.
+
+        Only IP addresses that are `allowed` are contacted, whatever a name resolves to. The
+        caller sets the deadline: a silent address never answers.
+        """
+
+    async def close(self) -> None:
+        """Stop listening and end every channel."""

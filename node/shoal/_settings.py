@@ -1,0 +1,62 @@
+"""Everything that can be set on a node, with its default. Sizes are bytes, times seconds."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+MIB = 1024 * 1024
+GIB = 1024 * MIB
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    # Network
+    listen: tuple[str, ...] = ()
+    """Multiaddrs. The daemon and `Node` fill in their defaults; empty means dial only."""
+    announce: tuple[str, ...] = ()
+    """Further addresses to tell peers, such as a forwarded port."""
+    bootstrap: tuple[str, ...] = ()
+    mdns: bool = False
+    public: bool = False
+    swarm_key: bytes | None = None
+    """The 32-byte key of a private swarm."""
+    dht: Literal["auto", "client", "server"] = "auto"
+    provide: Literal["roots", "entries", "blocks"] = "roots"
+    dns_servers: tuple[str, ...] = ()
+    """HOST[:PORT] of resolvers for DNSLink and /dnsaddr; empty means the system's."""
+    gateways: tuple[str, ...] = ()
+    """URLs of trustless gateways to fetch from."""
+    routers: tuple[str, ...] = ()
+    """URLs of /routing/v1 servers to ask for providers."""
+    upload_limit: int | None = None
+    download_limit: int | None = None
+    max_connections: int = 600
+    memory_budget: int = 96 * MIB
+
+    # Store
+    quota: int | None = None
+    cache_limit: int = 10 * GIB
+    """Caps unpinned content where no quota is set."""
+    disk_reserve: int = 512 * MIB
+
+    # Defaults for adding
+    hash: str | None = None
+    chunk_size: int | None = None
+
+    # Gateway
+    http: str = "127.0.0.1:9000"
+    http_hosts: tuple[str, ...] = ()
+    """Further host names that the gateway answers to, each with its subdomains."""
+    http_auth: Literal["auto", "upload", "all"] = "auto"
+    """What needs the bearer token. With auto, uploads do unless they come from this machine."""
+    http_read_only: bool = False
+    http_local_only: bool = False
+    http_max_upload: int = 1024 * GIB
+    http_max_fetches: int = 256
+    http_idle_timeout: float = 60.0
+    tls_cert: str | None = None
+    tls_key: str | None = None
+
+    # Control port and logs
+    control: str = "127.0.0.1:0"
+    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_format: Literal["text", "json"] = "text"

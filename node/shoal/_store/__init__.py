@@ -1,0 +1,1 @@
+"""The repo on disk: blocks, pins and small state."""

@@ -1,0 +1,113 @@
+"""What the rest of a node needs from storage. The disk provides it, and so does memory.
+
+Block bytes are keyed by multihash; pins and links by codec and multihash. An identity CID
+carries its block, and the empty block needs no storing: every store holds both from the start.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.formats.cid import Block, Cid
+
+
+@dataclass(frozen=True)
+class Pin:
+    cid: Cid
+    name: str
+    size: int | None
+    """Of the content, as its pinner stated it."""
+    created: float
+    expires: float | None
+    manifests: tuple[Cid, ...]
+
+
+@dataclass(frozen=True)
+class Usage:
+    used_bytes: int
+    blocks: int
+    pins: int
+    quota_bytes: int | None
+    corrupt_blocks: int
+    """Dropped since the store opened, for failing their hash."""
+
+
+class Extent(NamedTuple):
+    """A block that lies in one of the user's own files."""
+
+    cid: Cid
+    path: bytes
+    offset: int
+    size: int
+
+
+class Lease(Protocol):
+    """Keeps the blocks of one unfinished operation from collection and eviction."""
+
+    async def put(self, blocks: Sequence[Block]) -> None:
+        """Store and hold blocks. They can be read on return, and are durable after `pin`.
+
+        Waits while the disk is behind. Raises NoSpace.
+        """
+
+    async def put_extents(self, extents: Sequence[Extent]) -> None:
+        """As `put`, but index the user's file instead of copying from it."""
+
+    async def hold(self, cids: Sequence[Cid]) -> list[int | None]:
+        """Hold those of the blocks that are stored. Gives each one's size, None if missing."""
+
+    async def pin(
+        self,
+        root: Cid,
+        *,
+        name: str = "",
+        size: int | None = None,
+        ttl: float | None = None,
+        manifests: Sequence[Cid] = (),
+    ) -> Pin:
+        """Keep the whole DAG under `root`, and the manifest blocks. Returns once durable.
+
+        Raises NotFound if a block is missing. An existing pin is never shortened.
+        """
+
+    async def release(self, *, discard: bool = False) -> None:
+        """End the lease. What no pin keeps stays as cache, unless `discard` is set: then
+        the blocks that this lease brought, and that nobody else needs, are removed."""
+
+
+class Store(Protocol):
+    async def sizes(self, cids: Sequence[Cid]) -> list[int | None]:
+        """Each block's size, or None if it is missing."""
+
+    async def read(self, cids: Sequence[Cid]) -> list[Buffer | None]:
+        """Each block, verified; None if it is missing or was found corrupt and dropped."""
+
+    async def cache(self, blocks: Sequence[Block]) -> bool:
+        """Store blocks that may be evicted at any time. False if there was no room."""
+
+    def lease(self) -> Lease: ...
+
+    async def pins(self) -> list[Pin]: ...
+
+    async def find_pin(self, root: Cid) -> Pin | None:
+        """The pin on `root`, or the pin that keeps it as a manifest."""
+
+    async def unpin(self, root: Cid) -> Pin:
+        """Raises NotFound if there is no such pin."""
+
+    async def multihashes(self, after: bytes, limit: int) -> list[bytes]:
+        """A page of every stored block's multihash, in byte order."""
+
+    async def usage(self) -> Usage: ...
+
+    async def close(self) -> None: ...
+
+
+class State(Protocol):
+    """Small private documents that outlive a restart: known peers, records, keys."""
+
+    async def load(self, name: str) -> bytes | None: ...
+
+    async def save(self, name: str, data: bytes) -> None:
+        """Replace the document, atomically and durably. Raises NoSpace."""

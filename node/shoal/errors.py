@@ -1,0 +1,64 @@
+"""What can go wrong, by who is at fault.
+
+Each message says what failed and what to try. `code` is the same word in Python, in
+HTTP answers and in the command's JSON.
+"""
+
+__all__ = [
+    "CorruptData",
+    "InvalidInput",
+    "NoSpace",
+    "NotFound",
+    "RepoBusy",
+    "ShoalError",
+    "Stalled",
+    "Unreachable",
+]
+
+
+class ShoalError(Exception):
+    """The base of every error that Shoal raises on purpose."""
+
+    code = "failed"
+
+
+class InvalidInput(ShoalError, ValueError):
+    """An argument, setting or file is not acceptable. Trying again will not help."""
+
+    code = "invalid_input"
+
+
+class NotFound(ShoalError):
+    """Nobody within reach has the content, or the path or name does not exist."""
+
+    code = "not_found"
+
+
+class Stalled(ShoalError):
+    """A transfer began, then made no progress for as long as the timeout allows."""
+
+    code = "stalled"
+
+
+class Unreachable(ShoalError):
+    """A peer could not be reached, or the connection to it broke."""
+
+    code = "unreachable"
+
+
+class NoSpace(ShoalError):
+    """The quota or the disk is full."""
+
+    code = "no_space"
+
+
+class CorruptData(ShoalError):
+    """Data does not match its hash, or a DAG contradicts itself."""
+
+    code = "corrupt_data"
+
+
+class RepoBusy(ShoalError):
+    """Another process holds the repo."""
+
+    code = "repo_busy"

@@ -1,0 +1,1 @@
+"""libp2p Kademlia and the records that it carries."""

@@ -1,0 +1,1 @@
+"""Content addressing: CIDs, codecs, UnixFS and archives."""

@@ -1,0 +1,1 @@
+"""libp2p: identities, addresses, negotiation, encryption and multiplexing."""

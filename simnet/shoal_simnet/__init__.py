@@ -1,0 +1,1 @@
+"""Local clusters, a virtual-time simulator and benchmarks for Shoal."""
