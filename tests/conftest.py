@@ -1,0 +1,22 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def vectors():
+    """The folder of published test vectors."""
+    if "SHOAL_VECTORS" not in os.environ:
+        pytest.skip("set SHOAL_VECTORS to the folder of published test vectors")
+    return Path(os.environ["SHOAL_VECTORS"])
