@@ -1,0 +1,1 @@
+"""Names for content: IPNS, DNSLink and the swarm's catalogue."""

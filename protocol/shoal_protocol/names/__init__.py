@@ -1,0 +1,1 @@
+"""Names that outlive their content: IPNS records and catalogue entries."""
