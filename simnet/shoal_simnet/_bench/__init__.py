@@ -1,0 +1,1 @@
+"""Benchmarks on real processes. A module here lists its rows in `ROWS`."""

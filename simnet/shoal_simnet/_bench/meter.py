@@ -1,0 +1,67 @@
+"""Wall time, CPU time and peak memory of commands and the daemons that work for them."""
+
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from shoal_simnet._bench.result import Sample
+from shoal_simnet._real.process import Command, Process, footprint
+
+
+class Meter:
+    """Counts from when it is made. `daemons` are running already."""
+
+    def __init__(self, *daemons: Process) -> None:
+        os.sync()  # Nobody is to pay for what the contender before left unwritten.
+        self._pids = [daemon.pid for daemon in daemons]
+        for pid in self._pids:
+            Path(f"/proc/{pid}/clear_refs").write_text("5")  # Forgets the peak so far.
+        self._cpu = -sum(footprint(pid).cpu_seconds for pid in self._pids) - time.process_time()
+        self._peak = 0
+        self._began = time.perf_counter()
+
+    def run(self, *commands: Command) -> list[bytes]:
+        """Run commands side by side. Gives the output of each."""
+        with ExitStack() as stack:
+            waits = [self._start(command, stack) for command in commands]
+            return [wait() for wait in waits]
+
+    def sample(self, value: float | None = None) -> Sample:
+        """The seconds so far, or another `value`, with what was used meanwhile."""
+        seconds = time.perf_counter() - self._began
+        used = [footprint(pid) for pid in self._pids]
+        return Sample(
+            seconds if value is None else value,
+            self._cpu + time.process_time() + sum(each.cpu_seconds for each in used),
+            max([self._peak, *(each.peak_resident_bytes for each in used)]) or None,
+        )
+
+    def _start(self, command: Command, stack: ExitStack) -> Callable[[], bytes]:
+        out, err = (stack.enter_context(tempfile.TemporaryFile()) for _ in range(2))
+        child = subprocess.Popen(
+            command.words, env=command.env, stdin=subprocess.DEVNULL, stdout=out, stderr=err
+        )
+        stack.enter_context(child)
+        stack.callback(child.kill)
+
+        def wait() -> bytes:
+            _, status, usage = os.wait4(child.pid, 0)
+            child.returncode = os.waitstatus_to_exitcode(status)
+            self._cpu += usage.ru_utime + usage.ru_stime
+            self._peak = max(self._peak, usage.ru_maxrss * 1024)
+            out.seek(0)
+            err.seek(0)
+            command.check(child.returncode, err.read())
+            return out.read()
+
+        return wait
+
+
+def measure(commands: Sequence[Command], *daemons: Process) -> Sample:
+    meter = Meter(*daemons)
+    meter.run(*commands)
+    return meter.sample()

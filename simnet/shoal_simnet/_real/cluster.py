@@ -1,0 +1,110 @@
+"""A group of daemons that find each other, and end together."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from shoal_simnet._real.daemon import Daemon
+from shoal_simnet._real.kubo import KuboProcess
+from shoal_simnet._real.shoal import ShoalProcess
+
+D = TypeVar("D", bound=Daemon)
+
+STARTS_AT_ONCE = 4
+
+
+class Cluster:
+    """Real processes on loopback. `with Cluster(3) as cluster:` starts three Shoal nodes.
+
+    Repos and logs go into `folder` and stay there; without one, they are deleted at the end.
+    A new node joins through the oldest that is running, unless `bootstrap` names others.
+    """
+
+    def __init__(self, size: int = 0, folder: Path | str | None = None) -> None:
+        self.nodes: list[Daemon] = []
+        self._size = size
+        self._temporary = folder is None
+        self.folder = Path(tempfile.mkdtemp(prefix="shoal-cluster-") if folder is None else folder)
+
+    def __enter__(self) -> "Cluster":
+        try:
+            self.add_nodes(self._size)
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __iter__(self) -> Iterator[Daemon]:
+        return iter(self.nodes)
+
+    def __getitem__(self, index: int) -> Daemon:
+        return self.nodes[index]
+
+    def add_node(
+        self,
+        *flags: str,
+        bootstrap: Sequence[Daemon | str] | None = None,
+        env: Mapping[str, str] | None = None,
+    ) -> ShoalProcess:
+        """Start a Shoal node. `flags` go to `shoal daemon`."""
+        return self.add_nodes(1, *flags, bootstrap=bootstrap, env=env)[0]
+
+    def add_nodes(
+        self,
+        count: int,
+        *flags: str,
+        bootstrap: Sequence[Daemon | str] | None = None,
+        env: Mapping[str, str] | None = None,
+    ) -> list[ShoalProcess]:
+        """As `add_node`, several at a time."""
+        if count > 1 and bootstrap is None and not self._addrs(None):
+            return [self.add_node(*flags, env=env), *self.add_nodes(count - 1, *flags, env=env)]
+        addrs = self._addrs(bootstrap)
+        nodes = [
+            self._adopt(ShoalProcess(self._next_repo(), bootstrap=addrs, flags=flags, env=env))
+            for _ in range(count)
+        ]
+        with ThreadPoolExecutor(STARTS_AT_ONCE) as pool:
+            list(pool.map(ShoalProcess.start, nodes))
+        return nodes
+
+    def add_kubo(
+        self, *, bootstrap: Sequence[Daemon | str] | None = None, **options: Any
+    ) -> KuboProcess:
+        """Start a Kubo node. `options` go to `KuboProcess`."""
+        kubo = KuboProcess(self._next_repo(), bootstrap=self._addrs(bootstrap), **options)
+        self._adopt(kubo).start()
+        return kubo
+
+    def close(self) -> None:
+        """End every node."""
+        for node in self.nodes:
+            if self._temporary:
+                node.kill()  # Nothing that it would save is kept.
+            else:
+                node.ask_to_stop()
+        for node in self.nodes:
+            node.stop()
+        if self._temporary:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _adopt(self, node: D) -> D:
+        self.nodes.append(node)
+        return node
+
+    def _next_repo(self) -> Path:
+        return self.folder / f"node{len(self.nodes)}"
+
+    def _addrs(self, bootstrap: Sequence[Daemon | str] | None) -> list[str]:
+        if bootstrap is None:
+            bootstrap = [node for node in self.nodes if node.running][:1]
+        return [peer if isinstance(peer, str) else peer.addr for peer in bootstrap]

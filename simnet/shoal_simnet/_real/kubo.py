@@ -1,0 +1,86 @@
+"""A Kubo daemon that listens on loopback and can dial nothing else."""
+
+import json
+import os
+import shutil
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from shoal_simnet._real.daemon import Daemon
+from shoal_simnet._real.process import ClusterError, Command
+
+_ALL_BUT_LOOPBACK = [
+    *(
+        f"/ip4/{first}.0.0.0/ipcidr/{bits}"
+        for first, bits in [(0, 2), (64, 3), (96, 4), (112, 5), (120, 6), (124, 7), (126, 8)]
+    ),
+    "/ip4/128.0.0.0/ipcidr/1",
+    "/ip6/::/ipcidr/0",
+]
+# On top of Kubo's `test` profile, which drops bootstrappers, AutoConf, AutoTLS, mDNS and UPnP.
+_ISOLATION = {
+    "Routing.Type": "dht",
+    "HTTPRetrieval.Enabled": False,
+    "Swarm.AddrFilters": _ALL_BUT_LOOPBACK,
+}
+
+
+def find_kubo() -> Path:
+    given = os.environ.get("SHOAL_KUBO")
+    for name in [given] if given else [".peers/ipfs", "ipfs"]:
+        if found := shutil.which(name):
+            return Path(found).absolute()
+    raise ClusterError("Kubo was not found. Set SHOAL_KUBO to the path of its `ipfs` program")
+
+
+class KuboProcess(Daemon):
+    """`config` takes dotted keys, such as {"Routing.Type": "dhtserver"}."""
+
+    def __init__(
+        self,
+        repo: Path,
+        *,
+        bootstrap: Sequence[str] = (),
+        config: Mapping[str, Any] | None = None,
+        profiles: Sequence[str] = (),
+        env: Mapping[str, str] | None = None,
+        swarm_key: bytes | None = None,
+    ) -> None:
+        super().__init__(repo)
+        self._program = find_kubo()
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith(("IPFS_", "LIBP2P_"))}
+        self._env = {**inherited, "IPFS_PATH": str(repo), "IPFS_TELEMETRY": "off", **(env or {})}
+        repo.mkdir(parents=True, exist_ok=True)
+        self.run("init", "--empty-repo", f"--profile={','.join([*profiles, 'test'])}")
+        self._configure({**_ISOLATION, "Bootstrap": list(map(str, bootstrap)), **(config or {})})
+        if swarm_key is not None:
+            (repo / "swarm.key").write_text(f"/key/swarm/psk/1.0.0/\n/base16/\n{swarm_key.hex()}\n")
+
+    def start(self) -> None:
+        """Returns once it is ready. It keeps its identity and content, but picks new ports."""
+        self._spawn(self.command("daemon"))
+        self._await_output("Daemon is ready")
+        identity = json.loads(self.run("id"))
+        self.peer_id = identity["ID"]
+        self.addr = next(iter(identity["Addresses"] or ()), "")
+        gateway = self.repo / "gateway"
+        self.http = gateway.read_text().strip() if gateway.exists() else ""
+
+    def add(self, content: bytes | Path, *flags: str) -> str:
+        return super().add(content, "-Q", *([] if isinstance(content, bytes) else ["-r"]), *flags)
+
+    def command(self, *args: object) -> Command:
+        return Command(self._program, *args, env=self._env)
+
+    def _configure(self, settings: Mapping[str, Any]) -> None:
+        path = self.repo / "config"
+        config = json.loads(path.read_text())
+        for dotted, value in settings.items():
+            *sections, name = dotted.split(".")
+            section = config
+            for word in sections:
+                section[word] = section.get(word) or {}
+                section = section[word]
+            section[name] = value
+        path.write_text(json.dumps(config, indent=2))

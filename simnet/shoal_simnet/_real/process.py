@@ -1,0 +1,160 @@
+"""A child process that can be stopped, killed, paused and started again."""
+
+import os
+import shlex
+import signal
+import subprocess
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+START_SECONDS = 120.0
+STOP_SECONDS = 20.0
+LAST_WORDS = 2000
+"""Characters of stderr that an error quotes."""
+
+
+class ClusterError(RuntimeError):
+    """A process did not start, or a command failed. The message has its last words."""
+
+
+class Footprint(NamedTuple):
+    cpu_seconds: float
+    resident_bytes: int
+    peak_resident_bytes: int
+    descriptors: int
+
+
+def wait_for(find: Callable[[], T | None], what: str, timeout: float = 60.0) -> T:
+    """Poll until `find` gives something true."""
+    deadline, pause = time.monotonic() + timeout, 0.005
+    while not (found := find()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {timeout:g} s for {what}")
+        time.sleep(pause)
+        pause = min(0.1, pause * 1.5)
+    return found
+
+
+class Command:
+    def __init__(self, *words: object, env: Mapping[str, str] | None = None) -> None:
+        self.words = [str(word) for word in words]
+        self.env = env
+
+    def run(self, *, input: bytes = b"", timeout: float = 600.0) -> bytes:
+        """Its output; raises ClusterError if it fails."""
+        done = subprocess.run(
+            self.words, env=self.env, input=input, capture_output=True, timeout=timeout
+        )
+        self.check(done.returncode, done.stderr)
+        return done.stdout
+
+    def check(self, exit_code: int, stderr: bytes) -> None:
+        if exit_code:
+            said = stderr.decode(errors="replace").strip()[-LAST_WORDS:]
+            raise ClusterError(f"`{shlex.join(self.words)}` exited with {exit_code}: {said}")
+
+
+class Process:
+    """Writes to files beside its repo, never to a pipe that could fill."""
+
+    def __init__(self, repo: Path) -> None:
+        self.repo = repo
+        self._stdout = repo.with_name(f"{repo.name}.out")
+        self._stderr = repo.with_name(f"{repo.name}.log")
+        self._child: subprocess.Popen[bytes] | None = None
+        self._stopping = False
+
+    @property
+    def running(self) -> bool:
+        return self._child is not None and self._child.poll() is None
+
+    @property
+    def pid(self) -> int:
+        if self._child is None:
+            raise ClusterError(f"{self.repo.name} has not been started")
+        return self._child.pid
+
+    def log(self) -> str:
+        """What it wrote to stderr, over all its restarts."""
+        return self._stderr.read_text(errors="replace") if self._stderr.exists() else ""
+
+    def stop(self) -> None:
+        """Ask it to end, and wait. One that does not is killed."""
+        self.ask_to_stop()
+        if self._child is not None:
+            try:
+                self._child.wait(STOP_SECONDS)
+            except subprocess.TimeoutExpired:
+                self.kill()
+
+    def kill(self) -> None:
+        """As `kill -9`."""
+        if self._child is not None:
+            self._child.kill()
+            self._child.wait()
+
+    def pause(self) -> None:
+        """Freeze it. To its peers it falls silent, with its connections still open."""
+        self._signal(signal.SIGSTOP)
+
+    def resume(self) -> None:
+        self._signal(signal.SIGCONT)
+
+    def ask_to_stop(self) -> None:
+        """As `stop`, without the wait. A daemon takes a second signal as an order to hurry."""
+        if not self._stopping:
+            self._stopping = True
+            self._signal(signal.SIGTERM)
+        self.resume()
+
+    def _signal(self, number: int) -> None:
+        if self._child is not None:
+            self._child.send_signal(number)
+
+    def _spawn(self, command: Command) -> None:
+        if self.running:
+            raise ClusterError(f"{self.repo.name} is running already")
+        self._stopping = False
+        self.repo.parent.mkdir(parents=True, exist_ok=True)
+        with self._stdout.open("wb") as stdout, self._stderr.open("ab") as stderr:
+            self._child = subprocess.Popen(
+                command.words,
+                env=command.env,
+                stdin=subprocess.DEVNULL,
+                stdout=stdout,
+                stderr=stderr,
+            )
+
+    def _await_output(self, mark: str) -> str:
+        """Its stdout, once that contains `mark`."""
+
+        def output() -> str | None:
+            running, text = self.running, self._stdout.read_text(errors="replace")
+            if mark in text:
+                return text
+            if not running:
+                raise ClusterError(f"{self.repo.name} ended early: {self.log()[-LAST_WORDS:]}")
+            return None
+
+        try:
+            return wait_for(output, f"{self.repo.name} to be ready", timeout=START_SECONDS)
+        except BaseException:
+            self.kill()
+            raise
+
+
+def footprint(pid: int) -> Footprint:
+    """What a live process has used, from Linux's /proc."""
+    folder = Path("/proc", str(pid))
+    ticks = (folder / "stat").read_text().rpartition(")")[2].split()[11:13]
+    status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
+    return Footprint(
+        sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"),
+        int(status["VmRSS"].split()[0]) * 1024,
+        int(status["VmHWM"].split()[0]) * 1024,
+        len(os.listdir(folder / "fd")),
+    )

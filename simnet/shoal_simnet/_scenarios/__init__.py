@@ -1,0 +1,1 @@
+"""Experiments that replay from a seed. A module here lists its own in `SCENARIOS`."""

@@ -1,0 +1,213 @@
+"""An in-memory network: who can reach whom, how far apart they are, and what a dial costs."""
+
+import asyncio
+import errno
+import ipaddress
+import itertools
+import random
+from collections.abc import Callable, Iterable
+from typing import Literal
+
+from shoal._net.transport import Doorkeeper
+from shoal.errors import Unreachable
+from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire.peer_id import PeerId
+from shoal_simnet._sim.channel import SimChannel
+from shoal_simnet._sim.link import Line, Link
+from shoal_simnet._sim.loop import VirtualLoop
+
+Place = Literal["lan", "public", "nat"]
+"""The one shared LAN, the open internet, or a private network of the node's own."""
+
+SYN_RETRY_SECONDS = (1, 2, 4, 8, 16, 32, 64)
+_EPHEMERAL_PORTS = range(32768, 61000)
+
+
+class Network:
+    def __init__(self, loop: VirtualLoop, chance: random.Random) -> None:
+        self.loop = loop
+        self.stalled: dict[SimChannel, None] = {}
+        self._chance = chance
+        self._public_ips = (ip for ip in map(_spread_ip, itertools.count()) if ip.is_global)
+        self._private_ips = (ipaddress.IPv4Address("10.0.0.1") + n for n in itertools.count())
+        self._lan_router = str(next(self._public_ips))
+        self._hosts: dict[str, SimTransport] = {}
+        self._sides: dict[str, int] = {}
+        self._silent: set[str] = set()
+
+    def attach(
+        self,
+        key: PrivateKey,
+        link: Link | None = None,
+        place: Place = "lan",
+        *,
+        ip: str | None = None,
+        firewalled: bool = False,
+    ) -> "SimTransport":
+        """Plug in a machine. One with the `ip` of an earlier machine takes its place."""
+        ip = ip or str(next(self._public_ips if place == "public" else self._private_ips))
+        if place == "nat":
+            seen_as = str(next(self._public_ips))
+        else:
+            seen_as = ip if place == "public" else self._lan_router
+        transport = SimTransport(self, key, link or Link(), ip, seen_as, firewalled)
+        self._hosts[ip] = transport
+        return transport
+
+    def partition(self, *sides: Iterable["SimTransport"]) -> None:
+        """Drop all traffic between the sides. Machines not named form one more side."""
+        self._sides = {host.ip: n for n, side in enumerate(sides, 1) for host in side}
+        self._resume()
+
+    def heal(self) -> None:
+        self.partition()
+
+    def silence(self, host: "SimTransport", silent: bool = True) -> None:
+        """Pull a machine's cable, or put it back. Nobody is told."""
+        if silent:
+            self._silent.add(host.ip)
+        else:
+            self._silent.discard(host.ip)
+            self._resume()
+
+    def connects(self, a: "SimTransport", b: "SimTransport") -> bool:
+        if self._silent and (a.ip in self._silent or b.ip in self._silent):
+            return False
+        return not self._sides or self._sides.get(a.ip) == self._sides.get(b.ip)
+
+    def delay(self, a: "SimTransport", b: "SimTransport") -> float:
+        """The time of one trip, one way."""
+        jitter = (a.link.jitter + b.link.jitter) / 2
+        return (a.link.rtt + b.link.rtt) / 4 + (jitter and jitter * self._chance.random())
+
+    def route(self, caller: "SimTransport", ip: str) -> "SimTransport | None":
+        """The machine that a SYN reaches, or None if it is dropped."""
+        host = caller if ip.startswith("127.") else self._hosts.get(ip)
+        if host is None or host is caller:
+            return host
+        hidden = host.seen_as not in (host.ip, caller.seen_as)
+        return None if hidden or host.firewalled or not self.connects(caller, host) else host
+
+    def _resume(self) -> None:
+        for channel in list(self.stalled):
+            if self.connects(channel.near, channel.far):
+                del self.stalled[channel]
+                channel.resume()
+
+
+def _spread_ip(number: int) -> ipaddress.IPv4Address:
+    """Neighbouring numbers lie in different /16s, as a DHT's diversity rules expect."""
+    rest, first = divmod(number, 180)
+    rest, second = divmod(rest, 256)
+    return ipaddress.IPv4Address(bytes([40 + first, second, rest, 1]))
+
+
+class SimTransport:
+    """One machine. It skips the cryptography of a handshake, but not its three round trips."""
+
+    def __init__(
+        self, network: Network, key: PrivateKey, link: Link, ip: str, seen_as: str, firewalled: bool
+    ) -> None:
+        self.network = network
+        self.key = key
+        self.link = link
+        self.ip = ip
+        self.seen_as = seen_as
+        """The IP address that peers beyond its own network see."""
+        self.firewalled = firewalled
+        self.uplink = Line(network.loop, link.up)
+        self.downlink = Line(network.loop, link.down)
+        self.channels: dict[SimChannel, None] = {}
+        self.dials = 0
+        self._doorkeepers: dict[int, Doorkeeper] = {}
+        self._handshakes: list[Multiaddr] = []
+        self._ports_used = 0
+        self._closed = False
+
+    def set_link(self, link: Link) -> None:
+        self.link = link
+        self.uplink.set_rate(link.up)
+        self.downlink.set_rate(link.down)
+
+    async def listen(self, addr: Multiaddr, doorkeeper: Doorkeeper) -> list[Multiaddr]:
+        port = addr.tcp_port or self._next_port()
+        if port in self._doorkeepers:
+            raise OSError(errno.EADDRINUSE, f"cannot listen on {addr}: the port is in use")
+        self._doorkeepers[port] = doorkeeper
+        return [Multiaddr.tcp(self.ip, port)]
+
+    async def dial(
+        self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]
+    ) -> SimChannel:
+        addr = addr.without_peer()
+        if addr.ip is None or addr.tcp_port is None:
+            raise Unreachable(f"{addr} is not TCP to an IP address")
+        if not allowed(addr):
+            raise Unreachable(f"{addr} is not an address that this node may dial")
+        self.dials += 1
+        host = await self._find(addr)
+        port = self._next_port()
+        local = Multiaddr.tcp(self.ip, port)
+        seen = local if host.seen_as == self.seen_as else Multiaddr.tcp(self.seen_as, port)
+
+        await self._trips(host, 2)  # SYN, and SYN-ACK or RST.
+        doorkeeper = host._doorkeepers.get(addr.tcp_port)
+        if doorkeeper is None:
+            raise Unreachable(f"{addr} refused the connection")
+        await self._trips(host, 1)  # ACK, and the proposal of /noise.
+        if not doorkeeper.admits(seen, host._handshakes):
+            await self._trips(host, 1)
+            raise Unreachable(f"{addr} closed the connection during the handshake")
+        host._handshakes.append(seen)
+        try:
+            await self._trips(host, 3)  # Its echo, then Noise's first two messages.
+            if host._closed or self._closed:
+                raise Unreachable(f"{addr} closed the connection during the handshake")
+            if peer is not None and host.key.peer_id != peer:
+                raise Unreachable(f"{addr} is {host.key.peer_id}, not {peer}")
+        except BaseException:
+            host._handshakes.remove(seen)
+            raise
+        ours, theirs = SimChannel(self, host, local, addr), SimChannel(host, self, addr, seen)
+        ours.other, theirs.other = theirs, ours
+        loop = self.network.loop  # Noise's third message leads whatever the caller now writes.
+        loop.schedule(loop.now + self.network.delay(self, host), host._accept, doorkeeper, theirs)
+        return ours
+
+    async def close(self) -> None:
+        self._closed = True
+        self._doorkeepers.clear()
+        for channel in list(self.channels):
+            channel.close()
+        await asyncio.sleep(0)
+
+    def crash(self) -> None:
+        """The process dies: its kernel ends every connection and refuses new ones."""
+        self._closed = True
+        self._doorkeepers.clear()
+        for channel in list(self.channels):
+            channel.abort()
+
+    def _accept(self, doorkeeper: Doorkeeper, channel: SimChannel) -> None:
+        self._handshakes.remove(channel.remote_addr)
+        if not self._closed:
+            doorkeeper.accepted(channel)
+
+    async def _find(self, addr: Multiaddr) -> "SimTransport":
+        for pause in SYN_RETRY_SECONDS:
+            if self._closed:
+                raise Unreachable("this node is shutting down")
+            if host := self.network.route(self, str(addr.ip)):
+                return host
+            await asyncio.sleep(pause)
+        raise Unreachable(f"{addr} did not answer")
+
+    async def _trips(self, host: "SimTransport", count: int) -> None:
+        await asyncio.sleep(sum(self.network.delay(self, host) for _ in range(count)))
+        while not self.network.connects(self, host):
+            await asyncio.sleep(1)
+
+    def _next_port(self) -> int:
+        self._ports_used += 1
+        return _EPHEMERAL_PORTS[self._ports_used % len(_EPHEMERAL_PORTS)]

@@ -1,0 +1,208 @@
+"""Real nodes on the simulated network, and the verbs that scenarios are told in."""
+
+import asyncio
+import gc
+import logging
+import random
+from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from shoal._runtime.tasks import Tasks
+from shoal._settings import Settings
+from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
+from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_simnet._sim.environment import SimEnvironment
+from shoal_simnet._sim.link import Link
+from shoal_simnet._sim.loop import START_SECONDS, VirtualLoop
+from shoal_simnet._sim.network import Network, Place, SimTransport
+
+if TYPE_CHECKING:
+    from shoal._core import Core
+
+T = TypeVar("T")
+
+PORT = 4001
+LISTEN = f"/ip4/0.0.0.0/tcp/{PORT}"
+DAY_SECONDS = 86_400.0
+
+
+class SimNode:
+    """A machine with its key, store and state, which outlive the node that runs on it."""
+
+    core: "Core"
+
+    def __init__(
+        self, sim: "Simulation", transport: SimTransport, place: Place, settings: Settings
+    ) -> None:
+        from shoal._store.memory import MemoryState, MemoryStore
+
+        self.transport = transport
+        self.settings = settings
+        self.id = transport.key.peer_id
+        self.env = sim.environment()
+        self.store = MemoryStore(self.env)
+        self.state = MemoryState()
+        self.running = False
+        self._sim = sim
+        self._place = place
+        self._tasks = Tasks()
+
+    @property
+    def addr(self) -> Multiaddr:
+        return Multiaddr.tcp(self.transport.ip, PORT).with_peer(self.id)
+
+    async def start(self) -> None:
+        from shoal._core import Core
+
+        key = self.transport.key
+        self.core = Core(self.settings, key, self.store, self.state, self.transport, self.env)
+        self.running = True
+        await self.core.start()
+
+    def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Run `work` as a user of this node: it is cancelled when the node ends."""
+        return self._tasks.spawn(work)
+
+    async def stop(self) -> None:
+        if self.running:
+            self.running = False
+            await self._tasks.close()
+            await self.core.close()
+
+    async def crash(self, *, silently: bool = False) -> None:
+        """Kill the process; or cut the power, so that peers are not even told."""
+        if silently:
+            self.silence()
+        self.transport.crash()
+        await self.stop()
+
+    async def restart(self, *, new_address: bool = False) -> None:
+        await self.stop()
+        self.silence(False)
+        old = self.transport
+        self.transport = self._sim.network.attach(
+            old.key,
+            old.link,
+            self._place,
+            ip=None if new_address else old.ip,
+            firewalled=old.firewalled,
+        )
+        self._tasks = Tasks()
+        await self.start()
+
+    def silence(self, silent: bool = True) -> None:
+        self._sim.network.silence(self.transport, silent)
+
+
+class Simulation:
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+        self.random = random.Random(seed)
+        self.loop = VirtualLoop()
+        self.network = Network(self.loop, random.Random(self.random.getrandbits(64)))
+        self.nodes: list[SimNode] = []
+
+    @property
+    def now(self) -> float:
+        """Virtual seconds since the start."""
+        return self.loop.now - START_SECONDS
+
+    def environment(self) -> SimEnvironment:
+        return SimEnvironment(self.loop, self.random.getrandbits(64))
+
+    def key(self) -> PrivateKey:
+        return PrivateKey(self.random.randbytes(SEED_BYTES))
+
+    def add_node(
+        self,
+        *,
+        bootstrap: Sequence[SimNode] = (),
+        link: Link | None = None,
+        place: Place = "lan",
+        ip: str | None = None,
+        firewalled: bool = False,
+        **settings: Any,
+    ) -> SimNode:
+        """A node that is not started yet."""
+        transport = self.network.attach(self.key(), link, place, ip=ip, firewalled=firewalled)
+        given = {"listen": (LISTEN,), "bootstrap": tuple(str(node.addr) for node in bootstrap)}
+        self.nodes.append(SimNode(self, transport, place, Settings(**given | settings)))
+        return self.nodes[-1]
+
+    async def start_node(self, **options: Any) -> SimNode:
+        """As `add_node`, and returns once the node is ready."""
+        node = self.add_node(**options)
+        await node.start()
+        return node
+
+    def partition(self, *sides: Iterable[SimNode]) -> None:
+        """Drop all traffic between the sides. Nodes not named form one more side."""
+        self.network.partition(*([node.transport for node in side] for side in sides))
+
+    def heal(self) -> None:
+        self.network.heal()
+
+    async def until(
+        self, condition: Callable[[], object], timeout: float = 600.0, every: float = 0.05
+    ) -> None:
+        async with asyncio.timeout(timeout):
+            while not condition():
+                await asyncio.sleep(every)
+
+
+def simulate(
+    main: Callable[[Simulation], Coroutine[Any, Any, T]],
+    seed: int = 1,
+    *,
+    limit: float = 30 * DAY_SECONDS,
+) -> T:
+    """Run `main` to its end. A failure in any node's background task fails the run."""
+    sim = Simulation(seed)
+    failures = sim.loop.unhandled
+
+    async def run_and_stop() -> T:
+        try:
+            return await main(sim)
+        finally:
+            for node in sim.nodes:
+                node.transport.crash()
+            await asyncio.gather(*(node.stop() for node in sim.nodes))
+
+    try:
+        with _logged_failures(failures), _lazy_collector():
+            result = sim.loop.run(run_and_stop(), limit)
+        if failures:
+            raise RuntimeError(f"{len(failures)} background tasks failed") from failures[0]
+    except Exception as error:
+        error.add_note(f"simulation seed: {seed}")
+        if failures:
+            error.add_note(f"first failure in the background: {failures[0]!r}")
+        raise
+    return result
+
+
+@contextmanager
+def _logged_failures(failures: list[BaseException]) -> Iterator[None]:
+    class Collector(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.exc_info and record.exc_info[1]:
+                failures.append(record.exc_info[1])
+
+    log, collector = logging.getLogger("shoal"), Collector(logging.ERROR)
+    log.addHandler(collector)
+    try:
+        yield
+    finally:
+        log.removeHandler(collector)
+
+
+@contextmanager
+def _lazy_collector() -> Iterator[None]:
+    """Thousands of nodes are millions of live objects, which the collector need not revisit."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000, 20, 20)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
