@@ -45,7 +45,9 @@ class Settings:
     # Gateway
     http: str = "127.0.0.1:9000"
     http_hosts: tuple[str, ...] = ()
-    """Further host names that the gateway answers to, each with its subdomains."""
+    """Further host names that the gateway answers to; *.NAME also gives each site a subdomain."""
+    http_sites: tuple[str, ...] = ()
+    """Host names that the gateway serves as web sites, each from its own DNSLink."""
     http_auth: Literal["auto", "upload", "all"] = "auto"
     """What needs the bearer token. With auto, uploads do unless they come from this machine."""
     http_read_only: bool = False
