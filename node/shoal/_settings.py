@@ -36,7 +36,8 @@ class Settings:
     quota: int | None = None
     cache_limit: int = 10 * GIB
     """Caps unpinned content where no quota is set."""
-    disk_reserve: int = 512 * MIB
+    disk_reserve: int | None = None
+    """Free disk to leave alone. Unset, it is 512 MiB, or a sixteenth of a smaller disk."""
 
     # Defaults for adding
     hash: str | None = None

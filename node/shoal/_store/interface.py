@@ -94,7 +94,7 @@ class Store(Protocol):
         """The pin on `root`, or the pin that keeps it as a manifest."""
 
     async def unpin(self, root: Cid) -> Pin:
-        """Raises NotFound if there is no such pin."""
+        """Remove the pin that `find_pin` gives. Raises NotFound if there is none."""
 
     async def multihashes(self, after: bytes, limit: int) -> list[bytes]:
         """A page of every stored block's multihash, in byte order."""

@@ -1,0 +1,55 @@
+"""Which blocks a DAG needs a store to hold."""
+
+from collections.abc import Iterable
+
+from shoal.errors import CorruptData, NotFound
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import multihash
+from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol.formats.links import links_of
+
+_USUAL_EMPTY = [multihash.of(b"", code) for code in multihash.CODES.values()]
+_EMPTY_BY_PREFIX = {empty[:2]: empty for empty in _USUAL_EMPTY}
+
+
+def implicit(cid: Cid) -> bytes | None:
+    """The block, if it needs no storing: it is empty, or its CID carries it."""
+    if empty := _EMPTY_BY_PREFIX.get(cid.multihash[:2]):
+        return b"" if cid.multihash == empty else None
+    if (inline := cid.inline) is not None:
+        return inline
+    try:
+        return b"" if cid.matches(b"") else None
+    except FormatError:
+        return None
+
+
+def stored(cids: Iterable[Cid]) -> list[Cid]:
+    """`cids` as version 1, each once, with every implicit block replaced by what it links to."""
+    found: dict[Cid, None] = {}
+    for cid in cids:
+        if (data := implicit(cid)) is None:
+            found[cid.v1()] = None
+        elif data:
+            found.update(dict.fromkeys(children(cid, data)))
+    return list(found)
+
+
+def children(cid: Cid, data: Buffer) -> list[Cid]:
+    try:
+        return stored(links_of(cid, data))
+    except FormatError as error:
+        raise CorruptData(f"cannot follow the links of block {cid}: {error}") from None
+
+
+def as_leaves(cids: Iterable[Cid]) -> list[Cid]:
+    """CIDs that keep the same blocks but nothing that those link to."""
+    return stored(Cid(1, RAW, cid.multihash) for cid in cids)
+
+
+def incomplete(root: Cid, missing: Cid) -> NotFound:
+    return NotFound(
+        f"cannot pin {root}: block {missing} is not stored here. "
+        "Add the content again, or fetch it with `shoal pin add`."
+    )

@@ -1,0 +1,71 @@
+"""The file layer: every write, sync and removal that the store's safety rests on.
+
+The crash tests put a subclass here, which knows at each step what a power cut could undo.
+"""
+
+import errno
+import os
+import sqlite3
+from collections.abc import Sequence
+from pathlib import Path
+
+from shoal_protocol.buffers import Buffer
+
+PRIVATE = 0o600
+MAX_WRITE_PARTS = 1024
+"""IOV_MAX on Linux, macOS and the BSDs."""
+
+_sync_data = getattr(os, "fdatasync", os.fsync)
+
+
+class Disk:
+    def open(self, path: Path) -> int:
+        """Open for writing. A file that this creates is durable once its folder is synced."""
+        return os.open(path, os.O_WRONLY | os.O_CREAT, PRIVATE)
+
+    def write(self, fd: int, parts: Sequence[Buffer], offset: int) -> None:
+        for start in range(0, len(parts), MAX_WRITE_PARTS):
+            group = parts[start : start + MAX_WRITE_PARTS]
+            end = offset + sum(map(len, group))
+            offset += os.pwritev(fd, group, offset)
+            while offset < end:
+                # A short write. The next one finishes it, or says what is wrong.
+                offset += os.pwrite(fd, b"".join(group)[offset - end :], offset)
+
+    def read(self, fd: int, size: int, offset: int) -> bytes:
+        """Fewer bytes than `size` only where the file ends."""
+        data = os.pread(fd, size, offset)
+        while len(data) < size and (more := os.pread(fd, size - len(data), offset + len(data))):
+            data += more
+        return data
+
+    def truncate(self, fd: int, size: int) -> None:
+        os.ftruncate(fd, size)
+
+    def sync(self, fd: int) -> None:
+        _sync_data(fd)
+
+    def sync_path(self, path: Path) -> None:
+        """Make a file's content durable, or a folder's names."""
+        fd = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(fd)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.EROFS):  # There is nothing to sync.
+                raise
+        finally:
+            os.close(fd)
+
+    def rename(self, source: Path, target: Path) -> None:
+        os.replace(source, target)
+
+    def remove(self, path: Path) -> None:
+        path.unlink(missing_ok=True)
+
+    def commit(self, connection: sqlite3.Connection) -> None:
+        """Append a transaction to SQLite's log, without a sync."""
+        connection.execute("COMMIT")
+
+    def checkpoint(self, connection: sqlite3.Connection, mode: str) -> None:
+        """Move SQLite's log into its database. SQLite syncs both."""
+        connection.execute(f"PRAGMA wal_checkpoint({mode})").fetchall()

@@ -1,0 +1,50 @@
+"""Turns what the system and SQLite report into errors that someone can act on."""
+
+import errno
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from shoal.errors import CorruptData, NoSpace, ShoalError
+
+
+def _sqlite_code(error: BaseException) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def _errno(error: BaseException) -> int | None:
+    return error.errno if isinstance(error, OSError) else None
+
+
+def is_full(error: BaseException) -> bool:
+    full = (errno.ENOSPC, errno.EDQUOT)
+    return _errno(error) in full or _sqlite_code(error) == sqlite3.SQLITE_FULL
+
+
+def is_damaged_index(error: BaseException) -> bool:
+    return _sqlite_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def is_exhaustion(error: BaseException) -> bool:
+    """Whether this process is short of something, which says nothing about the data."""
+    return _errno(error) in (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+
+
+@contextmanager
+def explained(action: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, sqlite3.DatabaseError) as error:
+        if is_full(error):
+            raise NoSpace(
+                f"cannot {action}: the disk is full. "
+                "Free some space, or unpin something and run `shoal gc`."
+            ) from error
+        if is_damaged_index(error):
+            raise CorruptData(
+                f"cannot {action}: the repo's index is damaged. `shoal fsck` rebuilds it."
+            ) from error
+        advice = "Check the disk and the folder's permissions."
+        if is_exhaustion(error):
+            advice = "Try again, or raise the process's limits (`ulimit -n`)."
+        raise ShoalError(f"cannot {action}: {error}. {advice}") from error

@@ -1,0 +1,150 @@
+"""Storage without a disk, for the simulator and for tests.
+
+It keeps the very buffers that it is given, so simulated nodes share one copy of each block.
+It has no quota, no thread and no timer.
+"""
+
+import heapq
+from collections.abc import Sequence
+
+from shoal._runtime.environment import Environment
+from shoal._store import dag, pins
+from shoal._store.interface import Extent, Lease, Pin, Usage
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.formats.cid import RAW, Block, Cid
+
+
+class MemoryStore:
+    def __init__(self, env: Environment) -> None:
+        self._env = env
+        self._blocks: dict[bytes, Buffer] = {}
+        self._pins: dict[Cid, Pin] = {}
+        self._kept: dict[Cid, set[bytes]] = {}
+        self._leases: list[_MemoryLease] = []
+
+    async def sizes(self, cids: Sequence[Cid]) -> list[int | None]:
+        return [None if data is None else len(data) for data in map(self._get, cids)]
+
+    async def read(self, cids: Sequence[Cid]) -> list[Buffer | None]:
+        return [self._get(cid) for cid in cids]
+
+    async def cache(self, blocks: Sequence[Block]) -> bool:
+        self._add(blocks)
+        return True
+
+    def lease(self) -> Lease:
+        self._leases.append(_MemoryLease(self))
+        return self._leases[-1]
+
+    async def pins(self) -> list[Pin]:
+        return list(self._live_pins().values())
+
+    async def find_pin(self, root: Cid) -> Pin | None:
+        live, root = self._live_pins(), root.v1()
+        return live.get(root) or next((pin for pin in live.values() if root in pin.manifests), None)
+
+    async def unpin(self, root: Cid) -> Pin:
+        if (pin := await self.find_pin(root)) is None:
+            raise pins.not_pinned(root)
+        del self._pins[pin.cid.v1()], self._kept[pin.cid.v1()]
+        return pin
+
+    async def multihashes(self, after: bytes, limit: int) -> list[bytes]:
+        return heapq.nsmallest(limit, (key for key in self._blocks if key > after))
+
+    async def usage(self) -> Usage:
+        used = sum(map(len, self._blocks.values()))
+        return Usage(used, len(self._blocks), len(self._live_pins()), None, 0)
+
+    async def close(self) -> None:
+        """The content stays, so a simulated node can restart on it."""
+        self._leases.clear()
+
+    def _get(self, cid: Cid) -> Buffer | None:
+        data = self._blocks.get(cid.multihash)
+        return dag.implicit(cid) if data is None else data
+
+    def _add(self, blocks: Sequence[Block]) -> list[bytes]:
+        """Returns the multihashes that are new."""
+        new = {cid.multihash: data for cid, data in blocks if self._get(cid) is None}
+        self._blocks.update(new)
+        return list(new)
+
+    def _live_pins(self) -> dict[Cid, Pin]:
+        now = self._env.wall_time()
+        for root, pin in list(self._pins.items()):
+            if pin.expires is not None and pin.expires <= now:
+                del self._pins[root], self._kept[root]
+        return self._pins
+
+    def _pin(self, pin: Pin) -> Pin:
+        pending = dag.stored([pin.cid]) + dag.as_leaves(pin.manifests)
+        seen: set[Cid] = set()
+        while pending:
+            if (cid := pending.pop()) in seen:
+                continue
+            seen.add(cid)
+            if (data := self._get(cid)) is None:
+                raise dag.incomplete(pin.cid, cid)
+            if cid.codec != RAW:
+                pending += dag.children(cid, data)
+        root = pin.cid.v1()
+        self._pins[root] = pins.merged(self._live_pins().get(root), pin)
+        self._kept.setdefault(root, set()).update(cid.multihash for cid in seen)
+        return self._pins[root]
+
+    def _discard(self, brought: set[bytes]) -> None:
+        needed = [self._kept[root] for root in self._live_pins()]
+        for key in brought.difference(*needed, *(lease.held for lease in self._leases)):
+            self._blocks.pop(key, None)
+
+
+class _MemoryLease:
+    def __init__(self, store: MemoryStore) -> None:
+        self._store = store
+        self._brought: set[bytes] = set()
+        self.held: set[bytes] = set()
+
+    async def put(self, blocks: Sequence[Block]) -> None:
+        self._brought.update(self._store._add(blocks))
+        self.held.update(cid.multihash for cid, _ in blocks)
+
+    async def put_extents(self, extents: Sequence[Extent]) -> None:
+        """With no disk to spare, this copies."""
+        for cid, path, offset, size in extents:
+            with open(path, "rb") as file:
+                file.seek(offset)
+                await self.put([Block(cid, file.read(size))])
+
+    async def hold(self, cids: Sequence[Cid]) -> list[int | None]:
+        self.held.update(cid.multihash for cid in cids if cid.multihash in self._store._blocks)
+        return await self._store.sizes(cids)
+
+    async def pin(
+        self,
+        root: Cid,
+        *,
+        name: str = "",
+        size: int | None = None,
+        ttl: float | None = None,
+        manifests: Sequence[Cid] = (),
+    ) -> Pin:
+        now = self._store._env.wall_time()
+        return self._store._pin(pins.requested(root, name, size, ttl, manifests, now))
+
+    async def release(self, *, discard: bool = False) -> None:
+        if self in self._store._leases:
+            self._store._leases.remove(self)
+            if discard:
+                self._store._discard(self._brought)
+
+
+class MemoryState:
+    def __init__(self) -> None:
+        self._documents: dict[str, bytes] = {}
+
+    async def load(self, name: str) -> bytes | None:
+        return self._documents.get(name)
+
+    async def save(self, name: str, data: bytes) -> None:
+        self._documents[name] = data
