@@ -1,0 +1,94 @@
+"""DAG-CBOR: the one canonical CBOR spelling of a value, with CIDs as tag 42.
+
+Values are None, bool, int, float, str, bytes, Cid, and lists and str-keyed dicts of these.
+Decoding is strict by construction: a block is valid if encoding its value gives the block back.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import cbor2
+
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats.cid import Cid
+
+MAX_NESTING = 128
+"""Of lists and maps within one block."""
+
+_CID_TAG = 42
+
+
+def encode(value: Any) -> bytes:
+    try:
+        # cbor2's own canonical mode would shorten floats, which DAG-CBOR keeps at 64 bits.
+        return cbor2.dumps(canonical(value, _shortest_first), default=_encode_cid)
+    except UnicodeError:
+        raise FormatError("DAG-CBOR text must be UTF-8") from None
+
+
+def decode(data: Buffer) -> Any:
+    data = bytes(data)
+    try:
+        value = cbor2.loads(
+            data,
+            semantic_decoders=_TAGS,
+            max_depth=MAX_NESTING + 1,
+            allow_indefinite=False,
+            strict_hashable_types=True,
+        )
+    except cbor2.CBORDecodeError as error:
+        raise FormatError(f"not valid DAG-CBOR: {error.__cause__ or error}") from None
+    if encode(value) != data:
+        raise FormatError(
+            "not valid DAG-CBOR: it has unsorted or repeated keys, a number in a form "
+            "other than the canonical one, or trailing bytes"
+        )
+    return value
+
+
+def canonical(value: Any, order: Callable[[str], Any], depth: int = 0) -> Any:
+    """A copy with every map's keys in `order`. Refuses what the IPLD data model lacks."""
+    if value is None or isinstance(value, bool | str | bytes | Cid):
+        return value
+    if isinstance(value, int) and -(1 << 64) <= value < 1 << 64:
+        return value
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    if depth >= MAX_NESTING:
+        raise FormatError(f"the value nests deeper than {MAX_NESTING} levels")
+    if isinstance(value, list | tuple):
+        return [canonical(item, order, depth + 1) for item in value]
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {key: canonical(value[key], order, depth + 1) for key in sorted(value, key=order)}
+    raise FormatError(
+        f"this {type(value).__name__} is outside the IPLD data model, whose integers have "
+        "64 bits, whose floats are finite and whose map keys are text"
+    )
+
+
+def _shortest_first(key: str) -> tuple[int, bytes]:
+    encoded = key.encode()
+    return len(encoded), encoded
+
+
+def _encode_cid(encoder: cbor2.CBOREncoder, cid: Cid) -> None:
+    encoder.encode(cbor2.CBORTag(_CID_TAG, b"\0" + bytes(cid)))
+
+
+def _decode_cid(value: Any, immutable: bool) -> Cid:
+    if not isinstance(value, bytes) or not value.startswith(b"\0"):
+        raise FormatError("tag 42 must hold a zero byte and a CID")
+    return Cid.from_bytes(value[1:])
+
+
+class _Tags(dict[int, Any]):
+    """Answers for every tag, so that cbor2 never runs its own decoders on a peer's bytes:
+    they compile regular expressions and expand shared references."""
+
+    def __missing__(self, tag: int) -> Any:
+        raise FormatError(f"tag {tag} is not allowed")
+
+
+_TAGS = _Tags({_CID_TAG: _decode_cid})

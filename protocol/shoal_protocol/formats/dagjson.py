@@ -1,0 +1,77 @@
+"""DAG-JSON: the values of DAG-CBOR as JSON, with `{"/": ...}` for CIDs and bytes.
+
+Encoding is canonical. Decoding tolerates white space and any order of keys, as other
+implementations do, and nothing else.
+"""
+
+import base64
+import json
+from decimal import Decimal
+from typing import Any
+
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import dagcbor
+from shoal_protocol.formats.cid import Cid
+
+
+def encode(value: Any) -> bytes:
+    try:
+        return _text(dagcbor.canonical(value, str.encode)).encode()
+    except UnicodeError:
+        raise FormatError("DAG-JSON text must be UTF-8") from None
+
+
+def decode(data: Buffer) -> Any:
+    try:
+        value = json.loads(str(data, "utf-8"), object_pairs_hook=_decode_map)
+        dagcbor.encode(value)  # Refuses NaN, huge integers, lone surrogates and deep nesting.
+    except (ValueError, RecursionError) as error:
+        raise FormatError(f"not valid DAG-JSON: {error}") from None
+    return value
+
+
+def _text(value: Any) -> str:
+    match value:
+        case Cid():
+            return f'{{"/":"{value}"}}'
+        case bytes():
+            return f'{{"/":{{"bytes":"{base64.b64encode(value).decode().rstrip("=")}"}}}}'
+        case float():
+            return _float_text(value)
+        case list():
+            return f"[{','.join(map(_text, value))}]"
+        case dict() if _is_reserved(value):
+            raise FormatError('DAG-JSON cannot hold a map that looks like its own {"/": ...}')
+        case dict():
+            return f"{{{','.join(f'{_text(key)}:{_text(item)}' for key, item in value.items())}}}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _float_text(value: float) -> str:
+    """JavaScript's spelling, but a whole number keeps its point so that it stays a float."""
+    exact = Decimal(repr(value))
+    if value and not 1e-6 <= abs(value) < 1e21:
+        return f"{exact:e}"
+    return f"{exact:f}" if "." in f"{exact:f}" else f"{exact:f}.0"
+
+
+def _is_reserved(value: dict[str, Any]) -> bool:
+    inner = value.get("/")
+    if isinstance(inner, dict) and inner and min(inner) == "bytes":
+        inner = inner["bytes"]
+    return isinstance(inner, str) and min(value) == "/"
+
+
+def _decode_map(pairs: list[tuple[str, Any]]) -> Any:
+    value = dict(pairs)
+    if len(value) != len(pairs):
+        raise FormatError("a map repeats a key")
+    if not _is_reserved(value):
+        return value
+    inner = value["/"]
+    if len(value) > 1 or (isinstance(inner, dict) and len(inner) > 1):
+        raise FormatError("a CID or bytes has further keys beside it")
+    if isinstance(inner, str):
+        return Cid.parse(inner)
+    return base64.b64decode(inner["bytes"] + "=" * (-len(inner["bytes"]) % 4), validate=True)

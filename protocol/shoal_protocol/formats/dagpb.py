@@ -1,0 +1,121 @@
+"""DAG-PB: a list of named links and some data.
+
+Written by hand because a protobuf runtime can do neither of two things that the format needs:
+put Links (field 2) before Data (field 1), and refuse unknown, repeated or misplaced fields.
+"""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from shoal_protocol import varint
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats.cid import Cid
+
+_DATA, _LINK = b"\x0a", b"\x12"
+_HASH, _NAME, _TSIZE = b"\x0a", b"\x12", b"\x18"
+
+
+class Link(NamedTuple):
+    cid: Cid
+    name: bytes | None = b""
+    """Bytes, since file names need not be UTF-8."""
+    tsize: int | None = None
+    """What the link's author says the blocks under it add up to."""
+
+
+class Node(NamedTuple):
+    links: list[Link]
+    data: Buffer | None
+
+
+def encode_link(link: Link) -> bytes:
+    body = _HASH + varint.prefixed(bytes(link.cid))
+    if link.name is not None:
+        body += _NAME + varint.prefixed(link.name)
+    if link.tsize is not None:
+        body += _TSIZE + varint.encode(link.tsize)
+    return _LINK + varint.prefixed(body)
+
+
+def encode(links: Iterable[Link], *data: Buffer) -> bytes:
+    """The links, in the order given, and the parts of `data` as one field."""
+    parts: list[Buffer] = [encode_link(link) for link in links]
+    if data:
+        parts += (_DATA, varint.encode(sum(map(len, data))), *data)
+    return b"".join(parts)
+
+
+def decode(block: Buffer) -> Node:
+    """The node's data is a view of `block`, not a copy."""
+    view, offset = memoryview(block), 0
+    links: list[Link] = []
+    data, links_closed = None, False
+    while offset < len(view):
+        tag = view[offset]
+        start, offset = _span(view, offset + 1)
+        if tag == _LINK[0] and not links_closed:
+            links.append(_decode_link(bytes(view[start:offset])))
+        elif tag == _DATA[0] and data is None:
+            data, links_closed = view[start:offset], bool(links)
+        else:
+            raise FormatError("a dag-pb node has an unknown, repeated or misplaced field")
+    return Node(links, data)
+
+
+def _decode_link(body: bytes) -> Link:
+    if not body.startswith(_HASH):
+        raise FormatError("a dag-pb link does not start with its CID")
+    start, offset = _span(body, 1)
+    cid, name, tsize = Cid.from_bytes(body[start:offset]), None, None
+    if body.startswith(_NAME, offset):
+        start, offset = _span(body, offset + 1)
+        name = body[start:offset]
+    if body.startswith(_TSIZE, offset):
+        tsize, offset = varint.decode(body, offset + 1)
+    if offset != len(body):
+        raise FormatError("a dag-pb link has an unknown, repeated or misplaced field")
+    return Link(cid, name, tsize)
+
+
+def _span(data: Buffer, offset: int) -> tuple[int, int]:
+    size, start = varint.decode(data, offset)
+    if start + size > len(data):
+        raise FormatError("a dag-pb field runs past the end of its message")
+    return start, start + size
+
+
+def to_value(node: Node) -> dict[str, Any]:
+    """The node in the IPLD data model, which the other codecs can write."""
+    value: dict[str, Any] = {"Links": [_link_to_value(link) for link in node.links]}
+    if node.data is not None:
+        value["Data"] = bytes(node.data)
+    return value
+
+
+def _link_to_value(link: Link) -> dict[str, Any]:
+    name = None if link.name is None else link.name.decode(errors="surrogateescape")
+    fields = {"Hash": link.cid, "Name": name, "Tsize": link.tsize}
+    return {key: value for key, value in fields.items() if value is not None}
+
+
+def encode_value(value: Any) -> bytes:
+    """The inverse of `to_value` and `decode`."""
+    _require_shape(value, "Links", Links=list, Data=bytes)
+    links = []
+    for link in value["Links"]:
+        _require_shape(link, "Hash", Hash=Cid, Name=str, Tsize=int)
+        name = link["Name"].encode(errors="surrogateescape") if "Name" in link else None
+        links.append(Link(link["Hash"], name, link.get("Tsize")))
+    if links != sorted(links, key=lambda link: link.name or b""):
+        raise FormatError("dag-pb links must be sorted by name")
+    return encode(links, value["Data"]) if "Data" in value else encode(links)
+
+
+def _require_shape(value: Any, required: str, **fields: type) -> None:
+    if not (
+        isinstance(value, dict)
+        and required in value
+        and all(type(item) is fields.get(key) for key, item in value.items())
+    ):
+        raise FormatError(f"dag-pb needs a map of {', '.join(fields)} here")
