@@ -1,0 +1,72 @@
+"""The one message of libp2p Kademlia, which serves as request and as answer."""
+
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+from shoal_protocol import schema
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.dht import contact
+from shoal_protocol.dht.contact import Contact
+from shoal_protocol.dht.keyspace import K
+from shoal_protocol.dht.providers import MAX_PER_KEY
+from shoal_protocol.errors import FormatError
+
+MAX_REQUEST_BYTES = 32 * 1024
+MAX_ANSWER_BYTES = 1024 * 1024
+
+_Record = schema.define("DhtRecord", key=(1, "bytes"), value=(2, "bytes"))
+# On the wire an embedded message is bytes. Leaving peers as such lets `Contact` cache them.
+_Message = schema.define(
+    "Dht",
+    type=(1, "int32"),
+    key=(2, "bytes"),
+    record=(3, _Record),
+    closer=(8, schema.Repeated("bytes")),
+    providers=(9, schema.Repeated("bytes")),
+)
+
+
+class Kind(IntEnum):
+    PUT_VALUE = 0
+    GET_VALUE = 1
+    ADD_PROVIDER = 2
+    GET_PROVIDERS = 3
+    FIND_NODE = 4
+    PING = 5
+
+
+class Message(NamedTuple):
+    kind: Kind
+    key: bytes = b""
+    value: bytes | None = None
+    """Of the record, whose key is always the message's."""
+    closer: Sequence[Contact] = ()
+    providers: Sequence[Contact] = ()
+
+    def encode(self) -> bytes:
+        return schema.serialize(
+            _Message(
+                type=self.kind or None,
+                key=self.key[:] or None,
+                record=None if self.value is None else _Record(key=self.key[:], value=self.value),
+                closer=[peer.encoded for peer in self.closer],
+                providers=[peer.encoded for peer in self.providers],
+            )
+        )
+
+    @staticmethod
+    def decode(data: Buffer) -> "Message":
+        """Peers beyond the bounds, or unreadable, are left out."""
+        message = schema.parse(_Message, data)
+        if not 0 <= message.type < len(Kind):
+            raise FormatError(f"DHT message type {message.type} is not known")
+        value = None
+        if message.HasField("record"):
+            if message.record.key != message.key:
+                raise FormatError("a DHT message carries the record of another key")
+            value = message.record.value
+        # An answer to FIND_NODE may name the peer sought ahead of its K nearest.
+        closer = contact.readable(message.closer, K + 1)
+        providers = contact.readable(message.providers, MAX_PER_KEY)
+        return Message(Kind(message.type), message.key, value, closer, providers)

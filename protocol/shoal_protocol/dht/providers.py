@@ -1,0 +1,88 @@
+"""The provider records that a server holds for its peers. Times are seconds since 1970.
+
+No peer can push out the records of another, except by being the newest provider of a key
+that is full, and even then the longest-standing half stays.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from shoal_protocol.dht.contact import Contact
+from shoal_protocol.wire.peer_id import PeerId
+
+LIFETIME_SECONDS = 48 * 3600
+MAX_KEY_BYTES = 80
+MAX_PER_KEY = 256
+MAX_PER_PEER = 50_000
+MAX_RECORDS = 200_000
+MAX_PROVIDERS = 20_000
+RESERVED_RECORDS = 50_000
+"""The last of the room is for peers with few records, so a flood leaves the others served."""
+FEW_RECORDS = 100
+
+
+@dataclass(slots=True, eq=False)
+class Provider:
+    contact: Contact
+    expiries: dict[bytes, float] = field(default_factory=dict)
+    """By key, least recently announced first."""
+
+
+class ProviderStore:
+    def __init__(self) -> None:
+        self._by_peer: dict[PeerId, Provider] = {}
+        self._by_key: dict[bytes, tuple[Provider, ...]] = {}  # longest-standing first
+        self._records = 0
+
+    def add(self, key: bytes, contact: Contact, expiry: float) -> bool:
+        """Store or renew a record. False if there is no room."""
+        provider = self._by_peer.get(contact.id) or Provider(contact)
+        if provider.expiries.pop(key, None) is None:
+            if not self._make_room(key, provider):
+                return False
+            self._by_peer[contact.id] = provider
+            self._by_key[key] = (*self._by_key.get(key, ()), provider)
+            self._records += 1
+        provider.contact = contact
+        provider.expiries[key] = expiry
+        return True
+
+    def get(self, key: bytes, now: float) -> list[Contact]:
+        """The key's providers, the most recently announced first."""
+        live = [each for each in self._by_key.get(key, ()) if each.expiries[key] > now]
+        live.sort(key=lambda provider: -provider.expiries[key])
+        return [provider.contact for provider in live]
+
+    def expire(self, now: float) -> None:
+        for provider in list(self._by_peer.values()):
+            for key in [key for key, expiry in provider.expiries.items() if expiry <= now]:
+                self._remove(key, provider)
+
+    def __iter__(self) -> Iterator[Provider]:
+        return iter(self._by_peer.values())
+
+    def __len__(self) -> int:
+        return self._records
+
+    def _make_room(self, key: bytes, provider: Provider) -> bool:
+        held = len(provider.expiries)
+        room = MAX_RECORDS if held < FEW_RECORDS else MAX_RECORDS - RESERVED_RECORDS
+        if held >= MAX_PER_PEER or self._records >= room:
+            if not held:
+                return False
+            self._remove(next(iter(provider.expiries)), provider)
+        elif not held and len(self._by_peer) >= MAX_PROVIDERS:
+            return False
+        if len(others := self._by_key.get(key, ())) >= MAX_PER_KEY:
+            self._remove(key, others[MAX_PER_KEY // 2])
+        return True
+
+    def _remove(self, key: bytes, provider: Provider) -> None:
+        del provider.expiries[key]
+        if not provider.expiries:
+            del self._by_peer[provider.contact.id]
+        if others := tuple(each for each in self._by_key[key] if each is not provider):
+            self._by_key[key] = others
+        else:
+            del self._by_key[key]
+        self._records -= 1
