@@ -1,0 +1,147 @@
+"""Making UnixFS DAGs, block for block as Kubo makes them."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from operator import itemgetter
+from typing import NamedTuple
+
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import dagpb, multihash, unixfs
+from shoal_protocol.formats.cid import DAG_PB, RAW, Block, Cid
+from shoal_protocol.formats.dagpb import Link
+from shoal_protocol.formats.directory import HASH_BITS, name_hash
+from shoal_protocol.formats.profile import Profile
+from shoal_protocol.formats.unixfs import NO_METADATA, Metadata
+
+SHARD_ABOVE_BYTES = 256 * 1024
+SHARD_BITS = 8
+
+
+class Built(NamedTuple):
+    cid: Cid
+    tsize: int
+    """Of every block under it, repeats included."""
+    size: int
+    """Of the files under it."""
+
+
+class DagBuilder:
+    """Blocks pile up here, children before parents, until they are taken."""
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        self.blocks: list[Block] = []
+        self.pending_bytes = 0
+
+    def take(self) -> list[Block]:
+        blocks, self.blocks, self.pending_bytes = self.blocks, [], 0
+        return blocks
+
+    def leaf(self, chunk: Buffer, metadata: Metadata = NO_METADATA) -> Built:
+        if self.profile.raw_leaves:
+            return Built(self._emit(chunk, RAW), len(chunk), len(chunk))
+        return self._node(unixfs.encode_leaf(chunk, metadata), (), len(chunk))
+
+    def branch(self, children: Sequence[Built], metadata: Metadata = NO_METADATA) -> Built:
+        links = [Link(child.cid, b"", child.tsize) for child in children]
+        sizes = [child.size for child in children]
+        return self._node(unixfs.encode_file(links, sizes, metadata), links, sum(sizes))
+
+    def symlink(self, target: bytes, mtime_ns: int | None = None) -> Built:
+        return self._node(unixfs.encode_symlink(target, mtime_ns), (), 0)
+
+    def directory(self, entries: dict[bytes, Built], metadata: Metadata = NO_METADATA) -> Built:
+        links = [Link(entries[name].cid, name, entries[name].tsize) for name in sorted(entries)]
+        size = sum(entry.size for entry in entries.values())
+        if not self._needs_shards(links, metadata):
+            return self._node(unixfs.encode_directory(links, metadata), links, size)
+        hashed = sorted(((name_hash(link.name or b""), link) for link in links), key=itemgetter(0))
+        return self._shard(hashed, HASH_BITS - SHARD_BITS, metadata)._replace(size=size)
+
+    def _needs_shards(self, links: list[Link], metadata: Metadata) -> bool:
+        by_block = self.profile.shard_by_block_size
+        size = len(unixfs.encode_directory((), metadata)) if by_block else 0
+        for link in links:
+            size += len(
+                dagpb.encode_link(link) if by_block else bytes(link.cid) + (link.name or b"")
+            )
+            if size > SHARD_ABOVE_BYTES:
+                return True
+        return False
+
+    def _shard(self, hashed: list[tuple[int, Link]], shift: int, metadata: Metadata) -> Built:
+        if shift < 0:
+            names = " and ".join(repr(link.name) for _, link in hashed[:2])
+            raise FormatError(f"{names} have the same murmur3 hash; rename one of them")
+        fanout, bitfield, links = 1 << SHARD_BITS, 0, []
+        for slot, grouped in groupby(hashed, lambda item: (item[0] >> shift) % fanout):
+            group, label = list(grouped), b"%02X" % slot
+            bitfield |= 1 << slot
+            if len(group) == 1:
+                cid, name, tsize = group[0][1]
+                links.append(Link(cid, label + (name or b""), tsize))
+            else:
+                below = self._shard(group, shift - SHARD_BITS, NO_METADATA)
+                links.append(Link(below.cid, label, below.tsize))
+        packed = bitfield.to_bytes((bitfield.bit_length() + 7) // 8)
+        return self._node(unixfs.encode_shard(links, packed, fanout, metadata), links, 0)
+
+    def _node(self, block: bytes, links: Sequence[Link], size: int) -> Built:
+        tsize = len(block) + sum(link.tsize or 0 for link in links)
+        return Built(self._emit(block, DAG_PB), tsize, size)
+
+    def _emit(self, block: Buffer, codec: int) -> Cid:
+        cid = Cid(self.profile.cid_version, codec, multihash.of(block, self.profile.hash_code))
+        self.blocks.append(Block(cid, block))
+        self.pending_bytes += len(block)
+        return cid
+
+
+class FileBuilder:
+    """The balanced layout: all leaves at one depth, and each node full before the next begins.
+
+    Only the unfinished node of each level is held, so memory does not grow with the file.
+    """
+
+    def __init__(self, dag: DagBuilder) -> None:
+        self._dag = dag
+        self._chunker = dag.profile.chunker
+        self._uncut = b""
+        self._levels: list[list[Built]] = [[]]
+
+    def write(self, data: Buffer) -> None:
+        for chunk in self._cut(data, final=False):
+            self._append(self._dag.leaf(chunk))
+
+    def finish(self, data: Buffer, metadata: Metadata = NO_METADATA) -> Built:
+        """`data` is the file's end. With metadata it must be the whole of a one-chunk file."""
+        dag, levels = self._dag, self._levels
+        chunks = self._cut(data, final=True)
+        if len(chunks) + len(levels[0]) <= 1 and len(levels) == 1:
+            # A lone chunk is its own root, unless it is raw and so has no place for metadata.
+            lone = levels[0][0] if levels[0] else dag.leaf(chunks[0] if chunks else b"", metadata)
+            bare = metadata == NO_METADATA or lone.cid.codec != RAW
+            return lone if bare else dag.branch([lone], metadata)
+        for chunk in chunks:
+            self._append(dag.leaf(chunk))
+        depth = 1
+        while depth < len(levels):
+            self._append(dag.branch(levels[depth - 1]), depth)
+            depth += 1
+        return dag.branch(levels[-1], metadata)
+
+    def _cut(self, data: Buffer, final: bool) -> list[memoryview]:
+        view = memoryview(self._uncut + data if self._uncut else data)
+        chunks, self._chunker = self._chunker.cut(view, final)
+        self._uncut = bytes(view[sum(map(len, chunks)) :])
+        return chunks
+
+    def _append(self, child: Built, depth: int = 0) -> None:
+        if depth == len(self._levels):
+            self._levels.append([])
+        level = self._levels[depth]
+        if len(level) == self._dag.profile.max_links:
+            self._append(self._dag.branch(level), depth + 1)
+            level.clear()
+        level.append(child)

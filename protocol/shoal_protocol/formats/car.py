@@ -1,0 +1,112 @@
+"""Content archives. Writes CAR v1; reads v1 and v2 as a stream, verifying every block."""
+
+import struct
+
+from shoal_protocol import varint
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import dagcbor
+from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
+
+MAX_SECTION_BYTES = MAX_BLOCK_BYTES + 256
+"""A block with its CID, or the header."""
+
+_V2_HEADER = struct.Struct("<16xQQ8x")  # Where the inner v1 archive starts, and its size.
+
+
+class Altered(FormatError):
+    """A block does not match its CID."""
+
+
+def header(roots: list[Cid]) -> bytes:
+    return varint.prefixed(dagcbor.encode({"roots": roots, "version": 1}))
+
+
+def section_prefix(block: Block) -> bytes:
+    """What goes before the block's bytes."""
+    cid = bytes(block.cid)
+    return varint.encode(len(cid) + len(block.data)) + cid
+
+
+class Reader:
+    def __init__(self) -> None:
+        self._buffer = bytearray()
+        self._offset = 0  # Of the buffer's start, within the archive.
+        self._roots: list[Cid] | None = None
+        self._is_v2 = False
+        self._payload: range | None = None  # What v2 wraps in padding and an index.
+
+    def feed(self, data: Buffer) -> list[Block]:
+        """The blocks that `data` completes."""
+        self._buffer += data
+        blocks = []
+        while (section := self._next_section()) is not None:
+            if self._roots is None:
+                self._read_header(section)
+            else:
+                blocks.append(self._read_block(section))
+        return blocks
+
+    def finish(self) -> list[Cid]:
+        """The roots, if the archive ended where one may."""
+        unread = self._payload is not None and self._offset < self._payload.stop
+        if self._roots is None or self._buffer or unread:
+            raise FormatError(f"it is cut short at byte {self._offset + len(self._buffer)}")
+        return self._roots
+
+    def _next_section(self) -> bytes | None:
+        if self._is_v2 and not self._skip_to_payload():
+            return None
+        try:
+            size, start = varint.decode(self._buffer)
+        except varint.Truncated:
+            return None
+        if not 0 < size <= MAX_SECTION_BYTES:
+            raise FormatError(
+                f"the section at byte {self._offset} has {size} bytes; "
+                f"a block may have {MAX_BLOCK_BYTES}"
+            )
+        if self._payload is not None and self._offset + start + size > self._payload.stop:
+            raise FormatError("a section runs past the end that the header gives")
+        if start + size > len(self._buffer):
+            return None
+        section = bytes(memoryview(self._buffer)[start : start + size])
+        self._consume(start + size)
+        return section
+
+    def _skip_to_payload(self) -> bool:
+        if self._payload is None:
+            if len(self._buffer) < _V2_HEADER.size:
+                return False
+            start, size = _V2_HEADER.unpack_from(self._buffer)
+            self._consume(_V2_HEADER.size)
+            if start < self._offset:
+                raise FormatError("its version 2 header points into itself")
+            self._payload = range(start, start + size)
+        if self._offset < self._payload.start:
+            self._consume(min(len(self._buffer), self._payload.start - self._offset))
+        if self._offset >= self._payload.stop:
+            self._consume(len(self._buffer))
+        return self._offset in self._payload
+
+    def _consume(self, size: int) -> None:
+        del self._buffer[:size]
+        self._offset += size
+
+    def _read_header(self, section: bytes) -> None:
+        match dagcbor.decode(section):
+            case {"version": 2} if not self._is_v2:
+                self._is_v2 = True
+            case {"version": 1, "roots": [*roots]} if all(isinstance(r, Cid) for r in roots):
+                self._roots = roots
+            case _:
+                raise FormatError("it does not start with a CAR header of version 1 or 2")
+
+    def _read_block(self, section: bytes) -> Block:
+        cid, start = Cid.read(section)
+        data = memoryview(section)[start:]
+        if len(data) > MAX_BLOCK_BYTES:
+            raise FormatError(f"{cid} has {len(data)} bytes; a block may have {MAX_BLOCK_BYTES}")
+        if not cid.matches(data):
+            raise Altered(f"the block that ends at byte {self._offset} does not match {cid}")
+        return Block(cid, data)

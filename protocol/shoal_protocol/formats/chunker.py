@@ -1,0 +1,59 @@
+"""Where a file is cut into leaves. The cuts depend on the bytes alone, not on how they arrive."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+KIB = 1024
+MIB = 1024 * KIB
+
+MIN_CHUNK_BYTES = KIB
+
+
+@dataclass(frozen=True)
+class Fixed:
+    size: int
+
+    @property
+    def appetite(self) -> int:
+        """How many bytes to offer at a time, so that few of them need copying."""
+        return max(1, MIB // self.size) * self.size
+
+    def cut(self, data: memoryview, final: bool) -> tuple[list[memoryview], "Chunker"]:
+        """The chunks at the front of `data`, and the chunker for what follows them."""
+        end = len(data) if final else len(data) - len(data) % self.size
+        return [data[start : start + self.size] for start in range(0, end, self.size)], self
+
+
+@dataclass(frozen=True)
+class Auto:
+    """The smallest power of two, 4 KiB to 1 MiB, that makes at most 32 chunks.
+
+    The size stops growing at 16 MiB, so a stream of unknown length is held back only that far.
+    """
+
+    appetite: ClassVar[int] = MIB
+    chunks: ClassVar[int] = 32
+
+    def cut(self, data: memoryview, final: bool) -> tuple[list[memoryview], "Chunker"]:
+        size = 4 * KIB
+        while size < MIB and size * self.chunks < len(data):
+            size *= 2
+        return Fixed(size).cut(data, final) if final or size == MIB else ([], self)
+
+
+@dataclass(frozen=True)
+class ContentDefined:
+    """FastCDC 2020. An edit moves only the cuts next to it. Changing a number changes CIDs."""
+
+    appetite: ClassVar[int] = 4 * MIB
+
+    def cut(self, data: memoryview, final: bool) -> tuple[list[memoryview], "Chunker"]:
+        from pyfastcdc import FastCDC
+
+        cutter = FastCDC(256 * KIB, min_size=64 * KIB, max_size=MIB, normalized_chunking=1)
+        chunks = [data[at.offset : at.offset + at.length] for at in cutter.cut_buf(data)]
+        # The last chunk ends where the data does, which need not be where the content says.
+        return chunks if final else chunks[:-1], self
+
+
+Chunker = Fixed | Auto | ContentDefined

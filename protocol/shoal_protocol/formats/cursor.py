@@ -1,0 +1,94 @@
+"""Following a path from block to block: through directories, shards and IPLD links."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import dagpb, directory, links, manifest, unixfs
+from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, DAG_PB, Cid
+
+MAX_DEPTH = 256
+"""How many links below its root any block of a DAG may lie."""
+
+
+class Missing(FormatError):
+    """The blocks are sound, and they show that the path does not exist."""
+
+
+class Cursor:
+    """Give `feed` the block of `cid` until it returns True: that block ends the path."""
+
+    def __init__(self, root: Cid, segments: Sequence[bytes], follow_manifests: bool) -> None:
+        self.cid = root
+        self.roots = [root]
+        """The root, and where each segment that left its block led."""
+        self.remainder = tuple(segments)
+        """The segments still to follow. In the end, those that lie inside the last block."""
+        self.manifest: tuple[Cid, manifest.Manifest] | None = None
+        """The one that led straight to `cid`."""
+        self._follow_manifests = follow_manifests
+        self._position = directory.TOP
+        self._depth = 0
+
+    def feed(self, block: Buffer) -> bool:
+        check_depth(self._depth)
+        self._depth += 1
+        if self._follow_manifests and (found := manifest.decode(self.cid, block)):
+            self.manifest, self.cid = (self.cid, found), found.content
+            return False
+        if not self.remainder:
+            return True
+        if self._position == directory.TOP and self.cid.codec in (DAG_CBOR, DAG_JSON):
+            value, used = descend(links.value_of(self.cid, block), self.remainder)
+            if not isinstance(value, Cid):
+                return True
+            self._cross(value, used)
+            return False
+        link, below = self._find(block, self.remainder[0])
+        self.cid, self._position = link.cid, below or directory.TOP
+        if below is None:
+            self._cross(link.cid, 1)
+        return False
+
+    def _find(self, block: Buffer, name: bytes) -> directory.Member:
+        try:
+            node = unixfs.decode(self.cid, block)
+        except unixfs.NotUnixFS:
+            named = dagpb.decode(block).links if self.cid.codec == DAG_PB else []
+            node = unixfs.Node(unixfs.Kind.DIRECTORY, b"", 0, named)
+        if not node.is_directory and self._position == directory.TOP:
+            kind = node.kind.name.lower()
+            raise Missing(f"{self.cid} is a {kind}, so it has no {_quoted(name)} in it")
+        if found := directory.find(node, name, self._position):
+            return found
+        raise Missing(f"there is no link named {_quoted(name)} under {self.roots[-1]}")
+
+    def _cross(self, cid: Cid, used: int) -> None:
+        self.cid, self.remainder, self.manifest = cid, self.remainder[used:], None
+        if used:
+            self.roots.append(cid)
+
+
+def check_depth(depth: int) -> None:
+    if depth > MAX_DEPTH:
+        raise FormatError(f"it nests more than {MAX_DEPTH} links deep")
+
+
+def descend(value: Any, segments: Sequence[bytes]) -> tuple[Any, int]:
+    """Follow map keys and list indexes as far as a link. Gives how many segments that took."""
+    for used, segment in enumerate(segments):
+        key = segment.decode(errors="surrogateescape")
+        if isinstance(value, Cid):
+            return value, used
+        if isinstance(value, dict) and key in value:
+            value = value[key]
+        elif isinstance(value, list) and segment.isdigit() and int(segment[:20]) < len(value):
+            value = value[int(segment[:20])]
+        else:
+            raise Missing(f"there is no key or index {_quoted(segment)}")
+    return value, len(segments)
+
+
+def _quoted(name: bytes) -> str:
+    return repr(name.decode(errors="surrogateescape"))

@@ -1,0 +1,166 @@
+"""UnixFS: files, directories and symlinks as DAG-PB nodes and raw leaves.
+
+A file node states the size of each child. Every child is checked against that statement as it
+is read, so a file has exactly the size that its root declares, or it is refused.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from shoal_protocol import schema
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import dagpb
+from shoal_protocol.formats.cid import DAG_PB, RAW, Cid
+from shoal_protocol.formats.dagpb import Link
+
+MAX_FILE_BYTES = (1 << 63) - 1
+
+_MURMUR3 = 0x22
+_NANOSECONDS = 10**9
+
+_Time = schema.define("UnixTime", seconds=(1, "int64"), nanos=(2, "fixed32"))
+_Data = schema.define(
+    "UnixFS",
+    type=(1, "int32"),
+    data=(2, "bytes"),
+    filesize=(3, "uint64"),
+    blocksizes=(4, schema.Repeated("uint64")),
+    hash_type=(5, "uint64"),
+    fanout=(6, "uint64"),
+    mode=(7, "uint32"),
+    mtime=(8, _Time),
+)
+
+
+class NotUnixFS(FormatError):
+    """The block may be sound, but it is no file, directory or symlink."""
+
+
+class Kind(IntEnum):
+    DIRECTORY = 1
+    FILE = 2
+    SYMLINK = 4
+    SHARD = 5
+
+
+# Type 0, "Raw", is what the trickle layout calls its leaves.
+_KINDS = {0: Kind.FILE} | {kind.value: kind for kind in Kind}
+
+
+class Metadata(NamedTuple):
+    mode: int | None = None
+    mtime_ns: int | None = None
+
+
+NO_METADATA = Metadata()
+
+
+class Span(NamedTuple):
+    """A child of a file node, and the bytes of the whole file that lie under it."""
+
+    cid: Cid
+    offset: int
+    size: int
+
+
+@dataclass(slots=True)
+class Node:
+    kind: Kind
+    data: Buffer
+    """A file's bytes ahead of its children's, a symlink's target, or a shard's bitfield."""
+    size: int
+    """Of a file or a symlink's target."""
+    links: Sequence[Link] = ()
+    blocksizes: Sequence[int] = ()
+    fanout: int = 0
+    mode: int | None = None
+    mtime_ns: int | None = None
+
+    @property
+    def is_directory(self) -> bool:
+        return self.kind in (Kind.DIRECTORY, Kind.SHARD)
+
+    def spans(self, offset: int, start: int = 0, end: int = MAX_FILE_BYTES) -> Iterator[Span]:
+        """The children that hold any of the file's bytes `start` to `end`, if this node
+        begins at `offset`. Empty ones are left out, since a DAG can hold any number of them."""
+        offset += len(self.data)
+        for link, size in zip(self.links, self.blocksizes, strict=True):
+            if max(offset, start) < min(offset + size, end):
+                yield Span(link.cid, offset, size)
+            offset += size
+
+
+def decode(cid: Cid, block: Buffer) -> Node:
+    if cid.codec == RAW:
+        return Node(Kind.FILE, block, len(block))
+    if cid.codec != DAG_PB:
+        raise NotUnixFS(f"{cid} is neither raw nor dag-pb")
+    links, payload = dagpb.decode(block)
+    try:
+        message = schema.parse(_Data, payload or b"")
+        kind = _KINDS[message.type if message.HasField("type") else -1]
+    except (FormatError, KeyError):
+        raise NotUnixFS(f"{cid} is dag-pb, but no file, directory or symlink") from None
+    data = message.data
+    node = Node(kind, data, len(data), links, fanout=message.fanout)
+    if message.HasField("mode"):
+        node.mode = message.mode & 0o7777
+    if message.HasField("mtime"):
+        node.mtime_ns = message.mtime.seconds * _NANOSECONDS + message.mtime.nanos
+    if kind is Kind.FILE:
+        _read_sizes(cid, node, message)
+    elif kind is Kind.SHARD and message.hash_type != _MURMUR3:
+        raise FormatError(f"{cid} is sharded by hash {message.hash_type:#x}, not murmur3")
+    return node
+
+
+def _read_sizes(cid: Cid, node: Node, message: Any) -> None:
+    node.blocksizes = list(message.blocksizes)
+    node.size += sum(node.blocksizes)
+    if len(node.blocksizes) != len(node.links):
+        raise FormatError(f"{cid} has {len(node.links)} parts but {len(node.blocksizes)} sizes")
+    if message.HasField("filesize") and message.filesize != node.size:
+        raise FormatError(f"{cid} declares {message.filesize} bytes, but its parts {node.size}")
+    if node.size > MAX_FILE_BYTES:
+        raise FormatError(f"{cid} declares {node.size} bytes, more than a file can have")
+
+
+def decode_span(span: Span, block: Buffer) -> Node:
+    """Decode a file's child, and check it against what its parent said."""
+    node = decode(span.cid, block)
+    if node.kind is not Kind.FILE:
+        raise FormatError(f"{span.cid} is a {node.kind.name.lower()} in the middle of a file")
+    if node.size != span.size:
+        raise FormatError(f"{span.cid} has {node.size} bytes, but its parent declares {span.size}")
+    return node
+
+
+def encode_leaf(data: Buffer, metadata: Metadata = NO_METADATA) -> bytes:
+    return _encode(Kind.FILE, (), metadata, data=bytes(data) or None, filesize=len(data))
+
+
+def encode_file(links: Sequence[Link], sizes: Sequence[int], metadata: Metadata) -> bytes:
+    return _encode(Kind.FILE, links, metadata, filesize=sum(sizes), blocksizes=sizes)
+
+
+def encode_directory(links: Sequence[Link], metadata: Metadata) -> bytes:
+    return _encode(Kind.DIRECTORY, links, metadata)
+
+
+def encode_shard(links: Sequence[Link], bitfield: bytes, fanout: int, metadata: Metadata) -> bytes:
+    return _encode(Kind.SHARD, links, metadata, data=bitfield, hash_type=_MURMUR3, fanout=fanout)
+
+
+def encode_symlink(target: bytes, mtime_ns: int | None) -> bytes:
+    return _encode(Kind.SYMLINK, (), Metadata(None, mtime_ns), data=target)
+
+
+def _encode(kind: Kind, links: Sequence[Link], metadata: Metadata, **fields: Any) -> bytes:
+    if metadata.mtime_ns is not None:
+        seconds, nanos = divmod(metadata.mtime_ns, _NANOSECONDS)
+        fields["mtime"] = _Time(seconds=seconds, nanos=nanos or None)
+    message = _Data(type=kind.value, mode=metadata.mode, **fields)
+    return dagpb.encode(links, schema.serialize(message))
