@@ -1,0 +1,201 @@
+"""A channel to one peer, with yamux running on it."""
+
+import asyncio
+from collections.abc import Container
+from typing import Protocol
+
+from shoal._net.stream import Stream, StreamError
+from shoal._net.transport import Channel
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import ProtocolError
+from shoal_protocol.wire import multistream, yamux
+from shoal_protocol.wire.multiaddr import Multiaddr
+
+MAX_STREAMS = 2 * yamux.MAX_INBOUND_STREAMS
+NEGOTIATION_SECONDS = 10.0
+PROBE_SECONDS = 10.0
+
+
+class Owner(Protocol):
+    @property
+    def protocols(self) -> Container[str]: ...
+
+    def serve(self, stream: Stream, protocol: str) -> None:
+        """The peer opened a stream."""
+
+    def count_unread(self, change: int) -> None: ...
+
+    def ended(self, connection: "Connection", reason: str) -> None: ...
+
+
+class Connection:
+    # What the peer has said of itself, once `identified`.
+    identified = False
+    agent = ""
+    protocols: tuple[str, ...] = ()
+    listen_addrs: tuple[Multiaddr, ...] = ()
+    observed_addr: Multiaddr | None = None
+
+    rtt: float | None = None
+    """The shortest round trip seen."""
+    received_bytes = 0
+    unread_bytes = 0
+    closed = False
+
+    def __init__(self, owner: Owner, channel: Channel, *, outbound: bool) -> None:
+        self.remote_key = channel.remote_key
+        self.remote_addr = channel.remote_addr
+        self.peer = channel.remote_key.peer_id
+        self.outbound = outbound
+        self.muxer = yamux.Muxer(dialer=outbound)
+        self._owner = owner
+        self._channel = channel
+        self._loop = asyncio.get_running_loop()
+        self.opened_at = self.used_at = self._loop.time()
+        self._streams: dict[int, Stream] = {}
+        self._deadlines: dict[int, asyncio.TimerHandle] = {}
+        self._probe: asyncio.TimerHandle | None = None
+        self._flush_due = False
+
+    def open_stream(self, protocol: str) -> Stream:
+        """Returns at once. If the peer refuses, the stream fails a round trip later."""
+        if self.closed:
+            raise StreamError(f"the connection to {self.peer} has ended")
+        if len(self.muxer.flows) >= MAX_STREAMS:
+            raise StreamError(f"{MAX_STREAMS} streams to {self.peer} are open already")
+        try:
+            return self._begin(self.muxer.open(), multistream.Proposal(protocol))
+        except ProtocolError as error:
+            self.close(str(error))
+            raise StreamError(f"lost touch with {self.peer}: {error}") from None
+
+    def probe(self) -> None:
+        """Close the connection unless the peer shows soon that it is still there."""
+        if self._probe is None and not self.closed:
+            self.muxer.ping()
+            self.flush_soon()
+            self._probe = self._loop.call_later(PROBE_SECONDS, self._judge, self.received_bytes)
+
+    def measured(self, rtt: float) -> None:
+        self.rtt = rtt if self.rtt is None else min(rtt, self.rtt)
+
+    def close(self, reason: str) -> None:
+        if not self.closed:
+            self._flush()
+            self._channel.close()
+            self.lost(reason)
+
+    def discard_unread(self) -> None:
+        for stream in list(self._streams.values()):
+            if stream.buffered:
+                stream.reset()
+
+    # Streams call these.
+
+    def flush_soon(self) -> None:
+        """What is written in one turn of the event loop leaves together."""
+        if not self._flush_due:
+            self._flush_due = True
+            self._loop.call_soon(self._flush)
+
+    def count_unread(self, change: int) -> None:
+        if not self.closed:
+            self.unread_bytes += change
+            self._owner.count_unread(change)
+
+    def forget(self, stream: Stream) -> None:
+        if self._streams.get(stream.flow.id) is stream:
+            del self._streams[stream.flow.id]
+            if deadline := self._deadlines.pop(stream.flow.id, None):
+                deadline.cancel()
+            if isinstance(stream.negotiation, multistream.Proposal) and not stream.flow.closing:
+                self.probe()  # Given up without ever being answered.
+
+    # The channel calls these.
+
+    def received(self, data: Buffer) -> None:
+        if self.closed:
+            return
+        self.received_bytes += len(data)
+        try:
+            events = self.muxer.receive(data)
+        except ProtocolError as error:
+            self.close(str(error))
+            return
+        for event in events:
+            if not self.closed:
+                self._dispatch(event)
+        if self.muxer.has_output:
+            self.flush_soon()
+
+    def drained(self) -> None:
+        self._flush()
+
+    def lost(self, reason: str) -> None:
+        if self.closed:
+            return
+        self.count_unread(-self.unread_bytes)
+        self.closed = True
+        if self._probe:
+            self._probe.cancel()
+        for stream in list(self._streams.values()):
+            stream.fail(reason)
+        self._owner.ended(self, reason)
+
+    def _dispatch(self, event: yamux.Event) -> None:
+        if isinstance(event, yamux.Opened):
+            self._begin(event.flow, multistream.Selection(self._owner.protocols))
+            self._deadlines[event.flow.id] = self._loop.call_later(
+                NEGOTIATION_SECONDS, self._streams[event.flow.id].reset
+            )
+        elif (stream := self._streams.get(event.flow.id)) is None:
+            return
+        elif isinstance(event, yamux.Reset):
+            stream.negotiation = None
+            stream.fail("it reset the stream")
+        elif isinstance(event, yamux.Finished):
+            stream.wake_reader()
+        elif stream.negotiation:
+            self._negotiate(stream, stream.negotiation, event.data)
+        else:
+            stream.received(event.data)
+
+    def _begin(self, flow: yamux.Flow, negotiation: multistream.Negotiation) -> Stream:
+        stream = self._streams[flow.id] = Stream(self, flow, negotiation)
+        stream.write_nowait(negotiation.opening)
+        self.used_at = self._loop.time()
+        return stream
+
+    def _negotiate(
+        self, stream: Stream, negotiation: multistream.Negotiation, data: Buffer
+    ) -> None:
+        try:
+            if reply := negotiation.feed(data):
+                stream.write_nowait(reply)
+        except ProtocolError as error:
+            stream.negotiation = None
+            stream.fail(str(error))
+            stream.reset()
+            return
+        if negotiation.protocol is not None:
+            stream.negotiation = None
+            if deadline := self._deadlines.pop(stream.flow.id, None):
+                deadline.cancel()
+                self._owner.serve(stream, negotiation.protocol)
+            if negotiation.rest:
+                stream.received(negotiation.rest)
+
+    def _flush(self) -> None:
+        self._flush_due = False
+        while not self.closed and self.muxer.has_output and self._channel.writable:
+            parts, flows = self.muxer.take_output()
+            if parts:
+                self._channel.write(parts)
+            for flow in flows:
+                if stream := self._streams.get(flow.id):
+                    stream.wake_writers()
+
+    def _judge(self, received_before: int) -> None:
+        self._probe = None
+        if self.received_bytes == received_before:
+            self.close("it stopped answering")

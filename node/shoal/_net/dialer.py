@@ -1,0 +1,75 @@
+"""Reaching a peer at whichever of its addresses answers first."""
+
+import asyncio
+from collections.abc import Sequence
+from functools import partial
+
+from shoal._net.transport import Channel, Transport
+from shoal.errors import Unreachable
+from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire.peer_id import PeerId
+
+DIAL_SECONDS = 10.0
+STAGGER_SECONDS = 0.25
+MAX_ADDRESSES_TRIED = 8
+MAX_DIALS = 256
+
+
+def is_dialable(addr: Multiaddr) -> bool:
+    if addr.ip is not None and (addr.ip.is_unspecified or addr.ip.is_multicast):
+        return False
+    return bool(addr.tcp_port) or addr.parts[0][0] == "dnsaddr"
+
+
+def _may_resolve_to(given: Multiaddr, resolved: Multiaddr) -> bool:
+    """A public name from a peer must not lead into our own network."""
+    return is_dialable(resolved) and (resolved.is_public or not given.is_public)
+
+
+class Dialer:
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        self._turns = asyncio.Semaphore(MAX_DIALS)
+
+    async def dial(self, addr: Multiaddr, peer: PeerId | None, *, trusted: bool = False) -> Channel:
+        """`trusted` is for an address that the user gave."""
+        allowed = is_dialable if trusted else partial(_may_resolve_to, addr)
+        try:
+            async with asyncio.timeout(DIAL_SECONDS), self._turns:
+                return await self._transport.dial(addr, peer, allowed)
+        except TimeoutError:
+            raise Unreachable(f"{addr} did not answer within {DIAL_SECONDS:.0f} s") from None
+
+    async def race(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Channel:
+        """Try the addresses in order, giving each a short head start over the next."""
+        untried = list(filter(is_dialable, dict.fromkeys(addrs)))[:MAX_ADDRESSES_TRIED]
+        if not untried:
+            raise Unreachable(f"no TCP address is known for {peer}")
+        if len(untried) == 1:
+            return await self.dial(untried[0], peer)
+        attempts: list[asyncio.Task[Channel]] = []
+        winner = None
+        try:
+            while untried or not all(attempt.done() for attempt in attempts):
+                if untried:
+                    attempts.append(asyncio.create_task(self.dial(untried.pop(0), peer)))
+                await asyncio.wait(
+                    [attempt for attempt in attempts if not attempt.done()],
+                    timeout=STAGGER_SECONDS if untried else None,
+                    return_when=asyncio.FIRST_COMPLETED,
+                )
+                for attempt in attempts:
+                    if attempt.done() and not attempt.exception():
+                        winner = attempt
+                        return attempt.result()
+            raise Unreachable("; ".join(str(attempt.exception()) for attempt in attempts))
+        finally:
+            for attempt in attempts:
+                if attempt is not winner:
+                    attempt.cancel()
+                    attempt.add_done_callback(_hang_up)
+
+
+def _hang_up(attempt: asyncio.Task[Channel]) -> None:
+    if not attempt.cancelled() and not attempt.exception():
+        attempt.result().close()

@@ -1,0 +1,244 @@
+"""A node's presence on the network: its addresses, connections and protocols."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from shoal._net import greeting
+from shoal._net.book import AddressBook
+from shoal._net.connection import Connection
+from shoal._net.dialer import Dialer, is_dialable
+from shoal._net.roster import Roster
+from shoal._net.stream import Stream
+from shoal._net.transport import Channel, Transport
+from shoal._runtime.environment import Environment
+from shoal._runtime.tasks import Tasks
+from shoal._settings import Settings
+from shoal.errors import InvalidInput, Unreachable
+from shoal_protocol.errors import FormatError
+from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire.peer_id import PeerId
+
+log = logging.getLogger("shoal.net")
+
+Handler: TypeAlias = Callable[[Stream], Awaitable[None]]
+
+MIN_UNREAD_LIMIT_BYTES = 64 * 1024 * 1024
+
+
+def parse_address(text: str) -> Multiaddr:
+    """An address that the user gave."""
+    try:
+        return Multiaddr.parse(text)
+    except FormatError as error:
+        raise InvalidInput(str(error)) from None
+
+
+@dataclass
+class _Dial:
+    task: asyncio.Task[Connection | Unreachable]
+    addrs: Sequence[Multiaddr]
+    waiters: int = 0
+
+
+class Host:
+    def __init__(
+        self, key: PrivateKey, transport: Transport, settings: Settings, env: Environment
+    ) -> None:
+        self.key = key
+        self.id = key.peer_id
+        self.book = AddressBook()
+        self.listen_addrs: list[Multiaddr] = []
+        self.confirmed_addrs: list[Multiaddr] = []
+        self.addrs: list[Multiaddr] = []
+        """What peers are told: announced, confirmed and listening addresses."""
+
+        self.on_connected: list[Callable[[Connection], None]] = []
+        """Called for a peer's first connection, as `on_disconnected` is for its last."""
+        self.on_disconnected: list[Callable[[Connection], None]] = []
+        self.on_identified: list[Callable[[Connection], None]] = []
+        self.on_addrs_changed: list[Callable[[], None]] = []
+
+        self._settings = settings
+        self._env = env
+        self._transport = transport
+        self._dialer = Dialer(transport)
+        self._dials: dict[PeerId, _Dial] = {}
+        self._roster = Roster(settings.max_connections)
+        self._greeter = greeting.Greeter(self)
+        self.protocols: dict[str, Handler] = dict(self._greeter.handlers)
+        self._tasks = Tasks()
+        self._unread_bytes = 0
+        self._unread_limit = max(settings.memory_budget, MIN_UNREAD_LIMIT_BYTES)
+        self._closed = False
+
+        self.connection = self._roster.best
+        self.connections = self._roster.best_of_each
+        self.protect = self._roster.protect
+        self.unprotect = self._roster.unprotect
+        self.admits = self._roster.admits
+
+    async def start(self) -> None:
+        for addr in [parse_address(text) for text in self._settings.listen]:
+            self.listen_addrs += await self._transport.listen(addr, self)
+        self.set_confirmed(())
+
+    async def close(self) -> None:
+        self._closed = True
+        for connection in self._roster.all():
+            connection.close("the node is stopping")
+        await self._tasks.close()
+        await self._transport.close()
+
+    def handle(self, protocol: str, handler: Handler) -> None:
+        """Serve `protocol`. The stream is closed when the handler returns."""
+        self.protocols[protocol] = handler
+        self._push()
+
+    def unhandle(self, protocol: str) -> None:
+        if self.protocols.pop(protocol, None):
+            self._push()
+
+    def set_confirmed(self, addrs: Iterable[Multiaddr]) -> None:
+        self.confirmed_addrs = list(addrs)
+        announced = [parse_address(text).without_peer() for text in self._settings.announce]
+        told = list(dict.fromkeys(announced + self.confirmed_addrs + self.listen_addrs))
+        if told != self.addrs:
+            self.addrs = told
+            self._push()
+            for callback in self.on_addrs_changed:
+                callback()
+
+    def usable(self, addrs: Iterable[Multiaddr], told_by: Connection) -> list[Multiaddr]:
+        """A peer may not point us at a network closer to us than its own."""
+        teller = told_by.remote_addr
+        if teller.is_loopback:
+            return list(addrs)
+        if teller.is_public:
+            return [addr for addr in addrs if addr.is_public]
+        return [addr for addr in addrs if not addr.is_loopback]
+
+    async def connect(self, peer: PeerId, addrs: Iterable[Multiaddr] = ()) -> Connection:
+        """The connection to `peer`, dialled at `addrs` and the book's if there is none."""
+        if connection := self.connection(peer):
+            return connection
+        if peer == self.id:
+            raise Unreachable("a node cannot connect to itself")
+        candidates = [*addrs, *self.book.addrs(peer)]
+        dial = self._dials.get(peer)
+        if dial is None or not all(addr in dial.addrs for addr in candidates):
+            dial = _Dial(self._tasks.spawn(self._race(peer, candidates)), candidates)
+            self._dials[peer] = dial
+        dial.waiters += 1
+        try:
+            await asyncio.wait([dial.task])
+        finally:
+            dial.waiters -= 1
+            if not dial.waiters:
+                dial.task.cancel()
+            if (not dial.waiters or dial.task.done()) and self._dials.get(peer) is dial:
+                del self._dials[peer]
+        if dial.task.cancelled():
+            raise Unreachable("the node is stopping")
+        if isinstance(outcome := dial.task.result(), Connection):
+            return outcome
+        if connection := self.connection(peer):  # It called us meanwhile.
+            return connection
+        raise Unreachable(str(outcome))
+
+    async def connect_address(self, addr: Multiaddr) -> Connection:
+        """Connect to an address that the user gave, which may lack its /p2p/ID."""
+        peer, place = addr.peer_id, addr.without_peer()
+        if peer and (connection := self.connection(peer)):
+            return connection
+        if not is_dialable(place):
+            raise InvalidInput(
+                f"cannot dial {addr}: Shoal needs a host and a TCP port, "
+                "as in /ip4/192.0.2.1/tcp/4001/p2p/ID"
+            )
+        if peer == self.id:
+            raise Unreachable(f"{addr} is this node's own address")
+        connection = self._adopt(await self._dialer.dial(place, peer, trusted=True), outbound=True)
+        self.book.add(connection.peer, [connection.remote_addr])
+        return connection
+
+    async def dial_back(self, peer: PeerId, addr: Multiaddr) -> None:
+        """Prove that `peer` can be reached at `addr`, or raise Unreachable."""
+        (await self._dialer.race(peer, [addr])).close()
+
+    async def open_stream(
+        self, peer: PeerId, protocol: str, addrs: Iterable[Multiaddr] = ()
+    ) -> Stream:
+        return (await self.connect(peer, addrs)).open_stream(protocol)
+
+    async def ping(self, peer: PeerId) -> float:
+        payload = self._env.random.randbytes(greeting.PING_BYTES)
+        return await greeting.ping(await self.connect(peer), payload)
+
+    def disconnect(self, peer: PeerId, reason: str) -> None:
+        for connection in list(self._roster.of(peer)):
+            connection.close(reason)
+
+    # The transport and the connections call the rest.
+
+    def accepted(self, channel: Channel) -> None:
+        try:
+            self._adopt(channel, outbound=False)
+        except Unreachable as error:
+            log.debug("refused %s: %s", channel.remote_addr, error)
+
+    def serve(self, stream: Stream, protocol: str) -> None:
+        self._tasks.spawn(self._serve(stream, self.protocols[protocol]))
+
+    def count_unread(self, change: int) -> None:
+        """Past the limit, whoever has the most lying unread loses it."""
+        self._unread_bytes += change
+        if change > 0 and self._unread_bytes > self._unread_limit:
+            worst = max(self._roster.all(), key=lambda connection: connection.unread_bytes)
+            worst.discard_unread()
+            worst.close("it filled our buffers")
+
+    def ended(self, connection: Connection, reason: str) -> None:
+        log.debug("disconnected from %s: %s", connection.peer, reason)
+        self._roster.remove(connection)
+        self.book.add(connection.peer, connection.listen_addrs)
+        if not self._roster.of(connection.peer):
+            for callback in self.on_disconnected:
+                callback(connection)
+
+    async def _race(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Connection | Unreachable:
+        try:
+            return self._adopt(await self._dialer.race(peer, addrs), outbound=True)
+        except Unreachable as error:
+            return error
+
+    def _adopt(self, channel: Channel, *, outbound: bool) -> Connection:
+        if channel.remote_key.peer_id == self.id:
+            channel.close()
+            raise Unreachable(f"{channel.remote_addr} is this node's own address")
+        if self._closed or not self._roster.make_room(outbound=outbound):
+            channel.close()
+            raise Unreachable("this node takes no more connections")
+        connection = Connection(self, channel, outbound=outbound)
+        log.debug("connected to %s at %s", connection.peer, connection.remote_addr)
+        self._roster.add(connection)
+        self._tasks.spawn(self._greeter.ask(connection))
+        if len(self._roster.of(connection.peer)) == 1:
+            for callback in self.on_connected:
+                callback(connection)
+        channel.start(connection)
+        return connection
+
+    async def _serve(self, stream: Stream, handler: Handler) -> None:
+        try:
+            with stream:
+                await handler(stream)
+        except (FormatError, Unreachable, TimeoutError) as error:
+            log.debug("reset a stream from %s: %r", stream.peer, error)
+
+    def _push(self) -> None:
+        for connection in self.connections():
+            self._greeter.push(connection)

@@ -1,0 +1,183 @@
+"""The real network: listening and dialling over TCP."""
+
+import asyncio
+import errno
+import logging
+import os
+import socket as sockets
+from collections.abc import Callable
+
+from shoal._net.socket import Socket
+from shoal._net.transport import Channel, Doorkeeper
+from shoal._net.upgrade import KeyMismatch, Upgrader
+from shoal._runtime.tasks import Tasks
+from shoal._settings import Settings
+from shoal.errors import InvalidInput, ShoalError, Unreachable
+from shoal_protocol.errors import ProtocolError
+from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire.peer_id import PeerId
+
+log = logging.getLogger("shoal.net")
+
+HANDSHAKE_SECONDS = 10.0
+READ_BUFFER_BYTES = 1024 * 1024
+BACKLOG = 512
+ACCEPT_RETRY_SECONDS = 0.25
+WARNING_INTERVAL_SECONDS = 30.0
+MAX_RESOLVED_ADDRESSES = 8
+RESOLVED_DIAL_SECONDS = 4.0
+"""For each of a name's addresses, where it has several."""
+
+_OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
+
+
+class TcpTransport:
+    def __init__(self, key: PrivateKey, settings: Settings) -> None:
+        self._settings = settings
+        self._upgrader = Upgrader(key, settings.swarm_key)
+        self._scratch = memoryview(bytearray(READ_BUFFER_BYTES))
+        self._listeners: list[sockets.socket] = []
+        self._sockets: set[Socket] = set()
+        self._handshakes: list[Multiaddr] = []
+        self._tasks = Tasks()
+        self._warned_at: dict[str, float] = {}
+
+    async def listen(self, addr: Multiaddr, doorkeeper: Doorkeeper) -> list[Multiaddr]:
+        if addr.ip is None or addr.tcp_port is None:
+            raise InvalidInput(
+                f"cannot listen on {addr}: give an IP address and a TCP port, "
+                "as in /ip4/0.0.0.0/tcp/4001"
+            )
+        family = sockets.AF_INET6 if addr.ip.version == 6 else sockets.AF_INET
+        try:
+            listener = sockets.create_server(
+                (str(addr.ip), addr.tcp_port), family=family, backlog=BACKLOG
+            )
+        except OSError as error:
+            raise ShoalError(
+                f"cannot listen on {addr}: {_cause(error)}. "
+                "Choose another address with --listen; port 0 picks a free one"
+            ) from None
+        listener.setblocking(False)
+        self._listeners.append(listener)
+        self._tasks.spawn(self._accept_all(listener, doorkeeper))
+        hosts = _own_addresses(addr.ip.version) if addr.ip.is_unspecified else [str(addr.ip)]
+        bound = [Multiaddr.tcp(host, listener.getsockname()[1]) for host in hosts]
+        return sorted(bound, key=lambda each: each.is_loopback)
+
+    async def dial(
+        self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]
+    ) -> Channel:
+        places = [addr] if addr.ip is not None else await self._resolve(addr, peer)
+        places = [place for place in places if place.tcp_port and allowed(place)]
+        causes = []
+        for place in places[:MAX_RESOLVED_ADDRESSES]:
+            try:
+                async with asyncio.timeout(RESOLVED_DIAL_SECONDS if len(places) > 1 else None):
+                    return await self._connect(place, peer or place.peer_id)
+            except (OSError, ProtocolError) as error:
+                self._warn_if_exhausted(error)
+                causes.append(_cause(error))
+        cause = "; ".join(dict.fromkeys(causes)) or "it leads to no address that may be dialled"
+        raise Unreachable(f"cannot connect to {addr}: {cause}")
+
+    async def close(self) -> None:
+        await self._tasks.close()
+        for listener in self._listeners:
+            listener.close()
+        for socket in self._sockets:
+            socket.close()
+        if self._sockets:
+            await asyncio.wait([socket.ended for socket in self._sockets])
+
+    async def _resolve(self, addr: Multiaddr, peer: PeerId | None) -> list[Multiaddr]:
+        from shoal._discovery.dns import Resolver
+
+        found = await Resolver(self._settings.dns_servers).resolve(addr)
+        return [place for place in found if not peer or place.peer_id in (None, peer)]
+
+    async def _connect(self, addr: Multiaddr, peer: PeerId | None) -> Socket:
+        _, socket = await asyncio.get_running_loop().create_connection(
+            self._new_socket, str(addr.ip), addr.tcp_port or 0
+        )
+        try:
+            await self._upgrader.as_dialer(socket, peer)
+        except BaseException:
+            socket.abort()
+            raise
+        return socket
+
+    async def _accept_all(self, listener: sockets.socket, doorkeeper: Doorkeeper) -> None:
+        """Our own loop, since uvloop's servers drop callers unheard when descriptors run out."""
+        while True:
+            try:
+                raw, place = await asyncio.get_running_loop().sock_accept(listener)
+            except OSError as error:
+                self._warn_if_exhausted(error)
+                await asyncio.sleep(ACCEPT_RETRY_SECONDS)
+                continue
+            remote = Multiaddr.tcp(*place[:2])
+            if doorkeeper.admits(remote, self._handshakes):
+                self._handshakes.append(remote)
+                self._tasks.spawn(self._welcome(raw, remote, doorkeeper))
+            else:
+                raw.close()
+            await asyncio.sleep(0)  # With callers waiting, accepting never yields by itself.
+
+    async def _welcome(self, raw: sockets.socket, remote: Multiaddr, door: Doorkeeper) -> None:
+        socket = None
+        try:
+            async with asyncio.timeout(HANDSHAKE_SECONDS):
+                loop = asyncio.get_running_loop()
+                _, socket = await loop.connect_accepted_socket(self._new_socket, raw)
+                await self._upgrader.as_listener(socket)
+        except (OSError, ProtocolError) as error:
+            if isinstance(error, KeyMismatch):
+                self._warn("mismatch", f"refused a caller from {remote}: {error}")
+            log.debug("no handshake with %s: %s", remote, _cause(error))
+            socket.close() if socket else raw.close()
+        else:
+            door.accepted(socket)
+        finally:
+            self._handshakes.remove(remote)
+
+    def _new_socket(self) -> Socket:
+        return Socket(self._scratch, self._opened)
+
+    def _opened(self, socket: Socket) -> None:
+        self._sockets.add(socket)
+        socket.ended.add_done_callback(lambda _: self._sockets.discard(socket))
+
+    def _warn_if_exhausted(self, error: Exception) -> None:
+        if isinstance(error, OSError) and error.errno in _OUT_OF_DESCRIPTORS:
+            self._warn(
+                "descriptors",
+                "out of file descriptors: new connections wait until some close. "
+                "Raise the limit (ulimit -n), or lower max_connections",
+            )
+
+    def _warn(self, subject: str, message: str) -> None:
+        now = asyncio.get_running_loop().time()
+        if (
+            subject not in self._warned_at
+            or now > self._warned_at[subject] + WARNING_INTERVAL_SECONDS
+        ):
+            self._warned_at[subject] = now
+            log.warning("%s", message)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno:
+        return os.strerror(error.errno).lower()
+    return str(error) or "no answer"
+
+
+def _own_addresses(version: int) -> list[str]:
+    import ifaddr
+
+    found = [entry.ip for adapter in ifaddr.get_adapters() for entry in adapter.ips]
+    if version == 4:
+        return [ip for ip in found if isinstance(ip, str)]
+    # A link-local address means nothing without its interface.
+    return [ip[0] for ip in found if isinstance(ip, tuple) and not ip[0].startswith("fe80")]

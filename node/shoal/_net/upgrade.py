@@ -1,0 +1,102 @@
+"""From a bare socket to a channel: the private swarm's cipher, then Noise, then yamux."""
+
+import secrets
+
+from shoal._net.socket import Socket
+from shoal_protocol.errors import ProtocolError
+from shoal_protocol.wire import multistream, noise, yamux
+from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire.peer_id import PeerId
+
+
+class Upgrader:
+    """Its methods raise ProtocolError or ConnectionError. Deadlines are the caller's."""
+
+    def __init__(self, key: PrivateKey, swarm_key: bytes | None) -> None:
+        self._credentials = noise.Credentials(key, secrets.token_bytes(noise.KEY_BYTES))
+        self._swarm_key = swarm_key
+
+    async def as_dialer(self, socket: Socket, expected: PeerId | None) -> None:
+        handshake = self._handshake(dialer=True)
+        # We speak Noise alone, so its first message need not wait for the peer's consent.
+        await self._open(socket, multistream.Proposal(noise.PROTOCOL), handshake.write_hello())
+        handshake.read_proof(await _read_frame(socket))
+        if expected not in (None, found := handshake.remote_key.peer_id):
+            raise ProtocolError(f"the peer there is {found}, not {expected}")
+        socket.write(_frame(handshake.write_proof()))
+        await _finish(socket, handshake, multistream.Proposal(yamux.PROTOCOL))
+
+    async def as_listener(self, socket: Socket) -> None:
+        await self._open(socket, multistream.Selection([noise.PROTOCOL]))
+        hello = await _read_frame(socket)
+        handshake = self._handshake(dialer=False)
+        handshake.read_hello(hello)
+        socket.write(_frame(handshake.write_proof()))
+        handshake.read_proof(await _read_frame(socket))
+        await _finish(socket, handshake, multistream.Selection([yamux.PROTOCOL]))
+
+    def _handshake(self, *, dialer: bool) -> noise.Handshake:
+        secret = secrets.token_bytes(noise.KEY_BYTES)
+        return noise.Handshake(self._credentials, secret, dialer=dialer)
+
+    async def _open(
+        self, socket: Socket, negotiation: multistream.Negotiation, hello: bytes = b""
+    ) -> None:
+        opening = [negotiation.opening, *(_frame(hello) if hello else ())]
+        try:
+            if self._swarm_key:
+                await _enter_swarm(socket, self._swarm_key, opening)
+            else:
+                socket.write(opening)
+            await _negotiate(socket, negotiation)
+        except (multistream.NotMultistream, ConnectionError) as error:
+            if negotiation.greeted:
+                raise
+            if self._swarm_key:
+                raise KeyMismatch(
+                    "likely a swarm key mismatch: its key differs from ours, or it has none"
+                ) from None
+            if isinstance(error, ConnectionError):
+                raise ConnectionError("it hung up at once, and may be at its limits") from None
+            raise KeyMismatch(
+                "it is not a libp2p peer, or likely a swarm key mismatch: it has one and we do not"
+            ) from None
+
+
+class KeyMismatch(ProtocolError):
+    """The peer's first bytes make no sense, as when only one side holds the swarm key."""
+
+
+async def _enter_swarm(socket: Socket, key: bytes, opening: list[bytes]) -> None:
+    from shoal_protocol.wire import pnet
+
+    nonce = secrets.token_bytes(pnet.NONCE_BYTES)
+    socket.write([nonce])
+    socket.veil_output(pnet.Keystream(key, nonce))
+    socket.write(opening)
+    socket.veil_input(pnet.Keystream(key, await socket.read(pnet.NONCE_BYTES)))
+
+
+async def _finish(
+    socket: Socket, handshake: noise.Handshake, muxer: multistream.Negotiation
+) -> None:
+    socket.remote_key = handshake.remote_key
+    socket.secure(*handshake.ciphers())
+    if not handshake.agreed_on_yamux:
+        socket.write([muxer.opening])
+        await _negotiate(socket, muxer)
+
+
+async def _negotiate(socket: Socket, negotiation: multistream.Negotiation) -> None:
+    while negotiation.protocol is None:
+        if reply := negotiation.feed(await socket.read()):
+            socket.write([reply])
+    socket.unread(negotiation.rest)
+
+
+def _frame(message: bytes) -> list[bytes]:
+    return [len(message).to_bytes(2), message]
+
+
+async def _read_frame(socket: Socket) -> bytes:
+    return await socket.read(int.from_bytes(await socket.read(2)))
