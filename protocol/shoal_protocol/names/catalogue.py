@@ -61,7 +61,6 @@ class Entry:
     def sign(
         cls, key: PrivateKey, cid: Cid, name: str, size: int, sequence: int, withdrawn: bool
     ) -> "Entry":
-        check_name(name)
         payload = {
             "cid": cid,
             "name": _name_bytes(name),
@@ -118,9 +117,14 @@ class Request(NamedTuple):
             _page(fields["cids"], Cid),
         )
 
+    @property
+    def asks(self) -> bool:
+        """If not, it only offers, and so tells that its sender has entries."""
+        return bool(self.everything or self.name or self.cids)
+
     def select(self, entries: Iterable[Entry]) -> list[Entry]:
         """Those of the entries that are asked for."""
-        if not (self.everything or self.name or self.cids):
+        if not self.asks:
             return []
         name, cids = comparable(self.name), {cid.v1() for cid in self.cids}
         return [

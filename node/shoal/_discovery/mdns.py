@@ -1,0 +1,166 @@
+"""Finding Shoal and Kubo nodes on the local network, by multicast DNS.
+
+A private node keeps its identity from strangers: it announces addresses without a peer ID,
+under a service name that only its swarm can derive. It listens to the common service too,
+because Kubo announces itself there even in a private swarm.
+"""
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+from typing import TYPE_CHECKING
+
+import ifaddr
+from zeroconf import (
+    DNSOutgoing,
+    DNSQuestion,
+    DNSText,
+    IPVersion,
+    RecordUpdate,
+    RecordUpdateListener,
+    ServiceInfo,
+    Zeroconf,
+)
+from zeroconf.asyncio import AsyncZeroconf
+
+from shoal._runtime.tasks import Tasks
+from shoal.errors import ShoalError
+from shoal_protocol.wire import mdns
+from shoal_protocol.wire.multiaddr import Multiaddr
+
+if TYPE_CHECKING:
+    from shoal._core import Core
+
+LONELY_QUERY_SECONDS = 30.0
+"""Queries back off to this while the node has no peer."""
+QUERY_SECONDS = 600.0
+REDIAL_SECONDS = 10.0
+MAX_DIALS = 256
+"""Within REDIAL_SECONDS, however many announcements arrive."""
+
+_QUERY, _PTR, _INTERNET = 0, 12, 1
+
+log = logging.getLogger("shoal.mdns")
+
+
+class Mdns(RecordUpdateListener):
+    """Reads TXT records as they arrive, since Helia sends no SRV for a browser to wait for."""
+
+    def __init__(self, core: "Core") -> None:
+        super().__init__()
+        self._host = core.host
+        self._key = core.settings.swarm_key
+        self._service = mdns.private_service(self._key) if self._key else mdns.SERVICE
+        self._services = tuple(dict.fromkeys([self._service, mdns.SERVICE]))
+        self._label = core.env.secret(16).hex()
+        self._dialled: dict[tuple[Multiaddr, ...], float] = {}
+        self._lonely = asyncio.Event()
+        self._tasks = Tasks()
+
+    async def start(self) -> None:
+        self._host.on_disconnected.append(lambda _: self._notice_loneliness())
+        self._tasks.spawn(self._run())
+
+    async def close(self) -> None:
+        await self._tasks.close()
+
+    def async_update_records(self, zc: Zeroconf, now: float, records: list[RecordUpdate]) -> None:
+        for record in (update.new for update in records):
+            label, _, service = record.key.partition(".")
+            about_a_peer = service in self._services and label != self._label
+            if about_a_peer and isinstance(record, DNSText) and not record.is_expired(now):
+                self._heard(tuple(mdns.decode_txt(record.text)))
+
+    async def _run(self) -> None:
+        try:
+            responder = _open()
+        except (OSError, RuntimeError) as error:
+            log.warning("mDNS is off: %s. Use --bootstrap to name a peer instead", error)
+            return
+        async with responder:
+            zeroconf = responder.zeroconf
+            await zeroconf.async_wait_for_start()
+            zeroconf.async_add_listener(self, None)
+            if info := self._describe():
+                # The label is random, so there is no need to probe for a clash.
+                await responder.async_register_service(info, cooperating_responders=True)
+            await self._keep_asking(zeroconf)
+
+    def _describe(self) -> ServiceInfo | None:
+        listening = self._host.listen_addrs
+        addrs = [addr for addr in listening if not addr.is_loopback] or listening
+        if not addrs:
+            return None
+        told = addrs if self._key else [addr.with_peer(self._host.id) for addr in addrs]
+        return ServiceInfo(
+            self._service,
+            f"{self._label}.{self._service}",
+            port=addrs[0].tcp_port,
+            properties=mdns.encode_txt(told),
+            server=f"{self._label}.local.",
+            parsed_addresses=[str(addrs[0].ip)],
+        )
+
+    async def _keep_asking(self, zeroconf: Zeroconf) -> None:
+        pause = 1.0
+        while True:
+            query = DNSOutgoing(_QUERY)
+            for service in self._services:
+                query.add_question(DNSQuestion(service, _PTR, _INTERNET))
+            zeroconf.async_send(query)
+            self._lonely.clear()
+            pause = min(pause, LONELY_QUERY_SECONDS)
+            await asyncio.sleep(pause)
+            pause *= 2
+            if self._host.connections():
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(self._lonely.wait(), QUERY_SECONDS)
+
+    def _notice_loneliness(self) -> None:
+        if not self._host.connections():
+            self._lonely.set()
+
+    def _heard(self, addrs: tuple[Multiaddr, ...]) -> None:
+        now = asyncio.get_running_loop().time()
+        self._dialled = {key: at for key, at in self._dialled.items() if now - at < REDIAL_SECONDS}
+        if addrs and addrs not in self._dialled and len(self._dialled) < MAX_DIALS:
+            self._dialled[addrs] = now
+            self._tasks.spawn(self._dial(_nearby(addrs)))
+
+    async def _dial(self, addrs: list[Multiaddr]) -> None:
+        host = self._host
+        try:
+            if addrs and (peer := addrs[0].peer_id):
+                await host.connect(peer, [addr.without_peer() for addr in addrs])
+            elif self._key:
+                await self._dial_unnamed(addrs)
+        except ShoalError as error:
+            log.debug("cannot reach a peer found by mDNS: %s", error)
+
+    async def _dial_unnamed(self, addrs: list[Multiaddr]) -> None:
+        """Whoever answers there with our swarm key is a member."""
+        for addr in addrs[: mdns.MAX_ADDRESSES]:
+            if any(addr in each.listen_addrs for each in self._host.connections()):
+                return
+            with contextlib.suppress(ShoalError):
+                await self._host.connect_address(addr)
+                return
+
+
+def _open() -> AsyncZeroconf:
+    try:
+        return AsyncZeroconf(ip_version=IPVersion.All)
+    except OSError:  # IPv6 is switched off
+        return AsyncZeroconf(ip_version=IPVersion.V4Only)
+
+
+def _nearby(addrs: tuple[Multiaddr, ...]) -> list[Multiaddr]:
+    """Anyone can announce anything, so only addresses that stay off the internet are dialled."""
+    links = [
+        ipaddress.ip_network((ip.ip if ip.is_IPv4 else ip.ip[0], ip.network_prefix), strict=False)
+        for adapter in ifaddr.get_adapters()
+        for ip in adapter.ips
+    ]
+    near = [each for each in addrs if not each.is_public or any(each.ip in link for link in links)]
+    return [addr for addr in near if not addr.is_loopback] or near

@@ -1,0 +1,92 @@
+"""Carries catalogue requests to peers. One that fails or falls silent is just left out."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from shoal._names.shelf import MAX_ENTRIES
+from shoal.errors import Unreachable
+from shoal_protocol.errors import FormatError
+from shoal_protocol.names.catalogue import (
+    MAX_MESSAGE_BYTES,
+    PAGE_ENTRIES,
+    PROTOCOL,
+    Request,
+    decode_page,
+)
+from shoal_protocol.wire.peer_id import PeerId
+
+if TYPE_CHECKING:
+    from shoal._core import Core
+
+T = TypeVar("T")
+
+SILENCE_SECONDS = 4.0
+MAX_PEERS_VISITED = 1024
+MAX_VISITS_AT_ONCE = 64
+MAX_PAGES = MAX_ENTRIES // PAGE_ENTRIES + 1
+
+log = logging.getLogger("shoal.catalogue")
+
+
+class Courier:
+    def __init__(self, core: "Core") -> None:
+        self._core = core
+
+    async def ask(
+        self, peer: PeerId, request: Request, hear: Callable[[list[bytes]], Awaitable[None]]
+    ) -> None:
+        """Give `hear` each page of the answer."""
+        try:
+            async with asyncio.timeout(SILENCE_SECONDS):
+                stream = await self._core.host.open_stream(peer, PROTOCOL)
+            with stream:
+                async with asyncio.timeout(SILENCE_SECONDS):
+                    await stream.write_message(request.encode())
+                for _ in range(MAX_PAGES):
+                    async with asyncio.timeout(SILENCE_SECONDS):
+                        page = await stream.read_message(MAX_MESSAGE_BYTES)
+                    if page is None:
+                        return
+                    await hear(decode_page(page))
+                raise FormatError("the answer is longer than any shelf")
+        except (Unreachable, FormatError, TimeoutError) as error:
+            log.debug("no catalogue from %s: %r", peer, error)
+
+    async def visit_all(
+        self,
+        visit: Callable[[PeerId], Coroutine[Any, Any, None]],
+        keys: Sequence[bytes],
+        timeout: float,
+    ) -> None:
+        """Visit the connected peers, and the providers of `keys` as the DHT finds them."""
+        host, routing = self._core.host, self._core.routing
+        seen, turns = {host.id}, asyncio.Semaphore(MAX_VISITS_AT_ONCE)
+
+        async def take_turn(peer: PeerId) -> None:
+            async with turns:
+                await visit(peer)
+
+        def add(peer: PeerId) -> None:
+            if peer not in seen and len(seen) <= MAX_PEERS_VISITED and self._may_speak(peer):
+                seen.add(peer)
+                visits.create_task(take_turn(peer))
+
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout), asyncio.TaskGroup() as visits:
+                for connection in host.connections():
+                    add(connection.peer)
+                for key in keys:
+                    async with contextlib.aclosing(routing.find_providers(key)) as providers:
+                        async for provider in providers:
+                            add(provider.id)
+
+    def _may_speak(self, peer: PeerId) -> bool:
+        connection = self._core.host.connection(peer)
+        return connection is None or not connection.identified or PROTOCOL in connection.protocols
+
+
+def pages(items: Sequence[T]) -> Iterator[Sequence[T]]:
+    return (items[start : start + PAGE_ENTRIES] for start in range(0, len(items), PAGE_ENTRIES))

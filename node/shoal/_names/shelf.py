@@ -1,0 +1,160 @@
+"""The catalogue entries that one node keeps.
+
+- Its own, until it withdraws them.
+- Other publishers', for as long as it holds the whole of their content.
+- Withdrawals, whoever made them, so that a node that was away can be put right.
+
+The three have separate bounds, so that strangers never crowd out the node's own entries.
+"""
+
+import contextlib
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from shoal._names.documents import Document
+from shoal._names.holdings import Holdings
+from shoal.errors import InvalidInput
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats.cid import Cid
+from shoal_protocol.names.catalogue import Entry, Subject
+
+if TYPE_CHECKING:
+    from shoal._core import Core
+
+MAX_OWN_ENTRIES = 4096
+MAX_FOREIGN_ENTRIES = 4096
+MAX_FOREIGN_ENTRIES_PER_CID = 16
+MAX_WITHDRAWALS = 2048
+"""Of our own, and as many of other publishers'. The oldest are forgotten."""
+MAX_ENTRIES = MAX_OWN_ENTRIES + MAX_FOREIGN_ENTRIES + 2 * MAX_WITHDRAWALS
+
+
+class Shelf:
+    def __init__(self, core: "Core") -> None:
+        self.entries: dict[Subject, Entry] = {}
+        """In the order that they came."""
+        self.unsaved = False
+        self._core = core
+        self._holdings = Holdings(core.store)
+        self._document = Document(core.state, "catalogue")
+        self._loaded = False
+
+    async def load(self) -> None:
+        """Does its work once."""
+        if self._loaded:
+            return
+        async with self._document.lock:
+            if not self._loaded:
+                saved = await self._document.load(lambda rows: list(map(bytes, rows)), [])
+                self.entries = {entry.subject: entry for entry in await self.verified(saved)}
+                self._loaded = True
+
+    async def save(self) -> None:
+        async with self._document.lock:
+            if self.unsaved:
+                entries = dict(self.entries)
+                await self._document.save([entry.encoded for entry in entries.values()])
+                self.unsaved = entries != self.entries
+
+    def is_own(self, entry: Entry) -> bool:
+        return entry.publisher == self._core.host.id
+
+    def newest(self, count: int) -> list[Entry]:
+        """Leaving out other publishers' withdrawals, which are only told to whoever asks."""
+        latest_first = reversed(self.entries.values())
+        told = (each for each in latest_first if self.is_own(each) or not each.withdrawn)
+        return list(islice(told, count))
+
+    async def verified(self, encoded: Sequence[bytes]) -> list[Entry]:
+        """Those of the entries that are genuine."""
+        return await self._core.env.offload(_genuine, encoded) if encoded else []
+
+    def write(self, cid: Cid, name: str, size: int, *, withdrawn: bool) -> Entry:
+        """Sign an entry of our own. It supersedes the last one even if the clock went back."""
+        host = self._core.host
+        earlier = self.entries.get(Subject(host.id, cid.v1(), name))
+        listed = sum(self.is_own(each) and not each.withdrawn for each in self.entries.values())
+        if listed >= MAX_OWN_ENTRIES and (earlier is None or earlier.withdrawn):
+            raise InvalidInput(
+                f"a node publishes at most {MAX_OWN_ENTRIES} names. "
+                "Unpublish some, or publish a folder instead of its files"
+            )
+        sequence = max(
+            int(self._core.env.wall_time() * 1000), earlier.sequence + 1 if earlier else 0
+        )
+        entry = Entry.sign(host.key, cid, name, size, sequence, withdrawn)
+        self._put(entry)
+        self._trim()
+        return entry
+
+    async def adopt(self, entries: Sequence[Entry]) -> list[Entry]:
+        """Keep what is news to us and ours to keep. Gives the withdrawals that ended a listing."""
+        held = await self._held(filter(self._is_news, entries))
+        ended = []
+        foreign = Counter(
+            subject.cid
+            for subject, entry in self.entries.items()
+            if not (entry.withdrawn or self.is_own(entry))
+        )
+        for entry in filter(self._is_news, held):
+            earlier, cid = self.entries.get(entry.subject), entry.subject.cid
+            if earlier is not None and not earlier.withdrawn:
+                ended += [entry] if entry.withdrawn else []
+            elif not (entry.withdrawn or self.is_own(entry)):
+                if (
+                    foreign[cid] >= MAX_FOREIGN_ENTRIES_PER_CID
+                    or foreign.total() >= MAX_FOREIGN_ENTRIES
+                ):
+                    continue
+                foreign[cid] += 1
+            self._put(entry)
+        self._trim()
+        return ended
+
+    async def vouch_for(self, entries: Sequence[Entry]) -> list[Entry]:
+        """Those of our entries that we may pass on now. Others' for lost content are dropped."""
+        held = await self._held(entries)
+        kept = {entry.subject for entry in held}
+        for entry in entries:
+            lost = entry.subject not in kept and not self.is_own(entry)
+            if lost and self.entries.get(entry.subject) is entry:
+                del self.entries[entry.subject]
+                self.unsaved = True
+        return held
+
+    def superseding(self, entries: Iterable[Entry]) -> list[Entry]:
+        """Ours that are later than these."""
+        pairs = ((self.entries.get(entry.subject), entry) for entry in entries)
+        return [ours for ours, theirs in pairs if ours is not None and ours > theirs]
+
+    def _is_news(self, entry: Entry) -> bool:
+        ours = self.entries.get(entry.subject)
+        return ours is None or entry > ours
+
+    async def _held(self, entries: Iterable[Entry]) -> list[Entry]:
+        """The withdrawals, and the entries whose content is whole."""
+        entries = list(entries)
+        whole = await self._holdings.among([each.cid for each in entries if not each.withdrawn])
+        return [entry for entry in entries if entry.withdrawn or entry.cid in whole]
+
+    def _put(self, entry: Entry) -> None:
+        self.entries.pop(entry.subject, None)
+        self.entries[entry.subject] = entry
+        self.unsaved = True
+
+    def _trim(self) -> None:
+        withdrawals = [entry for entry in self.entries.values() if entry.withdrawn]
+        for own in (True, False):
+            kind = [entry for entry in withdrawals if self.is_own(entry) == own]
+            for entry in kind[:-MAX_WITHDRAWALS]:
+                del self.entries[entry.subject]
+
+
+def _genuine(encoded: Sequence[bytes]) -> list[Entry]:
+    entries = []
+    for data in encoded:
+        with contextlib.suppress(FormatError):
+            entries.append(Entry.verify(data))
+    return entries
