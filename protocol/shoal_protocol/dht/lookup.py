@@ -83,9 +83,8 @@ class Lookup:
         self._unanswered: Counter[PeerId] = Counter()
         self._hear(seeds, None)
 
-    def poll(self, now: float) -> list[Query]:
+    def next_queries(self, now: float) -> list[Query]:
         """The queries to send now. Report each one's end to `answered` or `failed`."""
-        self._due = {distance: due for distance, due in self._due.items() if due > now}
         queries = []
         while len(self._due) < self._slots and (query := self._next_query()):
             self._begin(query, now)
@@ -94,8 +93,11 @@ class Lookup:
 
     @property
     def deadline(self) -> float | None:
-        """When to poll again if nothing happens first."""
+        """When to call `on_timer`."""
         return next(iter(self._due.values()), None)
+
+    def on_timer(self, now: float) -> None:
+        self._due = {distance: due for distance, due in self._due.items() if due > now}
 
     def answered(self, query: Query, closer: Iterable[Contact]) -> None:
         candidate = self._end(query)

@@ -1,0 +1,1 @@
+"""Finding peers, providers and values through the DHT, and serving it to others."""

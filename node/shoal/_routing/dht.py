@@ -1,0 +1,196 @@
+"""One DHT as a client sees it: requests to single peers, and lookups across them."""
+
+import asyncio
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from shoal._net.connection import Connection
+from shoal._net.host import Host
+from shoal._net.stream import Stream
+from shoal._routing.peers import Peers
+from shoal._routing.waiting import now, woken
+from shoal._runtime.tasks import Tasks
+from shoal._settings import Settings
+from shoal.errors import Unreachable
+from shoal_protocol import varint
+from shoal_protocol.dht.contact import Contact
+from shoal_protocol.dht.keyspace import K, position_of
+from shoal_protocol.dht.lookup import IN_FLIGHT, RESILIENCY, Latency, Lookup, Query
+from shoal_protocol.dht.message import MAX_ANSWER_BYTES, Kind, Message
+from shoal_protocol.dht.scope import Scope
+from shoal_protocol.errors import FormatError, ProtocolError
+
+REQUEST_TIMEOUT_SECONDS = 10.0
+MAX_LOOKUPS = 128
+MAX_LINGERING_QUERIES = 96
+"""Well below the host's limit on dials, which silent peers would otherwise use up."""
+
+_PEER_FAULTS = (Unreachable, FormatError, TimeoutError)
+
+log = logging.getLogger("shoal.dht")
+
+OnAnswer = Callable[[Lookup, Contact, Message], None]
+
+
+@dataclass
+class Stats:
+    lookups: int = 0
+    queries: int = 0
+    failed_queries: int = 0
+
+
+def converged(lookup: Lookup) -> bool:
+    return lookup.settled(RESILIENCY)
+
+
+def complete(lookup: Lookup) -> bool:
+    return lookup.settled(K)
+
+
+class Dht:
+    def __init__(
+        self, host: Host, scope: Scope, settings: Settings, tasks: Tasks, stats: Stats
+    ) -> None:
+        self.host = host
+        self.scope = scope
+        self.tasks = tasks
+        self.peers = Peers(host, scope, settings)
+        self._stats = stats
+        self._latency = Latency()
+        self._lookups = asyncio.Semaphore(MAX_LOOKUPS)
+        self._asking = 0
+
+    @property
+    def can_announce(self) -> bool:
+        """Whether there is someone to tell, and an address to give."""
+        addrs = self.host.addrs
+        if self.scope.public:
+            addrs = self.peers.fitting(self.host.id, addrs)
+        return bool(addrs and len(self.peers.table))
+
+    async def look_up(
+        self,
+        request: Message,
+        until: Callable[[Lookup], bool],
+        on_answer: OnAnswer | None = None,
+        in_flight: int = IN_FLIGHT,
+    ) -> Lookup:
+        """Send `request` to ever nearer peers, until the condition holds or nobody is left.
+
+        Queries under way then linger, since that is how the table learns who is dead; so
+        `on_answer` may be called after the return.
+        """
+        news = asyncio.Event()
+        asked: list[asyncio.Task[None]] = []
+
+        async def ask(query: Query) -> None:
+            answer = await self.ask(query.contact, request, useful=True)
+            if answer is None:
+                lookup.failed(query)
+            else:
+                lookup.answered(query, answer.closer)
+                if on_answer is not None:
+                    on_answer(lookup, query.contact, answer)
+            news.set()
+
+        async with self._lookups:
+            self._stats.lookups += 1
+            target = position_of(request.key)
+            lookup = Lookup(target, self.peers.seeds(target), self._latency.patience, in_flight)
+            try:
+                while not (until(lookup) or lookup.exhausted):
+                    asked += [self.tasks.spawn(ask(query)) for query in lookup.next_queries(now())]
+                    if not await woken(news, deadline := lookup.deadline):
+                        lookup.on_timer(max(now(), deadline or 0.0))
+            finally:
+                if self._asking > MAX_LINGERING_QUERIES:
+                    for task in asked:
+                        task.cancel()
+        return lookup
+
+    async def ask(
+        self, contact: Contact, request: Message, *, useful: bool = False
+    ) -> Message | None:
+        """The peer's answer, less the addresses that we may not use. None if it gave none."""
+        self._stats.queries += 1
+        self._asking += 1
+        began, dialled = now(), self.host.connection(contact.id) is None
+        try:
+            connection, answer = await self._exchange(contact, request)
+        except _PEER_FAULTS as error:
+            log.debug("%s did not answer: %r", contact.id, error)
+            self._stats.failed_queries += 1
+            self.peers.failed(contact)
+            return None
+        finally:
+            self._asking -= 1
+        self._latency.observe(now() - began, dialled=dialled)
+        self.peers.heard(contact, connection, useful=useful)
+        return answer._replace(
+            closer=self._askable(answer.closer, connection, request.key),
+            providers=[self.usable(each, connection) for each in answer.providers],
+        )
+
+    async def put_value(self, contact: Contact, key: bytes, value: bytes) -> bool:
+        """True if the peer took the value. A refusal is no sign that it is dead."""
+        try:
+            _, echo = await self._exchange(contact, Message(Kind.PUT_VALUE, key, value))
+        except _PEER_FAULTS as error:
+            log.debug("%s did not take a value: %r", contact.id, error)
+            return False
+        return echo.value == value
+
+    async def add_provider(self, contact: Contact, keys: Sequence[bytes]) -> bool:
+        """Tell a peer that we provide the keys. True if it took the records.
+
+        There is no answer, but the peer ends the stream once it has dealt with them all, and
+        resets it to refuse.
+        """
+        try:
+            async with asyncio.timeout(REQUEST_TIMEOUT_SECONDS):
+                with await self._open(contact) as stream:
+                    own = [self.own_contact(stream.connection)]
+                    records = (Message(Kind.ADD_PROVIDER, key, providers=own) for key in keys)
+                    await stream.write(b"".join(varint.prefixed(each.encode()) for each in records))
+                    stream.close()
+                    while await stream.read_message(MAX_ANSWER_BYTES) is not None:
+                        pass  # The IPFS specification has an echo here. Kubo sends none.
+        except _PEER_FAULTS as error:
+            log.debug("%s did not take a record: %r", contact.id, error)
+            return False
+        return True
+
+    def usable(self, contact: Contact, connection: Connection) -> Contact:
+        """The contact with the addresses that mean the same at both ends of the connection."""
+        return contact.with_only(self.host.usable(contact.addrs, connection))
+
+    def own_contact(self, connection: Connection) -> Contact:
+        """This node, as described to one peer."""
+        addrs = self.host.usable(self.host.addrs, connection)
+        # Kubo refuses a provider with no address, and peers that know us need none that works.
+        return Contact.of(self.host.id, addrs if addrs or self.scope.public else self.host.addrs)
+
+    async def _open(self, contact: Contact) -> Stream:
+        return await self.host.open_stream(contact.id, self.scope.protocol, contact.addrs)
+
+    async def _exchange(self, contact: Contact, request: Message) -> tuple[Connection, Message]:
+        async with asyncio.timeout(REQUEST_TIMEOUT_SECONDS):
+            with await self._open(contact) as stream:
+                await stream.write_message(request.encode())
+                data = await stream.read_message(MAX_ANSWER_BYTES)
+                if data is None or (answer := Message.decode(data)).kind != request.kind:
+                    raise ProtocolError(f"no answer to {request.kind.name}")
+                return stream.connection, answer
+
+    def _askable(
+        self, contacts: Sequence[Contact], told_by: Connection, sought: bytes
+    ) -> list[Contact]:
+        askable = []
+        for contact in contacts:
+            addrs = self.host.usable(contact.addrs, told_by)
+            if contact.id != sought:
+                addrs = self.peers.fitting(contact.id, addrs)
+            if addrs and contact.id != self.host.id:
+                askable.append(contact.with_only(addrs))
+        return askable

@@ -1,0 +1,225 @@
+"""What the rest of a node asks of the DHT. It spans the LAN DHT and, if public, the WAN's."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable
+from contextlib import aclosing, suppress
+
+from shoal._net.connection import Connection
+from shoal._net.host import Host
+from shoal._routing import searches, values
+from shoal._routing.dht import Dht, Stats, complete
+from shoal._routing.member import Member, TableView
+from shoal._routing.provided import Provided, announceable
+from shoal._routing.publisher import Publisher
+from shoal._routing.server import Server
+from shoal._routing.upkeep import Upkeep
+from shoal._routing.waiting import pulse
+from shoal._runtime.environment import Environment
+from shoal._runtime.tasks import Tasks
+from shoal._settings import Settings
+from shoal._store.interface import State, Store
+from shoal.errors import Unreachable
+from shoal_protocol.dht.contact import Contact
+from shoal_protocol.dht.keyspace import K, position_of
+from shoal_protocol.dht.message import Kind, Message
+from shoal_protocol.dht.scope import LAN, WAN, Scope
+from shoal_protocol.dht.values import Validators
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats.cid import Cid
+from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire.peer_info import PeerInfo
+
+
+class Routing:
+    def __init__(
+        self, host: Host, store: Store, state: State, settings: Settings, env: Environment
+    ) -> None:
+        self.validators = Validators()
+        self.stats = Stats()
+        self.on_peer: list[Callable[[PeerId], None]] = []
+        """Called when a server enters a routing table."""
+        self._host = host
+        self._settings = settings
+        self._env = env
+        self._tasks = Tasks()
+        self._provided = Provided(store, settings)
+        self._progress = asyncio.Event()  # pulsed when a record is placed or a table changes
+        self._started = False
+        self._reachable = False
+        scopes = [LAN, WAN] if settings.public else [LAN]
+        self.members = [self._member(scope, state) for scope in scopes]
+
+    async def start(self) -> None:
+        """Call it once the host listens."""
+        may_serve = self._settings.dht != "client" and bool(self._host.addrs)
+        for member in self.members:
+            await member.start(may_serve=may_serve)
+        self._started = True
+        self._host.on_identified.append(self._identified)
+        self._host.on_addrs_changed.append(self._addrs_changed)
+        for connection in self._host.connections():
+            if connection.identified:
+                self._identified(connection)
+        self._choose_modes()
+        if self._host.addrs:
+            self._tasks.spawn(self._start_publishing())
+
+    async def bootstrap(self) -> None:
+        """Join through the connected and the saved peers. Only a node to be found waits for it."""
+        joins = [self._tasks.spawn(member.upkeep.join()) for member in self.members]
+        if self._host.addrs:
+            await asyncio.wait(joins)
+
+    async def close(self) -> None:
+        await self._tasks.close()
+        for member in self.members:
+            await member.save()
+
+    def set_reachable(self, reachable: bool) -> None:
+        """Whether the public network is confirmed to be able to dial this node."""
+        self._reachable = reachable
+        if self._started:
+            self._choose_modes()
+
+    def table(self) -> list[TableView]:
+        return [member.view() for member in self.members]
+
+    # Peers
+
+    async def find_peer(self, peer: PeerId) -> PeerInfo:
+        """Its addresses, which also go into the host's book. Raises NotFound."""
+        if peer == self._host.id:
+            return self._own_info()
+        return await searches.find_peer(self._host, self.members, peer)
+
+    async def closest_peers(self, key: bytes) -> list[PeerInfo]:
+        request, target = Message(Kind.FIND_NODE, key), position_of(key)
+        lookups = [member.dht.look_up(request, complete) for member in self.members]
+        found = {each.id: each for one in await asyncio.gather(*lookups) for each in one.nearest()}
+        nearest = sorted(found.values(), key=lambda contact: contact.position ^ target)[:K]
+        # A peer that was already connected may have been asked without its addresses.
+        return [PeerInfo(c.id, c.addrs or tuple(self._host.book.addrs(c.id))) for c in nearest]
+
+    # Providers
+
+    async def find_providers(
+        self, key: bytes, *, include_self: bool = False
+    ) -> AsyncGenerator[PeerInfo, None]:
+        """The providers of a multihash, as they are found. Their addresses go into the book."""
+        if not announceable(key):
+            return
+        if include_self and await self._provided.includes(key):
+            yield self._own_info()
+        search = searches.ProviderSearch(self._host, self.members, key)
+        for member in self.members:
+            search.hear(member.server.providers.get(key, self._env.wall_time()))
+        async with aclosing(search.results(self._tasks)) as providers:
+            async for provider in providers:
+                yield provider
+
+    def announce(self, root: Cid) -> None:
+        """Announce it now, or once there is a peer, and for as long as its block is stored."""
+        if announceable(root.multihash):
+            self._provided.roots[root.multihash] = root
+            self._publish(root.multihash)
+
+    async def announced(self, root: Cid) -> None:
+        """Announce it, and wait until peers hold its record. With no peers, that is for ever."""
+        if not announceable(root.multihash):
+            return
+        if not self._host.addrs:
+            raise Unreachable(
+                f"cannot announce {root}: this node listens nowhere, so no peer could fetch it. "
+                "Run `shoal daemon`, which announces all that is pinned."
+            )
+        self.announce(root)
+        while not self._is_placed(root.multihash):
+            await self._progress.wait()
+
+    def advertise(self, key: bytes) -> None:
+        """Announce a multihash that names no block, as a meeting point."""
+        self._provided.advertised[key] = None
+        self._publish(key)
+
+    def unadvertise(self, key: bytes) -> None:
+        self._provided.advertised.pop(key, None)
+
+    @property
+    def backlog(self) -> int:
+        """Keys that wait to be announced."""
+        publishers = [member.publisher for member in self.members]
+        return max(each.backlog for each in [p for p in publishers if p.ready] or publishers)
+
+    # Values
+
+    async def put_value(self, key: bytes, value: bytes) -> int:
+        """Keep it, and give it to the nearest peers. Says how many took it. Raises FormatError."""
+        for member in self.members:
+            member.server.put_value(key, value, self._host.id)
+        return sum(await asyncio.gather(*(values.put(m.dht, key, value) for m in self.members)))
+
+    async def get_value(self, key: bytes) -> bytes | None:
+        """The best valid value. Near peers that lack it are sent it, in the background."""
+        search = values.ValueSearch(self.validators, key, self.local_value(key))
+        best = await search.run(self.members)
+        for member in self.members:
+            if best is not None and member.server.values.get(key, self._env.wall_time()):
+                with suppress(FormatError):  # it may have expired this moment
+                    member.server.put_value(key, best, self._host.id)
+        return best
+
+    def local_value(self, key: bytes) -> bytes | None:
+        held = (member.server.values.get(key, self._env.wall_time()) for member in self.members)
+        valid = [value for value in held if value is not None]
+        return self.validators.best(key, valid) if valid else None
+
+    def _member(self, scope: Scope, state: State) -> Member:
+        dht = Dht(self._host, scope, self._settings, self._tasks, self.stats)
+        dht.peers.on_change.append(self._table_changed)
+        return Member(
+            dht,
+            Server(dht, self._provided, self.validators, self._env),
+            Publisher(dht, self._provided, self._env, self._progress),
+            Upkeep(dht, self._env.random),
+            state,
+            self._settings.swarm_key,
+        )
+
+    async def _start_publishing(self) -> None:
+        try:
+            await self._provided.load_pins()
+        finally:
+            for member in self.members:
+                member.publisher.start()
+
+    def _publish(self, key: bytes) -> None:
+        if self._started:
+            for member in self.members:
+                member.publisher.add(key)
+
+    def _is_placed(self, key: bytes) -> bool:
+        publishers = [member.publisher for member in self.members if member.publisher.ready]
+        return bool(publishers) and all(publisher.has_placed(key) for publisher in publishers)
+
+    def _choose_modes(self) -> None:
+        mode = self._settings.dht if self._host.addrs else "client"
+        for member in self.members:
+            dialable = self._reachable or not member.dht.scope.public
+            member.server.set_serving(mode == "server" or (mode == "auto" and dialable))
+
+    def _identified(self, connection: Connection) -> None:
+        for member in self.members:
+            member.dht.peers.consider(connection)
+
+    def _table_changed(self, contact: Contact, member: bool) -> None:
+        pulse(self._progress)
+        if member:
+            for callback in self.on_peer:
+                callback(contact.id)
+
+    def _addrs_changed(self) -> None:
+        for member in self.members:
+            member.publisher.renew()
+
+    def _own_info(self) -> PeerInfo:
+        return PeerInfo(self._host.id, tuple(self._host.addrs))
