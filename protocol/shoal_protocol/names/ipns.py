@@ -7,7 +7,7 @@ written too, as Kubo writes them, and must agree with the signed data where they
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from typing import Any
 
@@ -172,7 +172,8 @@ def _path_of(value: bytes) -> str:
 
 
 def _format_time(seconds: float) -> bytes:
-    return datetime.fromtimestamp(seconds, UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ").encode()
+    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=seconds)
+    return moment.strftime("%Y-%m-%dT%H:%M:%S.%fZ").encode()
 
 
 def _parse_time(text: bytes) -> int:

@@ -39,9 +39,6 @@ class Keystream:
     def apply(self, data: Buffer) -> bytes:
         return self._cipher.encrypt(data)
 
-    def apply_in_place(self, data: bytearray | memoryview) -> None:
-        self._cipher.encrypt(data, output=data)
-
 
 def hsalsa20(key: bytes, nonce: bytes) -> bytes:
     """The subkey that extends Salsa20's nonce (Bernstein, "Extending the Salsa20 nonce")."""
