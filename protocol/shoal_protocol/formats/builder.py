@@ -1,7 +1,7 @@
 """Making UnixFS DAGs, block for block as Kubo makes them."""
 
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import accumulate, groupby
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -60,15 +60,12 @@ class DagBuilder:
         return self._shard(hashed, HASH_BITS - SHARD_BITS, metadata)._replace(size=size)
 
     def _needs_shards(self, links: list[Link], metadata: Metadata) -> bool:
-        by_block = self.profile.shard_by_block_size
-        size = len(unixfs.encode_directory((), metadata)) if by_block else 0
-        for link in links:
-            size += len(
-                dagpb.encode_link(link) if by_block else bytes(link.cid) + (link.name or b"")
-            )
-            if size > SHARD_ABOVE_BYTES:
-                return True
-        return False
+        if self.profile.shard_by_block_size:
+            sizes = (len(dagpb.encode_link(link)) for link in links)
+            empty = len(unixfs.encode_directory((), metadata))
+        else:
+            sizes, empty = (len(bytes(link.cid)) + len(link.name or b"") for link in links), 0
+        return any(size > SHARD_ABOVE_BYTES for size in accumulate(sizes, initial=empty))
 
     def _shard(self, hashed: list[tuple[int, Link]], shift: int, metadata: Metadata) -> Built:
         if shift < 0:

@@ -10,9 +10,13 @@ from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import dagcbor, unixfs
 from shoal_protocol.formats.cid import Cid
-from shoal_protocol.formats.cursor import Cursor, Missing, check_depth
+from shoal_protocol.formats.cursor import Cursor, check_depth
 
 _TYPE = "shoal/proof/1"
+
+
+class NoChunk(FormatError):
+    """The path leads to no file, or the offset is not in it."""
 
 
 class Proven(NamedTuple):
@@ -61,9 +65,9 @@ class Descent:
     def _open_file(self, block: Buffer) -> unixfs.Node:
         node = unixfs.decode(self.cid, block)
         if node.kind is not unixfs.Kind.FILE:
-            raise Missing(f"{self.cid} is not a file; name a file in it, as CID/path")
+            raise NoChunk(f"{self.cid} is not a file; name a file in it, as CID/path")
         if not 0 <= self._offset < max(1, node.size):
-            raise Missing(f"offset {self._offset} is outside the file's {node.size} bytes")
+            raise NoChunk(f"offset {self._offset} is outside the file's {node.size} bytes")
         self._file_size = node.size
         return node
 

@@ -1,0 +1,89 @@
+"""Adding content. An add that fails, or is cancelled, pins nothing and leaves no block behind."""
+
+from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING
+
+from shoal._files.intake import Added, Intake, check_labels
+from shoal._files.options import ImportOptions
+from shoal._files.parts import Part
+from shoal._files.streams import Source
+from shoal._runtime.environment import Environment
+from shoal._runtime.progress import Progress
+from shoal._store.interface import Lease, Store
+
+if TYPE_CHECKING:
+    from shoal._core import Core
+
+__all__ = ["Added", "Part", "add", "add_parts", "all_or_nothing", "hash_only"]
+
+
+async def add(
+    core: "Core",
+    source: Source,
+    options: ImportOptions | None = None,
+    *,
+    name: str | None = None,
+    media_type: str = "",
+    manifest: bool = False,
+    ttl: float | None = None,
+    progress: Progress | None = None,
+) -> Added:
+    """Returns once the content is durable and pinned."""
+
+    async def work(intake: Intake) -> Added:
+        check_labels(name or "", media_type)
+        added = await intake.source(source)
+        added = added if name is None else added._replace(name=name)
+        return intake.with_manifest(added, media_type) if manifest else added
+
+    return await _store(core, work, options, ttl, progress)
+
+
+async def add_parts(
+    core: "Core",
+    parts: AsyncIterable[Part],
+    options: ImportOptions | None = None,
+    *,
+    ttl: float | None = None,
+    progress: Progress | None = None,
+) -> Added:
+    """One part is a file, with a manifest. Several become a directory."""
+    return await _store(core, lambda intake: intake.parts(parts), options, ttl, progress)
+
+
+async def hash_only(
+    env: Environment, source: Source, options: ImportOptions, progress: Progress | None = None
+) -> Added:
+    """What `add` would give. Needs no repo."""
+    return await Intake(env, None, options, progress).run(lambda intake: intake.source(source))
+
+
+@asynccontextmanager
+async def all_or_nothing(store: Store) -> AsyncIterator[Lease]:
+    """A lease whose blocks are removed again if the work fails."""
+    lease, failed = store.lease(), True
+    try:
+        yield lease
+        failed = False
+    finally:
+        await lease.release(discard=failed)
+
+
+async def _store(
+    core: "Core",
+    work: Callable[[Intake], Awaitable[Added]],
+    options: ImportOptions | None,
+    ttl: float | None,
+    progress: Progress | None,
+) -> Added:
+    options = options or ImportOptions.parse(core.settings)
+    if options.only_hash:
+        return await Intake(core.env, None, options, progress).run(work)
+    async with all_or_nothing(core.store) as lease:
+        added = await Intake(core.env, lease, options, progress).run(work)
+        kept = [added.manifest] if added.manifest else []
+        await lease.pin(added.cid, name=added.name, size=added.size, ttl=ttl, manifests=kept)
+    for root in (added.cid, *kept):
+        core.stored(root)
+    return added

@@ -1,0 +1,133 @@
+"""Turning sources into blocks. A worker hashes one batch while the store writes the one before."""
+
+import os
+from collections.abc import AsyncIterable, Awaitable, Callable
+from contextlib import aclosing, closing
+from typing import NamedTuple, TypeVar
+
+from shoal._files.failures import shown
+from shoal._files.options import ImportOptions
+from shoal._files.parts import MAX_PARTS, Part, build_tree
+from shoal._files.scan import Batch, Scan
+from shoal._files.streams import BATCH_BLOCKS, Overlap, Source, Stream, pieces_of
+from shoal._runtime.environment import Environment
+from shoal._runtime.progress import Progress
+from shoal._store.interface import Lease
+from shoal.errors import InvalidInput
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import manifest as manifests
+from shoal_protocol.formats.builder import Built, DagBuilder, FileBuilder
+from shoal_protocol.formats.cid import Cid
+
+T = TypeVar("T")
+
+_INLINE_BYTES = 64 * 1024
+"""Hashing less than this is quicker than handing it to a thread."""
+_STREAM_BATCH_BYTES = 1024 * 1024
+"""Smaller than a batch from disk, since hundreds of uploads may be under way."""
+
+
+class Added(NamedTuple):
+    cid: Cid
+    size: int
+    """Of the files' bytes."""
+    name: str
+    manifest: Cid | None
+    is_directory: bool
+
+
+def check_labels(name: str, media_type: str) -> None:
+    """Refuse before a long upload what its manifest would refuse after it."""
+    manifests.to_field(name)
+    manifests.to_field(media_type)
+
+
+class Intake:
+    """One import. Without a lease, it only hashes."""
+
+    def __init__(
+        self,
+        env: Environment,
+        lease: Lease | None,
+        options: ImportOptions,
+        progress: Progress | None,
+    ) -> None:
+        self._env, self._lease, self._writes = env, lease, Overlap()
+        self._options, self._progress = options, progress or Progress()
+        self._dag = DagBuilder(options.profile)
+
+    async def run(self, work: Callable[["Intake"], Awaitable[Added]]) -> Added:
+        """Returns once the lease has every block."""
+        try:
+            async with self._writes:
+                added = await work(self)
+                await self._flush()
+        except FormatError as error:
+            raise InvalidInput(f"this cannot be added: {error}.") from None
+        return added
+
+    async def source(self, source: Source) -> Added:
+        if isinstance(source, str | os.PathLike):
+            return await self._path(os.fsencode(source))
+        built = await self._stream(source)
+        return Added(built.cid, built.size, "", None, False)
+
+    async def parts(self, parts: AsyncIterable[Part]) -> Added:
+        files: list[tuple[str, Built]] = []
+        async for part in parts:
+            check_labels(part.path, part.media_type)
+            if len(files) == MAX_PARTS:
+                raise InvalidInput(f"an upload may have at most {MAX_PARTS:,} files.")
+            files.append((part.path, await self._stream(part.body)))
+        if not files:
+            raise InvalidInput("the upload has no file in it.")
+        if len(files) == 1:
+            path, built = files[0]
+            added = Added(built.cid, built.size, path.rpartition("/")[2], None, False)
+            return self.with_manifest(added, part.media_type)
+        built = await self._env.offload(build_tree, self._dag, files)
+        return Added(built.cid, built.size, "", None, True)
+
+    def with_manifest(self, added: Added, media_type: str) -> Added:
+        described = manifests.Manifest(added.cid, added.name, media_type, added.size)
+        block = manifests.encode(described, self._options.profile.hash_code)
+        self._dag.blocks.append(block)
+        return added._replace(manifest=block.cid)
+
+    async def _flush(self) -> None:
+        await self._writes.start(self._put, Batch(self._dag.take(), []))
+
+    async def _path(self, path: bytes) -> Added:
+        if b"\0" in path:
+            raise InvalidInput(f"{shown(path)} is not a path.")
+        with closing(Scan(path, self._options, self._progress)) as scan:
+            while scan.root is None:
+                await self._writes.start(self._put, await self._env.offload(scan.next_batch))
+        name = os.fsdecode(os.path.basename(os.path.abspath(path)))
+        return Added(scan.root.cid, scan.root.size, name, None, scan.is_directory)
+
+    async def _stream(self, source: Stream) -> Built:
+        if self._options.in_place:
+            raise InvalidInput("only a file or folder on disk can be added in place.")
+        if isinstance(source, bytes):
+            self._progress.total_bytes = len(source)
+        dag, file, size = self._dag, FileBuilder(self._dag), 0
+        async with aclosing(pieces_of(self._env, source, dag.profile.chunker.appetite)) as pieces:
+            async for piece in pieces:
+                size += len(piece)
+                await self._hash(file.write, piece, size)
+                self._progress.done_bytes += len(piece)
+        return await self._hash(file.finish, b"", size)
+
+    async def _hash(self, work: Callable[[Buffer], T], piece: Buffer, file_size: int) -> T:
+        result = work(piece) if file_size <= _INLINE_BYTES else await self._env.offload(work, piece)
+        if self._dag.pending_bytes >= _STREAM_BATCH_BYTES or len(self._dag.blocks) >= BATCH_BLOCKS:
+            await self._flush()
+        return result
+
+    async def _put(self, batch: Batch) -> None:
+        if self._lease and batch.extents:
+            await self._lease.put_extents(batch.extents)
+        if self._lease and batch.blocks:
+            await self._lease.put(batch.blocks)

@@ -1,0 +1,105 @@
+"""What a directory holds."""
+
+import os
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import TYPE_CHECKING, NamedTuple
+
+from shoal._files.entry import Entry, Kind
+from shoal._files.failures import refusing
+from shoal._files.walk import DepthFirst, InOrder, Step
+from shoal._store.interface import Store
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import directory, manifest, unixfs
+from shoal_protocol.formats.cid import DAG_CBOR, DAG_PB, RAW, Cid
+from shoal_protocol.formats.dagpb import Link
+
+if TYPE_CHECKING:
+    from shoal._exchange.session import Session
+
+_PAGE_ENTRIES = 512
+
+
+class Listed(NamedTuple):
+    name: str
+    cid: Cid
+    kind: Kind | None
+    size: int | None
+    """A file's bytes; for anything else, and without details, the declared size of its DAG."""
+
+
+async def entries(session: "Session", entry: Entry) -> AsyncGenerator[Link, None]:
+    """Fetches shards as they are reached, and no entry's own block."""
+    entry.require("directory")
+    top = Step(entry.cid, directory.TOP)
+    with refusing(entry.cid), DepthFirst(session, top, entry.block) as walk:
+        async for step, block in walk:
+            members = list(directory.members(unixfs.decode(step.cid, block), step.about))
+            walk.descend(Step(link.cid, below) for link, below in members if below)
+            for link, below in members:
+                if below is None:
+                    yield link
+
+
+async def ls(
+    session: "Session", entry: Entry, *, details: bool = True
+) -> AsyncGenerator[Listed, None]:
+    """A link to a raw block tells all. For `details` of the others, their first block is read."""
+    if entry.kind in ("file", "symlink"):
+        yield Listed(entry.name, entry.cid, entry.kind, entry.size)
+        return
+    async with aclosing(entries(session, entry)) as links:
+        while page := await _page(links):
+            with refusing(entry.cid):
+                described = await _describe(session, page, details)
+            for listed in described:
+                yield listed
+
+
+async def _page(links: AsyncGenerator[Link, None]) -> list[Link]:
+    page: list[Link] = []
+    while len(page) < _PAGE_ENTRIES and (link := await anext(links, None)):
+        page.append(link)
+    return page
+
+
+async def _describe(session: "Session", page: list[Link], details: bool) -> list[Listed]:
+    listed = [
+        Listed(os.fsdecode(name or b""), cid, "file" if cid.codec == RAW else None, tsize)
+        for cid, name, tsize in page
+    ]
+    unknown = (
+        Step(item.cid, index, item.size)
+        for index, item in enumerate(listed)
+        if details and (item.kind is None or item.size is None)
+    )
+    with InOrder(session, unknown) as blocks:
+        async for step, block in blocks:
+            child = Entry.of(step.cid, block)
+            listed[step.about] = listed[step.about]._replace(kind=child.kind, size=child.size)
+    return listed
+
+
+async def entries_of(store: Store, root: Cid) -> AsyncGenerator[Cid, None]:
+    """The root of every file and directory below `root`, each once, as far as they are stored."""
+    seen, waiting = {root}, [(root, directory.TOP)]
+    while waiting:
+        cid, position = waiting.pop()
+        if cid.codec not in (DAG_PB, DAG_CBOR) or not (block := (await store.read([cid]))[0]):
+            continue
+        for link, below in _members(cid, bytes(block), position):
+            if link.cid not in seen:
+                seen.add(link.cid)
+                waiting.append((link.cid, below or directory.TOP))
+                if below is None and link.cid.inline is None:
+                    yield link.cid
+
+
+def _members(cid: Cid, block: bytes, position: directory.Position) -> list[directory.Member]:
+    if found := manifest.decode(cid, block):
+        return [(Link(found.content), None)]
+    try:
+        node = unixfs.decode(cid, block)
+        return list(directory.members(node, position)) if node.is_directory else []
+    except FormatError:
+        return []

@@ -1,0 +1,104 @@
+"""The many ways in which people write `CID/path`."""
+
+import re
+from typing import TYPE_CHECKING, NamedTuple
+from urllib.parse import parse_qs, unquote, urlsplit
+
+from shoal.errors import InvalidInput
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import multihash
+from shoal_protocol.formats.cid import Cid
+
+if TYPE_CHECKING:
+    from shoal._core import Core
+
+_SUBDOMAIN = re.compile(r"([^.]+)\.(ip[fn]s)\.")
+_PREFIXED = re.compile(r"/?(ip[fn]s)/+")
+_SCHEME = re.compile(r"(?i)([a-z]+)://")
+
+
+class ContentPath(NamedTuple):
+    root: Cid | str
+    """Text is an IPNS or DNSLink name."""
+    segments: tuple[bytes, ...] = ()
+
+
+Target = str | Cid | ContentPath
+
+
+def parse_path(target: Target) -> ContentPath:
+    if not isinstance(target, str):
+        return ContentPath(target) if isinstance(target, Cid) else target
+    try:
+        text = _without_url(target.strip())
+        prefix = _PREFIXED.match(text)
+        root, _, rest = text[prefix.end() if prefix else 0 :].partition("/")
+        segments = _segments(rest)
+    except ValueError as error:
+        raise InvalidInput(f"{target[:100]!r} is not a content path: {error}.") from None
+    if prefix and prefix[1] == "ipns":
+        return ContentPath(root, segments)
+    return ContentPath(_cid(root or text), segments)
+
+
+def parse_cid(target: Target) -> Cid:
+    root, segments = parse_path(target)
+    if isinstance(root, str) or segments:
+        raise InvalidInput(f"{target!r} is a path. Give its CID, which `shoal stat` shows.")
+    return root
+
+
+async def locate(
+    core: "Core", target: Target, timeout: float = 30.0, *, local: bool = False
+) -> tuple[Cid, tuple[bytes, ...]]:
+    """The root and the path under it, with any name resolved."""
+    root, segments = parse_path(target)
+    while isinstance(root, str):
+        root, leading = parse_path(await core.names.resolve(root, timeout, local=local))
+        segments = leading + segments
+    return root, segments
+
+
+def _without_url(text: str) -> str:
+    if not (scheme := _SCHEME.match(text)):
+        return text
+    if scheme[1].lower() == "shoal":
+        return text[scheme.end() :]
+    url = urlsplit(text)
+    path = unquote(url.path, errors="surrogateescape")
+    if url.scheme in ("ipfs", "ipns"):
+        return f"/{url.scheme}/{url.netloc}{path}"
+    if _PREFIXED.match(path):
+        return path
+    if host := _SUBDOMAIN.match(url.netloc):
+        # A DNSLink name fits into one label by doubling its dashes and turning dots into dashes.
+        name = "-".join(part.replace("-", ".") for part in host[1].split("--"))
+        return f"/{host[2]}/{name}{path}"
+    if cids := parse_qs(url.query).get("cid"):
+        return cids[0]
+    raise ValueError("the URL has no /ipfs/CID in it")
+
+
+def _segments(path: str) -> tuple[bytes, ...]:
+    segments: list[bytes] = []
+    for segment in path.encode(errors="surrogateescape").split(b"/"):
+        if segment == b"..":
+            if not segments:
+                raise ValueError("its .. climbs out of the root")
+            segments.pop()
+        elif segment not in (b"", b"."):
+            segments.append(segment)
+    return tuple(segments)
+
+
+def _cid(text: str) -> Cid:
+    try:
+        cid = Cid.parse(text)
+    except FormatError as error:
+        raise InvalidInput(f"{error}.") from None
+    code, digest = multihash.split(cid.multihash)
+    try:
+        multihash.require_verifiable(code, len(digest))
+    except FormatError as error:
+        raise InvalidInput(f"{cid} cannot be verified: {error}.") from None
+    return cid

@@ -1,0 +1,123 @@
+"""Fetching a whole DAG into the store, and keeping it."""
+
+from collections.abc import AsyncIterator, Iterator, Sequence
+from contextlib import aclosing, asynccontextmanager
+from typing import TYPE_CHECKING
+
+from shoal._files.entry import Entry, resolve
+from shoal._files.failures import refusing
+from shoal._files.paths import Target, locate
+from shoal._files.walk import Step, Wide
+from shoal._runtime.progress import Progress
+from shoal._store.interface import Lease, Pin, Store
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.formats import dagpb
+from shoal_protocol.formats.cid import DAG_PB, Cid
+from shoal_protocol.formats.links import LINKING_CODECS, links_of
+from shoal_protocol.wire.multiaddr import Multiaddr
+
+if TYPE_CHECKING:
+    from shoal._core import Core
+    from shoal._exchange.session import Session
+
+
+async def pin(
+    core: "Core",
+    target: Target,
+    *,
+    name: str = "",
+    ttl: float | None = None,
+    timeout: float = 30.0,
+    peers: Sequence[Multiaddr] = (),
+    progress: Progress | None = None,
+) -> Pin:
+    """Fetches what is missing, and returns once all of it is durable."""
+    root, segments = await locate(core, target, timeout)
+    async with (
+        leased(core.store) as lease,
+        core.session(
+            timeout=timeout, peers=tuple(peers), lease=lease, progress=progress
+        ) as session,
+    ):
+        entry = await resolve(session, root, segments)
+        await complete(session, entry)
+        return await keep(core, lease, entry, name=name, ttl=ttl)
+
+
+async def restore(
+    core: "Core",
+    damaged: Pin,
+    *,
+    timeout: float = 30.0,
+    peers: Sequence[Multiaddr] = (),
+    progress: Progress | None = None,
+) -> Pin:
+    """Fetch again what a pin has lost. It keeps its name, its manifests and its expiry."""
+    async with (
+        leased(core.store) as lease,
+        core.session(
+            timeout=timeout, peers=tuple(peers), lease=lease, progress=progress
+        ) as session,
+    ):
+        await complete(session, await resolve(session, damaged.cid, follow_manifests=False))
+        for manifest in damaged.manifests:
+            session.anchor(manifest)
+            await session.get(manifest)
+        ttl = None if damaged.expires is None else max(0, damaged.expires - core.env.wall_time())
+        return await lease.pin(
+            damaged.cid, name=damaged.name, size=damaged.size, ttl=ttl, manifests=damaged.manifests
+        )
+
+
+@asynccontextmanager
+async def leased(store: Store) -> AsyncIterator[Lease]:
+    """A lease whose blocks stay as cache if the work fails, so that a second try resumes."""
+    lease = store.lease()
+    try:
+        yield lease
+    finally:
+        await lease.release()
+
+
+async def keep(
+    core: "Core", lease: Lease, entry: Entry, *, name: str = "", ttl: float | None = None
+) -> Pin:
+    """One pin, on the content. It also keeps the manifest that led there."""
+    manifests = [entry.manifest] if entry.manifest else []
+    made = await lease.pin(
+        entry.cid, name=name or entry.name, size=entry.size, ttl=ttl, manifests=manifests
+    )
+    for root in (entry.cid, *manifests):
+        core.stored(root)
+    return made
+
+
+async def complete(session: "Session", entry: Entry) -> None:
+    """Make sure of every block under the entry. Only those that can hold links are read."""
+    progress, visited = session.progress, {entry.cid}
+    progress.total_bytes, progress.done_bytes = entry.dag_size, len(entry.block)
+
+    def steps(cid: Cid, block: Buffer) -> Iterator[Step[None]]:
+        for child, size in sized_links(cid, block):
+            if child.codec not in LINKING_CODECS:
+                yield Step(child, None, size, read=False)
+            elif child not in visited:
+                visited.add(child)
+                yield Step(child, None, size)
+
+    walk: Wide[None] = Wide(session)
+    walk.add(steps(entry.cid, entry.block), 1)
+    with refusing(entry.cid):
+        async with aclosing(walk.batches()) as batches:
+            async for batch in batches:
+                for step, depth, block in batch:
+                    progress.done_bytes += len(block) or step.block_size or 0
+                    if step.read:
+                        walk.add(steps(step.cid, block), depth + 1)
+    progress.total_bytes = progress.done_bytes  # Less than declared where blocks repeat.
+
+
+def sized_links(cid: Cid, block: Buffer) -> list[tuple[Cid, int | None]]:
+    if cid.codec == DAG_PB:
+        return [(link.cid, link.tsize) for link in dagpb.decode(block).links]
+    return [(child, None) for child in links_of(cid, block)]

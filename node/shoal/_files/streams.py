@@ -1,0 +1,87 @@
+"""Plumbing between what users hand over, worker threads and the store."""
+
+import asyncio
+import os
+from collections.abc import AsyncGenerator, AsyncIterable, Callable, Coroutine
+from typing import Any, BinaryIO, Self, TypeVarTuple
+
+from shoal._files.failures import file_error
+from shoal._runtime.environment import Environment
+from shoal.errors import InvalidInput
+from shoal_protocol.buffers import Buffer
+
+Args = TypeVarTuple("Args")
+
+Stream = bytes | bytearray | memoryview | BinaryIO | AsyncIterable[Buffer]
+Source = Stream | str | os.PathLike[str]
+
+BATCH_BYTES = 4 * 1024 * 1024
+BATCH_BLOCKS = 1024
+"""Work crosses to a thread or to the store in batches up to these sizes, to spread that cost."""
+
+_READ_BYTES = 1024 * 1024
+
+
+async def pieces_of(env: Environment, source: Stream, size: int) -> AsyncGenerator[Buffer, None]:
+    """The source in pieces of `size` bytes, however it arrives. The last may be shorter."""
+    gathered = bytearray()
+    async for data in source if isinstance(source, AsyncIterable) else _reads(env, source):
+        view = memoryview(data)
+        while len(gathered) + len(view) >= size:
+            piece, view = view[: size - len(gathered)], view[size - len(gathered) :]
+            if gathered or not isinstance(data, bytes):  # Anything else may be reused under us.
+                gathered += piece
+                piece, gathered = memoryview(gathered).toreadonly(), bytearray()
+            yield piece
+        gathered += view
+    if gathered:
+        yield bytes(gathered)
+
+
+async def _reads(
+    env: Environment, source: bytes | bytearray | memoryview | BinaryIO
+) -> AsyncGenerator[Buffer, None]:
+    if isinstance(source, bytes | bytearray | memoryview):
+        yield bytes(source)
+        return
+    if not hasattr(source, "read"):
+        raise InvalidInput(
+            f"expected a path, bytes or a binary stream, not {type(source).__name__}."
+        )
+    while True:
+        try:
+            data = await env.offload(source.read, _READ_BYTES)
+        except OSError as error:
+            name = str(getattr(source, "name", "the stream"))
+            raise file_error("read", os.fsencode(name), error) from None
+        if not isinstance(data, bytes | bytearray):
+            raise InvalidInput('the stream must give bytes and block: open it with mode "rb".')
+        if not data:
+            return
+        yield data
+
+
+class Overlap:
+    """Runs one piece of work in the background while the caller prepares the next."""
+
+    def __init__(self) -> None:
+        self._running: asyncio.Task[None] | None = None
+
+    async def start(self, work: Callable[[*Args], Coroutine[Any, Any, None]], *args: *Args) -> None:
+        """Waits for the work before, and raises its error."""
+        await self.finish()
+        self._running = asyncio.create_task(work(*args))
+
+    async def finish(self) -> None:
+        if self._running:
+            await self._running
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if failure is None:
+            await self.finish()
+        elif self._running:
+            self._running.cancel()
+            await asyncio.gather(self._running, return_exceptions=True)

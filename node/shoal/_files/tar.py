@@ -1,0 +1,96 @@
+"""A tree as a tar stream that unpacks under one name, and nowhere else."""
+
+import os
+import posixpath
+import tarfile
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import aclosing
+from typing import TYPE_CHECKING
+
+from shoal._files import tree
+from shoal._files.entry import Entry
+from shoal._files.failures import refusing, shown
+from shoal._files.read import Chunks
+from shoal._files.walk import DepthFirst, Step
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import directory, unixfs
+from shoal_protocol.formats.unixfs import Kind
+
+if TYPE_CHECKING:
+    from shoal._exchange.session import Session
+
+_Place = tuple[bytes, directory.Position]
+
+
+async def tar(session: "Session", entry: Entry, root_name: str) -> AsyncGenerator[Buffer, None]:
+    entry.require("file", "directory", "symlink")
+    root = os.fsencode(root_name)
+    paths = _Paths(root if tree.is_plain_name(root) else str(entry.cid).encode())
+    allowance = tree.Allowance(max(entry.dag_size, entry.size))
+    session.progress.total_bytes = entry.size
+    top = Step(entry.cid, (paths.root, directory.TOP))
+    with refusing(entry.cid), DepthFirst(session, top, entry.block) as walk:
+        async for step, block in walk:
+            node, (path, position) = unixfs.decode(step.cid, block), step.about
+            allowance.spend(node.size if node.kind is Kind.FILE else len(block))
+            if node.is_directory or position != directory.TOP:
+                walk.descend(paths.below(path, node, position))
+            if position != directory.TOP:
+                continue
+            paths.claim(path, node)
+            yield _header(path, node)
+            if node.kind is Kind.FILE:
+                async with aclosing(Chunks(session).of(step.cid, node)) as chunks:
+                    async for chunk in chunks:
+                        session.progress.done_bytes += chunk.size
+                        yield chunk.data
+                if padding := -node.size % tarfile.BLOCKSIZE:
+                    yield bytes(padding)
+    yield bytes(2 * tarfile.BLOCKSIZE)
+
+
+class _Paths:
+    """The gateway specification lets a name hold `/` and `..`, if it stays inside the root."""
+
+    def __init__(self, root: bytes) -> None:
+        self.root = root
+        self._symlinks: set[bytes] = set()
+
+    def below(
+        self, path: bytes, node: unixfs.Node, position: directory.Position
+    ) -> Iterator[Step[_Place]]:
+        tree.check_entries(node)
+        for link, shard in directory.members(node, position):
+            place = (path, shard) if shard else (self._join(path, link.name or b""), directory.TOP)
+            yield Step(link.cid, place, link.tsize)
+
+    def claim(self, path: bytes, node: unixfs.Node) -> None:
+        above = path if self._symlinks else b""
+        while above:
+            if above in self._symlinks:
+                raise FormatError(f"{shown(path)} would be written through a symlink")
+            above = posixpath.dirname(above)
+        if node.kind is Kind.SYMLINK:
+            self._symlinks.add(path)
+
+    def _join(self, path: bytes, name: bytes) -> bytes:
+        joined = posixpath.normpath(posixpath.join(path, name))
+        if b"\0" in name or joined == path or not joined.startswith(self.root + b"/"):
+            raise tree.unsafe_name(name)
+        return joined
+
+
+def _header(path: bytes, node: unixfs.Node) -> bytes:
+    info = tarfile.TarInfo(path.decode(errors="surrogateescape"))
+    if node.is_directory:
+        info.type, info.mode = tarfile.DIRTYPE, 0o755
+    elif node.kind is Kind.SYMLINK:
+        info.type, info.mode = tarfile.SYMTYPE, 0o777
+        info.linkname = tree.symlink_target(node).decode(errors="surrogateescape")
+    else:
+        info.size = node.size
+    if node.mode is not None:
+        info.mode = node.mode & 0o777
+    info.mtime = (node.mtime_ns or 0) // 10**9
+    return info.tobuf(tarfile.PAX_FORMAT, "utf-8", "surrogateescape")
