@@ -5,12 +5,14 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Literal, TypeAlias
 
 from shoal._settings import GIB
 from shoal_simnet._bench.result import Result, Sample
-from shoal_simnet._content import write_random
+from shoal_simnet._content import digest_of_path, write_random
+from shoal_simnet._real.lab import Lab
 
 Medium = Literal["tmpfs", "disk"]
 MEDIA: tuple[Medium, ...] = ("tmpfs", "disk")
@@ -29,16 +31,22 @@ class Bench:
         size: int = GIB,
         media: tuple[Medium, ...] = MEDIA,
         disk: Path = Path("/var/tmp"),
+        every_kubo: bool = False,
         say: Callable[[str], object] = lambda _: None,
     ) -> None:
         self.runs = runs
         self.size = size
         self.media = media
         """Where rows that compare stores put them, one after the other."""
+        self.every_kubo = every_kubo
+        """Whether rows also run the Kubo tuning that is known to be the slower one for them."""
         self.say = say
+        self.lab: Lab | None = None
         self._parents = {"tmpfs": Path("/dev/shm"), "disk": disk}
         self._inputs: dict[tuple[str, int], Path] = {}
         self._exit = ExitStack()
+        self.digest = cache(digest_of_path)
+        """Of an input."""
 
     def __enter__(self) -> "Bench":
         return self
@@ -50,6 +58,11 @@ class Bench:
         """A size or count that is `full` in a run of 1 GiB, and shrinks with `--size`."""
         return max(1, full * self.size // GIB)
 
+    @property
+    def medium(self) -> Medium:
+        """Where the other rows put their stores, and where inputs lie."""
+        return self.media[0]
+
     @contextmanager
     def folder(self, medium: Medium = "disk") -> Iterator[Path]:
         path = Path(tempfile.mkdtemp(prefix="shoal-bench-", dir=self._parents[medium]))
@@ -57,6 +70,15 @@ class Bench:
             yield path
         finally:
             shutil.rmtree(path)
+
+    @contextmanager
+    def limited(self, rate: int) -> Iterator[None]:
+        """Meanwhile, each node has a machine of its own, whose link the kernel limits."""
+        try:
+            with Lab(rate) as self.lab:
+                yield
+        finally:
+            self.lab = None
 
     def file(self, size: int | None = None) -> Path:
         """Random bytes, made once for all rows and contenders."""
@@ -83,7 +105,7 @@ class Bench:
     def _input(self, kind: str, amount: int, write: Callable[[Path, int], None]) -> Path:
         key = (kind, amount)
         if key not in self._inputs:
-            self._inputs[key] = self._exit.enter_context(self.folder(self.media[0])) / kind
+            self._inputs[key] = self._exit.enter_context(self.folder(self.medium)) / kind
             write(self._inputs[key], amount)
         return self._inputs[key]
 

@@ -8,19 +8,24 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from shoal._settings import MIB
 from shoal_simnet._bench.result import Sample
 from shoal_simnet._real.process import Command, Process, footprint
 
+QUIET_SECONDS = 0.1
+MAX_QUIET_WAITS = 200
+
 
 class Meter:
-    """Counts from when it is made. `daemons` are running already."""
+    """Counts from when it is made, which waits for `daemons` to finish what they were doing."""
 
     def __init__(self, *daemons: Process) -> None:
+        await_quiet(*daemons)
         os.sync()  # Nobody is to pay for what the contender before left unwritten.
         self._pids = [daemon.pid for daemon in daemons]
-        for pid in self._pids:
+        for pid in (*self._pids, os.getpid()):
             Path(f"/proc/{pid}/clear_refs").write_text("5")  # Forgets the peak so far.
-        self._cpu = -sum(footprint(pid).cpu_seconds for pid in self._pids) - time.process_time()
+        self._cpu = -_cpu_seconds(daemons) - time.process_time()
         self._peak = 0
         self._began = time.perf_counter()
 
@@ -41,7 +46,8 @@ class Meter:
         )
 
     def _start(self, command: Command, stack: ExitStack) -> Callable[[], bytes]:
-        out, err = (stack.enter_context(tempfile.TemporaryFile()) for _ in range(2))
+        out = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        err = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
         child = subprocess.Popen(
             command.words, env=command.env, stdin=subprocess.DEVNULL, stdout=out, stderr=err
         )
@@ -52,7 +58,9 @@ class Meter:
             _, status, usage = os.wait4(child.pid, 0)
             child.returncode = os.waitstatus_to_exitcode(status)
             self._cpu += usage.ru_utime + usage.ru_stime
-            self._peak = max(self._peak, usage.ru_maxrss * 1024)
+            # A child's peak starts at its parent's, so only a higher one says anything.
+            if usage.ru_maxrss * 1024 > footprint(os.getpid()).peak_resident_bytes + MIB:
+                self._peak = max(self._peak, usage.ru_maxrss * 1024)
             out.seek(0)
             err.seek(0)
             command.check(child.returncode, err.read())
@@ -65,3 +73,16 @@ def measure(commands: Sequence[Command], *daemons: Process) -> Sample:
     meter = Meter(*daemons)
     meter.run(*commands)
     return meter.sample()
+
+
+def await_quiet(*daemons: Process) -> None:
+    """Wait until they have finished starting, or tidying their stores."""
+    for _ in range(MAX_QUIET_WAITS if daemons else 0):
+        before = _cpu_seconds(daemons)
+        time.sleep(QUIET_SECONDS)
+        if _cpu_seconds(daemons) - before < QUIET_SECONDS / 4:
+            return
+
+
+def _cpu_seconds(daemons: Sequence[Process]) -> float:
+    return sum(footprint(daemon.pid).cpu_seconds for daemon in daemons)

@@ -5,13 +5,12 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from shoal_simnet._real.daemon import Daemon
 from shoal_simnet._real.kubo import KuboProcess
+from shoal_simnet._real.process import LOOPBACK, Machine
 from shoal_simnet._real.shoal import ShoalProcess
-
-D = TypeVar("D", bound=Daemon)
 
 STARTS_AT_ONCE = 4
 
@@ -20,11 +19,13 @@ class Cluster:
     """Real processes on loopback. `with Cluster(3) as cluster:` starts three Shoal nodes.
 
     Repos and logs go into `folder` and stay there; without one, they are deleted at the end.
-    A new node joins through the oldest that is running, unless `bootstrap` names others.
+    Indexing gives the Shoal nodes, also those that have ended; Kubo nodes are in `kubos`.
+    A new node joins through the first that is running, unless `bootstrap` names others.
     """
 
     def __init__(self, size: int = 0, folder: Path | str | None = None) -> None:
-        self.nodes: list[Daemon] = []
+        self.nodes: list[ShoalProcess] = []
+        self.kubos: list[KuboProcess] = []
         self._size = size
         self._temporary = folder is None
         self.folder = Path(tempfile.mkdtemp(prefix="shoal-cluster-") if folder is None else folder)
@@ -43,11 +44,16 @@ class Cluster:
     def __len__(self) -> int:
         return len(self.nodes)
 
-    def __iter__(self) -> Iterator[Daemon]:
+    def __iter__(self) -> Iterator[ShoalProcess]:
         return iter(self.nodes)
 
-    def __getitem__(self, index: int) -> Daemon:
+    def __getitem__(self, index: int) -> ShoalProcess:
         return self.nodes[index]
+
+    @property
+    def daemons(self) -> list[Daemon]:
+        """The nodes of both kinds."""
+        return [*self.nodes, *self.kubos]
 
     def add_node(
         self,
@@ -69,10 +75,12 @@ class Cluster:
         if count > 1 and bootstrap is None and not self._addrs(None):
             return [self.add_node(*flags, env=env), *self.add_nodes(count - 1, *flags, env=env)]
         addrs = self._addrs(bootstrap)
+        repos = [self.folder / f"node{len(self.nodes) + n}" for n in range(count)]
         nodes = [
-            self._adopt(ShoalProcess(self._next_repo(), bootstrap=addrs, flags=flags, env=env))
-            for _ in range(count)
+            ShoalProcess(repo, bootstrap=addrs, flags=flags, env=env, machine=self._new_machine())
+            for repo in repos
         ]
+        self.nodes += nodes
         with ThreadPoolExecutor(STARTS_AT_ONCE) as pool:
             list(pool.map(ShoalProcess.start, nodes))
         return nodes
@@ -81,30 +89,29 @@ class Cluster:
         self, *, bootstrap: Sequence[Daemon | str] | None = None, **options: Any
     ) -> KuboProcess:
         """Start a Kubo node. `options` go to `KuboProcess`."""
-        kubo = KuboProcess(self._next_repo(), bootstrap=self._addrs(bootstrap), **options)
-        self._adopt(kubo).start()
+        repo = self.folder / f"kubo{len(self.kubos)}"
+        addrs = self._addrs(bootstrap)
+        kubo = KuboProcess(repo, bootstrap=addrs, machine=self._new_machine(), **options)
+        self.kubos.append(kubo)
+        kubo.start()
         return kubo
 
     def close(self) -> None:
         """End every node."""
-        for node in self.nodes:
+        for node in self.daemons:
             if self._temporary:
                 node.kill()  # Nothing that it would save is kept.
             else:
                 node.ask_to_stop()
-        for node in self.nodes:
+        for node in self.daemons:
             node.stop()
         if self._temporary:
             shutil.rmtree(self.folder, ignore_errors=True)
 
-    def _adopt(self, node: D) -> D:
-        self.nodes.append(node)
-        return node
-
-    def _next_repo(self) -> Path:
-        return self.folder / f"node{len(self.nodes)}"
+    def _new_machine(self) -> Machine:
+        return LOOPBACK
 
     def _addrs(self, bootstrap: Sequence[Daemon | str] | None) -> list[str]:
         if bootstrap is None:
-            bootstrap = [node for node in self.nodes if node.running][:1]
+            bootstrap = [node for node in self.daemons if node.running][:1]
         return [peer if isinstance(peer, str) else peer.addr for peer in bootstrap]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.process import ClusterError, Command
+from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Machine
 
 _ALL_BUT_LOOPBACK = [
     *(
@@ -19,11 +19,7 @@ _ALL_BUT_LOOPBACK = [
     "/ip6/::/ipcidr/0",
 ]
 # On top of Kubo's `test` profile, which drops bootstrappers, AutoConf, AutoTLS, mDNS and UPnP.
-_ISOLATION = {
-    "Routing.Type": "dht",
-    "HTTPRetrieval.Enabled": False,
-    "Swarm.AddrFilters": _ALL_BUT_LOOPBACK,
-}
+_ISOLATION = {"Routing.Type": "dht", "HTTPRetrieval.Enabled": False}
 
 
 def find_kubo() -> Path:
@@ -32,6 +28,10 @@ def find_kubo() -> Path:
         if found := shutil.which(name):
             return Path(found).absolute()
     raise ClusterError("Kubo was not found. Set SHOAL_KUBO to the path of its `ipfs` program")
+
+
+def swarm_key_file(key: bytes) -> str:
+    return f"/key/swarm/psk/1.0.0/\n/base16/\n{key.hex()}\n"
 
 
 class KuboProcess(Daemon):
@@ -46,16 +46,23 @@ class KuboProcess(Daemon):
         profiles: Sequence[str] = (),
         env: Mapping[str, str] | None = None,
         swarm_key: bytes | None = None,
+        machine: Machine = LOOPBACK,
     ) -> None:
-        super().__init__(repo)
+        super().__init__(repo, machine)
         self._program = find_kubo()
         inherited = {k: v for k, v in os.environ.items() if not k.startswith(("IPFS_", "LIBP2P_"))}
         self._env = {**inherited, "IPFS_PATH": str(repo), "IPFS_TELEMETRY": "off", **(env or {})}
         repo.mkdir(parents=True, exist_ok=True)
-        self.run("init", "--empty-repo", f"--profile={','.join([*profiles, 'test'])}")
-        self._configure({**_ISOLATION, "Bootstrap": list(map(str, bootstrap)), **(config or {})})
+        if not (repo / "config").exists():
+            self.run("init", "--empty-repo", f"--profile={','.join([*profiles, 'test'])}")
+        network = {
+            "Addresses.Swarm": [f"/ip4/{machine.ip}/tcp/0"],
+            "Swarm.AddrFilters": _ALL_BUT_LOOPBACK if machine == LOOPBACK else [],
+            "Bootstrap": list(map(str, bootstrap)),
+        }
+        self._configure({**_ISOLATION, **network, **(config or {})})
         if swarm_key is not None:
-            (repo / "swarm.key").write_text(f"/key/swarm/psk/1.0.0/\n/base16/\n{swarm_key.hex()}\n")
+            (repo / "swarm.key").write_text(swarm_key_file(swarm_key))
 
     def start(self) -> None:
         """Returns once it is ready. It keeps its identity and content, but picks new ports."""
@@ -71,7 +78,7 @@ class KuboProcess(Daemon):
         return super().add(content, "-Q", *([] if isinstance(content, bytes) else ["-r"]), *flags)
 
     def command(self, *args: object) -> Command:
-        return Command(self._program, *args, env=self._env)
+        return Command(*self.machine.prefix, self._program, *args, env=self._env)
 
     def _configure(self, settings: Mapping[str, Any]) -> None:
         path = self.repo / "config"

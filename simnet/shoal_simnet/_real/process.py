@@ -4,10 +4,14 @@ import os
 import shlex
 import signal
 import subprocess
+import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, TypeVar
+
+from shoal_simnet._content import digest_of_stream
 
 T = TypeVar("T")
 
@@ -19,6 +23,17 @@ LAST_WORDS = 2000
 
 class ClusterError(RuntimeError):
     """A process did not start, or a command failed. The message has its last words."""
+
+
+class Machine(NamedTuple):
+    """Where a process runs."""
+
+    ip: str
+    prefix: tuple[str, ...]
+    """Put before a command, this runs it there."""
+
+
+LOOPBACK = Machine("127.0.0.1", ())
 
 
 class Footprint(NamedTuple):
@@ -52,6 +67,18 @@ class Command:
         self.check(done.returncode, done.stderr)
         return done.stdout
 
+    def digest(self) -> str:
+        """As `run`, for output too large to keep."""
+        with tempfile.TemporaryFile() as stderr:
+            with subprocess.Popen(
+                self.words, env=self.env, stdout=subprocess.PIPE, stderr=stderr
+            ) as child:
+                assert child.stdout
+                digest = digest_of_stream(child.stdout)
+            stderr.seek(0)
+            self.check(child.returncode, stderr.read())
+        return digest
+
     def check(self, exit_code: int, stderr: bytes) -> None:
         if exit_code:
             said = stderr.decode(errors="replace").strip()[-LAST_WORDS:]
@@ -61,8 +88,9 @@ class Command:
 class Process:
     """Writes to files beside its repo, never to a pipe that could fill."""
 
-    def __init__(self, repo: Path) -> None:
+    def __init__(self, repo: Path, machine: Machine = LOOPBACK) -> None:
         self.repo = repo
+        self.machine = machine
         self._stdout = repo.with_name(f"{repo.name}.out")
         self._stderr = repo.with_name(f"{repo.name}.log")
         self._child: subprocess.Popen[bytes] | None = None
@@ -104,6 +132,14 @@ class Process:
     def resume(self) -> None:
         self._signal(signal.SIGCONT)
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        self.pause()
+        try:
+            yield
+        finally:
+            self.resume()
+
     def ask_to_stop(self) -> None:
         """As `stop`, without the wait. A daemon takes a second signal as an order to hurry."""
         if not self._stopping:
@@ -120,28 +156,28 @@ class Process:
             raise ClusterError(f"{self.repo.name} is running already")
         self._stopping = False
         self.repo.parent.mkdir(parents=True, exist_ok=True)
-        with self._stdout.open("wb") as stdout, self._stderr.open("ab") as stderr:
+        with self._stdout.open("wb") as out, self._stderr.open("ab") as err:
             self._child = subprocess.Popen(
                 command.words,
                 env=command.env,
                 stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
+                stdout=out,
+                stderr=err,
             )
 
-    def _await_output(self, mark: str) -> str:
-        """Its stdout, once that contains `mark`."""
+    def _await_output(self, mark: str, timeout: float = START_SECONDS) -> str:
+        """Its stdout, once that contains `mark` and ends a line."""
 
         def output() -> str | None:
             running, text = self.running, self._stdout.read_text(errors="replace")
-            if mark in text:
+            if mark in text and text.endswith("\n"):
                 return text
             if not running:
                 raise ClusterError(f"{self.repo.name} ended early: {self.log()[-LAST_WORDS:]}")
             return None
 
         try:
-            return wait_for(output, f"{self.repo.name} to be ready", timeout=START_SECONDS)
+            return wait_for(output, f"{self.repo.name} to report", timeout)
         except BaseException:
             self.kill()
             raise

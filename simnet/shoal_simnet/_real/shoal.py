@@ -9,7 +9,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.process import Command
+from shoal_simnet._real.process import LOOPBACK, Command, Machine
 
 
 class ShoalProcess(Daemon):
@@ -22,25 +22,27 @@ class ShoalProcess(Daemon):
         bootstrap: Sequence[str] = (),
         flags: Sequence[str] = (),
         env: Mapping[str, str] | None = None,
+        machine: Machine = LOOPBACK,
     ) -> None:
-        super().__init__(repo)
+        super().__init__(repo, machine)
         self._flags = [*(f"--bootstrap={addr}" for addr in bootstrap), *flags]
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("SHOAL_")}
         self._env = {**inherited, **(env or {})}
-        self._listen = "/ip4/127.0.0.1/tcp/0"
+        self._listen = f"/ip4/{machine.ip}/tcp/0"
         self._gateway = "127.0.0.1:0"
 
     def start(self) -> None:
         """Returns once it is ready. It keeps its identity, content and ports from run to run."""
         ports = f"--listen={self._listen}", f"--http={self._gateway}"
         self._spawn(self.command("daemon", "--json", *ports, *self._flags))
-        ready = json.loads(self._await_output("}\n"))
+        ready = json.loads(self._await_output("peer_id"))
         self.peer_id, self.addr, self.http = ready["peer_id"], ready["addrs"][0], ready["http"]
         self._listen = self.addr.partition("/p2p/")[0]
         self._gateway = urlsplit(self.http).netloc
 
     def command(self, *args: object) -> Command:
-        return Command(sys.executable, "-m", "shoal", "--repo", self.repo, *args, env=self._env)
+        program = (*self.machine.prefix, sys.executable, "-m", "shoal")
+        return Command(*program, "--repo", self.repo, *args, env=self._env)
 
     def json(self, *args: object) -> Any:
         """What `shoal ARGS --json` reports."""

@@ -1,7 +1,6 @@
 """An in-memory network: who can reach whom, how far apart they are, and what a dial costs."""
 
 import asyncio
-import errno
 import ipaddress
 import itertools
 import random
@@ -9,7 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Literal
 
 from shoal._net.transport import Doorkeeper
-from shoal.errors import Unreachable
+from shoal.errors import ShoalError, Unreachable
 from shoal_protocol.wire.keys import PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
@@ -133,14 +132,14 @@ class SimTransport:
     async def listen(self, addr: Multiaddr, doorkeeper: Doorkeeper) -> list[Multiaddr]:
         port = addr.tcp_port or self._next_port()
         if port in self._doorkeepers:
-            raise OSError(errno.EADDRINUSE, f"cannot listen on {addr}: the port is in use")
+            raise ShoalError(f"cannot listen on {addr}: the port is in use")
         self._doorkeepers[port] = doorkeeper
         return [Multiaddr.tcp(self.ip, port)]
 
     async def dial(
         self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]
     ) -> SimChannel:
-        addr = addr.without_peer()
+        addr, peer = addr.without_peer(), peer or addr.peer_id
         if addr.ip is None or addr.tcp_port is None:
             raise Unreachable(f"{addr} is not TCP to an IP address")
         if not allowed(addr):

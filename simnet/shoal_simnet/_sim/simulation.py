@@ -144,7 +144,7 @@ class Simulation:
         self.network.heal()
 
     async def until(
-        self, condition: Callable[[], object], timeout: float = 600.0, every: float = 0.05
+        self, condition: Callable[[], object], timeout: float | None = 600.0, every: float = 0.05
     ) -> None:
         async with asyncio.timeout(timeout):
             while not condition():

@@ -1,0 +1,116 @@
+"""The gateway: large downloads, many small ones, and the first byte from afar."""
+
+import os
+import re
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from functools import partial
+
+from shoal._units import format_size
+from shoal_simnet._bench.contenders import (
+    KUBO_FLATFS,
+    KUBO_PEBBLE,
+    SHOAL,
+    Contender,
+    kubo_medians,
+    lineup,
+    require_same,
+    scratch_cluster,
+    speed_over_kubo,
+)
+from shoal_simnet._bench.harness import Bench
+from shoal_simnet._bench.meter import Meter
+from shoal_simnet._bench.result import Result, Sample
+from shoal_simnet._bench.trials import Source, sources
+from shoal_simnet._content import digest_of_chunks
+from shoal_simnet._real import gateway
+from shoal_simnet._real.daemon import Daemon
+from shoal_simnet._real.process import ClusterError, Command
+
+SMALL_BYTES = 4096
+DHT_SERVERS = 8
+
+
+def download(bench: Bench) -> Iterator[Result]:
+    """A large file that the gateway holds, to a client that hashes it."""
+    with sources(bench, bench.medium, lineup(bench, KUBO_FLATFS), bench.file()) as held:
+        result = bench.compare(
+            f"Download {format_size(bench.size)} from the gateway, {bench.medium}",
+            "s",
+            {each.contender.name: partial(_download, bench, each) for each in held},
+        )
+    result.at_least(1, "speed over Kubo's fastest", speed_over_kubo(result))
+    result.notes.append("Shoal verifies each block that it reads from its store; Kubo does not.")
+    yield result
+
+
+def requests(bench: Bench) -> Iterator[Result]:
+    """4 KiB downloads on 64 connections, by wrk."""
+    contenders = lineup(bench, KUBO_FLATFS, KUBO_PEBBLE)
+    with sources(bench, bench.medium, contenders, bench.file(SMALL_BYTES)) as held:
+        result = bench.compare(
+            "4 KiB downloads, 64 connections",
+            "requests/s",
+            {each.contender.name: partial(_wrk, bench, each) for each in held},
+        )
+    ours = result.median(SHOAL.name)
+    result.at_least(1, "rate over Kubo's highest", ours / max(kubo_medians(result)))
+    yield result
+
+
+def first_byte(bench: Bench) -> Iterator[Result]:
+    """The first byte of a file held by a peer that is not connected, among ten nodes."""
+    with ExitStack() as stack:
+        trials = {}
+        for contender in lineup(bench, KUBO_FLATFS):
+            cluster = stack.enter_context(scratch_cluster(bench, bench.medium))
+            for _ in range(DHT_SERVERS):
+                contender.start(cluster, *cluster.daemons[:1])
+            servers = cluster.daemons
+            holder = contender.start(cluster, *servers, dht_client=True)
+            trials[contender.name] = partial(_first_byte, bench, contender, servers, holder)
+        result = bench.compare("First byte from an unconnected peer, ten nodes", "ms", trials)
+    result.at_most(0.5, "time over Kubo's shortest", 1 / speed_over_kubo(result))
+    result.notes.append("Holder and fetcher are DHT clients, so only a lookup can join them.")
+    yield result
+
+
+def _download(bench: Bench, source: Source) -> Sample:
+    meter = Meter(source.node)
+    digest = gateway.digest(source.node, source.contender.route(source.cid))
+    sample = meter.sample()
+    require_same(f"{source.contender.name}'s download", digest, bench.digest(source.original))
+    return sample
+
+
+def _wrk(bench: Bench, source: Source) -> Sample:
+    _download(bench, source)
+    url = source.node.http + source.contender.route(source.cid)
+    meter = Meter(source.node)
+    [output] = meter.run(Command("wrk", "-t1", "-c64", f"-d{bench.scaled(2)}s", url))
+    rate = re.search(rb"Requests/sec:\s*([\d.]+)", output)
+    if rate is None or b"Non-2xx" in output or b"Socket errors" in output:
+        raise ClusterError(f"wrk saw {source.contender.name} fail:\n{output.decode()}")
+    return meter.sample(float(rate[1]))
+
+
+def _first_byte(
+    bench: Bench, contender: Contender, servers: Sequence[Daemon], holder: Daemon
+) -> Sample:
+    with scratch_cluster(bench, bench.medium) as cluster:
+        node = contender.start(cluster, *servers, dht_client=True)
+        content = os.urandom(16 * SMALL_BYTES)
+        cid = contender.publish(holder, content)
+        meter = Meter(node, holder, *servers)
+        if holder.peer_id in contender.peers(node):
+            raise ClusterError(f"{contender.name} connected to the holder before it was asked to")
+        began = time.perf_counter()
+        with gateway.request(node, contender.route(cid)) as body:
+            first = body.read(1)
+            sample = meter.sample(1000 * (time.perf_counter() - began))
+            require_same(cid, digest_of_chunks([first, body.read()]), digest_of_chunks([content]))
+    return sample
+
+
+ROWS = [download, requests, first_byte]

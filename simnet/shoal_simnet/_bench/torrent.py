@@ -1,0 +1,88 @@
+"""libtorrent as a contender."""
+
+import importlib.util
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from shoal_simnet._bench import torrent_peer
+from shoal_simnet._bench.contenders import require_same
+from shoal_simnet._bench.harness import Bench, Medium
+from shoal_simnet._bench.meter import Meter
+from shoal_simnet._bench.result import Sample
+from shoal_simnet._content import digest_of_path
+from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Process
+
+NAME = "libtorrent"
+NOTE = (
+    "libtorrent is timed from its first byte, and neither encrypts nor syncs. "
+    "Its memory includes the file, which it maps."
+)
+DOWNLOAD_SECONDS = 3600.0
+
+
+class _Peer(Process):
+    addr: str
+
+    def __init__(self, bench: Bench, folder: Path) -> None:
+        super().__init__(folder, bench.lab.machine() if bench.lab else LOOPBACK)
+
+    def start(self, torrent: Path, folder: Path, rate: int, peers: Sequence["_Peer"]) -> None:
+        program = (*self.machine.prefix, sys.executable, "-m", torrent_peer.__name__)
+        addrs = (peer.addr for peer in peers)
+        self._spawn(Command(*program, torrent, folder, rate, self.machine.ip, *addrs))
+        self.addr = f"{self.machine.ip}:{self._await_output('ready').split()[1]}"
+
+    def begin(self) -> None:
+        self._signal(signal.SIGUSR1)
+
+    def first_and_last_byte(self) -> tuple[float, float]:
+        *_, first, last = self._await_output("done", DOWNLOAD_SECONDS).split()
+        return float(first), float(last)
+
+
+class Seeder:
+    """Holds one file, for one download after another. `rate` limits every peer, each way."""
+
+    def __init__(self, bench: Bench, original: Path, folder: Path, rate: int) -> None:
+        self._bench = bench
+        self._original = original
+        self._rate = rate
+        self._torrent = folder / "file.torrent"
+        self.peer = _Peer(bench, folder / "seeder")
+
+    def start(self) -> None:
+        torrent_peer.make_torrent(self._original, self._torrent)
+        self.peer.start(self._torrent, self._original.parent, self._rate, ())
+
+    def download(self, medium: Medium, receivers: int = 1) -> Sample:
+        """From the first byte that any receiver gets to the last. Each knows all the others."""
+        with self._bench.folder(medium) as folder, ExitStack() as stack:
+            peers = [_Peer(self._bench, folder / f"peer{number}") for number in range(receivers)]
+            for number, peer in enumerate(peers):
+                stack.callback(peer.kill)
+                peer.start(self._torrent, peer.repo, self._rate, [self.peer, *peers[:number]])
+            meter = Meter(self.peer, *peers)
+            for peer in peers:
+                peer.begin()
+            firsts, lasts = zip(*(peer.first_and_last_byte() for peer in peers), strict=True)
+            sample = meter.sample(max(lasts) - min(firsts))
+            for peer in peers:
+                copy = digest_of_path(peer.repo / self._original.name)
+                require_same("libtorrent's copy", copy, self._bench.digest(self._original))
+        return sample
+
+
+@contextmanager
+def seeding(bench: Bench, original: Path, rate: int = 0) -> Iterator[Seeder]:
+    if importlib.util.find_spec("libtorrent") is None:
+        raise ClusterError("this row needs libtorrent: pip install libtorrent")
+    with bench.folder() as folder:
+        seeder = Seeder(bench, original, folder, rate)
+        try:
+            seeder.start()
+            yield seeder
+        finally:
+            seeder.peer.kill()

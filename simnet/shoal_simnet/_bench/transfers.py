@@ -1,0 +1,145 @@
+"""Adding and fetching, beside Kubo, libtorrent and what the machine can do at best."""
+
+import secrets
+from collections.abc import Iterator
+from functools import partial
+
+from shoal._settings import GIB, MIB
+from shoal._units import format_size
+from shoal_simnet._bench import floors, torrent
+from shoal_simnet._bench.contenders import (
+    KUBO_FLATFS,
+    KUBO_PEBBLE,
+    SHOAL,
+    Shoal,
+    lineup,
+    require_same,
+    scratch_cluster,
+    speed_over_kubo,
+)
+from shoal_simnet._bench.harness import Bench
+from shoal_simnet._bench.meter import measure
+from shoal_simnet._bench.result import Result, Sample, Target
+from shoal_simnet._bench.trials import adds, fetches, sources
+from shoal_simnet._content import digest_of_chunks, random_chunks
+from shoal_simnet._real import gateway
+from shoal_simnet._real.kubo import swarm_key_file
+
+OVER_KUBO = "speed over Kubo's fastest"
+MAX_RESIDENT_MIB = 150
+
+
+def fetch(bench: Bench) -> Iterator[Result]:
+    """`pin add` of a large file from one peer, the command's start-up included."""
+    original = bench.file()
+    floor = {
+        "ChaCha20-Poly1305 alone": partial(floors.cipher, floors.ChaCha20Poly1305, bench.size),
+        "BLAKE3 alone": partial(floors.hashing, bench.size),
+    }
+    for medium in bench.media:
+        floor["TCP copy to a synced file"] = partial(floors.tcp_copy, bench, medium, original)
+        with (
+            sources(bench, medium, lineup(bench, KUBO_FLATFS), original) as held,
+            torrent.seeding(bench, original) as seeder,
+        ):
+            result = bench.compare(
+                f"Fetch {format_size(bench.size)} from one peer, {medium}",
+                "s",
+                {
+                    **fetches(bench, medium, held),
+                    torrent.NAME: partial(seeder.download, medium),
+                    **floor,
+                    "AES-GCM alone": partial(floors.cipher, floors.AESGCM, bench.size),
+                },
+            )
+        ours, speed = result.median(SHOAL.name), speed_over_kubo(result)
+        over_floor = ours / sum(map(result.median, floor))
+        result.at_least(1, "speed over libtorrent's", result.median(torrent.NAME) / ours)
+        either = f"{OVER_KUBO} ≥ 2.5, or time over the floor ({over_floor:.2f}) ≤ 1.4"
+        result.targets.append(Target(either, speed, speed >= 2.5 or over_floor <= 1.4))
+        result.at_most(MAX_RESIDENT_MIB, "peak MiB", result.peak(SHOAL.name) / MIB)
+        result.notes += [torrent.NOTE, "The floor is the TCP copy plus ChaCha20 plus BLAKE3."]
+        yield result
+
+
+def add(bench: Bench) -> Iterator[Result]:
+    """`add` of a large file to a running daemon."""
+    for medium in bench.media:
+        trials = adds(bench, medium, lineup(bench, KUBO_FLATFS), bench.file())
+        trials["cp and sync"] = partial(floors.cp_and_sync, bench, medium, bench.file())
+        result = bench.compare(f"Add {format_size(bench.size)}, {medium}", "s", trials)
+        result.at_least(3, OVER_KUBO, speed_over_kubo(result))
+        over_copy = result.median(SHOAL.name) / result.median("cp and sync")
+        result.at_most(1.5, "time over cp and sync", over_copy)
+        yield result
+
+
+def small_files(bench: Bench) -> Iterator[Result]:
+    """`add` and `pin add` of 10,000 files of 0.5 to 8 KiB."""
+    count = bench.scaled(10_000)
+    tree, contenders = bench.tree(count), lineup(bench, KUBO_PEBBLE)
+    for medium in bench.media:
+        with sources(bench, medium, contenders, tree) as held:
+            for verb, trials in (
+                ("Add", adds(bench, medium, contenders, tree)),
+                ("Fetch", fetches(bench, medium, held)),
+            ):
+                result = bench.compare(f"{verb} {count:,} small files, {medium}", "s", trials)
+                result.at_least(3, OVER_KUBO, speed_over_kubo(result))
+                yield result
+
+
+def swarm(bench: Bench) -> Iterator[Result]:
+    """One source and eight receivers that start together, with 256 MiB."""
+    size, medium = bench.scaled(256 * MIB), bench.medium
+    with sources(bench, medium, lineup(bench, KUBO_FLATFS), bench.file(size)) as held:
+        title = f"One source, eight receivers, {format_size(size)}, {medium}"
+        result = bench.compare(title, "s", fetches(bench, medium, held, receivers=8))
+    result.at_least(2, OVER_KUBO, speed_over_kubo(result))
+    yield result
+
+
+def private_swarm(bench: Bench) -> Iterator[Result]:
+    """What a swarm key costs a large fetch."""
+    with bench.folder() as folder:
+        (folder / "swarm.key").write_text(swarm_key_file(secrets.token_bytes(32)))
+        private = Shoal("Shoal, private swarm", (f"--swarm-key={folder / 'swarm.key'}",))
+        with sources(bench, bench.medium, [SHOAL, private], bench.file()) as held:
+            title = f"Fetch {format_size(bench.size)} with a swarm key, {bench.medium}"
+            result = bench.compare(title, "s", fetches(bench, bench.medium, held))
+    cost = result.median(private.name) / result.median(SHOAL.name)
+    result.notes.append(f"With a swarm key a fetch takes {cost:.2f} times as long.")
+    yield result
+
+
+def memory(bench: Bench) -> Iterator[Result]:
+    """Peak memory and time per GiB, fetching 1 GiB and 10 GiB on disk. Needs 21 GiB free."""
+    with scratch_cluster(bench, "disk") as cluster:
+        source = cluster.add_node()
+
+        def trial(size: int, cid: str, digest: str) -> Sample:
+            with scratch_cluster(bench, "disk") as fresh:
+                node = fresh.add_node(bootstrap=[source])
+                sample = measure([node.command("pin", "add", cid)], source, node)
+                require_same(cid, gateway.digest(node, f"/download?cid={cid}&local=1"), digest)
+            return sample._replace(value=sample.value * GIB / size)
+
+        trials = {
+            f"Shoal, {format_size(size)}": partial(
+                trial,
+                size,
+                gateway.upload(source, random_chunks(size)),
+                digest_of_chunks(random_chunks(size)),
+            )
+            for size in (bench.size, 10 * bench.size)
+        }
+        result = bench.compare("Fetch ten times as much, disk", "s/GiB", trials)
+    small, large = trials
+    result.at_most(MAX_RESIDENT_MIB, "peak MiB", max(map(result.peak, trials)) / MIB)
+    result.at_most(
+        1.15, "time per GiB, large over small", result.median(large) / result.median(small)
+    )
+    yield result
+
+
+ROWS = [fetch, add, small_files, swarm, private_swarm, memory]

@@ -1,0 +1,1 @@
+"""The `shoal-simnet` command."""

@@ -1,0 +1,53 @@
+"""A plain HTTP client for a node's gateway."""
+
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from http.client import HTTPConnection, HTTPResponse, IncompleteRead
+from urllib.parse import urlsplit
+
+from shoal_simnet._content import digest_of_stream
+from shoal_simnet._real.daemon import Daemon
+from shoal_simnet._real.process import ClusterError
+
+SILENCE_SECONDS = 120.0
+
+
+class Refused(ClusterError):
+    """The gateway answered with an error."""
+
+    def __init__(self, status: int, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+def connect(node: Daemon) -> closing[HTTPConnection]:
+    """Unlike urllib, this never goes through a proxy."""
+    return closing(HTTPConnection(urlsplit(node.http).netloc, timeout=SILENCE_SECONDS))
+
+
+@contextmanager
+def request(node: Daemon, path: str, body: Iterable[bytes] | None = None) -> Iterator[HTTPResponse]:
+    """GET, or POST if there is a body."""
+    with connect(node) as connection:
+        connection.request("GET" if body is None else "POST", path, body)
+        with connection.getresponse() as response:
+            if response.status != 200:
+                said = response.read(1000).decode(errors="replace")
+                raise Refused(response.status, f"{node.http}{path}: {response.status} {said}")
+            yield response
+
+
+def upload(node: Daemon, chunks: Iterable[bytes]) -> str:
+    """Gives the CID."""
+    with request(node, "/upload", chunks) as response:
+        return str(json.load(response)["cid"])
+
+
+def digest(node: Daemon, path: str) -> str:
+    """Download, and keep only the digest. A body cut short is an error, not another digest."""
+    with request(node, path) as response:
+        found = digest_of_stream(response)
+        if response.length:
+            raise IncompleteRead(b"", response.length)
+        return found

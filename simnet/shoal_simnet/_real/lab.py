@@ -1,0 +1,98 @@
+"""A LAN of network namespaces with no route out, whose links can be cut and slowed.
+
+Two bridges stand in a hub namespace, and each machine is plugged into one of them. A namespace
+lives as long as the `cat` inside it, which ends with this process, so nothing is left behind.
+It takes Linux, util-linux and iproute2, and root or unprivileged user namespaces.
+"""
+
+import ipaddress
+import os
+import subprocess
+from collections.abc import Collection
+from contextlib import ExitStack
+from pathlib import Path
+
+from shoal_simnet._real.cluster import Cluster
+from shoal_simnet._real.process import ClusterError, Command, Machine
+
+_NETWORK = ipaddress.IPv4Network("10.99.0.0/16")
+_JOINED, _APART = "joined", "apart"
+
+
+class Lab:
+    """`rate` limits each machine's link, in bytes a second each way."""
+
+    def __init__(self, rate: int | None = None) -> None:
+        self._rate = rate
+        self._ports: dict[Machine, str] = {}
+        self._exit = ExitStack()
+
+    def __enter__(self) -> "Lab":
+        with ExitStack() as on_failure:
+            on_failure.push(self)
+            user = ("--user", "--map-root-user") if os.geteuid() else ()
+            self._hub = _entering(self._hold("unshare", *user, "--net"))
+            _ip(self._hub, *(f"link add name {name} up type bridge" for name in (_JOINED, _APART)))
+            on_failure.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._exit.close()
+
+    def machine(self) -> Machine:
+        pid = self._hold(*self._hub, "unshare", "--net")
+        machine = Machine(str(_NETWORK[len(self._ports) + 1]), _entering(pid))
+        port = self._ports[machine] = f"port{len(self._ports)}"
+        _ip(
+            self._hub,
+            f"link add name {port} type veth peer name eth0 netns {pid}",
+            f"link set dev {port} master {_JOINED} up",
+        )
+        _ip(
+            machine.prefix,
+            f"address add {machine.ip}/{_NETWORK.prefixlen} dev eth0",
+            "link set dev eth0 up",
+            "link set dev lo up",
+        )
+        if self._rate:
+            bucket = f"root tbf rate {self._rate}bps burst 128kb latency 50ms".split()
+            for prefix, device in ((self._hub, port), (machine.prefix, "eth0")):
+                Command(*prefix, "tc", "qdisc", "add", "dev", device, *bucket).run()
+        return machine
+
+    def partition(self, side: Collection[Machine]) -> None:
+        """Drop all traffic between these machines and the others. An empty side heals."""
+        bridges = {port: _APART if each in side else _JOINED for each, port in self._ports.items()}
+        _ip(self._hub, *(f"link set dev {port} master {name}" for port, name in bridges.items()))
+
+    def _hold(self, *unshare: str) -> int:
+        """Make a namespace. Gives the ID of the process that keeps it alive."""
+        pipe = subprocess.PIPE
+        words = [*unshare, "sh", "-c", "echo; exec cat"]
+        holder = subprocess.Popen(words, stdin=pipe, stdout=pipe, stderr=pipe)
+        self._exit.enter_context(holder)
+        assert holder.stdout and holder.stderr
+        if not holder.stdout.readline():
+            said = holder.stderr.read().decode(errors="replace").strip()
+            raise ClusterError(f"cannot make a network namespace: {said}. Try again as root")
+        return holder.pid
+
+
+class LabCluster(Cluster):
+    """Each node has a machine of its own. Gateways stay on that machine's loopback."""
+
+    def __init__(self, lab: Lab, size: int = 0, folder: Path | None = None) -> None:
+        super().__init__(size, folder)
+        self._lab = lab
+
+    def _new_machine(self) -> Machine:
+        return self._lab.machine()
+
+
+def _entering(pid: int) -> tuple[str, ...]:
+    user = ("--user", "--preserve-credentials") if os.geteuid() else ()
+    return ("nsenter", f"--target={pid}", *user, "--net")
+
+
+def _ip(prefix: tuple[str, ...], *lines: str) -> None:
+    Command(*prefix, "ip", "-batch", "-").run(input="\n".join([*lines, ""]).encode())

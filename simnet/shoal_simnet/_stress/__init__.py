@@ -1,0 +1,1 @@
+"""Long and crowded runs on real processes."""

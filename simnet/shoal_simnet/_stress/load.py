@@ -1,0 +1,145 @@
+"""One daemon under a crowd: many peers, and many downloads through it and from it.
+
+The peers are whole nodes on TCP, but share this process and keep their stores in memory. No
+download goes past its first bytes until all have begun, so they are all under way at once, and
+the daemon has time to read as far ahead as it will.
+"""
+
+import asyncio
+import os
+import resource
+import time
+from collections.abc import AsyncGenerator, Callable, Sequence
+from contextlib import AsyncExitStack, aclosing
+
+import aiohttp
+from blake3 import blake3
+from shoal._core import Core
+
+from shoal._files.add import add
+from shoal._files.entry import open_entry
+from shoal._files.read import read
+from shoal._net.tcp import TcpTransport
+from shoal._runtime.environment import Environment
+from shoal._settings import MIB, Settings
+from shoal._store.memory import MemoryState, MemoryStore
+from shoal.errors import ShoalError
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
+from shoal_simnet._content import digest_of_chunks, random_chunks
+from shoal_simnet._real.cluster import Cluster
+from shoal_simnet._real.process import footprint
+from shoal_simnet._real.shoal import ShoalProcess
+from shoal_simnet._scenarios.scenario import Outcome
+
+MAX_RESIDENT_MIB = 400
+JOINING_AT_ONCE = 25
+STALL_SECONDS = 120.0
+"""Generous, because one process plays all the peers."""
+
+Download = AsyncGenerator[Buffer, None]
+
+
+def load(peers: int, downloads: int, size: int, say: Callable[[str], object]) -> Outcome:
+    _, most_descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_descriptors, most_descriptors))
+    with Cluster(1) as cluster:
+        return asyncio.run(_load(cluster[0], peers, downloads, size, say))
+
+
+async def _load(
+    node: ShoalProcess, count: int, downloads: int, size: int, say: Callable[[str], object]
+) -> Outcome:
+    async with AsyncExitStack() as stack:
+        peers = await _join(node, count, stack)
+        holders = [peers[number % count] for number in range(downloads)]
+        takers = [peers[-1 - number % count] for number in range(downloads)]
+        cids, digests = [], []
+        for number, holder in enumerate(holders):
+            content = b"".join(random_chunks(size, number))
+            cids.append(str((await add(holder, content)).cid))
+            digests.append(digest_of_chunks([content]))
+        figures: dict[str, float | str] = {
+            "peers_resident_bytes": footprint(node.pid).resident_bytes
+        }
+
+        say(f"{downloads} HTTP clients download what the peers hold")
+        web = await stack.enter_async_context(_web_client())
+        through = [_over_http(web, f"{node.http}/download", cid) for cid in cids]
+        figures["through_seconds"], errors = await _all_at_once(through, digests)
+
+        say(f"{downloads} peers download from the daemon")
+        fetches = [_over_bitswap(taker, cid) for taker, cid in zip(takers, cids, strict=True)]
+        figures["from_seconds"], more_errors = await _all_at_once(fetches, digests)
+        status = await asyncio.to_thread(node.json, "status")
+
+    errors += more_errors + [line for line in node.log().splitlines() if "Traceback" in line]
+    peak = footprint(node.pid).peak_resident_bytes
+    figures |= {name: status[name] for name in ("peers", "received_bytes", "sent_bytes")}
+    figures |= {"peak_resident_bytes": peak, "errors": len(errors)}
+    return Outcome(
+        figures | ({"first_error": errors[0]} if errors else {}),
+        {
+            "no error": not errors,
+            f"all {count} peers stay connected": status["peers"] == count,
+            f"under {MAX_RESIDENT_MIB} MiB": peak < MAX_RESIDENT_MIB * MIB,
+        },
+    )
+
+
+async def _join(node: ShoalProcess, count: int, stack: AsyncExitStack) -> list[Core]:
+    """Peers that do not listen, so that whatever passes between them passes the daemon."""
+    settings, peers = Settings(bootstrap=(node.addr,), dht="client"), []
+    for _ in range(count):
+        key, env = PrivateKey(os.urandom(SEED_BYTES)), Environment()
+        transport = TcpTransport(key, settings)
+        peers.append(Core(settings, key, MemoryStore(env), MemoryState(), transport, env))
+        stack.push_async_callback(peers[-1].close)
+    for first in range(0, count, JOINING_AT_ONCE):
+        await asyncio.gather(*(peer.start() for peer in peers[first : first + JOINING_AT_ONCE]))
+    return peers
+
+
+async def _all_at_once(
+    downloads: Sequence[Download], digests: Sequence[str]
+) -> tuple[float, list[str]]:
+    """How long they took, and what went wrong."""
+    began, all_begun = time.perf_counter(), asyncio.Barrier(len(downloads))
+
+    async def finish(download: Download, expected: str) -> str | None:
+        try:
+            async with aclosing(download):
+                try:
+                    hasher = blake3(await anext(download, b""))
+                finally:
+                    await all_begun.wait()
+                async for chunk in download:
+                    hasher.update(chunk)
+        except (ShoalError, aiohttp.ClientError, OSError) as error:
+            return repr(error)
+        return None if hasher.hexdigest() == expected else "a download differs from the original"
+
+    errors = await asyncio.gather(*map(finish, downloads, digests))
+    return time.perf_counter() - began, [error for error in errors if error]
+
+
+def _web_client() -> aiohttp.ClientSession:
+    patience = aiohttp.ClientTimeout(sock_read=2 * STALL_SECONDS)
+    return aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0), timeout=patience)
+
+
+async def _over_http(web: aiohttp.ClientSession, url: str, cid: str) -> Download:
+    async with web.get(url, params={"cid": cid, "timeout": str(STALL_SECONDS)}) as response:
+        if response.status != 200:
+            raise ShoalError(f"{response.status} {await response.text()}")
+        async for chunk in response.content.iter_any():
+            yield chunk
+
+
+async def _over_bitswap(peer: Core, cid: str) -> Download:
+    async with (
+        open_entry(peer, cid, timeout=STALL_SECONDS) as (session, entry),
+        aclosing(read(session, entry)) as chunks,
+    ):
+        async for chunk in chunks:
+            yield chunk
