@@ -53,17 +53,18 @@ class InnerPublisher:
             await woken(self._work, None)
             if not self._dht.can_announce:
                 continue
-            roots, self._roots_due = self._roots_due, {}
-            everything, self._everything_due = self._everything_due, False
-            keys = (
-                self._provided.all_inner() if everything else self._provided.inner(roots.values())
-            )
+            keys = self._take_due()
             try:
                 while batch := await _take(keys, BATCH_KEYS):
                     self.backlog = len(batch)
                     await place(self._dht, batch, self._within_allowance, self._placed)
             except ShoalError as error:
                 log.warning("cannot list the blocks to announce: %s", error)
+
+    def _take_due(self) -> AsyncIterator[bytes]:
+        roots, self._roots_due = self._roots_due.values(), {}
+        everything, self._everything_due = self._everything_due, False
+        return self._provided.all_inner() if everything else self._provided.inner(roots)
 
     def _within_allowance(self, peer: PeerId, keys: Sequence[bytes]) -> Sequence[bytes]:
         keys = keys[: MAX_PER_PEER - self._sent[peer]]

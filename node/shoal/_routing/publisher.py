@@ -99,10 +99,8 @@ class Publisher:
     async def _keep_placed(self) -> None:
         review_at, renewed = now() + REVIEW_SECONDS, (now(), self._env.wall_time())
         while True:
-            retry = self.ready and self._unplaced()
-            await woken(
-                self._changed, min(review_at, now() + RETRY_SECONDS) if retry else review_at
-            )
+            retry_at = now() + RETRY_SECONDS if self.ready and self._unplaced() else review_at
+            await woken(self._changed, min(review_at, retry_at))
             if running := [task for task in self._batches if not task.done()]:
                 # Their lookups cause changes, which their placements will show to be harmless.
                 await asyncio.wait(running, timeout=RETRY_SECONDS)

@@ -42,7 +42,7 @@ class Routing:
         self._settings = settings
         self._env = env
         self._tasks = Tasks()
-        self._provided = Provided(store, settings)
+        self.provided = Provided(store, settings)
         self._progress = asyncio.Event()  # pulsed when a record is placed or a table changes
         self._started = False
         self._reachable = False
@@ -108,7 +108,7 @@ class Routing:
         """The providers of a multihash, as they are found. Their addresses go into the book."""
         if not announceable(key):
             return
-        if include_self and await self._provided.includes(key):
+        if include_self and await self.provided.includes(key):
             yield self._own_info()
         search = searches.ProviderSearch(self._host, self.members, key)
         for member in self.members:
@@ -120,7 +120,7 @@ class Routing:
     def announce(self, root: Cid) -> None:
         """Announce it now, or once there is a peer, and for as long as its block is stored."""
         if announceable(root.multihash):
-            self._provided.roots[root.multihash] = root
+            self.provided.roots[root.multihash] = root
             self._publish(root.multihash)
 
     async def announced(self, root: Cid) -> None:
@@ -138,11 +138,11 @@ class Routing:
 
     def advertise(self, key: bytes) -> None:
         """Announce a multihash that names no block, as a meeting point."""
-        self._provided.advertised[key] = None
+        self.provided.advertised[key] = None
         self._publish(key)
 
     def unadvertise(self, key: bytes) -> None:
-        self._provided.advertised.pop(key, None)
+        self.provided.advertised.pop(key, None)
 
     @property
     def backlog(self) -> int:
@@ -178,8 +178,8 @@ class Routing:
         dht.peers.on_change.append(self._table_changed)
         return Member(
             dht,
-            Server(dht, self._provided, self.validators, self._env),
-            Publisher(dht, self._provided, self._env, self._progress),
+            Server(dht, self.provided, self.validators, self._env),
+            Publisher(dht, self.provided, self._env, self._progress),
             Upkeep(dht, self._env.random),
             state,
             self._settings.swarm_key,
@@ -187,7 +187,7 @@ class Routing:
 
     async def _start_publishing(self) -> None:
         try:
-            await self._provided.load_pins()
+            await self.provided.load_pins()
         finally:
             for member in self.members:
                 member.publisher.start()

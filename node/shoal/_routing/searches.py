@@ -96,9 +96,7 @@ async def find_peer(host: Host, members: Sequence[Member], peer: PeerId) -> Peer
     if connection is None and not told:
         if not any(len(member.dht.peers.table) for member in members):
             raise NotFound(f"cannot look up peer {peer}: no peers. Give --bootstrap an address.")
-        raise NotFound(
-            f"no peer knows an address of {peer}. It may be offline or in another swarm."
-        )
+        raise NotFound(f"no peer knows where {peer} is. It may be offline, or in another swarm.")
     proven = [connection.remote_addr] if connection and connection.outbound else []
     found = Contact.of(peer, [*proven, *host.book.addrs(peer), *told])
     host.book.add(peer, found.addrs, ttl=ADDRESS_TTL_SECONDS)

@@ -1,0 +1,47 @@
+"""DHT servers that answer promptly and falsely, and drop the records they are given."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import cycle
+
+from shoal._net.stream import Stream
+from shoal_protocol.dht.contact import Contact
+from shoal_protocol.dht.keyspace import position_of
+from shoal_protocol.dht.message import MAX_REQUEST_BYTES, Kind, Message
+from shoal_protocol.dht.scope import LAN
+from shoal_protocol.formats import multihash
+from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire.peer_id import PeerId
+from shoal_simnet._scenarios.dht_stage import Keyspace, contact_of
+from shoal_simnet._sim import SimNode, Simulation
+
+INVENTED_PER_NODE = 30
+
+
+def corrupt(sim: Simulation, liars: Sequence[SimNode], everyone: Sequence[SimNode]) -> None:
+    """A third of the liars name invented peers that are nearer than any real one; a third name
+    the true nearest at false addresses; and a third name only each other."""
+
+    def nowhere(peer: PeerId) -> Contact:
+        ip = f"172.16.{sim.random.randrange(256)}.{sim.random.randrange(256)}"
+        return Contact.of(peer, [Multiaddr.tcp(ip, 4001)])
+
+    invented = [
+        nowhere(PeerId(multihash.wrap(multihash.SHA2_256, sim.random.randbytes(32))))
+        for _ in range(INVENTED_PER_NODE * len(everyone))
+    ]
+    misplaced = [nowhere(node.id) for node in everyone]
+    worlds = [
+        Keyspace({position_of(contact.id): contact for contact in contacts})
+        for contacts in (invented, misplaced, map(contact_of, liars))
+    ]
+    for liar, world in zip(liars, cycle(worlds)):
+        liar.core.host.protocols[LAN.protocol] = partial(_lie, world.nearest)
+
+
+async def _lie(nearest: Callable[[bytes], list[Contact]], stream: Stream) -> None:
+    while (data := await stream.read_message(MAX_REQUEST_BYTES)) is not None:
+        request = Message.decode(data)
+        if request.kind != Kind.ADD_PROVIDER:
+            answer = Message(request.kind, request.key, closer=nearest(request.key))
+            await stream.write_message(answer.encode())

@@ -1,0 +1,110 @@
+"""Large DHTs to act on, and what can be seen of them from outside."""
+
+import asyncio
+import heapq
+from bisect import bisect_left
+from collections.abc import Sequence
+from contextlib import aclosing
+from typing import Any, Generic, TypeVar
+
+from shoal_protocol.dht.contact import Contact
+from shoal_protocol.dht.keyspace import BITS, K, position_of
+from shoal_protocol.formats.cid import Block, Cid
+from shoal_simnet._sim import Link, SimNode, Simulation
+
+T = TypeVar("T")
+
+RTT_SECONDS = (0.05, 0.15)
+_JOINING_AT_ONCE = 20
+
+
+class Keyspace(Generic[T]):
+    """Things by position, with the whole view that no node has."""
+
+    def __init__(self, things: dict[int, T]) -> None:
+        self._positions = sorted(things)
+        self._things = things
+
+    def subtree(self, position: int, shared: int) -> range:
+        """The indexes of those that share a prefix of this length with `position`."""
+        free = BITS - shared
+        lowest = position >> free << free
+        return range(*(bisect_left(self._positions, lowest + n) for n in (0, 1 << free)))
+
+    def nearest(self, key: bytes, count: int = K) -> list[T]:
+        target, shared = position_of(key), 0
+        while len(self.subtree(target, shared + 1)) > count:
+            shared += 1
+        around = (self._positions[index] for index in self.subtree(target, shared))
+        return [self._things[each] for each in heapq.nsmallest(count, around, target.__xor__)]
+
+    def __getitem__(self, index: int) -> T:
+        return self._things[self._positions[index]]
+
+
+def keyspace_of(nodes: Sequence[SimNode]) -> Keyspace[SimNode]:
+    return Keyspace({position_of(node.id): node for node in nodes})
+
+
+def contact_of(node: SimNode) -> Contact:
+    return Contact.of(node.id, [node.addr])
+
+
+async def join(sim: Simulation, among: Sequence[SimNode], **options: Any) -> SimNode:
+    """A new node, which is given one of these as its bootstrapper."""
+    bootstrap = sim.random.sample(among, min(1, len(among)))
+    link = Link(rtt=sim.random.uniform(*RTT_SECONDS))
+    return await sim.start_node(bootstrap=bootstrap, link=link, **options)
+
+
+async def joined_network(sim: Simulation, count: int, **options: Any) -> list[SimNode]:
+    """Nodes that have each joined as a user's would."""
+    nodes = [await join(sim, [], **options)]
+    while len(nodes) < count:
+        newcomers = range(min(len(nodes), _JOINING_AT_ONCE, count - len(nodes)))
+        nodes += await asyncio.gather(*(join(sim, nodes, **options) for _ in newcomers))
+    await asyncio.sleep(30)
+    return nodes
+
+
+async def prefilled_network(sim: Simulation, count: int) -> list[SimNode]:
+    """Nodes whose buckets are filled at random, as after a long run, but with no connections."""
+    nodes = [await join(sim, []) for _ in range(count)]
+    await asyncio.sleep(0)
+    everyone = Keyspace({position_of(node.id): contact_of(node) for node in nodes})
+    for node in nodes:
+        table, shared = node.core.routing.members[0].dht.peers.table, 0
+        while len(everyone.subtree(table.position, shared)) > 1:
+            shared += 1
+            bucket = everyone.subtree(table.position ^ 1 << (BITS - shared), shared)
+            for index in sim.random.sample(bucket, min(K, len(bucket))):
+                table.add(everyone[index], sim.loop.time())
+    return nodes
+
+
+async def new_content(sim: Simulation, node: SimNode) -> Cid:
+    """Stored on the node, and not announced."""
+    data = sim.random.randbytes(16)
+    block = Block(Cid.of(data), data)
+    await node.store.cache([block])
+    return block.cid
+
+
+def holds(node: SimNode, cid: Cid) -> bool:
+    """Whether the node has a provider record of it."""
+    server = node.core.routing.members[0].server
+    return bool(server.providers.get(cid.multihash, node.env.wall_time()))
+
+
+async def time_to_find(seeker: SimNode, cid: Cid, provider: SimNode) -> float | None:
+    """Seconds until a lookup gives the provider's true address, or None if it never does.
+
+    The lookup is run to its end, so that all of its messages are sent.
+    """
+    loop = asyncio.get_running_loop()
+    began, seconds = loop.time(), None
+    async with aclosing(seeker.core.routing.find_providers(cid.multihash)) as providers:
+        async for found in providers:
+            if found == contact_of(provider).info:
+                seconds = loop.time() - began
+    return seconds
