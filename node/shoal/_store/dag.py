@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable
 
+from shoal._store.interface import Pin
 from shoal.errors import CorruptData, NotFound
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import multihash
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol.formats.cid import DAG_PB, RAW, Cid
 from shoal_protocol.formats.links import links_of
 
+_DAG_PB_DATA_TAG = b"\x0a"
 _USUAL_EMPTY = [multihash.of(b"", code) for code in multihash.CODES.values()]
 _EMPTY_BY_PREFIX = {empty[:2]: empty for empty in _USUAL_EMPTY}
 
@@ -43,9 +45,22 @@ def children(cid: Cid, data: Buffer) -> list[Cid]:
         raise CorruptData(f"cannot follow the links of block {cid}: {error}") from None
 
 
+def tops(pin: Pin) -> list[Cid]:
+    """Where the walk of a pin starts."""
+    return stored([pin.cid]) + as_leaves(pin.manifests)
+
+
 def as_leaves(cids: Iterable[Cid]) -> list[Cid]:
-    """CIDs that keep the same blocks but nothing that those link to."""
-    return stored(Cid(1, RAW, cid.multihash) for cid in cids)
+    """CIDs that keep the same blocks but nothing that those link to, repeats included."""
+    return [leaf for cid in cids for leaf in stored([Cid(1, RAW, cid.multihash)])]
+
+
+def is_dag_pb_leaf(cid: Cid, data: Buffer) -> bool:
+    """Knowing this on arrival spares a pin from reading every chunk of a CIDv0 file again."""
+    try:
+        return cid.codec == DAG_PB and data[:1] == _DAG_PB_DATA_TAG and not links_of(cid, data)
+    except FormatError:
+        return False
 
 
 def incomplete(root: Cid, missing: Cid) -> NotFound:

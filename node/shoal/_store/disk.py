@@ -6,6 +6,7 @@ The crash tests put a subclass here, which knows at each step what a power cut c
 import errno
 import os
 import sqlite3
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -18,7 +19,21 @@ MAX_WRITE_PARTS = 1024
 _sync_data = getattr(os, "fdatasync", os.fsync)
 
 
+def size_of(path: Path) -> int:
+    try:
+        return os.stat(path).st_size
+    except FileNotFoundError:
+        return 0
+
+
 class Disk:
+    def capacity(self, path: Path) -> tuple[int, int]:
+        """The free and the total bytes of the file system."""
+        status = os.statvfs(path)
+        if not status.f_blocks:  # Some network file systems do not say.
+            return sys.maxsize, sys.maxsize
+        return status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize
+
     def open(self, path: Path) -> int:
         """Open for writing. A file that this creates is durable once its folder is synced."""
         return os.open(path, os.O_WRONLY | os.O_CREAT, PRIVATE)
@@ -38,6 +53,11 @@ class Disk:
         while len(data) < size and (more := os.pread(fd, size - len(data), offset + len(data))):
             data += more
         return data
+
+    def allocate(self, fd: int, size: int) -> None:
+        """Grow a file to `size` with zeros that take real space."""
+        if (start := os.fstat(fd).st_size) < size:
+            self.write(fd, [bytes(size - start)], start)
 
     def truncate(self, fd: int, size: int) -> None:
         os.ftruncate(fd, size)
@@ -66,6 +86,6 @@ class Disk:
         """Append a transaction to SQLite's log, without a sync."""
         connection.execute("COMMIT")
 
-    def checkpoint(self, connection: sqlite3.Connection, mode: str) -> None:
+    def checkpoint(self, connection: sqlite3.Connection) -> None:
         """Move SQLite's log into its database. SQLite syncs both."""
-        connection.execute(f"PRAGMA wal_checkpoint({mode})").fetchall()
+        connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()

@@ -33,6 +33,33 @@ class Usage:
     """Dropped since the store opened, for failing their hash."""
 
 
+@dataclass
+class GcReport:
+    """What a collection did or, in a dry run, would do."""
+
+    blocks: int = 0
+    freed_bytes: int = 0
+    packs_removed: int = 0
+    packs_compacted: int = 0
+    copied_bytes: int = 0
+
+
+@dataclass(frozen=True)
+class FsckReport:
+    blocks: int
+    checked_bytes: int
+    bad_blocks: tuple[Cid, ...]
+    """Those that failed their hash or could not be read, as raw CIDs; the first thousand."""
+    damaged_pins: tuple[Pin, ...]
+    """Those that lack a block, whenever it was lost."""
+    repairs: tuple[str, ...]
+    """What was wrong and has been mended from what the repo holds."""
+
+    @property
+    def ok(self) -> bool:
+        return not self.bad_blocks and not self.damaged_pins
+
+
 class Extent(NamedTuple):
     """A block that lies in one of the user's own files."""
 

@@ -1,7 +1,6 @@
 """Storage without a disk, for the simulator and for tests.
 
-It keeps the very buffers that it is given, so simulated nodes share one copy of each block.
-It has no quota, no thread and no timer.
+It keeps the very buffers that it is given, and has no quota, no thread and no timer.
 """
 
 import heapq
@@ -11,12 +10,15 @@ from shoal._runtime.environment import Environment
 from shoal._store import dag, pins
 from shoal._store.interface import Extent, Lease, Pin, Usage
 from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats.cid import RAW, Block, Cid
+from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.formats.links import LINKING_CODECS
 
 
 class MemoryStore:
-    def __init__(self, env: Environment) -> None:
+    def __init__(self, env: Environment, shared: dict[bytes, Buffer] | None = None) -> None:
+        """Stores given the same `shared` keep one copy of each block between them."""
         self._env = env
+        self._shared = shared
         self._blocks: dict[bytes, Buffer] = {}
         self._pins: dict[Cid, Pin] = {}
         self._kept: dict[Cid, set[bytes]] = {}
@@ -67,6 +69,8 @@ class MemoryStore:
     def _add(self, blocks: Sequence[Block]) -> list[bytes]:
         """Returns the multihashes that are new."""
         new = {cid.multihash: data for cid, data in blocks if self._get(cid) is None}
+        if self._shared is not None:
+            new = {key: self._shared.setdefault(key, data) for key, data in new.items()}
         self._blocks.update(new)
         return list(new)
 
@@ -78,7 +82,7 @@ class MemoryStore:
         return self._pins
 
     def _pin(self, pin: Pin) -> Pin:
-        pending = dag.stored([pin.cid]) + dag.as_leaves(pin.manifests)
+        pending = dag.tops(pin)
         seen: set[Cid] = set()
         while pending:
             if (cid := pending.pop()) in seen:
@@ -86,7 +90,7 @@ class MemoryStore:
             seen.add(cid)
             if (data := self._get(cid)) is None:
                 raise dag.incomplete(pin.cid, cid)
-            if cid.codec != RAW:
+            if cid.codec in LINKING_CODECS:
                 pending += dag.children(cid, data)
         root = pin.cid.v1()
         self._pins[root] = pins.merged(self._live_pins().get(root), pin)

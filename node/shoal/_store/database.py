@@ -1,0 +1,68 @@
+"""One connection to the index, used by one thread at a time.
+
+Python's sqlite3 gives up the GIL for every row, and a thread that gives it up beside a busy
+event loop can wait 5 ms to get it back. So a batch here is one statement, and its answer one
+row of JSON.
+"""
+
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+BATCH_ROWS = 500
+PAGE_BYTES = 4096
+
+_BUSY_SECONDS = 0.5
+
+
+class Database:
+    def __init__(self, path: Path, cache_bytes: int) -> None:
+        # unix-excl keeps the log's own index in this process. Otherwise it is a mapped file,
+        # which a full disk can refuse to create, or answer with SIGBUS.
+        self.connection = sqlite3.connect(
+            f"{path.as_uri()}?vfs=unix-excl",
+            uri=True,
+            timeout=_BUSY_SECONDS,
+            isolation_level=None,
+            check_same_thread=False,
+            cached_statements=64,
+        )
+        try:
+            self.run(f"PRAGMA cache_size = -{cache_bytes // 1024}")
+            self.run("PRAGMA temp_store = MEMORY")
+        except sqlite3.Error:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self.connection.close()
+
+    def run(self, sql: str, *args: object) -> list[Any]:
+        return self.connection.execute(sql, args).fetchall()
+
+    def value(self, sql: str, *args: object) -> Any:
+        """The first column of the first row, or None."""
+        rows = self.run(sql, *args)
+        return rows[0][0] if rows else None
+
+    def select(self, columns: str, source: str, *args: object) -> list[list[Any]]:
+        """Rows in no particular order. JSON has no bytes, so ask for `hex` of those."""
+        sql = f"SELECT json_group_array(json_array({columns})) FROM {source}"
+        rows: list[list[Any]] = json.loads(self.value(sql, *args))
+        return rows
+
+    def run_over(self, sql: str, rows: Sequence[Sequence[object]], *args: object) -> None:
+        """Run `sql`, in which `{values}` stands for the rows. `args` fill the marks before it."""
+        for values, flat in batches(rows):
+            self.run(sql.format(values=values), *args, *flat)
+
+
+def batches(rows: Sequence[Sequence[object]]) -> Iterator[tuple[str, list[object]]]:
+    """VALUES clauses that cover `rows`, each with its arguments."""
+    for start in range(0, len(rows), BATCH_ROWS):
+        batch = rows[start : start + BATCH_ROWS]
+        marks = "(" + ",".join("?" * len(batch[0])) + ")"
+        yield "VALUES " + ",".join([marks] * len(batch)), list(chain.from_iterable(batch))

@@ -1,0 +1,73 @@
+"""Blocks that lie in the user's own files, which may change or move at any time."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from shoal._store.disk import Disk
+from shoal._store.failures import is_exhaustion
+from shoal._store.interface import Extent
+from shoal._store.records import Source
+from shoal.errors import InvalidInput
+from shoal_protocol.formats import multihash
+
+MAX_SOURCES = 4
+"""The files remembered for one block. Past that, the one added longest ago is forgotten."""
+
+
+def _stamp(path: bytes) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns % 2**64
+
+
+def sources_for(extents: Sequence[Extent]) -> list[Source]:
+    files = {}
+    for path in dict.fromkeys(extent.path for extent in extents):
+        try:
+            files[path] = os.path.realpath(path), _stamp(path)
+        except OSError as error:
+            raise InvalidInput(
+                f"cannot index {os.fsdecode(path)!r} in place: {error.strerror}"
+            ) from None
+    return [Source(files[path][0], offset, *files[path][1]) for _, path, offset, _ in extents]
+
+
+def remembered(new: Source, old: list[Source]) -> list[Source]:
+    """The sources to keep for a block that has now been seen at `new`."""
+    if new in old:
+        return old
+    return [new, *(source for source in old if source.path != new.path)][:MAX_SOURCES]
+
+
+def is_untouched(source: Source) -> bool:
+    try:
+        return _stamp(source.path) == (source.file_size, source.modified_ns)
+    except OSError:
+        return False
+
+
+def read(key: bytes, size: int, sources: list[Source], disk: Disk) -> bytes | None:
+    """The block, from the first source that still holds it."""
+    for source in sources:
+        try:
+            # Without O_NONBLOCK, a FIFO that has taken the file's name would hang the reader.
+            fd = os.open(source.path, os.O_RDONLY | os.O_NONBLOCK)
+            try:
+                data = disk.read(fd, size, source.offset)
+            finally:
+                os.close(fd)
+        except OSError as error:
+            if is_exhaustion(error):
+                raise
+        else:
+            if multihash.matches(key, data):
+                return data
+    return None
+
+
+def sync(paths: list[bytes], disk: Disk) -> None:
+    for path in paths:
+        with suppress(FileNotFoundError):
+            if os.path.isfile(path):
+                disk.sync_path(Path(os.fsdecode(path)))

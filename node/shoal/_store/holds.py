@@ -1,0 +1,53 @@
+"""What unfinished operations need. It lives in memory, so it ends with their process."""
+
+from dataclasses import dataclass, field
+
+from shoal._store.packs import Stream
+
+
+@dataclass(eq=False)
+class Hold:
+    """One lease, as the writer sees it.
+
+    A large operation writes packs of its own and holds those whole, so its memory does not grow
+    with the number of blocks that it brings.
+    """
+
+    stream: Stream
+    packs: list[int]
+    keys: dict[bytes, bool] = field(default_factory=dict)
+    """Blocks held in other packs, and whether this operation brought them."""
+    written_bytes: int = 0
+    unpinned_bytes: int = 0
+
+
+class Holds:
+    def __init__(self, pack_bytes: int) -> None:
+        self._pack_bytes = pack_bytes
+        self._holds: dict[object, Hold] = {}
+
+    def of(self, lease: object) -> Hold:
+        if lease not in self._holds:
+            packs: list[int] = []
+            self._holds[lease] = Hold(Stream(self._pack_bytes, owned=packs), packs)
+        return self._holds[lease]
+
+    def pinned(self, lease: object) -> None:
+        if lease in self._holds:
+            self._holds[lease].unpinned_bytes = 0
+
+    def end(self, lease: object) -> Hold | None:
+        return self._holds.pop(lease, None)
+
+    def packs(self) -> set[int]:
+        return {pack for hold in self._holds.values() for pack in hold.packs}
+
+    def free_of(self, keys: list[bytes]) -> list[bytes]:
+        """Those of the blocks that no operation holds by name."""
+        free = set(keys)
+        for hold in self._holds.values():
+            free -= hold.keys.keys() & free
+        return [key for key in keys if key in free]
+
+    def unpinned_bytes(self) -> int:
+        return sum(hold.unpinned_bytes for hold in self._holds.values())

@@ -1,0 +1,127 @@
+"""The records that pack files consist of. docs/store.md gives the layout; it may never change.
+
+A record holds a block, or points to where the block lies in the user's own files.
+"""
+
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from shoal._store import dag
+from shoal_protocol import varint
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats.cid import Cid
+
+MAGIC = b"\x89SHL"
+_DATA, _POINTER = 1, 2
+_FIELDS = struct.Struct("<4sBBI")
+_HEADER_BYTES = _FIELDS.size + 4
+
+
+class Record(NamedTuple):
+    key: bytes
+    """The block's multihash."""
+    parts: tuple[Buffer, ...]
+    length: int
+    """Of the record."""
+    size: int
+    """Of the block."""
+    pointer: bool
+    leaf: bool
+    """Known to link to nothing when read as dag-pb."""
+
+
+class Source(NamedTuple):
+    """Where a user's file held a block, and the file's size and modification time just then."""
+
+    path: bytes
+    offset: int
+    file_size: int
+    modified_ns: int
+
+
+def _header(kind: int, cid: Cid, payload: Buffer) -> bytes:
+    name = bytes(cid)
+    fields = _FIELDS.pack(MAGIC, kind, len(name), len(payload))
+    return fields + _checksum(fields, name, payload if kind == _POINTER else b"") + name
+
+
+def _checksum(fields: bytes, name: bytes, pointer: Buffer) -> bytes:
+    """A block is left out of it: the CID vouches for that."""
+    return zlib.crc32(fields + name + pointer).to_bytes(4, "little")
+
+
+def of_block(cid: Cid, data: Buffer) -> Record:
+    header, size, leaf = _header(_DATA, cid, data), len(data), dag.is_dag_pb_leaf(cid, data)
+    return Record(cid.multihash, (header, data), len(header) + size, size, False, leaf)
+
+
+def of_pointer(cid: Cid, size: int, sources: list[Source]) -> Record:
+    payload = varint.encode(size)
+    for path, *numbers in sources:
+        payload += varint.prefixed(path) + b"".join(map(varint.encode, numbers))
+    whole = _header(_POINTER, cid, payload) + payload
+    return Record(cid.multihash, (whole,), len(whole), size, True, False)
+
+
+def _split(pack: bytes, offset: int) -> tuple[int, Cid, memoryview, int]:
+    """The kind, CID, payload and end of the record at `offset`."""
+    fields = pack[offset : offset + _FIELDS.size]
+    if len(fields) < _FIELDS.size:
+        raise FormatError("a record is cut short")
+    magic, kind, name_length, payload_length = _FIELDS.unpack(fields)
+    start = offset + _HEADER_BYTES + name_length
+    end = start + payload_length
+    if magic != MAGIC or kind not in (_DATA, _POINTER) or end > len(pack):
+        raise FormatError("a record is damaged or cut short")
+    name, payload = pack[offset + _HEADER_BYTES : start], memoryview(pack)[start:end]
+    checksum = _checksum(fields, name, payload if kind == _POINTER else b"")
+    if checksum != pack[offset + _FIELDS.size : offset + _HEADER_BYTES]:
+        raise FormatError("a record fails its checksum")
+    return kind, Cid.from_bytes(name), payload, end
+
+
+def _decode_pointer(payload: Buffer) -> tuple[int, list[Source]]:
+    size, at = varint.decode(payload)
+    sources = []
+    while at < len(payload):
+        path_length, start = varint.decode(payload, at)
+        offset, at = varint.decode(payload, start + path_length)
+        file_size, at = varint.decode(payload, at)
+        modified_ns, at = varint.decode(payload, at)
+        path = bytes(payload[start : start + path_length])
+        sources.append(Source(path, offset, file_size, modified_ns))
+    return size, sources
+
+
+def sources_of(record: Buffer) -> list[Source]:
+    """Where a pointer record points; nowhere if it is damaged."""
+    try:
+        kind, _, payload, _ = _split(bytes(record), 0)
+        return _decode_pointer(payload)[1] if kind == _POINTER else []
+    except FormatError:
+        return []
+
+
+def scan(pack: bytes) -> Iterator[tuple[int, Record]]:
+    """Every sound record with its offset, whatever damage lies between them.
+
+    After a damaged header the scan hunts for the next one, and what it then finds may lie inside
+    a stranger's block. A block proves itself by its hash, but a pointer would let the stranger
+    name a path here. So once out of step, the scan believes nothing that it cannot verify.
+    """
+    offset, in_step = 0, True
+    while 0 <= offset < len(pack):
+        try:
+            kind, cid, payload, end = _split(pack, offset)
+            if kind == _DATA and cid.matches(payload):
+                yield offset, of_block(cid, payload)
+            elif not in_step:
+                raise FormatError("a record cannot be verified")
+            elif kind == _POINTER:
+                yield offset, of_pointer(cid, *_decode_pointer(payload))
+            offset = end
+        except FormatError:
+            offset, in_step = pack.find(MAGIC, offset + 1), False

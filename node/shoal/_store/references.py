@@ -1,0 +1,128 @@
+"""Reference counts. All of it runs inside the caller's transaction.
+
+Invariant: a row in `nodes` has counted each of its links once, whatever its own count. So a node
+that falls to zero can wait to be released, and is whole if it is pinned again meanwhile.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from shoal._store import dag
+from shoal._store.database import BATCH_ROWS
+from shoal._store.index import Index, Place, locate
+from shoal._store.reader import Reader
+from shoal_protocol.formats.cid import DAG_PB, Cid
+from shoal_protocol.formats.links import LINKING_CODECS
+
+RELEASE_LINKS = 4096
+"""About how many links one step of releasing lets go of."""
+
+
+@dataclass
+class Walk:
+    """What was met on the way through a DAG."""
+
+    packs: set[int] = field(default_factory=set)
+    missing: Cid | None = None
+    """One of the blocks that are not stored."""
+    blind: bool = False
+    """Whether a missing block may have links, so that part of the DAG is unknown."""
+    seen: set[Cid] = field(default_factory=set)
+
+
+def links_in(blob: bytes) -> Iterator[Cid]:
+    offset = 0
+    while offset < len(blob):
+        cid, offset = Cid.read(blob, offset)
+        yield cid
+
+
+class References:
+    def __init__(self, index: Index, reader: Reader) -> None:
+        self._index = index
+        self._reader = reader
+        self.suspects: list[bytes] = []
+        """Blocks that a walk failed to read."""
+
+    def walk(self, *, count: list[Cid], check: list[Cid]) -> Walk:
+        """Visit the DAGs under both lists, and add a reference to each CID of the first."""
+        walk = Walk()
+        for pending, counting in ((count := list(count), True), (check := list(check), False)):
+            while pending:
+                batch = pending[-BATCH_ROWS:]
+                del pending[-BATCH_ROWS:]
+                for cid, place in self._visit(batch, counting, walk):
+                    if (links := self._known_links(cid, counting)) is not None:
+                        check += [] if cid in walk.seen else links_in(links)
+                    elif counting or cid not in walk.seen:
+                        pending += self._new_links(cid, place, counting, walk)
+                    walk.seen.add(cid)
+        return walk
+
+    def _visit(self, batch: list[Cid], count: bool, walk: Walk) -> list[tuple[Cid, Place | None]]:
+        """Note where the blocks lie. Returns those that may have links."""
+        keys = Counter(cid.multihash for cid in batch)
+        places = locate(self._index.db, keys)
+        walk.packs.update(place.pack for place in places.values())
+        if count:
+            self._index.db.run_over(
+                """INSERT INTO blocks (hash, refs) {values}
+                   ON CONFLICT (hash) DO UPDATE SET refs = refs + excluded.refs""",
+                list(keys.items()),
+            )
+        inner = []
+        for cid in batch:
+            place = places.get(cid.multihash)
+            if place is None or cid.multihash in self._reader.doubtful:
+                walk.missing = cid
+            if cid.codec in LINKING_CODECS and not (cid.codec == DAG_PB and place and place.leaf):
+                inner.append((cid, place))
+        return inner
+
+    def _known_links(self, cid: Cid, count: bool) -> bytes | None:
+        sql = "SELECT links FROM nodes WHERE cid = ?"
+        if count:
+            sql = "UPDATE nodes SET refs = refs + 1 WHERE cid = ? RETURNING links"
+        links: bytes | None = self._index.db.value(sql, bytes(cid))
+        return links
+
+    def _new_links(self, cid: Cid, place: Place | None, count: bool, walk: Walk) -> list[Cid]:
+        data = place and self._reader.blocks({cid.multihash: place})[cid.multihash]
+        if not isinstance(data, bytes):
+            if place:
+                self.suspects.append(cid.multihash)
+            walk.missing, walk.blind = cid, True
+            return []
+        if (links := dag.children(cid, data)) and count:
+            blob = b"".join(map(bytes, links))
+            self._index.db.run("INSERT INTO nodes VALUES (?, 1, ?)", bytes(cid), blob)
+        return links
+
+    def drop(self, cids: list[Cid]) -> None:
+        """Take one reference from each CID. `release` later does the same for their children."""
+        self._index.db.run_over(
+            """UPDATE blocks SET refs = refs - column2, used = ? FROM ({values})
+               WHERE hash = column1""",
+            list(Counter(cid.multihash for cid in cids).items()),
+            self._index.next_use(),
+        )
+        self._index.db.run_over(
+            "UPDATE nodes SET refs = refs - column2 FROM ({values}) WHERE cid = column1",
+            list(Counter(bytes(cid) for cid in cids if cid.codec in LINKING_CODECS).items()),
+        )
+
+    def any_unreleased(self) -> bool:
+        return bool(self._index.db.value("SELECT 1 FROM nodes WHERE refs = 0 LIMIT 1"))
+
+    def release(self) -> None:
+        """Let go of the children of some of the nodes that nothing refers to."""
+        children: list[Cid] = []
+        while len(children) < RELEASE_LINKS and (
+            links := self._index.db.value(
+                """DELETE FROM nodes WHERE rowid = (SELECT rowid FROM nodes WHERE refs = 0 LIMIT 1)
+                   RETURNING links"""
+            )
+        ):
+            children += links_in(links)
+        self.drop(children)
