@@ -61,9 +61,8 @@ class Entry:
     @property
     def dag_size(self) -> int:
         """What the block says that it and all blocks under it add up to."""
-        return len(self.block) + sum(
-            link.tsize or 0 for link in (self.node and self.node.links) or ()
-        )
+        below = self.node.links if self.node else ()
+        return len(self.block) + sum(link.tsize or 0 for link in below)
 
     @property
     def size(self) -> int:

@@ -61,11 +61,9 @@ async def get(
         entry.require("file", "directory", "symlink")
         path = _destination(os.path.join(into, _file_name(entry)) if dest is None else dest)
         staging = Staging(path, entry.cid, entry.kind == "directory", overwrite)
-        unpacking = Unpacking(
-            core.env, session, staging, lease if pin or in_place else None, in_place
-        )
-        size = await unpacking.run(entry)
-        if pin or in_place:
+        keeper = lease if pin or in_place else None
+        size = await Unpacking(core.env, session, staging, entry, keeper, in_place).run()
+        if keeper:
             await lease.put([block for block in entry.trail if block.cid == entry.manifest])
             async with core.session(timeout=timeout, peers=tuple(peers), lease=lease) as rest:
                 await pins.complete(rest, entry)  # Unpacking skips the empty parts of files.

@@ -33,12 +33,7 @@ async def pin(
 ) -> Pin:
     """Fetches what is missing, and returns once all of it is durable."""
     root, segments = await locate(core, target, timeout)
-    async with (
-        leased(core.store) as lease,
-        core.session(
-            timeout=timeout, peers=tuple(peers), lease=lease, progress=progress
-        ) as session,
-    ):
+    async with _fetching(core, timeout, peers, progress) as (lease, session):
         entry = await resolve(session, root, segments)
         await complete(session, entry)
         return await keep(core, lease, entry, name=name, ttl=ttl)
@@ -53,12 +48,7 @@ async def restore(
     progress: Progress | None = None,
 ) -> Pin:
     """Fetch again what a pin has lost. It keeps its name, its manifests and its expiry."""
-    async with (
-        leased(core.store) as lease,
-        core.session(
-            timeout=timeout, peers=tuple(peers), lease=lease, progress=progress
-        ) as session,
-    ):
+    async with _fetching(core, timeout, peers, progress) as (lease, session):
         await complete(session, await resolve(session, damaged.cid, follow_manifests=False))
         for manifest in damaged.manifests:
             session.anchor(manifest)
@@ -77,6 +67,17 @@ async def leased(store: Store) -> AsyncIterator[Lease]:
         yield lease
     finally:
         await lease.release()
+
+
+@asynccontextmanager
+async def _fetching(
+    core: "Core", timeout: float, peers: Sequence[Multiaddr], progress: Progress | None
+) -> AsyncIterator[tuple[Lease, "Session"]]:
+    async with (
+        leased(core.store) as lease,
+        core.session(timeout=timeout, peers=peers, lease=lease, progress=progress) as session,
+    ):
+        yield lease, session
 
 
 async def keep(

@@ -9,7 +9,7 @@ import fcntl
 import os
 import shutil
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
@@ -62,8 +62,6 @@ class Staging:
                     f"{shown(self.destination)} needs at least {format_size(least_bytes)}, and "
                     f"its disk has {format_size(free)} free. Free some, or save it elsewhere."
                 )
-            with suppress(FileExistsError):
-                os.mkdir(self._folder, 0o700)
             self._lock = self._take_lock()
 
     def apply(self, changes: Sequence[Make | Write]) -> None:
@@ -96,17 +94,20 @@ class Staging:
 
     def commit(self) -> None:
         with self._blaming():
-            # Children first, since changing them changes their folder. The root last of all,
-            # since a read-only folder cannot be moved.
-            for path, mode, mtime_ns in reversed(self._metadata):
-                if path:
-                    _set_metadata(self._root + path, mode, mtime_ns)
             self._check_destination()
+            # Children first, since changing them changes their folder. A root folder waits
+            # until it is in place, since a read-only folder cannot be moved.
+            root_folder = None
+            for path, mode, mtime_ns in reversed(self._metadata):
+                if path or not self._is_directory:
+                    _set_metadata(self._root + path, mode, mtime_ns)
+                else:
+                    root_folder = mode, mtime_ns
             if self._is_directory and os.path.lexists(self.destination):
                 os.rename(self.destination, self._folder + b"/replaced")
             os.replace(self._root, self.destination)
-            if self._metadata and not self._metadata[0][0]:
-                _set_metadata(self.destination, *self._metadata[0][1:])
+            if root_folder:
+                _set_metadata(self.destination, *root_folder)
 
     def close(self, keep: bool) -> None:
         if self._lock is not None:
@@ -126,10 +127,15 @@ class Staging:
             raise InvalidInput(f"{name} is a device or a pipe. Write to it with `shoal cat`.")
 
     def _take_lock(self) -> int:
+        try:
+            os.mkdir(self._folder, 0o700)
+            found = False
+        except FileExistsError:
+            found = True
         descriptor = os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if self.resumed and os.fstat(descriptor).st_uid != os.geteuid():
+            if found and os.fstat(descriptor).st_uid != os.geteuid():
                 raise InvalidInput(f"{shown(self._folder)} is someone else's. Save it elsewhere.")
         except BaseException as error:
             os.close(descriptor)
@@ -142,21 +148,18 @@ class Staging:
         full, is_symlink = self._root + path, node.kind is unixfs.Kind.SYMLINK
         if node.mode is not None or node.mtime_ns is not None:
             self._metadata.append((path, None if is_symlink else node.mode, node.mtime_ns))
-        if node.is_directory:
-            self._once(os.mkdir, full, stat.S_ISDIR)
-        elif is_symlink:
-            self._once(lambda at: os.symlink(bytes(node.data), at), full, stat.S_ISLNK)
-        else:
+        if node.kind is unixfs.Kind.FILE:
             fresh = 0 if self.resumed else os.O_EXCL
             self._write(path, os.O_WRONLY | os.O_CREAT | fresh, 0, node.data)
-
-    def _once(
-        self, make: Callable[[bytes], None], full: bytes, is_it: Callable[[int], bool]
-    ) -> None:
+            return
         try:
-            make(full)
+            if is_symlink:
+                os.symlink(bytes(node.data), full)
+            else:
+                os.mkdir(full)
         except FileExistsError:
-            if not (self.resumed and is_it(os.lstat(full).st_mode)):
+            wanted = stat.S_IFLNK if is_symlink else stat.S_IFDIR
+            if not self.resumed or stat.S_IFMT(os.lstat(full).st_mode) != wanted:
                 raise
 
     def _write(self, path: bytes, flags: int, offset: int, data: Buffer) -> None:

@@ -40,22 +40,25 @@ class Unpacking:
         env: Environment,
         session: "Session",
         staging: Staging,
+        entry: Entry,
         lease: Lease | None,
         in_place: bool,
     ) -> None:
         self._env, self._staging, self._lease, self._in_place = env, staging, lease, in_place
-        self._progress = session.progress
+        self._entry, self._progress = entry, session.progress
+        self._allowance = tree.Allowance(max(entry.dag_size, entry.size))
         self._walk: Wide[_Place] = Wide(session)
         self._changes: list[Make | Write] = []
         self._blocks: list[Block] = []
         self._extents: list[Extent] = []
         self._size = 0
 
-    async def run(self, entry: Entry) -> int:
-        self._allowance = tree.Allowance(max(entry.dag_size, entry.size))
+    async def run(self) -> int:
+        """Gives the size of the files. What an interruption leaves, the next run builds on."""
+        entry, resumable = self._entry, False
         self._progress.total_bytes = entry.size
-        resumable = False
         try:
+            # A tree's declared size includes its directory blocks, and need not be exact.
             least = entry.size if entry.kind == "file" else entry.size // 2
             await self._env.offload(self._staging.open, least)
             resumable = True
@@ -132,12 +135,12 @@ class Unpacking:
         return remaining
 
     def _look_for(self, steps: list[Step[_Place]]) -> list[Buffer | None]:
-        return [
-            self._staging.recover(
-                cid, path, within.offset if isinstance(within, Span) else 0, size or 0
-            )
-            for cid, (path, within), size, _ in steps
-        ]
+        found: list[Buffer | None] = []
+        for cid, (path, within), size, _ in steps:
+            offset = within.offset if isinstance(within, Span) else 0
+            is_shard = isinstance(within, directory.Position)
+            found.append(None if is_shard else self._staging.recover(cid, path, offset, size or 0))
+        return found
 
     async def _store_blocks(self) -> None:
         if self._lease and self._blocks:
@@ -150,9 +153,9 @@ class Unpacking:
         files = list(dict.fromkeys(extent.path[skip:] for extent in self._extents))
         await self._env.offload(self._staging.sync, files)
         await self._env.offload(self._staging.commit)
-        for start in range(0, len(self._extents), BATCH_BLOCKS):
-            assert self._lease
-            await self._lease.put_extents(self._extents[start : start + BATCH_BLOCKS])
+        if self._lease:
+            for start in range(0, len(self._extents), BATCH_BLOCKS):
+                await self._lease.put_extents(self._extents[start : start + BATCH_BLOCKS])
 
 
 def _members(
