@@ -66,3 +66,8 @@ def format_duration(seconds: float) -> str:
             smaller = rest % length // next_length
             return f"{rest // length}{unit}" + (f" {smaller}{next_unit}" if smaller else "")
     return f"{rest}s"
+
+
+def format_count(count: int, noun: str) -> str:
+    """Such as `1 peer` or `2,048 blocks`."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,316 @@
+"""The methods that a node in this process and a daemon's client have in common."""
+
+import io
+import os
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager
+from typing import IO, Self
+
+from shoal._api import results
+from shoal._api.file import File
+from shoal._api.threads import unblocked
+from shoal._control.wire import Document
+from shoal.errors import InvalidInput, ShoalError
+from shoal_protocol.buffers import Buffer
+
+PIECE_BYTES = 1024 * 1024
+
+StrPath = str | os.PathLike[str]
+Source = StrPath | bytes | bytearray | memoryview | IO[bytes] | AsyncIterable[bytes]
+OnProgress = Callable[[results.Progress], object]
+
+
+class Calls(ABC):
+    """A `target` is a CID, `CID/path`, or `/ipns/NAME/path`, in any usual spelling.
+
+    `peers` are multiaddrs to ask besides the node's own peers. `timeout` counts seconds without
+    progress. `progress` is called several times a second, and once at the end. Cancelling a
+    call cancels its work. Failures are raised as the classes in `shoal.errors`.
+    """
+
+    @abstractmethod
+    async def start(self) -> Self: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    @abstractmethod
+    def _describe(self) -> Document | None:
+        """The node's ID and addresses; None unless it has been started."""
+
+    @abstractmethod
+    async def _perform(
+        self,
+        operation: str,
+        arguments: Document,
+        source: AsyncIterator[bytes] | None,
+        sink: Callable[[Buffer], object] | None,
+        on_progress: Callable[[Document], object] | None,
+    ) -> Document: ...
+
+    async def __aenter__(self) -> Self:
+        return await self.start()
+
+    async def __aexit__(self, *failure: object) -> None:
+        await self.close()
+
+    @property
+    def id(self) -> str:
+        """The node's peer ID."""
+        return str(self._started()["peer_id"])
+
+    @property
+    def addrs(self) -> list[str]:
+        """The node's addresses, each ending in /p2p/ID."""
+        return list(self._started()["addrs"])
+
+    @property
+    def http(self) -> str | None:
+        """The gateway's URL, if the node has one."""
+        url: str | None = self._started()["http"]
+        return url
+
+    async def add(
+        self,
+        source: Source,
+        *,
+        name: str | None = None,
+        profile: str | None = None,
+        hash: str | None = None,
+        chunker: str | None = None,
+        max_links: int | None = None,
+        hidden: bool = False,
+        preserve: bool = False,
+        in_place: bool = False,
+        only_hash: bool = False,
+        ttl: float | None = None,
+        publish: bool = False,
+        wait: bool = False,
+        timeout: float = 30.0,
+        progress: OnProgress | None = None,
+    ) -> str:
+        """Store and pin a path, bytes or a binary stream. Gives the CID once it is durable.
+
+        The options are those of `shoal add`.
+        """
+        path = _absolute(source) if isinstance(source, str | os.PathLike) else None
+        added = await self._call(
+            "add",
+            source=None if path else _pieces(source),
+            progress=progress,
+            path=path,
+            name=name,
+            profile=profile,
+            hash=hash,
+            chunker=chunker,
+            max_links=max_links,
+            hidden=hidden,
+            preserve=preserve,
+            in_place=in_place,
+            only_hash=only_hash,
+            ttl=ttl,
+            publish=publish,
+            wait=wait,
+            timeout=timeout,
+        )
+        return str(added["cid"])
+
+    async def get(
+        self,
+        target: str,
+        path: StrPath | None = None,
+        *,
+        pin: bool = False,
+        in_place: bool = False,
+        overwrite: bool = False,
+        peers: Sequence[str] = (),
+        timeout: float = 30.0,
+        progress: OnProgress | None = None,
+    ) -> results.Fetched:
+        """Write a file or folder out. `path` becomes it; by default, its own name or its CID."""
+        saved = await self._call(
+            "get",
+            progress=progress,
+            target=target,
+            into=os.getcwd(),
+            output=None if path is None else _absolute(path),
+            pin=pin,
+            in_place=in_place,
+            overwrite=overwrite,
+            peers=peers,
+            timeout=timeout,
+        )
+        return results.Fetched._of(saved)
+
+    async def read(
+        self,
+        target: str,
+        offset: int = 0,
+        length: int | None = None,
+        *,
+        peers: Sequence[str] = (),
+        timeout: float = 30.0,
+        progress: OnProgress | None = None,
+    ) -> bytes:
+        """A file, or a range of it, in memory. Only the blocks that it needs are fetched."""
+        data = io.BytesIO()
+        await self._call(
+            "cat",
+            sink=data.write,
+            progress=progress,
+            target=target,
+            offset=offset,
+            length=length,
+            peers=peers,
+            timeout=timeout,
+        )
+        return data.getvalue()
+
+    @asynccontextmanager
+    async def open(
+        self, target: str, *, peers: Sequence[str] = (), timeout: float = 30.0
+    ) -> AsyncIterator[File]:
+        """A seekable file, for `async with`."""
+        yield await self._open(target, peers, timeout)
+
+    async def stat(
+        self, target: str, *, peers: Sequence[str] = (), timeout: float = 30.0
+    ) -> results.Entry:
+        """What a path names, and how large it is."""
+        found = await self._call("stat", target=target, peers=peers, timeout=timeout)
+        return results.Entry._of(found)
+
+    async def ls(
+        self, target: str, *, peers: Sequence[str] = (), timeout: float = 30.0
+    ) -> list[results.Entry]:
+        """A folder's entries."""
+        listed = await self._call("ls", target=target, peers=peers, timeout=timeout)
+        return [results.Entry._of(entry) for entry in listed["entries"]]
+
+    async def pin(
+        self,
+        target: str,
+        *,
+        name: str = "",
+        ttl: float | None = None,
+        peers: Sequence[str] = (),
+        timeout: float = 30.0,
+        progress: OnProgress | None = None,
+    ) -> results.Pin:
+        """Fetch what is missing and keep it, for `ttl` seconds or for good."""
+        pinned = await self._call(
+            "pin/add",
+            progress=progress,
+            target=target,
+            name=name,
+            ttl=ttl,
+            peers=peers,
+            timeout=timeout,
+        )
+        return results.Pin._of(pinned)
+
+    async def unpin(self, cid: str) -> None:
+        """Let content go. It stays cached until `gc`, or until its space is needed."""
+        await self._call("pin/rm", cid=cid)
+
+    async def pins(self) -> list[results.Pin]:
+        """The pins, oldest first."""
+        return [results.Pin._of(pin) for pin in (await self._call("pin/ls"))["pins"]]
+
+    async def gc(self) -> int:
+        """Remove all that no pin keeps. Gives the bytes freed."""
+        return int((await self._call("gc"))["freed_bytes"])
+
+    async def connect(self, peer: str, *, timeout: float = 30.0) -> str:
+        """Connect to a multiaddr or a peer ID. Gives the peer's ID."""
+        return str((await self._call("connect", peer=peer, timeout=timeout))["id"])
+
+    async def peers(self) -> list[results.Peer]:
+        """The connected peers."""
+        return [results.Peer._of(peer) for peer in (await self._call("peers"))["peers"]]
+
+    async def providers(self, cid: str, *, timeout: float = 30.0) -> list[results.Provider]:
+        """The nodes that have announced a CID."""
+        found = await self._call("providers", cid=cid, timeout=timeout)
+        return [results.Provider._of(provider) for provider in found["providers"]]
+
+    async def files(self, *, timeout: float = 10.0) -> list[results.Listing]:
+        """What the swarm publishes by name."""
+        listed = await self._call("files", timeout=timeout)
+        return [results.Listing._of(item) for item in listed["files"]]
+
+    async def publish_name(self, target: str, *, key: str = "self", timeout: float = 30.0) -> str:
+        """Point an IPNS name at a target. Gives `/ipns/NAME`."""
+        published = await self._call("name/publish", target=target, key=key, timeout=timeout)
+        return f"/ipns/{published['name']}"
+
+    async def resolve_name(self, name: str, *, timeout: float = 30.0) -> str:
+        """What an IPNS name or a DNSLink domain points at, as `/ipfs/CID`."""
+        return str((await self._call("name/resolve", name=name, timeout=timeout))["value"])
+
+    async def invite(self) -> str:
+        """The secret string that lets another node into this private swarm, as its `join`."""
+        return str((await self._call("invite"))["invite"])
+
+    async def status(self) -> results.Status:
+        """The node's storage and traffic."""
+        return results.Status._of(await self._call("status"))
+
+    def _started(self) -> Document:
+        if (identity := self._describe()) is None:
+            raise not_running()
+        return identity
+
+    async def _call(
+        self,
+        operation: str,
+        /,
+        *,
+        source: AsyncIterator[bytes] | None = None,
+        sink: Callable[[Buffer], object] | None = None,
+        progress: OnProgress | None = None,
+        **arguments: object,
+    ) -> Document:
+        self._started()
+        report = (lambda event: progress(results.Progress._of(event))) if progress else None
+        return await self._perform(operation, arguments, source, sink, report)
+
+    async def _open(self, target: str, peers: Sequence[str], timeout: float) -> File:
+        entry = await self.stat(target, peers=peers, timeout=timeout)
+        if entry.type != "file":
+            raise InvalidInput(f"{target} is not a file, but of the type {entry.type}.")
+
+        async def read_range(offset: int, length: int) -> bytes:
+            # By its CID, so that a name which is published anew cannot change an open file.
+            return await self.read(entry.cid, offset, length, peers=peers, timeout=timeout)
+
+        return File(entry.size, read_range)
+
+
+def not_running() -> ShoalError:
+    return ShoalError("the node is not running. Use it in a `with` block, or call its start().")
+
+
+def _absolute(path: StrPath) -> str:
+    if path == "":
+        raise InvalidInput("the path is empty.")
+    return os.path.join(os.getcwd(), os.path.expanduser(os.fsdecode(path)))
+
+
+async def _pieces(source: object) -> AsyncIterator[bytes]:
+    if isinstance(source, bytes | bytearray | memoryview):
+        view = memoryview(source).cast("B")
+        for start in range(0, len(view), PIECE_BYTES):
+            yield bytes(view[start : start + PIECE_BYTES])
+        return
+    if not isinstance(source, AsyncIterable):
+        if not callable(read := getattr(source, "read", None)):
+            raise InvalidInput(
+                f"cannot add a {type(source).__name__}. Give a path, bytes or a stream."
+            )
+        source = unblocked(iter(lambda: read(PIECE_BYTES), b""))
+    async for piece in source:
+        if isinstance(piece, str):
+            raise InvalidInput("cannot add a stream of text. Open the file with mode 'rb'.")
+        yield piece

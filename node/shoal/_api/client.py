@@ -1,0 +1,98 @@
+"""A client for a running daemon."""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from typing import Any, Self, TypeVar
+
+from shoal._api.calls import Calls, StrPath
+from shoal._api.threads import unblock
+from shoal._config.location import find_repo
+from shoal._control.beacon import find_daemon
+from shoal._control.request import Request
+from shoal._control.wire import Document
+from shoal.errors import Unreachable
+from shoal_protocol.buffers import Buffer
+
+T = TypeVar("T")
+
+
+class Client(Calls):
+    """The methods of `Node`, done by the daemon that runs on `repo`.
+
+        async with shoal.Client() as daemon:
+            cid = await daemon.add("dataset/")
+
+    The daemon itself reads and writes the paths. Raises Unreachable if none is running; after
+    a restart, the next call finds the new one.
+    """
+
+    def __init__(self, repo: StrPath | None = None) -> None:
+        self._repo = find_repo(repo)
+        self._identity: Document | None = None
+
+    async def start(self) -> Self:
+        """Find the daemon. `async with` calls this."""
+        self._identity = await self._perform("id", {}, None, None, None)
+        return self
+
+    async def close(self) -> None:
+        """The daemon runs on."""
+        self._identity = None
+
+    def _describe(self) -> Document | None:
+        return self._identity
+
+    async def _perform(
+        self,
+        operation: str,
+        arguments: Document,
+        source: AsyncIterator[bytes] | None,
+        sink: Callable[[Buffer], object] | None,
+        on_progress: Callable[[Document], object] | None,
+    ) -> Document:
+        if (beacon := find_daemon(self._repo)) is None:
+            raise Unreachable(f"no daemon is running on {self._repo}. Start `shoal daemon`.")
+        request, bridge = Request(beacon), _Bridge()
+        pieces = source and bridge.pull(source)
+        report = on_progress and (lambda event: bridge.call(on_progress, event))
+        try:
+            return await unblock(lambda: request.run(operation, arguments, pieces, sink, report))
+        finally:
+            request.abort()
+            await bridge.close()
+
+
+class _Bridge:
+    """Lets a request's threads use the caller's stream and callback, on the caller's loop."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._tasks: set[asyncio.Task[Any]] = set()
+        self._closed = False
+
+    def pull(self, source: AsyncIterator[bytes]) -> Iterator[bytes]:
+        while (piece := self._run(lambda: anext(source, None))) is not None:
+            yield piece
+
+    def call(self, callback: Callable[[Document], object], event: Document) -> None:
+        async def call() -> None:
+            callback(event)
+
+        self._run(call)
+
+    async def close(self) -> None:
+        self._closed = True
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def _run(self, work: Callable[[], Awaitable[T]]) -> T:
+        async def tracked() -> T:
+            task = asyncio.current_task()
+            if self._closed or task is None:
+                raise asyncio.CancelledError
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+            return await work()
+
+        return asyncio.run_coroutine_threadsafe(tracked(), self._loop).result()

@@ -1,0 +1,32 @@
+"""Blocking calls on the user's own streams, kept off the event loop."""
+
+import asyncio
+import threading
+from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import Future
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+async def unblock(work: Callable[[], T]) -> T:
+    """A pipe can block for ever, so neither a cancellation nor the process's end waits for it.
+
+    That rules out asyncio's executor, whose threads are joined at exit.
+    """
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        if outcome.set_running_or_notify_cancel():
+            try:
+                outcome.set_result(work())
+            except BaseException as error:  # noqa: BLE001  (the caller gets it)
+                outcome.set_exception(error)
+
+    threading.Thread(target=run, name="shoal-stream", daemon=True).start()
+    return await asyncio.wrap_future(outcome)
+
+
+async def unblocked(pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
+    while (piece := await unblock(lambda: next(pieces, None))) is not None:
+        yield piece

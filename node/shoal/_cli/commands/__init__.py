@@ -1,0 +1,1 @@
+"""The commands. Each reads its arguments, runs an operation and presents the result."""

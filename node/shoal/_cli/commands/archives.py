@@ -1,0 +1,122 @@
+"""car and proof."""
+
+from typing import Any
+
+import click
+
+from shoal._cli import options
+from shoal._cli.options import PATH, Size
+from shoal._cli.output import note, report
+from shoal._cli.run import run, run_to_file
+from shoal._cli.streams import reading, writing
+from shoal.errors import InvalidInput
+
+MAX_PROOF_BYTES = 256 * 1024 * 1024
+
+
+@click.group()
+def car() -> None:
+    """Move content as CAR files, which every IPFS program reads.
+
+    \b
+    Example:
+      shoal car export CID -o photos.car
+    """
+
+
+@car.command("export")
+@click.argument("target", metavar="CID[/PATH]")
+@click.option("-o", "--output", type=PATH, default="-", help="The file. Default: stdout.")
+@options.force_option
+@options.fetches
+@options.reports
+def car_export(output: str, force: bool, **arguments: Any) -> None:
+    """Write everything under a CID as a CAR v1.
+
+    \b
+    Example:
+      shoal car export CID | ssh host shoal car import -
+    """
+    run_to_file("car/export", arguments, output, force)
+
+
+@car.command("import")
+@click.argument("file", type=PATH)
+@options.reports
+def car_import(file: str) -> None:
+    """Verify and store a CAR v1 or v2, and pin its complete roots.
+
+    \b
+    Example:
+      shoal car import photos.car
+    """
+    with reading(file) as source:
+        imported = run("car/import", source=source)
+    report(imported, imported["roots"])
+    for root in imported["incomplete"]:
+        note(f"shoal: {root} is not pinned: the CAR lacks some of it. `shoal pin add` fetches it.")
+
+
+@click.group()
+def proof() -> None:
+    """Prove, offline, that a chunk belongs to a CID.
+
+    \b
+    Example:
+      shoal proof make CID --offset 5MiB -o chunk.proof
+    """
+
+
+@proof.command("make")
+@click.argument("target", metavar="CID[/PATH]")
+@click.option("--offset", type=Size(), default=0, metavar="N", help="Any byte of the chunk.")
+@click.option("-o", "--output", type=PATH, default="-", help="The file. Default: stdout.")
+@options.force_option
+@options.fetches
+@options.reports
+def proof_make(output: str, force: bool, **arguments: Any) -> None:
+    """Write the path of blocks from the root to one chunk.
+
+    \b
+    Example:
+      shoal proof make CID --offset 5MiB -o chunk.proof
+    """
+    run_to_file("proof/make", arguments, output, force)
+
+
+@proof.command("verify")
+@click.argument("file", type=PATH)
+@click.argument("target", metavar="CID[/PATH]")
+@click.option("-o", "--output", type=PATH, help="Also write the proven chunk to this file.")
+@options.force_option
+@options.reports
+def proof_verify(file: str, target: str, output: str | None, force: bool) -> None:
+    """Check a proof, with no repo and no network. Exits with 5 if it is false.
+
+    \b
+    Example:
+      shoal proof verify chunk.proof CID
+    """
+    from shoal._files.proof import verify_proof
+
+    data = bytearray()
+    with reading(file) as source:
+        for piece in source:
+            data += piece
+            if len(data) > MAX_PROOF_BYTES:
+                raise InvalidInput(f"{file} is too large to be a proof.")
+    proven = verify_proof(bytes(data), target)
+    if output is not None:
+        with writing(output, force) as write:
+            write(bytes(proven.data))
+    path = b"/".join(proven.path).decode(errors="surrogateescape")
+    result = {
+        "cid": str(proven.cid),
+        "path": path,
+        "offset": proven.offset,
+        "length": len(proven.data),
+        "file_size": proven.file_size,
+    }
+    span = f"{len(proven.data):,} bytes at offset {proven.offset:,}"
+    if output != "-":
+        report(result, [f"Proven: {span} of {path or target}, which has {proven.file_size:,}."])

@@ -1,0 +1,196 @@
+"""add, get, cat, ls, stat and manifest."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from shoal._cli import options
+from shoal._cli.options import PATH, Size
+from shoal._cli.output import fields, hint, note, report, size, table
+from shoal._cli.run import run
+from shoal._cli.streams import absolute, is_stream, reading, write_stdout, writing
+from shoal._control.wire import Document
+from shoal._units import format_count, parse_size
+
+
+@click.command()
+@click.argument("path", type=PATH)
+@click.option("--name", help="The pin's name, and the published one. Default: the file's.")
+@click.option("--profile", metavar="NAME", help="unixfs-v1-2025 or unixfs-v0-2015: Kubo's CIDs.")
+@click.option("--hash", metavar="NAME", help="blake3 (default), sha2-256 or sha2-512.")
+@click.option("--chunker", metavar="SPEC", help="size-N (default: 1 MiB), auto or fastcdc.")
+@click.option("--max-links", type=click.IntRange(0), metavar="N", help="Links per block, from 2.")
+@click.option("--hidden", is_flag=True, help="Include a folder's dotfiles.")
+@click.option("--preserve", is_flag=True, help="Keep modes and modification times.")
+@click.option("--in-place", is_flag=True, help="Index the files where they are; copy nothing.")
+@click.option("--only-hash", is_flag=True, help="Print the CID, and store nothing.")
+@options.ttl_option
+@click.option("--publish", is_flag=True, help="List it by name in the swarm's catalogue.")
+@click.option("--wait", is_flag=True, help="Return only once it is announced.")
+@options.timeout_option()
+@options.reports
+def add(path: str, **arguments: Any) -> None:
+    """Store and pin a file or a folder, and print its CID.
+
+    \b
+    Examples:
+      shoal add photos/
+      tar c src | shoal add - --name src.tar --ttl 7d
+    """
+    if not arguments["profile"]:
+        # A daemon cannot see this command's variables.
+        chunk_size = os.environ.get("SHOAL_CHUNK_SIZE")
+        arguments["hash"] = arguments["hash"] or os.environ.get("SHOAL_HASH") or None
+        if chunk_size and not arguments["chunker"]:
+            arguments["chunker"] = f"size-{parse_size(chunk_size)}"
+    if is_stream(path):
+        with reading(path) as source:
+            added = run("add", arguments, source=source)
+    else:
+        added = run("add", {**arguments, "path": absolute(path)})
+    report(added, [added["cid"]])
+
+
+@click.command()
+@click.argument("target", metavar="CID[/PATH]", required=False)
+@click.option("--name", help="Fetch the file that the swarm lists under this name.")
+@click.option("-o", "--output", type=PATH, help="Becomes the file or the folder; - is stdout.")
+@click.option("--pin", is_flag=True, help="Also keep it in the repo for good.")
+@click.option("--in-place", is_flag=True, help="Pin the written files, with no second copy.")
+@click.option("--join", metavar="INVITE", help="Fetch as a guest of a private swarm.")
+@options.force_option
+@options.fetches
+@options.reports
+def get(
+    target: str | None,
+    name: str | None,
+    output: str | None,
+    join: str | None,
+    force: bool,
+    **arguments: Any,
+) -> None:
+    """Fetch a file or a folder, and write it out.
+
+    It appears under its name only once it is whole. Run the command again after an
+    interruption, and it fetches only what is missing.
+
+    \b
+    Examples:
+      shoal get CID -o photos
+      shoal get CID/2026/a.jpg --from /ip4/192.0.2.7/tcp/4001
+      shoal get --name report.pdf
+    """
+    if (target is None) == (name is None):
+        raise click.UsageError("Give either a CID or --name NAME.")
+    if (arguments["pin"] or arguments["in_place"]) and (join or is_stream(output or "")):
+        raise click.UsageError("--pin and --in-place go with neither --join nor a stream.")
+    with _visiting(join) as node:
+        listed: Document = {}
+        if name is not None:
+            found = run("files/find", {"name": name, "timeout": arguments["timeout"]}, **node)
+            note(f"{found['name']} is {found['cid']}, published by {found['publisher']}")
+            target, output = found["cid"], output or os.path.join(".", found["name"])
+            listed = {"name": found["name"], "publisher": found["publisher"]}
+        if output is not None and is_stream(output):
+            reads = {key: arguments[key] for key in ("peers", "timeout")}
+            with writing(output, force) as sink:
+                saved = run("cat", {"target": target, **reads}, sink=sink, **node)
+            if output not in ("-", "/dev/stdout"):
+                report(saved, [])
+            return
+        place = {"into": os.getcwd(), "output": None if output is None else absolute(output)}
+        saved = run("get", {"target": target, "overwrite": force, **place, **arguments}, **node)
+    report({**saved, **listed}, [output or os.path.relpath(saved["path"])])
+    origin = format_count(len(saved["peers"]), "source") if saved["peers"] else "the repo"
+    hint(f"{size(saved['size'])} from {origin}")
+
+
+@contextmanager
+def _visiting(invite: str | None) -> Iterator[Document]:
+    """A guest gets a repo of its own, so that the user's does not become part of the swarm.
+
+    It is named for the invite and outlives a failure: the next try takes up where this ended.
+    """
+    if invite is None:
+        yield {}
+        return
+    import hashlib
+    import shutil
+
+    label = hashlib.sha256(os.fsencode(invite.strip())).hexdigest()[:16]
+    repo = os.path.join(options.chosen_repo(), "guests", label)
+    yield {"repo": repo, "invite": invite}
+    shutil.rmtree(repo, ignore_errors=True)
+
+
+@click.command()
+@click.argument("target", metavar="CID[/PATH]")
+@click.option("--offset", type=Size(), default=0, metavar="N", help="Start at this byte.")
+@click.option("--length", type=Size(), metavar="N", help="Stop after this many bytes.")
+@options.fetches
+@options.repo_option(hidden=True)
+def cat(**arguments: Any) -> None:
+    """Write a file, or a part of it, to stdout.
+
+    Only the blocks that the range needs are fetched.
+
+    \b
+    Example:
+      shoal cat CID/log.txt --offset 1MiB --length 200
+    """
+    run("cat", arguments, sink=write_stdout)
+
+
+@click.command()
+@click.argument("target", metavar="CID[/PATH]")
+@options.fetches
+@options.reports
+def ls(**arguments: Any) -> None:
+    """List a folder.
+
+    \b
+    Example:
+      shoal ls CID/2026
+    """
+    listed = run("ls", arguments)
+    rows = (
+        (entry["cid"], size(entry["size"]), entry["name"] + "/" * (entry["type"] == "directory"))
+        for entry in listed["entries"]
+    )
+    report(listed, table(("cid", "size", "name"), rows))
+
+
+@click.command()
+@click.argument("target", metavar="CID[/PATH]")
+@options.fetches
+@options.reports
+def stat(**arguments: Any) -> None:
+    """Show what a CID names, and how large it is.
+
+    \b
+    Example:
+      shoal stat CID/2026/a.jpg
+    """
+    found = run("stat", arguments)
+    shown = {key.replace("_", " "): value for key, value in found.items() if value != ""}
+    shown["size"] = f"{size(found['size'])} ({found['size']:,} bytes)"
+    shown["pinned"] = "yes" if found["pinned"] else "no"
+    report(found, fields(shown))
+
+
+@click.command()
+@click.argument("target", metavar="CID[/PATH]")
+@options.fetches
+@options.reports
+def manifest(**arguments: Any) -> None:
+    """Print a file's chunks in order, with their hashes, as JSON.
+
+    \b
+    Example:
+      shoal manifest CID | jq '.chunks | length'
+    """
+    run("manifest", arguments, sink=write_stdout)
+    write_stdout(b"\n")

@@ -1,0 +1,116 @@
+"""status, doctor, config and completion."""
+
+import sys
+from collections.abc import Iterator
+
+import click
+
+from shoal._cli import options
+from shoal._cli.output import fields, hint, report, size, table
+from shoal._cli.run import run
+from shoal._control.beacon import find_daemon
+from shoal._control.wire import Document
+from shoal._units import format_count, format_duration
+
+
+@click.command()
+@options.reports
+def status() -> None:
+    """Show the node's storage, peers and traffic.
+
+    \b
+    Example:
+      shoal status --json | jq .used_bytes
+    """
+    node = run("status")
+    quota = f" of {size(node['quota_bytes'])}" if node["quota_bytes"] else ""
+    counts = f"{format_count(node['blocks'], 'block')}, {format_count(node['pins'], 'pin')}"
+    shown = {
+        "peer ID": node["peer_id"],
+        "repo": node["repo"],
+        "stored": f"{size(node['used_bytes'])}{quota} in {counts}",
+        "corrupt blocks": node["corrupt_blocks"] or None,
+        "daemon": "not running",
+    }
+    if node["daemon"]:
+        shown |= {
+            "daemon": f"up for {format_duration(node['uptime'])}",
+            "gateway": node["http"],
+            "swarm": "private" if node["private"] else "public" if node["public"] else "open",
+            "peers": node["peers"],
+            "traffic": f"{size(node['sent_bytes'])} sent, {size(node['received_bytes'])} received",
+            "transfers": node["transfers"],
+            "to announce": node["announce_backlog"],
+        }
+    report(node, fields(shown))
+
+
+@click.command()
+@options.reports
+def doctor() -> None:
+    """Check ports, peers, reachability, disk and announcements.
+
+    It says what to do about each problem, and exits with 1 if a check fails.
+
+    \b
+    Example:
+      shoal doctor
+    """
+    found = run("doctor")
+    report(found, table((), _check_rows(found["checks"])))
+    if not found["ok"]:
+        sys.exit(1)
+
+
+def _check_rows(checks: list[Document]) -> Iterator[tuple[str, str, str]]:
+    for check in checks:
+        yield check["status"], check["name"], check["found"]
+        if check["advice"]:
+            yield "", "", f"-> {check['advice']}"
+
+
+@click.command()
+@options.reports
+def config() -> None:
+    """Show each setting, and where it came from.
+
+    Flags come first, then SHOAL_* variables, then config.toml in the repo. While a daemon
+    runs, these are the settings that it started with.
+
+    \b
+    Example:
+      SHOAL_QUOTA=50GB shoal config
+    """
+    from pathlib import Path
+
+    from shoal._config.load import CONFIG_FILE, load_config
+    from shoal._config.values import show_value
+
+    repo = options.chosen_repo()
+    # Read even beside a daemon, so that a mistake in the file shows before the next restart.
+    chosen = load_config(Path(repo), {}).describe()
+    if daemon := find_daemon(repo):
+        chosen = run("config")
+    rows = (
+        (name, setting["source"], show_value(name, setting["value"]))
+        for name, setting in chosen["settings"].items()
+    )
+    report(chosen, table(("setting", "from", "value"), rows))
+    then = ", then restart the daemon" if daemon else ""
+    hint(f"\nTo change one, edit {Path(repo, CONFIG_FILE)}{then}.")
+
+
+@click.command()
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print the script that makes Tab complete commands and options.
+
+    \b
+    Examples:
+      eval "$(shoal completion bash)"      # in ~/.bashrc
+      shoal completion fish | source       # in ~/.config/fish/config.fish
+    """
+    from click.shell_completion import shell_complete
+
+    root = click.get_current_context().find_root().command
+    shell_complete(root, {}, "shoal", "_SHOAL_COMPLETE", f"{shell}_source")

@@ -1,0 +1,129 @@
+"""The node and its network."""
+
+from typing import Any
+
+import click
+
+from shoal._cli import options
+from shoal._cli.output import hint, note, report, size, table
+from shoal._cli.run import run
+from shoal._control.wire import Document
+
+
+@click.command("id")
+@options.reports
+def identity() -> None:
+    """Print this node's peer ID, then its addresses.
+
+    \b
+    Example:
+      shoal id --json | jq -r '.addrs[0]'
+    """
+    node = run("id")
+    report(node, [node["peer_id"], *node["addrs"]])
+    if not node["control"]:
+        hint("No daemon is running, so it has no address. `shoal daemon` starts one.")
+
+
+@click.command()
+@options.reports
+def peers() -> None:
+    """List the connected peers.
+
+    \b
+    Example:
+      shoal peers
+    """
+    found = run("peers")
+    headings = ("peer", "address", "round trip", "sent", "received", "agent")
+    report(found, table(headings, map(_peer_row, found["peers"])))
+    if not found["peers"]:
+        hint("No peer is connected. `shoal doctor` says what to try.")
+
+
+def _peer_row(peer: Document) -> tuple[str, ...]:
+    rtt = "-" if peer["rtt"] is None else f"{peer['rtt'] * 1000:.1f} ms"
+    traffic = size(peer["sent_bytes"]), size(peer["received_bytes"])
+    return peer["id"], peer["addr"], rtt, *traffic, peer["agent"]
+
+
+@click.command()
+@click.argument("peer", metavar="MULTIADDR|PEER_ID")
+@options.timeout_option()
+@options.reports
+def connect(**arguments: Any) -> None:
+    """Connect to a peer, by its address or by its ID alone.
+
+    \b
+    Example:
+      shoal connect /ip4/192.0.2.7/tcp/4001
+    """
+    peer = run("connect", arguments)
+    report(peer, [f"Connected to {peer['id']} at {peer['addr']}"])
+
+
+@click.command()
+@click.argument("cid")
+@options.timeout_option()
+@options.reports
+def providers(**arguments: Any) -> None:
+    """List the nodes that have announced a CID.
+
+    \b
+    Example:
+      shoal providers CID
+    """
+    found = run("providers", arguments)
+    report(found, table((), ((peer["id"], " ".join(peer["addrs"])) for peer in found["providers"])))
+    if not found["providers"]:
+        note(f"shoal: no node within reach has announced {arguments['cid']}.")
+
+
+@click.command()
+@options.reports
+def invite() -> None:
+    """Print the string that lets another node join this private swarm.
+
+    It holds the swarm's key. Whoever has it can fetch all that the swarm holds.
+
+    \b
+    Example:
+      ssh host shoal daemon --join "$(shoal invite)"
+    """
+    made = run("invite")
+    report(made, [made["invite"]])
+    hint("Keep it secret. On the other machine, run `shoal daemon --join` with it.")
+
+
+@click.command()
+@options.timeout_option(10)
+@options.reports
+def files(timeout: float) -> None:
+    """List what the swarm publishes by name.
+
+    \b
+    Example:
+      shoal add --publish report.pdf && shoal files
+    """
+    listed = run("files", {"timeout": timeout})
+    rows = (
+        (item["name"], size(item["size"]), item["cid"], item["publisher"], item["providers"])
+        for item in listed["files"]
+    )
+    report(listed, table(("name", "size", "cid", "publisher", "providers"), rows))
+    if not listed["files"]:
+        hint("Nothing is published. `shoal add --publish PATH` lists a file.")
+
+
+@click.command()
+@click.argument("name", metavar="NAME|CID")
+@options.reports
+def unpublish(name: str) -> None:
+    """Take one of this node's files off the list. It stays pinned.
+
+    \b
+    Example:
+      shoal unpublish report.pdf
+    """
+    removed = run("unpublish", {"name": name})
+    report(removed, (f"Unpublished {item['name']} ({item['cid']})" for item in removed["files"]))

@@ -1,0 +1,118 @@
+"""daemon, share and dashboard."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from shoal._cli import options
+from shoal._cli.options import PATH
+from shoal._cli.output import hint, report, table
+from shoal._control.beacon import find_daemon
+from shoal.errors import ShoalError
+
+if TYPE_CHECKING:
+    from shoal._station import Station
+
+_listen_option = click.option(
+    "--listen",
+    multiple=True,
+    metavar="MULTIADDR",
+    help="Where peers connect; port 0 picks a free one. May be repeated.",
+)
+_upload_limit_option = click.option(
+    "--upload-limit", metavar="RATE", help="Bytes a second to peers, such as 5MB."
+)
+
+
+@click.command()
+@_listen_option
+@click.option("--http", metavar="HOST:PORT", help="The gateway. Default: 127.0.0.1:9000.")
+@click.option("--bootstrap", multiple=True, metavar="MULTIADDR", help="A peer to start from.")
+@click.option("--private", is_flag=True, help="Start a swarm that only invited nodes can enter.")
+@click.option("--join", metavar="INVITE", help="Join a private swarm; see `shoal invite`.")
+@click.option("--swarm-key", type=PATH, metavar="FILE", help="Join by a swarm.key, as Kubo does.")
+@click.option("--mdns", is_flag=True, help="Find peers on the local network.")
+@click.option("--public", is_flag=True, help="Join the public IPFS network.")
+@click.option("--dht", type=click.Choice(["auto", "client", "server"]), help="Default: auto.")
+@click.option("--quota", metavar="SIZE", help="The most disk to use, such as 500GB.")
+@_upload_limit_option
+@click.option("--download-limit", metavar="RATE", help="Bytes a second from peers.")
+@click.option("--log-level", type=click.Choice(["debug", "info", "warning", "error"]))
+@click.option("--log-format", type=click.Choice(["text", "json"]))
+@options.reports
+def daemon(**flags: Any) -> None:
+    """Run a node in the foreground, until Ctrl-C or SIGTERM.
+
+    It listens on 127.0.0.1, port 4001. With --private, --join, --swarm-key, --mdns or --public
+    it listens on all interfaces. A repo made private stays private. `shoal config` lists
+    further settings.
+
+    \b
+    Examples:
+      shoal daemon --private
+      shoal daemon --join INVITE --quota 200GB
+    """
+    from pathlib import Path
+
+    from shoal._cli.logs import start_logging
+    from shoal._cli.process import run_node
+    from shoal._config.load import load_config
+    from shoal._daemon import serve
+
+    config = load_config(Path(options.chosen_repo()), _given(flags))
+    start_logging(config.settings)
+    run_node(serve(config, _report_ready))
+
+
+def _report_ready(station: "Station") -> None:
+    node = station.identity()
+    rows = [("peer ID", node["peer_id"]), *(("address", addr) for addr in node["addrs"])]
+    report(node, [*table((), [*rows, ("gateway", node["http"])]), "Ready."])
+    invite = ", and `shoal invite` lets another node join" if station.config.swarm else ""
+    hint(f"`shoal dashboard` prints the dashboard's link{invite}. Ctrl-C stops the node.")
+
+
+@click.command()
+@click.argument("path", type=click.Path(exists=True))
+@click.option("--hidden", is_flag=True, help="Include a folder's dotfiles.")
+@_listen_option
+@click.option("--announce", multiple=True, metavar="MULTIADDR", help="A forwarded address.")
+@_upload_limit_option
+@options.reports
+def share(path: str, hidden: bool, **flags: Any) -> None:
+    """Serve a file or a folder to whoever has the printed command.
+
+    Nothing is copied, and your repo is not involved. The command holds a new key, without
+    which nobody can connect. The receiver must be able to reach this machine.
+
+    \b
+    Example:
+      shoal share photos/
+    """
+    from shoal._cli.sharing import share_until_stopped
+
+    share_until_stopped(os.path.realpath(path), hidden, _given(flags))
+
+
+@click.command()
+@options.reports
+def dashboard() -> None:
+    """Print the link to the running daemon's dashboard.
+
+    The link holds the control token, so keep it to yourself.
+
+    \b
+    Example:
+      shoal dashboard
+    """
+    beacon = find_daemon(repo := options.chosen_repo())
+    if beacon is None:
+        raise ShoalError(f"no daemon is running on {repo}. Start one with `shoal daemon`.")
+    # Browsers send no fragment to any server, and so put it in no log or Referer.
+    url = f"{beacon.url}/#token={beacon.token}"
+    report({"url": url, "metrics": f"{beacon.url}/metrics"}, [url])
+
+
+def _given(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in flags.items() if value not in (None, False, ())}

@@ -1,0 +1,136 @@
+"""pin, gc and fsck."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from shoal._cli import options
+from shoal._cli.output import date, hint, report, size, table
+from shoal._cli.run import run
+from shoal._control.wire import Document
+from shoal._units import format_count
+from shoal.errors import CorruptData
+
+
+@click.group()
+def pin() -> None:
+    """Keep content for good, or let it go.
+
+    What is added is pinned. What is only fetched is cached, and makes way when space is short.
+
+    \b
+    Example:
+      shoal pin add CID
+    """
+
+
+@pin.command("add")
+@click.argument("target", metavar="CID[/PATH]")
+@click.option("--name", default="", help="A name to know the pin by.")
+@options.ttl_option
+@options.fetches
+@options.reports
+def pin_add(**arguments: Any) -> None:
+    """Fetch what is missing, and return once all of it is durable.
+
+    \b
+    Example:
+      shoal pin add CID --name backup --ttl 30d
+    """
+    pinned = run("pin/add", arguments)
+    report(pinned, [pinned["cid"]])
+
+
+@pin.command("rm")
+@click.argument("cid")
+@options.reports
+def pin_rm(cid: str) -> None:
+    """Remove a pin.
+
+    \b
+    Example:
+      shoal pin rm CID && shoal gc
+    """
+    removed = run("pin/rm", {"cid": cid})
+    report(removed, [removed["cid"]])
+    hint("Unpinned. `shoal gc` frees the space now.")
+
+
+@pin.command("ls")
+@options.reports
+def pin_ls() -> None:
+    """List the pins, oldest first.
+
+    \b
+    Example:
+      shoal pin ls --json | jq -r '.pins[].cid'
+    """
+    listed = run("pin/ls")
+    rows = (
+        (p["cid"], size(p["size"]), date(p["expires"]) if p["expires"] else "never", p["name"])
+        for p in listed["pins"]
+    )
+    report(listed, table(("cid", "size", "expires", "name"), rows))
+    if not listed["pins"]:
+        hint("Nothing is pinned.")
+
+
+@click.command()
+@click.option("--dry-run", is_flag=True, help="Print the plan, and change nothing.")
+@options.reports
+def gc(dry_run: bool) -> None:
+    """Remove all that no pin keeps, and give the space back.
+
+    \b
+    Example:
+      shoal gc --dry-run
+    """
+    done = run("gc", {"dry_run": dry_run})
+    words = "Would free", "remove", "delete", "compact"
+    if not dry_run:
+        words = "Freed", "removed", "deleted", "compacted"
+    line = (
+        f"{words[0]} {size(done['freed_bytes'])}: "
+        f"{words[1]} {format_count(done['blocks'], 'block')}, "
+        f"{words[2]} {format_count(done['packs_removed'], 'pack')}, "
+        f"{words[3]} {done['packs_compacted']:,}."
+    )
+    report(done, [line])
+
+
+@click.command()
+@click.option("--repair", is_flag=True, help="Fetch what the damaged pins lack.")
+@options.fetches
+@options.reports
+def fsck(repair: bool, **arguments: Any) -> None:
+    """Check every block against its hash, and every pin for wholeness.
+
+    Exits with 5 if it finds damage, or with --repair, if damage remains.
+
+    \b
+    Example:
+      shoal fsck --repair
+    """
+    found = run("fsck/repair", arguments) if repair else run("fsck")
+    report(found, _findings(found))
+    if found["damaged_pins"]:
+        advice = (
+            "Add the content again, or name a peer that has it with --from."
+            if repair
+            else "`shoal fsck --repair` fetches what is missing."
+        )
+        raise CorruptData(f"{format_count(len(found['damaged_pins']), 'pin')} damaged. {advice}")
+    if not found["ok"]:
+        raise CorruptData("bad blocks were found and dropped. No pin needed them.")
+
+
+def _findings(found: Document) -> Iterator[str]:
+    yield from (f"mended: {repair}" for repair in found["repairs"])
+    yield from (f"bad block: {cid}" for cid in found["bad_blocks"])
+    for state in ("repaired", "damaged"):
+        for item in found.get(f"{state}_pins", ()):
+            reason = f" ({item['reason']})" if "reason" in item else ""
+            yield f"{state} pin: {item['cid']} {item['name']}".rstrip() + reason
+    checked = f"{format_count(found['blocks'], 'block')}, {size(found['checked_bytes'])}"
+    yield f"Checked {checked}{': all is well' if found['ok'] else ''}."

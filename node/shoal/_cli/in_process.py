@@ -1,0 +1,45 @@
+"""Starts a node for the length of one operation."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from shoal._api.threads import unblock, unblocked
+from shoal._cli.process import run_node
+from shoal._cli.streams import Write
+from shoal._config.load import load_config
+from shoal._control.wire import Document
+from shoal._operations.table import operations, perform
+from shoal._station import open_station
+from shoal_protocol.buffers import Buffer
+
+
+def call_in_process(
+    repo: str,
+    invite: str | None,
+    operation: str,
+    arguments: Document,
+    source: Iterator[bytes] | None,
+    sink: Write | None,
+    on_progress: Callable[[Document], None] | None,
+) -> Document:
+    config = load_config(Path(repo), {"join": invite}, guest=invite is not None)
+    online = operations()[operation].network
+    if online:
+        # It only dials: no peer should come to count on a node that is about to leave.
+        config = replace(config, settings=replace(config.settings, listen=()))
+    chosen = config.settings.log_level if "log_level" in config.origins else "warning"
+    logging.basicConfig(format="shoal: %(message)s")
+    logging.getLogger("shoal").setLevel(chosen.upper())
+
+    async def write(data: Buffer) -> None:
+        if sink:
+            await unblock(lambda: sink(bytes(data)))
+
+    async def main() -> Document:
+        async with open_station(config, online=online) as station:
+            pieces = source and unblocked(source)
+            return await perform(station, operation, arguments, pieces, write, on_progress)
+
+    return run_node(main())

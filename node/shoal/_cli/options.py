@@ -1,0 +1,107 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from shoal._config.location import find_repo
+from shoal._units import parse_duration, parse_size
+from shoal.errors import InvalidInput
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+JSON_WANTED = "shoal.json"
+_REPO = "shoal.repo"
+
+
+class Duration(click.ParamType[float]):
+    name = "duration"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        try:
+            seconds = parse_duration(str(value))
+        except InvalidInput as error:
+            self.fail(str(error), param, ctx)
+        return seconds or self.fail("it must be longer than zero.", param, ctx)
+
+
+class Size(click.ParamType[int]):
+    name = "size"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        try:
+            return parse_size(str(value))
+        except InvalidInput as error:
+            self.fail(str(error), param, ctx)
+
+
+def _remember(key: str) -> Callable[[click.Context, click.Parameter, Any], None]:
+    def callback(ctx: click.Context, param: click.Parameter, value: Any) -> None:
+        if value is not None:
+            ctx.meta[key] = value
+
+    return callback
+
+
+def repo_option(hidden: bool) -> Callable[[F], F]:
+    return click.option(
+        "--repo",
+        type=click.Path(readable=False),
+        metavar="DIR",
+        expose_value=False,
+        hidden=hidden,
+        callback=_remember(_REPO),
+        help="The node's folder. Default: SHOAL_REPO, or your data directory.",
+    )
+
+
+def reports(command: F) -> F:
+    """For a command that reports something: --json, and --repo where people also type it."""
+    json_option = click.option(
+        "--json",
+        is_flag=True,
+        expose_value=False,
+        callback=_remember(JSON_WANTED),
+        help="Print one JSON document.",
+    )
+    return json_option(repo_option(hidden=True)(command))
+
+
+def timeout_option(default: int = 30) -> Callable[[F], F]:
+    return click.option(
+        "--timeout",
+        type=Duration(),
+        default=default,
+        metavar="SECONDS",
+        help=f"Give up after this long without progress. Default: {default}.",
+    )
+
+
+def fetches(command: F) -> F:
+    """For a command that reads blocks which the node may not have."""
+    peers_option = click.option(
+        "--from",
+        "peers",
+        multiple=True,
+        metavar="MULTIADDR",
+        help="Ask this peer, besides any others. May be repeated.",
+    )
+    return peers_option(timeout_option()(command))
+
+
+ttl_option = click.option(
+    "--ttl", type=Duration(), help="Let the pin lapse after this long, such as 12h or 30d."
+)
+force_option = click.option("-f", "--force", is_flag=True, help="Replace what is there already.")
+PATH = click.Path(readable=False, allow_dash=True)
+
+
+def chosen_repo() -> str:
+    return find_repo(click.get_current_context().meta.get(_REPO))
+
+
+def json_wanted() -> bool:
+    return bool(click.get_current_context().meta.get(JSON_WANTED))

@@ -1,0 +1,76 @@
+"""Runs an operation: in the repo's daemon if there is one, and otherwise in this process."""
+
+import os
+import stat
+import sys
+import time
+from collections.abc import Iterator
+
+from shoal._cli.meter import Meter
+from shoal._cli.options import chosen_repo, json_wanted
+from shoal._cli.output import report
+from shoal._cli.streams import Write, write_stdout, writing
+from shoal._control.beacon import find_daemon
+from shoal._control.request import Request
+from shoal._control.wire import Document
+from shoal.errors import InvalidInput, RepoBusy
+
+REPO_WAIT_SECONDS = 10.0
+"""How long to wait for a repo that another command holds, or a daemon that is starting."""
+
+
+def run(
+    operation: str,
+    arguments: Document | None = None,
+    *,
+    source: Iterator[bytes] | None = None,
+    sink: Write | None = None,
+    repo: str | None = None,
+    invite: str | None = None,
+) -> Document:
+    """With an `invite`, the node that is started on `repo` joins that swarm."""
+    repo = repo or chosen_repo()
+    meter = Meter()
+    # Progress would garble content on its way to the same terminal, or to a pager.
+    visible = sys.stderr.isatty() and (sink is not write_stdout or _stdout_is_file())
+    request = (operation, arguments or {}, source, sink, meter.show if visible else None)
+    deadline = time.monotonic() + REPO_WAIT_SECONDS
+    try:
+        while not (daemon := find_daemon(repo)):
+            from shoal._cli.in_process import call_in_process
+
+            try:
+                return call_in_process(repo, invite, *request)
+            except RepoBusy:
+                if time.monotonic() > deadline:
+                    raise
+            if visible:
+                meter.show(_WAITING)
+            time.sleep(0.1)
+        return Request(daemon).run(*request)
+    finally:
+        meter.clear()
+
+
+def run_to_file(
+    operation: str, arguments: Document, path: str, force: bool, secret: bool = False
+) -> None:
+    """For an operation whose output is binary. The path `-` is stdout."""
+    if path == "-" and (sys.stdout.isatty() or json_wanted()):
+        raise InvalidInput("this output is binary. Name a file for it with -o.")
+    with writing(path, force, secret) as sink:
+        result = run(operation, arguments, sink=sink)
+    if path != "-":
+        report({**result, "path": path}, [path])
+
+
+def _stdout_is_file() -> bool:
+    return stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
+
+
+_WAITING = {
+    "done_bytes": 0,
+    "total_bytes": None,
+    "peers": {},
+    "waiting_for": "another process holds the repo",
+}

@@ -1,0 +1,58 @@
+"""`shoal share`: a throw-away private node that holds one path."""
+
+import asyncio
+import shlex
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from shoal._cli.meter import Meter
+from shoal._cli.options import json_wanted
+from shoal._cli.output import note, report, size
+from shoal._cli.process import run_node
+from shoal._config.load import Config, load_config
+from shoal._control.wire import Document
+from shoal._operations.table import perform
+from shoal._station import Station, open_station
+
+
+def share_until_stopped(path: str, hidden: bool, flags: Document) -> None:
+    with tempfile.TemporaryDirectory(prefix="shoal-share-") as repo:
+        config = load_config(Path(repo), {**flags, "private": True}, port=0, guest=True)
+        run_node(_share(config, path, hidden))
+
+
+async def _share(config: Config, path: str, hidden: bool) -> None:
+    async with open_station(config) as station:
+        added = await _index(station, path, hidden)
+        invite = (await perform(station, "invite", {}))["invite"]
+        name = added["name"] or added["cid"]
+        output = f"./{name}" if name.startswith("-") else name
+        command = shlex.join(["shoal", "get", added["cid"], "--join", invite, "-o", output])
+        if not json_wanted():
+            note(f"Sharing {name} ({size(added['size'])}) until Ctrl-C. The receiver runs:\n")
+        report({**added, "invite": invite, "command": command}, [command])
+        _narrate(station)
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+
+
+async def _index(station: Station, path: str, hidden: bool) -> Document:
+    meter = Meter()
+    show = meter.show if sys.stderr.isatty() else None
+    arguments = {"path": path, "hidden": hidden, "in_place": True, "preserve": True}
+    try:
+        return await perform(station, "add", arguments, on_progress=show)
+    finally:
+        meter.clear()
+
+
+def _narrate(station: Station) -> None:
+    host, exchange = station.core.host, station.core.exchange
+    host.on_connected.append(lambda link: note(f"{link.remote_addr.ip} has connected"))
+    host.on_disconnected.append(
+        lambda link: note(
+            f"{link.remote_addr.ip} has left; {size(exchange.sent_bytes)} sent in all"
+        )
+    )

@@ -1,0 +1,1 @@
+"""Where a node's repo is, and how its settings are chosen."""

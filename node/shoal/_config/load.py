@@ -1,0 +1,135 @@
+"""Chooses each setting: from flags, then SHOAL_* variables, then config.toml, then its default."""
+
+import os
+import tomllib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from shoal._config.spelling import suggestion
+from shoal._config.swarm import Swarm, choose_swarm
+from shoal._config.values import KINDS, read_value
+from shoal._settings import Settings
+from shoal.errors import InvalidInput
+from shoal_protocol.errors import FormatError
+from shoal_protocol.text import decode_text
+
+CONFIG_FILE = "config.toml"
+DAEMON_PORT = 4001
+PUBLIC_BOOTSTRAP = (
+    "/dnsaddr/bootstrap.libp2p.io/p2p/QmNnooDu7bfjPFoTZYxMNLWUQJyrVwtbZg5gBMjTezGAJN",
+    "/dnsaddr/bootstrap.libp2p.io/p2p/QmQCU2EcMqAqQPR2i9bChDtGNJchTbq5TbXJJ16u19uLTa",
+    "/dnsaddr/bootstrap.libp2p.io/p2p/QmbLHAnMoJPWSCR5Zhtx6BHJX9KiKNN6tpvbUcqanj75Nb",
+    "/dnsaddr/bootstrap.libp2p.io/p2p/QmcZf59bWwK5XFi76CZX8cbJ4BhTzzA3gU1ZjYZcYW3dwt",
+    "/dnsaddr/va1.bootstrap.libp2p.io/p2p/12D3KooWKnDdG3iXw9eTFijk3EWSunZcFi54Zka4wmtqtt6rPxc8",
+    "/ip4/104.131.131.82/tcp/4001/p2p/QmaCpDMGvV2BGHeYERUEnRQAwe3N8SzbUtfsmvsqQLuvuJ",
+)
+_MEMBERSHIP = ("bootstrap", "join", "swarm_key", "public", "mdns", "gateways", "routers")
+
+
+class _Stated(NamedTuple):
+    name: str
+    value: object
+    origin: str
+
+
+@dataclass(frozen=True)
+class Config:
+    repo: Path
+    settings: Settings
+    origins: Mapping[str, str]
+    """Where each setting that is not at its default came from."""
+    swarm: Swarm | None
+
+    def describe(self) -> dict[str, Any]:
+        values = {field.name: getattr(self.settings, field.name) for field in fields(Settings)}
+        values["swarm_key"] = values["swarm_key"] and "(secret)"
+        settings = {
+            name: {"value": value, "source": self.origins.get(name, "default")}
+            for name, value in values.items()
+        }
+        return {"repo": str(self.repo), "settings": settings}
+
+
+def load_config(
+    repo: Path, flags: Mapping[str, object], port: int = DAEMON_PORT, guest: bool = False
+) -> Config:
+    """`port` is the one to listen on where no address is set. Writes nothing.
+
+    A `guest` is a node made for one transfer. It ignores the variables that would join it to
+    the user's own network.
+    """
+    values: dict[str, Any] = {}
+    origins: dict[str, str] = {}
+    for name, value, origin in (*_from_file(repo), *_from_environment(guest), *_from_flags(flags)):
+        try:
+            values[name], origins[name] = read_value(name, value), origin
+        except ValueError as error:
+            raise InvalidInput(f"bad {name} (from {origin}): {error}") from None
+    _anchor_paths(values, origins, repo)
+
+    swarm = choose_swarm(repo, values, origins)
+    values.pop("private", None)
+    values.pop("join", None)
+    values["swarm_key"] = swarm and swarm.key
+    if swarm:
+        origins["swarm_key"] = swarm.origin
+        if swarm.peers:
+            values["bootstrap"] = tuple(dict.fromkeys((*values.get("bootstrap", ()), *swarm.peers)))
+            origins.setdefault("bootstrap", "the invite")
+    if values.get("public") and "bootstrap" not in values:
+        values["bootstrap"], origins["bootstrap"] = PUBLIC_BOOTSTRAP, "default when public"
+    if "listen" not in values:
+        reaches_out = swarm or values.get("mdns") or values.get("public")
+        values["listen"] = (f"/ip4/{'0.0.0.0' if reaches_out else '127.0.0.1'}/tcp/{port}",)
+    return Config(repo, Settings(**values), origins, swarm)
+
+
+def _from_file(repo: Path) -> Iterator[_Stated]:
+    path = repo / CONFIG_FILE
+    try:
+        document = tomllib.loads(decode_text(path.read_bytes()))
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    except FormatError as error:
+        raise InvalidInput(f"cannot read {path}: {error}.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InvalidInput(
+            f"{path} is not valid TOML: {error}. Text needs straight quotes, as in "
+            'quota = "50GB", and a path with backslashes needs single ones.'
+        ) from None
+    for key, value in document.items():
+        if isinstance(value, dict):
+            raise InvalidInput(f"{path} has a section [{key}], but settings have no sections.")
+        yield _Stated(_known(key, str(path)), value, CONFIG_FILE)
+
+
+def _from_environment(guest: bool) -> Iterator[_Stated]:
+    for name in KINDS:
+        value = os.environ.get(variable := f"SHOAL_{name.upper()}")
+        if value and not (guest and name in _MEMBERSHIP):
+            yield _Stated(name, value, variable)
+
+
+def _from_flags(flags: Mapping[str, object]) -> Iterator[_Stated]:
+    for key, value in flags.items():
+        name = _known(key, "the arguments")
+        if value is not None:
+            yield _Stated(name, value, "flag")
+
+
+def _known(key: str, where: str) -> str:
+    name = key.replace("-", "_")
+    if name not in KINDS:
+        advice = suggestion(name.lower(), KINDS) or " `shoal config` lists them all."
+        raise InvalidInput(f"{key!r}, in {where}, is not a setting.{advice}")
+    return name
+
+
+def _anchor_paths(values: dict[str, Any], origins: Mapping[str, str], repo: Path) -> None:
+    """A relative path in config.toml starts at the repo, wherever the command is run."""
+    for name in ("swarm_key", "tls_cert", "tls_key"):
+        if values.get(name):
+            base = repo if origins[name] == CONFIG_FILE else Path()
+            values[name] = str((base / os.path.expanduser(values[name])).absolute())

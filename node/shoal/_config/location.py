@@ -1,0 +1,17 @@
+"""Which repo to use. Every command runs this, so it imports next to nothing."""
+
+import os
+
+from shoal.errors import InvalidInput
+
+
+def find_repo(given: str | os.PathLike[str] | None) -> str:
+    """An absolute path: the one given, else SHOAL_REPO, else the user's data directory."""
+    if given == "":
+        raise InvalidInput("the repo's path is empty. Name a folder, or leave it out.")
+    path = given or os.environ.get("SHOAL_REPO")
+    if not path:
+        import platformdirs
+
+        path = platformdirs.user_data_dir("shoal", appauthor=False)
+    return os.path.abspath(os.path.expanduser(path))

@@ -1,0 +1,104 @@
+"""Reads one setting from a flag, a variable, TOML or Python, by the type that Settings gives it."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+from shoal._settings import Settings
+from shoal._units import format_duration, format_size, parse_duration, parse_rate, parse_size
+from shoal.errors import InvalidInput
+from shoal_protocol.wire.multiaddr import Multiaddr
+
+KINDS: dict[str, Any] = get_type_hints(Settings) | {
+    # These three lead to Settings.swarm_key.
+    "private": bool,
+    "swarm_key": str | None,
+    "join": str | None,
+}
+
+_RATES = ("upload_limit", "download_limit")
+_COUNTS = ("max_connections", "http_max_fetches")
+_MAY_BE_ZERO = ("cache_limit", "disk_reserve")
+_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True)
+_TRUTHS |= dict.fromkeys(("false", "no", "off", "0"), False)
+
+
+def read_value(name: str, value: object) -> Any:
+    """Raises ValueError with the reason. The caller knows, and adds, where the value stood."""
+    kind = KINDS[name]
+    if type(None) in get_args(kind):
+        if isinstance(value, str) and value.strip().lower() in ("", "none"):
+            return None
+        kind = get_args(kind)[0]
+    if get_origin(kind) is tuple:
+        return tuple(_text(name, item) for item in _items(value))
+    if get_origin(kind) is Literal:
+        return _choice(value, {word: word for word in get_args(kind)})
+    if kind is bool:
+        return _choice(value, _TRUTHS)
+    if kind in (int, float):
+        return kind(_quantity(name, value))
+    return _text(name, value)
+
+
+def show_value(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float):
+        return format_duration(value)
+    if isinstance(value, int) and name not in _COUNTS:
+        return format_size(value) + ("/s" if name in _RATES else "")
+    if isinstance(value, tuple | list):
+        return ", ".join(value) or "none"
+    return "none" if value is None else str(value)
+
+
+def _items(value: object) -> list[object]:
+    if isinstance(value, str):
+        return [*value.replace(",", " ").split()]
+    if isinstance(value, list | tuple):
+        return list(value)
+    raise InvalidInput(f"{value!r} is not a list.")
+
+
+def _choice(value: object, choices: dict[str, Any]) -> Any:
+    word = str(value).strip().lower()
+    if word not in choices:
+        raise InvalidInput(f"{value!r} is not one of {', '.join(choices)}.")
+    return choices[word]
+
+
+def _quantity(name: str, value: object) -> float:
+    if isinstance(value, str):
+        timed = KINDS[name] is float
+        value = (parse_duration if timed else parse_rate if name in _RATES else parse_size)(value)
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise InvalidInput(f"{value!r} is not a number.")
+    if KINDS[name] is not float and value != int(value):
+        raise InvalidInput(f'{value!r} is not a whole number. A size may have a unit: "1.5GB".')
+    if value < 0 or (value == 0 and name not in _MAY_BE_ZERO):
+        raise InvalidInput(f"it must be above zero, not {value}.")
+    return value
+
+
+def _text(name: str, value: object) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise InvalidInput(f"{value!r} is not text.")
+    text = os.fspath(value).strip()
+    if name in _CHECKS:
+        _CHECKS[name](text)
+    return str(text)
+
+
+def _check_listen(text: str) -> None:
+    address = Multiaddr.parse(text)
+    if address.ip is None or address.tcp_port is None:
+        raise InvalidInput(f"cannot listen on {text}. Give one like /ip4/0.0.0.0/tcp/4001.")
+
+
+_CHECKS: dict[str, Callable[[str], object]] = {
+    "listen": _check_listen,
+    "announce": Multiaddr.parse,
+    "bootstrap": Multiaddr.parse,
+}

@@ -1,0 +1,58 @@
+"""How commands find the daemon of a repo.
+
+The daemon writes its address to control.json and keeps that file locked. A file that nobody
+has locked was left by a crash. Its port may be another program's by now, so it is ignored,
+and the token is never sent there.
+"""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+ADDRESS_FILE = "control.json"
+TOKEN_FILE = "control.token"
+
+
+class Beacon(NamedTuple):
+    host: str
+    port: int
+    token: str
+
+    @property
+    def authority(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def url(self) -> str:
+        return f"http://{self.authority}"
+
+
+def find_daemon(repo: str) -> Beacon | None:
+    try:
+        with open(os.path.join(repo, ADDRESS_FILE), "rb") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                return None
+            except BlockingIOError:
+                address = json.load(file)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    with open(os.path.join(repo, TOKEN_FILE), encoding="ascii") as token:
+        return Beacon(address["host"], address["port"], token.read().strip())
+
+
+@contextmanager
+def shining(repo: str, beacon: Beacon) -> Iterator[None]:
+    """Only the holder of the repo may call this."""
+    path = os.path.join(repo, ADDRESS_FILE)
+    address = {"url": beacon.url, "host": beacon.host, "port": beacon.port, "pid": os.getpid()}
+    # The file is written over and never shortened or removed: it keeps its place on the disk,
+    # and a node can start when the disk is full.
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
+        file.write(json.dumps(address).ljust(255).encode() + b"\n")
+        file.flush()
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield

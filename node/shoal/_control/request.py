@@ -1,0 +1,120 @@
+"""The calling side of the control port.
+
+It speaks the little HTTP that it needs by itself: importing http.client, or asyncio, would
+take a command longer than most operations do.
+"""
+
+import io
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from shoal._control.beacon import Beacon
+from shoal._control.wire import Document, daemon_gone, decode_event, request_target
+
+
+class Request:
+    """One operation in a daemon. `run` blocks; any thread may `abort` it."""
+
+    def __init__(self, beacon: Beacon) -> None:
+        self._beacon = beacon
+        self._socket = socket.socket(socket.AF_INET6 if ":" in beacon.host else socket.AF_INET)
+        self._source_failure: BaseException | None = None
+        if self._socket.connect_ex((beacon.host, beacon.port)):
+            self._socket.close()
+            raise daemon_gone()
+
+    def run(
+        self,
+        operation: str,
+        arguments: Document,
+        source: Iterator[bytes] | None,
+        sink: Callable[[bytes], object] | None,
+        on_progress: Callable[[Document], object] | None,
+    ) -> Document:
+        with self._socket, self._socket.makefile("rb") as stream:
+            self._send(request_target(operation, arguments), source)
+            try:
+                for event, data in _events(stream):
+                    if "result" in event:
+                        return dict(event["result"])
+                    if data and sink:
+                        sink(data)
+                    if "progress" in event and on_progress:
+                        on_progress(event["progress"])
+            finally:
+                self.abort()
+                if self._source_failure:
+                    raise self._source_failure
+        raise daemon_gone()
+
+    def abort(self) -> None:
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
+    def _send(self, target: str, source: Iterator[bytes] | None) -> None:
+        self._write(
+            f"POST {target} HTTP/1.1\r\n"
+            f"Host: {self._beacon.authority}\r\n"
+            f"Authorization: Bearer {self._beacon.token}\r\n"
+            f"{'Content-Length: 0' if source is None else 'Transfer-Encoding: chunked'}\r\n"
+            "Connection: close\r\n\r\n".encode()
+        )
+        if source is not None:
+            import threading
+
+            threading.Thread(target=self._send_body, args=(source,), daemon=True).start()
+
+    def _send_body(self, source: Iterator[bytes]) -> None:
+        try:
+            for piece in filter(None, source):
+                if not self._write(b"%x\r\n%b\r\n" % (len(piece), piece)):
+                    return
+            self._write(b"0\r\n\r\n")
+        except BaseException as error:  # noqa: BLE001  (raised again by `run`)
+            self._source_failure = error
+            self.abort()
+
+    def _write(self, data: bytes) -> bool:
+        """False if the daemon has stopped listening. Its answer will say why."""
+        try:
+            self._socket.sendall(data)
+        except OSError:
+            return False
+        return True
+
+
+def _events(stream: io.BufferedReader) -> Iterator[tuple[Document, bytes]]:
+    try:
+        body = io.BufferedReader(_Body(stream))
+        while line := body.readline():
+            event = decode_event(line)
+            yield event, body.read(event.get("data", 0))
+    except ConnectionError:
+        return
+
+
+class _Body(io.RawIOBase):
+    """The body of a response that is chunked, or that ends with its connection."""
+
+    def __init__(self, stream: io.BufferedReader) -> None:
+        self._stream = stream
+        self._chunked = False
+        self._left = 0
+        while header := stream.readline().strip().lower():
+            self._chunked |= header == b"transfer-encoding: chunked"
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if not self._chunked:
+            return self._stream.readinto1(buffer)
+        if not self._left:
+            # The line end that closes the last chunk comes before the size of this one.
+            size = self._stream.readline().strip() or self._stream.readline()
+            self._left = int(size or b"0", 16)
+        count = self._stream.readinto(memoryview(buffer)[: self._left])
+        self._left -= count
+        return count

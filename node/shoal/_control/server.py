@@ -1,0 +1,159 @@
+"""The control port.
+
+Whoever has its token can read and write the user's files. The token travels in a header and
+never in a cookie, which browsers would also send to the gateway, on another port of the same
+host. Only the dashboard's own files, which hold no data, are served without it.
+"""
+
+import json
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib.resources import files
+
+from aiohttp import web
+
+from shoal._config.tokens import token_in
+from shoal._control import saving
+from shoal._control.beacon import TOKEN_FILE, Beacon, shining
+from shoal._control.wire import Document, encode_event, error_event
+from shoal._gateway.access import has_token
+from shoal._gateway.errors import Refusal, answer
+from shoal._gateway.hosts import is_loopback, split_host
+from shoal._gateway.listener import Listener, parse_address
+from shoal._gateway.upload import upload
+from shoal._operations.table import operations, perform
+from shoal._station import Station
+from shoal.errors import InvalidInput, ShoalError
+from shoal_protocol.buffers import Buffer
+
+log = logging.getLogger("shoal.control")
+
+IDLE_SECONDS = 24 * 3600.0
+"""Long, because `shoal cat CID | less` reads nothing for as long as its user likes."""
+
+_MEDIA_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
+_PAGE_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-cache",
+}
+
+
+@asynccontextmanager
+async def control_port(station: Station) -> AsyncIterator[str]:
+    """Serves for as long as it is entered. Gives the URL."""
+    address, repo = station.config.settings.control, station.config.repo
+    if not is_loopback(parse_address(address)[0]):
+        raise InvalidInput(
+            f"the control port can read and write your files, so it stays on loopback, which "
+            f"{address} is not. Reach it from another machine through `ssh -L`."
+        )
+    operations()  # Imported now, and not while the first caller waits.
+    token = token_in(repo / TOKEN_FILE)
+    listener = Listener(_Routes(station, token).handle, IDLE_SECONDS)
+    try:
+        url = await listener.start(address, "the control setting")
+        with shining(str(repo), Beacon(*parse_address(url.removeprefix("http://")), token)):
+            yield url
+    finally:
+        await listener.close()
+
+
+class _Routes:
+    def __init__(self, station: Station, token: str) -> None:
+        self._station = station
+        self._token = token
+        self._pages = {f"/{page.name}": page for page in (files(__package__) / "page").iterdir()}
+        self._pages["/"] = self._pages["/index.html"]
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        response = await answer(request, self._route(request))
+        if not response.prepared:
+            response.headers.popall("Access-Control-Allow-Origin", None)
+        return response
+
+    async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
+        _refuse_other_sites(request)
+        route = (request.method, request.path)
+        if request.method == "GET" and request.path in self._pages:
+            return self._page(request.path)
+        if route == ("GET", "/save"):
+            return await saving.save(self._station.core, request, self._token)
+        if not has_token(request, self._token):
+            raise Refusal(
+                401,
+                f"this port needs `Authorization: Bearer TOKEN`, with the token in the repo's "
+                f"{TOKEN_FILE}. For a browser, `shoal dashboard` prints a link.",
+                {"WWW-Authenticate": 'Bearer realm="shoal control"'},
+            )
+        if request.method == "POST" and request.path.startswith("/api/"):
+            return await self._operation(request)
+        if route == ("POST", "/upload"):
+            return await upload(self._station.core, request)
+        if route == ("POST", "/link"):
+            return saving.make_link(request, self._token)
+        if route == ("GET", "/metrics"):
+            from shoal._control.metrics import metrics
+
+            return await metrics(self._station)
+        raise Refusal(404, f"the control port has no route {request.method} {request.path!r}.")
+
+    def _page(self, path: str) -> web.Response:
+        page = self._pages[path]
+        return web.Response(
+            body=page.read_bytes(),
+            content_type=_MEDIA_TYPES[page.name.rpartition(".")[2]],
+            charset="utf-8",
+            headers=_PAGE_HEADERS,
+        )
+
+    async def _operation(self, request: web.BaseRequest) -> web.StreamResponse:
+        name, arguments = request.path.removeprefix("/api/"), _arguments(request)
+        response = web.StreamResponse(headers={"Cache-Control": "no-store"})
+        await response.prepare(request)
+
+        async def send_data(data: Buffer) -> None:
+            await response.write(encode_event({"data": len(data)}) + data)
+
+        async def send_progress(progress: Document) -> None:
+            await response.write(encode_event({"progress": progress}))
+
+        body = request.content.iter_any()
+        try:
+            try:
+                work = perform(self._station, name, arguments, body, send_data, send_progress)
+                last = {"result": await work}
+            except ShoalError as error:
+                last = error_event(error)
+            await response.write_eof(encode_event(last))
+        except ConnectionError:
+            log.debug("the caller of %s went away", name)
+        return response
+
+
+def _refuse_other_sites(request: web.BaseRequest) -> None:
+    host = request.headers.get("Host", "")
+    if not is_loopback(split_host(host)[0]):
+        raise Refusal(403, f"the control port answers to 127.0.0.1 and localhost, not {host!r}.")
+    if request.headers.get("Origin", f"http://{host}") != f"http://{host}":
+        raise Refusal(403, "only the dashboard may call the control port from a browser.")
+
+
+def _arguments(request: web.BaseRequest) -> Document:
+    try:
+        arguments = json.loads(request.query.get("args", "{}"))
+    except (ValueError, RecursionError):
+        arguments = None
+    if not isinstance(arguments, dict):
+        raise InvalidInput("args must be a JSON object.")
+    return arguments

@@ -1,0 +1,63 @@
+"""How an operation travels over the control port.
+
+The request is `POST /api/NAME?args=JSON` with the operation's input, if any, as its body.
+The answer is a series of events, each one line of JSON:
+
+    {"progress": {...}}                 now and then
+    {"data": N}                         and N bytes of output after the line
+    {"result": {...}} or {"error": CODE, "message": TEXT}, last
+
+So an error keeps its kind after output has begun, and an answer cut short never looks whole.
+Closing the connection cancels the operation.
+"""
+
+import errno
+import json
+import os
+from typing import Any
+
+from shoal import errors
+
+Document = dict[str, Any]
+
+_ERRORS = {kind.code: kind for kind in (getattr(errors, name) for name in errors.__all__)}
+# JSON is ASCII, so this does what urllib would, without the time that its import takes.
+_URL_ESCAPES = {code: f"%{code:02X}" for code in range(128) if not chr(code).isalnum()}
+
+
+def request_target(operation: str, arguments: Document) -> str:
+    return f"/api/{operation}?args={json.dumps(arguments).translate(_URL_ESCAPES)}"
+
+
+def encode_event(event: Document) -> bytes:
+    return json.dumps(event).encode() + b"\n"
+
+
+def error_event(error: errors.ShoalError) -> Document:
+    return {"error": error.code, "message": str(error)}
+
+
+def decode_event(line: bytes) -> Document:
+    """Raises the error that the event carries."""
+    if not line.endswith(b"\n"):
+        raise daemon_gone()
+    event: Document = json.loads(line)
+    if "error" in event:
+        raise _ERRORS.get(event["error"], errors.ShoalError)(event["message"])
+    return event
+
+
+def daemon_gone() -> errors.ShoalError:
+    return errors.ShoalError("the daemon stopped before it had finished. See its log for why.")
+
+
+def from_os_error(error: OSError) -> errors.ShoalError:
+    """For a failure on one of the user's own files."""
+    cause = error.strerror or str(error)
+    if isinstance(error.filename, str | bytes | os.PathLike):
+        cause = f"{os.fsdecode(error.filename)}: {cause}"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return errors.NoSpace(f"{cause}. Free some space, then try again.")
+    if error.errno in (errno.ENOENT, errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG):
+        return errors.InvalidInput(cause)
+    return errors.ShoalError(cause)

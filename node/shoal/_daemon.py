@@ -1,0 +1,60 @@
+"""The daemon: a node with both of its HTTP ports, until it is told to stop."""
+
+import asyncio
+import logging
+import os
+import socket
+from collections.abc import Callable
+from contextlib import suppress
+
+from shoal._config.load import Config
+from shoal._config.tokens import GATEWAY_TOKEN_FILE
+from shoal._gateway.hosts import is_loopback
+from shoal._gateway.listener import parse_address
+from shoal._station import Station, open_station
+from shoal._units import format_count
+
+log = logging.getLogger("shoal")
+
+DRAIN_SECONDS = 5.0
+
+
+async def serve(config: Config, on_ready: Callable[[Station], None]) -> None:
+    """Runs until it is cancelled."""
+    async with open_station(config, gateway=True, control=True) as station:
+        _warn_of_exposure(station)
+        on_ready(station)
+        _tell_systemd(b"READY=1")
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+        _tell_systemd(b"STOPPING=1")
+        if station.calls:
+            busy = format_count(len(station.calls), "operation")
+            log.info("stopping: waiting up to %g s for %s", DRAIN_SECONDS, busy)
+            await station.drain(DRAIN_SECONDS)
+    log.info("stopped")
+
+
+def _warn_of_exposure(station: Station) -> None:
+    settings = station.config.settings
+    if not settings.swarm_key and not all(addr.is_loopback for addr in station.core.host.addrs):
+        log.warning(
+            "open to strangers: whoever can reach this node can learn its CIDs and fetch them. "
+            "With --private, only those whom you invite can."
+        )
+    exposed = not is_loopback(parse_address(settings.http)[0])
+    if exposed and settings.http_auth != "all":
+        log.warning("the gateway is open to other machines, and they can download through it")
+    if exposed or settings.http_auth != "auto":
+        log.info(
+            "%s the gateway need `Authorization: Bearer TOKEN`; the token is in %s",
+            "requests to" if settings.http_auth == "all" else "uploads to",
+            station.config.repo / GATEWAY_TOKEN_FILE,
+        )
+
+
+def _tell_systemd(state: bytes) -> None:
+    """The protocol of sd_notify(3), for a unit with Type=notify."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link, suppress(OSError):
+            link.sendto(state, "\0" + address[1:] if address[0] == "@" else address)

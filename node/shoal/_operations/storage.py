@@ -1,0 +1,97 @@
+"""Keeping, dropping and checking what the repo holds."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from shoal._control.wire import Document
+from shoal._files import pin as pinning
+from shoal._files.paths import parse_cid
+from shoal._operations.call import TIMEOUT_SECONDS, Call, addresses
+from shoal._operations.table import operation
+from shoal._store.interface import Pin
+from shoal.errors import NotFound, Stalled, Unreachable
+
+
+@operation("pin/add", network=True)
+async def pin_add(
+    call: Call,
+    *,
+    target: str,
+    name: str = "",
+    ttl: float | None = None,
+    peers: Sequence[str] = (),
+    timeout: float = TIMEOUT_SECONDS,
+) -> Document:
+    pin = await pinning.pin(
+        call.core,
+        target,
+        name=name,
+        ttl=ttl,
+        timeout=timeout,
+        peers=addresses(peers),
+        progress=call.progress,
+    )
+    return {**_pin_document(pin), **call.traffic()}
+
+
+@operation("pin/rm")
+async def pin_rm(call: Call, *, cid: str) -> Document:
+    return _pin_document(await call.core.store.unpin(parse_cid(cid)))
+
+
+@operation("pin/ls")
+async def pin_ls(call: Call, *, newest: int | None = None) -> Document:
+    """Oldest first. With `newest`, only that many."""
+    pins = sorted(await call.core.store.pins(), key=lambda pin: pin.created)
+    first = 0 if newest is None else max(0, len(pins) - newest)
+    return {"pins": [_pin_document(pin) for pin in pins[first:]]}
+
+
+@operation("gc")
+async def gc(call: Call, *, dry_run: bool = False) -> Document:
+    return {**asdict(await call.station.repo.store.gc(dry_run)), "dry_run": dry_run}
+
+
+@operation("fsck")
+async def fsck(call: Call) -> Document:
+    call.progress.waiting_for = "every block to be read and checked"
+    found = await call.station.repo.store.fsck()
+    return {
+        "ok": found.ok,
+        "blocks": found.blocks,
+        "checked_bytes": found.checked_bytes,
+        "bad_blocks": [str(cid) for cid in found.bad_blocks],
+        "damaged_pins": [_pin_document(pin) for pin in found.damaged_pins],
+        "repairs": list(found.repairs),
+    }
+
+
+@operation("fsck/repair", network=True)
+async def repair(
+    call: Call, *, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
+) -> Document:
+    """As fsck, and then `damaged_pins` has only those that could not be fetched again."""
+    sources = addresses(peers)
+    found = await fsck(call)
+    call.progress.waiting_for = ""
+    repaired, damaged = [], []
+    for document in found["damaged_pins"]:
+        try:
+            if pin := await call.core.store.find_pin(parse_cid(document["cid"])):
+                await pinning.restore(
+                    call.core, pin, timeout=timeout, peers=sources, progress=call.progress
+                )
+                repaired.append(document)
+        except (NotFound, Stalled, Unreachable) as error:
+            damaged.append({**document, "reason": str(error)})
+    return {**found, "ok": not damaged, "damaged_pins": damaged, "repaired_pins": repaired}
+
+
+def _pin_document(pin: Pin) -> Document:
+    return {
+        "cid": str(pin.cid),
+        "name": pin.name,
+        "size": pin.size,
+        "created": pin.created,
+        "expires": pin.expires,
+    }

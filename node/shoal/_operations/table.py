@@ -1,0 +1,118 @@
+"""The table of operations, and the one way to run them."""
+
+import asyncio
+import inspect
+import math
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
+from functools import cache
+from importlib import import_module
+from typing import Any, NamedTuple, TypeVar, get_args, get_origin
+
+from shoal._control.wire import Document, from_os_error
+from shoal._operations.call import Call, Sink
+from shoal._station import Station
+from shoal.errors import InvalidInput, ShoalError
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+
+PROGRESS_SECONDS = 0.15
+
+_MODULES = ("files", "storage", "archives", "network", "names", "health")
+
+Handler = TypeVar("Handler", bound=Callable[..., Coroutine[Any, Any, Document]])
+
+
+class Operation(NamedTuple):
+    handler: Callable[..., Coroutine[Any, Any, Document]]
+    signature: inspect.Signature
+    network: bool
+    """Whether a node that is started just for this must go online."""
+
+
+_TABLE: dict[str, Operation] = {}
+
+
+def operation(name: str, *, network: bool = False) -> Callable[[Handler], Handler]:
+    def register(handler: Handler) -> Handler:
+        _TABLE[name] = Operation(handler, inspect.signature(handler), network)
+        return handler
+
+    return register
+
+
+@cache
+def operations() -> dict[str, Operation]:
+    for module in _MODULES:
+        import_module(f"{__package__}.{module}")
+    return _TABLE
+
+
+async def perform(
+    station: Station,
+    name: str,
+    arguments: Document,
+    source: AsyncIterator[bytes] | None = None,
+    sink: Sink | None = None,
+    on_progress: Callable[[Document], object] | None = None,
+) -> Document:
+    """Run an operation. Whatever is the user's or the world's fault comes out as a ShoalError."""
+    if name not in operations():
+        raise InvalidInput(f"there is no operation {name!r}. Restart the daemon after an upgrade.")
+    handler, signature, _ = operations()[name]
+    _check_arguments(name, signature, arguments)
+    call = Call(station, source or _nothing(), sink or _discard)
+    task = asyncio.create_task(_blaming(handler(call, **arguments)))
+    station.calls[task] = call.progress
+    try:
+        while not task.done():
+            await asyncio.wait([task], timeout=PROGRESS_SECONDS if on_progress else None)
+            if on_progress and not task.cancelled():
+                if isinstance(sent := on_progress(call.snapshot()), Awaitable):
+                    await sent
+    finally:
+        task.cancel()
+        await asyncio.gather(task, return_exceptions=True)
+        station.end_call(task)
+    if task.cancelled():
+        raise ShoalError("the node stopped before it had finished.")
+    return task.result()
+
+
+async def _blaming(work: Awaitable[Document]) -> Document:
+    try:
+        return await work
+    except FormatError as error:
+        raise InvalidInput(str(error)) from None
+    except OSError as error:
+        if error.filename is None:
+            raise  # From the caller's own stream, or a bug.
+        raise from_os_error(error) from error
+
+
+def _check_arguments(name: str, signature: inspect.Signature, arguments: Document) -> None:
+    try:
+        signature.bind(None, **arguments)
+    except TypeError as error:
+        raise InvalidInput(f"{name}: {error}") from None
+    for key, value in arguments.items():
+        if not _fits(value, signature.parameters[key].annotation):
+            raise InvalidInput(f"{name}: {key} cannot be {value!r}")
+
+
+def _fits(value: object, kind: Any) -> bool:
+    """No argument of any operation is negative, or has a NUL in it."""
+    if get_origin(kind) is Sequence:
+        return isinstance(value, list | tuple) and all(_fits(item, str) for item in value)
+    if kinds := get_args(kind):
+        return any(_fits(value, option) for option in kinds)
+    if kind in (int, float):
+        return isinstance(value, (int, kind)) and 0 <= value < math.inf
+    return isinstance(value, kind) and not (isinstance(value, str) and "\0" in value)
+
+
+async def _nothing() -> AsyncIterator[bytes]:
+    yield b""
+
+
+async def _discard(data: Buffer) -> None:
+    pass

@@ -1,0 +1,78 @@
+"""A node as its user runs it: a Core, the configuration it came from, and its HTTP ports."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from shoal._config.load import Config
+from shoal._config.tokens import GATEWAY_TOKEN_FILE, token_in
+from shoal._core import Core, open_core
+from shoal._runtime.progress import Progress
+from shoal._store.repo import Repo
+
+RECENT_FETCHES = 3
+
+
+@dataclass
+class Station:
+    core: Core
+    config: Config
+    started: float
+    """By the event loop's clock."""
+    http: str | None = None
+    control: str | None = None
+    calls: dict[asyncio.Task[Any], Progress] = field(default_factory=dict)
+    """The operations under way."""
+    fetched: deque[Progress] = field(default_factory=lambda: deque(maxlen=RECENT_FETCHES))
+    """The last that used the network, newest first. Most end before a dashboard could look."""
+
+    @property
+    def repo(self) -> Repo:
+        assert self.core.repo is not None
+        return self.core.repo
+
+    def identity(self) -> dict[str, Any]:
+        host = self.core.host
+        addrs = [str(address.with_peer(host.id)) for address in host.addrs]
+        return {"peer_id": str(host.id), "addrs": addrs, "http": self.http, "control": self.control}
+
+    def end_call(self, task: asyncio.Task[Any]) -> None:
+        progress = self.calls.pop(task)
+        if progress.fetched_bytes and progress.total_bytes:
+            self.fetched.appendleft(progress)
+
+    async def drain(self, seconds: float) -> None:
+        """Give the operations under way this long to finish."""
+        if self.calls:
+            await asyncio.wait(list(self.calls), timeout=seconds)
+
+    async def _cancel_calls(self) -> None:
+        for task in self.calls:
+            task.cancel()
+        await asyncio.gather(*self.calls, return_exceptions=True)
+
+
+@asynccontextmanager
+async def open_station(
+    config: Config, *, online: bool = True, gateway: bool = False, control: bool = False
+) -> AsyncIterator[Station]:
+    async with AsyncExitStack() as stack:
+        core = await stack.enter_async_context(open_core(config.repo, config.settings, online))
+        station = Station(core, config, asyncio.get_running_loop().time())
+        if config.swarm:
+            await core.env.offload(config.swarm.remember, config.repo)
+        if gateway:
+            from shoal._gateway.server import Gateway
+
+            server = Gateway(core, token_in(config.repo / GATEWAY_TOKEN_FILE))
+            stack.push_async_callback(server.close)
+            station.http = await server.start()
+        if control:
+            from shoal._control.server import control_port
+
+            station.control = await stack.enter_async_context(control_port(station))
+        stack.push_async_callback(station._cancel_calls)
+        yield station
