@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from shoal._config.spelling import suggestion
 from shoal._config.swarm import Swarm, choose_swarm
 from shoal._config.values import KINDS, read_value
+from shoal._files.options import ImportOptions
 from shoal._settings import Settings
 from shoal.errors import InvalidInput
 from shoal_protocol.errors import FormatError
@@ -83,7 +84,9 @@ def load_config(
     if "listen" not in values:
         reaches_out = swarm or values.get("mdns") or values.get("public")
         values["listen"] = (f"/ip4/{'0.0.0.0' if reaches_out else '127.0.0.1'}/tcp/{port}",)
-    return Config(repo, Settings(**values), origins, swarm)
+    settings = Settings(**values)
+    ImportOptions.parse(settings)  # Refuses a bad default now, and not at the first add.
+    return Config(repo, settings, origins, swarm)
 
 
 def _from_file(repo: Path) -> Iterator[_Stated]:

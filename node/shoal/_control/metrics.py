@@ -1,6 +1,5 @@
 """`/metrics`, for Prometheus."""
 
-import asyncio
 from collections.abc import Iterable
 
 from aiohttp import web
@@ -52,7 +51,6 @@ async def metrics(station: Station) -> web.Response:
         "routing_peers": sum(len(bucket) for table in tables for bucket in table.buckets),
         "provider_records": sum(table.provider_records for table in tables),
         "budget_used_bytes": station.core.budget.used,
-        "tasks": len(asyncio.all_tasks()),
         "dht_lookups": routing.stats.lookups,
         "dht_queries": routing.stats.queries,
         "dht_failed_queries": routing.stats.failed_queries,

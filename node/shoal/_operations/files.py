@@ -148,7 +148,8 @@ async def stat(
     call: Call, *, target: str, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
 ) -> Document:
     async with call.open(target, peers, timeout) as (_, entry):
-        return {**entry.stat(), "pinned": bool(await call.core.store.find_pin(entry.cid))}
+        pinned = await call.core.store.find_pin(entry.cid) is not None
+        return {**entry.stat(), "name": entry.name, "pinned": pinned}
 
 
 @operation("manifest", network=True)

@@ -29,6 +29,7 @@ async def status(call: Call) -> Document:
         "received_bytes": core.exchange.received_bytes,
         "transfers": len(core.transfers),
         "announce_backlog": core.routing.backlog,
+        "tasks": len(asyncio.all_tasks()),
     }
 
 

@@ -66,9 +66,8 @@ async def perform(
     try:
         while not task.done():
             await asyncio.wait([task], timeout=PROGRESS_SECONDS if on_progress else None)
-            if on_progress and not task.cancelled():
-                if isinstance(sent := on_progress(call.snapshot()), Awaitable):
-                    await sent
+            if on_progress and isinstance(sent := on_progress(call.snapshot()), Awaitable):
+                await sent
     finally:
         task.cancel()
         await asyncio.gather(task, return_exceptions=True)
