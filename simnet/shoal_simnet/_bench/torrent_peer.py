@@ -30,7 +30,7 @@ def main(torrent: str, folder: str, rate: int, ip: str, peers: list[str]) -> Non
     import libtorrent
 
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1})  # Its threads inherit this.
-    session = libtorrent.session(libtorrent.high_performance_seed() | _settings(libtorrent, ip))
+    session = libtorrent.session(_settings(libtorrent, ip))
     params = libtorrent.load_torrent_file(torrent)
     params.save_path = folder
     params.flags &= ~(libtorrent.torrent_flags.auto_managed | libtorrent.torrent_flags.paused)
@@ -49,16 +49,21 @@ def main(torrent: str, folder: str, rate: int, ip: str, peers: list[str]) -> Non
         signal.pause()
 
 
-def _settings(libtorrent: Any, ip: str) -> dict[str, object]:
+def _settings(libtorrent: Any, ip: str) -> Any:
     off = ("dht", "lsd", "upnp", "natpmp", "incoming_utp", "outgoing_utp", "ip_notifier")
-    return {f"enable_{feature}": False for feature in off} | {
-        "listen_interfaces": f"{ip}:0",
-        "outgoing_interfaces": ip,
-        "dht_bootstrap_nodes": "",
-        "allow_multiple_connections_per_ip": True,
-        "out_enc_policy": int(libtorrent.enc_policy.disabled),
-        "alert_mask": 0,
-    }
+    fastest = libtorrent.high_performance_seed()
+    return (
+        fastest
+        | {f"enable_{feature}": False for feature in off}
+        | {
+            "listen_interfaces": f"{ip}:0",
+            "outgoing_interfaces": ip,
+            "dht_bootstrap_nodes": "",
+            "allow_multiple_connections_per_ip": True,
+            "out_enc_policy": int(libtorrent.enc_policy.disabled),
+            "alert_mask": 0,
+        }
+    )
 
 
 def _download(handle: Any) -> tuple[float, float]:

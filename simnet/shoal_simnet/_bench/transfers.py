@@ -4,6 +4,8 @@ import secrets
 from collections.abc import Iterator
 from functools import partial
 
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
+
 from shoal._settings import GIB, MIB
 from shoal._units import format_size
 from shoal_simnet._bench import floors, torrent
@@ -33,7 +35,7 @@ def fetch(bench: Bench) -> Iterator[Result]:
     """`pin add` of a large file from one peer, the command's start-up included."""
     original = bench.file()
     floor = {
-        "ChaCha20-Poly1305 alone": partial(floors.cipher, floors.ChaCha20Poly1305, bench.size),
+        "ChaCha20-Poly1305 alone": partial(floors.cipher, ChaCha20Poly1305, bench.size),
         "BLAKE3 alone": partial(floors.hashing, bench.size),
     }
     for medium in bench.media:
@@ -49,7 +51,7 @@ def fetch(bench: Bench) -> Iterator[Result]:
                     **fetches(bench, medium, held),
                     torrent.NAME: partial(seeder.download, medium),
                     **floor,
-                    "AES-GCM alone": partial(floors.cipher, floors.AESGCM, bench.size),
+                    "AES-GCM alone": partial(floors.cipher, AESGCM, bench.size),
                 },
             )
         ours, speed = result.median(SHOAL.name), speed_over_kubo(result)

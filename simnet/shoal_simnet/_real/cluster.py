@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from shoal_simnet._real.daemon import Daemon
 from shoal_simnet._real.kubo import KuboProcess
@@ -30,7 +30,7 @@ class Cluster:
         self._temporary = folder is None
         self.folder = Path(tempfile.mkdtemp(prefix="shoal-cluster-") if folder is None else folder)
 
-    def __enter__(self) -> "Cluster":
+    def __enter__(self) -> Self:
         try:
             self.add_nodes(self._size)
         except BaseException:

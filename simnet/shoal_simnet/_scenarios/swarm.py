@@ -77,7 +77,7 @@ async def churn(
 async def long_fat_link(
     sim: Simulation, *, size: int = SIZE, mbit: int = 1000, rtt: float = 0.15
 ) -> Outcome:
-    """One source and one receiver, far apart on a fast link. The second half counts as under way."""
+    """One source and one receiver, far apart on a fast link. "Under way" is the second half."""
     link = Link(up=mbit * MBIT, down=mbit * MBIT, rtt=rtt)
     swarm = await Swarm.gather(sim, size, [link], [link])
     await swarm.download()

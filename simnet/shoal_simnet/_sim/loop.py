@@ -4,6 +4,9 @@ It has no sockets and no threads. Timers that fall due together run in the order
 were set, so a run depends on nothing but its code and its seed.
 """
 
+# asyncio's stubs want its own Handle classes, which cost more than a simulation can afford.
+# mypy: disable-error-code="override, assignment"
+
 import asyncio
 import contextvars
 import heapq

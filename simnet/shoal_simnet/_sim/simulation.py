@@ -6,10 +6,13 @@ import logging
 import random
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
+from shoal._store.memory import MemoryState, MemoryStore
+from shoal_protocol.buffers import Buffer
 from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_simnet._sim.environment import SimEnvironment
@@ -27,6 +30,18 @@ LISTEN = f"/ip4/0.0.0.0/tcp/{PORT}"
 DAY_SECONDS = 86_400.0
 
 
+class _SharedBlocks(dict[bytes, Buffer]):
+    """One copy of each block for all nodes. Sharing must not hide that a node took a wrong one."""
+
+    def setdefault(self, multihash: bytes, data: Buffer, /) -> Buffer:
+        if multihash not in self:
+            self[multihash] = bytes(data)
+        kept = bytes(self[multihash])
+        if len(kept) != len(data) or not kept.startswith(data):  # `==` is slow on a memoryview.
+            raise AssertionError(f"two nodes stored different bytes as {multihash.hex()}")
+        return kept
+
+
 class SimNode:
     """A machine with its key, store and state, which outlive the node that runs on it."""
 
@@ -35,13 +50,11 @@ class SimNode:
     def __init__(
         self, sim: "Simulation", transport: SimTransport, place: Place, settings: Settings
     ) -> None:
-        from shoal._store.memory import MemoryState, MemoryStore
-
         self.transport = transport
         self.settings = settings
         self.id = transport.key.peer_id
         self.env = sim.environment()
-        self.store = MemoryStore(self.env)
+        self.store = MemoryStore(self.env, sim.blocks)
         self.state = MemoryState()
         self.running = False
         self._sim = sim
@@ -99,9 +112,10 @@ class Simulation:
     def __init__(self, seed: int) -> None:
         self.seed = seed
         self.random = random.Random(seed)
-        self.loop = VirtualLoop()
+        self.loop = VirtualLoop()  # type: ignore[abstract]  # It has no sockets or processes.
         self.network = Network(self.loop, random.Random(self.random.getrandbits(64)))
         self.nodes: list[SimNode] = []
+        self.blocks = _SharedBlocks()
 
     @property
     def now(self) -> float:
@@ -126,8 +140,8 @@ class Simulation:
     ) -> SimNode:
         """A node that is not started yet."""
         transport = self.network.attach(self.key(), link, place, ip=ip, firewalled=firewalled)
-        given = {"listen": (LISTEN,), "bootstrap": tuple(str(node.addr) for node in bootstrap)}
-        self.nodes.append(SimNode(self, transport, place, Settings(**given | settings)))
+        usual = Settings(listen=(LISTEN,), bootstrap=tuple(str(node.addr) for node in bootstrap))
+        self.nodes.append(SimNode(self, transport, place, replace(usual, **settings)))
         return self.nodes[-1]
 
     async def start_node(self, **options: Any) -> SimNode:

@@ -81,7 +81,7 @@ class Soak:
         )
         await self._audit()
         return Outcome(
-            dict(sorted(self._counts.items())) | self._gauges.figures(),
+            {**dict(sorted(self._counts.items())), **self._gauges.figures()},
             {promise: not self._broken[promise] for promise in PROMISES} | self._gauges.targets(),
         )
 
