@@ -143,9 +143,7 @@ class AutoNat:
         try:
             async with asyncio.timeout(PROBE_SECONDS):
                 with await host.open_stream(server.peer, PROTOCOL) as stream:
-                    await stream.write_message(
-                        autonat.encode_request(PeerInfo(host.id, candidates))
-                    )
+                    await stream.write_message(autonat.encode_request(host.id, candidates))
                     response = Response.decode(await stream.read_message(MAX_MESSAGE_BYTES) or b"")
         except (Unreachable, FormatError, TimeoutError) as error:
             log.debug("no dial-back from %s: %r", server.peer, error)

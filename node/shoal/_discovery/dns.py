@@ -27,6 +27,7 @@ CACHED_ANSWERS = 1024
 
 _VERSIONS = {"dns": (4, 6), "dns4": (4,), "dns6": (6,)}
 _RECORD_TYPES = {4: "A", 6: "AAAA"}
+_FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 _LOOPBACK = {4: "127.0.0.1", 6: "::1"}
 
 
@@ -146,8 +147,7 @@ def _dnsaddrs(texts: Sequence[str], suffix: tuple[tuple[str, str], ...]) -> list
 
 
 async def _ask_system(name: str, versions: Sequence[int]) -> list[str]:
-    families = {(4,): socket.AF_INET, (6,): socket.AF_INET6}
-    family = families.get(tuple(versions), socket.AF_UNSPEC)
+    family = _FAMILIES[versions[0]] if len(versions) == 1 else socket.AF_UNSPEC
     try:
         found = await asyncio.get_running_loop().getaddrinfo(
             name, None, family=family, type=socket.SOCK_STREAM

@@ -12,7 +12,7 @@ import logging
 from typing import TYPE_CHECKING
 
 import ifaddr
-from zeroconf import (
+from zeroconf import (  # type: ignore[attr-defined]
     DNSOutgoing,
     DNSQuestion,
     DNSText,
@@ -158,7 +158,9 @@ def _open() -> AsyncZeroconf:
 def _nearby(addrs: tuple[Multiaddr, ...]) -> list[Multiaddr]:
     """Anyone can announce anything, so only addresses that stay off the internet are dialled."""
     links = [
-        ipaddress.ip_network((ip.ip if ip.is_IPv4 else ip.ip[0], ip.network_prefix), strict=False)
+        ipaddress.ip_network(
+            (ip.ip if isinstance(ip.ip, str) else ip.ip[0], ip.network_prefix), False
+        )
         for adapter in ifaddr.get_adapters()
         for ip in adapter.ips
     ]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from shoal._names.courier import Courier
 from shoal._names.keeper import Keeper
-from shoal._names.shelf import Shelf
+from shoal._names.shelf import File, Shelf
 from shoal._names.survey import Listing, Survey
 from shoal._units import format_size
 from shoal.errors import CorruptData, InvalidInput, NotFound
@@ -61,7 +61,7 @@ class Catalogue:
         """List content that is stored here. Returns once durable, and offered to its holders."""
         _check(name)
         await self._shelf.load()
-        entry = self._shelf.write(cid, name, size, withdrawn=False)
+        (entry,) = await self._shelf.write([File(cid, name, size)], withdrawn=False)
         await self._spread([entry])
         return Listing.of(entry, providers=1)
 
@@ -75,9 +75,8 @@ class Catalogue:
                 f"this node has not published {name_or_cid!r}, and only a file's publisher can "
                 "unpublish it. `shoal files` shows who published what"
             )
-        await self._spread(
-            [shelf.write(old.cid, old.name, old.size, withdrawn=True) for old in ours]
-        )
+        files = [File(entry.cid, entry.name, entry.size) for entry in ours]
+        await self._spread(await shelf.write(files, withdrawn=True))
         return [Listing.of(entry, providers=0) for entry in ours]
 
     async def files(
@@ -126,7 +125,6 @@ class Catalogue:
         return survey.listings()
 
     async def _spread(self, entries: Sequence[Entry]) -> None:
-        await self._shelf.save()
         self._keeper.shelf_changed()
         contents = list(dict.fromkeys(entry.cid.multihash for entry in entries))
         offer = partial(self._keeper.offer, entries=entries)

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from shoal._names.shelf import MAX_ENTRIES
-from shoal.errors import Unreachable
+from shoal.errors import ShoalError
 from shoal_protocol.errors import FormatError
 from shoal_protocol.names.catalogue import (
     MAX_MESSAGE_BYTES,
@@ -52,7 +52,7 @@ class Courier:
                         return
                     await hear(decode_page(page))
                 raise FormatError("the answer is longer than any shelf")
-        except (Unreachable, FormatError, TimeoutError) as error:
+        except (ShoalError, FormatError, TimeoutError) as error:
             log.debug("no catalogue from %s: %r", peer, error)
 
     async def visit_all(

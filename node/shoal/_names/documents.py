@@ -1,4 +1,4 @@
-"""What names keep over a restart, as DAG-CBOR documents in the node's state."""
+"""What names keep over a restart, as DAG-CBOR lists in the node's state."""
 
 import asyncio
 from collections.abc import Callable
@@ -18,16 +18,16 @@ class Document:
         self.lock = asyncio.Lock()
         """Held from reading to writing, so that no change overwrites another."""
 
-    async def load(self, read: Callable[[Any], T], empty: T) -> T:
+    async def load(self, read: Callable[[Any], T]) -> T:
         """A damaged document raises CorruptData, and so is never replaced by an empty one."""
         data = await self._state.load(self._name)
         try:
-            return empty if data is None else read(dagcbor.decode(data))
+            return read([] if data is None else dagcbor.decode(data))
         except (ValueError, TypeError, LookupError) as error:
             raise CorruptData(
                 f"the repo's {self._name!r} state is damaged: {error}. "
                 "Restore that file from a backup, or move it away to start afresh"
             ) from None
 
-    async def save(self, value: Any) -> None:
-        await self._state.save(self._name, dagcbor.encode(value))
+    async def save(self, rows: list[Any]) -> None:
+        await self._state.save(self._name, dagcbor.encode(rows))

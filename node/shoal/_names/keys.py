@@ -77,7 +77,7 @@ class Keychain:
 
     async def _load(self) -> dict[str, PrivateKey]:
         return await self._document.load(
-            lambda rows: {name: PrivateKey.decode(key) for name, key in rows}, {}
+            lambda rows: {name: PrivateKey.decode(key) for name, key in rows}
         )
 
     async def _save(self, keys: dict[str, PrivateKey]) -> None:

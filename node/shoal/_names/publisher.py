@@ -28,6 +28,7 @@ LIFETIME_SECONDS = 48 * 3600.0
 TTL_SECONDS = 300.0
 MIN_LIFETIME_SECONDS = 1.0
 REPUBLISH_SECONDS = 4 * 3600.0
+RETRY_SECONDS = 60.0
 ENOUGH_HOLDERS = 10
 """With fewer, a new peer brings the next sending forward."""
 
@@ -161,9 +162,10 @@ class Publisher:
 
     def _schedule(self, name: PeerId, publication: _Publication, peers: int) -> None:
         schedule = self._schedules.setdefault(name, _Schedule())
-        now = asyncio.get_running_loop().time()
-        schedule.due = now + min(REPUBLISH_SECONDS, publication.lifetime / 2)
         schedule.short_sendings = 0 if peers >= ENOUGH_HOLDERS else schedule.short_sendings + 1
+        retry = math.inf if peers else RETRY_SECONDS * schedule.short_sendings
+        pause = min(REPUBLISH_SECONDS, publication.lifetime / 2, retry)
+        schedule.due = asyncio.get_running_loop().time() + pause
         self._rescheduled.set()
 
     def _on_peer(self, peer: PeerId) -> None:
@@ -171,7 +173,7 @@ class Publisher:
         now = asyncio.get_running_loop().time()
         for schedule in self._schedules.values():
             if schedule.short_sendings:
-                schedule.due = min(schedule.due, now + min(schedule.short_sendings, 60))
+                schedule.due = min(schedule.due, now + min(schedule.short_sendings, RETRY_SECONDS))
                 self._rescheduled.set()
 
     async def _keep_alive(self) -> None:
@@ -203,7 +205,7 @@ class Publisher:
 
     async def _load(self) -> dict[PeerId, _Publication]:
         return await self._document.load(
-            lambda rows: {PeerId.from_bytes(name): _Publication(*row) for name, *row in rows}, {}
+            lambda rows: {PeerId.from_bytes(name): _Publication(*row) for name, *row in rows}
         )
 
     async def _save(self, publications: dict[PeerId, _Publication]) -> None:

@@ -11,7 +11,7 @@ import contextlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._names.documents import Document
 from shoal._names.holdings import Holdings
@@ -31,6 +31,12 @@ MAX_WITHDRAWALS = 2048
 MAX_ENTRIES = MAX_OWN_ENTRIES + MAX_FOREIGN_ENTRIES + 2 * MAX_WITHDRAWALS
 
 
+class File(NamedTuple):
+    cid: Cid
+    name: str
+    size: int
+
+
 class Shelf:
     def __init__(self, core: "Core") -> None:
         self.entries: dict[Subject, Entry] = {}
@@ -47,8 +53,8 @@ class Shelf:
             return
         async with self._document.lock:
             if not self._loaded:
-                saved = await self._document.load(lambda rows: list(map(bytes, rows)), [])
-                self.entries = {entry.subject: entry for entry in await self.verified(saved)}
+                saved = await self._document.load(lambda rows: list(map(bytes, rows)))
+                self._put(await self.verified(saved))
                 self._loaded = True
 
     async def save(self) -> None:
@@ -71,46 +77,29 @@ class Shelf:
         """Those of the entries that are genuine."""
         return await self._core.env.offload(_genuine, encoded) if encoded else []
 
-    def write(self, cid: Cid, name: str, size: int, *, withdrawn: bool) -> Entry:
-        """Sign an entry of our own. It supersedes the last one even if the clock went back."""
-        host = self._core.host
-        earlier = self.entries.get(Subject(host.id, cid.v1(), name))
-        listed = sum(self.is_own(each) and not each.withdrawn for each in self.entries.values())
-        if listed >= MAX_OWN_ENTRIES and (earlier is None or earlier.withdrawn):
-            raise InvalidInput(
-                f"a node publishes at most {MAX_OWN_ENTRIES} names. "
-                "Unpublish some, or publish a folder instead of its files"
-            )
-        sequence = max(
-            int(self._core.env.wall_time() * 1000), earlier.sequence + 1 if earlier else 0
-        )
-        entry = Entry.sign(host.key, cid, name, size, sequence, withdrawn)
-        self._put(entry)
-        self._trim()
-        return entry
+    async def write(self, files: Sequence[File], *, withdrawn: bool) -> list[Entry]:
+        """Sign entries of our own. They count only once durable, so a failure changes nothing."""
+        async with self._document.lock:
+            entries = [self._sign(file, withdrawn) for file in files]
+            after = self.entries | {entry.subject: entry for entry in entries}
+            listed = sum(self.is_own(each) and not each.withdrawn for each in after.values())
+            if listed > MAX_OWN_ENTRIES and not withdrawn:
+                raise InvalidInput(
+                    f"a node publishes at most {MAX_OWN_ENTRIES} names. "
+                    "Unpublish some, or publish a folder instead of its files"
+                )
+            await self._document.save([entry.encoded for entry in after.values()])
+            self._put(entries)
+        return entries
 
     async def adopt(self, entries: Sequence[Entry]) -> list[Entry]:
         """Keep what is news to us and ours to keep. Gives the withdrawals that ended a listing."""
         held = await self._held(filter(self._is_news, entries))
-        ended = []
-        foreign = Counter(
-            subject.cid
-            for subject, entry in self.entries.items()
-            if not (entry.withdrawn or self.is_own(entry))
-        )
-        for entry in filter(self._is_news, held):
-            earlier, cid = self.entries.get(entry.subject), entry.subject.cid
-            if earlier is not None and not earlier.withdrawn:
-                ended += [entry] if entry.withdrawn else []
-            elif not (entry.withdrawn or self.is_own(entry)):
-                if (
-                    foreign[cid] >= MAX_FOREIGN_ENTRIES_PER_CID
-                    or foreign.total() >= MAX_FOREIGN_ENTRIES
-                ):
-                    continue
-                foreign[cid] += 1
-            self._put(entry)
-        self._trim()
+        news = self._fitting([entry for entry in held if self._is_news(entry)]) if held else []
+        ended = [entry for entry in news if entry.withdrawn and self._lists(entry.subject)]
+        if news:
+            self._put(news)
+            self.unsaved = True
         return ended
 
     async def vouch_for(self, entries: Sequence[Entry]) -> list[Entry]:
@@ -139,12 +128,38 @@ class Shelf:
         whole = await self._holdings.among([each.cid for each in entries if not each.withdrawn])
         return [entry for entry in entries if entry.withdrawn or entry.cid in whole]
 
-    def _put(self, entry: Entry) -> None:
-        self.entries.pop(entry.subject, None)
-        self.entries[entry.subject] = entry
-        self.unsaved = True
+    def _sign(self, file: File, withdrawn: bool) -> Entry:
+        """It supersedes the last entry about the file, even if the clock went back."""
+        host, (cid, name, size) = self._core.host, file
+        earlier = self.entries.get(Subject(host.id, cid.v1(), name))
+        now = int(self._core.env.wall_time() * 1000)
+        sequence = max(now, earlier.sequence + 1) if earlier else now
+        return Entry.sign(host.key, cid, name, size, sequence, withdrawn)
 
-    def _trim(self) -> None:
+    def _lists(self, subject: Subject) -> bool:
+        return subject in self.entries and not self.entries[subject].withdrawn
+
+    def _is_foreign_listing(self, entry: Entry) -> bool:
+        return not (entry.withdrawn or self.is_own(entry))
+
+    def _fitting(self, entries: Sequence[Entry]) -> list[Entry]:
+        """Other publishers' listings get in while there is room, and displace nothing."""
+        foreign = list(filter(self._is_foreign_listing, self.entries.values()))
+        room, by_cid = MAX_FOREIGN_ENTRIES - len(foreign), Counter(e.subject.cid for e in foreign)
+        fitting = []
+        for entry in entries:
+            if self._is_foreign_listing(entry) and not self._lists(entry.subject):
+                if room <= 0 or by_cid[entry.subject.cid] >= MAX_FOREIGN_ENTRIES_PER_CID:
+                    continue
+                room -= 1
+                by_cid[entry.subject.cid] += 1
+            fitting.append(entry)
+        return fitting
+
+    def _put(self, entries: Iterable[Entry]) -> None:
+        for entry in filter(self._is_news, entries):
+            self.entries.pop(entry.subject, None)
+            self.entries[entry.subject] = entry
         withdrawals = [entry for entry in self.entries.values() if entry.withdrawn]
         for own in (True, False):
             kind = [entry for entry in withdrawals if self.is_own(entry) == own]

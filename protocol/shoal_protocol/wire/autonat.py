@@ -4,7 +4,7 @@ Version 1 is the one that Kubo and Helia both speak, and the one by which Kubo d
 to serve the DHT.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -56,8 +56,8 @@ class Response(NamedTuple):
         return cls(Status(message.response.status), addrs[0] if addrs else None)
 
 
-def encode_request(peer: PeerInfo) -> bytes:
-    info = _Peer(id=peer.id, addrs=map(bytes, peer.addrs[:MAX_ADDRESSES]))
+def encode_request(peer: PeerId, addrs: Sequence[Multiaddr]) -> bytes:
+    info = _Peer(id=peer, addrs=map(bytes, addrs))
     return schema.serialize(_Message(type=_DIAL, dial=_Dial(peer=info)))
 
 

@@ -22,7 +22,7 @@ def addrs(*texts):
 
 
 def test_autonat_messages_read_back():
-    assert autonat.decode_request(autonat.encode_request(ASKER)) == ASKER
+    assert autonat.decode_request(autonat.encode_request(*ASKER)) == ASKER
     assert Response.decode(ANSWER.encode()) == ANSWER
     assert Response.decode(Response(Status.DIAL_ERROR).encode()) == (Status.DIAL_ERROR, None)
 
@@ -48,7 +48,7 @@ def test_one_request_cannot_scan_ports():
     assert len(autonat.at_ip_of(SEEN_AT, ports)) == autonat.MAX_DIALS
 
 
-@given(damaged(autonat.encode_request(ASKER)), damaged(ANSWER.encode()))
+@given(damaged(autonat.encode_request(*ASKER)), damaged(ANSWER.encode()))
 def test_damaged_autonat_messages_raise_only_format_errors(request, response):
     with contextlib.suppress(FormatError):
         assert autonat.decode_request(request).id

@@ -27,7 +27,7 @@ def entry(name="report.pdf", *, cid=CID, size=7, sequence=1, withdrawn=False):
 
 
 @pytest.mark.parametrize(
-    "name", ["a + b $.txt", "résumé", "数据", "می\u200cخواهم", ".hidden", "caf\udce9", "n" * 255]
+    "name", ["a + b $.txt", "résumé", "数据", "joined\u200dword", ".hidden", "caf\udce9", "n" * 255]
 )
 def test_names_survive_unchanged(name):
     read = Entry.verify(entry(name).encoded)
