@@ -6,8 +6,9 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from shoal._gateway.errors import Refusal
+from shoal._settings import Settings
 
-IMMUTABLE = "public, max-age=29030400, immutable"
+IMMUTABLE = "max-age=29030400, immutable"
 
 CORS = {
     "Access-Control-Allow-Origin": "*",
@@ -73,6 +74,11 @@ def byte_range(headers: Mapping[str, str], size: int, etag: str) -> range | None
         f"the range lies outside the content, which has {size} bytes.",
         {"Content-Range": f"bytes */{size}"},
     )
+
+
+def cache_control(settings: Settings, freshness: str) -> str:
+    """A shared cache must not hand out what needs a token."""
+    return f"{'private' if settings.http_auth == 'all' else 'public'}, {freshness}"
 
 
 def content_disposition(kind: str, name: str) -> str:

@@ -5,7 +5,6 @@ reading, and it logs a traceback for each malformed request.
 """
 
 import asyncio
-import errno
 import fcntl
 import logging
 import os
@@ -35,7 +34,8 @@ MAX_HEADER_BYTES = 8192
 """For the request line, and for each header."""
 MAX_HEADERS = 64
 READ_BUFFER_BYTES = 256 * 1024
-SHUTDOWN_SECONDS = 0.5
+SHUTDOWN_SECONDS = 1.5
+"""aiohttp waits this long for answers under way, twice over, before it cancels them."""
 
 _BUSY_BODY = b'{"error": "busy", "message": "Too many connections are open. Try again shortly."}'
 _BUSY = (
@@ -63,7 +63,7 @@ class Listener:
                 lambda: _Connection(self), host, port, ssl=tls, backlog=MAX_CONNECTIONS
             )
         except OSError as error:
-            reason = os.strerror(error.errno) if error.errno in errno.errorcode else str(error)
+            reason = os.strerror(code) if (code := error.errno or 0) > 0 else str(error)
             raise ShoalError(
                 f"cannot serve HTTP on {address}: {reason}. Choose another address with {setting}."
             ) from None
@@ -133,7 +133,7 @@ class _Connection(web.RequestHandler):
             listener.server,
             loop=asyncio.get_running_loop(),
             logger=log,
-            access_log=None,
+            access_log=None,  # type: ignore[arg-type]  # Documented, but not in its signature.
             keepalive_timeout=listener.idle_seconds,
             max_line_size=MAX_HEADER_BYTES,
             max_field_size=MAX_HEADER_BYTES,

@@ -87,15 +87,13 @@ def _select(request: web.BaseRequest, headers: dict[str, str], size: int) -> tup
 
 
 async def _joined(body: Body) -> Body:
-    pending = bytearray()
+    pending: list[Buffer] = []
+    size = 0
     async with aclosing(body):
         async for piece in body:
-            if not pending and len(piece) >= WRITE_BYTES:
-                yield piece
-                continue
-            pending += piece
-            if len(pending) >= WRITE_BYTES:
-                yield pending
-                pending = bytearray()
+            pending.append(piece)
+            if (size := size + len(piece)) >= WRITE_BYTES:
+                yield b"".join(pending) if len(pending) > 1 else piece
+                pending, size = [], 0
     if pending:
-        yield pending
+        yield b"".join(pending)

@@ -1,0 +1,158 @@
+"""The forms in which /ipfs/ and /ipns/ give an entry: as itself, or verifiably."""
+
+from aiohttp import web
+
+from shoal._files.car import export_car
+from shoal._files.entry import Entry, resolve
+from shoal._files.failures import NoSuchPath
+from shoal._gateway import media, pages
+from shoal._gateway.address import Address, redirect
+from shoal._gateway.errors import Refusal
+from shoal._gateway.fetches import Fetches
+from shoal._gateway.formats import MEDIA_TYPES, car_request
+from shoal._gateway.headers import CORS, content_disposition
+from shoal._gateway.routing import record_headers
+from shoal._gateway.sending import send_bytes, send_generated
+from shoal._gateway.visit import Visit
+from shoal.errors import InvalidInput
+from shoal_protocol.formats.cid import CODEC_NAMES, Cid
+from shoal_protocol.wire.peer_id import PeerId
+
+# The forms in which a block of each codec is valid just as it is. None is converted (IPIP-524).
+_DOCUMENT_FORMS = {
+    "dag-json": ("dag-json", "json"),
+    "dag-cbor": ("dag-cbor", "cbor"),
+    "json": ("json",),
+    "cbor": ("cbor",),
+}
+
+
+async def send(visit: Visit, address: Address, entry: Entry, form: str) -> web.StreamResponse:
+    request = visit.request
+    if form not in ("", "html") and "format" not in request.query:
+        query = request.rel_url.update_query(format=form).raw_query_string
+        visit.headers["Content-Location"] = f"{address.url_path}?{query}"
+    if form == "car":
+        return await _send_car(visit, entry)
+    if form == "raw":
+        return _send_block(visit, entry, form, "bin")
+    if entry.kind == "other":
+        return await _send_document(visit, address, entry, form)
+    if form == "tar":
+        _attach(visit.request, visit.headers, f"{entry.cid}.tar")
+        return await visit.send_tar(entry, entry.name or str(entry.cid))
+    # Many clients accept JSON first and anything after; only `format=json` insists on it.
+    insists = form == "json" and "format" in request.query and entry.kind != "file"
+    if insists or form not in ("", "html", "json"):
+        raise _not_acceptable(entry, form)
+    if entry.kind == "directory":
+        return await _send_directory(visit, address, entry)
+    return await send_file(visit, address, entry, entry.cid)
+
+
+async def send_ipns_record(
+    fetches: Fetches, request: web.BaseRequest, address: Address
+) -> web.Response:
+    if not isinstance(address.subject, PeerId) or address.segments:
+        raise InvalidInput("an IPNS record is asked for as /ipns/KEY, with no path.")
+    record = await fetches.ipns_record(request, address.subject)
+    headers = CORS | record_headers(fetches.core, record)
+    headers |= {"X-Ipfs-Path": address.content_path, "Vary": "Accept"}
+    _attach(request, headers, f"{address.root}.ipns-record")
+    return send_bytes(request, headers, record.encoded)
+
+
+async def send_file(visit: Visit, address: Address, entry: Entry, tag: Cid) -> web.StreamResponse:
+    if entry.kind == "symlink" and entry.node is not None:
+        visit.headers |= {"Content-Type": "inode/symlink", "Etag": f'"{tag}"'}
+        return send_bytes(visit.request, visit.headers, entry.node.data)
+    await describe_file(visit, address, entry, tag)
+    return await visit.send_file(entry)
+
+
+async def describe_file(visit: Visit, address: Address, entry: Entry, tag: Cid) -> None:
+    query, headers = visit.request.query, visit.headers
+    name = query.get("filename") or entry.name
+    headers["Etag"] = f'"{tag}"'
+    headers["Content-Type"] = media.by_name(name) or await _sniff(visit, entry)
+    if query.get("download") == "true":
+        headers["Content-Disposition"] = content_disposition("attachment", name or str(entry.cid))
+    elif query.get("filename"):
+        headers["Content-Disposition"] = content_disposition("inline", name)
+    if not address.isolated:
+        media.confine(headers)
+
+
+async def index_of(visit: Visit, entry: Entry) -> Entry | None:
+    if entry.kind != "directory":
+        return None
+    try:
+        index = await resolve(visit.session, entry.cid, [b"index.html"], follow_manifests=False)
+    except NoSuchPath:
+        return None
+    return index if index.kind == "file" else None
+
+
+async def _sniff(visit: Visit, entry: Entry) -> str:
+    """A range further on must not wait for the file's first block, so it goes without."""
+    later = not visit.request.headers.get("Range", "bytes=0-").startswith("bytes=0-")
+    if later and entry.size > len(entry.block):
+        return media.BINARY
+    return media.by_content(await visit.head_of(entry, media.SNIFF_BYTES))
+
+
+async def _send_directory(visit: Visit, address: Address, entry: Entry) -> web.StreamResponse:
+    if not address.slash:
+        return redirect(visit.request, address.url_path + "/")
+    if index := await index_of(visit, entry):
+        return await send_file(visit, address, index, entry.cid)
+    return await pages.send_listing(visit, address, entry)
+
+
+async def _send_document(visit: Visit, address: Address, entry: Entry, form: str) -> web.Response:
+    codec = CODEC_NAMES.get(entry.cid.codec, "")
+    if entry.remainder:
+        raise Refusal(501, f"the path ends inside {entry.cid}. It must end at a link.")
+    if codec not in _DOCUMENT_FORMS:
+        raise _not_acceptable(entry, form or "a file")
+    if form == "html" and codec.startswith("dag-"):
+        return await pages.send_preview(visit, address, entry)
+    form = codec if form in ("", "html") else form
+    if form not in _DOCUMENT_FORMS[codec]:
+        raise _not_acceptable(entry, form)
+    return _send_block(visit, entry, form, codec.removeprefix("dag-"))
+
+
+def _send_block(visit: Visit, entry: Entry, form: str, extension: str) -> web.Response:
+    visit.headers |= {"Content-Type": MEDIA_TYPES[form], "Etag": f'"{entry.cid}.{form}"'}
+    shown = extension == "json" and visit.request.query.get("download") != "true"
+    _attach(visit.request, visit.headers, f"{entry.cid}.{extension}", shown=shown)
+    return send_bytes(visit.request, visit.headers, entry.block)
+
+
+async def _send_car(visit: Visit, entry: Entry) -> web.StreamResponse:
+    scope, entity_bytes, duplicates = wanted = car_request(visit.request)
+    dups = "y" if duplicates else "n"
+    # The blocks on the path are part of the answer, so they are part of its tag.
+    variant = Cid.of(repr((entry.roots, wanted)).encode()).multihash[-8:].hex()
+    visit.headers["Etag"] = f'W/"{entry.cid}.car.{variant}"'
+    visit.headers["Content-Type"] = f"{MEDIA_TYPES['car']}; version=1; order=dfs; dups={dups}"
+    if duplicates and "car-dups" not in visit.request.query and "Content-Location" in visit.headers:
+        visit.headers["Content-Location"] += "&car-dups=y"
+    _attach(visit.request, visit.headers, f"{entry.cid}.car")
+    body = export_car(visit.session, entry, scope=scope, entity_bytes=entity_bytes, dups=duplicates)
+    return await send_generated(visit.request, visit.headers, body)
+
+
+def _attach(
+    request: web.BaseRequest, headers: dict[str, str], name: str, *, shown: bool = False
+) -> None:
+    name = request.query.get("filename") or name
+    headers["Content-Disposition"] = content_disposition("inline" if shown else "attachment", name)
+
+
+def _not_acceptable(entry: Entry, form: str) -> Refusal:
+    codec = CODEC_NAMES.get(entry.cid.codec, f"codec {entry.cid.codec:#x}")
+    return Refusal(
+        406, f"{entry.cid} is {codec} and cannot be given as {form}. Ask for ?format=raw or car."
+    )
