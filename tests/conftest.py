@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.nodes import make_core  # noqa: F401
+
 settings.register_profile(
     "seeded",
     derandomize=True,

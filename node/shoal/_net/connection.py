@@ -36,6 +36,8 @@ class Connection:
     listen_addrs: tuple[Multiaddr, ...] = ()
     observed_addr: Multiaddr | None = None
 
+    configured = False
+    """Whether the user named this peer."""
     rtt: float | None = None
     """The shortest round trip seen."""
     received_bytes = 0

@@ -153,17 +153,25 @@ class Host:
         """Connect to an address that the user gave, which may lack its /p2p/ID."""
         peer, place = addr.peer_id, addr.without_peer()
         if peer and (connection := self.connection(peer)):
+            news, connection.configured = not connection.configured, True
+            if news and connection.identified:
+                for callback in self.on_identified:
+                    callback(connection)
             return connection
-        if not is_dialable(place):
+        self.require_dialable(addr)
+        if peer == self.id:
+            raise Unreachable(f"{addr} is this node's own address")
+        connection = self._adopt(await self._dialer.dial(place, peer, trusted=True), outbound=True)
+        connection.configured = True
+        self.book.add(connection.peer, [connection.remote_addr])
+        return connection
+
+    def require_dialable(self, addr: Multiaddr) -> None:
+        if not is_dialable(addr.without_peer()):
             raise InvalidInput(
                 f"cannot dial {addr}: Shoal needs a host and a TCP port, "
                 "as in /ip4/192.0.2.1/tcp/4001/p2p/ID"
             )
-        if peer == self.id:
-            raise Unreachable(f"{addr} is this node's own address")
-        connection = self._adopt(await self._dialer.dial(place, peer, trusted=True), outbound=True)
-        self.book.add(connection.peer, [connection.remote_addr])
-        return connection
 
     async def dial_back(self, peer: PeerId, addr: Multiaddr) -> None:
         """Prove that `peer` can be reached at `addr`, or raise Unreachable."""

@@ -41,7 +41,7 @@ class Stream:
         self._window = yamux.INITIAL_WINDOW_BYTES
         self._needed = 0
         self._reader: asyncio.Future[None] | None = None
-        self._writers: list[asyncio.Future[None]] = []
+        self._writers: list[tuple[int, asyncio.Future[None]]] = []
         self._failure: str | None = None
 
     async def read_message(self, limit: int) -> bytes | None:
@@ -70,11 +70,16 @@ class Stream:
         await self.write(varint.encode(len(data)), data)
 
     async def write(self, *parts: Buffer) -> None:
-        """Queue the parts in one piece, and wait until most have left."""
         self.write_nowait(*parts)
-        while self.flow.queued > WRITE_AHEAD_BYTES:
-            self._writers.append(asyncio.get_running_loop().create_future())
-            await self._writers[-1]
+        await self.drain()
+
+    async def drain(self) -> None:
+        """Wait until most of what is queued so far has left."""
+        mark = self.flow.sent + self.flow.queued - WRITE_AHEAD_BYTES
+        if self.flow.sent < mark:
+            self._check()
+            self._writers.append((mark, writer := asyncio.get_running_loop().create_future()))
+            await writer
             self._check()
 
     def write_nowait(self, *parts: Buffer) -> None:
@@ -134,10 +139,10 @@ class Stream:
             self._reader.set_result(None)
 
     def wake_writers(self) -> None:
-        if self._failure or self.flow.queued <= WRITE_AHEAD_BYTES:
-            while self._writers:
-                if not (writer := self._writers.pop(0)).done():
-                    writer.set_result(None)
+        while self._writers and (self._failure or self._writers[0][0] <= self.flow.sent):
+            _, writer = self._writers.pop(0)
+            if not writer.done():
+                writer.set_result(None)
 
     def fail(self, reason: str) -> None:
         """What arrived before the failure can still be read."""

@@ -41,7 +41,7 @@ class TcpTransport:
         self._sockets: set[Socket] = set()
         self._handshakes: list[Multiaddr] = []
         self._tasks = Tasks()
-        self._warned_at: dict[str, float] = {}
+        self._quiet_until: dict[str, float] = {}
 
     async def listen(self, addr: Multiaddr, doorkeeper: Doorkeeper) -> list[Multiaddr]:
         if addr.ip is None or addr.tcp_port is None:
@@ -159,11 +159,8 @@ class TcpTransport:
 
     def _warn(self, subject: str, message: str) -> None:
         now = asyncio.get_running_loop().time()
-        if (
-            subject not in self._warned_at
-            or now > self._warned_at[subject] + WARNING_INTERVAL_SECONDS
-        ):
-            self._warned_at[subject] = now
+        if now >= self._quiet_until.get(subject, now):
+            self._quiet_until[subject] = now + WARNING_INTERVAL_SECONDS
             log.warning("%s", message)
 
 

@@ -2,7 +2,7 @@
 
 
 class MemoryBudget:
-    """Covers read-ahead, send queues and stream windows.
+    """Covers blocks on their way in, read ahead, or on their way out.
 
     Nobody waits for the budget, so it cannot deadlock: each user works with a small fixed
     minimum, and takes from here only what makes it faster.
@@ -11,16 +11,11 @@ class MemoryBudget:
     def __init__(self, total_bytes: int) -> None:
         self.total = total_bytes
         self.used = 0
+        self.sharers = 0
 
     @property
     def free(self) -> int:
         return max(0, self.total - self.used)
-
-    def try_take(self, size: int) -> bool:
-        if size > self.free:
-            return False
-        self.used += size
-        return True
 
     def take(self, size: int) -> None:
         """Count memory that is in use already, even if that overdraws the budget."""

@@ -82,9 +82,9 @@ def seal(cipher: Cipher, parts: Iterable[Buffer]) -> list[bytes]:
     runs.append(b"".join(small))
 
     frames: list[bytes] = []
-    for run in map(memoryview, runs):
+    for run in runs:
         for start in range(0, len(run), MAX_PLAIN_BYTES):
-            sealed = cipher.encrypt(run[start : start + MAX_PLAIN_BYTES])
+            sealed = cipher.encrypt(memoryview(run)[start : start + MAX_PLAIN_BYTES])
             frames += len(sealed).to_bytes(2), sealed
     return frames
 

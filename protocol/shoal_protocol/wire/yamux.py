@@ -28,15 +28,16 @@ _RESOURCE_LIMIT = 0x1002
 class Flow:
     """The state of one stream."""
 
-    __slots__ = ("closing", "credit", "id", "outbox", "peer_finished", "queued", "send_window")
+    __slots__ = ("closing", "credit", "id", "outbox", "peer_finished", "queued", "sent", "window")
 
     def __init__(self, stream_id: int) -> None:
         self.id = stream_id
         self.credit = INITIAL_WINDOW_BYTES
         """What the peer may still send."""
-        self.send_window = INITIAL_WINDOW_BYTES
+        self.window = INITIAL_WINDOW_BYTES
+        """What we may still send."""
         self.outbox: deque[Buffer] = deque()
-        self.queued = 0
+        self.queued = self.sent = 0
         self.closing = False
         self.peer_finished = False
 
@@ -147,9 +148,10 @@ class Muxer:
         return events
 
     def _write_frame(self, flow: Flow, out: list[Buffer]) -> int:
-        size = left = min(flow.queued, flow.send_window, MAX_FRAME_BYTES)
+        size = left = min(flow.queued, flow.window, MAX_FRAME_BYTES)
         flow.queued -= size
-        flow.send_window -= size
+        flow.sent += size
+        flow.window -= size
         if size:
             out.append(_HEADER.pack(0, _DATA, 0, flow.id, size))
         while left:
@@ -159,7 +161,7 @@ class Muxer:
                 part = memoryview(part)[:left]
             out.append(part)
             left -= len(part)
-        if flow.queued and flow.send_window:
+        if flow.queued and flow.window:
             self._ready[flow.id] = flow
         elif flow.closing and not flow.queued:
             out.append(_HEADER.pack(0, _WINDOW_UPDATE, _FIN, flow.id, 0))
@@ -189,7 +191,7 @@ class Muxer:
                 if flow.credit < 0:
                     raise ProtocolError("it sent more than its yamux window allows")
         elif flow and not self._flags & _RST:  # On a reset, the length is an error code.
-            flow.send_window += length
+            flow.window += length
             if flow.queued:
                 self._ready[flow.id] = flow
         if flow and not self._remaining:

@@ -1,0 +1,35 @@
+"""One fetch's share of the node's memory budget."""
+
+from shoal._runtime.budget import MemoryBudget
+
+MAX_BYTES = 48 * 1024 * 1024
+FETCHING_SHARE = 0.75
+"""The rest of the budget is left for serving."""
+
+
+class Allowance:
+    def __init__(self, budget: MemoryBudget) -> None:
+        self.held = 0
+        """Bytes in memory, or promised a place there."""
+        self.reserved = 0
+        self._budget = budget
+        budget.sharers += 1
+
+    @property
+    def free(self) -> int:
+        return self.reserved - self.held
+
+    def fits(self, size: int) -> bool:
+        """One block always does, so every fetch can go on however busy the node is."""
+        return not self.held or size <= self.free
+
+    def resize(self, wanted: int) -> None:
+        share = int(self._budget.total * FETCHING_SHARE) // self._budget.sharers
+        target = min(wanted, share, MAX_BYTES, self.reserved + self._budget.free)
+        self._budget.take(max(target, self.held) - self.reserved)
+        self.reserved = max(target, self.held)
+
+    def close(self) -> None:
+        self._budget.give_back(self.reserved)
+        self._budget.sharers -= 1
+        self.reserved = 0

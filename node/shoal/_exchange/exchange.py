@@ -1,0 +1,247 @@
+"""Bitswap on a running node: it moves messages between the peers and the two state machines."""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from shoal._exchange.link import Link
+from shoal._exchange.server import Server
+from shoal._exchange.shunned import Shunned
+from shoal._net.connection import Connection
+from shoal._net.host import Host
+from shoal._net.stream import Stream
+from shoal._runtime.budget import MemoryBudget
+from shoal._runtime.environment import Environment
+from shoal._runtime.tasks import Tasks
+from shoal._settings import Settings
+from shoal._store.interface import Store
+from shoal_protocol.bitswap import message
+from shoal_protocol.bitswap.client import Client
+from shoal_protocol.bitswap.message import Kind, Message
+from shoal_protocol.bitswap.swarm import Swarm
+from shoal_protocol.bitswap.wantlist import Peer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.wire.peer_id import PeerId
+
+if TYPE_CHECKING:
+    from shoal._exchange.fetch import Fetch
+    from shoal._exchange.gateways import Gateways
+
+log = logging.getLogger("shoal.exchange")
+
+TICK_SECONDS = 0.1
+RELINK_SECONDS = 1.0
+WINDOW_BYTES = 64 * 1024 * 1024
+"""A stream's window. What really comes is set by our wants, which the memory budget limits."""
+RECHECK_BATCH = 1024
+
+
+class Exchange:
+    def __init__(
+        self, host: Host, store: Store, budget: MemoryBudget, settings: Settings, env: Environment
+    ) -> None:
+        self.host = host
+        self.store = store
+        self.budget = budget
+        self.tasks = Tasks()
+        self.client = Client(env.random, settings.download_limit)
+        self.server = Server(self, settings.upload_limit, self.tasks)
+        self.links: dict[PeerId, Link] = {}
+        """Made on need: most peers of a DHT server never trade a block with it."""
+        self.gateways: Gateways | None = None
+        self.shunned = Shunned()
+        self.fetches: dict[Swarm, Fetch] = {}
+        self.landing: dict[bytes, Block] = {}
+        """Blocks that have arrived, and are on their way into the store."""
+        self.received_bytes = 0
+        self._loop = asyncio.get_running_loop()
+        self._poll_due = self._recheck_due = False
+        self._ticker: asyncio.TimerHandle | None = None
+        self._pacer: asyncio.TimerHandle | None = None
+
+        host.handle(message.PROTOCOL, self._receive)
+        for event in host.on_connected, host.on_identified:
+            event.append(lambda connection: self.link_if_fetching(connection.peer))
+        host.on_disconnected.append(self._disconnected)
+
+    @property
+    def sent_bytes(self) -> int:
+        return self.server.sent_bytes
+
+    def traffic(self, peer: PeerId) -> tuple[int, int]:
+        """Block bytes sent to and received from a connected peer."""
+        link = self.links.get(peer)
+        return (link.sent_bytes, link.received_bytes) if link else (0, 0)
+
+    async def close(self) -> None:
+        for timer in self._ticker, self._pacer:
+            if timer:
+                timer.cancel()
+        await self.tasks.close()
+        self.server.close()
+
+    def enlist(self, swarm: Swarm, fetch: "Fetch") -> None:
+        first = not self.fetches
+        self.fetches[swarm] = fetch
+        if first:
+            for connection in self.host.connections():
+                self.link_if_fetching(connection.peer)
+        self._ticker = self._ticker or self._loop.call_later(TICK_SECONDS, self._tick)
+
+    def discharge(self, swarm: Swarm) -> None:
+        del self.fetches[swarm]
+        self.client.close(swarm, self._loop.time())
+        self.poll_soon()
+
+    def poll_soon(self) -> None:
+        if not self._poll_due:
+            self._poll_due = True
+            self._loop.call_soon(self._poll)
+
+    def deliver(self, peer: Peer, label: str, block: Block) -> None:
+        """Hand a block to the fetches that want it. Raises ProtocolError if none ever did."""
+        swarms = self.client.on_block(peer, block, self._loop.time())
+        self.received_bytes += len(block.data)
+        for swarm in swarms:
+            self.fetches[swarm].on_block(block, label)
+        if not swarms and (circle := self.client.once_wanted(block.cid)):
+            circle.duplicate_bytes += len(block.data)
+        self.poll_soon()
+
+    def stored(self, blocks: Sequence[Block]) -> None:
+        """Pass fetched blocks on to the peers that are waiting for them."""
+        for cid, data in blocks:
+            self.server.ledgers.on_stored(cid, len(data))
+        self.server.dispatch()
+
+    def recheck(self) -> None:
+        """Content was added here. Peers, or our own fetches, may be waiting for it."""
+        if not self._recheck_due and (self.client.wants or self.server.ledgers.missing):
+            self._recheck_due = True
+            self.tasks.spawn(self._recheck())
+
+    def link_if_fetching(self, peer: PeerId) -> None:
+        connection = self.host.connection(peer) if self.fetches else None
+        if connection is None or peer in self.shunned:
+            return
+        if not connection.identified or message.PROTOCOL in connection.protocols:
+            self._link(peer).listen(self._loop.time())
+
+    def broken(self, link: Link) -> None:
+        """A message may be lost, so forget what the peer was told, and begin afresh."""
+        if self.links.get(link.id) is link:
+            self._unlink(link)
+            self._loop.call_later(RELINK_SECONDS, self.link_if_fetching, link.id)
+
+    async def _receive(self, stream: Stream) -> None:
+        if stream.connection.closed:
+            return
+        stream.widen(WINDOW_BYTES)
+        inbound = self._link(stream.peer).inbound
+        inbound.append(stream)
+        try:
+            while (data := await stream.read_message(message.MAX_MESSAGE_BYTES)) is not None:
+                if stream.connection.closed and not self.host.connection(stream.peer):
+                    return
+                link, received = self._link(stream.peer), message.decode(data)
+                del data
+                self._on_answers(link, received)
+                entries, full = received.entries, received.full
+                del received  # Or its blocks would stay in memory until the next message.
+                if entries or full:
+                    await self.server.on_wants(link, entries, full=full)
+        except FormatError as error:
+            log.warning("dropped peer %s: %s", stream.peer, error)
+            self.shunned.add(stream.peer)
+            self.host.disconnect(stream.peer, str(error))
+        finally:
+            inbound.remove(stream)
+
+    def _on_answers(self, link: Link, received: Message) -> None:
+        for block in received.blocks:
+            self.deliver(link.peer, link.label, block)
+            link.received_bytes += len(block.data)
+        if not self.fetches or link.id in self.shunned:
+            return
+        now = self._loop.time()
+        for cid, have in received.presences:
+            if have:
+                self.client.on_have(link.peer, cid)
+            else:
+                self.client.on_dont_have(link.peer, cid, now)
+        for entry in received.entries:
+            if entry.kind is not Kind.CANCEL:
+                self.client.on_want(link.peer, entry.cid)
+        if self.client.stirred:
+            self.poll_soon()
+
+    def _poll(self) -> None:
+        self._poll_due = False
+        now = self._loop.time()
+        self.client.poll(now)
+        while self.client.changed:
+            peer, _ = self.client.changed.popitem()
+            if not isinstance(peer.name, PeerId):
+                assert self.gateways
+                self.gateways.send(peer)
+            elif peer.urgent:
+                self.links[peer.name].send_notes()
+            else:
+                self.links[peer.name].send_notes_soon()
+        if self.client.stirred and self._pacer is None:
+            delay = max(0.0, self.client.bucket.ready_at - now)
+            self._pacer = self._loop.call_later(delay + 0.001, self._paced)
+
+    def _paced(self) -> None:
+        self._pacer = None
+        self._poll()
+
+    def _tick(self) -> None:
+        self._ticker = self._loop.call_later(TICK_SECONDS, self._tick) if self.fetches else None
+        now = self._loop.time()
+        for link in self.links.values():
+            if link.peer.askers:
+                link.listen(now)
+        for peer in self.client.on_tick(now):
+            if isinstance(peer.name, PeerId) and (connection := self.host.connection(peer.name)):
+                connection.probe()
+        for fetch in list(self.fetches.values()):
+            fetch.on_tick(now)
+        self._poll()
+
+    async def _recheck(self) -> None:
+        self._recheck_due = False
+        wanted = iter([want.cid for want in self.client.wants.values()] + self.server.wanted())
+        while cids := list(islice(wanted, RECHECK_BATCH)):
+            for cid, size in zip(cids, await self.store.sizes(cids), strict=True):
+                if size is not None:
+                    self._found_here(cid, size)
+            self.server.dispatch()
+            self.poll_soon()
+
+    def _found_here(self, cid: Cid, size: int) -> None:
+        self.server.ledgers.on_stored(cid, size)
+        for swarm in self.client.found_elsewhere(cid, self._loop.time()):
+            self.fetches[swarm].look_again(cid)
+
+    def _link(self, peer: PeerId) -> Link:
+        if peer not in self.links:
+            ledger = self.server.ledgers.add_peer(peer)
+            self.links[peer] = Link(self.host, self.client.add_peer(peer), ledger, self.broken)
+            self.links[peer].listen(self._loop.time())
+            self.poll_soon()
+        return self.links[peer]
+
+    def _disconnected(self, connection: Connection) -> None:
+        if link := self.links.get(connection.peer):
+            self._unlink(link)
+
+    def _unlink(self, link: Link) -> None:
+        del self.links[link.id]
+        self.client.remove_peer(link.id, self._loop.time())
+        self.server.ledgers.remove_peer(link.id)
+        link.close()
+        self.poll_soon()

@@ -1,0 +1,301 @@
+"""Many blocks at once, from the store or else the network, within a share of memory.
+
+An item is looked up in the index, launched (read, or wanted from peers), and taken. A fetched
+block is stored before it can be taken.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable, Coroutine
+from itertools import islice
+from typing import TYPE_CHECKING, Any, Self
+
+from shoal._exchange.allowance import MAX_BYTES, Allowance
+from shoal_protocol.bitswap.swarm import Swarm
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
+
+if TYPE_CHECKING:
+    from shoal._exchange.session import Session
+
+LOOKUP_BATCH = 512
+MAX_LAUNCHED = 4096
+BATCH_BYTES = 4 * 1024 * 1024
+"""How much is read from the store ahead of the caller, and handed over at a time."""
+GUESSED_BYTES = 256 * 1024
+
+
+class Item:
+    __slots__ = ("cid", "data", "done", "held", "place", "read", "size", "stored", "tag")
+
+    def __init__(self, cid: Cid, tag: Any, size: int | None, read: bool, place: int) -> None:
+        self.cid, self.tag, self.size, self.read, self.place = cid, tag, size, read, place
+        self.data: Buffer | None = None
+        self.stored = self.done = False
+        self.held = 0
+
+
+class Fetch:
+    def __init__(self, session: "Session", *, ordered: bool) -> None:
+        self._session = session
+        self._exchange = session.exchange
+        self._ordered = ordered
+        self._allowance = Allowance(self._exchange.budget)
+        self._appetite = BATCH_BYTES if ordered else MAX_BYTES
+        """A stream reads further ahead only when its reader has had to wait for the network."""
+        self._swarm: Swarm | None = None
+
+        self._untaken = self._launched = self._read_bytes = 0
+        self._unknown: deque[Item] = deque()
+        self._known: deque[Item] = deque()
+        self._again: list[Item] = []
+        self._wanted: dict[bytes, list[Item]] = {}
+        self._arrived: list[tuple[Block, list[Item]]] = []
+        self._results: deque[Item] = deque()
+        """In order: all that are launched. Otherwise: those that are done."""
+
+        self._workers: dict[Callable[[], Coroutine[Any, Any, None]], asyncio.Task[None]] = {}
+        self._waiter: asyncio.Future[None] | None = None
+        self._waiting_since = 0.0
+        self._error: Exception | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for worker in self._workers.values():
+            worker.cancel()
+        if self._swarm:
+            self._exchange.discharge(self._swarm)
+        for block, _items in self._arrived:
+            self._exchange.landing.pop(block.cid.multihash, None)
+        self._allowance.close()
+
+    def __len__(self) -> int:
+        return self._untaken
+
+    def add(self, cid: Cid, tag: Any = None, size: int | None = None, read: bool = True) -> None:
+        """`size` is a hint. Without `read`, the block is only made sure of, and comes as None."""
+        size = size if size is None else min(size, MAX_BLOCK_BYTES)
+        self._unknown.append(Item(cid, tag, size, read, self._session.map(cid)))
+        self._untaken += 1
+
+    async def take(self) -> list[tuple[Any, Cid, Buffer | None]]:
+        """At least one result. Raises NotFound or Stalled when the timeout passes without any."""
+        starved = False
+        while not (self._results and self._results[0].done):
+            if self._error:
+                raise self._error
+            if not self._untaken:
+                return []
+            self._advance()
+            starved = starved or bool(self._wanted)
+            loop = asyncio.get_running_loop()
+            self._waiter, self._waiting_since = loop.create_future(), loop.time()
+            await self._waiter
+        taken, size = [], 0
+        while self._results and self._results[0].done and size < BATCH_BYTES:
+            item = self._results.popleft()
+            taken.append((item.tag, item.cid, item.data))
+            size += item.held
+            self._read_bytes -= item.held * item.stored
+        self._untaken -= len(taken)
+        self._launched -= len(taken)
+        self._allowance.held -= size
+        self._appetite += size * starved
+        self._advance(ahead=True)
+        return taken
+
+    # The exchange calls these.
+
+    def on_block(self, block: Block, source: str | None) -> None:
+        """`source` is None where another fetch has brought the block."""
+        items, size = self._wanted.pop(block.cid.multihash), len(block.data)
+        self._session.on_block(block, source, [item.place for item in items])
+        excess = self._allowance.held + size - items[0].held - self._allowance.reserved
+        for item in items:
+            item.size = size
+        if excess > self._allowance.reserved + BATCH_BYTES:
+            # Its size was misstated, or others fetch faster than our caller reads.
+            self._retry(items)
+            return
+        self._hold(items[0], size)
+        self._exchange.landing[block.cid.multihash] = block
+        self._arrived.append((Block(items[0].cid, block.data), items))
+        self._work(self._store_arrivals)
+        self._set_room()
+
+    def look_again(self, cid: Cid) -> None:
+        self._retry(self._wanted.pop(cid.multihash))
+
+    def on_tick(self, now: float) -> None:
+        if self._swarm and self._waiter and not self._waiter.done() and not self._workers:
+            self._advance()
+            if error := self._session.verdict(self._swarm, self._waiting_since, now):
+                self._fail(error)
+
+    # From the store.
+
+    def _advance(self, *, ahead: bool = False) -> None:
+        self._allowance.resize(min(self._appetite, self._untaken * MAX_BLOCK_BYTES))
+        self._set_room()
+        if self._has_work() and not (ahead and self._allowance.reserved < GUESSED_BYTES * 4):
+            self._work(self._look_up)
+
+    def _has_work(self) -> bool:
+        if self._known:
+            return bool(self._again) or self._may_launch(self._known[0])
+        return bool(self._again or self._unknown)
+
+    def _may_launch(self, item: Item) -> bool:
+        if self._launched >= MAX_LAUNCHED or (item.stored and self._read_bytes >= BATCH_BYTES):
+            return False
+        cost = self._cost(item)
+        return not cost or self._allowance.fits(cost)
+
+    def _cost(self, item: Item) -> int:
+        """In bulk a wanted block takes memory only once it is asked for, which `room` limits."""
+        if not (item.read if item.stored else self._ordered):
+            return 0
+        if item.size is not None:
+            return item.size
+        return self._swarm.usual_size if self._swarm else GUESSED_BYTES
+
+    async def _look_up(self) -> None:
+        while self._has_work():
+            if not self._known and self._unknown:
+                batch = list(islice(self._unknown, LOOKUP_BATCH))
+                await self._locate(batch)
+                self._known += (self._unknown.popleft() for _ in batch)
+            batch, self._again = self._again, []
+            await self._launch(batch + self._launchable())
+
+    async def _locate(self, items: list[Item]) -> None:
+        sizes = await self._session.locate([item.cid for item in items])
+        for item, size in zip(items, sizes, strict=True):
+            if size is not None:
+                item.stored, item.size = True, size
+
+    def _launchable(self) -> list[Item]:
+        batch = []
+        while self._known and self._may_launch(self._known[0]):
+            batch.append(item := self._known.popleft())
+            self._hold(item, self._cost(item))
+            self._read_bytes += item.held * item.stored
+            self._launched += 1
+            if self._ordered:
+                self._results.append(item)
+        return batch
+
+    async def _launch(self, items: list[Item]) -> None:
+        doubtful = []
+        for item in items:
+            if item.stored:
+                continue
+            if self._exchange.client.once_wanted(item.cid):
+                doubtful.append(item)  # Another fetch may have stored it since the lookup.
+            else:
+                self._want(item)
+        if doubtful:
+            await self._locate(doubtful)
+            for item in doubtful:
+                self._read_bytes += item.held * item.stored
+                if not item.stored:
+                    self._want(item)
+        await self._read([item for item in items if item.stored])
+
+    async def _read(self, items: list[Item]) -> None:
+        reads = [item for item in items if item.read]
+        found = await self._exchange.store.read([item.cid for item in reads]) if reads else []
+        for item, data in zip(reads, found, strict=True):
+            item.data = data
+        for item in items:
+            if item.read and item.data is None:  # It was corrupt, or has been evicted.
+                self._read_bytes -= item.held
+                item.stored = False
+                self._want(item)
+            else:
+                self._session.on_local(item.place)
+                self._finish(item)
+
+    # From the network.
+
+    def _want(self, item: Item) -> None:
+        if self._swarm is None:
+            self._swarm = self._session.open_swarm(item.cid, ordered=self._ordered)
+            self._exchange.enlist(self._swarm, self)
+            self._set_room()
+        self._session.require_fetchable(item.cid)
+        self._wanted.setdefault(item.cid.multihash, []).append(item)
+        landing = self._exchange.landing.get(item.cid.multihash)
+        if landing and item.cid.multihash not in self._exchange.client.wants:
+            self.on_block(landing, None)
+        else:
+            self._exchange.client.want(self._swarm, item.cid, item.size)
+            self._exchange.poll_soon()
+
+    def _retry(self, items: list[Item]) -> None:
+        if self._ordered:
+            self._again += items
+        else:
+            for item in items:
+                self._hold(item, 0)
+            self._launched -= len(items)
+            self._unknown += items
+        self._advance()
+
+    def _set_room(self) -> None:
+        if self._swarm:
+            room = max(self._allowance.free, not self._allowance.held)
+            room = MAX_BYTES if self._ordered else room
+            if room > self._swarm.room <= self._swarm.asked_bytes:
+                self._exchange.client.stirred[self._swarm] = None
+                self._exchange.poll_soon()
+            self._swarm.room = room
+
+    async def _store_arrivals(self) -> None:
+        while self._arrived:
+            batch = self._arrived[:]
+            await self._session.keep([block for block, _ in batch])
+            del self._arrived[: len(batch)]
+            for block, items in batch:
+                self._exchange.landing.pop(block.cid.multihash, None)
+                for item in items:
+                    item.data = block.data if item.read else None
+                    self._finish(item)
+                if not any(item.read for item in items):
+                    self._hold(items[0], 0)
+            self._set_room()
+
+    # Both.
+
+    def _hold(self, item: Item, size: int) -> None:
+        self._allowance.held += size - item.held
+        item.held = size
+
+    def _finish(self, item: Item) -> None:
+        item.done = True
+        if not self._ordered:
+            self._results.append(item)
+        if self._results[0].done:
+            self._wake()
+
+    def _work(self, job: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        if job not in self._workers and not self._error:
+            self._workers[job] = self._session.tasks.spawn(self._run(job))
+
+    async def _run(self, job: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        try:
+            await job()
+        except Exception as error:  # noqa: BLE001 - `take` raises it to the caller.
+            self._fail(error)
+        finally:
+            del self._workers[job]
+
+    def _fail(self, error: Exception) -> None:
+        self._error = self._error or error
+        self._wake()
+
+    def _wake(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)

@@ -1,0 +1,50 @@
+"""Trustless gateways, made to look like Bitswap peers so that one scheduler serves both."""
+
+import asyncio
+from typing import TYPE_CHECKING
+
+from shoal_protocol.bitswap.message import Kind
+from shoal_protocol.bitswap.wantlist import Peer
+from shoal_protocol.formats.cid import Block, Cid
+
+if TYPE_CHECKING:
+    from shoal._delegated.client import Delegates
+    from shoal._exchange.exchange import Exchange
+
+MAX_REQUESTS_PER_GATEWAY = 16
+
+
+class Gateways:
+    def __init__(self, exchange: "Exchange", delegates: "Delegates") -> None:
+        self.urls = delegates.gateways
+        self._exchange = exchange
+        self._delegates = delegates
+        self._requests: dict[tuple[Peer, bytes], asyncio.Task[None]] = {}
+        self._turns = {url: asyncio.Semaphore(MAX_REQUESTS_PER_GATEWAY) for url in self.urls}
+        for url in self._turns:
+            exchange.client.add_peer(url)
+
+    def send(self, peer: Peer) -> None:
+        """A gateway is taken to have each block until a request for it fails."""
+        for entries in peer.take_unsent():
+            for cid, kind, *_ in entries:
+                if earlier := self._requests.pop((peer, cid.multihash), None):
+                    earlier.cancel()
+                want = self._exchange.client.wants.get(cid.multihash)
+                if kind is Kind.BLOCK:
+                    request = self._exchange.tasks.spawn(self._get(peer, cid))
+                    self._requests[peer, cid.multihash] = request
+                elif kind is Kind.HAVE and want and peer not in want.lackers:
+                    self._exchange.client.on_have(peer, cid)
+
+    async def _get(self, peer: Peer, cid: Cid) -> None:
+        url = str(peer.name)
+        async with self._turns[url]:
+            data = await self._delegates.get_block(url, cid)
+        del self._requests[peer, cid.multihash]
+        peer.heard_at = now = asyncio.get_running_loop().time()
+        if data is None:
+            self._exchange.client.on_dont_have(peer, cid, now)
+            self._exchange.poll_soon()
+        else:
+            self._exchange.deliver(peer, url, Block(cid, data))

@@ -1,0 +1,119 @@
+"""Sending Bitswap messages to one peer.
+
+Streams are one-way, so we open our own: one for blocks and one for everything else, or a want
+would wait behind a block. Each closes when idle, before Helia would time it out.
+"""
+
+import asyncio
+from collections.abc import Callable
+
+from shoal._net.host import Host
+from shoal._net.stream import Stream, StreamError
+from shoal_protocol.bitswap import message
+from shoal_protocol.bitswap.ledger import Ledger
+from shoal_protocol.bitswap.wantlist import Peer
+from shoal_protocol.wire.peer_id import PeerId
+
+IDLE_SECONDS = 4.0
+NOTE_DELAY_SECONDS = 0.1
+"""Cancels, and news of blocks just stored, wait this long for company."""
+MAX_UNSENT_NOTE_BYTES = 1024 * 1024
+HEARD_BYTES = 1024
+
+
+class Lane:
+    def __init__(self, host: Host, peer: PeerId) -> None:
+        self._host = host
+        self._peer = peer
+        self._stream: Stream | None = None
+        self._used = self._closed = False
+
+    @property
+    def unsent_bytes(self) -> int:
+        return self._stream.flow.queued if self._stream else 0
+
+    def stream(self) -> Stream:
+        """A stream on the peer's best connection."""
+        connection = self._host.connection(self._peer)
+        if self._closed or connection is None:
+            raise StreamError(f"the connection to {self._peer} has ended")
+        self._used = True
+        loop = asyncio.get_running_loop()
+        connection.used_at = loop.time()
+        stream = self._stream
+        if stream is None or (stream.connection is not connection and not self.unsent_bytes):
+            if stream:
+                stream.release()
+            stream = self._stream = connection.open_stream(message.PROTOCOL)
+            loop.call_later(IDLE_SECONDS, self._close_if_idle, stream)
+        return stream
+
+    def close(self) -> None:
+        self._closed = True
+        if self._stream:
+            self._stream.reset()
+            self._stream = None
+
+    def _close_if_idle(self, stream: Stream) -> None:
+        if stream is not self._stream:
+            return
+        if self._used or self.unsent_bytes:
+            self._used = bool(self.unsent_bytes)
+            asyncio.get_running_loop().call_later(IDLE_SECONDS, self._close_if_idle, stream)
+        else:
+            stream.release()
+            self._stream = None
+
+
+class Link:
+    def __init__(
+        self, host: Host, peer: Peer, ledger: Ledger, broken: Callable[["Link"], None]
+    ) -> None:
+        self.id = ledger.peer
+        self.label = str(ledger.peer)
+        self.peer = peer
+        self.ledger = ledger
+        self.blocks = Lane(host, self.id)
+        self.inbound: list[Stream] = []
+        self.sent_bytes = self.received_bytes = 0
+        self._host = host
+        self._notes = Lane(host, self.id)
+        self._broken = broken
+        self._heard_bytes = 0
+        self._timer: asyncio.TimerHandle | None = None
+
+    def listen(self, now: float) -> None:
+        """Note whether blocks are arriving, even if a slow line has yet to complete one."""
+        heard = self.received_bytes + sum(stream.buffered for stream in self.inbound)
+        if abs(heard - self._heard_bytes) >= HEARD_BYTES:
+            self._heard_bytes, self.peer.heard_at = heard, now
+        if (connection := self._host.connection(self.id)) and connection.rtt is not None:
+            self.peer.pipe.rtt = connection.rtt
+
+    def send_notes(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+        presences, self.ledger.presences = self.ledger.presences, {}
+        batches = self.peer.take_unsent()
+        if not batches and not presences:
+            return
+        *earlier, last = batches or [[]]
+        try:
+            self._notes.stream().write_nowait(
+                *map(message.encode_notes, earlier), message.encode_notes(last, presences.values())
+            )
+        except StreamError:
+            self._broken(self)
+        if self._notes.unsent_bytes > MAX_UNSENT_NOTE_BYTES:
+            self._host.disconnect(self.id, "it does not read what it is sent")
+
+    def send_notes_soon(self) -> None:
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(NOTE_DELAY_SECONDS, self.send_notes)
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._notes.close()
+        self.blocks.close()

@@ -1,0 +1,176 @@
+"""Answering peers' wants from the store."""
+
+import asyncio
+import logging
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+from shoal._exchange.link import Link
+from shoal._net.stream import StreamError
+from shoal._runtime.tasks import Tasks
+from shoal.errors import ShoalError
+from shoal_protocol.bitswap import message, slots
+from shoal_protocol.bitswap.bucket import TokenBucket
+from shoal_protocol.bitswap.ledger import LIGHT_BYTES, Ledgers
+from shoal_protocol.bitswap.message import Entry, Presence
+from shoal_protocol.formats.cid import Block, Cid
+
+if TYPE_CHECKING:
+    from shoal._exchange.exchange import Exchange
+
+log = logging.getLogger("shoal.exchange")
+
+SHARED_BATCH_BYTES = 256 * 1024
+LONE_BATCH_BYTES = 4 * 1024 * 1024
+"""A peer with no rivals gets larger batches, which spare trips to the store's thread."""
+MESSAGE_BYTES = 256 * 1024
+STUCK_SECONDS = 30.0
+"""A peer that takes no byte of a block for this long is dropped."""
+
+
+class Server:
+    def __init__(self, exchange: "Exchange", upload_limit: int | None, tasks: Tasks) -> None:
+        self.ledgers = Ledgers()
+        self.sent_bytes = 0
+        self._exchange = exchange
+        self._store = exchange.store
+        self._budget = exchange.budget
+        self._tasks = tasks
+        self._loop = asyncio.get_running_loop()
+        self._bucket = TokenBucket(upload_limit)
+        self._slots = slots.Slots()
+        self._turns: list[Link] = []
+        """Who holds a slot."""
+        self._pacer: asyncio.TimerHandle | None = None
+        self._review: asyncio.TimerHandle | None = None
+
+    async def on_wants(self, link: Link, entries: list[Entry], *, full: bool) -> None:
+        if full:
+            self.ledgers.clear(link.ledger)
+        if requests := self.ledgers.on_entries(link.ledger, entries):
+            sizes = await self._store.sizes([request.entry.cid for request in requests])
+            for request, size in zip(requests, sizes, strict=True):
+                self.ledgers.on_lookup(link.ledger, request, size)
+            if link.ledger.presences:
+                link.send_notes()
+            self.dispatch()
+
+    def wanted(self) -> list[Cid]:
+        """The blocks that peers are waiting for us to get."""
+        return [
+            next(iter(waiting)).requests[multihash].entry.cid
+            for multihash, waiting in self.ledgers.missing.items()
+        ]
+
+    def dispatch(self) -> None:
+        """Send pending answers, and begin as many batches as there is room for."""
+        while self.ledgers.answered:
+            ledger, _ = self.ledgers.answered.popitem()
+            if ledger.presences:
+                self._exchange.links[ledger.peer].send_notes_soon()
+        while self.ledgers.waiting_peers:
+            now = self._loop.time()
+            if now < self._bucket.ready_at:
+                self._pacer = self._pacer or self._loop.call_later(
+                    self._bucket.ready_at - now + 0.001, self._paced
+                )
+                return
+            if not self._begin_batch(now):
+                return
+
+    def close(self) -> None:
+        for timer in self._pacer, self._review:
+            if timer:
+                timer.cancel()
+
+    def _paced(self) -> None:
+        self._pacer = None
+        self.dispatch()
+
+    def _begin_batch(self, now: float) -> bool:
+        ledger, limit = self.ledgers.next_light(), LIGHT_BYTES
+        if ledger is None:
+            if len(self._turns) >= (self._slots.limit if self._budget.free else slots.MIN_SLOTS):
+                self._review_soon()
+                return False
+            if (ledger := self.ledgers.next_turn(now)) is None:
+                return False
+            rivals = self.ledgers.waiting_peers > 1 or len(self._turns) > ledger.batches
+            limit = SHARED_BATCH_BYTES if rivals or self._bucket.limited else LONE_BATCH_BYTES
+        link = self._exchange.links[ledger.peer]
+        cids, size = self.ledgers.take(ledger, limit, now)
+        self._bucket.spend(size, now)
+        self._budget.take(size)
+        if limit != LIGHT_BYTES:
+            self._turns.append(link)
+        self._tasks.spawn(self._send(link, cids, size, holds_slot=limit != LIGHT_BYTES))
+        return True
+
+    async def _send(self, link: Link, cids: list[Cid], size: int, *, holds_slot: bool) -> None:
+        try:
+            blocks = []
+            for cid, data in zip(cids, await self._read(cids), strict=True):
+                if data is None:
+                    self.ledgers.say(link.ledger, Presence(cid, False))
+                else:
+                    blocks.append(Block(cid, data))
+            await self._write(link, blocks)
+        except StreamError:
+            self._exchange.broken(link)
+        finally:
+            self._budget.give_back(size)
+            self.ledgers.finish(link.ledger, size)
+            if holds_slot:
+                self._turns.remove(link)
+        self.dispatch()
+
+    async def _read(self, cids: list[Cid]) -> Sequence[bytes | memoryview | None]:
+        try:
+            return await self._store.read(cids)
+        except ShoalError as error:
+            log.warning("cannot serve %s: %s", cids[0], error)
+            return [None] * len(cids)
+
+    async def _write(self, link: Link, blocks: list[Block]) -> None:
+        stream = link.blocks.stream()
+        for group in _by_message(blocks):
+            stream.write_nowait(*message.encode_blocks(group))
+        size = sum(len(block.data) for block in blocks)
+        link.sent_bytes += size
+        self.sent_bytes += size
+        while True:
+            sent = stream.flow.sent
+            try:
+                async with asyncio.timeout(STUCK_SECONDS):
+                    return await stream.drain()
+            except TimeoutError:
+                if stream.flow.sent == sent:
+                    stream.connection.close("it does not read the blocks that it asked for")
+
+    def _review_soon(self) -> None:
+        if self._review is None:
+            self._review = self._loop.call_later(
+                slots.PERIOD_SECONDS, self._review_slots, self._departed_bytes()
+            )
+
+    def _review_slots(self, departed_before: int) -> None:
+        self._review = None
+        if self.ledgers.waiting_peers:
+            self._slots.on_period((self._departed_bytes() - departed_before) / slots.PERIOD_SECONDS)
+            self.dispatch()
+
+    def _departed_bytes(self) -> int:
+        return self.sent_bytes - sum(link.blocks.unsent_bytes for link in set(self._turns))
+
+
+def _by_message(blocks: list[Block]) -> Iterator[list[Block]]:
+    group: list[Block] = []
+    size = 0
+    for block in blocks:
+        if group and size + len(block.data) > MESSAGE_BYTES:
+            yield group
+            group, size = [], 0
+        group.append(block)
+        size += len(block.data)
+    if group:
+        yield group

@@ -1,0 +1,217 @@
+"""The serving half of Bitswap: what peers want from us, and who is served next.
+
+A want stays in its peer's ledger until it is answered with a block or a have, or is cancelled.
+So a want for a block that we lack is met as soon as the block arrives.
+"""
+
+import heapq
+from collections.abc import Iterable
+from itertools import islice
+
+from shoal_protocol.bitswap.message import Entry, Kind, Presence
+from shoal_protocol.formats.cid import Cid
+from shoal_protocol.wire.peer_id import PeerId
+
+MAX_WANTS_PER_PEER = 4096
+MAX_WANTS = 131_072
+ASSURED_WANTS_PER_PEER = 32
+"""What a peer may still list when all the others have filled the node."""
+SMALL_BLOCK_BYTES = 1024
+"""A block up to this size is sent in place of a have."""
+LIGHT_BYTES = 64 * 1024
+"""A batch up to this size does not wait for a turn on the uplink."""
+MAX_BATCH_BLOCKS = 512
+MAX_BATCHES_PER_PEER = 2
+FRESH_SECONDS = 5.0
+FRESH_SEARCH_PEERS = 256
+
+
+class Request:
+    __slots__ = ("entry", "looked_up", "size")
+
+    def __init__(self, entry: Entry) -> None:
+        self.entry = entry
+        self.looked_up = False
+        self.size: int | None = None
+        """Set once the block is queued for sending."""
+
+
+class Ledger:
+    def __init__(self, peer: PeerId) -> None:
+        self.peer = peer
+        self.requests: dict[bytes, Request] = {}
+        self.presences: dict[bytes, Presence] = {}
+        """Answers yet to be sent."""
+        self.batches = 0
+        self.sending_bytes = 0
+        self.queue: list[tuple[int, int, Request]] = []
+
+    def head(self) -> Request | None:
+        while self.queue:
+            request = self.queue[0][-1]
+            if self.requests.get(request.entry.cid.multihash) is request:
+                return request
+            heapq.heappop(self.queue)
+        return None
+
+
+class Ledgers:
+    def __init__(self) -> None:
+        self.ledgers: dict[PeerId, Ledger] = {}
+        self.answered: dict[Ledger, None] = {}
+        """The ledgers with presences to send."""
+        self.missing: dict[bytes, dict[Ledger, None]] = {}
+        self._turns: dict[Ledger, None] = {}
+        self._maybe_light: dict[Ledger, None] = {}
+        self._sent_at: dict[bytes, float] = {}
+        self._count = self._queued = 0
+
+    def add_peer(self, peer: PeerId) -> Ledger:
+        ledger = self.ledgers[peer] = Ledger(peer)
+        return ledger
+
+    def remove_peer(self, peer: PeerId) -> None:
+        ledger = self.ledgers.pop(peer)
+        self.clear(ledger)
+        self.answered.pop(ledger, None)
+
+    def clear(self, ledger: Ledger) -> None:
+        for multihash in list(ledger.requests):
+            self._drop(ledger, multihash)
+
+    def on_entries(self, ledger: Ledger, entries: Iterable[Entry]) -> list[Request]:
+        """Returns the requests whose blocks are to be looked up."""
+        fresh = []
+        for entry in entries:
+            multihash = entry.cid.multihash
+            if earlier := ledger.requests.get(multihash):
+                if entry.kind is Kind.HAVE and earlier.entry.kind is Kind.BLOCK:
+                    entry = entry._replace(kind=Kind.BLOCK)
+                self._drop(ledger, multihash)
+            if entry.kind is Kind.CANCEL:
+                ledger.presences.pop(multihash, None)
+            elif self._make_room(ledger):
+                fresh.append(request := Request(entry))
+                ledger.requests[multihash] = request
+                self.missing.setdefault(multihash, {})[ledger] = None
+                self._count += 1
+        return fresh
+
+    def on_lookup(self, ledger: Ledger, request: Request, size: int | None) -> None:
+        cid = request.entry.cid
+        if ledger.requests.get(cid.multihash) is not request or request.size is not None:
+            return
+        request.looked_up = True
+        if size is not None:
+            self._answer(ledger, request, size)
+        elif request.entry.send_dont_have:
+            self.say(ledger, Presence(cid, False))
+
+    def on_stored(self, cid: Cid, size: int) -> None:
+        for ledger in list(self.missing.get(cid.multihash, ())):
+            self._answer(ledger, ledger.requests[cid.multihash], size)
+
+    def say(self, ledger: Ledger, presence: Presence) -> None:
+        if len(ledger.presences) < MAX_WANTS_PER_PEER and self.ledgers.get(ledger.peer) is ledger:
+            ledger.presences[presence.cid.multihash] = presence
+            self.answered[ledger] = None
+
+    @property
+    def waiting_peers(self) -> int:
+        return len(self._turns)
+
+    def next_light(self) -> Ledger | None:
+        """A peer that is being sent nothing, and whose next block is small."""
+        while self._maybe_light:
+            ledger = next(iter(self._maybe_light))
+            del self._maybe_light[ledger]
+            head = ledger.head()
+            if head and not ledger.batches and (head.size or 0) <= LIGHT_BYTES:
+                return ledger
+        return None
+
+    def next_turn(self, now: float) -> Ledger | None:
+        """The peer to serve: the one with the least on its way, in rotation.
+
+        Among those, one whose block has not just gone to someone else is preferred. Receivers
+        can pass that block on, so a lone source spends its uplink on blocks that nobody has.
+        """
+        best, best_rank = None, (0, True)
+        for ledger in list(islice(self._turns, FRESH_SEARCH_PEERS)):
+            if (head := ledger.head()) is None:
+                del self._turns[ledger]
+            elif ledger.batches < MAX_BATCHES_PER_PEER:
+                sent_at = self._sent_at.get(head.entry.cid.multihash)
+                rank = ledger.sending_bytes, sent_at is not None and now - sent_at < FRESH_SECONDS
+                if best is None or rank < best_rank:
+                    best, best_rank = ledger, rank
+                if rank == (0, False):
+                    break
+        return best
+
+    def take(self, ledger: Ledger, max_bytes: int, now: float) -> tuple[list[Cid], int]:
+        """Begin a batch of at least one block, by priority. Pass its size to `finish` after."""
+        cids: list[Cid] = []
+        total = 0
+        while (request := ledger.head()) and len(cids) < MAX_BATCH_BLOCKS:
+            size, cid = request.size or 0, request.entry.cid
+            if cids and total + size > max_bytes:
+                break
+            self._drop(ledger, cid.multihash)
+            cids.append(cid)
+            total += size
+            if size > LIGHT_BYTES:
+                self._note_sent(cid.multihash, now)
+        ledger.batches += 1
+        ledger.sending_bytes += total
+        self._turns.pop(ledger, None)
+        if ledger.head():
+            self._turns[ledger] = None
+        return cids, total
+
+    def finish(self, ledger: Ledger, size: int) -> None:
+        ledger.batches -= 1
+        ledger.sending_bytes -= size
+
+    def _answer(self, ledger: Ledger, request: Request, size: int) -> None:
+        cid = request.entry.cid
+        if request.entry.kind is Kind.HAVE and size > SMALL_BLOCK_BYTES:
+            self._drop(ledger, cid.multihash)
+            self.say(ledger, Presence(cid, True))
+            return
+        self._stop_waiting(ledger, cid.multihash)
+        ledger.presences.pop(cid.multihash, None)
+        request.size = size
+        self._queued += 1
+        if len(ledger.queue) > 2 * MAX_WANTS_PER_PEER:
+            live = set(ledger.requests.values())
+            ledger.queue = sorted(item for item in ledger.queue if item[-1] in live)
+        heapq.heappush(ledger.queue, (-request.entry.priority, self._queued, request))
+        self._turns[ledger] = self._maybe_light[ledger] = None
+
+    def _make_room(self, ledger: Ledger) -> bool:
+        """A full ledger forgets one of its oldest wants for a block that we lack."""
+        limit = MAX_WANTS_PER_PEER if self._count < MAX_WANTS else ASSURED_WANTS_PER_PEER
+        if len(ledger.requests) < limit:
+            return True
+        for multihash, request in islice(ledger.requests.items(), ASSURED_WANTS_PER_PEER):
+            if request.looked_up and request.size is None:
+                self._drop(ledger, multihash)
+                return True
+        return False
+
+    def _drop(self, ledger: Ledger, multihash: bytes) -> None:
+        self._count -= 1
+        if ledger.requests.pop(multihash).size is None:
+            self._stop_waiting(ledger, multihash)
+
+    def _stop_waiting(self, ledger: Ledger, multihash: bytes) -> None:
+        del self.missing[multihash][ledger]
+        if not self.missing[multihash]:
+            del self.missing[multihash]
+
+    def _note_sent(self, multihash: bytes, now: float) -> None:
+        self._sent_at.pop(multihash, None)
+        self._sent_at[multihash] = now
+        while now - self._sent_at[oldest := next(iter(self._sent_at))] > FRESH_SECONDS:
+            del self._sent_at[oldest]
