@@ -257,3 +257,11 @@ require (
 	gopkg.in/yaml.v3 v3.0.1 // indirect
 	lukechampine.com/blake3 v1.4.1 // indirect
 )
+
+// Kubo replaces go-libp2p with a fork whose purpose is newer QUIC libraries. Go ignores the
+// replacements of a dependency, so we build on the released go-libp2p and hold QUIC at the
+// versions that it requires. The tests use TCP alone.
+replace (
+	github.com/quic-go/quic-go => github.com/quic-go/quic-go v0.60.0
+	github.com/quic-go/webtransport-go => github.com/quic-go/webtransport-go v0.11.1
+)
