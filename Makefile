@@ -1,0 +1,50 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+KUBO := .peers/ipfs
+HELIA := tests/interop/helia/node_modules/.package-lock.json
+
+export SHOAL_KUBO ?= $(abspath $(KUBO))
+
+.PHONY: demo test lint interop bench soak fuzz
+
+demo: .venv/with-shoal
+	@$(BIN)/shoal-simnet demo
+
+test: .venv/with-test
+	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/interop
+
+lint: .venv/with-test
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+interop: .venv/with-test .venv/with-interop $(KUBO) $(HELIA)
+	$(BIN)/pytest -q -n 2 --dist worksteal tests/interop
+
+bench: .venv/with-interop $(KUBO)
+	$(BIN)/shoal-simnet bench $(ARGS)
+
+soak: .venv/with-shoal
+	$(BIN)/shoal-simnet soak $(ARGS)
+
+fuzz: .venv/with-test .venv/with-fuzz
+	$(BIN)/python -m tests.fuzz.run $(ARGS)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/with-shoal: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/with-%: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable '.[$*]'
+	@touch $@
+
+$(KUBO): tests/interop/kubo/go.mod
+	cd tests/interop/kubo && go build -o $(abspath $@) github.com/ipfs/kubo/cmd/ipfs
+
+$(HELIA): tests/interop/helia/package-lock.json
+	npm ci --prefix tests/interop/helia
