@@ -8,14 +8,13 @@ from shoal._files.intake import Added, Intake, check_labels
 from shoal._files.options import ImportOptions
 from shoal._files.parts import Part
 from shoal._files.streams import Source
-from shoal._runtime.environment import Environment
 from shoal._runtime.progress import Progress
 from shoal._store.interface import Lease, Store
 
 if TYPE_CHECKING:
     from shoal._core import Core
 
-__all__ = ["Added", "Part", "add", "add_parts", "all_or_nothing", "hash_only"]
+__all__ = ["Added", "Part", "add", "add_parts", "all_or_nothing"]
 
 
 async def add(
@@ -48,15 +47,8 @@ async def add_parts(
     ttl: float | None = None,
     progress: Progress | None = None,
 ) -> Added:
-    """One part is a file, with a manifest. Several become a directory."""
+    """One part is a file, with a manifest. Several, or one named `./...`, become a directory."""
     return await _store(core, lambda intake: intake.parts(parts), options, ttl, progress)
-
-
-async def hash_only(
-    env: Environment, source: Source, options: ImportOptions, progress: Progress | None = None
-) -> Added:
-    """What `add` would give. Needs no repo."""
-    return await Intake(env, None, options, progress).run(lambda intake: intake.source(source))
 
 
 @asynccontextmanager

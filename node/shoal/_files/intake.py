@@ -82,7 +82,7 @@ class Intake:
             files.append((part.path, await self._stream(part.body)))
         if not files:
             raise InvalidInput("the upload has no file in it.")
-        if len(files) == 1:
+        if len(files) == 1 and not part.path.startswith("./"):
             path, built = files[0]
             added = Added(built.cid, built.size, path.rpartition("/")[2], None, False)
             return self.with_manifest(added, part.media_type)
