@@ -49,9 +49,10 @@ def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
     names = filter(None, map(_PACK_NAME.fullmatch, os.listdir(packs.folder)))
     on_disk = {int(name[1]): size_of(packs.path(int(name[1]))) for name in names}
     known = {row[0]: row[1:] for row in index.db.select("id, size, synced", "packs")}
-    starts = {}
+    gone, starts = sorted(known.keys() - on_disk.keys()), {}
+    missed = [pack for pack in gone if index.db.value("SELECT live FROM packs WHERE id = ?", pack)]
     with index.transaction():
-        for pack in sorted(known.keys() - on_disk.keys()):
+        for pack in gone:
             index.lose_from(pack, 0)
             index.db.run("DELETE FROM packs WHERE id = ?", pack)
         for pack, size in sorted(on_disk.items()):
@@ -66,7 +67,7 @@ def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
         disk.sync_path(packs.folder)
     for pack, start in starts.items():
         _index_tail(index, packs, pack, start, disk)
-    return len(starts) + len(known.keys() - on_disk.keys())
+    return len(starts) + len(missed)
 
 
 def _index_tail(index: Index, packs: Packs, pack: int, start: int, disk: Disk) -> None:

@@ -20,6 +20,7 @@ PACKS_PER_LIMIT = 32
 """A pack is at most this fraction of the quota or the disk, so little is set aside to copy one."""
 DEFAULT_RESERVE_BYTES = 512 * MIB
 BALLAST_BYTES = 2 * MIB
+MIN_WAL_BYTES = 1 * MIB
 INDEX_BYTES_PER_BLOCK = 400
 """Generous: a block's rows, its link in a parent, and their copies in SQLite's log."""
 SUNDRY_BYTES = 128 * 1024
@@ -118,7 +119,9 @@ class Space:
     def prepare_to_add(self) -> None:
         """Call when there is room."""
         self._ballast.fill(self._full_ballast)
-        self._index.wal_limit = self.pack_bytes // 2
+        # A longer log saves writing the same page of a large index again and again.
+        wal_limit = max(MIN_WAL_BYTES, size_of(self._index.path) // 2)
+        self._index.wal_limit = min(wal_limit, self.pack_bytes // 2)
 
     @contextmanager
     def removing(self) -> Iterator[None]:
