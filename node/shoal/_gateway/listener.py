@@ -162,6 +162,13 @@ class _Connection(web.RequestHandler):
         if self._address is not None:
             self._listener.forget(self._address)
 
+    def data_received(self, data: bytes) -> None:
+        super().data_received(data)
+        # aiohttp queues a fault in a body behind the handler that is still waiting for that body.
+        request = self._current_request
+        if request is not None and self._messages and not request.content.is_eof():
+            request.content.set_exception(web.RequestPayloadError("its chunks are not valid HTTP"))
+
     def pause_writing(self) -> None:
         super().pause_writing()
         self._watch(None)
