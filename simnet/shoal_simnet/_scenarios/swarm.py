@@ -82,9 +82,10 @@ async def long_fat_link(
     swarm = await Swarm.gather(sim, size, [link], [link])
     await swarm.download()
     curve = swarm.receivers[0].curve
-    began, held = [point for point in curve if point[1] <= 0.5][-1]
-    ended, finally_held = curve[-1]
-    share = (finally_held - held) * swarm.copy_seconds / (ended - began)
+    # From the last sample before the halfway block, so that sampling can only lower the figure.
+    began = max(seconds for seconds, held in curve if held < 0.5)
+    held = min((held for _, held in curve if held >= 0.5), default=1.0)
+    share = (1 - held) * swarm.copy_seconds / (swarm.last_seconds - began)
     return swarm.outcome(
         {"it reaches 85% of line rate once under way": share >= 0.85},
         line_rate_percent=100 * share,

@@ -58,7 +58,7 @@ def test_the_report_has_its_three_plots_and_needs_no_other_file(tmp_path):
 
 
 def test_a_missed_target_fails_the_command_only_with_check():
-    hopeless = ["long-fat-link", "--size=2MiB", "--rtt=1"]
+    hopeless = ["flash-crowd", "--receivers=1", "--size=1MiB", "--rtt=1"]
     assert "MISSED" in (lenient := run(*hopeless)).stdout
     assert (lenient.exit_code, run(*hopeless, "--check").exit_code) == (0, 1)
 
