@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from shoal._net.connection import Connection
 from shoal._net.host import Host
@@ -16,7 +17,7 @@ from shoal.errors import Unreachable
 from shoal_protocol import varint
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import K, position_of
-from shoal_protocol.dht.lookup import IN_FLIGHT, RESILIENCY, Latency, Lookup, Query
+from shoal_protocol.dht.lookup import RESILIENCY, Latency, Lookup, Query
 from shoal_protocol.dht.message import MAX_ANSWER_BYTES, Kind, Message
 from shoal_protocol.dht.scope import Scope
 from shoal_protocol.errors import FormatError, ProtocolError
@@ -74,7 +75,8 @@ class Dht:
         request: Message,
         until: Callable[[Lookup], bool],
         on_answer: OnAnswer | None = None,
-        in_flight: int = IN_FLIGHT,
+        *,
+        frugal: bool = False,
     ) -> Lookup:
         """Send `request` to ever nearer peers, until the condition holds or nobody is left.
 
@@ -82,25 +84,26 @@ class Dht:
         `on_answer` may be called after the return.
         """
         news = asyncio.Event()
-        asked: list[asyncio.Task[None]] = []
+        asked: list[asyncio.Task[Message | None]] = []
 
-        async def ask(query: Query) -> None:
-            answer = await self.ask(query.contact, request, useful=True)
-            if answer is None:
-                lookup.failed(query)
-            else:
-                lookup.answered(query, answer.closer)
-                if on_answer is not None:
-                    on_answer(lookup, query.contact, answer)
+        def ended(query: Query, task: asyncio.Task[Message | None]) -> None:
             news.set()
+            if task.cancelled() or task.exception() or (answer := task.result()) is None:
+                lookup.failed(query)
+                return
+            lookup.answered(query, answer.closer)
+            if on_answer is not None:
+                on_answer(lookup, query.contact, answer)
 
         async with self._lookups:
             self._stats.lookups += 1
             target = position_of(request.key)
-            lookup = Lookup(target, self.peers.seeds(target), self._latency.patience, in_flight)
+            lookup = Lookup(target, self.peers.seeds(target), self._latency.patience, frugal=frugal)
             try:
                 while not (until(lookup) or lookup.exhausted):
-                    asked += [self.tasks.spawn(ask(query)) for query in lookup.next_queries(now())]
+                    for query in lookup.next_queries(now()):
+                        asked.append(self.tasks.spawn(self.ask(query.contact, request)))
+                        asked[-1].add_done_callback(partial(ended, query))
                     if not await woken(news, deadline := lookup.deadline):
                         lookup.on_timer(max(now(), deadline or 0.0))
             finally:
@@ -110,7 +113,7 @@ class Dht:
         return lookup
 
     async def ask(
-        self, contact: Contact, request: Message, *, useful: bool = False
+        self, contact: Contact, request: Message, *, useful: bool = True
     ) -> Message | None:
         """The peer's answer, less the addresses that we may not use. None if it gave none."""
         self._stats.queries += 1

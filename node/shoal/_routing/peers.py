@@ -24,7 +24,7 @@ class Peers:
         self.lost: dict[PeerId, Contact] = {}
         """Members that stopped answering. The fault may be ours, so they get another try."""
         self.on_change: list[Callable[[Contact, bool], None]] = []
-        """Called with a peer, and whether it is a member now."""
+        """Called with a peer that has come, moved or gone, and whether it is a member now."""
         self._host = host
         self._scope = scope
         self._private_swarm = settings.swarm_key is not None
@@ -107,7 +107,8 @@ class Peers:
         limited = self._scope.public and not self._exempt(contact.id)
         groups = ip_groups([*contact.addrs, *seen_at]) if limited else NO_GROUPS
         self.lost.pop(contact.id, None)
-        if self.table.add(contact, heard, groups):
+        moved = (entry := self.table.member(contact)) is not None and entry.contact != contact
+        if self.table.add(contact, heard, groups) or moved:
             self._changed(contact, True)
 
     def _changed(self, contact: Contact, member: bool) -> None:

@@ -77,7 +77,7 @@ class Provided:
                 yield key
 
     def _entries_of(self, root: Cid) -> AsyncIterator[Cid]:
-        from shoal._files.walk import entries_of
+        from shoal._files.listing import entries_of
 
         return entries_of(self._store, root)
 

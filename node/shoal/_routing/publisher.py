@@ -67,10 +67,8 @@ class Publisher:
 
     def add(self, key: bytes) -> None:
         """Announce a key at once, unless that has been done."""
-        if key in self._placements or key in self._urgent:
-            return
-        self._inner.add(key)
-        if not self.ready:
+        self._inner.add(key)  # More of its DAG may have arrived since it was announced.
+        if key in self._placements or key in self._urgent or not self.ready:
             return
         self._urgent[key] = False
         self._batches = [task for task in self._batches if not task.done()]

@@ -8,7 +8,7 @@ from shoal._routing.dht import Dht, complete, converged
 from shoal._routing.waiting import now, woken
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import random_key
-from shoal_protocol.dht.lookup import IN_FLIGHT, RESILIENCY
+from shoal_protocol.dht.lookup import IN_FLIGHT
 from shoal_protocol.dht.message import Kind, Message
 
 REFRESH_SECONDS = 600.0
@@ -52,36 +52,34 @@ class Upkeep:
 
     async def _keep_fresh(self) -> None:
         while True:
-            if await woken(self._new_ground, now() + REFRESH_SECONDS):
-                # By then a short command has ended, and other bootstrappers have answered.
-                await asyncio.sleep(SETTLE_SECONDS)
+            if not await woken(self._new_ground, now() + REFRESH_SECONDS):
+                await self._refresh()
+            elif self._dht.host.addrs:  # A node that only dials is mostly a short command.
+                await asyncio.sleep(SETTLE_SECONDS)  # Other bootstrappers may yet answer.
                 self._new_ground.clear()
                 await self.join()
-                await self._refresh_buckets(IN_FLIGHT)
-            else:
-                await self._refresh()
+                await self._refresh_buckets(frugal=False)
 
     async def _refresh(self) -> None:
-        """Nobody waits for these lookups, so they spare messages instead of time."""
         table = self._peers.table
         for contact in table.useless(now() - USELESS_SECONDS):
             self._peers.remove(contact)
         if len(table):
-            await self._explore(self._dht.host.id, RESILIENCY)
-            await self._refresh_buckets(RESILIENCY)
+            await self._explore(self._dht.host.id, frugal=True)
+            await self._refresh_buckets(frugal=True)
         quiet = [each.contact for each in table.entries() if each.heard < now() - QUIET_SECONDS]
         await self._probe(quiet)
         lost = list(self._peers.lost.values())
         await self._recall(self._chance.sample(lost, min(len(lost), RECALLED_PER_REFRESH)))
 
-    async def _refresh_buckets(self, in_flight: int) -> None:
+    async def _refresh_buckets(self, *, frugal: bool) -> None:
         """Each but our own bucket, which the lookup of our own ID covers."""
         table = self._peers.table
         for shared in range(min(len(table.buckets) - 1, MAX_REFRESHED_BUCKETS)):
-            await self._explore(random_key(table.position, shared, self._chance), in_flight)
+            await self._explore(random_key(table.position, shared, self._chance), frugal=frugal)
 
-    async def _explore(self, key: bytes, in_flight: int) -> None:
-        await self._dht.look_up(Message(Kind.FIND_NODE, key), converged, in_flight=in_flight)
+    async def _explore(self, key: bytes, *, frugal: bool) -> None:
+        await self._dht.look_up(Message(Kind.FIND_NODE, key), converged, frugal=frugal)
 
     async def _keep_recalling(self) -> None:
         """A node left with no peer goes on trying, ever more rarely."""
@@ -105,6 +103,6 @@ class Upkeep:
 
         async def probe(contact: Contact) -> bool:
             async with slots:
-                return await self._dht.ask(contact, request) is not None
+                return await self._dht.ask(contact, request, useful=False) is not None
 
         return any(await asyncio.gather(*map(probe, contacts)))

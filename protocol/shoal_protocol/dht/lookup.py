@@ -69,14 +69,15 @@ class Lookup:
     """Candidates are known by their distance from the target, which names one peer."""
 
     def __init__(
-        self, target: int, seeds: Iterable[Contact], patience: float, in_flight: int = IN_FLIGHT
+        self, target: int, seeds: Iterable[Contact], patience: float, *, frugal: bool = False
     ) -> None:
+        """A frugal lookup spares messages instead of time: it asks only the few nearest."""
         self.target = target
         self.queries = 0
         self.answers = 0
         self.outstanding = 0
         self._patience = patience
-        self._slots = in_flight
+        self._slots, self._width = (RESILIENCY, RESILIENCY) if frugal else (IN_FLIGHT, K)
         self._candidates: dict[int, _Candidate] = {}
         self._ranking: list[int] = []
         self._due: dict[int, float] = {}  # queries that hold a slot, oldest first
@@ -122,7 +123,7 @@ class Lookup:
     @property
     def exhausted(self) -> bool:
         """Whether no more can be learned: even the slow have answered or failed."""
-        return not self.outstanding and self.settled(K)
+        return not self.outstanding and self.settled(self._width)
 
     def nearest(self, count: int = K) -> list[Contact]:
         """Of the peers that have answered."""
@@ -180,7 +181,7 @@ class Lookup:
         )
 
     def _next_query(self) -> Query | None:
-        return next((query for _, query in islice(self._frontier(), K) if query), None)
+        return next((query for _, query in islice(self._frontier(), self._width) if query), None)
 
     def _begin(self, query: Query, now: float) -> None:
         distance = query.contact.position ^ self.target

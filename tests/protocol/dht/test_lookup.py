@@ -128,7 +128,8 @@ def test_keys_within_reach_have_their_ten_nearest_in_the_result(size):
     assert 2**reach > 2**256 / size / 8, "the reach spans more than a sliver of one peer's share"
     for step in range(32):
         other = lookup.target ^ (2**reach - 1) * step // 31
-        assert set(heapq.nsmallest(K // 2, network, lambda each: each.position ^ other)) <= found
+        nearest = sorted((each.position ^ other, each) for each in network)[: K // 2]
+        assert {each for _, each in nearest} <= found
 
 
 def test_patience_covers_a_dial_though_only_open_connections_were_timed():

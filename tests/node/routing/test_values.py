@@ -1,0 +1,83 @@
+import asyncio
+
+import pytest
+
+from shoal_protocol.dht.message import Message
+from shoal_protocol.dht.scope import LAN
+from shoal_protocol.errors import FormatError
+from tests.support.contacts import Numbered
+from tests.support.dht import members, star
+from tests.support.swarms import simulated
+
+KEY = b"/n/key"
+
+
+def routings(nodes):
+    for node in nodes:
+        node.core.routing.validators[b"n"] = Numbered()
+    return [node.core.routing for node in nodes]
+
+
+@simulated
+async def test_a_value_reaches_a_node_that_joins_later(sim):
+    nodes = await star(sim, 3)
+    assert await routings(nodes)[0].put_value(KEY, b"1") == 2
+    await nodes[0].stop()
+    (late,) = routings([await sim.start_node(bootstrap=nodes[1:2], listen=())])
+    assert await late.get_value(KEY) == b"1"
+    assert await late.get_value(b"/n/other") is None
+
+
+@simulated
+async def test_the_best_value_wins_and_stale_peers_are_sent_it(sim):
+    everyone = routings(await star(sim, 6))
+    await everyone[0].put_value(KEY, b"1")
+    everyone[3].members[0].server.put_value(KEY, b"2", sim.nodes[3].id)
+    assert await everyone[5].get_value(KEY) == b"2"
+    await asyncio.sleep(1)
+    assert [each.local_value(KEY) for each in everyone] == [b"2"] * 6
+
+
+@simulated
+async def test_an_older_value_is_refused_and_the_refusers_stay_in_the_table(sim):
+    nodes = await star(sim, 3)
+    first, second, third = routings(nodes)
+    await first.put_value(KEY, b"5")
+    assert await second.put_value(KEY, b"4") == 0
+    assert (third.local_value(KEY), len(members(nodes[1]))) == (b"5", 2)
+
+
+@simulated
+async def test_a_forged_value_is_neither_sent_nor_believed(sim):
+    async def forge(stream):
+        request = Message.decode(await stream.read_message(1000))
+        await stream.write_message(Message(request.kind, request.key, b"forged").encode())
+
+    nodes = await star(sim, 2)
+    routing, _ = routings(nodes)
+    nodes[1].core.host.protocols[LAN.protocol] = forge
+    assert await routing.get_value(KEY) is None
+    with pytest.raises(FormatError):
+        await routing.put_value(KEY, b"forged")
+
+
+@simulated
+async def test_held_values_outlive_a_restart(sim):
+    nodes = await star(sim, 2)
+    await routings(nodes)[0].put_value(KEY, b"1")
+    await nodes[0].stop()
+    await nodes[1].restart()
+    assert routings(nodes[1:])[0].local_value(KEY) == b"1"
+
+
+@simulated
+async def test_resolving_a_value_from_the_lan_does_not_make_it_public(sim):
+    outside = await sim.start_node(place="public", public=True, dht="server")
+    inside = await sim.start_node()
+    bridge = await sim.start_node(bootstrap=[outside, inside], public=True)
+    outer, inner, between = routings([outside, inside, bridge])
+    await inner.put_value(KEY, b"1")
+    assert await between.get_value(KEY) == b"1"
+    await asyncio.sleep(5)
+    assert outer.local_value(KEY) is None
+    assert await between.put_value(KEY, b"2") == 2
