@@ -105,7 +105,10 @@ def _from_file(repo: Path) -> Iterator[_Stated]:
     for key, value in document.items():
         if isinstance(value, dict):
             raise InvalidInput(f"{path} has a section [{key}], but settings have no sections.")
-        yield _Stated(_known(key, str(path)), value, CONFIG_FILE)
+        name = _known(key, str(path))
+        if name != key and name in document:
+            raise InvalidInput(f"{path} sets {name} twice, once as {key}. Remove one.")
+        yield _Stated(name, value, CONFIG_FILE)
 
 
 def _from_environment(guest: bool) -> Iterator[_Stated]:

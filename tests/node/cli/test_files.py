@@ -1,0 +1,155 @@
+"""The main job, and the commands around it, against real daemons."""
+
+import json
+import os
+import random
+import signal
+
+import pytest
+from blake3 import blake3
+
+from shoal_simnet._real.process import wait_for
+from tests.support.command import NOBODY_HAS, on_terminal, shoal, shoal_json, start
+
+MIB = 2**20
+DATA = random.Random(9).randbytes(3 * MIB + 5)
+
+
+@pytest.fixture(scope="module")
+def held(pair):
+    return pair[0].add(DATA, "--wait")
+
+
+def test_a_tree_added_on_one_node_is_written_out_by_another(pair, tmp_path):
+    (tmp_path / "tree/sub").mkdir(parents=True)
+    odd = os.fsdecode(b"caf\xe9 + $x&y=%41")
+    (tmp_path / "tree/sub" / odd).write_bytes(b"inside")
+    added = shoal(pair[0].repo, "add", "tree/", cwd=tmp_path)
+    assert added.err == ""
+
+    got = shoal_json(pair[1].repo, "get", f"{added.out}/", "-o", odd, cwd=tmp_path)
+    assert (tmp_path / odd / "sub" / odd).read_bytes() == b"inside"
+    assert (got["cid"], got["size"], got["duplicate_bytes"]) == (added.out, 6, 0)
+    assert got["peers"] == {pair[0].peer_id: got["fetched_bytes"]}
+    assert shoal(pair[1].repo, "ls", f"{added.out}/sub").out.endswith(odd)
+    assert "exists" in shoal(pair[1].repo, "get", added.out, "-o", odd, cwd=tmp_path, code=2).err
+
+
+def test_content_can_be_read_and_inspected(pair, held):
+    repo = pair[1].repo
+    part = shoal(repo, "cat", held, "--offset", "1MiB", "--length", "10")
+    assert part.stdout == DATA[MIB : MIB + 10]
+    assert shoal(repo, "get", held, "-o", "-").stdout == DATA
+    assert shoal_json(repo, "stat", held)["size"] == len(DATA)
+    chunks = shoal_json(repo, "manifest", held)["chunks"]
+    assert chunks[3] == {"index": 3, "size": 5, "hash": blake3(DATA[-5:]).hexdigest()}
+    found = shoal_json(repo, "providers", held)["providers"]
+    assert {"id": pair[0].peer_id, "addrs": [pair[0].addr]} in found
+
+
+def test_a_published_file_is_fetched_by_its_name(pair, tmp_path):
+    cid = pair[0].add(b"minutes", "--name", "minutes.txt", "--publish")
+    assert [item["cid"] for item in shoal_json(pair[1].repo, "files")["files"]] == [cid]
+    assert pair[0].peer_id in shoal(pair[1].repo, "get", "--name", "minutes.txt", cwd=tmp_path).err
+    assert (tmp_path / "minutes.txt").read_bytes() == b"minutes"
+    shoal(pair[0].repo, "unpublish", "minutes.txt")
+    assert shoal_json(pair[0].repo, "files")["files"] == []
+
+
+def test_a_name_follows_its_key_to_another_node(pair, held, tmp_path):
+    name = shoal(pair[0].repo, "key", "gen", "blog").out
+    published = shoal_json(pair[0].repo, "name", "publish", held, "--key", "blog")
+    assert (published["name"], published["value"]) == (name, f"/ipfs/{held}")
+    assert shoal(pair[1].repo, "name", "resolve", name).out == f"/ipfs/{held}"
+    shoal(pair[0].repo, "key", "export", "blog", "-o", tmp_path / "key")
+    assert (tmp_path / "key").stat().st_mode & 0o777 == 0o600
+    assert shoal(pair[1].repo, "key", "import", "copy", tmp_path / "key").out == name
+
+
+def test_a_car_carries_content_and_an_altered_one_is_refused(pair):
+    cid = pair[0].add(b"carried" * 100)
+    car = shoal(pair[0].repo, "car", "export", cid).stdout
+    shoal(pair[1].repo, "car", "import", "-", input=car[:-1] + b"!", code=5)
+    assert shoal_json(pair[1].repo, "car", "import", "-", input=car)["roots"] == [cid]
+
+
+def test_a_proof_is_checked_with_no_repo(pair, held, tmp_path):
+    proof, nowhere = tmp_path / "proof", tmp_path / "no-repo"
+    shoal(pair[0].repo, "proof", "make", held, "--offset", 3 * MIB + 1, "-o", proof)
+    proven = shoal_json(nowhere, "proof", "verify", proof, held)
+    assert (proven["offset"], proven["length"]) == (3 * MIB, 5)
+    shoal(nowhere, "proof", "verify", proof, NOBODY_HAS, code=5)
+    assert not nowhere.exists()
+
+
+def test_unpinned_content_is_collected(pair):
+    repo = pair[1].repo
+    cid = pair[0].add(random.Random(1).randbytes(MIB))
+    shoal(repo, "pin", "add", cid, "--name", "kept")
+    assert {p["cid"]: p["name"] for p in shoal_json(repo, "pin", "ls")["pins"]}[cid] == "kept"
+    shoal(repo, "pin", "rm", cid)
+    assert shoal_json(repo, "gc")["freed_bytes"] >= MIB
+    assert shoal_json(repo, "fsck")["ok"]
+    shoal(repo, "pin", "rm", cid, code=3)
+
+
+@pytest.mark.parametrize(
+    ("args", "code", "said"),
+    [
+        (["get", "bafy-nonsense"], 2, "is not a CID"),
+        (["get", NOBODY_HAS, "--timeout", "0.3"], 3, NOBODY_HAS),
+        (["get", NOBODY_HAS, "--from", "host:4001"], 2, "not a multiaddr"),
+        (["add", "no-such-file"], 2, "no-such-file"),
+        (["add", "-", "--hash", "md5"], 2, "blake3"),
+        (["add", "-", "--ttl", "soon"], 2, "not a duration"),
+        (["stauts"], 2, "Did you mean 'status'"),
+    ],
+)
+def test_a_failure_has_its_exit_code_and_leaves_nothing(pair, tmp_path, args, code, said):
+    done = shoal(pair[1].repo, *args, code=code, cwd=tmp_path)
+    assert said in done.err
+    assert (done.out, os.listdir(tmp_path)) == ("", [])
+
+
+def test_under_json_an_error_is_json_too(pair):
+    assert (
+        json.loads(shoal(pair[0].repo, "ls", "x", "--json", code=2).err)["error"] == "invalid_input"
+    )
+
+
+def test_a_terminal_shows_progress_and_what_a_fetch_waits_for(pair, tmp_path):
+    cid = pair[0].add(random.Random(2).randbytes(2 * MIB))
+    shown = on_terminal(pair[1].repo, "get", cid, "-o", tmp_path / "out")
+    assert "2.0 MiB of 2.0 MiB" in shown
+    assert "from 1 source" in shown
+    assert "waiting: " in on_terminal(pair[1].repo, "pin", "add", NOBODY_HAS, "--timeout", "2")
+
+
+def test_ctrl_c_cancels_the_add_in_the_daemon(pair):
+    before = pair[0].json("status")
+    with start(pair[0].repo, "add", "-") as adding:
+        adding.stdin.write(random.Random(3).randbytes(24 * MIB))
+        wait_for(lambda: pair[0].json("status")["blocks"] > before["blocks"], "the add to begin")
+        adding.send_signal(signal.SIGINT)
+        assert (adding.wait(), adding.stderr.read()) == (130, b"")
+    wait_for(lambda: pair[0].json("status")["blocks"] == before["blocks"], "the add to be undone")
+    assert pair[0].json("status")["pins"] == before["pins"]
+
+
+def test_a_closed_pipe_ends_the_command_quietly(pair, held):
+    with start(pair[0].repo, "cat", held) as cat:
+        assert cat.stdout.read(10) == DATA[:10]
+        cat.stdout.close()
+        assert (cat.wait(), cat.stderr.read()) == (141, b"")
+
+
+def test_a_name_cannot_drive_the_terminal(pair, tmp_path):
+    (tmp_path / "\x1b[2Jgone").touch()
+    assert shoal(pair[0].repo, "ls", pair[0].add(tmp_path)).out.endswith("\\x1b[2Jgone")
+
+
+def test_a_command_that_a_daemon_answers_loads_nothing_heavy(pair):
+    done = shoal(pair[0].repo, "add", "-", input=b"x", env={"PYTHONPROFILEIMPORTTIME": "1"})
+    loaded = {line.rpartition("|")[2].strip().partition(".")[0] for line in done.err.splitlines()}
+    assert "click" in loaded
+    assert not loaded & {"asyncio", "aiohttp", "cryptography", "google", "http", "ssl", "sqlite3"}
