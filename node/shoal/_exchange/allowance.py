@@ -11,13 +11,14 @@ class Allowance:
     def __init__(self, budget: MemoryBudget) -> None:
         self.held = 0
         """Bytes in memory, or promised a place there."""
-        self.reserved = 0
+        self.limit = 0
+        self._reserved = 0
         self._budget = budget
         budget.sharers += 1
 
     @property
     def free(self) -> int:
-        return self.reserved - self.held
+        return self.limit - self.held
 
     def fits(self, size: int) -> bool:
         """One block always does, so every fetch can go on however busy the node is."""
@@ -25,11 +26,13 @@ class Allowance:
 
     def resize(self, wanted: int) -> None:
         share = int(self._budget.total * FETCHING_SHARE) // self._budget.sharers
-        target = min(wanted, share, MAX_BYTES, self.reserved + self._budget.free)
-        self._budget.take(max(target, self.held) - self.reserved)
-        self.reserved = max(target, self.held)
+        self.limit = min(wanted, share, MAX_BYTES, self._reserved + self._budget.free)
+        self._reserve(max(self.limit, self.held))
 
     def close(self) -> None:
-        self._budget.give_back(self.reserved)
+        self._reserve(0)
         self._budget.sharers -= 1
-        self.reserved = 0
+
+    def _reserve(self, size: int) -> None:
+        self._budget.take(size - self._reserved)
+        self._reserved = size

@@ -8,6 +8,7 @@ import asyncio
 from collections import deque
 from collections.abc import Callable, Coroutine
 from itertools import islice
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Self
 
 from shoal._exchange.allowance import MAX_BYTES, Allowance
@@ -23,6 +24,8 @@ MAX_LAUNCHED = 4096
 BATCH_BYTES = 4 * 1024 * 1024
 """How much is read from the store ahead of the caller, and handed over at a time."""
 GUESSED_BYTES = 256 * 1024
+SLACK_BYTES = 8 * 1024 * 1024
+"""How far arrivals may overrun the allowance before they are dropped, to be fetched later."""
 
 
 class Item:
@@ -49,6 +52,7 @@ class Fetch:
         self._unknown: deque[Item] = deque()
         self._known: deque[Item] = deque()
         self._again: list[Item] = []
+        """In order: launched once, and to be launched again before any other."""
         self._wanted: dict[bytes, list[Item]] = {}
         self._arrived: list[tuple[Block, list[Item]]] = []
         self._results: deque[Item] = deque()
@@ -112,10 +116,10 @@ class Fetch:
         """`source` is None where another fetch has brought the block."""
         items, size = self._wanted.pop(block.cid.multihash), len(block.data)
         self._session.on_block(block, source, [item.place for item in items])
-        excess = self._allowance.held + size - items[0].held - self._allowance.reserved
         for item in items:
             item.size = size
-        if excess > self._allowance.reserved + BATCH_BYTES:
+        held = self._allowance.held + size - items[0].held
+        if held > self._allowance.limit + SLACK_BYTES and not self._is_next(items[0]):
             # Its size was misstated, or others fetch faster than our caller reads.
             self._retry(items)
             return
@@ -139,13 +143,19 @@ class Fetch:
     def _advance(self, *, ahead: bool = False) -> None:
         self._allowance.resize(min(self._appetite, self._untaken * MAX_BLOCK_BYTES))
         self._set_room()
-        if self._has_work() and not (ahead and self._allowance.reserved < GUESSED_BYTES * 4):
+        if self._has_work() and not (ahead and self._allowance.limit < MAX_BLOCK_BYTES):
             self._work(self._look_up)
 
     def _has_work(self) -> bool:
-        if self._known:
-            return bool(self._again) or self._may_launch(self._known[0])
-        return bool(self._again or self._unknown)
+        if self._again:
+            return self._may_relaunch(self._again[0])
+        return self._may_launch(self._known[0]) if self._known else bool(self._unknown)
+
+    def _may_relaunch(self, item: Item) -> bool:
+        return self._is_next(item) or self._allowance.fits(self._cost(item))
+
+    def _is_next(self, item: Item) -> bool:
+        return self._ordered and self._results[0] is item
 
     def _may_launch(self, item: Item) -> bool:
         if self._launched >= MAX_LAUNCHED or (item.stored and self._read_bytes >= BATCH_BYTES):
@@ -167,8 +177,7 @@ class Fetch:
                 batch = list(islice(self._unknown, LOOKUP_BATCH))
                 await self._locate(batch)
                 self._known += (self._unknown.popleft() for _ in batch)
-            batch, self._again = self._again, []
-            await self._launch(batch + self._launchable())
+            await self._launch(self._launchable())
 
     async def _locate(self, items: list[Item]) -> None:
         sizes = await self._session.locate([item.cid for item in items])
@@ -178,7 +187,10 @@ class Fetch:
 
     def _launchable(self) -> list[Item]:
         batch = []
-        while self._known and self._may_launch(self._known[0]):
+        while self._again and self._may_relaunch(self._again[0]):
+            batch.append(item := self._again.pop(0))
+            self._hold(item, self._cost(item))
+        while not self._again and self._known and self._may_launch(self._known[0]):
             batch.append(item := self._known.popleft())
             self._hold(item, self._cost(item))
             self._read_bytes += item.held * item.stored
@@ -235,11 +247,11 @@ class Fetch:
             self._exchange.poll_soon()
 
     def _retry(self, items: list[Item]) -> None:
+        for item in items:
+            self._hold(item, 0)
         if self._ordered:
-            self._again += items
+            self._again = sorted(self._again + items, key=attrgetter("place"))
         else:
-            for item in items:
-                self._hold(item, 0)
             self._launched -= len(items)
             self._unknown += items
         self._advance()

@@ -53,6 +53,7 @@ class Session:
         self._anchors: list[Cid] = []
         self._search: Search | None = None
         self._fetched_bytes = 0
+        self._place = -1
         self._progress_at = float("-inf")
 
     async def __aenter__(self) -> Self:
@@ -91,13 +92,13 @@ class Session:
     # Fetches call the rest.
 
     def map(self, cid: Cid) -> int:
-        """Give a block its place in the progress map."""
+        """Number a block, which also gives it a place in the progress map."""
         if not self._anchors:
             self.anchor(cid)
-        place = len(self.progress.sources)
-        if place < MAPPED_BLOCKS:
+        self._place = max(self._place + 1, len(self.progress.sources))
+        if self._place < MAPPED_BLOCKS:
             self.progress.sources.append(None)
-        return place
+        return self._place
 
     async def locate(self, cids: Sequence[Cid]) -> list[int | None]:
         return await (self._lease.hold(cids) if self._lease else self._core.store.sizes(cids))

@@ -4,8 +4,9 @@ import asyncio
 from dataclasses import replace
 
 from shoal._settings import MIB
+from shoal_simnet._scenarios import swarm_liars
 from shoal_simnet._scenarios.scenario import Outcome
-from shoal_simnet._scenarios.swarm_stage import Swarm
+from shoal_simnet._scenarios.swarm_stage import SETTLE_SECONDS, Swarm
 from shoal_simnet._sim import MBIT, Link, Simulation
 
 SIZE = 256 * MIB
@@ -92,4 +93,17 @@ async def long_fat_link(
     )
 
 
-SCENARIOS = [flash_crowd, many_sources, churn, long_fat_link]
+async def liars(
+    sim: Simulation, *, receivers: int = 32, size: int = SIZE, percent: int = 20
+) -> Outcome:
+    """A flash crowd in which some nodes send bad blocks, stall, hog, or give false contacts."""
+    count = round(receivers * percent / (100 - percent))
+    swarm = await Swarm.gather(sim, size, [Link()], [Link()] * receivers)
+    bad = [await sim.start_node(link=Link(), bootstrap=swarm.sources) for _ in range(count)]
+    swarm_liars.corrupt(sim, bad, sim.nodes, swarm.root)
+    await asyncio.sleep(SETTLE_SECONDS)
+    await swarm.download()
+    return swarm.outcome({}, liars=count)
+
+
+SCENARIOS = [flash_crowd, many_sources, churn, long_fat_link, liars]

@@ -39,7 +39,7 @@ class Swarm:
         self.copy_seconds = size / sources[0].transport.link.up
         """T."""
         self._sim = sim
-        self._root = root
+        self.root = root
         self._size = size
         self._began = sim.now
         self._lookup_seconds: list[float] = []
@@ -128,7 +128,7 @@ class Swarm:
     async def _pin(self, receiver: Receiver) -> None:
         self._time_lookups(receiver.node)
         try:
-            await pin(receiver.node.core, self._root, progress=receiver.progress)
+            await pin(receiver.node.core, self.root, progress=receiver.progress)
             receiver.finished_at = self.seconds
         except (NotFound, Stalled) as error:
             receiver.failure = str(error)

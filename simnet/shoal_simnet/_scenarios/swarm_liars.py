@@ -1,0 +1,99 @@
+"""Peers that claim every block, and misbehave when they are asked for one."""
+
+import asyncio
+from collections.abc import Callable
+from functools import partial
+from itertools import cycle
+from typing import TypeAlias
+
+from shoal._net.host import Host
+from shoal._net.stream import Stream
+from shoal_protocol import varint
+from shoal_protocol.bitswap import message
+from shoal_protocol.bitswap.message import Kind, Presence
+from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
+from shoal_protocol.wire import yamux
+from shoal_simnet._scenarios import dht_liars
+from shoal_simnet._sim import SimNode, Simulation
+
+Lie: TypeAlias = Callable[[Stream, Cid], None]
+"""Given a stream to the victim, and the block that it asked for."""
+
+_JUNK = bytes(MAX_BLOCK_BYTES + 1)
+
+
+def wrong_block(stream: Stream, cid: Cid) -> None:
+    stream.write_nowait(*message.encode_blocks([Block(cid, _JUNK[:100_000])]))
+
+
+def unasked_block(stream: Stream, cid: Cid) -> None:
+    stream.write_nowait(*message.encode_blocks([Block(Cid.of(b"spam"), b"spam")]))
+
+
+def oversized_block(stream: Stream, cid: Cid) -> None:
+    stream.write_nowait(*message.encode_blocks([Block(cid, _JUNK)]))
+
+
+def oversized_message(stream: Stream, cid: Cid) -> None:
+    stream.write_nowait(varint.encode(1 << 40))
+
+
+def silence(stream: Stream, cid: Cid) -> None:
+    """Nothing at all."""
+
+
+def half_a_block(stream: Stream, cid: Cid) -> None:
+    stream.write_nowait(varint.encode(MAX_BLOCK_BYTES), _JUNK[:100_000])
+
+
+def window_overrun(stream: Stream, cid: Cid) -> None:
+    ping = stream.connection.open_stream("/ipfs/ping/1.0.0")
+    ping.flow.window = len(_JUNK)  # as if the victim had granted it
+    ping.write_nowait(_JUNK[: 2 * yamux.INITIAL_WINDOW_BYTES])
+
+
+LIES: list[Lie] = [
+    wrong_block,
+    silence,
+    unasked_block,
+    oversized_block,
+    half_a_block,
+    window_overrun,
+    oversized_message,
+]
+
+
+def lie(host: Host, how: Lie) -> None:
+    host.handle(message.PROTOCOL, partial(_claim_everything, how))
+
+
+def hog(host: Host) -> None:
+    """Ask for whatever the victim asks about, and never read it."""
+
+    async def handler(stream: Stream) -> None:
+        first = await stream.read_message(message.MAX_MESSAGE_BYTES)
+        wants = [entry._replace(kind=Kind.BLOCK) for entry in message.decode(first or b"").entries]
+        with stream.connection.open_stream(message.PROTOCOL) as back:
+            back.write_nowait(message.encode_notes(wants))
+        await asyncio.Event().wait()
+
+    host.handle(message.PROTOCOL, handler)
+
+
+def corrupt(sim: Simulation, liars: list[SimNode], everyone: list[SimNode], root: Cid) -> None:
+    """Each takes up one lie, poses as a provider of `root`, and lies in the DHT as well."""
+    roles: list[Callable[[Host], None]] = [hog, *(partial(lie, how=how) for how in LIES)]
+    for node, role in zip(liars, cycle(roles)):
+        role(node.core.host)
+        node.core.routing.advertise(root.multihash)
+    dht_liars.corrupt(sim, liars, everyone)
+
+
+async def _claim_everything(how: Lie, stream: Stream) -> None:
+    while (data := await stream.read_message(message.MAX_MESSAGE_BYTES)) is not None:
+        entries = message.decode(data).entries
+        with stream.connection.open_stream(message.PROTOCOL) as back:
+            claims = [Presence(entry.cid, True) for entry in entries if entry.kind is Kind.HAVE]
+            back.write_nowait(message.encode_notes(presences=claims))
+            if asked := [entry.cid for entry in entries if entry.kind is Kind.BLOCK]:
+                how(back, asked[0])

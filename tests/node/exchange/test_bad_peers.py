@@ -1,0 +1,72 @@
+import asyncio
+
+import pytest
+
+from shoal._exchange.server import STUCK_SECONDS
+from shoal.errors import Stalled
+from shoal_protocol.bitswap import message
+from shoal_protocol.bitswap.message import Entry, Kind
+from shoal_simnet._scenarios import swarm_liars
+from shoal_simnet._sim import Link
+from tests.support.blocks import MIB, fetch_all, some_blocks
+from tests.support.nodes import until
+from tests.support.swarms import simulated
+
+BLOCKS = some_blocks(24)
+LINE_SECONDS = len(BLOCKS) * MIB / Link().up
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+@pytest.mark.parametrize("how", swarm_liars.LIES)
+@simulated
+async def test_a_liar_that_answers_first_costs_little(sim, how, ordered):
+    liar, source = await sim.start_node(link=Link(rtt=0.005)), await sim.start_node()
+    swarm_liars.lie(liar.core.host, how)
+    await source.store.cache(BLOCKS)
+    node = await sim.start_node(bootstrap=[liar, source])
+    began = sim.now
+    progress = await fetch_all(node.core, BLOCKS, ordered=ordered)
+    assert progress.peers == {str(source.id): len(BLOCKS) * MIB}
+    assert sim.now - began < LINE_SECONDS + 2
+
+
+async def test_a_peer_that_sends_a_wrong_block_is_dropped_and_another_supplies_it(make_core):
+    liar, source = await make_core(), await make_core()
+    swarm_liars.lie(liar.host, swarm_liars.wrong_block)
+    await source.store.cache(BLOCKS[:1])
+    core, dropped = await make_core([liar]), []
+    core.host.on_disconnected.append(lambda connection: dropped.append(connection.peer))
+    download = asyncio.create_task(fetch_all(core, BLOCKS[:1]))
+    await until(lambda: dropped)
+    await source.host.connect(core.host.id, core.host.addrs)
+    assert (await download).peers == {str(source.host.id): MIB}
+    assert dropped[0] == liar.host.id
+    assert (await core.store.usage()).blocks == 1
+
+
+@simulated
+async def test_a_lone_peer_that_claims_and_stays_silent_is_named(sim):
+    liar = await sim.start_node()
+    swarm_liars.lie(liar.core.host, swarm_liars.silence)
+    node = await sim.start_node(bootstrap=[liar])
+    with pytest.raises(Stalled, match=f"{liar.id} was asked for block .* and is silent"):
+        await fetch_all(node.core, BLOCKS, timeout=5)
+
+
+@simulated
+async def test_peers_that_never_read_do_not_hold_up_others_and_are_dropped(sim):
+    source = await sim.start_node()
+    await source.store.cache(BLOCKS)
+    hogs, dropped = [await sim.start_node(bootstrap=[source]) for _ in range(12)], set()
+    source.core.host.on_disconnected.append(lambda connection: dropped.add(connection.peer))
+    for hog in hogs:
+        hog.core.host.handle(message.PROTOCOL, lambda _: asyncio.Event().wait())
+        stream = await hog.core.host.open_stream(source.id, message.PROTOCOL)
+        await stream.write(message.encode_notes(Entry(cid, Kind.BLOCK) for cid, _ in BLOCKS))
+    node = await sim.start_node(bootstrap=[source])
+    began = sim.now
+    await fetch_all(node.core, BLOCKS)
+    assert sim.now - began < LINE_SECONDS + 4
+    await asyncio.sleep(3 * STUCK_SECONDS)
+    assert dropped == {hog.id for hog in hogs}
+    assert source.core.budget.used == 0

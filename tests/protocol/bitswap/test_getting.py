@@ -1,0 +1,141 @@
+from collections import Counter
+from random import Random
+
+import pytest
+
+from shoal_protocol.bitswap.client import Client
+from shoal_protocol.bitswap.message import Kind
+from shoal_protocol.bitswap.swarm import Circle
+from shoal_protocol.bitswap.wantlist import MAX_LISTED, SILENCE_SECONDS
+from shoal_protocol.errors import ProtocolError
+from shoal_protocol.formats.cid import Block, Cid
+
+MIB = 1024 * 1024
+
+
+def block(number):
+    """A stand-in: the client only measures the data, which the decoder has verified."""
+    return Block(Cid.of(str(number).encode()), range(MIB))
+
+
+class Scene:
+    def __init__(self, count, *, complete="", partial="", ordered=False):
+        self.client, self.circle = Client(Random(1)), Circle()
+        self.blocks = [block(number) for number in range(count)]
+        for name in complete + partial:
+            self.client.add_peer(name)
+            self.client.introduce(self.circle, name, complete=name in complete)
+        self.peers = self.client.peers
+        self.swarm = self.fetch(ordered)
+
+    def fetch(self, ordered=False):
+        swarm = self.client.open(self.circle, ordered=ordered)
+        swarm.room = 1 << 40
+        for cid, _ in self.blocks:
+            self.client.want(swarm, cid, MIB)
+        return swarm
+
+    def sent(self, now=0.0):
+        """(peer, kind, CID) for everything that goes out."""
+        self.client.poll(now)
+        return [
+            (name, entry.kind, entry.cid)
+            for name, peer in self.peers.items()
+            for entries in peer.take_unsent()
+            for entry in entries
+        ]
+
+    def asked(self, now=0.0):
+        return [(name, cid) for name, kind, cid in self.sent(now) if kind is Kind.BLOCK]
+
+
+def test_a_full_copy_is_asked_for_blocks_in_order_with_no_want_haves():
+    scene = Scene(10, complete="a")
+    sent = scene.sent()
+    assert sent == [("a", Kind.BLOCK, cid) for cid, _ in scene.blocks[: len(sent)]]
+    assert 0 < len(sent) < 10
+
+
+def test_the_window_grows_with_prompt_answers():
+    scene = Scene(200, complete="a")
+    by_cid, counts = dict(scene.blocks), []
+    for turn in range(4):
+        asked = scene.asked(turn * 0.1)
+        counts.append(len(asked))
+        for _, cid in asked:
+            scene.client.on_block(scene.peers["a"], Block(cid, by_cid[cid]), (turn + 1) * 0.1)
+    assert all(later >= 2 * earlier for earlier, later in zip(counts, counts[1:3], strict=False))
+
+
+def test_the_rarest_block_is_asked_for_first():
+    scene = Scene(5, partial="abc")
+    scene.sent()
+    rare = scene.blocks[3].cid
+    for name in "abc":
+        for cid, _ in scene.blocks:
+            if cid != rare or name == "a":
+                scene.client.on_have(scene.peers[name], cid)
+    assert next(cid for name, cid in scene.asked() if name == "a") == rare
+
+
+def test_two_fetches_share_one_request():
+    scene = Scene(1, complete="ab")
+    other = scene.fetch(ordered=True)
+    [(name, _)] = scene.asked()
+    assert scene.client.on_block(scene.peers[name], scene.blocks[0], 0.1) == [scene.swarm, other]
+
+
+def test_a_shared_request_outlives_the_fetch_that_made_it():
+    scene = Scene(1, complete="a")
+    other = scene.fetch()
+    scene.sent()
+    scene.client.close(scene.swarm, 0.0)
+    assert scene.sent() == []
+    assert scene.client.on_block(scene.peers["a"], scene.blocks[0], 0.1) == [other]
+
+
+def test_closing_a_fetch_cancels_every_want():
+    scene = Scene(5, complete="a", partial="b")
+    told = {(name, cid) for name, _, cid in scene.sent()}
+    scene.client.close(scene.swarm, 0.0)
+    assert set(scene.sent()) == {(name, Kind.CANCEL, cid) for name, cid in told}
+    assert not scene.client.wants
+
+
+def test_a_late_block_is_asked_of_another_and_is_no_offence_when_it_comes():
+    scene = Scene(1, complete="ab")
+    [(slow, cid)] = scene.asked()
+    scene.client.on_tick(3.0)
+    [(fast, _)] = scene.asked(3.0)
+    assert fast != slow
+    assert scene.client.on_block(scene.peers[fast], scene.blocks[0], 3.1) == [scene.swarm]
+    assert scene.client.on_block(scene.peers[slow], scene.blocks[0], 9.0) == []
+
+
+def test_a_lone_silent_source_is_asked_again_with_the_cancel_sent_apart():
+    scene = Scene(1, complete="a")
+    scene.sent()
+    assert scene.client.on_tick(SILENCE_SECONDS + 1) == [scene.peers["a"]]
+    scene.client.poll(SILENCE_SECONDS + 1)
+    kinds = [[entry.kind for entry in batch] for batch in scene.peers["a"].take_unsent()]
+    assert kinds == [[Kind.CANCEL], [Kind.BLOCK]]
+
+
+def test_a_block_that_nobody_asked_for_is_an_offence():
+    scene = Scene(1, complete="a")
+    with pytest.raises(ProtocolError, match="never asked for"):
+        scene.client.on_block(scene.peers["a"], block("other"), 0.0)
+
+
+def test_a_peer_hears_of_every_want_but_never_holds_too_many():
+    scene = Scene(3 * MAX_LISTED, partial="a")
+    held, heard = set(), Counter()
+    while sent := scene.sent():
+        held -= {cid for _, kind, cid in sent if kind is Kind.CANCEL}
+        for _, kind, cid in sent:
+            if kind is Kind.HAVE:
+                held.add(cid)
+                heard[cid] += 1
+                scene.client.on_dont_have(scene.peers["a"], cid, 0.0)
+        assert len(held) <= MAX_LISTED
+    assert heard == Counter(cid for cid, _ in scene.blocks)
