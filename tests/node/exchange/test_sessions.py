@@ -72,7 +72,7 @@ async def test_a_want_is_met_when_the_block_is_added_later_there_or_here(sim):
 
 @simulated
 async def test_a_node_serves_and_is_findable_while_it_downloads(sim):
-    source, middle = await pair(sim, link=Link(up=10 * MBIT))
+    _, middle = await pair(sim, link=Link(up=10 * MBIT))
     far = await sim.start_node(bootstrap=[middle])
     first = asyncio.create_task(fetch_all(middle.core, BLOCKS, ordered=True))
     await sim.until(lambda: middle.core.exchange.received_bytes > 3 * MIB)

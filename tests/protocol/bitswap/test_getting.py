@@ -64,7 +64,7 @@ def test_the_window_grows_with_prompt_answers():
         counts.append(len(asked))
         for _, cid in asked:
             scene.client.on_block(scene.peers["a"], Block(cid, by_cid[cid]), (turn + 1) * 0.1)
-    assert all(later >= 2 * earlier for earlier, later in zip(counts, counts[1:3], strict=False))
+    assert counts[2] >= 2 * counts[1] >= 4 * counts[0] > 0
 
 
 def test_the_rarest_block_is_asked_for_first():
@@ -104,7 +104,7 @@ def test_closing_a_fetch_cancels_every_want():
 
 def test_a_late_block_is_asked_of_another_and_is_no_offence_when_it_comes():
     scene = Scene(1, complete="ab")
-    [(slow, cid)] = scene.asked()
+    [(slow, _)] = scene.asked()
     scene.client.on_tick(3.0)
     [(fast, _)] = scene.asked(3.0)
     assert fast != slow
