@@ -68,8 +68,6 @@ async def get(
             async with core.session(timeout=timeout, peers=tuple(peers), lease=lease) as rest:
                 await pins.complete(rest, entry)  # Unpacking skips the empty parts of files.
             await pins.keep(core, lease, entry, name=os.fsdecode(os.path.basename(path)))
-        elif session.progress.fetched_bytes and (await core.store.sizes([entry.cid]))[0]:
-            core.stored(entry.cid)
     return Saved(entry.cid, os.fsdecode(path), size)
 
 

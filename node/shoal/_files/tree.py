@@ -6,7 +6,7 @@ from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import unixfs
 
 SPARE_BYTES = 64 * 1024 * 1024
-SPARE_NODES = 4096
+SPARE_NODES = 1024
 
 _LEAST_LINK_BYTES = 8
 

@@ -5,7 +5,7 @@ import { createHeliaLight } from 'helia'
 
 const [gateway, url] = process.argv.slice(2)
 const helia = await withHTTP(createHeliaLight(), {
-  delegatedRouters: [],
+  delegatedRouters: [gateway], // With no router at all, Helia searches for ever.
   recursiveGateways: [gateway],
   allowInsecure: true,
   allowLocal: true
