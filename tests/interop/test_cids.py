@@ -34,7 +34,9 @@ def agreed(core, make_kubo, profile):
     async def agreed(path, *flags, **options):
         parsed = ImportOptions.parse(core.settings, profile=profile, **options)
         hashing = [] if profile or "hash" in options else ["--hash=blake3"]
-        theirs = await asyncio.to_thread(kubo.add, path, "--only-hash", *hashing, *flags)
+        # Storing is slow, but Kubo's --only-hash fails on a tree with modes.
+        storing = [] if "preserve" in options else ["--only-hash"]
+        theirs = await asyncio.to_thread(kubo.add, path, *storing, *hashing, *flags)
         ours = (await add(core, path, parsed)).cid
         assert str(ours) == theirs, path
         return ours

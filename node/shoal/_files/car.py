@@ -139,10 +139,11 @@ async def import_car(
     async with all_or_nothing(core.store) as lease:
         with ExitStack() as files:
             if isinstance(source, str | os.PathLike):
+                path = os.fsencode(source)
                 try:
-                    source = files.enter_context(open(source, "rb", buffering=0))
+                    source = files.enter_context(open(path, "rb", buffering=0))
                 except OSError as error:
-                    raise file_error("read", os.fsencode(source), error) from None
+                    raise file_error("read", path, error) from None
                 progress.total_bytes = os.fstat(source.fileno()).st_size or None
             roots, blocks, size = await _unpack(core, lease, source, progress)
         found = {root: await _whole(core, lease, root) for root in roots}

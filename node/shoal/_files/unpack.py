@@ -102,9 +102,11 @@ class Unpacking:
                 self._changes.append(Make(path, node))
         if self._in_place and step.cid.codec != RAW:
             self._blocks.append(Block(step.cid, block))
-        if node.is_directory or isinstance(within, directory.Position):
+        if isinstance(within, directory.Position):
+            return _members(path, node, within)
+        if node.is_directory:
             tree.check_entries(node)
-            return _members(path, node, within or directory.TOP)
+            return _members(path, node, directory.TOP)
         if node.kind is Kind.SYMLINK:
             tree.symlink_target(node)
             return None

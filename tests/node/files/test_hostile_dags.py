@@ -83,7 +83,8 @@ async def test_a_dag_may_nest_to_the_stated_depth_and_no_further(core, tmp_path,
             await attempt
     await get(core, chain[-2].cid, tmp_path / "out", pin=True)
     archive = await streamed(core, chain[-2].cid, tar, "root")
-    assert tarfile.open(fileobj=io.BytesIO(archive)).getmembers()[-1].size == 1
+    with tarfile.open(fileobj=io.BytesIO(archive)) as members:
+        assert members.getmembers()[-1].size == 1
 
 
 def petabyte(dag):
