@@ -48,8 +48,8 @@ class Kubo:
     def start(self, cluster: Cluster, *peers: Daemon, dht_client: bool = False) -> Daemon:
         config = {**self.config, **({"Routing.Type": "dhtclient"} if dht_client else {})}
         node = cluster.add_kubo(bootstrap=peers, profiles=self.profiles, config=config)
-        for peer in peers:  # Kubo says that it is ready before it has bootstrapped.
-            node.run("swarm", "connect", peer.addr)
+        if peers:  # Kubo says that it is ready before it has bootstrapped.
+            node.run("swarm", "connect", *(peer.addr for peer in peers))
         return node
 
     def add(self, node: Daemon, path: Path) -> Command:
@@ -72,17 +72,30 @@ KUBO = Kubo("Kubo, defaults")
 _TUNING = {
     "Import.HashFunction": "blake3",
     "Internal.Bitswap.MaxOutstandingBytesPerPeer": 32 * MIB,
-    "Internal.Bitswap.ProviderSearchDelay": "0s",
+    "Provide.Strategy": "roots",
 }
 KUBO_FLATFS = Kubo("Kubo, tuned, flatfs", ("unixfs-v1-2025",), _TUNING)
 """Its fastest for large files."""
 KUBO_PEBBLE = Kubo("Kubo, tuned, pebble", ("unixfs-v1-2025", "pebbleds"), _TUNING)
 """Its fastest for small ones."""
+KUBO_SYNCED = Kubo(
+    "Kubo, tuned, flatfs, synced",
+    KUBO_FLATFS.profiles,
+    {**_TUNING, "Datastore.Spec.mounts.0.sync": True},
+)
+"""As durable as Shoal."""
+KUBO_EAGER = Kubo(
+    "Kubo, tuned, no search delay",
+    KUBO_FLATFS.profiles,
+    {**_TUNING, "Internal.Bitswap.ProviderSearchDelay": "1ms"},  # With 0s it finds nobody.
+)
+UNSYNCED = "Shoal syncs all that it acknowledges. Kubo's flatfs does not, unless it says synced."
 
 
 def lineup(bench: Bench, *tuned: Kubo) -> list[Contender]:
     """Shoal, Kubo at its defaults, and the tuning that suits the row."""
-    return [SHOAL, KUBO, *((KUBO_FLATFS, KUBO_PEBBLE) if bench.every_kubo else tuned)]
+    others = (KUBO_FLATFS, KUBO_PEBBLE, KUBO_SYNCED) if bench.every_kubo else ()
+    return [SHOAL, KUBO, *tuned, *(kubo for kubo in others if kubo not in tuned)]
 
 
 def speed_over_kubo(result: Result) -> float:

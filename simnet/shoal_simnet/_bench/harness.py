@@ -39,7 +39,7 @@ class Bench:
         self.media = media
         """Where rows that compare stores put them, one after the other."""
         self.every_kubo = every_kubo
-        """Whether rows also run the Kubo tuning that is known to be the slower one for them."""
+        """Whether rows also run the Kubo tunings that are known to be slower for them."""
         self.say = say
         self.lab: Lab | None = None
         self._parents = {"tmpfs": Path("/dev/shm"), "disk": disk}

@@ -9,6 +9,8 @@ from functools import partial
 
 from shoal._units import format_size
 from shoal_simnet._bench.contenders import (
+    KUBO,
+    KUBO_EAGER,
     KUBO_FLATFS,
     KUBO_PEBBLE,
     SHOAL,
@@ -63,7 +65,7 @@ def first_byte(bench: Bench) -> Iterator[Result]:
     """The first byte of a file held by a peer that is not connected, among ten nodes."""
     with ExitStack() as stack:
         trials = {}
-        for contender in lineup(bench, KUBO_FLATFS):
+        for contender in (SHOAL, KUBO, KUBO_EAGER):
             cluster = stack.enter_context(scratch_cluster(bench, bench.medium))
             for _ in range(DHT_SERVERS):
                 contender.start(cluster, *cluster.daemons[:1])

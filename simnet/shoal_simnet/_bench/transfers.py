@@ -13,6 +13,7 @@ from shoal_simnet._bench.contenders import (
     KUBO_FLATFS,
     KUBO_PEBBLE,
     SHOAL,
+    UNSYNCED,
     Shoal,
     lineup,
     require_same,
@@ -60,7 +61,11 @@ def fetch(bench: Bench) -> Iterator[Result]:
         either = f"{OVER_KUBO} ≥ 2.5, or time over the floor ({over_floor:.2f}) ≤ 1.4"
         result.targets.append(Target(either, speed, speed >= 2.5 or over_floor <= 1.4))
         result.at_most(MAX_RESIDENT_MIB, "peak MiB", result.peak(SHOAL.name) / MIB)
-        result.notes += [torrent.NOTE, "The floor is the TCP copy plus ChaCha20 plus BLAKE3."]
+        result.notes += [
+            UNSYNCED,
+            torrent.NOTE,
+            "The floor is the TCP copy plus ChaCha20 plus BLAKE3.",
+        ]
         yield result
 
 
@@ -73,6 +78,7 @@ def add(bench: Bench) -> Iterator[Result]:
         result.at_least(3, OVER_KUBO, speed_over_kubo(result))
         over_copy = result.median(SHOAL.name) / result.median("cp and sync")
         result.at_most(1.5, "time over cp and sync", over_copy)
+        result.notes.append(UNSYNCED)
         yield result
 
 

@@ -27,7 +27,7 @@ USUAL_ROWS = (
     type=click.Path(exists=True, file_okay=False, writable=True, path_type=Path),
     help="A folder on the disk to measure.",
 )
-@click.option("--every-kubo", is_flag=True, help="Also run the Kubo tuning that suits a row less.")
+@click.option("--every-kubo", is_flag=True, help="Also run Kubo's slower tunings.")
 @options.output_option("--chart", "Write an SVG chart.")
 @options.json_option
 @options.check_option

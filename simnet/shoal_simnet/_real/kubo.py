@@ -87,7 +87,10 @@ class KuboProcess(Daemon):
             *sections, name = dotted.split(".")
             section = config
             for word in sections:
-                section[word] = section.get(word) or {}
-                section = section[word]
+                if isinstance(section, list):
+                    section = section[int(word)]
+                else:
+                    section[word] = section.get(word) or {}
+                    section = section[word]
             section[name] = value
         path.write_text(json.dumps(config, indent=2))

@@ -10,11 +10,14 @@ from shoal_simnet._report.text import figure
 
 GROWTH = 1.2
 SLACK = {"resident_bytes": 16 * MIB, "descriptors": 8, "tasks": 16}
-"""What one transfer under way may add."""
+"""What may be added on top of GROWTH, for caches that fill slowly."""
 
 
 class Gauges:
-    """The first quarter of a run is for warming up. The last is held against the second."""
+    """The first quarter of a run is for warming up. The last is held against the second.
+
+    A quarter's level is its lowest reading, which a leak raises and a busy moment does not.
+    """
 
     def __init__(self, nodes: Sequence[ShoalProcess]) -> None:
         self._nodes = nodes
@@ -43,10 +46,11 @@ class Gauges:
 
     def targets(self) -> dict[str, bool]:
         return {
-            f"{name} level off": self._level(name, 3) <= GROWTH * self._level(name, 1) + slack
+            f"no lasting growth in {name}": self._level(name, 3)
+            <= GROWTH * self._level(name, 1) + slack
             for name, slack in SLACK.items()
         }
 
     def _level(self, name: str, quarter: int) -> float:
         values = self._readings[name]
-        return statistics.median(values[len(values) * quarter // 4 :][: len(values) // 4 + 1])
+        return min(values[len(values) * quarter // 4 :][: len(values) // 4 + 1])

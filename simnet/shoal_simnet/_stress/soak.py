@@ -198,8 +198,10 @@ class Soak:
     # What is checked.
 
     async def _watch(self, period: float) -> None:
-        while await self._pause(period):
+        while True:
             self._say(await asyncio.to_thread(self._gauges.read))
+            if not await self._pause(period):
+                return
 
     async def _audit(self) -> None:
         """With every node up, each is whole, and gets what its neighbour uploaded last."""
