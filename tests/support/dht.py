@@ -45,3 +45,13 @@ async def send(sender, receiver, *requests, scope=LAN):
         while (data := await stream.read_message(MAX_ANSWER_BYTES)) is not None:
             answers.append(Message.decode(data))
         return answers
+
+
+def answer_with(node, scope, answer):
+    """From now on the node gives `answer(request)`, whatever it knows."""
+
+    async def serve(stream):
+        request = Message.decode(await stream.read_message(MAX_ANSWER_BYTES))
+        await stream.write_message(answer(request).encode())
+
+    node.core.host.protocols[scope.protocol] = serve

@@ -24,13 +24,14 @@ from shoal_protocol.errors import FormatError, ProtocolError
 
 REQUEST_TIMEOUT_SECONDS = 10.0
 MAX_LOOKUPS = 128
-MAX_LINGERING_QUERIES = 96
-"""Well below the host's limit on dials, which silent peers would otherwise use up."""
+BUSY_DIALS = 128
+"""Past this, overdue dials are given up. Silent peers would use up the host's dials."""
 
 _PEER_FAULTS = (Unreachable, FormatError, TimeoutError)
 
 log = logging.getLogger("shoal.dht")
 
+_Asking = asyncio.Task[Message | None]
 OnAnswer = Callable[[Lookup, Contact, Message], None]
 
 
@@ -60,7 +61,7 @@ class Dht:
         self._stats = stats
         self._latency = Latency()
         self._lookups = asyncio.Semaphore(MAX_LOOKUPS)
-        self._asking = 0
+        self._dials: dict[_Asking, float] = {}  # when each is overdue, oldest first
 
     @property
     def can_announce(self) -> bool:
@@ -84,9 +85,8 @@ class Dht:
         `on_answer` may be called after the return.
         """
         news = asyncio.Event()
-        asked: list[asyncio.Task[Message | None]] = []
 
-        def ended(query: Query, task: asyncio.Task[Message | None]) -> None:
+        def ended(query: Query, task: _Asking) -> None:
             news.set()
             if task.cancelled() or task.exception() or (answer := task.result()) is None:
                 lookup.failed(query)
@@ -99,17 +99,11 @@ class Dht:
             self._stats.lookups += 1
             target = position_of(request.key)
             lookup = Lookup(target, self.peers.seeds(target), self._latency.patience, frugal=frugal)
-            try:
-                while not (until(lookup) or lookup.exhausted):
-                    for query in lookup.next_queries(now()):
-                        asked.append(self.tasks.spawn(self.ask(query.contact, request)))
-                        asked[-1].add_done_callback(partial(ended, query))
-                    if not await woken(news, deadline := lookup.deadline):
-                        lookup.on_timer(max(now(), deadline or 0.0))
-            finally:
-                if self._asking > MAX_LINGERING_QUERIES:
-                    for task in asked:
-                        task.cancel()
+            while not (until(lookup) or lookup.exhausted):
+                for query in lookup.next_queries(now()):
+                    self._begin(query.contact, request).add_done_callback(partial(ended, query))
+                if not await woken(news, deadline := lookup.deadline):
+                    lookup.on_timer(max(now(), deadline or 0.0))
         return lookup
 
     async def ask(
@@ -117,7 +111,6 @@ class Dht:
     ) -> Message | None:
         """The peer's answer, less the addresses that we may not use. None if it gave none."""
         self._stats.queries += 1
-        self._asking += 1
         began, dialled = now(), self.host.connection(contact.id) is None
         try:
             connection, answer = await self._exchange(contact, request)
@@ -126,8 +119,6 @@ class Dht:
             self._stats.failed_queries += 1
             self.peers.failed(contact)
             return None
-        finally:
-            self._asking -= 1
         self._latency.observe(now() - began, dialled=dialled)
         self.peers.heard(contact, connection, useful=useful)
         return answer._replace(
@@ -173,6 +164,19 @@ class Dht:
         addrs = self.host.usable(self.host.addrs, connection)
         # Kubo refuses a provider with no address, and peers that know us need none that works.
         return Contact.of(self.host.id, addrs if addrs or self.scope.public else self.host.addrs)
+
+    def _begin(self, contact: Contact, request: Message) -> _Asking:
+        task = self.tasks.spawn(self.ask(contact, request))
+        if self.host.connection(contact.id) is None:
+            self._dials[task] = now() + self._latency.patience
+            task.add_done_callback(lambda task: self._dials.pop(task, None))
+        while len(self._dials) > BUSY_DIALS:
+            oldest, overdue_at = next(iter(self._dials.items()))
+            if overdue_at > now():
+                break
+            del self._dials[oldest]
+            oldest.cancel()
+        return task
 
     async def _open(self, contact: Contact) -> Stream:
         return await self.host.open_stream(contact.id, self.scope.protocol, contact.addrs)

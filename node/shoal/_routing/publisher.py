@@ -103,13 +103,14 @@ class Publisher:
                 # Their lookups cause changes, which their placements will show to be harmless.
                 await asyncio.wait(running, timeout=RETRY_SECONDS)
             changes, self._changes = self._changes, []
+            if reviewing := now() >= review_at:
+                review_at = now() + REVIEW_SECONDS
             # The loop's clock stands still while the machine sleeps, but records age.
             age = max(now() - renewed[0], self._env.wall_time() - renewed[1])
-            if self.ready and (self._renewal_due or age >= REPUBLISH_SECONDS - PAUSE_SECONDS):
+            if self.ready and (self._renewal_due or age >= REPUBLISH_SECONDS):
                 self._renewal_due, renewed = False, (now(), self._env.wall_time())
                 await self._renew()
-            elif now() >= review_at:
-                review_at += REVIEW_SECONDS * (1 + (now() - review_at) // REVIEW_SECONDS)
+            elif reviewing:
                 await self._place(await self._still_provided())
             else:
                 await self._place(self._unplaced() + self._upset_by(changes))

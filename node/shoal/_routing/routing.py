@@ -119,7 +119,7 @@ class Routing:
 
     def announce(self, root: Cid) -> None:
         """Announce it now, or once there is a peer, and for as long as its block is stored."""
-        if announceable(root.multihash):
+        if self._host.addrs and announceable(root.multihash):
             self.provided.roots[root.multihash] = root
             self._publish(root.multihash)
 

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
 from shoal._routing.publisher import REPUBLISH_SECONDS
+from shoal.errors import InvalidInput
 from shoal_protocol.dht.lookup import RESILIENCY
 from shoal_protocol.formats.cid import Cid
 from shoal_simnet._scenarios import dht_liars
@@ -186,9 +187,12 @@ async def _look_up(
 ) -> Outcome:
     """From nodes that do not hold the record themselves."""
     queries = []
+    busy: set[SimNode] = set()  # A node's queries can be counted only if it seeks one key.
 
     async def seek() -> float | None:
         cid, provider = sim.random.choice(offers)
+        if all(node is provider or holds(node, cid) for node in among):
+            raise InvalidInput("every node holds the record, so none need seek it. Raise --nodes")
         seeker = provider
         while seeker is provider or holds(seeker, cid) or seeker in busy:
             await asyncio.sleep(0.001)
@@ -200,7 +204,6 @@ async def _look_up(
         busy.remove(seeker)
         return seconds
 
-    busy: set[SimNode] = set()
     outcome = _summary(await _trials(sim, seek, count))
     outcome.figures["queries_per_lookup"] = statistics.mean(queries)
     return outcome

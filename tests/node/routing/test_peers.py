@@ -11,7 +11,7 @@ from shoal_protocol.dht.scope import WAN
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_simnet._scenarios.dht_stage import keyspace_of, prefilled_network
 from tests.support.contacts import contact, key
-from tests.support.dht import members, providers, publish, send, star
+from tests.support.dht import answer_with, members, providers, publish, send, star
 from tests.support.swarms import HOUR, simulated
 
 SWARM_KEY = bytes(32)
@@ -65,14 +65,10 @@ async def test_the_wan_table_takes_few_peers_from_one_ip_group(sim):
 
 @simulated
 async def test_private_addresses_from_a_public_peer_are_never_dialled(sim):
-    async def point_inward(stream):
-        request = Message.decode(await stream.read_message(1000))
-        bait = [contact("bait", neighbour.transport.ip), contact("self", "127.0.0.1")]
-        await stream.write_message(Message(request.kind, request.key, None, bait, bait).encode())
-
     neighbour = await sim.start_node()
     liar = await sim.start_node(place="public", public=True, dht="server")
-    liar.core.host.protocols[WAN.protocol] = point_inward
+    bait = [contact("bait", neighbour.transport.ip), contact("self", "127.0.0.1")]
+    answer_with(liar, WAN, lambda request: request._replace(closer=bait, providers=bait))
     node = await sim.start_node(bootstrap=[liar], public=True)
     node.transport.dial = dial = Mock(wraps=node.transport.dial)
     found = [peer async for peer in node.core.routing.find_providers(key(1))]

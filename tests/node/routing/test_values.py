@@ -2,11 +2,10 @@ import asyncio
 
 import pytest
 
-from shoal_protocol.dht.message import Message
 from shoal_protocol.dht.scope import LAN
 from shoal_protocol.errors import FormatError
 from tests.support.contacts import Numbered
-from tests.support.dht import members, star
+from tests.support.dht import answer_with, members, star
 from tests.support.swarms import simulated
 
 KEY = b"/n/key"
@@ -49,13 +48,9 @@ async def test_an_older_value_is_refused_and_the_refusers_stay_in_the_table(sim)
 
 @simulated
 async def test_a_forged_value_is_neither_sent_nor_believed(sim):
-    async def forge(stream):
-        request = Message.decode(await stream.read_message(1000))
-        await stream.write_message(Message(request.kind, request.key, b"forged").encode())
-
     nodes = await star(sim, 2)
     routing, _ = routings(nodes)
-    nodes[1].core.host.protocols[LAN.protocol] = forge
+    answer_with(nodes[1], LAN, lambda request: request._replace(value=b"forged"))
     assert await routing.get_value(KEY) is None
     with pytest.raises(FormatError):
         await routing.put_value(KEY, b"forged")
