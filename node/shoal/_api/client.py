@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from shoal._api.calls import Calls, StrPath
@@ -53,8 +54,8 @@ class Client(Calls):
         if (beacon := find_daemon(self._repo)) is None:
             raise Unreachable(f"no daemon is running on {self._repo}. Start `shoal daemon`.")
         request, bridge = Request(beacon), _Bridge()
-        pieces = source and bridge.pull(source)
-        report = on_progress and (lambda event: bridge.call(on_progress, event))
+        pieces = bridge.pull(source) if source else None
+        report = partial(bridge.call, on_progress) if on_progress else None
         try:
             return await unblock(lambda: request.run(operation, arguments, pieces, sink, report))
         finally:

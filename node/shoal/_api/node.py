@@ -54,7 +54,7 @@ class Node(Calls):
         await self._stack.aclose()
 
     def _describe(self) -> Document | None:
-        return self._station and self._station.identity()
+        return self._station.identity() if self._station else None
 
     async def _perform(
         self,

@@ -39,7 +39,7 @@ def call_in_process(
 
     async def main() -> Document:
         async with open_station(config, online=online) as station:
-            pieces = source and unblocked(source)
+            pieces = unblocked(source) if source else None
             return await perform(station, operation, arguments, pieces, write, on_progress)
 
     return run_node(main())

@@ -17,6 +17,12 @@ from shoal.errors import InvalidInput, RepoBusy
 
 REPO_WAIT_SECONDS = 10.0
 """How long to wait for a repo that another command holds, or a daemon that is starting."""
+_WAITING: Document = {
+    "done_bytes": 0,
+    "total_bytes": None,
+    "peers": {},
+    "waiting_for": "another process holds the repo",
+}
 
 
 def run(
@@ -66,11 +72,3 @@ def run_to_file(
 
 def _stdout_is_file() -> bool:
     return stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode)
-
-
-_WAITING = {
-    "done_bytes": 0,
-    "total_bytes": None,
-    "peers": {},
-    "waiting_for": "another process holds the repo",
-}

@@ -76,9 +76,13 @@ async def _announced(call: Call, cid: Cid, timeout: float) -> None:
         async with asyncio.timeout(timeout):
             await call.core.routing.announced(cid)
     except TimeoutError:
+        advice = (
+            "Nobody can dial this node: forward its port on your router."
+            if call.core.autonat.status == "private"
+            else "It will be announced once one appears; `shoal doctor` may say why none has."
+        )
         raise Stalled(
-            f"{cid} is stored, but no peer took its announcement within {timeout:g} s. "
-            "It will be announced once one appears; `shoal doctor` may say why none has."
+            f"{cid} is stored, but no peer took its announcement within {timeout:g} s. {advice}"
         ) from None
 
 

@@ -1,10 +1,12 @@
 """IPNS names, their keys, and the swarm's catalogue."""
 
+import asyncio
+
 from shoal._control.wire import Document
 from shoal._names.catalogue import Listing
 from shoal._operations.call import TIMEOUT_SECONDS, Call
 from shoal._operations.table import operation
-from shoal.errors import InvalidInput
+from shoal.errors import InvalidInput, Stalled
 from shoal_protocol.wire.peer_id import PeerId
 
 MAX_KEY_FILE_BYTES = 64 * 1024
@@ -86,10 +88,15 @@ async def find(call: Call, *, name: str, timeout: float = TIMEOUT_SECONDS) -> Do
     return _listing(await call.core.catalogue.find(name, timeout))
 
 
-@operation("unpublish")
-async def unpublish(call: Call, *, name: str) -> Document:
+@operation("unpublish", network=True)
+async def unpublish(call: Call, *, name: str, timeout: float = TIMEOUT_SECONDS) -> Document:
     """`name` may also be a CID."""
-    return {"files": [_listing(item) for item in await call.core.catalogue.unpublish(name)]}
+    try:
+        async with asyncio.timeout(timeout):
+            withdrawn = await call.core.catalogue.unpublish(name)
+    except TimeoutError:
+        raise Stalled(f"not every peer was told within {timeout:g} s. See `shoal files`.") from None
+    return {"files": [_listing(item) for item in withdrawn]}
 
 
 def _key(key: str, owner: PeerId) -> Document:

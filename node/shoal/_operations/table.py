@@ -61,6 +61,7 @@ async def perform(
     handler, signature, _ = operations()[name]
     _check_arguments(name, signature, arguments)
     call = Call(station, source or _nothing(), sink or _discard)
+    call.progress.label = arguments.get("target", name)
     task = asyncio.create_task(_blaming(handler(call, **arguments)))
     station.calls[task] = call.progress
     try:

@@ -37,7 +37,8 @@ def test_a_tree_can_be_listed_globbed_and_sliced_but_not_written(nodes, tmp_path
     cid = source.add(tmp_path / "tree")
     files = fsspec.filesystem("shoal", node=reader, peers=source.addrs)
 
-    assert files.glob(f"shoal://{cid}/**/*.txt") == [path := f"{cid}/sub/a b.txt"]
+    path = f"{cid}/sub/a b.txt"
+    assert files.glob(f"shoal://{cid}/**/*.txt") == [path]
     assert (files.isdir(f"{cid}/sub"), files.size(path)) == (True, 10)
     for start, end in ((None, None), (2, 5), (-3, None), (1, -1), (5, 2), (0, 0), (20, 30)):
         assert files.cat_file(path, start, end) == b"0123456789"[start:end]

@@ -9,7 +9,7 @@ import click
 
 from shoal._cli import options
 from shoal._cli.options import PATH, Size
-from shoal._cli.output import fields, hint, note, report, size, table
+from shoal._cli.output import date, fields, hint, note, report, size, table
 from shoal._cli.run import run
 from shoal._cli.streams import absolute, is_stream, reading, write_stdout, writing
 from shoal._control.wire import Document
@@ -92,7 +92,10 @@ def get(
         if name is not None:
             found = run("files/find", {"name": name, "timeout": arguments["timeout"]}, **node)
             note(f"{found['name']} is {found['cid']}, published by {found['publisher']}")
-            target, output = found["cid"], output or os.path.join(".", found["name"])
+            target, output = (
+                found["cid"],
+                output or ("./-" if found["name"] == "-" else found["name"]),
+            )
             listed = {"name": found["name"], "publisher": found["publisher"]}
         if output is not None and is_stream(output):
             reads = {key: arguments[key] for key in ("peers", "timeout")}
@@ -177,7 +180,9 @@ def stat(**arguments: Any) -> None:
     found = run("stat", arguments)
     shown = {key.replace("_", " "): value for key, value in found.items() if value != ""}
     shown["size"] = f"{size(found['size'])} ({found['size']:,} bytes)"
-    shown["pinned"] = "yes" if found["pinned"] else "no"
+    shown["dag size"] = size(found["dag_size"])
+    shown["mtime"] = date(found["mtime"]) if "mtime" in found else None
+    shown["pinned"] = "yes" if found["pinned"] else "not in its own right"
     report(found, fields(shown))
 
 

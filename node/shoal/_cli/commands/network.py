@@ -117,13 +117,14 @@ def files(timeout: float) -> None:
 
 @click.command()
 @click.argument("name", metavar="NAME|CID")
+@options.timeout_option()
 @options.reports
-def unpublish(name: str) -> None:
+def unpublish(**arguments: Any) -> None:
     """Take one of this node's files off the list. It stays pinned.
 
     \b
     Example:
       shoal unpublish report.pdf
     """
-    removed = run("unpublish", {"name": name})
+    removed = run("unpublish", arguments)
     report(removed, (f"Unpublished {item['name']} ({item['cid']})" for item in removed["files"]))

@@ -19,7 +19,7 @@ export function showStatus(node) {
   draw(byId("identity"), node.addrs, () => ["This node ", copyable(node.addrs[0] ?? node.peer_id, short(node.peer_id))]);
   byId("stored").textContent = size(node.used_bytes);
   const limit = node.quota_bytes;
-  Object.assign(byId("quota"), { hidden: !limit, high: 0.9, value: limit ? node.used_bytes / limit : 0 });
+  Object.assign(byId("quota"), { hidden: !limit, value: limit ? node.used_bytes / limit : 0 });
   byId("stored-detail").textContent = limit ? `of ${size(limit)}` : `${count(node.blocks, "block")}, no quota`;
   byId("peer-count").textContent = node.peers;
   const backlog = node.announce_backlog ? ` · ${node.announce_backlog} to announce` : "";

@@ -60,18 +60,19 @@ export function duration(seconds) {
   return `${Math.round(seconds / length)} ${unit}`;
 }
 
-// Bytes a second of counters that only grow, from their last two readings.
+// Bytes a second of counters that only grow. Blocks are large, so a few readings are averaged.
+const RATE_READINGS = 5;
 export class Rates {
-  #last = new Map();
+  #readings = new Map();
 
   next(totals) {
     const now = performance.now() / 1000;
-    const rates = new Map();
-    for (const [key, total] of totals) {
-      const [before, then] = this.#last.get(key) ?? [total, 0];
-      rates.set(key, Math.max(0, total - before) / (now - then));
-    }
-    this.#last = new Map(totals.map(([key, total]) => [key, [total, now]]));
-    return rates;
+    const recent = ([key, total]) => [key, [...(this.#readings.get(key) ?? []), [total, now]].slice(-RATE_READINGS)];
+    this.#readings = new Map(totals.map(recent));
+    const rate = ([key, total]) => {
+      const [before, then] = this.#readings.get(key)[0];
+      return [key, total > before ? (total - before) / (now - then) : 0];
+    };
+    return new Map(totals.map(rate));
   }
 }
