@@ -1,7 +1,5 @@
 """GET /download and GET /manifest."""
 
-from contextlib import AbstractAsyncContextManager
-
 from aiohttp import web
 
 from shoal._files.entry import Entry, resolve
@@ -11,7 +9,7 @@ from shoal._gateway import media
 from shoal._gateway.fetches import TIMEOUT_SECONDS, Fetches
 from shoal._gateway.headers import content_disposition
 from shoal._gateway.sending import send_generated
-from shoal._gateway.visit import Visit, visiting
+from shoal._gateway.visit import Visit
 from shoal._units import parse_duration
 from shoal.errors import InvalidInput
 
@@ -21,7 +19,7 @@ _SWITCH = {"1": True, "true": True, "0": False, "false": False}
 
 
 async def download(fetches: Fetches, request: web.BaseRequest) -> web.StreamResponse:
-    async with _visiting(fetches, request) as visit:
+    async with _visit(fetches, request) as visit:
         entry, headers = await _entry(visit), visit.headers
         cid = str(entry.manifest or entry.cid)
         name = entry.name or cid
@@ -39,21 +37,21 @@ async def download(fetches: Fetches, request: web.BaseRequest) -> web.StreamResp
 
 
 async def manifest(fetches: Fetches, request: web.BaseRequest) -> web.StreamResponse:
-    async with _visiting(fetches, request) as visit:
+    async with _visit(fetches, request) as visit:
         entry = await _entry(visit)
         entry.require("file")
         visit.headers["Content-Type"] = "application/json"
         return await send_generated(request, visit.headers, chunk_list(visit.session, entry))
 
 
-def _visiting(fetches: Fetches, request: web.BaseRequest) -> AbstractAsyncContextManager[Visit]:
+def _visit(fetches: Fetches, request: web.BaseRequest) -> Visit:
     query = request.query
     if (local := _SWITCH.get(query.get("local", "0").lower())) is None:
         raise InvalidInput(f"local is 1 or 0, not {query['local'][:100]!r}.")
     timeout = parse_duration(query["timeout"]) if "timeout" in query else TIMEOUT_SECONDS
     if not 0 < timeout <= MAX_TIMEOUT_SECONDS:
         raise InvalidInput(f"timeout must be above 0 and at most {MAX_TIMEOUT_SECONDS} seconds.")
-    return visiting(fetches, request, local=local, timeout=timeout)
+    return Visit(fetches, request, local=local, timeout=timeout)
 
 
 async def _entry(visit: Visit) -> Entry:

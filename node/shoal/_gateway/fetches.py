@@ -6,6 +6,7 @@ node holds stays available, however many clients ask for content that nobody has
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Self
 
 from aiohttp import web
 
@@ -24,57 +25,53 @@ class Fetches:
     def __init__(self, core: Core, *, local_only: bool = False) -> None:
         self.core = core
         self.local_only = local_only
-        self._open: set[Progress] = set()
+        self.open: set[Progress] = set()
 
     async def ipns_record(self, request: web.BaseRequest, name: PeerId) -> Record:
-        with self.reach(request) as progress:
-            return await self.core.names.get_record(name, TIMEOUT_SECONDS, local=progress is None)
+        with Reach(self, request) as reach:
+            return await self.core.names.get_record(name, TIMEOUT_SECONDS, local=reach.local)
 
     @contextmanager
-    def reach(self, request: web.BaseRequest, *, local: bool = False) -> Iterator[Progress | None]:
-        """A place among the fetches, or None if the request must stay in the store."""
-        cached = "only-if-cached" in request.headers.get("Cache-Control", "")
-        if not (cached or local or self.local_only or self._full()):
-            with self._place() as progress:
-                yield progress
-            return
-        try:
-            yield None
-        except NotFound as error:
-            if isinstance(error, NoSuchPath):
-                raise
-            if cached:
-                raise Refusal(412, "only-if-cached, and this node does not hold it.") from None
-            if local or self.local_only:
-                raise
-            raise self._busy() from None
-
-    @contextmanager
-    def lookup(self) -> Iterator[None]:
-        """A place for work that only the network can do."""
+    def lookup(self, request: web.BaseRequest) -> Iterator[None]:
+        """For work that only the network can do."""
         if self.local_only:
             raise Refusal(403, "this gateway serves only what it holds, and makes no lookups.")
-        if self._full():
-            raise self._busy()
-        with self._place():
+        with Reach(self, request) as reach:
+            if reach.local:
+                raise NotFound("a lookup needs the network.")
             yield
 
-    @contextmanager
-    def _place(self) -> Iterator[Progress]:
-        self._open.add(progress := Progress(label="gateway"))
-        try:
-            yield progress
-        finally:
-            self._open.remove(progress)
-
-    def _full(self) -> bool:
+    def is_full(self) -> bool:
         """A download that flows from the store alone takes no place, however slow its client."""
         limit = self.core.settings.http_max_fetches
-        return len(self._open) >= limit and limit <= sum(
+        return len(self.open) >= limit and limit <= sum(
             bool(progress.fetched_bytes or progress.waiting_for or not progress.done_bytes)
-            for progress in self._open
+            for progress in self.open
         )
 
-    def _busy(self) -> Refusal:
-        limit = self.core.settings.http_max_fetches
-        return Refusal(429, f"the gateway is at its limit of {limit} fetches. Try again shortly.")
+
+class Reach:
+    """One request's place among the fetches. If it has none, it says why a miss is a miss."""
+
+    def __init__(self, fetches: Fetches, request: web.BaseRequest, *, local: bool = False) -> None:
+        self._fetches = fetches
+        self._cached = "only-if-cached" in request.headers.get("Cache-Control", "")
+        self._busy = not (local or fetches.local_only) and fetches.is_full()
+        self.local = local or fetches.local_only or self._cached or self._busy
+        self.progress = Progress(label="gateway")
+
+    def __enter__(self) -> Self:
+        if not self.local:
+            self._fetches.open.add(self.progress)
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        self._fetches.open.discard(self.progress)
+        if not isinstance(error, NotFound) or isinstance(error, NoSuchPath):
+            return
+        if self._cached:
+            raise Refusal(412, "only-if-cached, and this node does not hold it.") from None
+        if self._busy:
+            limit = self._fetches.core.settings.http_max_fetches
+            message = f"the gateway is at its limit of {limit} fetches. Try again shortly."
+            raise Refusal(429, message) from None

@@ -11,7 +11,7 @@ from aiohttp import web
 from shoal._files.entry import Entry
 from shoal._files.listing import entries
 from shoal._gateway.address import Address, join_path
-from shoal._gateway.headers import IMMUTABLE, escape
+from shoal._gateway.headers import escape
 from shoal._gateway.sending import not_modified
 from shoal._gateway.visit import Visit
 from shoal._units import format_size
@@ -78,7 +78,7 @@ def _prepare(visit: Visit, template: str, kind: str, entry: Entry) -> web.Respon
     visit.headers["Etag"] = f'"{kind}-{_version(template)}_CID-{entry.cid}"'
     visit.headers["Content-Type"] = "text/html; charset=utf-8"
     visit.headers["Content-Security-Policy"] = _POLICY
-    if visit.headers["Cache-Control"].endswith(IMMUTABLE):
+    if visit.immutable:
         visit.cache_for(_FRESHNESS)
     return not_modified(visit.request, visit.headers)
 

@@ -22,7 +22,7 @@ from shoal._gateway.headers import escape
 from shoal._gateway.hosts import Host
 from shoal._gateway.redirects import MAX_REDIRECTS_BYTES, REDIRECTING, parse_redirects
 from shoal._gateway.sending import stream
-from shoal._gateway.visit import Visit, visiting
+from shoal._gateway.visit import Visit
 from shoal.errors import NotFound
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
@@ -36,7 +36,7 @@ async def serve_path(fetches: Fetches, request: web.BaseRequest, host: Host) -> 
         return moved
     if form == "ipns-record":
         return await forms.send_ipns_record(fetches, request, address)
-    async with visiting(fetches, request) as visit:
+    async with Visit(fetches, request) as visit:
         visit.headers["X-Ipfs-Path"] = address.content_path
         visit.headers["Vary"] = "Accept"
         root, above = await _locate(visit, address)

@@ -54,7 +54,7 @@ class Router:
         if request.method == "PUT":
             raise Refusal(501, "only /routing/v1/ipns takes PUT.")
         field, lookup = lookups[route]
-        with self._fetches.lookup():
+        with self._fetches.lookup(request):
             return await self._send_peers(request, field, lookup(_multihash(key)))
 
     def _providers(self, multihash: bytes) -> Peers:
@@ -103,7 +103,7 @@ class Router:
             raise Refusal(406, f"retry with Content-Type: {_RECORD_TYPE}.")
         body = read_body(request, MAX_RECORD_BYTES, self._core.settings.http_idle_timeout)
         data = b"".join([piece async for piece in body])
-        with self._fetches.lookup():
+        with self._fetches.lookup(request):
             await self._core.names.put_record(name, data, TIMEOUT_SECONDS)
         return web.Response()
 

@@ -4,6 +4,8 @@ Routes depend on the Host header as much as on the path, so this is aiohttp's lo
 and not its router.
 """
 
+from collections.abc import Awaitable
+
 from aiohttp import web
 
 from shoal._core import Core
@@ -15,6 +17,7 @@ from shoal._gateway.headers import CORS
 from shoal._gateway.hosts import Host
 from shoal._gateway.listener import Listener, load_tls
 from shoal._gateway.paths import serve_path
+from shoal._gateway.repeats import Repeats
 from shoal._gateway.routing import Router
 from shoal._gateway.upload import upload
 from shoal.errors import NotFound
@@ -29,6 +32,7 @@ class Gateway:
         self._core = core
         self._access = Access(core.settings, token)
         self._fetches = Fetches(core, local_only=core.settings.http_local_only)
+        self._repeats = Repeats(core.store)
         self._router = Router(self._fetches)
         self._listener = Listener(self._handle, core.settings.http_idle_timeout)
 
@@ -41,37 +45,50 @@ class Gateway:
     async def close(self) -> None:
         await self._listener.close()
 
-    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        return await answer(request, self._route(request))
+    def _handle(self, request: web.BaseRequest) -> Awaitable[web.StreamResponse]:
+        return answer(request, self._route(request))
 
     async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
-        host, path = self._access.host_of(request), request.rel_url.raw_path
-        if not host.namespace:
-            if path == "/upload":
-                _require_method(request, "POST")
-                self._access.check_write(request)
-                return await upload(self._core, request)
-            if request.method == "PUT" and path.startswith("/routing/v1/"):
-                self._access.check_write(request)
-                return await self._router.serve(request)
-            if "Service-Worker" in request.headers:
-                raise Refusal(400, "a service worker needs its own origin: CID.ipfs.localhost.")
-        _require_method(request, "GET", "HEAD", "OPTIONS")
-        if request.method == "OPTIONS":
-            return web.Response(status=204, headers=_PREFLIGHT)
-        return await self._read(request, host, path)
-
-    async def _read(self, request: web.BaseRequest, host: Host, path: str) -> web.StreamResponse:
-        if path == "/healthz" and not host.namespace:
+        host = self._access.host_of(request)
+        route = "" if host.namespace else request.rel_url.raw_path
+        if request.method not in ("GET", "HEAD") or route == "/upload":
+            return await self._act(request, route)
+        if route == "/healthz":
             return web.json_response({"status": "ok"}, headers={"Cache-Control": "no-store"})
+        if route and "Service-Worker" in request.headers:
+            raise Refusal(400, "a service worker needs an origin of its own: CID.ipfs.localhost.")
         self._access.check_read(request)
-        if host.namespace or path.startswith(("/ipfs/", "/ipns/")):
-            return await answer(request, serve_path(self._fetches, request, host), as_text)
-        if path in _READS:
-            return await _READS[path](self._fetches, request)
-        if path.startswith("/routing/v1/"):
+        if (response := await self._repeats.answer(request)) is None:
+            response = await self._read(request, host, route)
+            self._repeats.learn(request)
+        return response
+
+    def _read(
+        self, request: web.BaseRequest, host: Host, route: str
+    ) -> Awaitable[web.StreamResponse]:
+        if host.namespace or route.startswith(("/ipfs/", "/ipns/")):
+            return answer(request, serve_path(self._fetches, request, host), as_text)
+        if route in _READS:
+            return _READS[route](self._fetches, request)
+        if route.startswith("/routing/v1/"):
+            return answer(request, self._router.serve(request), as_text)
+        raise NotFound(f"there is no route {route[:200]!r}. This Shoal gateway takes {_ROUTES}.")
+
+    async def _act(self, request: web.BaseRequest, route: str) -> web.StreamResponse:
+        """Every request that is not a read."""
+        if route == "/upload":
+            _require_method(request, "POST")
+            self._access.check_write(request)
+            return await upload(self._core, request)
+        if request.method == "PUT" and route.startswith("/routing/v1/"):
+            self._access.check_write(request)
             return await answer(request, self._router.serve(request), as_text)
-        raise NotFound(f"there is no route {path[:200]!r}. This Shoal gateway takes {_ROUTES}.")
+        if request.method == "CONNECT":
+            # For a browser that has the gateway as its proxy. Nothing is dialled: what follows on
+            # this connection is answered here, like any other request.
+            return web.Response()
+        _require_method(request, "GET", "HEAD", "OPTIONS")
+        return web.Response(status=204, headers=_PREFLIGHT)
 
 
 def _require_method(request: web.BaseRequest, *methods: str) -> None:

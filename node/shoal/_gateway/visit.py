@@ -1,39 +1,64 @@
 """One request's reading of content: its session, and the headers that it gathers on the way."""
 
-from collections.abc import AsyncIterator
-from contextlib import aclosing, asynccontextmanager
-from dataclasses import dataclass
+from contextlib import aclosing
+from typing import Self
 
 from aiohttp import web
 
-from shoal._core import Core
-from shoal._exchange.session import Session
 from shoal._files.entry import Entry
 from shoal._files.paths import parse_path
 from shoal._files.read import read
 from shoal._files.tar import tar
-from shoal._gateway.fetches import TIMEOUT_SECONDS, Fetches
+from shoal._gateway.fetches import TIMEOUT_SECONDS, Fetches, Reach
 from shoal._gateway.formats import MEDIA_TYPES
 from shoal._gateway.headers import CORS, IMMUTABLE, cache_control
+from shoal._gateway.repeats import RECIPE, Recipe
 from shoal._gateway.sending import Body, send_bytes, send_file, send_generated
 from shoal_protocol.formats.cid import RAW, Cid
 
+_HEADERS = CORS | {"X-Content-Type-Options": "nosniff"}
 
-@dataclass(slots=True)
+
 class Visit:
-    core: Core
-    request: web.BaseRequest
-    session: Session
-    local: bool
-    timeout: float
-    headers: dict[str, str]
+    """For `async with`."""
+
+    def __init__(
+        self,
+        fetches: Fetches,
+        request: web.BaseRequest,
+        *,
+        local: bool = False,
+        timeout: float = TIMEOUT_SECONDS,
+    ) -> None:
+        self.core = fetches.core
+        self.request = request
+        self.headers = _HEADERS.copy()
+        self.immutable = True
+        self.cache_for(IMMUTABLE)
+        self._timeout = timeout
+        self._reach = reach = Reach(fetches, request, local=local)
+        self.local = reach.local
+        self.session = self.core.session(timeout, local=reach.local, progress=reach.progress)
+
+    # Written out, since generator-based context managers show in the profile of small files.
+    async def __aenter__(self) -> Self:
+        await self.session.__aenter__()
+        self._reach.__enter__()
+        return self
+
+    async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        try:
+            self._reach.__exit__(kind, error, trace)
+        finally:
+            await self.session.__aexit__(kind, error, trace)
 
     async def locate(self, root: Cid | str) -> tuple[Cid, tuple[bytes, ...]]:
         """The CID and path that a root stands for. A name also limits how long caches keep it."""
         if isinstance(root, Cid):
             return root, ()
         local = self.local and root not in self.core.settings.http_sites
-        found = await self.core.names.lookup(root, self.timeout, local=local)
+        found = await self.core.names.lookup(root, self._timeout, local=local)
+        self.immutable = False
         self.cache_for(f"max-age={int(found.ttl)}")
         target, segments = parse_path(found.path)
         assert isinstance(target, Cid)
@@ -45,6 +70,8 @@ class Visit:
     async def send_file(self, entry: Entry) -> web.StreamResponse:
         if entry.cid.codec == RAW:
             self._delivered(entry)
+            if self.immutable:
+                self.request[RECIPE] = Recipe(entry.cid, self.headers.copy())
             return send_bytes(self.request, self.headers, entry.block)
 
         def part(offset: int, length: int) -> Body:
@@ -60,6 +87,8 @@ class Visit:
         return await send_generated(self.request, self.headers, body)
 
     async def head_of(self, entry: Entry, length: int) -> bytes:
+        if entry.cid.codec == RAW:
+            return bytes(entry.block[:length])
         return b"".join([piece async for piece in read(self.session, entry, 0, length)])
 
     async def _whole(self, entry: Entry, body: Body) -> Body:
@@ -73,21 +102,3 @@ class Visit:
         if self.session.progress.fetched_bytes:
             for cid in filter(None, (entry.cid, entry.manifest)):
                 self.core.stored(cid)
-
-
-@asynccontextmanager
-async def visiting(
-    fetches: Fetches,
-    request: web.BaseRequest,
-    *,
-    local: bool = False,
-    timeout: float = TIMEOUT_SECONDS,
-) -> AsyncIterator[Visit]:
-    core = fetches.core
-    with fetches.reach(request, local=local) as progress:
-        local = progress is None
-        async with core.session(timeout=timeout, local=local, progress=progress) as session:
-            visit = Visit(core, request, session, local, timeout, CORS.copy())
-            visit.headers["X-Content-Type-Options"] = "nosniff"
-            visit.cache_for(IMMUTABLE)
-            yield visit

@@ -9,6 +9,7 @@ from blake3 import blake3
 from shoal._files.add import add
 from shoal._files.options import ImportOptions
 from shoal_protocol.formats.cid import DAG_CBOR, RAW, Cid
+from tests.support.gateway import BEARER
 from tests.support.nodes import until
 from tests.support.trees import write_tree
 
@@ -74,6 +75,33 @@ async def test_ranges_and_conditions(gateway, route, size):
         assert (await gateway.get(path, headers)).status == status, headers
     head = await gateway.request("HEAD", path)
     assert (head.body, head.headers["Content-Length"]) == (b"", str(size))
+
+
+async def test_a_repeated_url_still_depends_on_the_store_and_the_request(serve):
+    gateway = await serve(disk=True, http_auth="all")
+    path = f"/ipfs/{(cid := await gateway.add(b'<html>again'))}"
+    first, again = [await gateway.get(path, BEARER) for _ in range(2)]
+    assert ({**first.headers, "Date": ""}, first.body) == (
+        {**again.headers, "Date": ""},
+        again.body,
+    )
+    for headers, status in [
+        ({}, 401),
+        ({"Range": "bytes=1-2", **BEARER}, 206),
+        ({"Host": "localhost", **BEARER}, 301),
+        ({"Accept": "application/cbor", **BEARER}, 406),
+        (BEARER, 200),
+    ]:
+        assert (await gateway.get(path, headers)).status == status
+    await gateway.core.store.unpin(Cid.parse(cid))
+    await gateway.core.store.gc(dry_run=False)
+    assert (await gateway.get(path, {"Cache-Control": "only-if-cached", **BEARER})).status == 412
+
+
+async def test_a_name_that_moves_is_followed(gateway):
+    for content in (b"first", b"second"):
+        name = (await gateway.core.names.publish(await gateway.add(content))).name
+        assert (await gateway.get(f"/ipns/{name}")).body == content
 
 
 async def test_a_name_or_type_cannot_add_a_header(gateway):

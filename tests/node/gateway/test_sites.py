@@ -4,6 +4,7 @@ import pytest
 
 from shoal._files.options import ImportOptions
 from tests.support.dns import dns_server
+from tests.support.gateway import read_answer
 from tests.support.trees import write_tree
 
 V0 = "QmbWqxBEKC3P8tqsKc98xmWNzrzDtRLMiMPL8wBuTGsMnR"
@@ -32,6 +33,16 @@ async def test_a_path_is_sent_to_its_own_origin(serve, path, headers, location):
     gateway = await serve(http_hosts=("*.gw.example",))
     answer = await gateway.get(path, {"Host": "localhost:81", **headers})
     assert (answer.status, answer.headers["Location"]) == (301, location)
+
+
+async def test_as_a_proxy_it_tunnels_only_to_itself(gateway):
+    connect = b"CONNECT %b:80 HTTP/1.1\r\nHost: %b:80\r\n\r\n"
+    host = b"bafkqabtimvwgy3yk.ipfs.localhost"
+    async with gateway.connect(connect % (host, host)) as (reader, writer):
+        assert (await read_answer(reader)).status == 200
+        writer.write(b"GET / HTTP/1.1\r\nHost: %b\r\n\r\n" % host)
+        assert (await read_answer(reader)).body == b"hello\n"
+    assert (await gateway.exchange(connect % (b"a.example", b"a.example"))).status == 403
 
 
 async def test_a_plain_host_name_is_a_path_gateway(serve):

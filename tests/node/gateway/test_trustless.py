@@ -15,7 +15,8 @@ def blocks_in(car):
     while offset < len(car):
         size, start = varint.decode(car, offset)
         cid, body = Cid.read(car, start)
-        assert cid.matches(car[body : (offset := start + size)])
+        offset = start + size
+        assert cid.matches(car[body:offset])
         found.append(cid)
     return found
 
