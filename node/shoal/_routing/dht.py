@@ -183,12 +183,22 @@ class Dht:
 
     async def _exchange(self, contact: Contact, request: Message) -> tuple[Connection, Message]:
         async with asyncio.timeout(REQUEST_TIMEOUT_SECONDS):
-            with await self._open(contact) as stream:
-                await stream.write_message(request.encode())
-                data = await stream.read_message(MAX_ANSWER_BYTES)
-                if data is None or (answer := Message.decode(data)).kind != request.kind:
-                    raise ProtocolError(f"no answer to {request.kind.name}")
-                return stream.connection, answer
+            old = self.host.connection(contact.id)
+            try:
+                return await self._round_trip(contact, request)
+            except Unreachable:
+                if old is None or not old.closed:
+                    raise
+            # An idle connection can die unnoticed, at a restart or in a NAT, while the peer lives.
+            return await self._round_trip(contact, request)
+
+    async def _round_trip(self, contact: Contact, request: Message) -> tuple[Connection, Message]:
+        with await self._open(contact) as stream:
+            await stream.write_message(request.encode())
+            data = await stream.read_message(MAX_ANSWER_BYTES)
+            if data is None or (answer := Message.decode(data)).kind != request.kind:
+                raise ProtocolError(f"no answer to {request.kind.name}")
+            return stream.connection, answer
 
     def _askable(
         self, contacts: Sequence[Contact], told_by: Connection, sought: bytes

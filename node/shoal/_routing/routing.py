@@ -37,12 +37,12 @@ class Routing:
         self.validators = Validators()
         self.stats = Stats()
         self.on_peer: list[Callable[[PeerId], None]] = []
-        """Called when a server enters a routing table."""
+        """Called when a server enters a routing table, or changes its addresses."""
+        self.provided = Provided(store, settings)
         self._host = host
         self._settings = settings
         self._env = env
         self._tasks = Tasks()
-        self.provided = Provided(store, settings)
         self._progress = asyncio.Event()  # pulsed when a record is placed or a table changes
         self._started = False
         self._reachable = False
@@ -147,8 +147,8 @@ class Routing:
     @property
     def backlog(self) -> int:
         """Keys that wait to be announced."""
-        publishers = [member.publisher for member in self.members]
-        return max(each.backlog for each in [p for p in publishers if p.ready] or publishers)
+        publishers = self._ready_publishers() or [self.members[0].publisher]
+        return max(publisher.backlog for publisher in publishers)
 
     # Values
 
@@ -197,8 +197,11 @@ class Routing:
             for member in self.members:
                 member.publisher.add(key)
 
+    def _ready_publishers(self) -> list[Publisher]:
+        return [member.publisher for member in self.members if member.publisher.ready]
+
     def _is_placed(self, key: bytes) -> bool:
-        publishers = [member.publisher for member in self.members if member.publisher.ready]
+        publishers = self._ready_publishers()
         return bool(publishers) and all(publisher.has_placed(key) for publisher in publishers)
 
     def _choose_modes(self) -> None:

@@ -4,6 +4,7 @@ from unittest.mock import Mock
 
 import pytest
 
+from shoal._store.memory import MemoryState
 from shoal.errors import NotFound
 from shoal_protocol.dht.keyspace import K
 from shoal_protocol.dht.message import Kind, Message
@@ -185,3 +186,15 @@ async def test_a_lookup_ends_when_its_node_stops(sim):
     await node.stop()
     async with asyncio.timeout(1):
         assert await lookup == []
+
+
+@simulated
+async def test_a_connection_that_died_unnoticed_does_not_cost_a_live_peer_its_place(sim):
+    node, other = await star(sim, 2)
+    await other.crash(silently=True)
+    other.state, other.settings = MemoryState(), replace(other.settings, bootstrap=())
+    node.silence()  # so that it learns of the reset only once it has asked
+    await other.restart()
+    sim.loop.call_later(0.1, node.silence, False)
+    assert [peer.id for peer in await node.core.routing.closest_peers(key(1))] == [other.id]
+    assert members(node) == {other.id}
