@@ -106,7 +106,7 @@ class Collector:
         """Remove what an operation brought, unless it is pinned or another one holds it."""
         brought = [key for key, is_new in hold.keys.items() if is_new]
         yield from self._delete_free(brought)
-        for pack in hold.packs:
+        for pack in sorted(hold.stream.packs):
             unpinned = places_in(self._index.db, "blocks WHERE pack = ? AND +refs = 0", pack)
             yield from self._delete_free(list(unpinned))
         if hold.written_bytes:

@@ -12,14 +12,22 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from shoal.errors import ShoalError
+
 BATCH_ROWS = 500
 PAGE_BYTES = 4096
 
 _BUSY_SECONDS = 0.5
+_OLDEST_SQLITE = (3, 33)
 
 
 class Database:
     def __init__(self, path: Path, cache_bytes: int) -> None:
+        if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+            raise ShoalError(
+                f"this Python has SQLite {sqlite3.sqlite_version}, and Shoal needs 3.33 or later. "
+                "Upgrade SQLite, or use a Python that brings its own."
+            )
         # unix-excl keeps the log's own index in this process. Otherwise it is a mapped file,
         # which a full disk can refuse to create, or answer with SIGBUS.
         self.connection = sqlite3.connect(

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from shoal.errors import CorruptData, NoSpace, ShoalError
+from shoal_protocol.errors import FormatError
 
 
 def _sqlite_code(error: BaseException) -> int:
@@ -22,7 +23,9 @@ def is_full(error: BaseException) -> bool:
 
 
 def is_damaged_index(error: BaseException) -> bool:
-    return _sqlite_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    """Blocks and the pin log are parsed with care, so a FormatError can only be the index's."""
+    damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    return isinstance(error, FormatError) or _sqlite_code(error) in damage
 
 
 def is_exhaustion(error: BaseException) -> bool:
@@ -34,7 +37,7 @@ def is_exhaustion(error: BaseException) -> bool:
 def explained(action: str) -> Iterator[None]:
     try:
         yield
-    except (OSError, sqlite3.DatabaseError) as error:
+    except (OSError, sqlite3.DatabaseError, FormatError) as error:
         if is_full(error):
             raise NoSpace(
                 f"cannot {action}: the disk is full. "
@@ -45,6 +48,6 @@ def explained(action: str) -> Iterator[None]:
                 f"cannot {action}: the repo's index is damaged. `shoal fsck` rebuilds it."
             ) from error
         advice = "Check the disk and the folder's permissions."
-        if is_exhaustion(error):
+        if is_exhaustion(error) or _sqlite_code(error) == sqlite3.SQLITE_CANTOPEN:
             advice = "Try again, or raise the process's limits (`ulimit -n`)."
         raise ShoalError(f"cannot {action}: {error}. {advice}") from error

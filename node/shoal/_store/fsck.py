@@ -61,9 +61,8 @@ def _mend_structure(
 def _index_is_sound(db: Database) -> bool:
     try:
         return db.value("PRAGMA integrity_check(1)") == "ok" and _sums_hold(db) and _counts_hold(db)
-    except FormatError:
-        return False
-    except sqlite3.DatabaseError as error:
+    except (sqlite3.DatabaseError, FormatError) as error:
+        # Damaged text is reported by Python's own decoding, with no SQLite code.
         if is_damaged_index(error) or "decode" in str(error):
             return False
         raise

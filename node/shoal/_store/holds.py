@@ -1,7 +1,9 @@
 """What unfinished operations need. It lives in memory, so it ends with their process."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from shoal._store.index import Place
 from shoal._store.packs import Stream
 
 
@@ -14,7 +16,6 @@ class Hold:
     """
 
     stream: Stream
-    packs: list[int]
     keys: dict[bytes, bool] = field(default_factory=dict)
     """Blocks held in other packs, and whether this operation brought them."""
     written_bytes: int = 0
@@ -28,8 +29,7 @@ class Holds:
 
     def of(self, lease: object) -> Hold:
         if lease not in self._holds:
-            packs: list[int] = []
-            self._holds[lease] = Hold(Stream(self._pack_bytes, owned=packs), packs)
+            self._holds[lease] = Hold(Stream(self._pack_bytes, remembers=True))
         return self._holds[lease]
 
     def pinned(self, lease: object) -> None:
@@ -40,7 +40,7 @@ class Holds:
         return self._holds.pop(lease, None)
 
     def packs(self) -> set[int]:
-        return {pack for hold in self._holds.values() for pack in hold.packs}
+        return {pack for hold in self._holds.values() for pack in hold.stream.packs}
 
     def free_of(self, keys: list[bytes]) -> list[bytes]:
         """Those of the blocks that no operation holds by name."""
@@ -48,6 +48,21 @@ class Holds:
         for hold in self._holds.values():
             free -= hold.keys.keys() & free
         return [key for key in keys if key in free]
+
+    def held(self, places: Mapping[bytes, Place], *, apart_from: Hold) -> set[bytes]:
+        others = [hold for hold in self._holds.values() if hold is not apart_from]
+        return {
+            key
+            for key, place in places.items()
+            if any(key in hold.keys or place.pack in hold.stream.packs for hold in others)
+        }
+
+    def follow(self, leaving: Mapping[bytes, Place]) -> None:
+        """Go on holding blocks that are about to leave the packs by which they are held."""
+        for key, place in leaving.items():
+            for hold in self._holds.values():
+                if place.pack in hold.stream.packs:
+                    hold.keys.setdefault(key, True)
 
     def unpinned_bytes(self) -> int:
         return sum(hold.unpinned_bytes for hold in self._holds.values())

@@ -8,7 +8,7 @@ import logging
 import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -57,6 +57,7 @@ class Index:
         self.path = repo / "index.db"
         self._wal = repo / "index.db-wal"
         self._disk = disk
+        self._opened = ExitStack()
         self.wal_limit = 0
         """A commit that leaves more bytes than this in SQLite's log empties the log."""
         self.was_left_open = self._wal.exists()
@@ -69,16 +70,17 @@ class Index:
             self.reset()
 
     def _open(self) -> None:
-        self._fd: int | None = self._disk.open(self.path)
-        try:
-            self.db = Database(self.path, _CACHE_BYTES)
-            if self.db.value("PRAGMA user_version") not in (0, schema.VERSION):
-                self.reset()
-                return
-            self._prepare()
-        except BaseException:
-            self.close()
-            raise
+        with ExitStack() as opened:
+            # Closed last: closing any descriptor of a file drops the process's POSIX locks on it.
+            self._fd = self._disk.open(self.path)
+            opened.callback(os.close, self._fd)
+            self.db = opened.enter_context(closing(Database(self.path, _CACHE_BYTES)))
+            usable = self.db.value("PRAGMA user_version") in (0, schema.VERSION)
+            if usable:
+                self._prepare()
+                self._opened = opened.pop_all()
+        if not usable:
+            self.reset()
 
     def _prepare(self) -> None:
         self.db.run("PRAGMA synchronous = NORMAL")
@@ -100,12 +102,7 @@ class Index:
         self._open()
 
     def close(self) -> None:
-        if hasattr(self, "db"):
-            self.db.close()
-        # Only now: closing any descriptor of a file drops the process's POSIX locks on it.
-        if self._fd is not None:
-            os.close(self._fd)
-            self._fd = None
+        self._opened.close()
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -139,7 +136,7 @@ class Index:
     def _after_commit(self) -> None:
         if size_of(self._wal) > self.wal_limit:
             self.checkpoint()
-        elif self._fd is not None:
+        else:
             # Take now the room that the next checkpoint needs. Were the disk to fill first,
             # the log could never be emptied, and nothing could be removed.
             self._disk.allocate(self._fd, self.db.value("PRAGMA page_count") * PAGE_BYTES)

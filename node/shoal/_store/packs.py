@@ -13,7 +13,7 @@ import os
 from collections.abc import Container, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from pathlib import Path
 
@@ -21,6 +21,8 @@ from shoal._store.disk import Disk, size_of
 from shoal._store.index import Index
 from shoal._store.records import Record
 
+MAX_PACK_RECORDS = 16384
+"""Bounds the memory and the time that it takes to scan, compact or roll back one pack."""
 MAX_SYNCING_PACKS = 3
 """With more than this on their way to the disk, the writer waits."""
 
@@ -39,17 +41,23 @@ class _OpenPack:
     synced: int = 0
     recorded: int = 0
     """How much of it the index knows to be synced."""
+    records: int = 0
     sealing: Future[None] | None = None
     failure: OSError | None = None
     """A sync that failed. The system may have dropped the pages, so trying again would lie."""
+
+    def has_room(self, length: int, limit: int) -> bool:
+        fits = self.size + length <= max(limit, length) and self.records < MAX_PACK_RECORDS
+        return fits and not self.failure
 
 
 @dataclass(eq=False)
 class Stream:
     pack_bytes: int
     head: _OpenPack | None = None
-    owned: list[int] | None = None
-    """If set, collects the packs that this stream has written."""
+    remembers: bool = False
+    packs: set[int] = field(default_factory=set)
+    """Those that this stream has written, if it remembers."""
 
 
 class Packs:
@@ -77,15 +85,17 @@ class Packs:
         while start < len(records):
             pack = self._head(stream, records[start].length)
             end, size = start + 1, pack.size + records[start].length
-            while end < len(records) and size + records[end].length <= stream.pack_bytes:
+            last = min(len(records), start + MAX_PACK_RECORDS - pack.records)
+            while end < last and size + records[end].length <= stream.pack_bytes:
                 size += records[end].length
                 end += 1
             self._write(pack, records[start:end], durable)
+            pack.records += end - start
             start = end
 
     def _head(self, stream: Stream, length: int) -> _OpenPack:
         pack = self._filling(stream)
-        if pack and not pack.failure and pack.size + length <= max(stream.pack_bytes, length):
+        if pack and pack.has_room(length, stream.pack_bytes):
             return pack
         self.seal(stream)
         with self._index.transaction():
@@ -93,8 +103,8 @@ class Packs:
             while self.path(new := self._new_id()).exists():
                 self._index.db.run("DELETE FROM packs WHERE id = ?", new)
         stream.head = self._open[new] = _OpenPack(new, self._disk.open(self.path(new)))
-        if stream.owned is not None:
-            stream.owned.append(new)
+        if stream.remembers:
+            stream.packs.add(new)
         return stream.head
 
     def _filling(self, stream: Stream) -> _OpenPack | None:
@@ -102,7 +112,8 @@ class Packs:
         return pack if pack and not pack.sealing and self._open.get(pack.id) is pack else None
 
     def _new_id(self) -> int:
-        return int(self._index.db.value("INSERT INTO packs DEFAULT VALUES RETURNING id"))
+        self._index.db.run("INSERT INTO packs DEFAULT VALUES")
+        return int(self._index.db.value("SELECT last_insert_rowid()"))
 
     def _write(self, pack: _OpenPack, records: Sequence[Record], durable: bool) -> None:
         start = pack.size

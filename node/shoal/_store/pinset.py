@@ -50,7 +50,7 @@ class PinSet:
     def __init__(self, index: Index, packs: Packs, references: References, log: PinLog) -> None:
         self._index = index
         self._packs = packs
-        self._references = references
+        self.references = references
         self.log = log
 
     def pin(self, requests: list[Pin]) -> list[Pin | ShoalError]:
@@ -73,7 +73,7 @@ class PinSet:
         gained = pin.manifests[len(old.manifests) if old else 0 :]
         # What is counted already is walked all the same: a block may have been lost since.
         count = dag.as_leaves(gained) if counted else dag.tops(pin)
-        walk = self._references.walk(count=count, check=dag.tops(request) if counted else [])
+        walk = self.references.walk(count=count, check=dag.tops(request) if counted else [])
         if walk.missing:
             raise dag.incomplete(request.cid, walk.missing)
         packs |= walk.packs
@@ -116,7 +116,7 @@ class PinSet:
             for pin in pending:
                 try:
                     with self._index.savepoint():
-                        walk = self._references.walk(count=dag.tops(pin), check=[])
+                        walk = self.references.walk(count=dag.tops(pin), check=[])
                         if walk.missing and walk.blind:
                             raise NotFound(f"block {walk.missing} is lost")
                         self._put(pin, counted=True)
@@ -194,7 +194,7 @@ class PinSet:
         pin, counted = self._get(root)
         if pin:
             if counted:
-                self._references.drop(dag.tops(pin))
+                self.references.drop(dag.tops(pin))
             self._index.db.run("DELETE FROM pins WHERE root = ?", _key(root))
             for row in _manifest_rows(pin):
                 self._index.db.run("DELETE FROM manifests WHERE cid = ? AND root = ?", *row)

@@ -15,6 +15,7 @@ from shoal._store.packs import Packs
 from shoal._store.pin_log import Position
 from shoal._store.pinset import PinSet
 from shoal._store.records import Record
+from shoal.errors import CorruptData
 
 _PACK_NAME = re.compile(r"([0-9]{8}|[1-9][0-9]{8,17})\.pack")
 
@@ -29,6 +30,12 @@ def recover(index: Index, packs: Packs, pinset: PinSet, disk: Disk) -> None:
     unsynced = index.db.value("SELECT 1 FROM packs WHERE synced < size")
     if found == known and epoch is not None and not unsynced and not index.was_left_open:
         return
+    if not known.size and not pinset.log.path.exists() and any(packs.folder.iterdir()):
+        raise CorruptData(
+            f"{pinset.log.path} is missing and so is the index, so nothing says what is pinned. "
+            "Restore either from a backup, or create an empty file of that name to go on with "
+            "all content unpinned."
+        )
     if found.size and not known.size:
         log.warning("rebuilding the index from the packs, which reads the whole repo")
     for leftover in pinset.log.path.parent.glob(".pins.log.*.tmp"):

@@ -1,4 +1,4 @@
-"""Reference counts. All of it runs inside the caller's transaction.
+"""Reference counts. `walk` and `drop` run inside the caller's transaction.
 
 Invariant: a row in `nodes` has counted each of its links once, whatever its own count. So a node
 that falls to zero can wait to be released, and is whole if it is pinned again meanwhile.
@@ -48,17 +48,27 @@ class References:
     def walk(self, *, count: list[Cid], check: list[Cid]) -> Walk:
         """Visit the DAGs under both lists, and add a reference to each CID of the first."""
         walk = Walk()
-        for pending, counting in ((count := list(count), True), (check := list(check), False)):
-            while pending:
-                batch = pending[-BATCH_ROWS:]
-                del pending[-BATCH_ROWS:]
-                for cid, place in self._visit(batch, counting, walk):
-                    if (links := self._known_links(cid, counting)) is not None:
-                        check += [] if cid in walk.seen else links_in(links)
-                    elif counting or cid not in walk.seen:
-                        pending += self._new_links(cid, place, counting, walk)
-                    walk.seen.add(cid)
+        counted_before = self._descend(list(count), True, walk)
+        self._descend(check + counted_before, False, walk)
         return walk
+
+    def _descend(self, pending: list[Cid], count: bool, walk: Walk) -> list[Cid]:
+        """Depth first, so memory follows the DAG's depth. Counting stops at the nodes that it
+        finds counted, and returns them."""
+        parents: list[tuple[Cid, Place | None]] = []
+        counted_before = []
+        while pending or parents:
+            if len(pending) >= BATCH_ROWS or not parents:
+                parents += self._visit(pending[-BATCH_ROWS:], count, walk)
+                del pending[-BATCH_ROWS:]
+                continue
+            cid, place = parents.pop()
+            if count and self._count_node(cid):
+                counted_before.append(cid)
+            elif cid not in walk.seen:
+                walk.seen.add(cid)
+                pending += self._links(cid, place, count, walk)
+        return counted_before
 
     def _visit(self, batch: list[Cid], count: bool, walk: Walk) -> list[tuple[Cid, Place | None]]:
         """Note where the blocks lie. Returns those that may have links."""
@@ -80,14 +90,14 @@ class References:
                 inner.append((cid, place))
         return inner
 
-    def _known_links(self, cid: Cid, count: bool) -> bytes | None:
-        sql = "SELECT links FROM nodes WHERE cid = ?"
-        if count:
-            sql = "UPDATE nodes SET refs = refs + 1 WHERE cid = ? RETURNING links"
-        links: bytes | None = self._index.db.value(sql, bytes(cid))
-        return links
+    def _count_node(self, cid: Cid) -> bool:
+        sql = "UPDATE nodes SET refs = refs + 1 WHERE cid = ?"
+        return bool(self._index.db.connection.execute(sql, [bytes(cid)]).rowcount)
 
-    def _new_links(self, cid: Cid, place: Place | None, count: bool, walk: Walk) -> list[Cid]:
+    def _links(self, cid: Cid, place: Place | None, count: bool, walk: Walk) -> list[Cid]:
+        sql = "SELECT links FROM nodes WHERE cid = ?"
+        if not count and (known := self._index.db.value(sql, bytes(cid))):
+            return list(links_in(known))
         data = place and self._reader.blocks({cid.multihash: place})[cid.multihash]
         if not isinstance(data, bytes):
             if place:
@@ -112,17 +122,17 @@ class References:
             list(Counter(bytes(cid) for cid in cids if cid.codec in LINKING_CODECS).items()),
         )
 
-    def any_unreleased(self) -> bool:
-        return bool(self._index.db.value("SELECT 1 FROM nodes WHERE refs = 0 LIMIT 1"))
+    def release(self) -> Iterator[None]:
+        """Let go of the children of each node that nothing refers to, a transaction a step."""
+        while self._next_unreferenced():
+            with self._index.transaction():
+                children: list[Cid] = []
+                while len(children) < RELEASE_LINKS and (node := self._next_unreferenced()):
+                    self._index.db.run("DELETE FROM nodes WHERE rowid = ?", node[0])
+                    children += links_in(node[1])
+                self.drop(children)
+            yield
 
-    def release(self) -> None:
-        """Let go of the children of some of the nodes that nothing refers to."""
-        children: list[Cid] = []
-        while len(children) < RELEASE_LINKS and (
-            links := self._index.db.value(
-                """DELETE FROM nodes WHERE rowid = (SELECT rowid FROM nodes WHERE refs = 0 LIMIT 1)
-                   RETURNING links"""
-            )
-        ):
-            children += links_in(links)
-        self.drop(children)
+    def _next_unreferenced(self) -> tuple[int, bytes] | None:
+        rows = self._index.db.run("SELECT rowid, links FROM nodes WHERE refs = 0 LIMIT 1")
+        return rows[0] if rows else None

@@ -27,7 +27,7 @@ SUNDRY_BYTES = 128 * 1024
 """For the repo's small files and folders, and for one transaction's own pages."""
 
 
-def pack_bytes_within(limit: int) -> int:
+def _pack_bytes_within(limit: int) -> int:
     return max(MIN_PACK_BYTES, min(MAX_PACK_BYTES, limit // PACKS_PER_LIMIT))
 
 
@@ -70,7 +70,12 @@ class Space:
         self.quota = settings.quota
         self.cache_limit = settings.cache_limit if settings.quota is None else None
         _, total = disk.capacity(repo)
-        self.pack_bytes = pack_bytes_within(total if self.quota is None else min(self.quota, total))
+        self.pack_bytes = _pack_bytes_within(
+            total if self.quota is None else min(self.quota, total)
+        )
+        self.cache_pack_bytes = self.pack_bytes
+        if self.cache_limit is not None:
+            self.cache_pack_bytes = min(self.pack_bytes, _pack_bytes_within(self.cache_limit))
         reserve = settings.disk_reserve
         if reserve is None:
             reserve = min(DEFAULT_RESERVE_BYTES, total // 16)

@@ -56,6 +56,7 @@ class DiskStore:
         self._pins = Batcher[tuple[object, Pin], Pin | ShoalError](
             lambda requests: threads.write(writer.pin, requests), 1, BATCH_PINS
         )
+        self._collecting = asyncio.Lock()
         self._untidy = asyncio.Event()
         self._tasks = Tasks()
         self._tasks.spawn(self._keep_tidy())
@@ -128,7 +129,7 @@ class DiskStore:
 
     async def cache(self, blocks: Sequence[Block]) -> bool:
         try:
-            return await self._threads.write(self._writer.cache, blocks)
+            return await self._threads.write(self._writer.intake.cache, blocks)
         except NoSpace:
             return False
 
@@ -182,7 +183,8 @@ class DiskStore:
         """Remove every block that nothing pins or holds, and hand the space back."""
         await self._expire()
         report = GcReport()
-        await self._step_through(self._writer.gc(report, dry_run))
+        async with self._collecting:
+            await self._step_through(self._writer.gc(report, dry_run))
         return report
 
     async def fsck(self) -> FsckReport:
@@ -211,7 +213,8 @@ class DiskStore:
             self._untidy.clear()
             try:
                 await self._expire()
-                await self._step_through(self._writer.tidy())
+                async with self._collecting:
+                    await self._step_through(self._writer.tidy())
             except ShoalError as error:
                 log.error("%s", error)
             due = self._seconds_to_expiry()
@@ -233,14 +236,16 @@ class _DiskLease:
         return self._store._threads.write(work, self, *args)
 
     async def put(self, blocks: Sequence[Block]) -> None:
-        await self._write(self._writer.put, blocks)
+        await self._write(self._writer.intake.put, blocks)
 
     async def put_extents(self, extents: Sequence[Extent]) -> None:
         self._files.update(dict.fromkeys(extent.path for extent in extents))
-        await self._write(self._writer.put_extents, extents)
+        await self._write(self._writer.intake.put_extents, extents)
 
     async def hold(self, cids: Sequence[Cid]) -> list[int | None]:
-        return _sizes(cids, await self._write(self._writer.hold, [cid.multihash for cid in cids]))
+        return _sizes(
+            cids, await self._write(self._writer.intake.hold, [cid.multihash for cid in cids])
+        )
 
     async def pin(
         self,

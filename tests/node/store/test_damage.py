@@ -180,7 +180,7 @@ async def test_a_failing_read_is_logged_and_costs_no_pinned_block(store, reopen,
 async def test_running_out_of_descriptors_is_not_taken_for_damage(store, reopen):
     store = await reopen(disk := FailingReads())
     disk.code = errno.EMFILE
-    with pytest.raises(ShoalError, match="Too many open files.*ulimit"):
+    with pytest.raises(ShoalError, match=r"Too many open files.*ulimit"):
         await store.read(TREE.cids)
     disk.code = None
     assert (await store.usage()).corrupt_blocks == 0
@@ -201,3 +201,22 @@ async def test_a_jump_of_the_clock_lapses_no_pin_until_it_has_lasted(
     await assert_whole(store)
     monkeypatch.setattr(clock, "GRACE_SECONDS", 0)
     assert [pin.name for pin in await store.pins()] == ["other"]
+
+
+async def test_a_repo_that_lost_all_record_of_its_pins_waits_for_a_decision(store, folder, reopen):
+    await store.close()
+    lose_index(folder)
+    (folder / "pins.log").unlink()
+    with pytest.raises(CorruptData, match="nothing says what is pinned"):
+        await reopen()
+    (folder / "pins.log").touch()
+    assert await holds(await reopen(), TREE)
+
+
+async def test_a_block_mended_by_another_stays_held(store, folder):
+    dag, lease = Dag.file(5, 4, 300 * KIB), store.lease()
+    await lease.put(dag.blocks)
+    flip_stored(folder, dag.data[0])
+    await store.cache(dag.blocks[:1])
+    await store.gc()
+    assert await holds(store, dag)

@@ -98,3 +98,13 @@ async def test_an_ordinary_add_never_rests_on_the_users_file(store, path, copy_f
 async def test_a_missing_file_is_named(store, path):
     with pytest.raises(InvalidInput, match="absent"):
         await add_in_place(store, path.with_name("absent"))
+
+
+async def test_a_cached_copy_gives_way_unless_an_operation_holds_it(store, folder, path):
+    await store.cache(FILE.blocks)
+    await store.lease().hold(FILE.cids[:1])
+    await add_in_place(store, path)
+    await store.gc()
+    assert SIZE < pack_bytes(folder) < 2 * SIZE
+    path.unlink()
+    assert await store.read(FILE.cids[:2]) == [FILE.data[0], None]
