@@ -24,6 +24,7 @@ from shoal_simnet._real.process import ClusterError, footprint
 BLOCKS = 1_000_000
 KUBO_BLOCKS = 20_000
 BLOCK_BYTES = 256
+SMALLEST_CHUNK_BYTES = 1024
 BLOCKS_PER_PIN = 20_000
 FILE_BYTES = 100 * MIB
 MAX_RESIDENT_MIB = 200
@@ -134,12 +135,12 @@ def store(bench: Bench) -> Iterator[Result]:
 def gc(bench: Bench) -> Iterator[Result]:
     """Removing a file from a repo of 20,000 blocks, beside Kubo."""
     count, size = bench.scaled(KUBO_BLOCKS), max(2 * MIB, bench.scaled(FILE_BYTES))
-    filler, file = bench.file(count * BLOCK_BYTES), bench.file(size)
+    filler, file = bench.file(count * SMALLEST_CHUNK_BYTES), bench.file(size)
     with scratch_cluster(bench, bench.media[-1]) as cluster:
         nodes = {kubo.name: kubo.start(cluster) for kubo in (KUBO, KUBO_PEBBLE)}
         nodes = {"Shoal": cluster.add_node(bootstrap=[]), **nodes}
         for node in nodes.values():
-            node.add(filler, f"--chunker=size-{BLOCK_BYTES}")
+            node.add(filler, f"--chunker=size-{SMALLEST_CHUNK_BYTES}")
         yield bench.compare(
             f"Remove {size / MIB:.0f} MiB from a repo of {count:,} blocks",
             "s",
