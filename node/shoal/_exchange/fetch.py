@@ -141,7 +141,8 @@ class Fetch:
     # From the store.
 
     def _advance(self, *, ahead: bool = False) -> None:
-        self._allowance.resize(min(self._appetite, self._untaken * MAX_BLOCK_BYTES))
+        useful = 2 * BATCH_BYTES + (self._swarm.window if self._swarm else 0)
+        self._allowance.resize(min(self._appetite, useful, self._untaken * MAX_BLOCK_BYTES))
         self._set_room()
         if self._has_work() and not (ahead and self._allowance.limit < MAX_BLOCK_BYTES):
             self._work(self._look_up)

@@ -98,6 +98,11 @@ class Swarm:
         return max(1, (1 << (30 if self.ordered else 29)) - want.swarms[self])
 
     @property
+    def window(self) -> int:
+        """The bytes in flight that would keep every source busy."""
+        return int(sum(max(peer.pipe.window, self.usual_size) for peer in self.sources))
+
+    @property
     def is_starved(self) -> bool:
         return not self.asks and not any(source.complete for source in self.sources.values())
 
