@@ -7,8 +7,8 @@ because Kubo announces itself there even in a private swarm.
 
 import asyncio
 import contextlib
-import ipaddress
 import logging
+from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from typing import TYPE_CHECKING
 
 import ifaddr
@@ -149,20 +149,26 @@ class Mdns(RecordUpdateListener):
 
 
 def _open() -> AsyncZeroconf:
-    try:
-        return AsyncZeroconf(ip_version=IPVersion.All)
-    except OSError:  # IPv6 is switched off
-        return AsyncZeroconf(ip_version=IPVersion.V4Only)
+    """On every interface, except that loopback carries no IPv6 multicast."""
+    links = _links()
+    ipv4 = [str(link.ip) for _, link in links if link.version == 4]
+    ipv6 = {index for index, link in links if link.version == 6 and not link.is_loopback}
+    version = IPVersion.All if ipv6 else IPVersion.V4Only
+    return AsyncZeroconf([*ipv4, *sorted(ipv6)], ip_version=version)
 
 
 def _nearby(addrs: tuple[Multiaddr, ...]) -> list[Multiaddr]:
     """Anyone can announce anything, so only addresses that stay off the internet are dialled."""
-    links = [
-        ipaddress.ip_network(
-            (ip.ip if isinstance(ip.ip, str) else ip.ip[0], ip.network_prefix), False
-        )
-        for adapter in ifaddr.get_adapters()
-        for ip in adapter.ips
-    ]
-    near = [each for each in addrs if not each.is_public or any(each.ip in link for link in links)]
+    subnets = [link.network for _, link in _links()]
+    near = [each for each in addrs if not each.is_public or any(each.ip in net for net in subnets)]
     return [addr for addr in near if not addr.is_loopback] or near
+
+
+def _links() -> list[tuple[int, IPv4Interface | IPv6Interface]]:
+    """This machine's addresses, each with the index of its interface."""
+    links = []
+    for adapter in ifaddr.get_adapters():
+        for entry in adapter.ips:
+            ip = entry.ip if isinstance(entry.ip, str) else entry.ip[0]
+            links.append((adapter.index or 0, ip_interface((ip, entry.network_prefix))))
+    return links

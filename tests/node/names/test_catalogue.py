@@ -80,6 +80,17 @@ async def test_a_file_stays_listed_until_its_last_holder_has_gone(sim, fetched):
 
 
 @simulated
+async def test_reading_a_whole_file_without_a_pin_makes_a_holder_too(sim):
+    reader, holder, author = await swarm(sim, 3)
+    cid = await publish(author, "file")
+    async with holder.core.session() as session:
+        await session.get(cid)
+    await asyncio.sleep(1)
+    await author.crash()
+    assert await listed(reader) == [("file", 1)]
+
+
+@simulated
 async def test_entries_pass_from_holder_to_holder(sim):
     hub, source = await swarm(sim, 2)
     cid = await publish(source, "heirloom")
