@@ -19,7 +19,7 @@ from shoal._settings import Settings
 from shoal._store.interface import Store
 from shoal_protocol.bitswap import message
 from shoal_protocol.bitswap.client import Client
-from shoal_protocol.bitswap.message import Kind, Message
+from shoal_protocol.bitswap.message import Entry, Kind, Message
 from shoal_protocol.bitswap.swarm import Swarm
 from shoal_protocol.bitswap.wantlist import Peer
 from shoal_protocol.errors import FormatError
@@ -140,25 +140,30 @@ class Exchange:
         if stream.connection.closed:
             return
         stream.widen(WINDOW_BYTES)
-        inbound = self._link(stream.peer).inbound
-        inbound.append(stream)
+        link = self._link(stream.peer)
+        link.inbound.append(stream)
         try:
-            while (data := await stream.read_message(message.MAX_MESSAGE_BYTES)) is not None:
-                if stream.connection.closed and not self.host.connection(stream.peer):
-                    return
-                link, received = self._link(stream.peer), message.decode(data)
-                del data
-                self._on_answers(link, received)
-                entries, full = received.entries, received.full
-                del received  # Or its blocks would stay in memory until the next message.
-                if entries or full:
-                    await self.server.on_wants(link, entries, full=full)
+            while not await stream.at_end():
+                async with link.reading:
+                    if wants := await self._read(stream):
+                        await self.server.on_wants(*wants)
         except FormatError as error:
             log.warning("dropped peer %s: %s", stream.peer, error)
             self.shunned.add(stream.peer)
             self.host.disconnect(stream.peer, str(error))
         finally:
-            inbound.remove(stream)
+            link.inbound.remove(stream)
+
+    async def _read(self, stream: Stream) -> tuple[Link, list[Entry], bool] | None:
+        """Deal with one message's answers, and return its wants."""
+        data = await stream.read_message(message.MAX_MESSAGE_BYTES)
+        if data is None or not self.host.connection(stream.peer):
+            return None
+        link, received = self._link(stream.peer), message.decode(data)
+        self._on_answers(link, received)
+        return (
+            (link, received.entries, received.full) if received.entries or received.full else None
+        )
 
     def _on_answers(self, link: Link, received: Message) -> None:
         for block in received.blocks:

@@ -44,7 +44,7 @@ class Server:
         self._pacer: asyncio.TimerHandle | None = None
         self._review: asyncio.TimerHandle | None = None
 
-    async def on_wants(self, link: Link, entries: list[Entry], *, full: bool) -> None:
+    async def on_wants(self, link: Link, entries: list[Entry], full: bool) -> None:
         if full:
             self.ledgers.clear(link.ledger)
         if requests := self.ledgers.on_entries(link.ledger, entries):

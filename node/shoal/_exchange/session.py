@@ -64,6 +64,8 @@ class Session:
         del self._core.sessions[self]
         self._count_duplicates()
         self.progress.waiting_for = ""
+        for anchor in self._anchors if self._fetched_bytes else ():
+            self._core.catalogue.stored(anchor)  # It checks whether all of it is here.
         await self.tasks.close()
 
     def anchor(self, cid: Cid) -> None:
@@ -149,7 +151,7 @@ class Session:
         """Say what a waiting fetch is waiting for. Returns an error once it should give up."""
         assert self._search
         heard = (want.ask.source.peer.heard_at for want in swarm.asks if want.ask)
-        paced = self.exchange.client.bucket.ready_at if self._fetched_bytes else waiting_since
+        paced = self.exchange.client.bucket.ready_at if swarm.is_supplied else waiting_since
         waited = now - max(waiting_since, self._progress_at, paced, *heard)
         hopeless = not self._fetched_bytes and self._search.is_hopeless
         expired = self._timeout is not None and waited >= self._timeout

@@ -42,6 +42,8 @@ class Connection:
     """The shortest round trip seen."""
     received_bytes = 0
     unread_bytes = 0
+    handlers = 0
+    """Tasks that serve its streams. A task can outlive a stream that the peer resets."""
     closed = False
 
     def __init__(self, owner: Owner, channel: Channel, *, outbound: bool) -> None:
@@ -86,6 +88,11 @@ class Connection:
             self._flush()
             self._channel.close()
             self.lost(reason)
+
+    def hoard(self) -> tuple[float, int]:
+        """Unread bytes times how long they have lain, and the bytes alone."""
+        now, streams = self._loop.time(), self._streams.values()
+        return sum(it.buffered * (now - it.buffered_since) for it in streams), self.unread_bytes
 
     def discard_unread(self) -> None:
         for stream in list(self._streams.values()):
@@ -184,7 +191,7 @@ class Connection:
             if deadline := self._deadlines.pop(stream.flow.id, None):
                 deadline.cancel()
                 self._owner.serve(stream, negotiation.protocol)
-            if negotiation.rest:
+            if negotiation.rest and stream.flow.id in self._streams:
                 stream.received(negotiation.rest)
 
     def _flush(self) -> None:

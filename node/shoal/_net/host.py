@@ -16,16 +16,20 @@ from shoal._net.transport import Channel, Transport
 from shoal._runtime.environment import Environment
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
-from shoal.errors import InvalidInput, Unreachable
+from shoal.errors import InvalidInput, ShoalError, Unreachable
 from shoal_protocol.errors import FormatError
 from shoal_protocol.wire.keys import PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire.yamux import MAX_INBOUND_STREAMS
 
 log = logging.getLogger("shoal.net")
 
 Handler: TypeAlias = Callable[[Stream], Awaitable[None]]
 
+MAX_HANDLERS = 8192
+ASSURED_HANDLERS = 8
+"""The streams that a connection may still have served when the others have filled the node."""
 MIN_UNREAD_LIMIT_BYTES = 64 * 1024 * 1024
 
 
@@ -199,13 +203,18 @@ class Host:
             log.debug("refused %s: %s", channel.remote_addr, error)
 
     def serve(self, stream: Stream, protocol: str) -> None:
-        self._tasks.spawn(self._serve(stream, self.protocols[protocol]))
+        crowded = len(self._tasks) >= MAX_HANDLERS
+        if stream.connection.handlers >= (ASSURED_HANDLERS if crowded else MAX_INBOUND_STREAMS):
+            stream.reset()
+        else:
+            stream.connection.handlers += 1
+            self._tasks.spawn(self._serve(stream, self.protocols[protocol]))
 
     def count_unread(self, change: int) -> None:
-        """Past the limit, whoever has the most lying unread loses it."""
+        """Past the limit, whoever has left the most unfinished for longest is dropped."""
         self._unread_bytes += change
         if change > 0 and self._unread_bytes > self._unread_limit:
-            worst = max(self._roster.all(), key=lambda connection: connection.unread_bytes)
+            worst = max(self._roster.all(), key=Connection.hoard)
             worst.discard_unread()
             worst.close("it filled our buffers")
 
@@ -244,8 +253,10 @@ class Host:
         try:
             with stream:
                 await handler(stream)
-        except (FormatError, Unreachable, TimeoutError) as error:
+        except (FormatError, ShoalError, TimeoutError) as error:
             log.debug("reset a stream from %s: %r", stream.peer, error)
+        finally:
+            stream.connection.handlers -= 1
 
     def _push(self) -> None:
         for connection in self.connections():

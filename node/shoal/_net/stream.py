@@ -37,6 +37,7 @@ class Stream:
         self.negotiation: Negotiation | None = negotiation
         """None once the protocol is agreed."""
         self.buffered = 0
+        self.buffered_since = 0.0
         self._chunks: deque[Buffer] = deque()
         self._window = yamux.INITIAL_WINDOW_BYTES
         self._needed = 0
@@ -63,6 +64,7 @@ class Stream:
     async def read_exactly(self, size: int) -> bytes:
         await self._fill(size)
         data = self._take(size)
+        self.buffered_since = asyncio.get_running_loop().time()
         self._grant()
         return data
 
@@ -123,6 +125,8 @@ class Stream:
     # The connection calls the rest.
 
     def received(self, data: Buffer) -> None:
+        if not self.buffered:
+            self.buffered_since = asyncio.get_running_loop().time()
         self.buffered += len(data)
         if len(data) >= COPY_BELOW_BYTES:
             self._chunks.append(data)

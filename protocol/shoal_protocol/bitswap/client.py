@@ -180,11 +180,15 @@ class Client:
 
     def poll(self, now: float) -> None:
         """Ask for all that can be asked for now. Swarms that the rate limit holds stay stirred."""
-        while self.stirred and now >= self.bucket.ready_at:
-            swarm = next(iter(self.stirred))
-            del self.stirred[swarm]
+        stirred, self.stirred = self.stirred, {}
+        spender = None
+        for swarm in stirred:
+            if now >= self.bucket.ready_at:
+                spender = swarm
             if swarm.wants:
                 self._pump(swarm, now)
+        if spender in self.stirred:  # It goes to the back of the queue.
+            self.stirred[spender] = self.stirred.pop(spender)
 
     def on_tick(self, now: float) -> list[Peer]:
         """Call a few times a second while blocks are wanted. Returns peers that fell silent."""
@@ -215,9 +219,9 @@ class Client:
         for source in swarm.sources.values():
             if source.unqueried:
                 swarm.query(source)
-        if now < self.bucket.ready_at:
+        if now < self.bucket.ready_at and swarm.sources:
             self.stirred[swarm] = None
-        elif swarm.needs_probe and swarm.is_starved:
+        if swarm.needs_probe and swarm.is_starved:
             swarm.needs_probe = False
             self._probe(swarm, list(self.peers.values()))
 

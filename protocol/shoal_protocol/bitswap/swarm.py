@@ -106,6 +106,11 @@ class Swarm:
     def is_starved(self) -> bool:
         return not self.asks and not any(source.complete for source in self.sources.values())
 
+    @property
+    def is_supplied(self) -> bool:
+        """Whether some source is thought to hold a wanted block."""
+        return any(source.complete or source.offers for source in self.sources.values())
+
     def add(self, want: Want) -> None:
         self._added += 1
         self.wants[want] = None

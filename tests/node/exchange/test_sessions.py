@@ -200,3 +200,16 @@ async def test_a_rate_limit_holds_within_a_tenth(sim, side, size):
     began = sim.now
     await fetch_all(node.core, blocks)
     assert sim.now - began == pytest.approx(16, rel=0.1)
+
+
+@simulated
+async def test_downloads_share_a_tight_limit_and_none_times_out(sim):
+    _, node = await pair(sim, download_limit=100_000)
+    finished = []
+
+    async def download(blocks):
+        await fetch_all(node.core, blocks, timeout=5)
+        finished.append(sim.now)
+
+    await asyncio.gather(download(BLOCKS[:4]), download(BLOCKS[4:8]))
+    assert finished[0] > 0.7 * finished[1]

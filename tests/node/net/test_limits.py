@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from shoal._net import connection, roster, tcp
+from shoal._net import connection, host, roster, tcp
 from shoal._net.stream import StreamError
 from shoal.errors import Unreachable
 from shoal_protocol import varint
@@ -144,3 +144,25 @@ async def test_a_node_out_of_descriptors_says_so_and_recovers(make_core, caplog)
         caller.connect(("127.0.0.1", core.host.addrs[0].tcp_port))
         await until(lambda: "out of file descriptors" in caplog.text)
     assert (await make_core([core])).host.connection(core.host.id)
+
+
+@simulated
+async def test_opening_and_resetting_streams_cannot_pile_up_work(sim, monkeypatch):
+    monkeypatch.setattr(host, "MAX_HANDLERS", 300)
+    server, served = await sim.start_node(), []
+
+    async def slow(stream):
+        served.append(stream.peer)
+        await asyncio.sleep(3600)
+
+    server.core.host.handle("/slow", slow)
+    callers = [await sim.start_node(listen=()) for _ in range(3)]
+    for caller in callers:
+        link = await caller.core.host.connect_address(server.addr)
+        for _ in range(400):
+            stream = link.open_stream("/slow")
+            await asyncio.sleep(0.001)
+            stream.reset()
+    await asyncio.sleep(1)
+    counts = [served.count(caller.id) for caller in callers]
+    assert counts == [yamux.MAX_INBOUND_STREAMS, 300 - counts[0], host.ASSURED_HANDLERS]
