@@ -1,0 +1,71 @@
+"""Fuzz Shoal's parsers with atheris: `make fuzz`, or `make fuzz ARGS="--seconds 600 cids"`.
+
+Each target keeps its corpus, its log and any failing input in build/fuzz/TARGET.
+"""
+
+import argparse
+import multiprocessing
+import os
+import re
+import sys
+from pathlib import Path
+
+import atheris
+
+with atheris.instrument_imports(include=["shoal", "shoal_protocol"]):
+    from tests.fuzz.targets import TARGETS
+
+SLOW_INPUT_SECONDS = 10
+MAX_INPUT_BYTES = 8192
+
+
+def fuzz(name, folder, seconds):
+    """Never returns: libFuzzer ends the process."""
+    corpus = folder / "corpus"
+    corpus.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(TARGETS[name].seeds):
+        (corpus / f"seed{number}").write_bytes(seed)
+    with (folder / "log").open("w") as log:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(log.fileno(), stream.fileno())
+    flags = {
+        "max_total_time": seconds,
+        "max_len": MAX_INPUT_BYTES,
+        "timeout": SLOW_INPUT_SECONDS,
+        "artifact_prefix": f"{folder}/",
+        "print_final_stats": 1,
+    }
+    atheris.Setup([name, str(corpus), *(f"-{k}={v}" for k, v in flags.items())], TARGETS[name])
+    atheris.Fuzz()
+
+
+def run(name, folder, seconds):
+    """Whether the target survived. It is forked, so that the code is instrumented only once."""
+    child = multiprocessing.get_context("fork").Process(target=fuzz, args=(name, folder, seconds))
+    child.start()
+    child.join()
+    counted = re.search(r"executed_units: (\d+)", (folder / "log").read_text(errors="replace"))
+    verdict = f"FAILED, see {folder / 'log'}" if child.exitcode else "ok"
+    print(f"{name:26} {int(counted[1]) if counted else 0:>11,} runs  {verdict}", flush=True)
+    return not child.exitcode
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("targets", nargs="*", metavar="TARGET", help=", ".join(TARGETS))
+    parser.add_argument("--seconds", type=int, default=30, help="for each target")
+    parser.add_argument("--folder", type=Path, default=Path("build/fuzz"))
+    parser.add_argument("--replay", type=Path, metavar="FILE", help="run this one input instead")
+    options = parser.parse_args()
+    if unknown := [name for name in options.targets if name not in TARGETS]:
+        parser.error(f"no such target: {', '.join(unknown)}")
+    names = options.targets or list(TARGETS)
+    if options.replay:
+        for name in names:
+            TARGETS[name](options.replay.read_bytes())
+    elif not all([run(name, options.folder / name, options.seconds) for name in names]):
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()
