@@ -21,6 +21,7 @@ from shoal._store.index import Place, locate
 from shoal._store.interface import Extent, FsckReport, GcReport, Lease, Pin, Usage
 from shoal._store.pinset import find_pin, select_pins
 from shoal._store.reader import MAX_REMEMBERED_USES, Fault
+from shoal._store.sparing import hold_stored
 from shoal._store.threads import READ_THREADS, Threads
 from shoal._store.writer import Writer
 from shoal.errors import NoSpace, ShoalError
@@ -179,12 +180,16 @@ class DiskStore:
         await self._expire()
         return await self._threads.read(measure)
 
-    async def gc(self, dry_run: bool = False) -> GcReport:
-        """Remove every block that nothing pins or holds, and hand the space back."""
+    async def gc(self, dry_run: bool = False, spare: Sequence[Cid] = ()) -> GcReport:
+        """Remove every block that is not pinned, held or under a root in `spare`."""
         await self._expire()
-        report = GcReport()
-        async with self._collecting:
-            await self._step_through(self._writer.gc(report, dry_run))
+        report, lease = GcReport(), self.lease()
+        try:
+            await hold_stored(self, lease, spare, self._env)
+            async with self._collecting:
+                await self._step_through(self._writer.gc(report, dry_run))
+        finally:
+            await lease.release()
         return report
 
     async def fsck(self) -> FsckReport:

@@ -103,6 +103,13 @@ async def test_gc_spares_an_unfinished_operation(store):
     assert await holds(store, dag)
 
 
+async def test_gc_spares_what_is_stored_of_a_download_under_way(store):
+    reading, idle = Dag.over(Dag.file(1), Dag.file(2)), Dag.file(3)
+    await store.cache(reading.blocks[1:] + idle.blocks)
+    assert (await store.gc(spare=[reading.root])).blocks == len(idle.blocks)
+    assert (await store.gc()).blocks == len(reading.blocks) - 1
+
+
 async def test_reads_never_fail_while_compaction_moves_their_blocks(reopen):
     store = await reopen(HastyDisk())
     kept = Dag.file("kept", 40, 2 * KIB)
