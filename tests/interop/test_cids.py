@@ -82,5 +82,5 @@ async def test_modes_times_and_other_hashes(agreed, tmp_path):
     source = write_tree(tmp_path / "tree", tree)
     (source / "run").chmod(0o755)
     os.utime(source / "sub", (1_000_000_000, 1_000_000_000))
-    await agreed(source, "--preserve-mode", "--preserve-mtime", preserve=True)
-    await agreed(source, "--hash=sha2-512", hash="sha2-512")
+    await agreed(source, "--preserve-mode", "--preserve-mtime", "--raw-leaves=false", preserve=True)
+    await agreed(source, "--hash=sha2-512", "--cid-version=1", hash="sha2-512")

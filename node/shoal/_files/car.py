@@ -67,7 +67,7 @@ async def export_car(
         async for step, data in walk:
             if step.cid in sent and selection.is_whole(step):
                 continue
-            if dups:
+            if dups and entry.node:  # Only UnixFS declares a size.
                 allowance.spend(len(data))
             for part in sections(Block(step.cid, data)):
                 yield part

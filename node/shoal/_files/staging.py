@@ -44,19 +44,19 @@ class Staging:
         self.resumed = False
         self._is_directory, self._overwrite = is_directory, overwrite
         tag = multihash.of(bytes(cid.v1()) + os.path.basename(destination), multihash.BLAKE3)
-        self._folder = os.path.join(
+        self.folder = os.path.join(
             os.path.dirname(destination), b".shoal-partial-" + tag[-8:].hex().encode()
         )
-        self._root = self._folder + b"/content"
+        self._root = self.folder + b"/content"
         self._lock: int | None = None
         self._metadata: list[tuple[bytes, int | None, int | None]] = []
 
     def open(self, least_bytes: int) -> None:
         with self._blaming():
             self._check_destination()
-            os.makedirs(os.path.dirname(self._folder), exist_ok=True)
+            os.makedirs(os.path.dirname(self.folder), exist_ok=True)
             self.resumed = os.path.lexists(self._root)
-            free = shutil.disk_usage(os.path.dirname(self._folder)).free
+            free = shutil.disk_usage(os.path.dirname(self.folder)).free
             if least_bytes > free and not self.resumed:
                 raise NoSpace(
                     f"{shown(self.destination)} needs at least {format_size(least_bytes)}, and "
@@ -104,7 +104,7 @@ class Staging:
                 else:
                     root_folder = mode, mtime_ns
             if self._is_directory and os.path.lexists(self.destination):
-                os.rename(self.destination, self._folder + b"/replaced")
+                os.rename(self.destination, self.folder + b"/replaced")
             os.replace(self._root, self.destination)
             if root_folder:
                 _set_metadata(self.destination, *root_folder)
@@ -112,7 +112,7 @@ class Staging:
     def close(self, keep: bool) -> None:
         if self._lock is not None:
             if not keep:
-                _remove(self._folder)
+                _remove(self.folder)
             os.close(self._lock)
 
     def _check_destination(self) -> None:
@@ -122,21 +122,24 @@ class Staging:
         if not self._is_directory and stat.S_ISDIR(os.lstat(self.destination).st_mode):
             raise InvalidInput(f"{name} is a folder. Give the path of the file to make in it.")
         if not self._overwrite:
-            raise InvalidInput(f"{name} exists already. Choose another path, or overwrite it.")
+            raise InvalidInput(
+                f"{name} exists already. Choose another path, or pass --force "
+                "(overwrite=True in Python)."
+            )
         if stat.S_IFMT(os.lstat(self.destination).st_mode) not in _REPLACEABLE:
             raise InvalidInput(f"{name} is a device or a pipe. Write to it with `shoal cat`.")
 
     def _take_lock(self) -> int:
         try:
-            os.mkdir(self._folder, 0o700)
+            os.mkdir(self.folder, 0o700)
             found = False
         except FileExistsError:
             found = True
-        descriptor = os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+        descriptor = os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             if found and os.fstat(descriptor).st_uid != os.geteuid():
-                raise InvalidInput(f"{shown(self._folder)} is someone else's. Save it elsewhere.")
+                raise InvalidInput(f"{shown(self.folder)} is someone else's. Save it elsewhere.")
         except BaseException as error:
             os.close(descriptor)
             if isinstance(error, BlockingIOError):

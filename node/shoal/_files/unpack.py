@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._files import tree
 from shoal._files.entry import Entry
-from shoal._files.failures import refusing
+from shoal._files.failures import refusing, shown
 from shoal._files.staging import Make, Staging, Write
 from shoal._files.streams import BATCH_BLOCKS, Overlap
 from shoal._files.walk import Step, Wide
 from shoal._runtime.environment import Environment
 from shoal._store.interface import Extent, Lease
-from shoal.errors import CorruptData, InvalidInput
+from shoal.errors import CorruptData, InvalidInput, ShoalError
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats import directory, unixfs
 from shoal_protocol.formats.cid import RAW, Block, Cid
@@ -55,22 +55,29 @@ class Unpacking:
 
     async def run(self) -> int:
         """Gives the size of the files. What an interruption leaves, the next run builds on."""
-        entry, resumable = self._entry, False
+        entry, staging, settled = self._entry, self._staging, False
         self._progress.total_bytes = entry.size
         try:
             # A tree's declared size includes its directory blocks, and need not be exact.
             least = entry.size if entry.kind == "file" else entry.size // 2
-            await self._env.offload(self._staging.open, least)
-            resumable = True
+            await self._env.offload(staging.open, least)
             with refusing(entry.cid):
                 await self._unpack(entry)
             await self._commit()
-            resumable = False
+            settled = True
         except (CorruptData, InvalidInput):
-            resumable = False
+            settled = True
+            raise
+        except ShoalError as error:
+            if self._size:
+                error.args = (
+                    f"{str(error).rstrip('.')}. What came is in {shown(staging.folder)}; "
+                    "run this again to go on from there.",
+                )
             raise
         finally:
-            await self._env.offload(self._staging.close, resumable)
+            resumable = not settled and (self._size > 0 or staging.resumed)
+            await self._env.offload(staging.close, resumable)
         self._progress.total_bytes = self._size
         return self._size
 

@@ -1,13 +1,13 @@
 """Making UnixFS DAGs, block for block as Kubo makes them."""
 
 from collections.abc import Sequence
-from itertools import accumulate, groupby
+from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import dagpb, multihash, unixfs
+from shoal_protocol.formats import multihash, unixfs
 from shoal_protocol.formats.cid import DAG_PB, RAW, Block, Cid
 from shoal_protocol.formats.dagpb import Link
 from shoal_protocol.formats.directory import HASH_BITS, name_hash
@@ -54,18 +54,16 @@ class DagBuilder:
     def directory(self, entries: dict[bytes, Built], metadata: Metadata = NO_METADATA) -> Built:
         links = [Link(entries[name].cid, name, entries[name].tsize) for name in sorted(entries)]
         size = sum(entry.size for entry in entries.values())
-        if not self._needs_shards(links, metadata):
-            return self._node(unixfs.encode_directory(links, metadata), links, size)
+        block = unixfs.encode_directory(links, metadata)
+        if self._measure(links, block) <= SHARD_ABOVE_BYTES:
+            return self._node(block, links, size)
         hashed = sorted(((name_hash(link.name or b""), link) for link in links), key=itemgetter(0))
         return self._shard(hashed, HASH_BITS - SHARD_BITS, metadata)._replace(size=size)
 
-    def _needs_shards(self, links: list[Link], metadata: Metadata) -> bool:
+    def _measure(self, links: list[Link], block: bytes) -> int:
         if self.profile.shard_by_block_size:
-            sizes = (len(dagpb.encode_link(link)) for link in links)
-            empty = len(unixfs.encode_directory((), metadata))
-        else:
-            sizes, empty = (len(bytes(link.cid)) + len(link.name or b"") for link in links), 0
-        return any(size > SHARD_ABOVE_BYTES for size in accumulate(sizes, initial=empty))
+            return len(block)
+        return sum(len(bytes(link.cid)) + len(link.name or b"") for link in links)
 
     def _shard(self, hashed: list[tuple[int, Link]], shift: int, metadata: Metadata) -> Built:
         if shift < 0:

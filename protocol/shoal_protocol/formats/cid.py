@@ -66,6 +66,8 @@ class Cid:
 
     @classmethod
     def from_bytes(cls, data: Buffer) -> "Cid":
+        if len(data) == 36 and data[0] == 1 and data[3] == 32 and data[1] | data[2] < 0x80:
+            return cls(1, data[1], bytes(data[2:]))  # The usual shape, with one-byte varints.
         cid, end = cls.read(data)
         if end != len(data):
             raise FormatError(f"{len(data) - end} stray bytes follow the digest")

@@ -38,11 +38,11 @@ def encode_link(link: Link) -> bytes:
     return _LINK + varint.prefixed(body)
 
 
-def encode(links: Iterable[Link], *data: Buffer) -> bytes:
-    """The links, in the order given, and the parts of `data` as one field."""
-    parts: list[Buffer] = [encode_link(link) for link in links]
-    if data:
-        parts += (_DATA, varint.encode(sum(map(len, data))), *data)
+def encode(links: Iterable[Link], data: bytes | None) -> bytes:
+    """The links are written in the order given."""
+    parts = [encode_link(link) for link in links]
+    if data is not None:
+        parts += (_DATA, varint.encode(len(data)), data)
     return b"".join(parts)
 
 
@@ -109,7 +109,7 @@ def encode_value(value: Any) -> bytes:
         links.append(Link(link["Hash"], name, link.get("Tsize")))
     if links != sorted(links, key=lambda link: link.name or b""):
         raise FormatError("dag-pb links must be sorted by name")
-    return encode(links, value["Data"]) if "Data" in value else encode(links)
+    return encode(links, value.get("Data"))
 
 
 def _require_shape(value: Any, required: str, **fields: type) -> None:

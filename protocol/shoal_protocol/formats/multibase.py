@@ -1,7 +1,7 @@
 """Bytes as text, behind one character that names the base."""
 
-import base64
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 from shoal_protocol.errors import FormatError
 
@@ -34,12 +34,9 @@ class _Base:
             text = text.rstrip("=")
         if len(self.alphabet) <= 36 and text.isascii():
             text = text.upper() if self.alphabet.isupper() else text.lower()
-        number, radix, find = 0, len(self.alphabet), self.alphabet.find
-        for character in text:
-            digit = find(character)
-            if digit < 0:
-                raise FormatError(f"{character!r} is not a {name} character")
-            number = number * radix + digit
+        if stray := text.lstrip(self.alphabet):
+            raise FormatError(f"{stray[0]!r} is not a {name} character")
+        number = self._number(text)
         if not self.bits:
             zeros = len(text) - len(text.lstrip(self.alphabet[0]))
             return number.to_bytes(zeros + (number.bit_length() + 7) // 8)
@@ -47,6 +44,19 @@ class _Base:
         if spare >= self.bits or number & ((1 << spare) - 1):
             raise FormatError(f"the {name} text stops in the middle of a byte; is it cut short?")
         return (number >> spare).to_bytes(size)
+
+    def _number(self, text: str) -> int:
+        radix = len(self.alphabet)
+        if 0 < self.bits <= 5:
+            return int(text.encode().translate(self._to_digits) or b"0", radix)
+        return reduce(
+            lambda number, digit: number * radix + digit, map(self.alphabet.find, text), 0
+        )
+
+    @cached_property
+    def _to_digits(self) -> bytes:
+        digits = (_DIGITS + _LOWER)[: len(self.alphabet)]
+        return bytes.maketrans(self.alphabet.encode(), digits.encode())
 
 
 _DIGITS = "0123456789"
@@ -80,11 +90,20 @@ _BASES |= {
 }
 _NAMES = {base.prefix: name for name, base in _BASES.items()}
 
+# Nearly every CID is in base32, and a gateway reads and writes some for each request.
+_BASE32 = _BASES["base32"].alphabet
+_BASE32_PAIRS = [first + second for first in _BASE32 for second in _BASE32]
+
 
 def encode(data: bytes, base: str = "base32") -> str:
-    if base == "base32":
-        return "b" + base64.b32encode(data).decode().rstrip("=").lower()
-    return _BASES[base].prefix + _BASES[base].encode(data)
+    if base != "base32":
+        return _BASES[base].prefix + _BASES[base].encode(data)
+    bits = len(data) * 8
+    number = int.from_bytes(data) << (-bits % 10)
+    pairs = [
+        _BASE32_PAIRS[number >> shift & 1023] for shift in range((bits - 1) // 10 * 10, -1, -10)
+    ]
+    return "b" + "".join(pairs)[: -(-bits // 5)]
 
 
 def decode(text: str) -> bytes:

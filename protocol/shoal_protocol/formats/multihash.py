@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from typing import Any
 
 from blake3 import blake3
 
@@ -60,6 +61,12 @@ for _name, _first, _widest in (("blake2b", 0xB200, 64), ("blake2s", 0xB240, 32))
     for _width in range(MIN_DIGEST_BYTES, _widest + 1):
         _FUNCTIONS[_first + _width] = (f"{_name}-{_width * 8}", _blake2(_name, _width))
 
+# Nearly every block has one of these, and small blocks come by the hundred thousand.
+_USUAL: dict[int, tuple[bytes, Callable[[Buffer], Any]]] = {
+    BLAKE3: (b"\x1e\x20", blake3),
+    SHA2_256: (b"\x12\x20", hashlib.sha256),
+}
+
 
 def name_of(code: int) -> str:
     return _FUNCTIONS[code][0] if code in _FUNCTIONS else f"{code:#x}"
@@ -89,6 +96,9 @@ def require_verifiable(code: int, size: int) -> None:
 
 def of(data: Buffer, code: int, size: int | None = None) -> bytes:
     """The multihash of `data`, with a digest of `size` bytes or the function's usual size."""
+    if size is None and code in _USUAL:
+        prefix, hasher = _USUAL[code]
+        return b"%b%b" % (prefix, hasher(data).digest())
     if code == IDENTITY:
         size = len(data)
     elif size is None:
@@ -99,6 +109,8 @@ def of(data: Buffer, code: int, size: int | None = None) -> bytes:
 
 def matches(multihash: bytes, data: Buffer) -> bool:
     """Whether `data` has this multihash. Raises FormatError if that cannot be told."""
+    if len(multihash) == 34 and multihash[0] in _USUAL and multihash[1] == 32:
+        return of(data, multihash[0]) == multihash
     code, digest = split(multihash)
     require_verifiable(code, len(digest))
     return _FUNCTIONS[code][1](data, len(digest)) == digest

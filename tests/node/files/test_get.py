@@ -98,7 +98,7 @@ async def test_a_second_run_fetches_only_what_is_missing_even_with_nothing_cache
     lacking = [block for block in blocks if DATA[-99:] in bytes(block.data)]
     first, out = await make_core(), tmp_path / "downloads" / "out"
     await first.store.cache([block for block in blocks if block not in lacking])
-    with pytest.raises(ShoalError):
+    with pytest.raises(ShoalError, match="run this again"):
         await get(first, cid, out, timeout=0.5)
     assert not out.exists()
 

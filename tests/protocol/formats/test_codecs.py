@@ -1,5 +1,7 @@
 import ast
+import base64
 import csv
+from contextlib import suppress
 
 import pytest
 from hypothesis import given
@@ -147,3 +149,27 @@ LINK = dagpb.encode_link(Link(A, b"a", 1))
 def test_dag_pb_is_strict(block):
     with pytest.raises(FormatError):
         dagpb.decode(block)
+
+
+@given(st.binary(max_size=80))
+def test_base32_agrees_with_the_standard_library(data):
+    text = "b" + base64.b32encode(data).decode().rstrip("=").lower()
+    assert (multibase.encode(data), multibase.decode(text)) == (text, data)
+
+
+@pytest.mark.parametrize("text", ["ba_a", "b aa", "b+a", "f0x61", "bé", "b\ud800"])
+def test_what_int_would_tolerate_is_no_digit(text):
+    with pytest.raises(FormatError, match="character"):
+        multibase.decode(text)
+
+
+@given(damaged(bytes(A)) | damaged(bytes(B)))
+def test_a_damaged_binary_cid_is_refused_or_reads_back_the_same(data):
+    with suppress(FormatError):
+        assert bytes(Cid.from_bytes(data)) == data
+
+
+@given(damaged(str(A).encode()) | damaged(str(B).encode()))
+def test_damaged_cid_text_raises_only_format_errors(text):
+    with suppress(FormatError):
+        Cid.parse(text.decode(errors="surrogateescape")).matches(b"a")
