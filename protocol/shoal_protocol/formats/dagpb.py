@@ -38,7 +38,7 @@ def encode_link(link: Link) -> bytes:
     return _LINK + varint.prefixed(body)
 
 
-def encode(links: Iterable[Link], data: bytes | None) -> bytes:
+def encode(links: Iterable[Link], data: bytes | None = None) -> bytes:
     """The links are written in the order given."""
     parts = [encode_link(link) for link in links]
     if data is not None:
