@@ -11,7 +11,7 @@ from urllib.parse import unquote, urlsplit
 from aiohttp import web
 
 from shoal._gateway.errors import Refusal
-from shoal._gateway.headers import escape
+from shoal._gateway.headers import CORS, escape
 from shoal._gateway.hosts import Host
 from shoal.errors import InvalidInput
 from shoal_protocol.errors import FormatError
@@ -100,7 +100,11 @@ def redirect(request: web.BaseRequest, location: str, status: int = 301) -> web.
     """To `location`, with the request's query."""
     if query := request.rel_url.raw_query_string:
         location += "?" + escape(query, safe="%/+=,:;@$&?*")
-    return web.Response(status=status, headers={"Location": location})
+    return moved(location, status)
+
+
+def moved(location: str, status: int = 301) -> web.Response:
+    return web.Response(status=status, headers=CORS | {"Location": location})
 
 
 def canonical_redirect(
@@ -132,7 +136,7 @@ def uri_redirect(uri: str) -> web.Response:
         raise InvalidInput(f"{uri[:200]!r} is not an ipfs:// or ipns:// address.")
     rest = parts.path + (f"?{parts.query}" if parts.query else "")
     location = f"/{parts.scheme}/{escape(parts.netloc, safe='')}{escape(rest, safe='%/+=,:@$&?')}"
-    return web.Response(status=301, headers={"Location": location})
+    return moved(location)
 
 
 def _cid(root: str) -> Cid:

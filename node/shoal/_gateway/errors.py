@@ -79,9 +79,13 @@ async def answer(
         log.warning("the answer to %r was cut short: %r", request.raw_path, reason, exc_info=bug)
         return cut.response
     except FormatError as error:
-        return form(errors.InvalidInput(str(error)))
+        refusal = form(errors.InvalidInput(str(error)))
     except errors.ShoalError as error:
-        return form(error)
+        refusal = form(error)
+    if not request.content.is_eof():
+        # The client may never send the rest, and its next request would be taken for it.
+        refusal.force_close()
+    return refusal
 
 
 def _response(error: errors.ShoalError, text: str, media_type: str) -> web.Response:

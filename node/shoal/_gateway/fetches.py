@@ -58,7 +58,7 @@ class Reach:
         self._cached = "only-if-cached" in request.headers.get("Cache-Control", "")
         self._busy = not (local or fetches.local_only) and fetches.is_full()
         self.local = local or fetches.local_only or self._cached or self._busy
-        self.progress = Progress(label="gateway")
+        self.progress = Progress(label=request.raw_path[:200])
 
     def __enter__(self) -> Self:
         if not self.local:

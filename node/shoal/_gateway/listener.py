@@ -33,7 +33,10 @@ MAX_CONNECTIONS_PER_ADDRESS = 256
 MAX_HEADER_BYTES = 8192
 """For the request line, and for each header."""
 MAX_HEADERS = 64
+MAX_PIPELINED = 2
+"""Reading pauses once so many requests wait on a connection. aiohttp would let 32 pile up."""
 READ_BUFFER_BYTES = 256 * 1024
+TLS_HANDSHAKE_SECONDS = 10.0
 SHUTDOWN_SECONDS = 1.5
 """aiohttp waits this long for answers under way, twice over, before it cancels them."""
 
@@ -60,7 +63,12 @@ class Listener:
         host, port = parse_address(address)
         try:
             self._socket = await asyncio.get_running_loop().create_server(
-                lambda: _Connection(self), host, port, ssl=tls, backlog=MAX_CONNECTIONS
+                lambda: _Connection(self),
+                host,
+                port,
+                backlog=MAX_CONNECTIONS,
+                ssl=tls,
+                ssl_handshake_timeout=TLS_HANDSHAKE_SECONDS if tls else None,
             )
         except OSError as error:
             reason = os.strerror(code) if (code := error.errno or 0) > 0 else str(error)
@@ -141,6 +149,7 @@ class _Connection(web.RequestHandler):
             read_bufsize=READ_BUFFER_BYTES,
             auto_decompress=False,
         )
+        self._max_msg_queue_size, self._msg_queue_resume_size = MAX_PIPELINED, 0
         self._listener = listener
         self._address: str | None = None
         self._stall: asyncio.TimerHandle | None = None

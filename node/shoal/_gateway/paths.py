@@ -12,6 +12,7 @@ from shoal._gateway.address import (
     Address,
     canonical_redirect,
     encoded,
+    moved,
     split_path,
     uri_redirect,
 )
@@ -32,8 +33,8 @@ async def serve_path(fetches: Fetches, request: web.BaseRequest, host: Host) -> 
     if not host.namespace and "uri" in request.query and len(split_path(request.path)) == 1:
         return uri_redirect(request.query["uri"])
     address, form = Address.of(request, host), wanted_format(request)
-    if (moved := canonical_redirect(request, address, verifiable=form in VERIFIABLE)) is not None:
-        return moved
+    if (away := canonical_redirect(request, address, verifiable=form in VERIFIABLE)) is not None:
+        return away
     if form == "ipns-record":
         return await forms.send_ipns_record(fetches, request, address)
     async with Visit(fetches, request) as visit:
@@ -85,7 +86,7 @@ async def _follow_rules(
     if target is None:
         return None
     if status in REDIRECTING:
-        return web.Response(status=status, headers={"Location": _with_query(target, visit.request)})
+        return moved(_with_query(target, visit.request), status)
     entry = await _resolve(visit, root, above, split_path(target.partition("?")[0]))
     page = await forms.index_of(visit, entry) or entry
     if status == 200 or page.kind != "file":

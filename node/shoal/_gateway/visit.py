@@ -1,6 +1,6 @@
 """One request's reading of content: its session, and the headers that it gathers on the way."""
 
-from contextlib import aclosing
+from functools import partial
 from typing import Self
 
 from aiohttp import web
@@ -13,7 +13,7 @@ from shoal._gateway.fetches import TIMEOUT_SECONDS, Fetches, Reach
 from shoal._gateway.formats import MEDIA_TYPES
 from shoal._gateway.headers import CORS, IMMUTABLE, cache_control
 from shoal._gateway.repeats import RECIPE, Recipe
-from shoal._gateway.sending import Body, send_bytes, send_file, send_generated
+from shoal._gateway.sending import send_bytes, send_file, send_generated
 from shoal_protocol.formats.cid import RAW, Cid
 
 _HEADERS = CORS | {"X-Content-Type-Options": "nosniff"}
@@ -69,36 +69,18 @@ class Visit:
 
     async def send_file(self, entry: Entry) -> web.StreamResponse:
         if entry.cid.codec == RAW:
-            self._delivered(entry)
             if self.immutable:
                 self.request[RECIPE] = Recipe(entry.cid, self.headers.copy())
             return send_bytes(self.request, self.headers, entry.block)
-
-        def part(offset: int, length: int) -> Body:
-            body = read(self.session, entry, offset, length)
-            return self._whole(entry, body) if length == entry.size else body
-
-        return await send_file(self.request, self.headers, entry.size, part)
+        reader = partial(read, self.session, entry)
+        return await send_file(self.request, self.headers, entry.size, reader)
 
     async def send_tar(self, entry: Entry, name: str) -> web.StreamResponse:
         self.headers["Content-Type"] = MEDIA_TYPES["tar"]
         self.headers["Etag"] = f'W/"{entry.cid}.x-tar"'
-        body = self._whole(entry, tar(self.session, entry, name))
-        return await send_generated(self.request, self.headers, body)
+        return await send_generated(self.request, self.headers, tar(self.session, entry, name))
 
     async def head_of(self, entry: Entry, length: int) -> bytes:
         if entry.cid.codec == RAW:
             return bytes(entry.block[:length])
         return b"".join([piece async for piece in read(self.session, entry, 0, length)])
-
-    async def _whole(self, entry: Entry, body: Body) -> Body:
-        async with aclosing(body):
-            async for piece in body:
-                yield piece
-        self._delivered(entry)
-
-    def _delivered(self, entry: Entry) -> None:
-        """A node provides what it has fetched whole."""
-        if self.session.progress.fetched_bytes:
-            for cid in filter(None, (entry.cid, entry.manifest)):
-                self.core.stored(cid)

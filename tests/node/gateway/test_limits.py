@@ -36,6 +36,12 @@ async def test_a_bad_head_is_refused_without_filling_the_log(
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
+async def test_pipelined_requests_are_all_answered_in_order(gateway):
+    cids = [await gateway.add(b"%d" % number) for number in range(3)]
+    async with gateway.connect(b"".join(get(f"/ipfs/{cid}") for cid in cids) * 50) as (reader, _):
+        assert [(await read_answer(reader)).body for _ in range(150)] == [b"0", b"1", b"2"] * 50
+
+
 async def test_idle_clients_are_dropped(serve):
     gateway = await serve(http_idle_timeout=0.2)
     for unfinished in (b"", b"GET /healthz HT"):

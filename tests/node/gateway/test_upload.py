@@ -54,7 +54,8 @@ async def test_every_way_of_sending_gives_the_same_cid(gateway, size):
 async def test_the_body_is_invited_only_when_it_will_be_taken(serve):
     gateway = await serve(http_max_upload=10)
     head = POST + b"Expect: 100-continue\r\nContent-Length: %d\r\n\r\n"
-    assert (await gateway.exchange(head % 11)).status == 413
+    refused = await gateway.exchange(head % 11)
+    assert (refused.status, refused.headers["Connection"]) == (413, "close")
     async with gateway.connect(head % 5) as (reader, writer):
         assert (await read_answer(reader)).status == 100
         writer.write(b"hello")
