@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from shoal._store.failures import is_full
 from shoal._store.holds import Hold, Holds
-from shoal._store.index import Index, places_in
+from shoal._store.index import Index, locate, places_in
 from shoal._store.interface import GcReport
 from shoal._store.packs import Packs, Stream
 from shoal._store.reader import Fault, Reader
@@ -114,7 +114,11 @@ class Collector:
 
     def _delete_free(self, keys: list[bytes]) -> Steps:
         for start in range(0, len(keys), SWEEP_ROWS):
-            self._delete(self._holds.free_of(keys[start : start + SWEEP_ROWS]))
+            places, held = (
+                locate(self._index.db, keys[start : start + SWEEP_ROWS]),
+                self._holds.packs(),
+            )
+            self._delete(self._holds.free_of([k for k in places if places[k].pack not in held]))
             yield
 
     def _delete(self, keys: list[bytes]) -> None:

@@ -6,20 +6,33 @@ from dataclasses import dataclass, field
 from shoal._store.index import Place
 from shoal._store.packs import Stream
 
+MAX_NAMED_BLOCKS = 65536
+"""Past this many, an operation holds the blocks that it finds stored by their whole packs."""
+
 
 @dataclass(eq=False)
 class Hold:
-    """One lease, as the writer sees it.
-
-    A large operation writes packs of its own and holds those whole, so its memory does not grow
-    with the number of blocks that it brings.
-    """
+    """One lease, as the writer sees it. A large one holds whole packs, which bounds its memory."""
 
     stream: Stream
+    """Its own packs."""
     keys: dict[bytes, bool] = field(default_factory=dict)
     """Blocks held in other packs, and whether this operation brought them."""
+    borrowed: set[int] = field(default_factory=set)
     written_bytes: int = 0
     unpinned_bytes: int = 0
+
+    def has_pack(self, pack: int) -> bool:
+        return pack in self.stream.packs or pack in self.borrowed
+
+    def add(self, places: Mapping[bytes, Place]) -> None:
+        for key, place in places.items():
+            if self.has_pack(place.pack) or key in self.keys:
+                continue
+            if len(self.keys) < MAX_NAMED_BLOCKS:
+                self.keys[key] = False
+            else:
+                self.borrowed.add(place.pack)
 
 
 class Holds:
@@ -40,7 +53,7 @@ class Holds:
         return self._holds.pop(lease, None)
 
     def packs(self) -> set[int]:
-        return {pack for hold in self._holds.values() for pack in hold.stream.packs}
+        return set().union(*(hold.stream.packs | hold.borrowed for hold in self._holds.values()))
 
     def free_of(self, keys: list[bytes]) -> list[bytes]:
         """Those of the blocks that no operation holds by name."""
@@ -54,15 +67,15 @@ class Holds:
         return {
             key
             for key, place in places.items()
-            if any(key in hold.keys or place.pack in hold.stream.packs for hold in others)
+            if any(key in hold.keys or hold.has_pack(place.pack) for hold in others)
         }
 
     def follow(self, leaving: Mapping[bytes, Place]) -> None:
         """Go on holding blocks that are about to leave the packs by which they are held."""
         for key, place in leaving.items():
             for hold in self._holds.values():
-                if place.pack in hold.stream.packs:
-                    hold.keys.setdefault(key, True)
+                if hold.has_pack(place.pack):
+                    hold.keys.setdefault(key, place.pack in hold.stream.packs)
 
     def unpinned_bytes(self) -> int:
         return sum(hold.unpinned_bytes for hold in self._holds.values())

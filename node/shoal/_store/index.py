@@ -119,20 +119,6 @@ class Index:
             # The commit stands, so its caller must not hear of this.
             log.log(logging.DEBUG if is_full(error) else logging.ERROR, "index upkeep: %s", error)
 
-    @contextmanager
-    def savepoint(self) -> Iterator[None]:
-        """Within a transaction, a part that can fail alone."""
-        self.db.run("SAVEPOINT part")
-        try:
-            yield
-        except BaseException:
-            if self.db.connection.in_transaction:
-                self.db.run("ROLLBACK TO part")
-            raise
-        finally:
-            if self.db.connection.in_transaction:
-                self.db.run("RELEASE part")
-
     def _after_commit(self) -> None:
         if size_of(self._wal) > self.wal_limit:
             self.checkpoint()

@@ -90,9 +90,7 @@ class Intake:
         hold.unpinned_bytes += size
 
     def _hold(self, hold: Hold, places: dict[bytes, Place]) -> None:
-        for key, place in places.items():
-            if place.pack not in hold.stream.packs:
-                hold.keys.setdefault(key, False)
+        hold.add(places)
         self._reader.note_uses(places)
 
     def _append(self, stream: Stream, new: list[Record], old: dict[bytes, Place]) -> None:

@@ -55,16 +55,14 @@ class PinSet:
 
     def pin(self, requests: list[Pin]) -> list[Pin | ShoalError]:
         """Make all of them durable with one round of syncs. Each may fail alone."""
-        results: list[Pin | ShoalError] = []
         packs: set[int] = set()
-        with self._change() as entries:
-            for request in requests:
-                try:
-                    with self._index.savepoint():
-                        results.append(self._pin(request, packs, entries))
-                except (NotFound, CorruptData) as error:
-                    results.append(error)
-            self._packs.sync(packs)
+        try:
+            with self._change() as entries:
+                results: list[Pin | ShoalError] = [self._pin(r, packs, entries) for r in requests]
+                self._packs.sync(packs)
+        except (NotFound, CorruptData) as error:
+            # Savepoints would spare this, but they keep a copy of every page that a pin changes.
+            return [error] if len(requests) == 1 else [self.pin([r])[0] for r in requests]
         return results
 
     def _pin(self, request: Pin, packs: set[int], entries: list[Entry]) -> Pin:
@@ -110,18 +108,15 @@ class PinSet:
 
     def count_pending(self) -> None:
         """Count the DAG of each uncounted pin that can be walked, even if it lacks leaves."""
-        if not (pending := self.unwalkable()):
-            return
-        with self._index.transaction():
-            for pin in pending:
-                try:
-                    with self._index.savepoint():
-                        walk = self.references.walk(count=dag.tops(pin), check=[])
-                        if walk.missing and walk.blind:
-                            raise NotFound(f"block {walk.missing} is lost")
-                        self._put(pin, counted=True)
-                except (NotFound, CorruptData) as error:
-                    log.error("cannot walk pin %s: %s. Run `shoal fsck --repair`.", pin.cid, error)
+        for pin in self.unwalkable():
+            try:
+                with self._index.transaction():
+                    walk = self.references.walk(count=dag.tops(pin), check=[])
+                    if walk.blind:
+                        raise NotFound("it has lost a block with links")
+                    self._put(pin, counted=True)
+            except (NotFound, CorruptData) as error:
+                log.error("cannot walk pin %s: %s. Run `shoal fsck --repair`.", pin.cid, error)
 
     def known_position(self) -> Position:
         """How much of the log the index has taken in."""

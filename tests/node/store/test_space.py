@@ -103,6 +103,18 @@ async def test_gc_spares_an_unfinished_operation(store):
     assert await holds(store, dag)
 
 
+async def test_an_operation_past_the_bound_on_held_blocks_still_holds_them(store, monkeypatch):
+    monkeypatch.setattr("shoal._store.holds.MAX_NAMED_BLOCKS", 2)
+    dag, bringer, holder = file_of(2, 1), store.lease(), store.lease()
+    await bringer.put(dag.blocks)
+    await holder.hold(dag.cids)
+    await bringer.release(discard=True)
+    await store.gc()
+    assert await holds(store, dag)
+    await holder.release()
+    assert (await store.gc()).blocks == len(dag.blocks)
+
+
 async def test_gc_spares_what_is_stored_of_a_download_under_way(store):
     reading, idle = Dag.over(Dag.file(1), Dag.file(2)), Dag.file(3)
     await store.cache(reading.blocks[1:] + idle.blocks)
