@@ -35,9 +35,9 @@ def shoal_json(repo, *args, **options):
     return json.loads(shoal(repo, *args, "--json", **options).out)
 
 
-def start(repo, *args, **options):
+def start(repo, *args, env=None, **options):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(words(repo, *args), env=environment(), **pipes | options)
+    return subprocess.Popen(words(repo, *args), env=environment(**env or {}), **pipes | options)
 
 
 def on_terminal(repo, *args):

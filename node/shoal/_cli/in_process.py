@@ -1,11 +1,11 @@
 """Starts a node for the length of one operation."""
 
-import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from shoal._api.threads import unblock, unblocked
+from shoal._cli.logs import start_command_logging
 from shoal._cli.process import run_node
 from shoal._cli.streams import Write
 from shoal._config.load import load_config
@@ -29,9 +29,7 @@ def call_in_process(
     if online:
         # It only dials: no peer should come to count on a node that is about to leave.
         config = replace(config, settings=replace(config.settings, listen=()))
-    chosen = config.settings.log_level if "log_level" in config.origins else "warning"
-    logging.basicConfig(format="shoal: %(message)s")
-    logging.getLogger("shoal").setLevel(chosen.upper())
+    start_command_logging(config.settings.log_level == "debug")
 
     async def write(data: Buffer) -> None:
         if sink:

@@ -1,4 +1,4 @@
-"""The daemon's log, on stderr: for people, or one JSON object a line."""
+"""A node's log, on stderr: for people, or one JSON object a line."""
 
 import json
 import logging
@@ -9,11 +9,25 @@ from shoal._settings import Settings
 
 
 def start_logging(settings: Settings) -> None:
+    _log_to_stderr(_Json() if settings.log_format == "json" else _Text(), settings.log_level)
+
+
+def start_command_logging(debug: bool) -> None:
+    """A command's own node speaks only when something is wrong."""
+    _log_to_stderr(_Text() if debug else _Remark(), "debug" if debug else "warning")
+
+
+def _log_to_stderr(formatter: logging.Formatter, level: str) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(_Json() if settings.log_format == "json" else _Text())
+    handler.setFormatter(formatter)
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.captureWarnings(True)
-    logging.getLogger("shoal").setLevel(settings.log_level.upper())
+    logging.getLogger("shoal").setLevel(level.upper())
+
+
+class _Remark(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return f"shoal: {printable(record.message)}"
 
 
 class _Text(logging.Formatter):

@@ -1,6 +1,7 @@
 """Makes a process of our own fit to run a node. The library does none of this to its host."""
 
 import asyncio
+import gc
 import resource
 import signal
 from collections.abc import Coroutine
@@ -14,6 +15,8 @@ from shoal._runtime.allocator import keep_freed_buffers
 T = TypeVar("T")
 
 WANTED_DESCRIPTORS = 65536
+YOUNG_OBJECTS = 20_000
+"""Allocations between collections. Most of a node's objects die by their reference count."""
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -21,6 +24,9 @@ def run_node(main: Coroutine[Any, Any, T]) -> T:
     """A signal to stop cancels `main`. Unless that catches it, KeyboardInterrupt comes out."""
     keep_freed_buffers()
     _raise_descriptor_limit()
+    # What is loaded by now lasts as long as the process, so the collector need not walk it.
+    gc.freeze()
+    gc.set_threshold(YOUNG_OBJECTS)
     try:
         return uvloop.run(_until_stopped(main))
     except asyncio.CancelledError:

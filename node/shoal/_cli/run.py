@@ -4,16 +4,19 @@ import os
 import stat
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from shoal._cli.meter import Meter
 from shoal._cli.options import chosen_repo, json_wanted
 from shoal._cli.output import report
 from shoal._cli.streams import Write, write_stdout, writing
-from shoal._control.beacon import find_daemon
+from shoal._control.beacon import Beacon, find_daemon
 from shoal._control.request import Request
 from shoal._control.wire import Document
 from shoal.errors import InvalidInput, RepoBusy
+
+T = TypeVar("T")
 
 REPO_WAIT_SECONDS = 10.0
 """How long to wait for a repo that another command holds, or a daemon that is starting."""
@@ -40,22 +43,33 @@ def run(
     # Progress would garble content on its way to the same terminal, or to a pager.
     visible = sys.stderr.isatty() and (sink is not write_stdout or _stdout_is_file())
     request = (operation, arguments or {}, source, sink, meter.show if visible else None)
-    deadline = time.monotonic() + REPO_WAIT_SECONDS
-    try:
-        while not (daemon := find_daemon(repo)):
-            from shoal._cli.in_process import call_in_process
 
-            try:
-                return call_in_process(repo, invite, *request)
-            except RepoBusy:
-                if time.monotonic() > deadline:
-                    raise
-            if visible:
-                meter.show(_WAITING)
-            time.sleep(0.1)
-        return Request(daemon).run(*request)
+    def in_process() -> Document:
+        from shoal._cli.in_process import call_in_process
+
+        return call_in_process(repo, invite, *request)
+
+    try:
+        outcome = once_free(repo, in_process, lambda: visible and meter.show(_WAITING))
+        return Request(outcome).run(*request) if isinstance(outcome, Beacon) else outcome
     finally:
         meter.clear()
+
+
+def once_free(repo: str, work: Callable[[], T], on_busy: Callable[[], object]) -> T | Beacon:
+    """Do `work`, which takes the repo, unless a daemon has it: then give that daemon."""
+    deadline = None
+    while not (daemon := find_daemon(repo)):
+        try:
+            return work()
+        except RepoBusy:
+            if deadline is None:
+                deadline = time.monotonic() + REPO_WAIT_SECONDS
+                on_busy()
+            elif time.monotonic() > deadline:
+                raise
+        time.sleep(0.05)
+    return daemon
 
 
 def run_to_file(

@@ -7,6 +7,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from shoal._cli.logs import start_command_logging
 from shoal._cli.meter import Meter
 from shoal._cli.options import json_wanted
 from shoal._cli.output import note, report, size
@@ -20,6 +21,7 @@ from shoal._station import Station, open_station
 def share_until_stopped(path: str, hidden: bool, flags: Document) -> None:
     with tempfile.TemporaryDirectory(prefix="shoal-share-") as repo:
         config = load_config(Path(repo), {**flags, "private": True}, port=0, guest=True)
+        start_command_logging(config.settings.log_level == "debug")
         run_node(_share(config, path, hidden))
 
 

@@ -92,7 +92,8 @@ def load_config(
 def _from_file(repo: Path) -> Iterator[_Stated]:
     path = repo / CONFIG_FILE
     try:
-        document = tomllib.loads(decode_text(path.read_bytes()))
+        # Text that is copied from a web page brings no-break spaces, which TOML refuses.
+        document = tomllib.loads(decode_text(path.read_bytes()).replace("\xa0", " "))
     except (FileNotFoundError, NotADirectoryError):
         return
     except FormatError as error:

@@ -20,6 +20,7 @@ class Beacon(NamedTuple):
     host: str
     port: int
     token: str
+    pid: int
 
     @property
     def authority(self) -> str:
@@ -41,16 +42,15 @@ def find_daemon(repo: str) -> Beacon | None:
     except (FileNotFoundError, NotADirectoryError):
         return None
     with open(os.path.join(repo, TOKEN_FILE), encoding="ascii") as token:
-        return Beacon(address["host"], address["port"], token.read().strip())
+        return Beacon(address["host"], address["port"], token.read().strip(), address["pid"])
 
 
 @contextmanager
 def shining(repo: str, beacon: Beacon) -> Iterator[None]:
     """Only the holder of the repo may call this."""
     path = os.path.join(repo, ADDRESS_FILE)
-    address = {"url": beacon.url, "host": beacon.host, "port": beacon.port, "pid": os.getpid()}
-    # The file is written over and never shortened or removed: it keeps its place on the disk,
-    # and a node can start when the disk is full.
+    address = {"url": beacon.url, "host": beacon.host, "port": beacon.port, "pid": beacon.pid}
+    # Written over, and never shortened or removed, so that it needs no room on a full disk.
     with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
         file.write(json.dumps(address).ljust(255).encode() + b"\n")
         file.flush()

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from shoal._control.beacon import Beacon
-from shoal._control.wire import Document, daemon_gone, decode_event, request_target
+from shoal._control.wire import Document, daemon_gone, decode_event, encode_line
 
 
 class Request:
@@ -34,7 +34,7 @@ class Request:
         on_progress: Callable[[Document], object] | None,
     ) -> Document:
         with self._socket, self._socket.makefile("rb") as stream:
-            self._send(request_target(operation, arguments), source)
+            self._send(operation, encode_line(arguments), source)
             try:
                 for event, data in _events(stream):
                     if "result" in event:
@@ -53,14 +53,15 @@ class Request:
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
 
-    def _send(self, target: str, source: Iterator[bytes] | None) -> None:
-        self._write(
-            f"POST {target} HTTP/1.1\r\n"
+    def _send(self, operation: str, arguments: bytes, source: Iterator[bytes] | None) -> None:
+        head = (
+            f"POST /api/{operation} HTTP/1.1\r\n"
             f"Host: {self._beacon.authority}\r\n"
             f"Authorization: Bearer {self._beacon.token}\r\n"
-            f"{'Content-Length: 0' if source is None else 'Transfer-Encoding: chunked'}\r\n"
-            "Connection: close\r\n\r\n".encode()
+            "Transfer-Encoding: chunked\r\n"
+            "Connection: close\r\n\r\n"
         )
+        self._write(head.encode() + _chunk(arguments) + (_chunk(b"") if source is None else b""))
         if source is not None:
             import threading
 
@@ -69,9 +70,9 @@ class Request:
     def _send_body(self, source: Iterator[bytes]) -> None:
         try:
             for piece in filter(None, source):
-                if not self._write(b"%x\r\n%b\r\n" % (len(piece), piece)):
+                if not self._write(_chunk(piece)):
                     return
-            self._write(b"0\r\n\r\n")
+            self._write(_chunk(b""))
         except BaseException as error:  # noqa: BLE001  (raised again by `run`)
             self._source_failure = error
             self.abort()
@@ -83,6 +84,11 @@ class Request:
         except OSError:
             return False
         return True
+
+
+def _chunk(data: bytes) -> bytes:
+    """An empty one ends the body."""
+    return b"%x\r\n%b\r\n" % (len(data), data)
 
 
 def _events(stream: io.BufferedReader) -> Iterator[tuple[Document, bytes]]:

@@ -7,16 +7,18 @@ host. Only the dashboard's own files, which hold no data, are served without it.
 
 import json
 import logging
+import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.resources import files
 
 from aiohttp import web
+from aiohttp.http_exceptions import LineTooLong
 
 from shoal._config.tokens import token_in
 from shoal._control import saving
 from shoal._control.beacon import TOKEN_FILE, Beacon, shining
-from shoal._control.wire import Document, encode_event, error_event
+from shoal._control.wire import Document, encode_line, error_event
 from shoal._gateway.access import has_token
 from shoal._gateway.errors import Refusal, answer
 from shoal._gateway.hosts import is_loopback, split_host
@@ -63,7 +65,8 @@ async def control_port(station: Station) -> AsyncIterator[str]:
     listener = Listener(_Routes(station, token).handle, IDLE_SECONDS)
     try:
         url = await listener.start(address, "the control setting")
-        with shining(str(repo), Beacon(*parse_address(url.removeprefix("http://")), token)):
+        host, port = parse_address(url.removeprefix("http://"))
+        with shining(str(repo), Beacon(host, port, token, os.getpid())):
             yield url
     finally:
         await listener.close()
@@ -118,15 +121,15 @@ class _Routes:
         )
 
     async def _operation(self, request: web.BaseRequest) -> web.StreamResponse:
-        name, arguments = request.path.removeprefix("/api/"), _arguments(request)
+        name, arguments = request.path.removeprefix("/api/"), await _arguments(request)
         response = web.StreamResponse(headers={"Cache-Control": "no-store"})
         await response.prepare(request)
 
         async def send_data(data: Buffer) -> None:
-            await response.write(encode_event({"data": len(data)}) + data)
+            await response.write(encode_line({"data": len(data)}) + data)
 
         async def send_progress(progress: Document) -> None:
-            await response.write(encode_event({"progress": progress}))
+            await response.write(encode_line({"progress": progress}))
 
         body = request.content.iter_any()
         try:
@@ -135,7 +138,7 @@ class _Routes:
                 last = {"result": await work}
             except ShoalError as error:
                 last = error_event(error)
-            await response.write_eof(encode_event(last))
+            await response.write_eof(encode_line(last))
         except ConnectionError:
             log.debug("the caller of %s went away", name)
         return response
@@ -149,11 +152,11 @@ def _refuse_other_sites(request: web.BaseRequest) -> None:
         raise Refusal(403, "only the dashboard may call the control port from a browser.")
 
 
-def _arguments(request: web.BaseRequest) -> Document:
+async def _arguments(request: web.BaseRequest) -> Document:
     try:
-        arguments = json.loads(request.query.get("args", "{}"))
-    except (ValueError, RecursionError):
+        arguments = json.loads(await request.content.readline() or "{}")
+    except (ValueError, RecursionError, LineTooLong):
         arguments = None
     if not isinstance(arguments, dict):
-        raise InvalidInput("args must be a JSON object.")
+        raise InvalidInput("the body must begin with the arguments: a JSON object on one line.")
     return arguments

@@ -1,7 +1,7 @@
 """How an operation travels over the control port.
 
-The request is `POST /api/NAME?args=JSON` with the operation's input, if any, as its body.
-The answer is a series of events, each one line of JSON:
+The request is `POST /api/NAME`. Its body is the arguments, as one line of JSON, and then the
+operation's input, if any. The answer is a series of events, each one line of JSON:
 
     {"progress": {...}}                 now and then
     {"data": N}                         and N bytes of output after the line
@@ -21,16 +21,10 @@ from shoal import errors
 Document = dict[str, Any]
 
 _ERRORS = {kind.code: kind for kind in (getattr(errors, name) for name in errors.__all__)}
-# JSON is ASCII, so this does what urllib would, without the time that its import takes.
-_URL_ESCAPES = {code: f"%{code:02X}" for code in range(128) if not chr(code).isalnum()}
 
 
-def request_target(operation: str, arguments: Document) -> str:
-    return f"/api/{operation}?args={json.dumps(arguments).translate(_URL_ESCAPES)}"
-
-
-def encode_event(event: Document) -> bytes:
-    return json.dumps(event).encode() + b"\n"
+def encode_line(document: Document) -> bytes:
+    return json.dumps(document).encode() + b"\n"
 
 
 def error_event(error: errors.ShoalError) -> Document:

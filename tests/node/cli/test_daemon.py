@@ -29,6 +29,23 @@ def test_a_port_in_use_and_a_held_repo_each_get_one_clear_line(pair, tmp_path):
     assert shoal_json(pair[0].repo, "id")["addrs"] == [pair[0].addr]
 
 
+def test_a_daemon_waits_out_a_passing_command_and_tells_systemd(tmp_path):
+    repo, notify = tmp_path / "repo", f"\0shoal-test-{os.getpid()}"
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(notify)
+        with start(repo, "add", "-") as passing:
+            passing.stdin.write(bytes(2**20))  # Returns once it reads, and so holds the repo.
+            daemon = start(repo, "daemon", *ANY_PORTS, env={"NOTIFY_SOCKET": f"@{notify[1:]}"})
+            try:
+                assert b"waiting" in daemon.stderr.readline()
+                assert passing.communicate()[0]
+                assert systemd.recv(100) == b"READY=1"
+            finally:
+                daemon.terminate()
+                daemon.communicate()
+        assert (systemd.recv(100), daemon.returncode) == (b"STOPPING=1", 0)
+
+
 def test_sigterm_lets_an_add_finish_and_the_log_can_be_json(tmp_path):
     with start(tmp_path, "daemon", *ANY_PORTS, "--json", "--log-format", "json") as daemon:
         try:

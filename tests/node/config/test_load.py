@@ -16,7 +16,9 @@ from shoal_protocol.wire.pnet import format_swarm_key
 KEY = bytes(range(32))
 PEER = PeerId.parse("12D3KooWKnDdG3iXw9eTFijk3EWSunZcFi54Zka4wmtqtt6rPxc8")
 INVITE = invite.encode(KEY, PEER, [Multiaddr.parse("/ip4/127.0.0.1/tcp/1")])
-TOML = '# Größe\nquota = "50GB"\nupload-limit = "2MiB/s"\nhttp_hosts = ["a.test"]\nmdns = false\n'
+TOML = (
+    '# Größe\nquota =\xa0"50GB"\nupload-limit = "2MiB/s"\nhttp_hosts = ["a.test"]\nmdns = false\n'
+)
 
 
 @pytest.fixture(autouse=True)

@@ -53,6 +53,7 @@ async def test_it_will_not_leave_loopback(tmp_path):
     [
         ("nope", "{}"),
         ("cat", "[]"),
+        pytest.param("cat", "[" * 900_000, id="endless"),
         ("cat", "{}"),
         ("cat", '{"target": 5}'),
         ("cat", '{"target": "bafkqaaa", "offset": -1}'),
@@ -62,7 +63,7 @@ async def test_it_will_not_leave_loopback(tmp_path):
     ],
 )
 async def test_bad_arguments_are_the_callers_fault(ask, operation, args):
-    _, _, body = await ask("POST", f"/api/{operation}", params={"args": args})
+    _, _, body = await ask("POST", f"/api/{operation}", data=args)
     assert json.loads(body.splitlines()[-1])["error"] == "invalid_input"
 
 

@@ -8,8 +8,9 @@ import click
 from shoal._cli import options
 from shoal._cli.options import PATH
 from shoal._cli.output import hint, report, table
+from shoal._cli.run import once_free
 from shoal._control.beacon import find_daemon
-from shoal.errors import ShoalError
+from shoal.errors import RepoBusy, ShoalError
 
 if TYPE_CHECKING:
     from shoal._station import Station
@@ -58,11 +59,21 @@ def daemon(**flags: Any) -> None:
     from shoal._cli.logs import start_logging
     from shoal._cli.process import run_node
     from shoal._config.load import load_config
-    from shoal._daemon import serve
+    from shoal._daemon import log, serve
 
     config = load_config(Path(options.chosen_repo()), _given(flags))
     start_logging(config.settings)
-    run_node(serve(config, _report_ready))
+    # A script that polls for the daemon holds the repo for a moment each time it finds none.
+    running = once_free(
+        str(config.repo),
+        lambda: run_node(serve(config, _report_ready)),
+        lambda: log.info("waiting for another process to release the repo"),
+    )
+    if running:
+        raise RepoBusy(
+            f"a daemon (process {running.pid}) runs on {config.repo} already. "
+            "Stop it, or choose another repo with --repo."
+        )
 
 
 def _report_ready(station: "Station") -> None:

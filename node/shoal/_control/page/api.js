@@ -15,11 +15,11 @@ addEventListener("hashchange", takeToken);
 
 const authorization = () => `Bearer ${sessionStorage.getItem("token")}`;
 
-async function post(path, query, signal) {
-  const response = await fetch(`${path}?${new URLSearchParams(query)}`, {
+async function post(path, options) {
+  const response = await fetch(path, {
     method: "POST",
     headers: { Authorization: authorization() },
-    signal,
+    ...options,
   });
   if (response.status === 401) throw new Unauthorized();
   if (!response.ok) throw new Error((await response.json()).message);
@@ -27,7 +27,7 @@ async function post(path, query, signal) {
 }
 
 export async function call(operation, args = {}, { onProgress, signal } = {}) {
-  const response = await post(`/api/${operation}`, { args: JSON.stringify(args) }, signal);
+  const response = await post(`/api/${operation}`, { body: JSON.stringify(args), signal });
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
   let pending = "";
   for (let read = await reader.read(); !read.done; read = await reader.read()) {
@@ -60,6 +60,6 @@ export function upload(form, { onProgress, signal }) {
 }
 
 export async function save(target, name) {
-  const { link } = await (await post("/link", { target, name })).json();
+  const { link } = await (await post(`/link?${new URLSearchParams({ target, name })}`)).json();
   Object.assign(document.createElement("a"), { href: link, download: "" }).click();
 }
