@@ -98,8 +98,8 @@ async def complete(session: "Session", entry: Entry) -> None:
     progress, visited = session.progress, {entry.cid}
     progress.total_bytes, progress.done_bytes = entry.dag_size, len(entry.block)
 
-    def steps(cid: Cid, block: Buffer) -> Iterator[Step[None]]:
-        for child, size in sized_links(cid, block):
+    def steps(links: list[tuple[Cid, int | None]]) -> Iterator[Step[None]]:
+        for child, size in links:
             if child.codec not in LINKING_CODECS:
                 yield Step(child, None, size, read=False)
             elif child not in visited:
@@ -107,14 +107,14 @@ async def complete(session: "Session", entry: Entry) -> None:
                 yield Step(child, None, size)
 
     walk: Wide[None] = Wide(session)
-    walk.add(steps(entry.cid, entry.block), 1)
     with refusing(entry.cid):
+        walk.add(steps(sized_links(entry.cid, entry.block)), 1)
         async with aclosing(walk.batches()) as batches:
             async for batch in batches:
                 for step, depth, block in batch:
                     progress.done_bytes += len(block) or step.block_size or 0
-                    if step.read:
-                        walk.add(steps(step.cid, block), depth + 1)
+                    if links := sized_links(step.cid, block):
+                        walk.add(steps(links), depth + 1)
     progress.total_bytes = progress.done_bytes  # Less than declared where blocks repeat.
 
 

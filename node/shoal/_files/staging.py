@@ -192,10 +192,12 @@ def _opened(path: bytes, flags: int) -> Iterator[int]:
 
 
 def _set_metadata(path: bytes, mode: int | None, mtime_ns: int | None) -> None:
-    if mode is not None:
-        os.chmod(path, mode & 0o777)  # Never set-user-ID, on a stranger's word.
-    if mtime_ns is not None:
-        with suppress(OverflowError):
+    """As far as the file system can hold them: the bytes are worth having on FAT too."""
+    with suppress(OSError, OverflowError):
+        if mode is not None:
+            os.chmod(path, mode & 0o777)  # Never set-user-ID, on a stranger's word.
+    with suppress(OSError, OverflowError):
+        if mtime_ns is not None:
             os.utime(path, ns=(mtime_ns, mtime_ns), follow_symlinks=False)
 
 

@@ -6,6 +6,7 @@ Decoding is strict by construction: a block is valid if encoding its value gives
 
 import math
 from collections.abc import Callable
+from itertools import count
 from typing import Any
 
 import cbor2
@@ -15,9 +16,12 @@ from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
 
 MAX_NESTING = 128
-"""Of lists and maps within one block."""
+MAX_CONTAINERS = 65536
+"""Lists and maps within one block. Each can take one byte there, and seventy in memory."""
 
 _CID_TAG = 42
+_CONTAINERS = (list, tuple, dict)
+_ALWAYS_VALID = (str, bytes, Cid, type(None))
 
 
 def encode(value: Any) -> bytes:
@@ -48,24 +52,37 @@ def decode(data: Buffer) -> Any:
     return value
 
 
-def canonical(value: Any, order: Callable[[str], Any], depth: int = 0) -> Any:
+def canonical(value: Any, order: Callable[[str], Any]) -> Any:
     """A copy with every map's keys in `order`. Refuses what the IPLD data model lacks."""
-    if value is None or isinstance(value, bool | str | bytes | Cid):
-        return value
-    if isinstance(value, int) and -(1 << 64) <= value < 1 << 64:
-        return value
-    if isinstance(value, float) and math.isfinite(value):
-        return value
-    if depth >= MAX_NESTING:
-        raise FormatError(f"the value nests deeper than {MAX_NESTING} levels")
-    if isinstance(value, list | tuple):
-        return [canonical(item, order, depth + 1) for item in value]
-    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
-        return {key: canonical(value[key], order, depth + 1) for key in sorted(value, key=order)}
-    raise FormatError(
-        f"this {type(value).__name__} is outside the IPLD data model, whose integers have "
-        "64 bits, whose floats are finite and whose map keys are text"
-    )
+    containers = count(1)
+
+    def copy(value: Any, depth: int) -> Any:
+        if not isinstance(value, _CONTAINERS):
+            return _scalar(value)
+        if depth >= MAX_NESTING:
+            raise FormatError(f"the value nests deeper than {MAX_NESTING} levels")
+        if next(containers) > MAX_CONTAINERS:
+            raise FormatError(f"the value has more than {MAX_CONTAINERS} lists and maps")
+        if not isinstance(value, dict):
+            return [copy(item, depth + 1) for item in value]
+        if not all(isinstance(key, str) for key in value):
+            raise FormatError("the keys of a map must be text")
+        return {key: copy(value[key], depth + 1) for key in sorted(value, key=order)}
+
+    return copy(value, 0)
+
+
+def _scalar(value: Any) -> Any:
+    if isinstance(value, int):
+        valid = -(1 << 64) <= value < 1 << 64
+    else:
+        valid = isinstance(value, _ALWAYS_VALID) or (type(value) is float and math.isfinite(value))
+    if not valid:
+        raise FormatError(
+            f"this {type(value).__name__} is outside the IPLD data model, "
+            "whose integers have 64 bits and whose floats are finite"
+        )
+    return value
 
 
 def _shortest_first(key: str) -> tuple[int, bytes]:

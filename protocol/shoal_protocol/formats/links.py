@@ -11,6 +11,8 @@ from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, DAG_PB, Cid
 LINKING_CODECS = frozenset({DAG_PB, DAG_CBOR, DAG_JSON})
 """A block of any other codec is a leaf, so a walk need not read it."""
 
+_MAY_LINK = (Cid, list, dict)
+
 
 def links_of(cid: Cid, data: Buffer) -> list[Cid]:
     """In the block's order, repeats and identity CIDs included. Raises FormatError."""
@@ -37,4 +39,5 @@ def links_in(value: Any) -> Iterator[Cid]:
         yield value
     elif isinstance(value, list | dict):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from links_in(item)
+            if isinstance(item, _MAY_LINK):
+                yield from links_in(item)

@@ -104,6 +104,7 @@ def test_damaged_blocks_raise_only_format_errors(codec, data):
         "d81c81d81d00",  # A list that holds itself.
         "d82a4401550000",  # A CID without its zero byte.
         "81" * 5000 + "01",
+        "9a00010000" + "80" * 65536,
     ],
     ids=lambda block: block[:20],
 )
