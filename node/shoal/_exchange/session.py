@@ -50,7 +50,7 @@ class Session:
         self._peers = peers
         self._lease = lease
         self._cache = cache
-        self._anchors: list[Cid] = []
+        self.anchors: list[Cid] = []
         self._search: Search | None = None
         self._fetched_bytes = 0
         self._place = -1
@@ -64,18 +64,18 @@ class Session:
         del self._core.sessions[self]
         self._count_duplicates()
         self.progress.waiting_for = ""
-        for anchor in self._anchors if self._fetched_bytes else ():
+        for anchor in self.anchors if self._fetched_bytes else ():
             self._core.catalogue.stored(anchor)  # It checks whether all of it is here.
         await self.tasks.close()
 
     def anchor(self, cid: Cid) -> None:
         """Name a root whose providers may have what is missing."""
-        if cid not in self._anchors and cid.inline is None:
-            self._anchors.append(cid)
-            del self._anchors[1 : -MAX_ANCHORS + 1]
+        if cid not in self.anchors and cid.inline is None:
+            self.anchors.append(cid)
+            del self.anchors[1 : -MAX_ANCHORS + 1]
 
     async def get(self, cid: Cid) -> Buffer:
-        if not self._anchors:
+        if not self.anchors:
             self.anchor(cid)
         if self._lease is None:
             [data] = await self._core.store.read([cid])
@@ -95,7 +95,7 @@ class Session:
 
     def map(self, cid: Cid) -> int:
         """Number a block, which also gives it a place in the progress map."""
-        if not self._anchors:
+        if not self.anchors:
             self.anchor(cid)
         self._place = max(self._place + 1, len(self.progress.sources))
         if self._place < MAPPED_BLOCKS:
@@ -116,7 +116,7 @@ class Session:
         if self._local:
             raise NotFound(f"block {missing} is not on this node, and the network was not asked")
         if self._search is None:
-            self._search = Search(self._core, self._anchors, self._peers, self.tasks)
+            self._search = Search(self._core, self.anchors, self._peers, self.tasks)
         self._search.look_up_anchors()
         return self.exchange.client.open(self._search.circle, ordered=ordered)
 
@@ -143,7 +143,7 @@ class Session:
         elif not self._cache or not await self._core.store.cache(blocks):
             return
         self.exchange.stored(blocks)
-        for anchor in self._anchors:
+        for anchor in self.anchors:
             if any(block.cid.multihash == anchor.multihash for block in blocks):
                 self._core.routing.announce(anchor)  # Others can draw on us from now on.
 
@@ -161,7 +161,7 @@ class Session:
         self.progress.waiting_for = cause
         if not (hopeless or expired):
             return None
-        what = f"cannot fetch {self._anchors[0] if self._anchors else 'the content'}"
+        what = f"cannot fetch {self.anchors[0] if self.anchors else 'the content'}"
         when = "" if hopeless else f" (nothing came for {format_duration(waited)})"
         return (Stalled if stalled else NotFound)(f"{what}{when}: {cause}{self._missing(swarm)}")
 
