@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from shoal._control.wire import Document
 from shoal._files import car, proof
-from shoal._operations.call import TIMEOUT_SECONDS, Call, addresses
+from shoal._operations.call import TIMEOUT_SECONDS, Call
 from shoal._operations.table import operation
 
 
@@ -38,7 +38,7 @@ async def proof_make(
     timeout: float = TIMEOUT_SECONDS,
 ) -> Document:
     made = await proof.make_proof(
-        call.core, target, offset, timeout=timeout, peers=addresses(peers)
+        call.core, target, offset, timeout=timeout, peers=await call.sources(target, peers, timeout)
     )
     await call.sink(made)
     return {"size": len(made)}

@@ -1,13 +1,16 @@
 """What an operation has besides its arguments."""
 
+import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import AbstractAsyncContextManager, aclosing
+from contextlib import aclosing, asynccontextmanager, suppress
 
 from shoal._control.wire import Document
 from shoal._exchange.session import Session
 from shoal._files.entry import Entry, open_entry
+from shoal._files.paths import parse_path
 from shoal._runtime.progress import Progress
 from shoal._station import Station
+from shoal.errors import Unreachable
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.wire.multiaddr import Multiaddr
 
@@ -24,17 +27,34 @@ class Call:
         self.sink = sink
         self.progress = Progress()
 
-    def open(
+    @asynccontextmanager
+    async def open(
         self, target: str, peers: Sequence[str], timeout: float, follow_manifests: bool = True
-    ) -> AbstractAsyncContextManager[tuple[Session, Entry]]:
-        return open_entry(
+    ) -> AsyncIterator[tuple[Session, Entry]]:
+        async with open_entry(
             self.core,
             target,
             timeout=timeout,
-            peers=addresses(peers),
+            peers=await self.sources(target, peers, timeout),
             progress=self.progress,
             follow_manifests=follow_manifests,
-        )
+        ) as opened:
+            yield opened
+
+    async def sources(self, target: str, peers: Sequence[str], timeout: float) -> list[Multiaddr]:
+        """The peers, for a session. A name is resolved before that begins, and needs them too."""
+        if peers and isinstance(parse_path(target).root, str):
+            await self.meet(peers, timeout)
+        return addresses(peers)
+
+    async def meet(self, peers: Sequence[str], timeout: float) -> None:
+        """Connect to those that answer. Whatever needed the rest will say that it found none."""
+
+        async def connect(address: Multiaddr) -> None:
+            with suppress(Unreachable, TimeoutError):
+                await asyncio.wait_for(self.core.host.connect_address(address), timeout)
+
+        await asyncio.gather(*map(connect, addresses(peers)))
 
     async def send(self, pieces: AsyncGenerator[Buffer, None]) -> int:
         """Make the pieces the call's output, and count their bytes."""
@@ -61,5 +81,5 @@ class Call:
         }
 
 
-def addresses(peers: Sequence[str]) -> tuple[Multiaddr, ...]:
-    return tuple(map(Multiaddr.parse, peers))
+def addresses(peers: Sequence[str]) -> list[Multiaddr]:
+    return [Multiaddr.parse(peer) for peer in peers]

@@ -11,7 +11,7 @@ from shoal._files import add as adding
 from shoal._files import get as getting
 from shoal._files import listing, read
 from shoal._files.options import ImportOptions
-from shoal._operations.call import TIMEOUT_SECONDS, Call, addresses
+from shoal._operations.call import TIMEOUT_SECONDS, Call
 from shoal._operations.table import operation
 from shoal.errors import InvalidInput, Stalled
 from shoal_protocol.formats.cid import Cid
@@ -109,7 +109,7 @@ async def get(
         pin=pin,
         in_place=in_place,
         timeout=timeout,
-        peers=addresses(peers),
+        peers=await call.sources(target, peers, timeout),
         progress=call.progress,
     )
     return {"cid": str(saved.cid), "path": saved.path, "size": saved.size, **call.traffic()}

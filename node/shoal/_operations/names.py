@@ -1,6 +1,7 @@
 """IPNS names, their keys, and the swarm's catalogue."""
 
 import asyncio
+from collections.abc import Sequence
 
 from shoal._control.wire import Document
 from shoal._names.catalogue import Listing
@@ -83,7 +84,10 @@ async def files(call: Call, *, timeout: float = TIMEOUT_SECONDS) -> Document:
 
 
 @operation("files/find", network=True)
-async def find(call: Call, *, name: str, timeout: float = TIMEOUT_SECONDS) -> Document:
+async def find(
+    call: Call, *, name: str, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
+) -> Document:
+    await call.meet(peers, timeout)
     call.progress.waiting_for = "peers to list their files"
     return _listing(await call.core.catalogue.find(name, timeout))
 

@@ -28,7 +28,7 @@ async def pin_add(
         name=name,
         ttl=ttl,
         timeout=timeout,
-        peers=addresses(peers),
+        peers=await call.sources(target, peers, timeout),
         progress=call.progress,
     )
     return {**_pin_document(pin), **call.traffic()}
@@ -49,7 +49,8 @@ async def pin_ls(call: Call, *, newest: int | None = None) -> Document:
 
 @operation("gc")
 async def gc(call: Call, *, dry_run: bool = False) -> Document:
-    return {**asdict(await call.station.repo.store.gc(dry_run)), "dry_run": dry_run}
+    in_use = [root for session in call.core.sessions for root in session.anchors]
+    return {**asdict(await call.station.repo.store.gc(dry_run, in_use)), "dry_run": dry_run}
 
 
 @operation("fsck")

@@ -20,6 +20,15 @@ def test_with_no_daemon_and_no_set_up_a_command_does_the_work_itself(pair, tmp_p
     assert (status["daemon"], status["pins"], status["addrs"]) == (False, 1, [])
 
 
+def test_from_is_enough_to_resolve_a_name_too(pair, tmp_path):
+    name = shoal(pair[0].repo, "name", "publish", pair[0].add(b"by key")).out
+    assert shoal(tmp_path / "a", "cat", name, "--from", pair[0].addr).out == "by key"
+    pair[0].add(b"by name", "--publish", "--name", "listed")
+    got = shoal(tmp_path / "b", "get", "--name", "listed", "--from", pair[0].addr, "-o", "-")
+    pair[0].run("unpublish", "listed")
+    assert got.out == "by name"
+
+
 def test_a_port_in_use_and_a_held_repo_each_get_one_clear_line(pair, tmp_path):
     taken = pair[0].addr.partition("/p2p/")[0]
     said = shoal(tmp_path, "daemon", "--listen", taken, "--http", "127.0.0.1:0", code=1).err

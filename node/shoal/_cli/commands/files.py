@@ -87,10 +87,11 @@ def get(
         raise click.UsageError("Give either a CID or --name NAME.")
     if (arguments["pin"] or arguments["in_place"]) and (join or is_stream(output or "")):
         raise click.UsageError("--pin and --in-place go with neither --join nor a stream.")
+    reach = {key: arguments[key] for key in ("peers", "timeout")}
     with _visiting(join) as node:
         listed: Document = {}
         if name is not None:
-            found = run("files/find", {"name": name, "timeout": arguments["timeout"]}, **node)
+            found = run("files/find", {"name": name, **reach}, **node)
             note(f"{found['name']} is {found['cid']}, published by {found['publisher']}")
             target, output = (
                 found["cid"],
@@ -98,9 +99,8 @@ def get(
             )
             listed = {"name": found["name"], "publisher": found["publisher"]}
         if output is not None and is_stream(output):
-            reads = {key: arguments[key] for key in ("peers", "timeout")}
             with writing(output, force) as sink:
-                saved = run("cat", {"target": target, **reads}, sink=sink, **node)
+                saved = run("cat", {"target": target, **reach}, sink=sink, **node)
             if output not in ("-", "/dev/stdout"):
                 report(saved, [])
             return

@@ -80,8 +80,9 @@ def _report_ready(station: "Station") -> None:
     node = station.identity()
     rows = [("peer ID", node["peer_id"]), *(("address", addr) for addr in node["addrs"])]
     report(node, [*table((), [*rows, ("gateway", node["http"])]), "Ready."])
-    invite = ", and `shoal invite` lets another node join" if station.config.swarm else ""
-    hint(f"`shoal dashboard` prints the dashboard's link{invite}. Ctrl-C stops the node.")
+    hint("`shoal dashboard` prints the dashboard's link. Ctrl-C stops the node.")
+    if station.config.swarm:
+        hint("`shoal invite` prints what another node needs to join this private swarm.")
 
 
 @click.command()
