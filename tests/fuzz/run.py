@@ -4,7 +4,6 @@ Each target keeps its corpus, its log and any failing input in build/fuzz/TARGET
 """
 
 import argparse
-import multiprocessing
 import os
 import re
 import sys
@@ -41,13 +40,14 @@ def fuzz(name, folder, seconds):
 
 def run(name, folder, seconds):
     """Whether the target survived. It is forked, so that the code is instrumented only once."""
-    child = multiprocessing.get_context("fork").Process(target=fuzz, args=(name, folder, seconds))
-    child.start()
-    child.join()
+    # Not multiprocessing, which skips the exit handler where libFuzzer saves a failing input.
+    if (child := os.fork()) == 0:
+        fuzz(name, folder, seconds)
+    _, status = os.waitpid(child, 0)
     counted = re.search(r"executed_units: (\d+)", (folder / "log").read_text(errors="replace"))
-    verdict = f"FAILED, see {folder / 'log'}" if child.exitcode else "ok"
+    verdict = f"FAILED, see {folder / 'log'}" if status else "ok"
     print(f"{name:26} {int(counted[1]) if counted else 0:>11,} runs  {verdict}", flush=True)
-    return not child.exitcode
+    return not status
 
 
 def main():
@@ -63,8 +63,10 @@ def main():
     if options.replay:
         for name in names:
             TARGETS[name](options.replay.read_bytes())
-    elif not all([run(name, options.folder / name, options.seconds) for name in names]):
-        sys.exit(1)
+        return
+    failed = [name for name in names if not run(name, options.folder / name, options.seconds)]
+    if failed:
+        sys.exit(f"failed: {', '.join(failed)}")
 
 
 if __name__ == "__main__":
