@@ -13,6 +13,7 @@ from shoal._gateway.hosts import is_loopback
 from shoal._gateway.listener import parse_address
 from shoal._station import Station, open_station
 from shoal._units import format_count
+from shoal_protocol.wire.multiaddr import Multiaddr
 
 log = logging.getLogger("shoal")
 
@@ -37,7 +38,7 @@ async def serve(config: Config, on_ready: Callable[[Station], None]) -> None:
 
 def _warn_of_exposure(station: Station) -> None:
     settings = station.config.settings
-    if not settings.swarm_key and not all(addr.is_loopback for addr in station.core.host.addrs):
+    if not (settings.swarm_key or all(Multiaddr.parse(a).is_loopback for a in settings.listen)):
         log.warning(
             "open to strangers: whoever can reach this node can learn its CIDs and fetch them. "
             "With --private, only those whom you invite can."

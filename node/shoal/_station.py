@@ -2,16 +2,19 @@
 
 import asyncio
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
+from weakref import WeakSet
 
 from shoal._config.load import Config
 from shoal._config.tokens import GATEWAY_TOKEN_FILE, token_in
 from shoal._core import Core, open_core
 from shoal._runtime.progress import Progress
 from shoal._store.repo import Repo
+
+T = TypeVar("T")
 
 RECENT_FETCHES = 3
 
@@ -28,6 +31,7 @@ class Station:
     """The operations under way."""
     fetched: deque[Progress] = field(default_factory=lambda: deque(maxlen=RECENT_FETCHES))
     """The last that used the network, newest first. Most end before a dashboard could look."""
+    _cancelled: WeakSet[asyncio.Task[Any]] = field(default_factory=WeakSet)
 
     @property
     def repo(self) -> Repo:
@@ -39,20 +43,32 @@ class Station:
         addrs = [str(address.with_peer(host.id)) for address in host.addrs]
         return {"peer_id": str(host.id), "addrs": addrs, "http": self.http, "control": self.control}
 
-    def end_call(self, task: asyncio.Task[Any]) -> None:
-        progress = self.calls.pop(task)
-        if progress.fetched_bytes and progress.total_bytes:
-            self.fetched.appendleft(progress)
+    def begin(self, work: Coroutine[Any, Any, T], progress: Progress) -> asyncio.Task[T]:
+        task = asyncio.create_task(work)
+        self.calls[task] = progress
+        task.add_done_callback(self._ended)
+        return task
+
+    async def cancel(self, tasks: Iterable[asyncio.Task[Any]]) -> None:
+        """Cancel each at most once, since a second time would break off its clean-up, and wait."""
+        if running := [task for task in tasks if not task.done()]:
+            for task in running:
+                if task not in self._cancelled:
+                    self._cancelled.add(task)
+                    task.cancel()
+            await asyncio.wait(running)
 
     async def drain(self, seconds: float) -> None:
         """Give the operations under way this long to finish."""
         if self.calls:
             await asyncio.wait(list(self.calls), timeout=seconds)
 
-    async def _cancel_calls(self) -> None:
-        for task in self.calls:
-            task.cancel()
-        await asyncio.gather(*self.calls, return_exceptions=True)
+    def _ended(self, task: asyncio.Task[Any]) -> None:
+        progress = self.calls.pop(task)
+        if progress.fetched_bytes and progress.total_bytes:
+            self.fetched.appendleft(progress)
+        if not task.cancelled():
+            task.exception()  # Seen, so that asyncio does not log it when the caller has gone.
 
 
 @asynccontextmanager
@@ -74,5 +90,5 @@ async def open_station(
             from shoal._control.server import control_port
 
             station.control = await stack.enter_async_context(control_port(station))
-        stack.push_async_callback(station._cancel_calls)
+        stack.push_async_callback(station.cancel, station.calls)
         yield station

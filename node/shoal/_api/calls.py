@@ -3,7 +3,7 @@
 import io
 import os
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager
 from typing import IO, Self
 
@@ -298,6 +298,13 @@ def _absolute(path: StrPath) -> str:
     return os.path.join(os.getcwd(), os.path.expanduser(os.fsdecode(path)))
 
 
+def _reads(read: Callable[[int], bytes | None]) -> Iterator[bytes]:
+    while piece := read(PIECE_BYTES):
+        yield piece
+    if piece is None:
+        raise InvalidInput("cannot add a non-blocking stream. Give an async iterable instead.")
+
+
 async def _pieces(source: object) -> AsyncIterator[bytes]:
     if isinstance(source, bytes | bytearray | memoryview):
         view = memoryview(source).cast("B")
@@ -309,7 +316,7 @@ async def _pieces(source: object) -> AsyncIterator[bytes]:
             raise InvalidInput(
                 f"cannot add a {type(source).__name__}. Give a path, bytes or a stream."
             )
-        source = unblocked(iter(lambda: read(PIECE_BYTES), b""))
+        source = unblocked(_reads(read))
     async for piece in source:
         if isinstance(piece, str):
             raise InvalidInput("cannot add a stream of text. Open the file with mode 'rb'.")

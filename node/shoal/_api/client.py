@@ -77,7 +77,8 @@ class _Bridge:
 
     def call(self, callback: Callable[[Document], object], event: Document) -> None:
         async def call() -> None:
-            callback(event)
+            if isinstance(result := callback(event), Awaitable):
+                await result
 
         self._run(call)
 

@@ -17,7 +17,6 @@ T = TypeVar("T")
 WANTED_DESCRIPTORS = 65536
 YOUNG_OBJECTS = 20_000
 """Allocations between collections. Most of a node's objects die by their reference count."""
-_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 def run_node(main: Coroutine[Any, Any, T]) -> T:
@@ -35,19 +34,19 @@ def run_node(main: Coroutine[Any, Any, T]) -> T:
 
 async def _until_stopped(main: Coroutine[Any, Any, T]) -> T:
     loop, task = asyncio.get_running_loop(), asyncio.create_task(main)
-    # Under `nohup` a hang-up is ignored, and stays so.
-    numbers = [
-        n for n in _STOP_SIGNALS if n != signal.SIGHUP or signal.getsignal(n) != signal.SIG_IGN
-    ]
+    stopping = asyncio.Event()
 
     def stop() -> None:
-        task.cancel()
-        # A second signal ends the process at once, which the store is made to survive.
-        for number in numbers:
-            signal.signal(number, signal.SIG_DFL)
+        if not stopping.is_set():
+            stopping.set()
+            task.cancel()
+        # Another Ctrl-C ends the process at once, which the store is made to survive.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
 
-    for number in numbers:
-        loop.add_signal_handler(number, stop)
+    loop.add_signal_handler(signal.SIGINT, stop)
+    loop.add_signal_handler(signal.SIGTERM, stop)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As it is under `nohup`.
+        loop.add_signal_handler(signal.SIGHUP, stop)
     return await task
 
 

@@ -42,7 +42,8 @@ def run(
     meter = Meter()
     # Progress would garble content on its way to the same terminal, or to a pager.
     visible = sys.stderr.isatty() and (sink is not write_stdout or _stdout_is_file())
-    request = (operation, arguments or {}, source, sink, meter.show if visible else None)
+    show = meter.show if visible else lambda progress: None
+    request = (operation, arguments or {}, source, sink, show)
 
     def in_process() -> Document:
         from shoal._cli.in_process import call_in_process
@@ -50,7 +51,7 @@ def run(
         return call_in_process(repo, invite, *request)
 
     try:
-        outcome = once_free(repo, in_process, lambda: visible and meter.show(_WAITING))
+        outcome = once_free(repo, in_process, lambda: show(_WAITING))
         return Request(outcome).run(*request) if isinstance(outcome, Beacon) else outcome
     finally:
         meter.clear()

@@ -1,10 +1,12 @@
 """The files, pipes and terminals that commands read and write themselves.
 
 Stdin and stdout are used unbuffered: a thread may be blocked on them when Ctrl-C ends the
-process, and Python aborts if that thread holds a buffer's lock.
+process, and Python aborts if that thread holds a buffer's lock. A parent process may have
+left them non-blocking.
 """
 
 import os
+import select
 import stat
 import sys
 from collections.abc import Callable, Iterator
@@ -34,13 +36,22 @@ def absolute(path: str) -> str:
 @contextmanager
 def reading(path: str) -> Iterator[Iterator[bytes]]:
     with open(0 if path == "-" else path, "rb", buffering=0, closefd=path != "-") as file:
-        yield iter(lambda: file.read(READ_BYTES), b"")
+
+        def read() -> bytes:
+            while (piece := file.read(READ_BYTES)) is None:
+                select.select([file], [], [])
+            return piece
+
+        yield iter(read, b"")
 
 
 def write_stdout(data: bytes) -> None:
     rest = memoryview(data)
     while rest:
-        rest = rest[os.write(sys.stdout.fileno(), rest) :]
+        try:
+            rest = rest[os.write(sys.stdout.fileno(), rest) :]
+        except BlockingIOError:
+            select.select([], [sys.stdout], [])
 
 
 @contextmanager

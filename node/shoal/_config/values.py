@@ -1,6 +1,5 @@
 """Reads one setting from a flag, a variable, TOML or Python, by the type that Settings gives it."""
 
-import math
 import os
 from collections.abc import Callable
 from typing import Any, Literal, get_args, get_origin, get_type_hints
@@ -17,6 +16,7 @@ KINDS: dict[str, Any] = get_type_hints(Settings) | {
     "join": str | None,
 }
 
+_MAX_NUMBER = 2**63
 _RATES = ("upload_limit", "download_limit")
 _COUNTS = ("max_connections", "http_max_fetches")
 _MAY_BE_ZERO = ("cache_limit", "disk_reserve")
@@ -73,8 +73,10 @@ def _quantity(name: str, value: object) -> float:
     if isinstance(value, str):
         timed = KINDS[name] is float
         value = (parse_duration if timed else parse_rate if name in _RATES else parse_size)(value)
-    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, int | float):
         raise InvalidInput(f"{value!r} is not a number.")
+    if not abs(value) < _MAX_NUMBER:
+        raise InvalidInput("it is too large.")
     if KINDS[name] is not float and value != int(value):
         raise InvalidInput(f'{value!r} is not a whole number. A size may have a unit: "1.5GB".')
     if value < 0 or (value == 0 and name not in _MAY_BE_ZERO):

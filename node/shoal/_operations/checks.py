@@ -125,5 +125,5 @@ def _disk(station: Station, usage: Usage) -> Check:
 def _blocks(usage: Usage) -> Check:
     if usage.corrupt_blocks:
         found = f"{format_count(usage.corrupt_blocks, 'block')} failed a check since the start"
-        return Check("blocks", "fail", found, "Run `shoal fsck --repair`, and check the disk.")
+        return Check("blocks", "warn", found, "Check the disk. `shoal fsck --repair` mends pins.")
     return Check("blocks", "ok", f"{usage.blocks:,} stored, {format_count(usage.pins, 'pin')}")

@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
@@ -62,25 +62,22 @@ async def perform(
     _check_arguments(name, signature, arguments)
     call = Call(station, source or _nothing(), sink or _discard)
     call.progress.label = arguments.get("target", name)
-    task = asyncio.create_task(_blaming(handler(call, **arguments)))
-    station.calls[task] = call.progress
+    task = station.begin(_blaming(partial(handler, call, **arguments)), call.progress)
     try:
         while not task.done():
             await asyncio.wait([task], timeout=PROGRESS_SECONDS if on_progress else None)
             if on_progress and isinstance(sent := on_progress(call.snapshot()), Awaitable):
                 await sent
     finally:
-        task.cancel()
-        await asyncio.gather(task, return_exceptions=True)
-        station.end_call(task)
+        await station.cancel([task])
     if task.cancelled():
         raise ShoalError("the node stopped before it had finished.")
     return task.result()
 
 
-async def _blaming(work: Awaitable[Document]) -> Document:
+async def _blaming(work: Callable[[], Awaitable[Document]]) -> Document:
     try:
-        return await work
+        return await work()
     except FormatError as error:
         raise InvalidInput(str(error)) from None
     except OSError as error:

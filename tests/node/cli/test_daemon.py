@@ -1,12 +1,15 @@
 """Starting and stopping a node, and working with none."""
 
+import fcntl
 import json
 import os
 import random
 import shlex
 import signal
 import socket
+import termios
 
+from shoal_simnet._real.process import wait_for
 from tests.support.command import LOOPBACK, shoal, shoal_json, start
 
 ANY_PORTS = ("--listen", LOOPBACK, "--http", "127.0.0.1:0")
@@ -27,6 +30,21 @@ def test_from_is_enough_to_resolve_a_name_too(pair, tmp_path):
     got = shoal(tmp_path / "b", "get", "--name", "listed", "--from", pair[0].addr, "-o", "-")
     pair[0].run("unpublish", "listed")
     assert got.out == "by name"
+
+
+def test_a_pause_in_non_blocking_input_is_not_its_end(tmp_path):
+    reader, writer = os.pipe()
+    os.set_blocking(reader, False)
+    with (
+        start(tmp_path, "add", "-", "--json", stdin=reader) as adding,
+        open(writer, "wb", 0) as pipe,
+    ):
+        os.close(reader)
+        for _ in range(3):
+            pipe.write(b"piece")
+            wait_for(lambda: fcntl.ioctl(pipe, termios.FIONREAD, bytes(4)) == bytes(4), "a read")
+        pipe.close()
+        assert json.loads(adding.stdout.read())["size"] == 15
 
 
 def test_a_port_in_use_and_a_held_repo_each_get_one_clear_line(pair, tmp_path):

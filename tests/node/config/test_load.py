@@ -4,11 +4,15 @@ from dataclasses import fields
 from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from shoal._config.load import PUBLIC_BOOTSTRAP, load_config
+from shoal._config.values import KINDS, read_value, show_value
 from shoal._discovery import invite
 from shoal._settings import Settings
 from shoal.errors import InvalidInput
+from shoal_protocol.errors import FormatError
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
 from shoal_protocol.wire.pnet import format_swarm_key
@@ -68,6 +72,18 @@ def test_a_mistake_in_the_file_is_named(tmp_path, text, said):
     (tmp_path / "config.toml").write_text(text)
     with pytest.raises(InvalidInput, match=said):
         load_config(tmp_path, {})
+
+
+SCALARS = st.text() | st.integers() | st.just(10**400) | st.floats() | st.booleans() | st.dates()
+
+
+@given(SCALARS | st.lists(SCALARS))
+def test_any_value_is_read_or_refused_with_a_reason(value):
+    for name in KINDS:
+        try:
+            assert show_value(name, read_value(name, value)) is not None
+        except (InvalidInput, FormatError) as error:
+            assert str(error)
 
 
 def test_a_node_listens_on_loopback_until_told_otherwise(tmp_path):
