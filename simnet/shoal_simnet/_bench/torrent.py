@@ -8,18 +8,14 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from shoal_simnet._bench import torrent_peer
-from shoal_simnet._bench.contenders import require_same
 from shoal_simnet._bench.harness import Bench, Medium
 from shoal_simnet._bench.meter import Meter
 from shoal_simnet._bench.result import Sample
 from shoal_simnet._content import digest_of_path
-from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Process
+from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Process, wait_for
 
 NAME = "libtorrent"
-NOTE = (
-    "libtorrent is timed from its first byte, and neither encrypts nor syncs. "
-    "Its memory includes the file, which it maps."
-)
+NOTE = "libtorrent is timed from its first byte, and neither encrypts nor syncs."
 DOWNLOAD_SECONDS = 3600.0
 
 
@@ -70,9 +66,16 @@ class Seeder:
             firsts, lasts = zip(*(peer.first_and_last_byte() for peer in peers), strict=True)
             sample = meter.sample(max(lasts) - min(firsts))
             for peer in peers:
-                copy = digest_of_path(peer.repo / self._original.name)
-                require_same("libtorrent's copy", copy, self._bench.digest(self._original))
+                self._await_copy(peer.repo / self._original.name)
         return sample
+
+    def _await_copy(self, copy: Path) -> None:
+        """libtorrent is done before its last writes are. They are not counted against it."""
+        expected = self._bench.digest(self._original)
+        wait_for(
+            lambda: copy.exists() and digest_of_path(copy) == expected,
+            "libtorrent's copy to match the original",
+        )
 
 
 @contextmanager

@@ -45,6 +45,7 @@ def main(torrent: str, folder: str, rate: int, ip: str, peers: list[str]) -> Non
         for host, _, port in (peer.partition(":") for peer in peers):
             handle.connect_peer((host, int(port)))
         print("done", *_download(handle), flush=True)
+        handle.flush_cache()
     while True:
         signal.pause()
 

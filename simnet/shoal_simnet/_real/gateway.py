@@ -13,14 +13,6 @@ from shoal_simnet._real.process import ClusterError
 SILENCE_SECONDS = 120.0
 
 
-class Refused(ClusterError):
-    """The gateway answered with an error."""
-
-    def __init__(self, status: int, message: str) -> None:
-        super().__init__(message)
-        self.status = status
-
-
 def connect(node: Daemon) -> closing[HTTPConnection]:
     """Unlike urllib, this never goes through a proxy."""
     return closing(HTTPConnection(urlsplit(node.http).netloc, timeout=SILENCE_SECONDS))
@@ -34,7 +26,7 @@ def request(node: Daemon, path: str, body: Iterable[bytes] | None = None) -> Ite
         with connection.getresponse() as response:
             if response.status != 200:
                 said = response.read(1000).decode(errors="replace")
-                raise Refused(response.status, f"{node.http}{path}: {response.status} {said}")
+                raise ClusterError(f"{node.http}{path}: {response.status} {said}")
             yield response
 
 

@@ -30,7 +30,7 @@ class SimChannel:
     __slots__ = (
         "_arrives_at", "_closing", "_early", "_ended", "_held", "_lines_left", "_loop", "_queue",
         "_queued", "_receiver", "_sending", "_was_full", "far", "local_addr", "near", "other",
-        "remote_addr", "remote_key", "sent_bytes",
+        "remote_addr", "remote_key",
     )  # fmt: skip
 
     other: "SimChannel"
@@ -41,7 +41,6 @@ class SimChannel:
         self.near, self.far = near, far
         self.local_addr, self.remote_addr = local, remote
         self.remote_key = far.key.public
-        self.sent_bytes = 0
         self._loop = near.network.loop
         self._receiver: Receiver | None = None
         self._early: list[Buffer] = []
@@ -77,7 +76,6 @@ class SimChannel:
         up, down = self.near.uplink, self.far.downlink
         idle = not self._queued and self._held is None
         if size <= EXPRESS_BYTES and idle and up.has_express_room() and down.has_express_room():
-            self.sent_bytes += size
             self._travel(tuple(parts), max(up.express(size), down.express(size)))
             return
         self._enqueue(parts)
@@ -137,7 +135,6 @@ class SimChannel:
             return
         (parts, size), self._sending = self._sending, None
         self._queued -= size
-        self.sent_bytes += size
         self._travel(parts, self._loop.now)
         self._send_next()
         if self._closing:

@@ -69,11 +69,6 @@ class Line:
         heapq.heapify(self._segments)
         self._set_alarm()
 
-    def set_rate(self, rate: float) -> None:
-        self._catch_up()
-        self.rate = rate
-        self._set_alarm()
-
     def _catch_up(self) -> None:
         elapsed = self._loop.now - self._served_at
         if elapsed > 0:

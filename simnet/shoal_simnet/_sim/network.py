@@ -124,11 +124,6 @@ class SimTransport:
         self._ports_used = 0
         self._closed = False
 
-    def set_link(self, link: Link) -> None:
-        self.link = link
-        self.uplink.set_rate(link.up)
-        self.downlink.set_rate(link.down)
-
     async def listen(self, addr: Multiaddr, doorkeeper: Doorkeeper) -> list[Multiaddr]:
         port = addr.tcp_port or self._next_port()
         if port in self._doorkeepers:

@@ -7,8 +7,9 @@ import random
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
+from shoal._core import Core
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal._store.memory import MemoryState, MemoryStore
@@ -19,9 +20,6 @@ from shoal_simnet._sim.environment import SimEnvironment
 from shoal_simnet._sim.link import Link
 from shoal_simnet._sim.loop import START_SECONDS, VirtualLoop
 from shoal_simnet._sim.network import Network, Place, SimTransport
-
-if TYPE_CHECKING:
-    from shoal._core import Core
 
 T = TypeVar("T")
 
@@ -45,7 +43,7 @@ class _SharedBlocks(dict[bytes, Buffer]):
 class SimNode:
     """A machine with its key, store and state, which outlive the node that runs on it."""
 
-    core: "Core"
+    core: Core
 
     def __init__(
         self, sim: "Simulation", transport: SimTransport, place: Place, settings: Settings
@@ -66,8 +64,6 @@ class SimNode:
         return Multiaddr.tcp(self.transport.ip, PORT).with_peer(self.id)
 
     async def start(self) -> None:
-        from shoal._core import Core
-
         key = self.transport.key
         self.core = Core(self.settings, key, self.store, self.state, self.transport, self.env)
         self.running = True

@@ -11,11 +11,13 @@ import resource
 import time
 from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import AsyncExitStack, aclosing
+from functools import partial
+from itertools import cycle
 
 import aiohttp
 from blake3 import blake3
-from shoal._core import Core
 
+from shoal._core import Core
 from shoal._files.add import add
 from shoal._files.entry import open_entry
 from shoal._files.read import read
@@ -27,6 +29,7 @@ from shoal.errors import ShoalError
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
 from shoal_simnet._content import digest_of_chunks, random_chunks
+from shoal_simnet._real import gateway
 from shoal_simnet._real.cluster import Cluster
 from shoal_simnet._real.process import footprint
 from shoal_simnet._real.shoal import ShoalProcess
@@ -52,25 +55,26 @@ async def _load(
 ) -> Outcome:
     async with AsyncExitStack() as stack:
         peers = await _join(node, count, stack)
-        holders = [peers[number % count] for number in range(downloads)]
-        takers = [peers[-1 - number % count] for number in range(downloads)]
-        cids, digests = [], []
-        for number, holder in enumerate(holders):
-            content = b"".join(random_chunks(size, number))
-            cids.append(str((await add(holder, content)).cid))
-            digests.append(digest_of_chunks([content]))
         figures: dict[str, float | str] = {
-            "peers_resident_bytes": footprint(node.pid).resident_bytes
+            "idle_resident_bytes": footprint(node.pid).resident_bytes
         }
+        files = [partial(random_chunks, size, seed) for seed in range(2 * downloads)]
+        digests = [digest_of_chunks(file()) for file in files]
 
         say(f"{downloads} HTTP clients download what the peers hold")
         web = await stack.enter_async_context(_web_client())
-        through = [_over_http(web, f"{node.http}/download", cid) for cid in cids]
-        figures["through_seconds"], errors = await _all_at_once(through, digests)
+        through = [
+            _over_http(web, f"{node.http}/download", await _publish(peer, b"".join(file())))
+            for peer, file in zip(cycle(peers), files[:downloads])
+        ]
+        figures["through_seconds"], errors = await _all_at_once(through, digests[:downloads])
 
-        say(f"{downloads} peers download from the daemon")
-        fetches = [_over_bitswap(taker, cid) for taker, cid in zip(takers, cids, strict=True)]
-        figures["from_seconds"], more_errors = await _all_at_once(fetches, digests)
+        say(f"{downloads} peers download what the daemon alone holds")
+        fetches = [
+            _over_bitswap(peer, await asyncio.to_thread(gateway.upload, node, file()))
+            for peer, file in zip(cycle(peers[::-1]), files[downloads:])
+        ]
+        figures["from_seconds"], more_errors = await _all_at_once(fetches, digests[downloads:])
         status = await asyncio.to_thread(node.json, "status")
 
     errors += more_errors + [line for line in node.log().splitlines() if "Traceback" in line]
@@ -88,8 +92,9 @@ async def _load(
 
 
 async def _join(node: ShoalProcess, count: int, stack: AsyncExitStack) -> list[Core]:
-    """Peers that do not listen, so that whatever passes between them passes the daemon."""
-    settings, peers = Settings(bootstrap=(node.addr,), dht="client"), []
+    """As DHT clients, the peers have no cause to connect to each other."""
+    settings = Settings(listen=("/ip4/127.0.0.1/tcp/0",), bootstrap=(node.addr,), dht="client")
+    peers = []
     for _ in range(count):
         key, env = PrivateKey(os.urandom(SEED_BYTES)), Environment()
         transport = TcpTransport(key, settings)
@@ -98,6 +103,12 @@ async def _join(node: ShoalProcess, count: int, stack: AsyncExitStack) -> list[C
     for first in range(0, count, JOINING_AT_ONCE):
         await asyncio.gather(*(peer.start() for peer in peers[first : first + JOINING_AT_ONCE]))
     return peers
+
+
+async def _publish(peer: Core, content: bytes) -> str:
+    cid = (await add(peer, content)).cid
+    await peer.routing.announced(cid)
+    return str(cid)
 
 
 async def _all_at_once(
