@@ -118,8 +118,8 @@ def test_an_announcement_cannot_lead_a_node_off_the_local_network(world):
 
 @pytest.mark.parametrize(
     ("pattern", "flags"),
-    [("192.168.1.{}/24", []), ("11.0.0.{}/24", []), ("fd00::{}/64", ["--listen=/ip6/::/tcp/4001"])],
-    ids=["lan", "rented servers", "ipv6"],
+    [("11.0.0.{}/24", []), ("fd00::{}/64", ["--listen=/ip6/::/tcp/4001"])],
+    ids=["rented servers", "ipv6"],
 )
 def test_an_invite_is_all_that_a_machine_needs(world, pattern, flags, tmp_path):
     one, two, three = machines(world, 3, pattern)

@@ -10,6 +10,7 @@ import logging
 from collections import deque
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from shoal._routing.waiting import now, woken
 from shoal._runtime.tasks import Tasks
 from shoal.errors import Unreachable
 from shoal_protocol.errors import FormatError
@@ -87,13 +88,13 @@ class AutoNat:
             await stream.write_message(response.encode())
 
     def _within_limits(self, ip: IpAddress | None) -> bool:
-        now, recent = _now(), self._dial_backs
-        while recent and now - recent[0][0] >= WINDOW_SECONDS:
+        recent = self._dial_backs
+        while recent and now() - recent[0][0] >= WINDOW_SECONDS:
             recent.popleft()
         to_ip = sum(ip == other for _, other in recent)
         if len(recent) >= DIAL_BACKS_PER_WINDOW or to_ip >= DIAL_BACKS_PER_IP:
             return False
-        recent.append((now, ip))
+        recent.append((now(), ip))
         return True
 
     async def _dial_back(self, asker: PeerInfo) -> Response:
@@ -110,21 +111,16 @@ class AutoNat:
 
     async def _keep_checking(self) -> None:
         while True:
-            self._server_found.clear()
             await self._gather_votes()
             self._decide()
-            oldest = min((vote.cast for vote in self._votes.values()), default=_now())
-            wait = oldest + RECHECK_SECONDS - _now()
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(wait if self._votes else RETRY_SECONDS):
-                    await self._server_found.wait()
+            lapses = (vote.cast + RECHECK_SECONDS for vote in self._votes.values())
+            await woken(self._server_found, min(lapses, default=now() + RETRY_SECONDS))
 
     async def _gather_votes(self) -> None:
         """Replace the old votes. The verdict stands meanwhile, so it does not flap."""
-        now = _now()
         keep = RECHECK_SECONDS - RETRY_SECONDS
-        self._votes = {ip: vote for ip, vote in self._votes.items() if now - vote.cast < keep}
-        self._asked = {ip: at for ip, at in self._asked.items() if now - at < WINDOW_SECONDS}
+        self._votes = {ip: vote for ip, vote in self._votes.items() if now() - vote.cast < keep}
+        self._asked = {ip: at for ip, at in self._asked.items() if now() - at < WINDOW_SECONDS}
         by_ip = {
             each.remote_addr.ip: each for each in filter(_is_server, self._core.host.connections())
         }
@@ -136,7 +132,7 @@ class AutoNat:
 
     async def _probe(self, server: "Connection") -> None:
         host, ip = self._core.host, server.remote_addr.ip
-        self._asked[ip] = _now()
+        self._asked[ip] = now()
         candidates = self._candidates(server)
         if not candidates:
             return
@@ -149,11 +145,11 @@ class AutoNat:
             log.debug("no dial-back from %s: %r", server.peer, error)
             return
         if response.status == Status.DIAL_ERROR:
-            self._votes[ip] = _Vote(None, _now())
+            self._votes[ip] = _Vote(None, now())
         elif response.status == Status.OK and response.addr:
             reached = response.addr.without_peer()
             if reached in candidates:
-                self._votes[ip] = _Vote(reached, _now())
+                self._votes[ip] = _Vote(reached, now())
 
     def _candidates(self, server: "Connection") -> tuple[Multiaddr, ...]:
         """Our ports at the address where the server sees us: a router may forward them."""
@@ -178,7 +174,3 @@ class AutoNat:
 
 def _is_server(connection: "Connection") -> bool:
     return PROTOCOL in connection.protocols and connection.remote_addr.is_public
-
-
-def _now() -> float:
-    return asyncio.get_running_loop().time()

@@ -24,6 +24,7 @@ from zeroconf import (  # type: ignore[attr-defined]
 )
 from zeroconf.asyncio import AsyncZeroconf
 
+from shoal._routing.waiting import now, woken
 from shoal._runtime.tasks import Tasks
 from shoal.errors import ShoalError
 from shoal_protocol.wire import mdns
@@ -65,11 +66,11 @@ class Mdns(RecordUpdateListener):
     async def close(self) -> None:
         await self._tasks.close()
 
-    def async_update_records(self, zc: Zeroconf, now: float, records: list[RecordUpdate]) -> None:
+    def async_update_records(self, zc: Zeroconf, when: float, records: list[RecordUpdate]) -> None:
         for record in (update.new for update in records):
             label, _, service = record.key.partition(".")
             about_a_peer = service in self._services and label != self._label
-            if about_a_peer and isinstance(record, DNSText) and not record.is_expired(now):
+            if about_a_peer and isinstance(record, DNSText) and not record.is_expired(when):
                 self._heard(tuple(mdns.decode_txt(record.text)))
 
     async def _run(self) -> None:
@@ -114,18 +115,17 @@ class Mdns(RecordUpdateListener):
             await asyncio.sleep(pause)
             pause *= 2
             if self._host.connections():
-                with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._lonely.wait(), QUERY_SECONDS)
+                await woken(self._lonely, now() + QUERY_SECONDS)
 
     def _notice_loneliness(self) -> None:
         if not self._host.connections():
             self._lonely.set()
 
     def _heard(self, addrs: tuple[Multiaddr, ...]) -> None:
-        now = asyncio.get_running_loop().time()
-        self._dialled = {key: at for key, at in self._dialled.items() if now - at < REDIAL_SECONDS}
+        since = now() - REDIAL_SECONDS
+        self._dialled = {key: at for key, at in self._dialled.items() if at > since}
         if addrs and addrs not in self._dialled and len(self._dialled) < MAX_DIALS:
-            self._dialled[addrs] = now
+            self._dialled[addrs] = now()
             self._tasks.spawn(self._dial(_nearby(addrs)))
 
     async def _dial(self, addrs: list[Multiaddr]) -> None:

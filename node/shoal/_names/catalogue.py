@@ -5,6 +5,7 @@ moment. So a file is listed for exactly as long as one of its holders is up. The
 among the connected peers, and under a rendezvous key in the DHT.
 """
 
+import asyncio
 import logging
 from collections.abc import Sequence
 from functools import partial
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 __all__ = ["Catalogue", "Listing"]
 
 TIMEOUT_SECONDS = 10.0
+SPREAD_SECONDS = 1.0
+"""How long `publish` waits for its entry to reach the holders. The rest goes on behind it."""
 SHOWN_CANDIDATES = 20
 
 log = logging.getLogger("shoal.catalogue")
@@ -58,11 +61,12 @@ class Catalogue:
         self._keeper.stored(root)
 
     async def publish(self, cid: Cid, name: str, size: int) -> Listing:
-        """List content that is stored here. Returns once durable, and offered to its holders."""
+        """List content that is stored here. Returns once that is durable."""
         _check(name)
         await self._shelf.load()
         (entry,) = await self._shelf.write([File(cid, name, size)], withdrawn=False)
-        await self._spread([entry])
+        spreading = self._keeper.tasks.spawn(self._spread([entry]))
+        await asyncio.wait([spreading], timeout=SPREAD_SECONDS)
         return Listing.of(entry, providers=1)
 
     async def unpublish(self, name_or_cid: str) -> list[Listing]:

@@ -1,8 +1,8 @@
 """Whether this node has the whole of a file or folder, pinned or merely cached."""
 
-import asyncio
 from collections.abc import Sequence
 
+from shoal._routing.waiting import now
 from shoal._store.dag import children, implicit
 from shoal._store.interface import Store
 from shoal.errors import CorruptData
@@ -23,8 +23,8 @@ class Holdings:
     async def among(self, roots: Sequence[Cid]) -> set[Cid]:
         """Those of the roots that are whole."""
         roots = list(dict.fromkeys(roots))
-        now = asyncio.get_running_loop().time()
-        self._walked = {cid: at for cid, at in self._walked.items() if now - at < TRUSTED_SECONDS}
+        since = now() - TRUSTED_SECONDS
+        self._walked = {cid: at for cid, at in self._walked.items() if at > since}
         sizes = zip(roots, await self._store.sizes(roots), strict=True)
         return {root for root, size in sizes if size is not None and await self._is_whole(root)}
 
@@ -38,7 +38,7 @@ class Holdings:
                 return False
         except CorruptData:
             return False
-        self._walked[root] = asyncio.get_running_loop().time()
+        self._walked[root] = now()
         return True
 
     async def _walk(self, root: Cid) -> bool:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from shoal._discovery.dns import Resolver
 from shoal._names.keys import SELF, Keychain
 from shoal._names.publisher import LIFETIME_SECONDS, TTL_SECONDS, Published, Publisher
+from shoal._routing.waiting import now
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
@@ -92,14 +93,14 @@ class Names:
         """Follow a name, and those that it leads to, to an /ipfs/ path."""
         path = start = _parse(name, "ipns")
         ttls: list[float] = []
-        deadline = _now() + timeout
+        deadline = now() + timeout
         while not isinstance(path.root, Cid):
             if len(ttls) == MAX_HOPS:
                 raise NotFound(f"{start} leads through over {MAX_HOPS} names; is it a loop?")
             if isinstance(path.root, PeerId):
-                target, ttl = await self._follow_key(path.root, deadline - _now(), local, fresh)
+                target, ttl = await self._follow_key(path.root, deadline - now(), local, fresh)
             else:
-                target, ttl = await self._follow_domain(path.root, deadline - _now(), local)
+                target, ttl = await self._follow_domain(path.root, deadline - now(), local)
             path = target.below(path.rest) if path.rest else target
             ttls.append(ttl)
         return Resolved(str(path), min(ttls, default=0.0))
@@ -158,7 +159,7 @@ class Names:
 
     async def _find(self, name: PeerId, timeout: float, local: bool, fresh: bool) -> Record:
         record, cached = self._best_known(name), self._cache.get(name)
-        if record and cached and not fresh and _now() - cached.heard < record.ttl:
+        if record and cached and not fresh and now() - cached.heard < record.ttl:
             return record
         heard = [record, await self._publisher.own_record(name)]
         cause = "this node has none"
@@ -189,13 +190,13 @@ class Names:
         known = [self._cache[name].record] if name in self._cache else []
         if held := self._core.routing.local_value(ipns.routing_key(name)):
             known.append(ipns.authenticate(name, held))
-        now = self._core.env.wall_time()
-        return max((record for record in known if record.expires > now), default=None)
+        today = self._core.env.wall_time()
+        return max((record for record in known if record.expires > today), default=None)
 
     def _remember(self, name: PeerId, record: Record) -> None:
         record = max(record, self._best_known(name) or record)
         self._cache.pop(name, None)
-        self._cache[name] = _Cached(record, _now())
+        self._cache[name] = _Cached(record, now())
         if len(self._cache) > CACHED_RECORDS:
             del self._cache[next(iter(self._cache))]
 
@@ -205,7 +206,3 @@ def _parse(text: str, default: str) -> NamePath:
         return NamePath.parse(text, default)
     except FormatError as error:
         raise InvalidInput(str(error)) from None
-
-
-def _now() -> float:
-    return asyncio.get_running_loop().time()

@@ -5,7 +5,6 @@ sending signs it afresh with a later end of life, which is how an equal sequence
 """
 
 import asyncio
-import contextlib
 import logging
 import math
 from dataclasses import astuple, dataclass
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._names.documents import Document
 from shoal._names.keys import Keychain
+from shoal._routing.waiting import now, woken
 from shoal._runtime.tasks import Tasks
 from shoal.errors import InvalidInput, ShoalError, Stalled
 from shoal_protocol.errors import FormatError
@@ -165,15 +165,16 @@ class Publisher:
         schedule.short_sendings = 0 if peers >= ENOUGH_HOLDERS else schedule.short_sendings + 1
         retry = math.inf if peers else RETRY_SECONDS * schedule.short_sendings
         pause = min(REPUBLISH_SECONDS, publication.lifetime / 2, retry)
-        schedule.due = asyncio.get_running_loop().time() + pause
+        schedule.due = now() + pause
         self._rescheduled.set()
 
     def _on_peer(self, peer: PeerId) -> None:
         self._peer_joined.set()
-        now = asyncio.get_running_loop().time()
         for schedule in self._schedules.values():
             if schedule.short_sendings:
-                schedule.due = min(schedule.due, now + min(schedule.short_sendings, RETRY_SECONDS))
+                schedule.due = min(
+                    schedule.due, now() + min(schedule.short_sendings, RETRY_SECONDS)
+                )
                 self._rescheduled.set()
 
     async def _keep_alive(self) -> None:
@@ -183,19 +184,13 @@ class Publisher:
         except ShoalError as error:
             log.error("cannot republish IPNS names: %s", error)
         while True:
-            self._rescheduled.clear()
-            due = min((each.due for each in self._schedules.values()), default=math.inf)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout_at(None if due == math.inf else due):
-                    await self._rescheduled.wait()
-                continue
-            await self._republish(
-                [name for name, each in self._schedules.items() if each.due <= due]
-            )
+            due = min((each.due for each in self._schedules.values()), default=None)
+            if not await woken(self._rescheduled, due):
+                await self._republish([n for n, each in self._schedules.items() if each.due == due])
 
     async def _republish(self, names: list[PeerId]) -> None:
         for name in names:
-            self._schedules[name].due = asyncio.get_running_loop().time() + REPUBLISH_SECONDS
+            self._schedules[name].due = now() + REPUBLISH_SECONDS
             try:
                 keys = {key.peer_id: key for key in (await self._keys.all()).values()}
                 if name in keys:

@@ -149,6 +149,16 @@ async def test_unpublishing_reaches_a_holder_that_was_away(sim):
 
 
 @simulated
+async def test_a_silent_peer_does_not_hold_up_publishing(sim):
+    reader, silent, author = await swarm(sim, 3)
+    silent.silence()
+    started = sim.now
+    await publish(author, "file")
+    assert sim.now - started < 1.1
+    assert await listed(reader) == [("file", 1)]
+
+
+@simulated
 async def test_the_latest_word_counts_even_if_the_clock_went_back(sim):
     reader, author = await swarm(sim, 2)
     await publish(author, "file")
