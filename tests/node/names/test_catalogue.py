@@ -143,9 +143,24 @@ async def test_unpublishing_reaches_a_holder_that_was_away(sim):
     await author.crash()
     assert await listed(reader) == []
     await away.restart()
-    assert await listed(reader) == []
     await asyncio.sleep(1)
     assert await away.core.catalogue.files(local=True) == []
+
+
+@simulated
+async def test_whoever_lists_corrects_a_holder_that_missed_a_withdrawal(sim):
+    hub = await sim.start_node()
+    holder, author = [await sim.start_node(bootstrap=[hub], dht="client") for _ in range(2)]
+    cid = await publish(author, "file")
+    await pin(holder.core, cid)
+    await asyncio.sleep(1)
+    await author.stop()
+    withdrawal = Entry.sign(author.core.host.key, cid, "file", 7, 2**45, withdrawn=True)
+    await offer(await sim.start_node(bootstrap=[hub], dht="client"), hub, [withdrawal.encoded])
+    assert await holder.core.catalogue.files(local=True)
+    assert await listed(hub) == []
+    await asyncio.sleep(1)
+    assert await holder.core.catalogue.files(local=True) == []
 
 
 @simulated
