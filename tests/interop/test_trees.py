@@ -31,7 +31,7 @@ def assert_same(original, copy):
 
 @pytest.fixture
 def library(tmp_path):
-    """A copy that running Python cannot write to meanwhile, less whatever pip installed."""
+    """A copy that running Python cannot write to meanwhile, less its tests and what pip installed."""
     leave_out = shutil.ignore_patterns("site-packages", "__pycache__", "test")
     return shutil.copytree(STANDARD_LIBRARY, tmp_path / "lib", symlinks=True, ignore=leave_out)
 
@@ -45,7 +45,9 @@ async def test_the_standard_library_goes_to_shoal_and_kubo(
     assert_same(library, tmp_path / "by-shoal")
     kubo = await start_kubo()
     await asyncio.to_thread(kubo.run, "swarm", "connect", address(source))
-    await asyncio.to_thread(kubo.run, "get", cid, "-o", tmp_path / "by-kubo", timeout=150)
+    # Kubo's `get` alone asks for one file every 20 ms, whoever serves it.
+    await asyncio.to_thread(kubo.run, "pin", "add", cid)
+    await asyncio.to_thread(kubo.run, "get", cid, "-o", tmp_path / "by-kubo")
     assert_same(library, tmp_path / "by-kubo")
 
 
