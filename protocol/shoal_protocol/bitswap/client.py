@@ -288,10 +288,13 @@ class Client:
     def _probe(self, swarm: Swarm, peers: list[Peer]) -> None:
         """Ask outsiders about a few blocks: the first ones, and some by chance."""
         outsiders = [peer for peer in peers if peer not in swarm.sources]
-        if not outsiders:
+        if not outsiders or not swarm.wants:
             return
         if len(outsiders) > MAX_PROBED_PEERS:
-            outsiders = self._random.sample(outsiders, MAX_PROBED_PEERS)
+            # Those not yet asked go first, so a few rounds reach every peer.
+            self._random.shuffle(outsiders)
+            outsiders.sort(key=next(iter(swarm.wants)).listed.__contains__)
+            del outsiders[MAX_PROBED_PEERS:]
         wants = list(islice(swarm.wants, PROBED_WANTS + 1))
         if len(wants) > PROBED_WANTS:
             wants[2:] = self._random.sample(list(swarm.wants), PROBED_WANTS - 2)

@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterable
 from functools import cached_property, lru_cache
 from typing import NamedTuple
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote_to_bytes
 
 from shoal_protocol import varint
 from shoal_protocol.errors import FormatError
@@ -47,7 +47,7 @@ _PORT = _Value(2, _pack_port, lambda data: str(int.from_bytes(data)))
 _NAME = _Value(None, lambda text: _name(text).encode(), lambda data: _name(data.decode()))
 _PEER = _Value(None, PeerId.parse, lambda data: str(PeerId.from_bytes(data)))
 _HASH = _Value(None, multibase.decode, lambda data: multibase.encode(data, "base64url"))
-_PATH = _Value(None, lambda text: unquote(text).encode(), lambda data: quote(data, safe=""))
+_PATH = _Value(None, unquote_to_bytes, lambda data: quote(data, safe=""))
 
 _PROTOCOLS: dict[str, tuple[int, _Value | None]] = {
     "ip4": (4, _ip(ipaddress.IPv4Address, 4)),

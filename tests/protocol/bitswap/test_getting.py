@@ -3,7 +3,7 @@ from random import Random
 
 import pytest
 
-from shoal_protocol.bitswap.client import Client
+from shoal_protocol.bitswap.client import MAX_PROBED_PEERS, Client
 from shoal_protocol.bitswap.message import Kind
 from shoal_protocol.bitswap.swarm import Circle
 from shoal_protocol.bitswap.wantlist import MAX_LISTED, SILENCE_SECONDS
@@ -139,3 +139,15 @@ def test_a_peer_hears_of_every_want_but_never_holds_too_many():
                 scene.client.on_dont_have(scene.peers["a"], cid, 0.0)
         assert len(held) <= MAX_LISTED
     assert heard == Counter(cid for cid, _ in scene.blocks)
+
+
+def test_a_few_rounds_of_searching_reach_every_connected_peer():
+    scene = Scene(0)
+    for name in range(3 * MAX_PROBED_PEERS):
+        scene.client.add_peer(name)
+    scene.client.want(scene.swarm, block(0).cid, MIB)
+    asked = scene.sent()
+    for _ in range(2):
+        scene.client.search(scene.circle)
+        asked += scene.sent()
+    assert sorted(name for name, _, _ in asked) == list(scene.peers)

@@ -20,6 +20,7 @@ ADDRS = [
     "/ip6/2001:db8::1/tcp/1",
     "/dns4/example.org/tcp/443/tls/http",
     "/ip4/192.0.2.1/udp/4001/quic-v1",
+    "/dns/a/tcp/1/http/http-path/%CF",
     f"/ip4/192.0.2.1/tcp/4001/p2p/{KEY.peer_id}/p2p-circuit",
 ]
 IDENTITY = identify.Identity(
