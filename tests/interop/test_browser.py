@@ -85,6 +85,8 @@ async def test_no_page_can_upload_or_call_the_control_port(node, tmp_path):
     pins = node.json("pin", "ls")
     foreign = f"{node.http.replace('127.0.0.1', 'foreign.test')}/ipfs/{root}/"
     async with open_page() as page:
+        answers = []
+        page.on("response", answers.append)
         for url in (*site_urls(node, root), f"{node.http}/ipfs/{root}/logo.svg", foreign):
             await page.goto(url)
             assert await page.evaluate(TRY_WRITES, f"{node.http}/upload") == [403, "blocked"]
@@ -95,4 +97,8 @@ async def test_no_page_can_upload_or_call_the_control_port(node, tmp_path):
         for port in (node.http, control):
             rebound = await page.goto(port.replace("127.0.0.1", "rebound.test") + "/healthz")
             assert rebound.status == 403
+    # A page cannot see the answer to a no-cors request, but the browser can.
+    posts = [answer for answer in answers if answer.request.method == "POST"]
+    assert {answer.url for answer in posts} == {f"{node.http}/upload", f"{control}/api/add"}
+    assert {answer.status for answer in posts} == {403}
     assert node.json("pin", "ls") == pins

@@ -2,6 +2,7 @@
 
 import json
 import random
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.helia import verified_fetch
+from tests.support.netns import World
 from tests.support.trees import write_tree
 
 OPENAPI = Path(__file__).parents[2] / "docs/openapi.yaml"
@@ -71,6 +73,25 @@ def test_kubo_finds_content_through_our_router(node, make_kubo):
         "Provide.Enabled": False,
     }
     assert make_kubo(config=config).read(cid) == DATA
+
+
+def test_from_another_machine_uploads_need_the_token_that_the_daemon_points_to(tmp_path):
+    with World(tmp_path) as world:
+        switch = world.switch()
+        server, client = (world.machine(switch, f"10.0.0.{n}/24") for n in (1, 2))
+        node = world.shoal(server, "--listen=/ip4/127.0.0.1/tcp/0", "--http=0.0.0.0:9000")
+        token = Path(re.search(r"the token is in (\S+)", node.log())[1]).read_text().strip()
+
+        def ask(machine, *args):
+            return machine.run("curl", "--silent", "--noproxy", "*", *args)
+
+        for machine, host in ((client, "10.0.0.1"), (server, "127.0.0.1")):
+            refusal = json.loads(ask(machine, "-d", "hello", f"http://{host}:9000/upload"))
+            assert refusal["error"] == "unauthorized"
+        by_name = "--resolve", "nas.lan:9000:10.0.0.1"
+        upload = "--oauth2-bearer", token, "-d", "hello", "http://nas.lan:9000/upload"
+        cid = json.loads(ask(client, *by_name, *upload))["cid"]
+        assert ask(client, *by_name, f"http://nas.lan:9000/download?cid={cid}") == b"hello"
 
 
 def test_schemathesis_finds_no_server_error_and_no_undocumented_answer(shoal_cluster, tmp_path):

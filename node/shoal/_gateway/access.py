@@ -42,8 +42,9 @@ class Access:
                 f"this gateway does not answer to the name {authority!r}. Use 127.0.0.1 or "
                 "localhost, or add the name to the http_hosts setting.",
             )
-        # Only after the check: a rebound page may set this header as it likes.
-        if forwarded := request.headers.get("X-Forwarded-Host"):
+        # Only after the check: a rebound page may set this header as it likes. And never for a
+        # site's own origin, where a cache would then keep another site's content.
+        if not host.namespace and (forwarded := request.headers.get("X-Forwarded-Host")):
             return self._hosts.find(forwarded.partition(",")[0].strip())
         return host
 

@@ -22,9 +22,9 @@ TIMEOUT_SECONDS = 30.0
 
 
 class Fetches:
-    def __init__(self, core: Core, *, local_only: bool = False) -> None:
+    def __init__(self, core: Core) -> None:
         self.core = core
-        self.local_only = local_only
+        self.local_only = core.settings.http_local_only
         self.open: set[Progress] = set()
 
     async def ipns_record(self, request: web.BaseRequest, name: PeerId) -> Record:

@@ -9,8 +9,8 @@ from shoal._gateway import media, pages
 from shoal._gateway.address import Address, redirect
 from shoal._gateway.errors import Refusal
 from shoal._gateway.fetches import Fetches
-from shoal._gateway.formats import MEDIA_TYPES, car_request
 from shoal._gateway.headers import CORS, content_disposition
+from shoal._gateway.negotiation import MEDIA_TYPES, car_request
 from shoal._gateway.routing import record_headers
 from shoal._gateway.sending import send_bytes, send_generated
 from shoal._gateway.visit import Visit

@@ -18,9 +18,9 @@ from shoal._gateway.address import (
 )
 from shoal._gateway.errors import Refusal
 from shoal._gateway.fetches import Fetches
-from shoal._gateway.formats import VERIFIABLE, wanted_format
 from shoal._gateway.headers import escape
 from shoal._gateway.hosts import Host
+from shoal._gateway.negotiation import VERIFIABLE, wanted_format
 from shoal._gateway.redirects import MAX_REDIRECTS_BYTES, REDIRECTING, parse_redirects
 from shoal._gateway.sending import stream
 from shoal._gateway.visit import Visit

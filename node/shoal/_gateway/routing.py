@@ -14,8 +14,8 @@ from shoal._delegated.records import MAX_RECORDS, NDJSON, to_record
 from shoal._gateway.bodies import read_body
 from shoal._gateway.errors import Refusal
 from shoal._gateway.fetches import TIMEOUT_SECONDS, Fetches
-from shoal._gateway.formats import MEDIA_TYPES
 from shoal._gateway.headers import CORS, accepted, cache_control
+from shoal._gateway.negotiation import MEDIA_TYPES
 from shoal._gateway.sending import Body, send_bytes, stream
 from shoal.errors import InvalidInput, NotFound, Stalled
 from shoal_protocol.errors import FormatError

@@ -31,7 +31,7 @@ class Gateway:
     def __init__(self, core: Core, token: str) -> None:
         self._core = core
         self._access = Access(core.settings, token)
-        self._fetches = Fetches(core, local_only=core.settings.http_local_only)
+        self._fetches = Fetches(core)
         self._repeats = Repeats(core.store)
         self._router = Router(self._fetches)
         self._listener = Listener(self._handle, core.settings.http_idle_timeout)
@@ -58,9 +58,10 @@ class Gateway:
         if route and "Service-Worker" in request.headers:
             raise Refusal(400, "a service worker needs an origin of its own: CID.ipfs.localhost.")
         self._access.check_read(request)
-        if (response := await self._repeats.answer(request)) is None:
-            response = await self._read(request, host, route)
-            self._repeats.learn(request)
+        if (repeated := await self._repeats.answer(request)) is not None:
+            return repeated
+        response = await self._read(request, host, route)
+        self._repeats.learn(request)
         return response
 
     def _read(

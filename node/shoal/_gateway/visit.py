@@ -10,8 +10,8 @@ from shoal._files.paths import parse_path
 from shoal._files.read import read
 from shoal._files.tar import tar
 from shoal._gateway.fetches import TIMEOUT_SECONDS, Fetches, Reach
-from shoal._gateway.formats import MEDIA_TYPES
 from shoal._gateway.headers import CORS, IMMUTABLE, cache_control
+from shoal._gateway.negotiation import MEDIA_TYPES
 from shoal._gateway.repeats import RECIPE, Recipe
 from shoal._gateway.sending import send_bytes, send_file, send_generated
 from shoal_protocol.formats.cid import RAW, Cid

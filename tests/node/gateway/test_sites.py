@@ -67,7 +67,7 @@ async def test_a_subdomain_holds_its_own_content_and_no_route(gateway, load):
     assert '<a href="/hello">hello</a>' in (await gateway.get("/", host)).text
     assert (await gateway.get("//ipfs", host)).headers["Location"] == "/ipfs/"
     for path in ("/healthz", "/download?cid=bafkqaaa", "/ipfs/bafkqaaa"):
-        assert (await gateway.get(path, host)).status == 404
+        assert (await gateway.get(path, host | {"X-Forwarded-Host": "127.0.0.1"})).status == 404
 
 
 @pytest.mark.parametrize("key", ["12D3KooW*", "Qm*"])
