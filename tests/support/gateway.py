@@ -33,7 +33,8 @@ class Answer(NamedTuple):
 
 
 class Served:
-    def __init__(self, core, url, client):
+    def __init__(self, core, server, url, client):
+        self.server = server
         self.core, self.url, self.port, self.client = core, url, URL(url).port, client
 
     async def request(self, method, path, headers=None, **options):
@@ -95,7 +96,7 @@ async def serve(make_core):
             url = await gateway.start()
             stack.push_async_callback(gateway.close)
             client = aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0))
-            return Served(core, url, await stack.enter_async_context(client))
+            return Served(core, gateway, url, await stack.enter_async_context(client))
 
         yield start
 

@@ -37,7 +37,7 @@ MAX_PIPELINED = 2
 """Reading pauses once so many requests wait on a connection. aiohttp would let 32 pile up."""
 READ_BUFFER_BYTES = 256 * 1024
 TLS_HANDSHAKE_SECONDS = 10.0
-SHUTDOWN_SECONDS = 1.5
+SHUTDOWN_SECONDS = 0.5
 """aiohttp waits this long for answers under way, twice over, before it cancels them."""
 
 _BUSY_BODY = b'{"error": "busy", "message": "Too many connections are open. Try again shortly."}'
@@ -54,7 +54,10 @@ class Listener:
 
     def __init__(self, handler: Handler, idle_seconds: float) -> None:
         self.idle_seconds = idle_seconds
-        self.server = web.Server(handler, handler_cancellation=True)
+        self.server = web.Server(self._serve, handler_cancellation=True)
+        self._handler = handler
+        self._under_way = 0
+        self._drained: asyncio.Event | None = None
         self._clients: Counter[str] = Counter()
         self._socket: asyncio.Server | None = None
 
@@ -78,6 +81,18 @@ class Listener:
         host, port = self._socket.sockets[0].getsockname()[:2]
         return f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
 
+    async def drain(self, seconds: float) -> None:
+        """Accept no more connections, and give the requests under way so long to end.
+
+        aiohttp's own shutdown cannot do this: it stops reading, so no upload would finish.
+        """
+        self._drained = asyncio.Event()
+        if self._socket is not None:
+            self._socket.close()
+        if self._under_way:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._drained.wait(), seconds)
+
     async def close(self) -> None:
         if self._socket is None:
             return
@@ -99,6 +114,18 @@ class Listener:
         self._clients[address] -= 1
         if not self._clients[address]:
             del self._clients[address]
+
+    async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        self._under_way += 1
+        try:
+            response = await self._handler(request)
+        finally:
+            self._under_way -= 1
+            if self._drained is not None and not self._under_way:
+                self._drained.set()
+        if self._drained is not None:
+            response.force_close()
+        return response
 
 
 def parse_address(address: str) -> tuple[str, int]:

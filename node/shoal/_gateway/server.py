@@ -42,6 +42,9 @@ class Gateway:
         tls = load_tls(settings.tls_cert, settings.tls_key)
         return await self._listener.start(settings.http, "--http", tls)
 
+    async def drain(self, seconds: float) -> None:
+        await self._listener.drain(seconds)
+
     async def close(self) -> None:
         await self._listener.close()
 

@@ -62,6 +62,21 @@ async def test_the_body_is_invited_only_when_it_will_be_taken(serve):
         assert (await read_answer(reader)).json["size"] == 5
 
 
+async def test_an_upload_under_way_finishes_while_the_gateway_drains(gateway):
+    head = POST + b"Expect: 100-continue\r\nContent-Length: 5\r\n\r\n"
+    async with gateway.connect(head) as (reader, writer):
+        await read_answer(reader)
+        draining = asyncio.create_task(gateway.server.drain(3600))
+        await asyncio.sleep(0)
+        with pytest.raises(ConnectionRefusedError):
+            await asyncio.open_connection("127.0.0.1", gateway.port)
+        assert not draining.done()
+        writer.write(b"hello")
+        await draining
+        await gateway.server.close()
+        assert (await read_answer(reader)).json["size"] == 5
+
+
 async def test_import_options_and_ttl_come_from_the_query(gateway):
     answer = await gateway.upload(DATA[:9000], query="?hash=sha2-256&chunker=size-1024&ttl=1h")
     [pin] = await gateway.core.store.pins()
