@@ -68,6 +68,7 @@ async def _load(
             for peer, file in zip(cycle(peers), files[:downloads])
         ]
         figures["through_seconds"], errors = await _all_at_once(through, digests[:downloads])
+        figures["through_peak_bytes"] = footprint(node.pid).peak_resident_bytes
 
         say(f"{downloads} peers download what the daemon alone holds")
         fetches = [
