@@ -12,7 +12,6 @@ from shoal._config.tokens import GATEWAY_TOKEN_FILE
 from shoal._gateway.hosts import is_loopback
 from shoal._gateway.listener import parse_address
 from shoal._station import Station, open_station
-from shoal._units import format_count
 from shoal_protocol.wire.multiaddr import Multiaddr
 
 log = logging.getLogger("shoal")
@@ -29,10 +28,8 @@ async def serve(config: Config, on_ready: Callable[[Station], None]) -> None:
         with suppress(asyncio.CancelledError):
             await asyncio.Event().wait()
         _tell_systemd(b"STOPPING=1")
-        if station.calls:
-            busy = format_count(len(station.calls), "operation")
-            log.info("stopping: waiting up to %g s for %s", DRAIN_SECONDS, busy)
-            await station.drain(DRAIN_SECONDS)
+        log.info("stopping; what is under way has %g s to finish", DRAIN_SECONDS)
+        await station.drain(DRAIN_SECONDS)
     log.info("stopped")
 
 

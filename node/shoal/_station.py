@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Coroutine, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import WeakSet
 
 from shoal._config.load import Config
@@ -13,6 +13,9 @@ from shoal._config.tokens import GATEWAY_TOKEN_FILE, token_in
 from shoal._core import Core, open_core
 from shoal._runtime.progress import Progress
 from shoal._store.repo import Repo
+
+if TYPE_CHECKING:
+    from shoal._gateway.server import Gateway
 
 T = TypeVar("T")
 
@@ -25,6 +28,7 @@ class Station:
     config: Config
     started: float
     """By the event loop's clock."""
+    gateway: "Gateway | None" = None
     http: str | None = None
     control: str | None = None
     calls: dict[asyncio.Task[Any], Progress] = field(default_factory=dict)
@@ -59,9 +63,9 @@ class Station:
             await asyncio.wait(running)
 
     async def drain(self, seconds: float) -> None:
-        """Give the operations under way this long to finish."""
-        if self.calls:
-            await asyncio.wait(list(self.calls), timeout=seconds)
+        """Give the operations and the gateway's requests under way this long to finish."""
+        waits = [self.gateway.drain(seconds)] if self.gateway else []
+        await asyncio.gather(*waits, *(asyncio.wait([t], timeout=seconds) for t in self.calls))
 
     def _ended(self, task: asyncio.Task[Any]) -> None:
         progress = self.calls.pop(task)
@@ -83,9 +87,9 @@ async def open_station(
         if gateway:
             from shoal._gateway.server import Gateway
 
-            server = Gateway(core, token_in(config.repo / GATEWAY_TOKEN_FILE))
-            stack.push_async_callback(server.close)
-            station.http = await server.start()
+            station.gateway = Gateway(core, token_in(config.repo / GATEWAY_TOKEN_FILE))
+            stack.push_async_callback(station.gateway.close)
+            station.http = await station.gateway.start()
         if control:
             from shoal._control.server import control_port
 

@@ -1,6 +1,7 @@
 """Starting and stopping a node, and working with none."""
 
 import fcntl
+import http.client
 import json
 import os
 import random
@@ -73,15 +74,20 @@ def test_a_daemon_waits_out_a_passing_command_and_tells_systemd(tmp_path):
         assert (systemd.recv(100), daemon.returncode) == (b"STOPPING=1", 0)
 
 
-def test_sigterm_lets_an_add_finish_and_the_log_can_be_json(tmp_path):
+def test_sigterm_lets_an_add_and_an_upload_finish_and_the_log_can_be_json(tmp_path):
     with start(tmp_path, "daemon", *ANY_PORTS, "--json", "--log-format", "json") as daemon:
         try:
-            assert json.loads(daemon.stdout.readline())["http"].startswith("http://127.0.0.1:")
+            url = json.loads(daemon.stdout.readline())["http"]
+            upload = http.client.HTTPConnection(url.removeprefix("http://"))
+            upload.request("POST", "/upload", b"begun", {"Content-Length": "10"})
             with start(tmp_path, "add", "-", "--json") as adding:
                 adding.stdin.write(bytes(16 * 2**20))  # More than the buffers on the way hold.
                 daemon.terminate()
                 while "stopping" not in json.loads(daemon.stderr.readline())["message"]:
                     pass
+                upload.send(b"ended")
+                assert json.load(upload.getresponse())["size"] == 10
+                upload.close()
                 assert json.loads(adding.communicate(b"end")[0])["size"] == 16 * 2**20 + 3
             assert daemon.wait() == 0
             assert daemon.stdout.read() == b""
