@@ -91,9 +91,11 @@ class Reader:
 
     def substitute(self, text):
         def real(match):
-            value = self.real.get(match[0].replace("localhost", "127.0.0.1"))
-            assert value, f"{match[0]} is used, but no command above it has printed it"
-            return value
+            used = match[0].replace("localhost", "127.0.0.1")
+            spelling = re.escape(used).replace("…", ".*")
+            values = {value for name, value in self.real.items() if re.fullmatch(spelling, name)}
+            assert len(values) == 1, f"{used} must name one value that was printed above it"
+            return values.pop()
 
         return PRINTED.sub(real, text)
 
