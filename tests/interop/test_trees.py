@@ -31,7 +31,7 @@ def assert_same(original, copy):
 
 @pytest.fixture
 def library(tmp_path):
-    """A copy that running Python cannot write to meanwhile, less its tests and what pip installed."""
+    """A copy that running Python cannot write to, less its tests and what pip installed."""
     leave_out = shutil.ignore_patterns("site-packages", "__pycache__", "test")
     return shutil.copytree(STANDARD_LIBRARY, tmp_path / "lib", symlinks=True, ignore=leave_out)
 

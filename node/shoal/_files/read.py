@@ -1,4 +1,7 @@
-"""The bytes of a file, or a range of them, from only the blocks that hold them."""
+"""The bytes of a file, or a range of them, from only the blocks that hold them.
+
+Each generator lets go of a chunk before it waits for the next, or every download would hold two.
+"""
 
 import json
 from collections.abc import AsyncGenerator, Iterable
@@ -46,6 +49,7 @@ async def read(
                     session.progress.done_bytes += last - first
                     whole = last - first == chunk.size
                     yield chunk.data if whole else memoryview(chunk.data)[first:last]
+                del chunk
 
 
 async def chunk_list(session: "Session", entry: Entry) -> AsyncGenerator[bytes, None]:
@@ -109,6 +113,7 @@ class Chunks:
                     levels.pop()
                 elif isinstance(found, Chunk):
                     yield found
+                    del found
                 elif found:
                     levels.append(self._level(found))
                     check_depth(len(levels))
@@ -135,6 +140,7 @@ class Chunks:
                     yield chunk
                 if node and node.links:
                     run += node.spans(span.offset, self._start, self._end)
+                del node, chunk
         yield run
 
     def _needs(self, span: Span) -> bool:
