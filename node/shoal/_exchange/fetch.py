@@ -44,11 +44,13 @@ class Fetch:
         self._exchange = session.exchange
         self._ordered = ordered
         self._allowance = Allowance(self._exchange.budget)
-        self._appetite = BATCH_BYTES if ordered else MAX_BYTES
+        self._appetite = 2 * BATCH_BYTES if ordered else MAX_BYTES
         """A stream reads further ahead only when its reader has had to wait for the network."""
         self._swarm: Swarm | None = None
 
         self._untaken = self._launched = self._read_bytes = 0
+        self._lent_bytes = 0
+        """Of the last results taken, which count as held until the caller is back for more."""
         self._unknown: deque[Item] = deque()
         self._known: deque[Item] = deque()
         self._again: list[Item] = []
@@ -86,7 +88,8 @@ class Fetch:
 
     async def take(self) -> list[tuple[Any, Cid, Buffer | None]]:
         """At least one result. Raises NotFound or Stalled when the timeout passes without any."""
-        starved = False
+        self._allowance.held -= self._lent_bytes
+        self._lent_bytes, starved = 0, False
         while not (self._results and self._results[0].done):
             if self._error:
                 raise self._error
@@ -105,9 +108,9 @@ class Fetch:
             self._read_bytes -= item.held * item.stored
         self._untaken -= len(taken)
         self._launched -= len(taken)
-        self._allowance.held -= size
+        self._lent_bytes = size
         self._appetite += size * starved
-        self._advance(ahead=True)
+        self._advance()
         return taken
 
     # The exchange calls these.
@@ -140,11 +143,12 @@ class Fetch:
 
     # From the store.
 
-    def _advance(self, *, ahead: bool = False) -> None:
-        useful = 2 * BATCH_BYTES + (self._swarm.window if self._swarm else 0)
-        self._allowance.resize(min(self._appetite, useful, self._untaken * MAX_BLOCK_BYTES))
+    def _advance(self) -> None:
+        needed = self._untaken * MAX_BLOCK_BYTES + self._lent_bytes
+        useful = 3 * BATCH_BYTES + (self._swarm.window if self._swarm else 0)
+        self._allowance.resize(min(self._appetite, useful, needed))
         self._set_room()
-        if self._has_work() and not (ahead and self._allowance.limit < MAX_BLOCK_BYTES):
+        if self._has_work():
             self._work(self._look_up)
 
     def _has_work(self) -> bool:

@@ -65,6 +65,7 @@ async def stream(
             await response.prepare(request)
             while piece is not None:
                 await response.write(piece)
+                del piece  # Or it would be held while the next is fetched.
                 piece = await anext(body, None)
         except ConnectionError:
             reset(request.transport)
@@ -95,5 +96,6 @@ async def _joined(body: Body) -> Body:
             if (size := size + len(piece)) >= WRITE_BYTES:
                 yield b"".join(pending) if len(pending) > 1 else piece
                 pending, size = [], 0
+            del piece
     if pending:
         yield b"".join(pending)

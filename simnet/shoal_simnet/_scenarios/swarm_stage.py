@@ -151,9 +151,11 @@ class Swarm:
         """Note how long each of the node's provider lookups takes to its first answer."""
         find = node.core.routing.find_providers
 
-        async def timed(multihash: bytes) -> AsyncGenerator[PeerInfo, None]:
+        async def timed(
+            key: bytes, *, include_self: bool = False
+        ) -> AsyncGenerator[PeerInfo, None]:
             began: float | None = self._sim.now
-            async with aclosing(find(multihash)) as providers:
+            async with aclosing(find(key, include_self=include_self)) as providers:
                 async for provider in providers:
                     if began is not None:
                         self._lookup_seconds.append(self._sim.now - began)
