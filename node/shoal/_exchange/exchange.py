@@ -174,7 +174,7 @@ class Exchange:
         now = self._loop.time()
         for cid, have in received.presences:
             if have:
-                self.client.on_have(link.peer, cid)
+                self.client.on_have(link.peer, cid, now)
             else:
                 self.client.on_dont_have(link.peer, cid, now)
         for entry in received.entries:

@@ -35,7 +35,7 @@ class Gateways:
                     request = self._exchange.tasks.spawn(self._get(peer, cid))
                     self._requests[peer, cid.multihash] = request
                 elif kind is Kind.HAVE and want and peer not in want.lackers:
-                    self._exchange.client.on_have(peer, cid)
+                    self._exchange.client.on_have(peer, cid, asyncio.get_running_loop().time())
 
     async def _get(self, peer: Peer, cid: Cid) -> None:
         url = str(peer.name)

@@ -90,7 +90,7 @@ class Server:
     def _begin_batch(self, now: float) -> bool:
         ledger, limit = self.ledgers.next_light(), LIGHT_BYTES
         if ledger is None:
-            if len(self._turns) >= (self._slots.limit if self._budget.free else slots.MIN_SLOTS):
+            if len(self._turns) >= self._room:
                 self._review_soon()
                 return False
             if (ledger := self.ledgers.next_turn(now)) is None:
@@ -155,9 +155,17 @@ class Server:
 
     def _review_slots(self, departed_before: int) -> None:
         self._review = None
-        if self.ledgers.waiting_peers:
+        if self.ledgers.waiting_peers and len(self._turns) >= self._room:
             self._slots.on_period((self._departed_bytes() - departed_before) / slots.PERIOD_SECONDS)
             self.dispatch()
+        else:
+            self._slots.on_slack()
+        if self._slots.limit > slots.MIN_SLOTS:
+            self._review_soon()
+
+    @property
+    def _room(self) -> int:
+        return self._slots.limit if self._budget.free else slots.MIN_SLOTS
 
     def _departed_bytes(self) -> int:
         return self.sent_bytes - sum(link.blocks.unsent_bytes for link in set(self._turns))

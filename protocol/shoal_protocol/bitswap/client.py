@@ -118,7 +118,7 @@ class Client:
             for swarm in want.swarms:
                 self.introduce(swarm.circle, peer.name, complete=False)
 
-    def on_have(self, peer: Peer, cid: Cid) -> None:
+    def on_have(self, peer: Peer, cid: Cid, now: float) -> None:
         want = self.wants.get(cid.multihash)
         if want is None or peer in want.havers:
             return
@@ -128,6 +128,8 @@ class Client:
             peer.unlist(want)
         for swarm in want.swarms:
             if peer in swarm.sources:
+                if swarm.is_queued_at_seed(want):
+                    self._withdraw(want, now, late=False)
                 swarm.offer(peer, want)
             else:
                 self.introduce(swarm.circle, peer.name)
@@ -264,11 +266,11 @@ class Client:
         for swarm in want.swarms:
             swarm.reopen(want)
 
-    def _withdraw(self, want: Want, now: float) -> None:
-        """Take an ask away from a peer that is too slow with it."""
+    def _withdraw(self, want: Want, now: float, *, late: bool = True) -> None:
         assert want.ask
         source = want.ask.source
-        source.peer.pipe.on_late(source.asked_bytes, now - want.ask.at)
+        if late:
+            source.peer.pipe.on_late(source.asked_bytes, now - want.ask.at)
         source.peer.cancel(want)
         self._reopen(want, now)
 

@@ -13,7 +13,8 @@ PERIOD_SECONDS = 0.5
 class Slots:
     def __init__(self) -> None:
         self._limit = float(MIN_SLOTS)
-        self._rate_to_beat = float("inf")
+        self._rate_to_beat: float | None = None
+        self._settling = False
 
     @property
     def limit(self) -> int:
@@ -21,12 +22,18 @@ class Slots:
 
     def on_period(self, rate: float) -> None:
         """Report the bytes a second sent over a period in which wants waited for a slot."""
-        if self._rate_to_beat == float("inf"):
+        if self._settling and rate:
+            self._settling = False  # New sends fill empty buffers, which looks like a gain.
+        elif self._rate_to_beat is None:
             self._rate_to_beat = rate
-        elif not 0.6 * self._rate_to_beat < rate <= 1.15 * self._rate_to_beat:
+        elif not 0.5 * self._rate_to_beat < rate <= 1.25 * self._rate_to_beat:
             # Either more slots have helped, or those in use are stuck.
             self._limit = min(MAX_SLOTS, self._limit * 1.5)
-            self._rate_to_beat = rate
+            self._rate_to_beat, self._settling = rate, True
         else:
-            self._limit = max(MIN_SLOTS, self._limit * 0.87)
-            self._rate_to_beat *= 0.97
+            self.on_slack()
+            self._rate_to_beat *= 0.96
+
+    def on_slack(self) -> None:
+        """Report a period in which nobody had to wait."""
+        self._limit = max(MIN_SLOTS, self._limit * 0.87)

@@ -200,6 +200,12 @@ class Swarm:
                 return want
         return None
 
+    def is_queued_at_seed(self, want: Want) -> bool:
+        """Whether the ask waits at a busy full copy, whose turn is better spent on a rarer block."""
+        if want.ask is None or not want.ask.source.complete or self.ordered:
+            return False
+        return self._time_for(want.ask.source, want) > LATE_FACTOR * self.usual_latency
+
     def on_block(self, size: int, latency: float) -> None:
         self.usual_size += (size - self.usual_size) // 4
         # A median, roughly: one slow peer must not make lateness look usual.

@@ -74,7 +74,7 @@ def test_the_rarest_block_is_asked_for_first():
     for name in "abc":
         for cid, _ in scene.blocks:
             if cid != rare or name == "a":
-                scene.client.on_have(scene.peers[name], cid)
+                scene.client.on_have(scene.peers[name], cid, 0.0)
     assert next(cid for name, cid in scene.asked() if name == "a") == rare
 
 
