@@ -135,7 +135,7 @@ def noise_payloads(data):
 def noise_frames(data):
     def read(pieces):
         opener = cipher.Opener(cipher.ChaChaPoly(SECRET))
-        return [frame for piece in pieces for frame in opener.feed(piece)]
+        return b"".join([opener.feed(piece) for piece in pieces])
 
     however_cut(read, data)
 

@@ -24,6 +24,7 @@ MAX_LAUNCHED = 4096
 BATCH_BYTES = 4 * 1024 * 1024
 """How much is read from the store ahead of the caller, and handed over at a time."""
 GUESSED_BYTES = 256 * 1024
+GATHER_PAUSES = 3
 SLACK_BYTES = 8 * 1024 * 1024
 """How far arrivals may overrun the allowance before they are dropped, to be fetched later."""
 
@@ -47,6 +48,7 @@ class Fetch:
         self._appetite = 2 * BATCH_BYTES if ordered else MAX_BYTES
         """A stream reads further ahead only when its reader has had to wait for the network."""
         self._swarm: Swarm | None = None
+        self._flowing = False
 
         self._untaken = self._launched = self._read_bytes = 0
         self._lent_bytes = 0
@@ -270,8 +272,18 @@ class Fetch:
                 self._exchange.poll_soon()
             self._swarm.room = room
 
+    async def _gather(self) -> None:
+        """Let a few more blocks arrive: a write costs much the same for one as for several."""
+        for _ in range(GATHER_PAUSES):
+            if not self._wanted or sum(len(it.data) for it, _ in self._arrived) >= BATCH_BYTES:
+                return
+            await asyncio.sleep(0.002)
+
     async def _store_arrivals(self) -> None:
         while self._arrived:
+            if self._wanted and self._flowing:
+                await self._gather()
+            self._flowing = True
             batch = self._arrived[:]
             await self._session.keep([block for block, _ in batch])
             del self._arrived[: len(batch)]

@@ -53,7 +53,8 @@ class Intake:
         options: ImportOptions,
         progress: Progress | None,
     ) -> None:
-        self._env, self._lease, self._writes = env, lease, Overlap()
+        self._env, self._lease = env, lease
+        self._writes = Overlap(2)  # With one in its queue, the store never waits for us.
         self._options, self._progress = options, progress or Progress()
         self._dag = DagBuilder(options.profile)
 

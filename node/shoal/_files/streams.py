@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Coroutine
 from typing import Any, BinaryIO, Self, TypeVarTuple
 
@@ -62,26 +63,30 @@ async def _reads(
 
 
 class Overlap:
-    """Runs one piece of work in the background while the caller prepares the next."""
+    """Runs up to `depth` pieces of work in the background while the caller prepares the next."""
 
-    def __init__(self) -> None:
-        self._running: asyncio.Task[None] | None = None
+    def __init__(self, depth: int = 1) -> None:
+        self._depth = depth
+        self._running: deque[asyncio.Task[None]] = deque()
 
     async def start(self, work: Callable[[*Args], Coroutine[Any, Any, None]], *args: *Args) -> None:
-        """Waits for the work before, and raises its error."""
-        await self.finish()
-        self._running = asyncio.create_task(work(*args))
+        """Waits for room, and raises the error of the work that made it."""
+        await self.finish(leave=self._depth - 1)
+        self._running.append(asyncio.create_task(work(*args)))
 
-    async def finish(self) -> None:
-        if self._running:
-            await self._running
+    async def finish(self, leave: int = 0) -> None:
+        while len(self._running) > leave:
+            await self._running[0]
+            self._running.popleft()
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        if failure is None:
-            await self.finish()
-        elif self._running:
-            self._running.cancel()
-            await asyncio.gather(self._running, return_exceptions=True)
+        try:
+            if failure is None:
+                await self.finish()
+        finally:
+            for task in self._running:
+                task.cancel()
+            await asyncio.gather(*self._running, return_exceptions=True)

@@ -12,6 +12,7 @@ from shoal_protocol.wire import multistream, yamux
 from shoal_protocol.wire.multiaddr import Multiaddr
 
 MAX_STREAMS = 2 * yamux.MAX_INBOUND_STREAMS
+MAX_BURST_FRAMES = 4
 NEGOTIATION_SECONDS = 10.0
 PROBE_SECONDS = 10.0
 
@@ -60,6 +61,7 @@ class Connection:
         self._deadlines: dict[int, asyncio.TimerHandle] = {}
         self._probe: asyncio.TimerHandle | None = None
         self._flush_due = False
+        self._burst = 1
 
     def open_stream(self, protocol: str) -> Stream:
         """Returns at once. If the peer refuses, the stream fails a round trip later."""
@@ -197,9 +199,14 @@ class Connection:
     def _flush(self) -> None:
         self._flush_due = False
         while not self.closed and self.muxer.has_output and self._channel.writable:
-            parts, flows = self.muxer.take_output()
+            parts, flows = self.muxer.take_output(self._burst * yamux.MAX_FRAME_BYTES)
             if parts:
                 self._channel.write(parts)
+            # Large writes are cheaper, but on a slow link they would hold up short messages.
+            if not self._channel.writable:
+                self._burst = 1
+            elif self.muxer.has_output:
+                self._burst = min(self._burst + 1, MAX_BURST_FRAMES)
             for flow in flows:
                 if stream := self._streams.get(flow.id):
                     stream.wake_writers()

@@ -77,7 +77,7 @@ class Socket(asyncio.BufferedProtocol):
 
     def secure(self, sending: cipher.Cipher, receiving: cipher.Cipher) -> None:
         self._cipher, self._opener = sending, cipher.Opener(receiving)
-        self._early = b"".join(self._opener.feed(self._early))
+        self._early = bytes(self._opener.feed(self._early))
 
     # As a channel.
 
@@ -132,18 +132,18 @@ class Socket(asyncio.BufferedProtocol):
     def buffer_updated(self, nbytes: int) -> None:
         data: Buffer = self._scratch[:nbytes]
         if self._veil_in:
-            data = memoryview(self._veil_in.apply(data))
+            data = self._veil_in.apply(data)
         try:
-            chunks = self._opener.feed(data) if self._opener else [bytes(data)]
+            data = self._opener.feed(data) if self._opener else bytes(data)
         except ProtocolError as error:
             self._fault = str(error)
             self.abort()
             return
         if self._receiver:
-            for chunk in chunks:
-                self._receiver.received(chunk)
+            if data:
+                self._receiver.received(data)
         else:
-            self._early += b"".join(chunks)
+            self._early += data
             self._arrival.set()
             if len(self._early) >= MAX_EARLY_BYTES:
                 self._transport.pause_reading()

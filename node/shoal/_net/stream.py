@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 WRITE_AHEAD_BYTES = 64 * 1024
 MAX_CREDIT_DELAY_BYTES = 2 * 1024 * 1024
-COPY_BELOW_BYTES = 16 * 1024
-"""A small slice is copied, or it would keep its whole frame in memory."""
+COPY_BELOW_BYTES = 128 * 1024
+"""A small slice is copied, or it would keep all of one read from the socket in memory."""
 MERGE_BELOW_BYTES = 512
 """Tiny chunks are merged, or each would cost many times its size."""
 

@@ -214,7 +214,7 @@ class Client:
     def _pump(self, swarm: Swarm, now: float) -> None:
         if swarm.needs_recruits:
             self._recruit(swarm)
-        takers = [source for source in swarm.sources.values() if source.has_room]
+        takers = [source for source in swarm.sources.values() if source.is_due]
         takers.sort(key=lambda source: -source.peer.pipe.rate)
         while takers:
             takers = [source for source in takers if self._fill(swarm, source, now)]

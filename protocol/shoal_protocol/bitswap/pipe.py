@@ -4,7 +4,7 @@ INITIAL_RATE = 2.5 * 1024 * 1024
 INITIAL_RTT_SECONDS = 0.1
 QUEUE_SECONDS = 0.2
 """Work that a peer keeps in hand beyond the round trips. More would only slow the end."""
-MAX_QUEUE_BYTES = 8 * 1024 * 1024
+MAX_QUEUE_BYTES = 12 * 1024 * 1024
 """On a fast link, more would only push blocks out of the processor's cache."""
 MIN_RATE = 1024.0
 

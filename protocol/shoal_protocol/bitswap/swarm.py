@@ -19,6 +19,7 @@ MAX_SUPPLIERS = 32
 LATE_FACTOR = 4
 """An ask is late once it has taken this many times the usual."""
 MIN_LATE_SECONDS = 0.25
+REFILL_BYTES = 4 * 1024 * 1024
 
 _Heap: TypeAlias = list[tuple[int, float, int, Want]]
 """By rarity, then chance or order. Entries go stale, and are checked as they surface."""
@@ -64,6 +65,15 @@ class Source:
         sharers = self.peer.askers
         return not self.asked or (
             self.asked_bytes * sharers < self.peer.pipe.window and self.asked * sharers < MAX_ASKED
+        )
+
+    @property
+    def is_due(self) -> bool:
+        """A wide window is refilled in batches, which cost both ends far less than single wants."""
+        sharers, window = self.peer.askers, self.peer.pipe.window
+        spare = min(window / 2, REFILL_BYTES) if window > REFILL_BYTES else 0
+        return not self.asked or (
+            self.asked_bytes * sharers < window - spare and self.asked * sharers < MAX_ASKED / 2
         )
 
     def holds(self, want: Want) -> bool:
@@ -201,7 +211,7 @@ class Swarm:
         return None
 
     def is_queued_at_seed(self, want: Want) -> bool:
-        """Whether the ask waits at a busy full copy, whose turn is better spent on a rarer block."""
+        """Whether the ask waits at a busy full copy, whose turn a rarer block needs more."""
         if want.ask is None or not want.ask.source.complete or self.ordered:
             return False
         return self._time_for(want.ask.source, want) > LATE_FACTOR * self.usual_latency

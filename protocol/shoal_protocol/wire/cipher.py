@@ -15,6 +15,7 @@ TAG_BYTES = 16
 MAX_PLAIN_BYTES = 65535 - TAG_BYTES
 
 _GATHER_BELOW_BYTES = 16 * 1024
+_ALTERED = "a frame was altered on its way"
 _little_nonce = struct.Struct("<4xQ").pack
 _big_nonce = struct.Struct(">4xQ").pack
 
@@ -38,12 +39,19 @@ class Cipher:
         nonce = self._next_nonce()
         return self._aead.encrypt(nonce, plain, associated)
 
-    def decrypt(self, sealed: Buffer | bytearray, associated: bytes | None = None) -> bytes:
+    def decrypt(self, sealed: Buffer, associated: bytes | None = None) -> bytes:
         nonce = self._next_nonce()
         try:
             return self._aead.decrypt(nonce, sealed, associated)
         except InvalidTag:
-            raise ProtocolError("a frame was altered on its way") from None
+            raise ProtocolError(_ALTERED) from None
+
+    def decrypt_into(self, sealed: Buffer, plain: memoryview) -> None:
+        nonce = self._next_nonce()
+        try:
+            self._aead.decrypt_into(nonce, sealed, None, plain)
+        except InvalidTag:
+            raise ProtocolError(_ALTERED) from None
 
     def _next_nonce(self) -> bytes:
         raise NotImplementedError
@@ -93,27 +101,40 @@ class Opener:
     """Opens frames from a byte stream that is cut anywhere."""
 
     def __init__(self, cipher: Cipher) -> None:
-        self._decrypt = cipher.decrypt
-        self._size: int | None = None
+        self._cipher = cipher
         self._partial = bytearray()
 
-    def feed(self, data: Buffer) -> list[bytes]:
-        """Keeps no reference to `data`, so the caller may reuse its buffer."""
-        plain = []
-        offset = 0
-        while offset < len(data):
-            needed = 2 if self._size is None else self._size
-            end = offset + needed - len(self._partial)
-            piece: Buffer | bytearray = data[offset:end]
-            offset = end
-            if len(piece) < needed:
-                self._partial += piece
-                if len(self._partial) < needed:
-                    break
-                piece, self._partial = self._partial, bytearray()
-            if self._size is None:
-                self._size = piece[0] << 8 | piece[1]
-            else:
-                self._size = None
-                plain.append(self._decrypt(piece))
+    def feed(self, data: Buffer) -> memoryview:
+        """The plaintext that `data` completes, in one piece. The caller may reuse `data` after."""
+        frames = self._frames(memoryview(data))
+        plain = memoryview(bytearray(sum(map(len, frames)) - TAG_BYTES * len(frames)))
+        start = 0
+        for frame in frames:
+            end = start + len(frame) - TAG_BYTES
+            self._cipher.decrypt_into(frame, plain[start:end])
+            start = end
         return plain
+
+    def _frames(self, data: memoryview) -> list[memoryview]:
+        frames, offset = [], 0
+        while self._partial and offset < len(data):
+            missing = _frame_bytes(self._partial, 0) - len(self._partial)
+            self._partial += data[offset : offset + missing]
+            offset += missing
+            if len(self._partial) == _frame_bytes(self._partial, 0):
+                frames.append(memoryview(self._partial)[2:])
+                self._partial = bytearray()
+        while (end := offset + _frame_bytes(data, offset)) <= len(data):
+            frames.append(data[offset + 2 : end])
+            offset = end
+        self._partial += data[offset:]
+        return frames
+
+
+def _frame_bytes(data: memoryview | bytearray, offset: int) -> int:
+    """With its prefix. Until the prefix is whole, the size of that alone."""
+    if offset + 2 > len(data):
+        return 2
+    if (size := data[offset] << 8 | data[offset + 1]) < TAG_BYTES:
+        raise ProtocolError(_ALTERED)
+    return 2 + size

@@ -119,11 +119,10 @@ class Muxer:
     def has_output(self) -> bool:
         return bool(self._control or self._ready)
 
-    def take_output(self) -> tuple[list[Buffer], list[Flow]]:
-        """About a frame's worth of bytes to send, and the streams that they came from."""
+    def take_output(self, room: int = MAX_FRAME_BYTES) -> tuple[list[Buffer], list[Flow]]:
+        """About `room` bytes to send, and the streams that they came from."""
         out, self._control = self._control, []
         served: list[Flow] = []
-        room = MAX_FRAME_BYTES
         while self._ready and room > 0:
             flow = self._ready.pop(next(iter(self._ready)))
             room -= self._write_frame(flow, out)
