@@ -33,6 +33,15 @@ from shoal_simnet._real.process import ClusterError, Command
 SMALL_BYTES = 4096
 DHT_SERVERS = 8
 
+# Shoal remembers how it answered a URL. This shows what that is worth.
+_NEW_URLS = """
+local count = 0
+function request()
+  count = count + 1
+  return wrk.format(nil, wrk.path .. "&n=" .. count)
+end
+"""
+
 
 def download(bench: Bench) -> Iterator[Result]:
     """A large file that the gateway holds, to a client that hashes it."""
@@ -50,12 +59,15 @@ def download(bench: Bench) -> Iterator[Result]:
 def requests(bench: Bench) -> Iterator[Result]:
     """4 KiB downloads on 64 connections, by wrk."""
     contenders = lineup(bench, KUBO_FLATFS, KUBO_PEBBLE)
-    with sources(bench, bench.medium, contenders, bench.file(SMALL_BYTES)) as held:
-        result = bench.compare(
-            "4 KiB downloads, 64 connections",
-            "requests/s",
-            {each.contender.name: partial(_wrk, bench, each) for each in held},
-        )
+    with (
+        sources(bench, bench.medium, contenders, bench.file(SMALL_BYTES)) as held,
+        bench.folder() as folder,
+    ):
+        script = folder / "new_urls.lua"
+        script.write_text(_NEW_URLS)
+        trials = {each.contender.name: partial(_wrk, bench, each) for each in held}
+        trials["Shoal, a new URL each time"] = partial(_wrk, bench, held[0], f"--script={script}")
+        result = bench.compare("4 KiB downloads, 64 connections", "requests/s", trials)
     ours = result.median(SHOAL.name)
     result.at_least(1, "rate over Kubo's highest", ours / max(kubo_medians(result)))
     yield result
@@ -86,11 +98,11 @@ def _download(bench: Bench, source: Source) -> Sample:
     return sample
 
 
-def _wrk(bench: Bench, source: Source) -> Sample:
+def _wrk(bench: Bench, source: Source, *flags: str) -> Sample:
     _download(bench, source)
     url = source.node.http + source.contender.route(source.cid)
     meter = Meter(source.node)
-    [output] = meter.run(Command("wrk", "-t1", "-c64", f"-d{bench.scaled(2)}s", url))
+    [output] = meter.run(Command("wrk", "-t1", "-c64", f"-d{bench.scaled(2)}s", *flags, url))
     rate = re.search(rb"Requests/sec:\s*([\d.]+)", output)
     if rate is None or b"Non-2xx" in output or b"Socket errors" in output:
         raise ClusterError(f"wrk saw {source.contender.name} fail:\n{output.decode()}")

@@ -12,15 +12,17 @@ from shoal_simnet._bench import floors, torrent
 from shoal_simnet._bench.contenders import (
     KUBO_FLATFS,
     KUBO_PEBBLE,
+    KUBO_SYNCED,
     SHOAL,
     UNSYNCED,
+    Contender,
     Shoal,
     lineup,
     require_same,
     scratch_cluster,
     speed_over_kubo,
 )
-from shoal_simnet._bench.harness import Bench
+from shoal_simnet._bench.harness import Bench, Medium
 from shoal_simnet._bench.meter import measure
 from shoal_simnet._bench.result import Result, Sample, Target
 from shoal_simnet._bench.trials import adds, fetches, sources
@@ -42,7 +44,7 @@ def fetch(bench: Bench) -> Iterator[Result]:
     for medium in bench.media:
         floor["TCP copy to a synced file"] = partial(floors.tcp_copy, bench, medium, original)
         with (
-            sources(bench, medium, lineup(bench, KUBO_FLATFS), original) as held,
+            sources(bench, medium, _for_large_files(bench, medium), original) as held,
             torrent.seeding(bench, original) as seeder,
         ):
             result = bench.compare(
@@ -72,7 +74,7 @@ def fetch(bench: Bench) -> Iterator[Result]:
 def add(bench: Bench) -> Iterator[Result]:
     """`add` of a large file to a running daemon."""
     for medium in bench.media:
-        trials = adds(bench, medium, lineup(bench, KUBO_FLATFS), bench.file())
+        trials = adds(bench, medium, _for_large_files(bench, medium), bench.file())
         trials["cp and sync"] = partial(floors.cp_and_sync, bench, medium, bench.file())
         result = bench.compare(f"Add {format_size(bench.size)}, {medium}", "s", trials)
         result.at_least(3, OVER_KUBO, speed_over_kubo(result))
@@ -148,6 +150,11 @@ def memory(bench: Bench) -> Iterator[Result]:
         1.15, "time per GiB, large over small", result.median(large) / result.median(small)
     )
     yield result
+
+
+def _for_large_files(bench: Bench, medium: Medium) -> list[Contender]:
+    """On a disk, where syncing costs something, also a Kubo that is as durable as Shoal."""
+    return lineup(bench, KUBO_FLATFS, *([KUBO_SYNCED] if medium == "disk" else []))
 
 
 ROWS = [fetch, add, small_files, swarm, private_swarm, memory]
