@@ -151,5 +151,5 @@ class Writer:
         key, place = next(iter(bad.items()))
         where = f"{self.packs.path(place.pack)} is damaged"
         if sources := self.reader.sources({key: place}).get(key):
-            where = f"{os.fsdecode(sources[0].path)} has changed or moved; add it again"
+            where = f"{os.fsdecode(sources[0].path)!r} has changed or moved; add it again"
         log.warning("%d bad block(s), such as %s: %s", len(bad), Cid(1, RAW, key), where)
