@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from shoal._cli.options import JSON_WANTED, repo_option
+from shoal._cli.options import JSON_WANTED, json_option, repo_option
 from shoal._cli.output import note
 from shoal._control.wire import error_event, from_os_error
 from shoal.errors import ShoalError
@@ -93,6 +93,7 @@ def _abandon_stdout() -> None:
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @repo_option(hidden=False)
+@json_option
 @click.version_option(package_name="shoal", message="shoal %(version)s")
 def shoal() -> None:
     """A peer-to-peer, content-addressed file store that speaks the IPFS protocols.

@@ -40,7 +40,7 @@ class Size(click.ParamType[int]):
 
 def _remember(key: str) -> Callable[[click.Context, click.Parameter, Any], None]:
     def callback(ctx: click.Context, param: click.Parameter, value: Any) -> None:
-        if value is not None:
+        if value not in (None, False):  # Its absence here must not undo it further left.
             ctx.meta[key] = value
 
     return callback
@@ -58,15 +58,17 @@ def repo_option(hidden: bool) -> Callable[[F], F]:
     )
 
 
+json_option = click.option(
+    "--json",
+    is_flag=True,
+    expose_value=False,
+    callback=_remember(JSON_WANTED),
+    help="Print one JSON document.",
+)
+
+
 def reports(command: F) -> F:
-    """For a command that reports something: --json, and --repo where people also type it."""
-    json_option = click.option(
-        "--json",
-        is_flag=True,
-        expose_value=False,
-        callback=_remember(JSON_WANTED),
-        help="Print one JSON document.",
-    )
+    """For a command or a group that reports: --json, and --repo where people also type it."""
     return json_option(repo_option(hidden=True)(command))
 
 

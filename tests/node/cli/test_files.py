@@ -4,10 +4,12 @@ import json
 import os
 import random
 import signal
+from tempfile import TemporaryDirectory
 
 import pytest
 from blake3 import blake3
 
+from shoal_protocol.formats import car
 from shoal_simnet._real.process import wait_for
 from tests.support.command import NOBODY_HAS, on_terminal, shoal, shoal_json, start
 
@@ -68,9 +70,45 @@ def test_a_name_follows_its_key_to_another_node(pair, held, tmp_path):
 
 def test_a_car_carries_content_and_an_altered_one_is_refused(pair):
     cid = pair[0].add(b"carried" * 100)
-    car = shoal(pair[0].repo, "car", "export", cid).stdout
-    shoal(pair[1].repo, "car", "import", "-", input=car[:-1] + b"!", code=5)
-    assert shoal_json(pair[1].repo, "car", "import", "-", input=car)["roots"] == [cid]
+    archive = shoal(pair[0].repo, "car", "export", cid).stdout
+    shoal(pair[1].repo, "car", "import", "-", input=archive[:-1] + b"!", code=5)
+    assert shoal_json(pair[1].repo, "car", "import", "-", input=archive)["roots"] == [cid]
+
+
+def test_the_exit_code_of_an_import_says_what_was_pinned(pair, held):
+    whole = shoal(pair[0].repo, "car", "export", held).stdout
+    reader = car.Reader()
+    *kept, last = reader.feed(whole)
+    cut = whole[: -len(car.section_prefix(last)) - len(last.data)]
+    roots = [*reader.finish(), kept[-1].cid]
+    two_roots = car.header(roots) + cut.removeprefix(car.header(roots[:1]))
+    for archive, code, pinned in [(cut[:-1], 2, ""), (cut, 2, ""), (two_roots, 3, str(roots[1]))]:
+        with TemporaryDirectory() as repo:
+            assert shoal(repo, "car", "import", "-", input=archive, code=code).out == pinned
+            assert shoal(repo, "pin", "ls").out.partition(" ")[0] == pinned
+
+
+def test_repo_and_json_may_stand_anywhere(pair, tmp_path):
+    keys, there = shoal_json(pair[0].repo, "key", "list"), ("--repo", pair[0].repo)
+    for args in [("--json", "key", *there, "list"), ("key", "--json", "list", *there)]:
+        assert json.loads(shoal(tmp_path, *args).out) == keys
+
+
+def test_an_add_does_not_wait_for_a_pin_of_what_nobody_has(pair):
+    with start(pair[0].repo, "pin", "add", NOBODY_HAS, "--timeout", "1h") as pinning:
+        try:
+            wait_for(lambda: pair[0].json("status")["transfers"], "the pin to begin")
+            assert shoal(pair[0].repo, "add", "-", input=b"unrelated", timeout=60).out
+            assert pinning.poll() is None
+        finally:
+            pinning.kill()
+
+
+def test_the_variables_set_hash_and_chunk_size_with_a_daemon_or_none(pair, tmp_path):
+    wanted = pair[0].add(DATA[:5000], "--hash", "sha2-256", "--chunker", "size-2048")
+    variables = {"SHOAL_HASH": "sha2-256", "SHOAL_CHUNK_SIZE": "2KiB"}
+    for repo in (pair[0].repo, tmp_path):
+        assert shoal(repo, "add", "-", input=DATA[:5000], env=variables).out == wanted
 
 
 def test_a_proof_is_checked_with_no_repo(pair, held, tmp_path):

@@ -6,15 +6,16 @@ import click
 
 from shoal._cli import options
 from shoal._cli.options import PATH, Size
-from shoal._cli.output import note, report
+from shoal._cli.output import report
 from shoal._cli.run import run, run_to_file
 from shoal._cli.streams import reading, writing
-from shoal.errors import InvalidInput
+from shoal.errors import InvalidInput, NotFound
 
 MAX_PROOF_BYTES = 256 * 1024 * 1024
 
 
 @click.group()
+@options.reports
 def car() -> None:
     """Move content as CAR files, which every IPFS program reads.
 
@@ -46,6 +47,8 @@ def car_export(output: str, force: bool, **arguments: Any) -> None:
 def car_import(file: str) -> None:
     """Verify and store a CAR v1 or v2, and pin its complete roots.
 
+    Exits with 0 if every root was pinned, 3 if only some were, and 2 or 5 if none was.
+
     \b
     Example:
       shoal car import photos.car
@@ -53,11 +56,17 @@ def car_import(file: str) -> None:
     with reading(file) as source:
         imported = run("car/import", source=source)
     report(imported, imported["roots"])
-    for root in imported["incomplete"]:
-        note(f"shoal: {root} is not pinned: the CAR lacks some of it. `shoal pin add` fetches it.")
+    lacking = ", ".join(imported["incomplete"])
+    cause = f"the CAR lacks blocks of {lacking}, and may be cut short" if lacking else ""
+    advice = "Its blocks stay as cache. Get it again, or fetch the rest with `shoal pin add`."
+    if not imported["roots"]:
+        raise InvalidInput(f"nothing was pinned: {cause or 'the CAR names no root'}. {advice}")
+    if lacking:
+        raise NotFound(f"not every root was pinned: {cause}. {advice}")
 
 
 @click.group()
+@options.reports
 def proof() -> None:
     """Prove, offline, that a chunk belongs to a CID.
 

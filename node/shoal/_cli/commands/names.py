@@ -13,6 +13,7 @@ from shoal._control.wire import Document
 
 
 @click.group()
+@options.reports
 def name() -> None:
     """Give changing content a name that stays the same (IPNS).
 
@@ -60,6 +61,7 @@ def resolve(**arguments: Any) -> None:
 
 
 @click.group()
+@options.reports
 def key() -> None:
     """Manage the keys behind IPNS names.
 

@@ -14,6 +14,7 @@ from shoal.errors import CorruptData
 
 
 @click.group()
+@options.reports
 def pin() -> None:
     """Keep content for good, or let it go.
 
