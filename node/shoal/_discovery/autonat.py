@@ -10,8 +10,8 @@ import logging
 from collections import deque
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from shoal._routing.waiting import now, woken
 from shoal._runtime.tasks import Tasks
+from shoal._runtime.waiting import now, woken
 from shoal.errors import Unreachable
 from shoal_protocol.errors import FormatError
 from shoal_protocol.wire import autonat

@@ -24,8 +24,8 @@ from zeroconf import (  # type: ignore[attr-defined]
 )
 from zeroconf.asyncio import AsyncZeroconf
 
-from shoal._routing.waiting import now, woken
 from shoal._runtime.tasks import Tasks
+from shoal._runtime.waiting import now, woken
 from shoal.errors import ShoalError
 from shoal_protocol.wire import mdns
 from shoal_protocol.wire.multiaddr import Multiaddr

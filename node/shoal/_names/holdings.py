@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from shoal._routing.waiting import now
+from shoal._runtime.waiting import now
 from shoal._store.dag import children, implicit
 from shoal._store.interface import Store
 from shoal.errors import CorruptData

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from shoal._discovery.dns import Resolver
 from shoal._names.keys import SELF, Keychain
 from shoal._names.publisher import LIFETIME_SECONDS, TTL_SECONDS, Published, Publisher
-from shoal._routing.waiting import now
+from shoal._runtime.waiting import now
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid

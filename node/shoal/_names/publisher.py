@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._names.documents import Document
 from shoal._names.keys import Keychain
-from shoal._routing.waiting import now, woken
 from shoal._runtime.tasks import Tasks
+from shoal._runtime.waiting import now, woken
 from shoal.errors import InvalidInput, ShoalError, Stalled
 from shoal_protocol.errors import FormatError
 from shoal_protocol.names import ipns

@@ -10,8 +10,8 @@ from shoal._net.connection import Connection
 from shoal._net.host import Host
 from shoal._net.stream import Stream
 from shoal._routing.peers import Peers
-from shoal._routing.waiting import now, woken
 from shoal._runtime.tasks import Tasks
+from shoal._runtime.waiting import now, woken
 from shoal._settings import Settings
 from shoal.errors import Unreachable
 from shoal_protocol import varint

@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Sequence
 from shoal._routing.dht import Dht
 from shoal._routing.placement import Placement, place
 from shoal._routing.provided import Provided
-from shoal._routing.waiting import woken
+from shoal._runtime.waiting import woken
 from shoal.errors import ShoalError
 from shoal_protocol.dht import providers
 from shoal_protocol.formats.cid import Cid

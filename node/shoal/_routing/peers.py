@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 from shoal._net.connection import Connection
 from shoal._net.host import Host
-from shoal._routing.waiting import now
+from shoal._runtime.waiting import now
 from shoal._settings import Settings
 from shoal_protocol.dht import snapshot
 from shoal_protocol.dht.contact import Contact

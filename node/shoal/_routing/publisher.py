@@ -14,8 +14,8 @@ from shoal._routing.dht import Dht
 from shoal._routing.inner import InnerPublisher
 from shoal._routing.placement import Placement, place
 from shoal._routing.provided import Provided
-from shoal._routing.waiting import now, pulse, woken
 from shoal._runtime.environment import Environment
+from shoal._runtime.waiting import now, pulse, woken
 from shoal.errors import ShoalError
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.wire.peer_id import PeerId

@@ -13,9 +13,9 @@ from shoal._routing.provided import Provided, announceable
 from shoal._routing.publisher import Publisher
 from shoal._routing.server import Server
 from shoal._routing.upkeep import Upkeep
-from shoal._routing.waiting import pulse
 from shoal._runtime.environment import Environment
 from shoal._runtime.tasks import Tasks
+from shoal._runtime.waiting import pulse
 from shoal._settings import Settings
 from shoal._store.interface import State, Store
 from shoal.errors import Unreachable

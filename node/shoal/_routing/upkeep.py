@@ -5,7 +5,7 @@ import random
 from collections.abc import Iterable
 
 from shoal._routing.dht import Dht, complete, converged
-from shoal._routing.waiting import now, woken
+from shoal._runtime.waiting import now, woken
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import random_key
 from shoal_protocol.dht.lookup import IN_FLIGHT

@@ -1,4 +1,4 @@
-"""Waits that the DHT's background loops share."""
+"""Waits that background loops share."""
 
 import asyncio
 
