@@ -98,8 +98,9 @@ async def complete(session: "Session", entry: Entry) -> None:
     progress, visited = session.progress, {entry.cid}
     progress.total_bytes, progress.done_bytes = entry.dag_size, len(entry.block)
 
-    def steps(links: list[tuple[Cid, int | None]]) -> Iterator[Step[None]]:
-        for child, size in links:
+    def steps(cid: Cid, block: bytes) -> Iterator[Step[None]]:
+        # A whole level of branches may wait here, and decoded links take many times the room.
+        for child, size in sized_links(cid, block):
             if child.codec not in LINKING_CODECS:
                 yield Step(child, None, size, read=False)
             elif child not in visited:
@@ -108,13 +109,13 @@ async def complete(session: "Session", entry: Entry) -> None:
 
     walk: Wide[None] = Wide(session)
     with refusing(entry.cid):
-        walk.add(steps(sized_links(entry.cid, entry.block)), 1)
+        walk.add(steps(entry.cid, bytes(entry.block)), 1)
         async with aclosing(walk.batches()) as batches:
             async for batch in batches:
                 for step, depth, block in batch:
                     progress.done_bytes += len(block) or step.block_size or 0
-                    if links := sized_links(step.cid, block):
-                        walk.add(steps(links), depth + 1)
+                    if sized_links(step.cid, block):
+                        walk.add(steps(step.cid, bytes(block)), depth + 1)
     progress.total_bytes = progress.done_bytes  # Less than declared where blocks repeat.
 
 

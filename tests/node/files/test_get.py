@@ -1,13 +1,16 @@
 import asyncio
 import random
 import stat
+import tracemalloc
 
 import pytest
 
+from shoal._files import walk
 from shoal._files.add import add
+from shoal._files.entry import resolve
 from shoal._files.get import get
 from shoal._files.options import ImportOptions
-from shoal._files.pin import pin, restore
+from shoal._files.pin import complete, pin, restore
 from shoal._runtime.progress import Progress
 from shoal._settings import MIB
 from shoal.errors import InvalidInput, ShoalError
@@ -164,3 +167,20 @@ async def test_restoring_a_pin_keeps_its_terms(make_core, core, tmp_path):
     assert (await node.store.fsck()).ok
     assert (after.name, after.manifests) == (before.name, before.manifests)
     assert after.expires == pytest.approx(before.expires, abs=60)
+
+
+async def test_pinning_decodes_the_links_of_few_branches_at_a_time(core, put, tmp_path):
+    source = tmp_path / "file"
+    source.write_bytes(random.Random(0).randbytes(1024 * 100 * 100))
+    cid = await put(source, chunker="size-1024", max_links=100)
+    async with core.session(local=True) as session:
+        entry = await resolve(session, cid)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(walk, "WIDE_AHEAD_BLOCKS", 256)
+            tracemalloc.start()
+            try:
+                await complete(session, entry)
+                _, peak = tracemalloc.get_traced_memory()
+            finally:
+                tracemalloc.stop()
+    assert peak < 150 * 100 * 100
