@@ -5,6 +5,7 @@ import logging
 from collections.abc import Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 from shoal._exchange.link import Link
 from shoal._exchange.server import Server
@@ -17,6 +18,7 @@ from shoal._runtime.environment import Environment
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal._store.interface import Store
+from shoal.errors import Unreachable
 from shoal_protocol.bitswap import message
 from shoal_protocol.bitswap.client import Client
 from shoal_protocol.bitswap.message import Entry, Kind, Message
@@ -37,6 +39,8 @@ RELINK_SECONDS = 1.0
 WINDOW_BYTES = 64 * 1024 * 1024
 """A stream's window. What really comes is set by our wants, which the memory budget limits."""
 RECHECK_BATCH = 1024
+MAX_MESSAGES_IN_HAND = 8
+"""For each connection. Were it for each peer, a closed one's bytes could wait there uncounted."""
 
 
 class Exchange:
@@ -58,7 +62,8 @@ class Exchange:
         """Blocks that have arrived, and are on their way into the store."""
         self.received_bytes = 0
         self._loop = asyncio.get_running_loop()
-        self._poll_due = self._recheck_due = False
+        self._reading: WeakKeyDictionary[Connection, asyncio.Semaphore] = WeakKeyDictionary()
+        self._poll_due = self._recheck_due = self._closed = False
         self._ticker: asyncio.TimerHandle | None = None
         self._pacer: asyncio.TimerHandle | None = None
 
@@ -77,6 +82,9 @@ class Exchange:
         return (link.sent_bytes, link.received_bytes) if link else (0, 0)
 
     async def close(self) -> None:
+        self._closed = True
+        for fetch in self.fetches.values():
+            fetch.fail(Unreachable("the node is stopping"))
         for timer in self._ticker, self._pacer:
             if timer:
                 timer.cancel()
@@ -86,6 +94,8 @@ class Exchange:
     def enlist(self, swarm: Swarm, fetch: "Fetch") -> None:
         first = not self.fetches
         self.fetches[swarm] = fetch
+        if self._closed:
+            raise Unreachable("the node is stopping")
         if first:
             for connection in self.host.connections():
                 self.link_if_fetching(connection.peer)
@@ -142,14 +152,16 @@ class Exchange:
         stream.widen(WINDOW_BYTES)
         link = self._link(stream.peer)
         link.inbound.append(stream)
+        turn = self._reading.setdefault(stream.connection, asyncio.Semaphore(MAX_MESSAGES_IN_HAND))
         try:
-            while not await stream.at_end():
-                async with link.reading:
+            while not await stream.at_end() and not stream.connection.closed:
+                async with turn:
                     if wants := await self._read(stream):
                         await self.server.on_wants(*wants)
         except FormatError as error:
             log.warning("dropped peer %s: %s", stream.peer, error)
             self.shunned.add(stream.peer)
+            self.client.disown(stream.peer)
             self.host.disconnect(stream.peer, str(error))
         finally:
             link.inbound.remove(stream)

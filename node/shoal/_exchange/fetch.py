@@ -2,16 +2,19 @@
 
 An item is looked up in the index, launched (read, or wanted from peers), and taken. A fetched
 block is stored before it can be taken.
+
+    add -> _unknown -> _known -> read from the store --------> _results -> take
+                              -> _wanted -> _arrived, stored ->
 """
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Coroutine
 from itertools import islice
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Self
 
 from shoal._exchange.allowance import MAX_BYTES, Allowance
+from shoal._exchange.crew import Crew
 from shoal_protocol.bitswap.swarm import Swarm
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
@@ -25,6 +28,7 @@ BATCH_BYTES = 4 * 1024 * 1024
 """How much is read from the store ahead of the caller, and handed over at a time."""
 GUESSED_BYTES = 256 * 1024
 GATHER_PAUSES = 3
+GATHER_PAUSE_SECONDS = 0.002
 SLACK_BYTES = 8 * 1024 * 1024
 """How far arrivals may overrun the allowance before they are dropped, to be fetched later."""
 
@@ -47,6 +51,7 @@ class Fetch:
         self._allowance = Allowance(self._exchange.budget)
         self._appetite = 2 * BATCH_BYTES if ordered else MAX_BYTES
         """A stream reads further ahead only when its reader has had to wait for the network."""
+        self._crew = Crew(session.tasks)
         self._swarm: Swarm | None = None
         self._flowing = False
 
@@ -62,17 +67,11 @@ class Fetch:
         self._results: deque[Item] = deque()
         """In order: all that are launched. Otherwise: those that are done."""
 
-        self._workers: dict[Callable[[], Coroutine[Any, Any, None]], asyncio.Task[None]] = {}
-        self._waiter: asyncio.Future[None] | None = None
-        self._waiting_since = 0.0
-        self._error: Exception | None = None
-
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for worker in self._workers.values():
-            worker.cancel()
+        self._crew.cancel()
         if self._swarm:
             self._exchange.discharge(self._swarm)
         for block, _items in self._arrived:
@@ -93,15 +92,11 @@ class Fetch:
         self._allowance.held -= self._lent_bytes
         self._lent_bytes, starved = 0, False
         while not (self._results and self._results[0].done):
-            if self._error:
-                raise self._error
             if not self._untaken:
                 return []
             self._advance()
             starved = starved or bool(self._wanted)
-            loop = asyncio.get_running_loop()
-            self._waiter, self._waiting_since = loop.create_future(), loop.time()
-            await self._waiter
+            await self._crew.wait()
         taken, size = [], 0
         while self._results and self._results[0].done and size < BATCH_BYTES:
             item = self._results.popleft()
@@ -124,24 +119,28 @@ class Fetch:
         for item in items:
             item.size = size
         held = self._allowance.held + size - items[0].held
-        if held > self._allowance.limit + SLACK_BYTES and not self._is_next(items[0]):
-            # Its size was misstated, or others fetch faster than our caller reads.
+        if source and held > self._allowance.limit + SLACK_BYTES and not self._is_next(items[0]):
+            # Its size was misstated, or others fetch faster than our caller reads. A block that
+            # another fetch is storing is in memory anyway, and a retry would meet it again at once.
             self._retry(items)
             return
         self._hold(items[0], size)
         self._exchange.landing[block.cid.multihash] = block
         self._arrived.append((Block(items[0].cid, block.data), items))
-        self._work(self._store_arrivals)
+        self._crew.start(self._store_arrivals)
         self._set_room()
 
     def look_again(self, cid: Cid) -> None:
         self._retry(self._wanted.pop(cid.multihash))
 
     def on_tick(self, now: float) -> None:
-        if self._swarm and self._waiter and not self._waiter.done() and not self._workers:
+        if self._swarm and self._crew.is_stalled:
             self._advance()
-            if error := self._session.verdict(self._swarm, self._waiting_since, now):
-                self._fail(error)
+            if error := self._session.verdict(self._swarm, self._crew.waiting_since, now):
+                self.fail(error)
+
+    def fail(self, error: Exception) -> None:
+        self._crew.fail(error)
 
     # From the store.
 
@@ -151,7 +150,7 @@ class Fetch:
         self._allowance.resize(min(self._appetite, useful, needed))
         self._set_room()
         if self._has_work():
-            self._work(self._look_up)
+            self._crew.start(self._look_up)
 
     def _has_work(self) -> bool:
         if self._again:
@@ -277,7 +276,7 @@ class Fetch:
         for _ in range(GATHER_PAUSES):
             if not self._wanted or sum(len(it.data) for it, _ in self._arrived) >= BATCH_BYTES:
                 return
-            await asyncio.sleep(0.002)
+            await asyncio.sleep(GATHER_PAUSE_SECONDS)
 
     async def _store_arrivals(self) -> None:
         while self._arrived:
@@ -307,24 +306,4 @@ class Fetch:
         if not self._ordered:
             self._results.append(item)
         if self._results[0].done:
-            self._wake()
-
-    def _work(self, job: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        if job not in self._workers and not self._error:
-            self._workers[job] = self._session.tasks.spawn(self._run(job))
-
-    async def _run(self, job: Callable[[], Coroutine[Any, Any, None]]) -> None:
-        try:
-            await job()
-        except Exception as error:  # noqa: BLE001 - `take` raises it to the caller.
-            self._fail(error)
-        finally:
-            del self._workers[job]
-
-    def _fail(self, error: Exception) -> None:
-        self._error = self._error or error
-        self._wake()
-
-    def _wake(self) -> None:
-        if self._waiter and not self._waiter.done():
-            self._waiter.set_result(None)
+            self._crew.wake()

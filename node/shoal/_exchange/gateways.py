@@ -42,9 +42,10 @@ class Gateways:
         async with self._turns[url]:
             data = await self._delegates.get_block(url, cid)
         del self._requests[peer, cid.multihash]
-        peer.heard_at = now = asyncio.get_running_loop().time()
+        now = asyncio.get_running_loop().time()
         if data is None:
             self._exchange.client.on_dont_have(peer, cid, now)
             self._exchange.poll_soon()
         else:
+            peer.heard_at = now
             self._exchange.deliver(peer, url, Block(cid, data))

@@ -19,7 +19,6 @@ NOTE_DELAY_SECONDS = 0.1
 """Cancels, and news of blocks just stored, wait this long for company."""
 MAX_UNSENT_NOTE_BYTES = 1024 * 1024
 HEARD_BYTES = 1024
-MAX_MESSAGES_IN_HAND = 8
 
 
 class Lane:
@@ -76,7 +75,6 @@ class Link:
         self.ledger = ledger
         self.blocks = Lane(host, self.id)
         self.inbound: list[Stream] = []
-        self.reading = asyncio.Semaphore(MAX_MESSAGES_IN_HAND)
         self.sent_bytes = self.received_bytes = 0
         self._host = host
         self._notes = Lane(host, self.id)

@@ -33,7 +33,8 @@ class Search:
         self._core = core
         self._client = core.exchange.client
         self._anchors = anchors
-        self._given = given
+        self._given: dict[Multiaddr, PeerId | None] = dict.fromkeys(given)
+        """With who answered there, as an address need not name its peer."""
         self._tasks = tasks
         self._jobs: dict[Hashable, None] = {}
         self._looked_up: set[Cid] = set()
@@ -147,12 +148,18 @@ class Search:
             self._once(addr, self._dial_given, addr)
 
     async def _dial_given(self, addr: Multiaddr) -> None:
-        try:
-            self._introduce((await self._core.host.connect_address(addr)).peer)
-        except Unreachable as error:
-            self._failure = str(error)
+        host, peer = self._core.host, self._given[addr]
+        if peer is None or not host.connection(peer):
+            try:
+                peer = self._given[addr] = (await host.connect_address(addr)).peer
+            except Unreachable as error:
+                self._failure = str(error)
+                return
+        self._introduce(peer)
 
     def _introduce(self, peer: PeerId) -> None:
+        if peer in self._core.exchange.shunned:
+            return
         self._core.exchange.link_if_fetching(peer)
         self._client.introduce(self.circle, peer)
         self._core.exchange.poll_soon()

@@ -58,10 +58,12 @@ class Connection:
         self._loop = asyncio.get_running_loop()
         self.opened_at = self.used_at = self._loop.time()
         self._streams: dict[int, Stream] = {}
+        self._leftovers: dict[Stream, None] = {}
+        """Streams that have ended with bytes unread, which still count against the peer."""
         self._deadlines: dict[int, asyncio.TimerHandle] = {}
         self._probe: asyncio.TimerHandle | None = None
         self._flush_due = False
-        self._burst = 1
+        self._burst = 0
 
     def open_stream(self, protocol: str) -> Stream:
         """Returns at once. If the peer refuses, the stream fails a round trip later."""
@@ -93,13 +95,12 @@ class Connection:
 
     def hoard(self) -> tuple[float, int]:
         """Unread bytes times how long they have lain, and the bytes alone."""
-        now, streams = self._loop.time(), self._streams.values()
+        now, streams = self._loop.time(), self._holders()
         return sum(it.buffered * (now - it.buffered_since) for it in streams), self.unread_bytes
 
     def discard_unread(self) -> None:
-        for stream in list(self._streams.values()):
-            if stream.buffered:
-                stream.reset()
+        for stream in self._holders():
+            stream.reset()
 
     # Streams call these.
 
@@ -115,6 +116,10 @@ class Connection:
             self._owner.count_unread(change)
 
     def forget(self, stream: Stream) -> None:
+        if stream.buffered:
+            self._leftovers[stream] = None
+        else:
+            self._leftovers.pop(stream, None)
         if self._streams.get(stream.flow.id) is stream:
             del self._streams[stream.flow.id]
             if deadline := self._deadlines.pop(stream.flow.id, None):
@@ -152,6 +157,9 @@ class Connection:
         for stream in list(self._streams.values()):
             stream.fail(reason)
         self._owner.ended(self, reason)
+
+    def _holders(self) -> list[Stream]:
+        return [it for it in (*self._streams.values(), *self._leftovers) if it.buffered]
 
     def _dispatch(self, event: yamux.Event) -> None:
         if isinstance(event, yamux.Opened):
@@ -199,12 +207,13 @@ class Connection:
     def _flush(self) -> None:
         self._flush_due = False
         while not self.closed and self.muxer.has_output and self._channel.writable:
-            parts, flows = self.muxer.take_output(self._burst * yamux.MAX_FRAME_BYTES)
+            parts, flows = self.muxer.take_output(max(1, self._burst) * yamux.MAX_FRAME_BYTES)
             if parts:
                 self._channel.write(parts)
             # Large writes are cheaper, but on a slow link they would hold up short messages.
+            # An empty buffer takes the first frame on any link, so that one proves nothing.
             if not self._channel.writable:
-                self._burst = 1
+                self._burst = 0
             elif self.muxer.has_output:
                 self._burst = min(self._burst + 1, MAX_BURST_FRAMES)
             for flow in flows:

@@ -21,6 +21,8 @@ COPY_BELOW_BYTES = 128 * 1024
 """A small slice is copied, or it would keep all of one read from the socket in memory."""
 MERGE_BELOW_BYTES = 512
 """Tiny chunks are merged, or each would cost many times its size."""
+MAX_MESSAGES_PER_TURN = 64
+"""Reading what has arrived never waits, so a flood of tiny messages would hold the event loop."""
 
 
 class StreamError(Unreachable):
@@ -40,13 +42,16 @@ class Stream:
         self.buffered_since = 0.0
         self._chunks: deque[Buffer] = deque()
         self._window = yamux.INITIAL_WINDOW_BYTES
-        self._needed = 0
+        self._needed = self._streak = 0
         self._reader: asyncio.Future[None] | None = None
         self._writers: list[tuple[int, asyncio.Future[None]]] = []
         self._failure: str | None = None
 
     async def read_message(self, limit: int) -> bytes | None:
         """The next length-prefixed message, or None if the peer has finished."""
+        self._streak += 1
+        if not self._streak % MAX_MESSAGES_PER_TURN:
+            await asyncio.sleep(0)
         if await self.at_end():
             return None
         prefix = self._take(1)
@@ -171,7 +176,7 @@ class Stream:
             if self.flow.peer_finished:
                 return False
             self._check()
-            self._needed = size
+            self._needed, self._streak = size, 0
             self._grant()
             self._reader = asyncio.get_running_loop().create_future()
             await self._reader

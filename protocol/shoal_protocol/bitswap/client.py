@@ -112,6 +112,11 @@ class Client:
                 self.stirred[swarm] = None
         self.changed.pop(peer, None)
 
+    def disown(self, name: PeerName) -> None:
+        """Once the peer is removed, it is no source again until it is introduced anew."""
+        for swarm in self.swarms:
+            swarm.circle.peers.pop(name, None)
+
     def on_want(self, peer: Peer, cid: Cid) -> None:
         """Whoever wants what we want will soon have blocks to trade."""
         if want := self.wants.get(cid.multihash):
@@ -143,6 +148,7 @@ class Client:
         want = self.wants.get(cid.multihash)
         if want is None or peer not in want.listed:
             return
+        claimed = peer in want.havers
         want.lackers[peer] = None
         want.havers.pop(peer, None)
         for swarm in want.swarms:
@@ -152,7 +158,8 @@ class Client:
             self._reopen(want, now)
             # Left as a want-block, it would bring a second copy if the peer got the block.
             peer.cancel(want)
-            peer.tell(want, Kind.HAVE)
+            if not claimed:  # Or it would claim it again at once, and so on without end.
+                peer.tell(want, Kind.HAVE)
 
     def on_block(self, peer: Peer, block: Block, now: float) -> list[Swarm]:
         """Returns the swarms that wanted it: none, if it is a duplicate."""

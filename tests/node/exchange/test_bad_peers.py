@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from shoal._exchange.server import STUCK_SECONDS
-from shoal.errors import Stalled
+from shoal.errors import NotFound, ShoalError, Stalled
 from shoal_protocol.bitswap import message
 from shoal_protocol.bitswap.message import Entry, Kind
 from shoal_simnet._scenarios import swarm_liars
@@ -70,3 +70,38 @@ async def test_peers_that_never_read_do_not_hold_up_others_and_are_dropped(sim):
     await asyncio.sleep(3 * STUCK_SECONDS)
     assert dropped == {hog.id for hog in hogs}
     assert source.core.budget.used == 0
+
+
+@simulated
+async def test_a_shunned_peer_is_not_asked_again_for_calling_back(sim):
+    liar, asks = await sim.start_node(), []
+
+    def lie(stream, cid):
+        asks.append(sim.now)
+        swarm_liars.wrong_block(stream, cid)
+
+    swarm_liars.lie(liar.core.host, lie)
+    node = await sim.start_node(bootstrap=[liar])
+    download = asyncio.create_task(fetch_all(node.core, BLOCKS[:1]))
+    await sim.until(lambda: asks and not liar.core.host.connection(node.id))
+    link = await liar.core.host.connect_address(node.addr)
+    link.open_stream(message.PROTOCOL)
+    await asyncio.sleep(1)
+    assert len(asks) == 1
+    download.cancel()
+
+
+@simulated
+async def test_a_source_that_cannot_read_its_block_is_not_asked_without_pause(sim, monkeypatch):
+    source, reads = await sim.start_node(link=Link(rtt=0.002)), []
+    await source.store.cache(BLOCKS[:1])
+
+    async def failing(cids):
+        reads.append(cids)
+        raise ShoalError("the disk is failing")
+
+    node = await sim.start_node(bootstrap=[source], link=Link(rtt=0.002))
+    monkeypatch.setattr(source.core.store, "read", failing)
+    with pytest.raises((NotFound, Stalled)):
+        await fetch_all(node.core, BLOCKS[:1], timeout=10)
+    assert len(reads) < 15

@@ -1,9 +1,12 @@
 import asyncio
+import itertools
+from types import SimpleNamespace
 
 import pytest
 
 from shoal._exchange import allowance
-from shoal.errors import InvalidInput, NotFound, Stalled
+from shoal._exchange.gateways import Gateways
+from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
 from shoal_protocol.formats import multihash
 from shoal_protocol.formats.cid import RAW, Cid
 from shoal_simnet._sim import MBIT, Link
@@ -213,3 +216,53 @@ async def test_downloads_share_a_tight_limit_and_none_times_out(sim):
 
     await asyncio.gather(download(BLOCKS[:4]), download(BLOCKS[4:8]))
     assert finished[0] > 0.7 * finished[1]
+
+
+@simulated
+async def test_an_address_without_a_peer_id_is_dialled_once(sim):
+    source = await sim.start_node(link=Link(up=10 * MBIT))
+    await source.store.cache(BLOCKS[:8])
+    node = await sim.start_node()
+    await fetch_all(node.core, BLOCKS[:8], peers=[source.addr.without_peer()])
+    assert len(node.core.host._roster.of(source.id)) == 1
+
+
+@simulated
+async def test_fetches_fail_when_their_node_stops(sim):
+    _, node = await pair(sim)
+    core, [absent] = node.core, some_blocks(1, 10, seed=9)
+    waiting = asyncio.create_task(fetch_all(core, [absent]))
+    await asyncio.sleep(1)
+    await core.exchange.close()
+    for download in waiting, fetch_all(core, [absent]):
+        with pytest.raises(Unreachable, match="stopping"):
+            await asyncio.wait_for(download, 60)
+
+
+@simulated
+async def test_a_full_fetch_does_not_spin_on_blocks_that_another_is_storing(sim, monkeypatch):
+    monkeypatch.setattr(allowance, "MAX_BYTES", MIB)
+    _, node = await pair(sim)
+    node.core.exchange.landing.update((block.cid.multihash, block) for block in BLOCKS)
+    sizes, lookups = node.core.store.sizes, itertools.count()
+
+    async def counted(cids):
+        assert next(lookups) < 100
+        return await sizes(cids)
+
+    monkeypatch.setattr(node.core.store, "sizes", counted)
+    await fetch_all(node.core, BLOCKS)
+
+
+@simulated
+async def test_a_gateway_that_is_slow_to_say_no_does_not_put_off_the_timeout(sim):
+    async def get_block(url, cid):
+        await asyncio.sleep(2)
+
+    node = await sim.start_node()
+    delegates = SimpleNamespace(gateways=["http://gateway"], get_block=get_block)
+    node.core.exchange.gateways = Gateways(node.core.exchange, delegates)
+    began = sim.now
+    with pytest.raises((NotFound, Stalled)):
+        await fetch_all(node.core, some_blocks(400, 10), timeout=5)
+    assert sim.now - began < 6

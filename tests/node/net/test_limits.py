@@ -5,10 +5,12 @@ import errno
 import os
 import resource
 import socket
+from collections import Counter
 from contextlib import ExitStack, suppress
 
 import pytest
 
+from shoal._exchange import exchange
 from shoal._net import connection, host, roster, tcp
 from shoal._net.stream import StreamError
 from shoal.errors import Unreachable
@@ -166,3 +168,65 @@ async def test_opening_and_resetting_streams_cannot_pile_up_work(sim, monkeypatc
     await asyncio.sleep(1)
     counts = [served.count(caller.id) for caller in callers]
     assert counts == [yamux.MAX_INBOUND_STREAMS, 300 - counts[0], host.ASSURED_HANDLERS]
+
+
+def occupy_readers(link):
+    """Begin as many Bitswap messages as are read at once, and never finish them."""
+    for _ in range(exchange.MAX_MESSAGES_IN_HAND):
+        link.open_stream(message.PROTOCOL).write_nowait(varint.encode(MIB))
+
+
+@simulated
+async def test_bytes_left_on_reset_streams_count_against_their_sender(sim, monkeypatch):
+    monkeypatch.setattr(host, "MIN_UNREAD_LIMIT_BYTES", 0)
+    source, blocks = await sim.start_node(), some_blocks(4)
+    await source.store.cache(blocks)
+    node, dropped = await sim.start_node(bootstrap=[source], memory_budget=8 * MIB), []
+    node.core.host.on_disconnected.append(lambda it: dropped.append(it.peer))
+    hoarder = await sim.start_node()
+    link = await hoarder.core.host.connect_address(node.addr)
+    occupy_readers(link)
+    streams = [link.open_stream(message.PROTOCOL) for _ in range(15)]
+    for stream in streams:
+        stream.write_nowait(varint.encode(MIB), bytes(MIB // 2))
+    await asyncio.sleep(5)
+    for stream in streams:
+        stream.reset()
+    await asyncio.sleep(1)
+    await fetch_all(node.core, blocks)
+    assert dropped == [hoarder.id]
+    assert node.core.host._unread_bytes == 0
+
+
+@simulated
+async def test_a_closed_connection_keeps_no_bytes_waiting_behind_another(sim):
+    node, caller = await sim.start_node(), await sim.start_node(listen=())
+    first, second = [
+        await caller.core.host.connect_address(node.addr.without_peer()) for _ in range(2)
+    ]
+    occupy_readers(first)
+    await asyncio.sleep(1)
+    for _ in range(20):
+        second.open_stream(message.PROTOCOL).write_nowait(varint.encode(MIB), bytes(100_000))
+    await asyncio.sleep(2)
+    second.close("done")
+    await asyncio.sleep(1)
+    assert len(node.core.exchange.links[caller.id].inbound) == exchange.MAX_MESSAGES_IN_HAND
+
+
+@simulated
+async def test_a_flood_of_empty_messages_does_not_hold_the_event_loop(sim, monkeypatch):
+    node, loop, turn, turns = await sim.start_node(), asyncio.get_running_loop(), [0], Counter()
+    link = await (await sim.start_node(listen=())).core.host.connect_address(node.addr)
+
+    def decode(_):
+        if not turns[turn[0]]:
+            loop.call_soon(turn.insert, 0, len(turn))
+        turns[turn[0]] += 1
+        return message.Message([], [], [])
+
+    monkeypatch.setattr(message, "decode", decode)
+    link.open_stream(message.PROTOCOL).write_nowait(bytes(5000))
+    await asyncio.sleep(1)
+    assert turns.total() == 5000
+    assert max(turns.values()) < 100
