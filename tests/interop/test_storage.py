@@ -14,7 +14,7 @@ import pytest
 
 from shoal import BlockingClient
 from shoal.errors import ShoalError
-from shoal_simnet import Cluster
+from shoal_simnet import Cluster, ClusterError
 from shoal_simnet._content import digest_of_chunks, random_chunks
 from shoal_simnet._real import gateway
 from shoal_simnet._real.process import wait_for
@@ -155,9 +155,8 @@ def fill(disk):
 def test_the_disk_fills_during_an_add_and_the_retry_needs_no_restart(cramped):
     old = cramped.add(content(40 * MIB))
     before, new = disk_use(cramped.repo / "packs"), content(30 * MIB)
-    with pytest.raises(gateway.Refused, match="disk is full") as refusal:
+    with pytest.raises(ClusterError, match=r"/upload: 507 .*disk is full"):
         gateway.upload(cramped, [new])
-    assert refusal.value.status == 507
     refused = attempt(cramped, "add", "-", input=new)
     assert (refused.returncode, b"disk is full" in refused.stderr) == (4, True)
     assert pinned(cramped) == {old}

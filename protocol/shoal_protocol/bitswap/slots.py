@@ -22,14 +22,15 @@ class Slots:
 
     def on_period(self, rate: float) -> None:
         """Report the bytes a second sent over a period in which wants waited for a slot."""
-        if self._settling and rate:
+        if not rate:
+            self._raise(2, rate)  # Whoever holds the slots does not read.
+        elif self._settling:
             self._settling = False  # New sends fill empty buffers, which looks like a gain.
         elif self._rate_to_beat is None:
             self._rate_to_beat = rate
         elif not 0.5 * self._rate_to_beat < rate <= 1.25 * self._rate_to_beat:
             # Either more slots have helped, or those in use are stuck.
-            self._limit = min(MAX_SLOTS, self._limit * 1.5)
-            self._rate_to_beat, self._settling = rate, True
+            self._raise(1.5, rate)
         else:
             self.on_slack()
             self._rate_to_beat *= 0.96
@@ -37,3 +38,7 @@ class Slots:
     def on_slack(self) -> None:
         """Report a period in which nobody had to wait."""
         self._limit = max(MIN_SLOTS, self._limit * 0.87)
+
+    def _raise(self, factor: float, rate: float) -> None:
+        self._limit = min(MAX_SLOTS, self._limit * factor)
+        self._rate_to_beat, self._settling = rate, True
