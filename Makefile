@@ -23,7 +23,9 @@ lint: .venv/with-test
 interop: .venv/with-test .venv/with-interop $(KUBO) $(HELIA)
 	$(BIN)/pytest -q -n 2 --dist worksteal tests/interop
 
+# An installed wheel has its bytecode. A checkout may not, and each command would then compile.
 bench: .venv/with-interop $(KUBO)
+	$(BIN)/python -m compileall -q protocol node simnet
 	$(BIN)/shoal-simnet bench $(ARGS)
 
 soak: .venv/with-shoal

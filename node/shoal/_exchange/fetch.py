@@ -13,8 +13,8 @@ from itertools import islice
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Self
 
-from shoal._exchange.allowance import MAX_BYTES, Allowance
 from shoal._exchange.crew import Crew
+from shoal._runtime.allowance import MAX_BYTES, Allowance
 from shoal_protocol.bitswap.swarm import Swarm
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid

@@ -145,7 +145,7 @@ class Session:
         self.exchange.stored(blocks)
         for anchor in self.anchors:
             if any(block.cid.multihash == anchor.multihash for block in blocks):
-                self._core.routing.announce(anchor)  # Others can draw on us from now on.
+                self._core.routing.announce_fetched(anchor)  # Others can draw on us from now on.
 
     def verdict(self, swarm: Swarm, waiting_since: float, now: float) -> ShoalError | None:
         """Say what a waiting fetch is waiting for. Returns an error once it should give up."""

@@ -71,9 +71,9 @@ async def _store(
 ) -> Added:
     options = options or ImportOptions.parse(core.settings)
     if options.only_hash:
-        return await Intake(core.env, None, options, progress).run(work)
+        return await Intake(core.env, core.budget, None, options, progress).run(work)
     async with all_or_nothing(core.store) as lease:
-        added = await Intake(core.env, lease, options, progress).run(work)
+        added = await Intake(core.env, core.budget, lease, options, progress).run(work)
         kept = [added.manifest] if added.manifest else []
         await lease.pin(added.cid, name=added.name, size=added.size, ttl=ttl, manifests=kept)
     for root in (added.cid, *kept):

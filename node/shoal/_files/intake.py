@@ -9,7 +9,9 @@ from shoal._files.failures import shown
 from shoal._files.options import ImportOptions
 from shoal._files.parts import MAX_PARTS, Part, build_tree
 from shoal._files.scan import Batch, Scan
-from shoal._files.streams import BATCH_BLOCKS, Overlap, Source, Stream, pieces_of
+from shoal._files.streams import BATCH_BLOCKS, BATCH_BYTES, Overlap, Source, Stream, pieces_of
+from shoal._runtime.allowance import MAX_BYTES, Allowance
+from shoal._runtime.budget import MemoryBudget
 from shoal._runtime.environment import Environment
 from shoal._runtime.progress import Progress
 from shoal._store.interface import Lease
@@ -22,6 +24,7 @@ from shoal_protocol.formats.cid import Cid
 
 T = TypeVar("T")
 
+_WRITES = 2
 _INLINE_BYTES = 64 * 1024
 """Hashing less than this is quicker than handing it to a thread."""
 _STREAM_BATCH_BYTES = 1024 * 1024
@@ -49,12 +52,13 @@ class Intake:
     def __init__(
         self,
         env: Environment,
+        budget: MemoryBudget,
         lease: Lease | None,
         options: ImportOptions,
         progress: Progress | None,
     ) -> None:
-        self._env, self._lease = env, lease
-        self._writes = Overlap(2)  # With one in its queue, the store never waits for us.
+        self._env, self._budget, self._lease = env, budget, lease
+        self._writes = Overlap(_WRITES)  # With one in its queue, the store never waits for us.
         self._options, self._progress = options, progress or Progress()
         self._dag = DagBuilder(options.profile)
 
@@ -102,9 +106,14 @@ class Intake:
     async def _path(self, path: bytes) -> Added:
         if b"\0" in path:
             raise InvalidInput(f"{shown(path)} is not a path.")
-        with closing(Scan(path, self._options, self._progress)) as scan:
+        with (
+            closing(Scan(path, self._options, self._progress)) as scan,
+            closing(Allowance(self._budget)) as allowance,
+        ):
             while scan.root is None:
-                await self._writes.start(self._put, await self._env.offload(scan.next_batch))
+                allowance.resize(MAX_BYTES)  # The larger a batch, the less each byte costs.
+                size = max(BATCH_BYTES, allowance.limit // (_WRITES + 1))
+                await self._writes.start(self._put, await self._env.offload(scan.next_batch, size))
         name = os.fsdecode(os.path.basename(os.path.abspath(path)))
         return Added(scan.root.cid, scan.root.size, name, None, scan.is_directory)
 

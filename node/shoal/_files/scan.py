@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from shoal._files.failures import file_error, shown
 from shoal._files.options import ImportOptions
-from shoal._files.streams import BATCH_BLOCKS, BATCH_BYTES
+from shoal._files.streams import BATCH_BLOCKS
 from shoal._runtime.progress import Progress
 from shoal._store.interface import Extent
 from shoal.errors import InvalidInput
@@ -40,9 +40,11 @@ class Scan:
         self._options, self._progress = options, progress
         self._dag = DagBuilder(options.profile)
         self._extents: list[Extent] = []
+        self._batch_bytes = 0
         self._work = self._top(path)
 
-    def next_batch(self) -> Batch:
+    def next_batch(self, size: int) -> Batch:
+        self._batch_bytes = size
         try:
             next(self._work)
         except StopIteration as done:
@@ -141,7 +143,7 @@ class Scan:
 
     def _is_full(self) -> bool:
         count = len(self._dag.blocks) + len(self._extents)
-        return self._dag.pending_bytes >= BATCH_BYTES or count >= BATCH_BLOCKS
+        return self._dag.pending_bytes >= self._batch_bytes or count >= BATCH_BLOCKS
 
     def _metadata(self, status: os.stat_result) -> Metadata:
         if not self._options.preserve:

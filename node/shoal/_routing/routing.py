@@ -29,6 +29,8 @@ from shoal_protocol.formats.cid import Cid
 from shoal_protocol.wire.peer_id import PeerId
 from shoal_protocol.wire.peer_info import PeerInfo
 
+FETCHED_PAUSE_SECONDS = 0.05
+
 
 class Routing:
     def __init__(
@@ -122,6 +124,17 @@ class Routing:
         if self._host.addrs and announceable(root.multihash):
             self.provided.roots[root.multihash] = root
             self._publish(root.multihash)
+
+    def announce_fetched(self, root: Cid) -> None:
+        """The lookup waits a moment, so that the fetch's first bytes reach its reader before."""
+
+        async def announce_soon() -> None:
+            await asyncio.sleep(FETCHED_PAUSE_SECONDS)
+            self.announce(root)
+
+        if self._host.addrs and announceable(root.multihash):
+            self.provided.roots[root.multihash] = root
+            self._tasks.spawn(announce_soon())
 
     async def announced(self, root: Cid) -> None:
         """Announce it, and wait until peers hold its record. With no peers, that is for ever."""

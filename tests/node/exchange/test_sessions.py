@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from shoal._exchange import allowance
 from shoal._exchange.gateways import Gateways
+from shoal._runtime import allowance
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
 from shoal_protocol.formats import multihash
 from shoal_protocol.formats.cid import RAW, Cid

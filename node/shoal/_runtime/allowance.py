@@ -1,4 +1,4 @@
-"""One fetch's share of the node's memory budget."""
+"""One fetch's or add's share of the node's memory budget."""
 
 from shoal._runtime.budget import MemoryBudget
 
