@@ -7,7 +7,7 @@ import errno
 import os
 import sqlite3
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from shoal_protocol.buffers import Buffer
@@ -15,6 +15,9 @@ from shoal_protocol.buffers import Buffer
 PRIVATE = 0o600
 MAX_WRITE_PARTS = 1024
 """IOV_MAX on Linux, macOS and the BSDs."""
+WRITE_BYTES = 1024 * 1024
+"""For 2 MiB or more at once, Linux takes whole huge pages for its cache. A virtual machine that has
+handed those back to its host then writes up to eight times slower."""
 
 _sync_data = getattr(os, "fdatasync", os.fsync)
 
@@ -24,6 +27,15 @@ def size_of(path: Path) -> int:
         return os.stat(path).st_size
     except FileNotFoundError:
         return 0
+
+
+def _by_call(parts: Sequence[Buffer]) -> Iterator[Sequence[Buffer]]:
+    start = size = 0
+    for end, part in enumerate(parts, 1):
+        size += len(part)
+        if size >= WRITE_BYTES or end - start == MAX_WRITE_PARTS or end == len(parts):
+            yield parts[start:end]
+            start, size = end, 0
 
 
 class Disk:
@@ -39,8 +51,7 @@ class Disk:
         return os.open(path, os.O_WRONLY | os.O_CREAT, PRIVATE)
 
     def write(self, fd: int, parts: Sequence[Buffer], offset: int) -> None:
-        for start in range(0, len(parts), MAX_WRITE_PARTS):
-            group = parts[start : start + MAX_WRITE_PARTS]
+        for group in _by_call(parts):
             end = offset + sum(map(len, group))
             offset += os.pwritev(fd, group, offset)
             while offset < end:

@@ -149,6 +149,24 @@ async def test_a_cancelled_add_leaves_nothing(core):
     assert await is_empty(core)
 
 
+@pytest.mark.parametrize(("budget", "largest"), [(8 * MIB, 4 * MIB), (96 * MIB, 16 * MIB)])
+async def test_an_add_takes_batches_that_the_budget_allows(
+    make_core, tmp_path, monkeypatch, budget, largest
+):
+    core, sizes, next_batch = await make_core(memory_budget=budget), [], scan.Scan.next_batch
+
+    def measured(*args):
+        batch = next_batch(*args)
+        sizes.append(sum(len(block.data) for block in batch.blocks))
+        return batch
+
+    monkeypatch.setattr(scan.Scan, "next_batch", measured)
+    (tmp_path / "zeros").write_bytes(bytes(20 * MIB))
+    await add(core, tmp_path / "zeros")
+    assert sizes[0] == largest
+    assert (core.budget.used, core.budget.sharers) == (0, 0)
+
+
 async def test_an_add_past_the_quota_leaves_nothing(make_core):
     core = await make_core(disk=True, quota=4 * MIB)
     with pytest.raises(NoSpace):

@@ -6,6 +6,8 @@ from urllib.parse import quote
 import pytest
 
 from shoal._files.options import ImportOptions
+from shoal._store.disk import Disk
+from shoal_protocol.formats.builder import FileBuilder
 from shoal_protocol.formats.cid import Cid
 from tests.support.gateway import read_answer
 
@@ -141,6 +143,23 @@ async def test_a_broken_chunk_is_refused_at_once(gateway):
         writer.write(b"1\r\na\r\nnot a size\r\n")
         assert (await read_answer(reader)).status == 400
     await assert_holds_nothing(gateway)
+
+
+@pytest.mark.parametrize("worker", [FileBuilder, Disk], ids=["hashing", "writing"])
+async def test_pings_are_answered_in_the_middle_of_an_upload(serve, make_core, monkeypatch, worker):
+    gateway = await serve(disk=True)
+    peer = await make_core(bootstrap=[gateway.core])
+    loop, write, pongs = asyncio.get_running_loop(), worker.write, []
+
+    def write_after_a_ping(*args):
+        ping = asyncio.run_coroutine_threadsafe(peer.host.ping(gateway.core.host.id), loop)
+        pongs.append(ping.result(timeout=20))
+        return write(*args)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(worker, "write", write_after_a_ping)
+        assert (await gateway.upload(DATA)).status == 200
+    assert len(pongs) >= 3
 
 
 async def test_a_client_that_leaves_halfway_pins_nothing(gateway):
