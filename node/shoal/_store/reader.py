@@ -20,6 +20,7 @@ from shoal_protocol.formats import multihash
 RUN_BYTES = 256 * 1024
 """Neighbouring records are read together, up to this many bytes."""
 MAX_REMEMBERED_USES = 16384
+MAX_NAMED_FILES = 100
 
 log = logging.getLogger("shoal.store")
 
@@ -43,6 +44,7 @@ class Reader:
         they are fetched again, but are kept, since they may be the only copy."""
         self.uses: deque[bytes] = deque(maxlen=MAX_REMEMBERED_USES)
         """Cached blocks read since the writer last looked."""
+        self._named: set[bytes] = set()
 
     def blocks(self, places: Mapping[bytes, Place]) -> dict[bytes, bytes | Fault]:
         """Each block, verified."""
@@ -71,13 +73,17 @@ class Reader:
 
     def present(self, places: Mapping[bytes, Place]) -> dict[bytes, Place]:
         """Those that a read should find. Only a user's file that was touched is read to tell."""
-        touched = {
-            key: places[key]
-            for key, sources in self.sources(places).items()
-            if not any(map(extents.is_untouched, sources))
-        }
+        sources = self.sources(places)
+        touched = {k: places[k] for k in sources if not any(map(extents.is_untouched, sources[k]))}
         gone = {key for key, data in self.blocks(touched).items() if isinstance(data, Fault)}
+        self._name_once({sources[key][0].path for key in gone if sources[key]})
         return {k: p for k, p in places.items() if k not in gone and k not in self.doubtful}
+
+    def _name_once(self, paths: set[bytes]) -> None:
+        """Any peer can ask for a moved file again and again, which must not fill the log."""
+        for path in sorted(paths - self._named)[: max(0, MAX_NAMED_FILES - len(self._named))]:
+            self._named.add(path)
+            log.warning("%r has changed or moved; add it again", os.fsdecode(path))
 
     def _verified(self, key: bytes, place: Place, payload: bytes) -> bytes | Fault:
         try:

@@ -55,6 +55,14 @@ async def test_a_changed_block_is_never_served(store, path, keep_mtime, caplog):
     assert (await store.fsck()).ok
 
 
+async def test_a_moved_file_is_named_once_however_often_it_is_asked_for(store, path, caplog):
+    await add_in_place(store, path)
+    path.unlink()
+    for _ in range(3):
+        assert await store.sizes(FILE.cids[:2]) == [None, None]
+    assert caplog.messages == [f"{str(path)!r} has changed or moved; add it again"]
+
+
 async def test_adding_again_after_renaming_the_folder_repairs(store, path, reopen, folder):
     await add_in_place(store, path)
     moved = path.parent.rename(path.parent.with_name("renamed")) / path.name
