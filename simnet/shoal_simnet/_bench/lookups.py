@@ -7,7 +7,7 @@ import resource
 import socket
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
 from typing import Protocol
@@ -25,6 +25,9 @@ STOPPED_PERCENT = 30
 KEYS = 21
 SETTLE_SECONDS = 3.0
 SPACING_SECONDS = 0.1
+
+_Lookups = Sequence[tuple[float, bool]]
+"""How long each took, and whether it found its key."""
 
 
 class _Peer(Protocol):
@@ -109,9 +112,9 @@ class _Stock:
         return silent
 
 
-async def _trial(make: Callable[[], _Peer], nodes: int, missed: list[int]) -> Sample:
+async def _trial(make: Callable[[], _Peer], nodes: int, runs: list[_Lookups]) -> Sample:
     """The median lookup, in milliseconds. One that finds nothing counts with its time."""
-    chance = random.Random(len(missed))
+    chance = random.Random(len(runs))
     async with AsyncExitStack() as stack:
         peers: list[_Peer] = []
         for _ in range(nodes):
@@ -137,7 +140,7 @@ async def _trial(make: Callable[[], _Peer], nodes: int, missed: list[int]) -> Sa
             return time.perf_counter() - began, found
 
         results = await asyncio.gather(*(seek(*each) for each in enumerate(items)))
-    missed.append(sum(not found for _, found in results))
+    runs.append(results)
     return Sample(1000 * statistics.median(seconds for seconds, _ in results))
 
 
@@ -150,20 +153,32 @@ def lookups(bench: Bench) -> Iterator[Result]:
     resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     nodes = max(MIN_NODES, bench.scaled(NODES))
     kinds: dict[str, Callable[[], _Peer]] = {"Shoal": _Shoal, "kademlia": _Stock}
-    missed: dict[str, list[int]] = {name: [] for name in kinds}
+    runs: dict[str, list[_Lookups]] = {name: [] for name in kinds}
 
     def run(name: str) -> Sample:
-        return asyncio.run(_trial(kinds[name], nodes, missed[name]))
+        return asyncio.run(_trial(kinds[name], nodes, runs[name]))
 
     title = f"Median lookup, {nodes} nodes with {STOPPED_PERCENT}% stopped"
     result = bench.compare(title, "ms", {name: partial(run, name) for name in kinds})
     result.at_least(20, "kademlia / Shoal", result.median("kademlia") / result.median("Shoal"))
-    result.at_most(0, "Shoal's lookups that found nothing", sum(missed["Shoal"]))
-    result.notes += [
-        "The nodes share one process. A stopped node's port stays open and silent.",
-        f"Of kademlia's {KEYS * bench.runs} lookups, {sum(missed['kademlia'])} found nothing.",
-    ]
+    pooled = {name: [lookup for each in runs[name] for lookup in each] for name in kinds}
+    missed = {name: sum(not found for _, found in pooled[name]) for name in kinds}
+    result.at_most(0, "Shoal's lookups that found nothing", missed["Shoal"])
+    result.notes.append("The nodes share one process. A stopped node's port stays open and silent.")
+    for name, all_of in pooled.items():
+        slow = sum(seconds > 1 for seconds, _ in all_of)
+        result.notes.append(
+            f"Of {name}'s {len(all_of)} lookups, {slow} took over a second "
+            f"and {missed[name]} found nothing."
+        )
     yield result
+
+    # About half of kademlia's lookups wait out a timeout, so its median flips between extremes.
+    means = {
+        name: [Sample(1000 * statistics.mean(took for took, _ in each)) for each in runs[name]]
+        for name in kinds
+    }
+    yield Result(title.replace("Median", "Mean"), "ms", means)
 
 
 ROWS = [lookups]
