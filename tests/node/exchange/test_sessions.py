@@ -7,6 +7,8 @@ import pytest
 from shoal._exchange.gateways import Gateways
 from shoal._runtime import allowance
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
+from shoal_protocol.bitswap.client import PROBED_WANTS
+from shoal_protocol.bitswap.ledger import SMALL_BLOCK_BYTES
 from shoal_protocol.formats import multihash
 from shoal_protocol.formats.cid import RAW, Cid
 from shoal_simnet._sim import MBIT, Link
@@ -37,7 +39,9 @@ async def test_blocks_cross_real_sockets_once_each(make_core, ordered, count, si
     core = await make_core([source])
     progress = await fetch_all(core, blocks, ordered=ordered)
     assert progress.peers == {str(source.host.id): count * size}
-    assert core.exchange.received_bytes == source.exchange.sent_bytes == count * size
+    # A small block comes in place of a have, so one of the first probe's may cross its want-block.
+    most = count + (PROBED_WANTS if size <= SMALL_BLOCK_BYTES else 0)
+    assert count * size <= core.exchange.received_bytes <= source.exchange.sent_bytes <= most * size
     assert (await fetch_all(core, blocks, local=True)).fetched_bytes == 0
     assert core.budget.used == core.budget.sharers == 0
 
