@@ -8,9 +8,11 @@ __all__ = [
     "CorruptData",
     "InvalidInput",
     "NoSpace",
+    "NoSuchPath",
     "NotFound",
     "RepoBusy",
     "ShoalError",
+    "ShoalWarning",
     "Stalled",
     "Unreachable",
 ]
@@ -32,6 +34,13 @@ class NotFound(ShoalError):
     """Nobody within reach has the content, or the path or name does not exist."""
 
     code = "not_found"
+
+
+class NoSuchPath(NotFound):
+    """The content was read, and the path is not in it. Trying again will not help.
+
+    Any other NotFound may only mean that the content is out of reach for now.
+    """
 
 
 class Stalled(ShoalError):
@@ -62,3 +71,7 @@ class RepoBusy(ShoalError):
     """Another process holds the repo."""
 
     code = "repo_busy"
+
+
+class ShoalWarning(UserWarning):
+    """A call succeeded, but its result may not be what the caller expects."""

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from shoal._cli.meter import Meter
 from shoal._cli.options import chosen_repo, json_wanted
-from shoal._cli.output import report
+from shoal._cli.output import note, report
 from shoal._cli.streams import Write, write_stdout, writing
 from shoal._control.beacon import Beacon, find_daemon
 from shoal._control.request import Request
@@ -52,9 +52,16 @@ def run(
 
     try:
         outcome = once_free(repo, in_process, lambda: show(_WAITING))
-        return Request(outcome).run(*request) if isinstance(outcome, Beacon) else outcome
+        result = Request(outcome).run(*request) if isinstance(outcome, Beacon) else outcome
     finally:
         meter.clear()
+    warn(result)
+    return result
+
+
+def warn(result: Document) -> None:
+    for warning in result.get("warnings", ()):
+        note(f"shoal: warning: {warning}")
 
 
 def once_free(repo: str, work: Callable[[], T], on_busy: Callable[[], object]) -> T | Beacon:

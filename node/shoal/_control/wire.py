@@ -8,7 +8,8 @@ operation's input, if any. The answer is a series of events, each one line of JS
     {"result": {...}} or {"error": CODE, "message": TEXT}, last
 
 So an error keeps its kind after output has begun, and an answer cut short never looks whole.
-Closing the connection cancels the operation.
+Closing the connection cancels the operation. A result may have `warnings`, a list of sentences
+that the command prints and Python raises as ShoalWarning.
 """
 
 import errno
@@ -20,7 +21,11 @@ from shoal import errors
 
 Document = dict[str, Any]
 
-_ERRORS = {kind.code: kind for kind in (getattr(errors, name) for name in errors.__all__)}
+_ERRORS = {
+    kind.code: kind
+    for kind in vars(errors).values()
+    if isinstance(kind, type) and "code" in vars(kind) and issubclass(kind, errors.ShoalError)
+}
 
 
 def encode_line(document: Document) -> bytes:
@@ -28,7 +33,10 @@ def encode_line(document: Document) -> bytes:
 
 
 def error_event(error: errors.ShoalError) -> Document:
-    return {"error": error.code, "message": str(error)}
+    event: Document = {"error": error.code, "message": str(error)}
+    if isinstance(error, errors.NoSuchPath):
+        event["no_such_path"] = True
+    return event
 
 
 def decode_event(line: bytes) -> Document:
@@ -36,6 +44,8 @@ def decode_event(line: bytes) -> Document:
     if not line.endswith(b"\n"):
         raise daemon_gone()
     event: Document = json.loads(line)
+    if event.get("no_such_path"):
+        raise errors.NoSuchPath(event["message"])
     if "error" in event:
         raise _ERRORS.get(event["error"], errors.ShoalError)(event["message"])
     return event

@@ -44,11 +44,18 @@ async def add_parts(
     parts: AsyncIterable[Part],
     options: ImportOptions | None = None,
     *,
+    folder_name: str = "",
     ttl: float | None = None,
     progress: Progress | None = None,
 ) -> Added:
     """One part is a file, with a manifest. Several, or one named `./...`, become a directory."""
-    return await _store(core, lambda intake: intake.parts(parts), options, ttl, progress)
+
+    async def work(intake: Intake) -> Added:
+        check_labels(folder_name, "")
+        added = await intake.parts(parts)
+        return added._replace(name=folder_name) if added.is_directory else added
+
+    return await _store(core, work, options, ttl, progress)
 
 
 @asynccontextmanager

@@ -5,16 +5,12 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from shoal.errors import CorruptData, InvalidInput, NoSpace, NotFound, ShoalError
+from shoal.errors import CorruptData, InvalidInput, NoSpace, NoSuchPath, ShoalError
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.formats.cursor import Missing
 
 _NOT_THE_CALLERS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
-
-
-class NoSuchPath(NotFound):
-    """The content is there, and the path is not in it."""
 
 
 @contextmanager

@@ -11,10 +11,9 @@ from typing import Self
 from aiohttp import web
 
 from shoal._core import Core
-from shoal._files.failures import NoSuchPath
 from shoal._gateway.errors import Refusal
 from shoal._runtime.progress import Progress
-from shoal.errors import NotFound
+from shoal.errors import NoSuchPath, NotFound
 from shoal_protocol.names.ipns import Record
 from shoal_protocol.wire.peer_id import PeerId
 

@@ -4,7 +4,6 @@ from aiohttp import web
 
 from shoal._files.car import export_car
 from shoal._files.entry import Entry, resolve
-from shoal._files.failures import NoSuchPath
 from shoal._gateway import media, pages
 from shoal._gateway.address import Address, redirect
 from shoal._gateway.errors import Refusal
@@ -14,7 +13,7 @@ from shoal._gateway.negotiation import MEDIA_TYPES, car_request
 from shoal._gateway.routing import record_headers
 from shoal._gateway.sending import send_bytes, send_generated
 from shoal._gateway.visit import Visit
-from shoal.errors import InvalidInput
+from shoal.errors import InvalidInput, NoSuchPath
 from shoal_protocol.formats.cid import CODEC_NAMES, Cid
 from shoal_protocol.wire.peer_id import PeerId
 

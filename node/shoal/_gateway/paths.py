@@ -5,7 +5,6 @@ from urllib.parse import parse_qsl, urlencode
 from aiohttp import web
 
 from shoal._files.entry import Entry, resolve
-from shoal._files.failures import NoSuchPath
 from shoal._files.read import read
 from shoal._gateway import forms
 from shoal._gateway.address import (
@@ -24,7 +23,7 @@ from shoal._gateway.negotiation import VERIFIABLE, wanted_format
 from shoal._gateway.redirects import MAX_REDIRECTS_BYTES, REDIRECTING, parse_redirects
 from shoal._gateway.sending import stream
 from shoal._gateway.visit import Visit
-from shoal.errors import NotFound
+from shoal.errors import NoSuchPath, NotFound
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
 

@@ -6,11 +6,10 @@ import pytest
 
 from shoal._files.add import add
 from shoal._files.entry import open_entry
-from shoal._files.failures import NoSuchPath
 from shoal._files.listing import entries_of, ls
 from shoal._files.proof import make_proof, verify_proof
 from shoal._files.read import chunk_list, read
-from shoal.errors import CorruptData, InvalidInput
+from shoal.errors import CorruptData, InvalidInput, NoSuchPath
 from shoal_protocol.formats import dagcbor, dagjson
 from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, Cid
 from shoal_protocol.formats.dagpb import Link
