@@ -1,7 +1,7 @@
 """DAGs into and out of CAR files, as streams."""
 
 import os
-from collections.abc import AsyncGenerator, Iterable
+from collections.abc import AsyncGenerator, Sequence
 from contextlib import ExitStack, aclosing
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -10,7 +10,7 @@ from shoal._files.entry import Entry, resolve
 from shoal._files.failures import file_error, refusing
 from shoal._files.pin import complete, keep, sized_links
 from shoal._files.streams import BATCH_BYTES, Overlap, Source, Stream, pieces_of
-from shoal._files.tree import Allowance
+from shoal._files.tree import Allowance, advance
 from shoal._files.walk import DepthFirst, Step
 from shoal._runtime.progress import Progress
 from shoal._store.interface import Lease
@@ -57,7 +57,7 @@ async def export_car(
             return ()
         if not dups:
             sent.add(block.cid)
-        session.progress.done_bytes += len(block.data)
+        advance(session.progress, len(block.data))
         return car.section_prefix(block), block.data
 
     yield car.header([entry.cid])
@@ -67,14 +67,13 @@ async def export_car(
         async for step, data in walk:
             if step.cid in sent and selection.is_whole(step):
                 continue
+            children = selection.below(step, data)
             if dups and entry.node:  # Only UnixFS declares a size.
-                allowance.spend(len(data))
+                allowance.spend(step.cid, data, len(children))
             for part in sections(Block(step.cid, data)):
                 yield part
             walk.descend(
-                below
-                for below in selection.below(step, data)
-                if not (below.cid in sent and selection.is_whole(below))
+                child for child in children if not (child.cid in sent and selection.is_whole(child))
             )
 
 
@@ -82,7 +81,7 @@ class _OneBlock:
     def __init__(self, top: Step[Any]) -> None:
         self.top = top
 
-    def below(self, step: Step[Any], block: Buffer) -> Iterable[Step[Any]]:
+    def below(self, step: Step[Any], block: Buffer) -> Sequence[Step[Any]]:
         return ()
 
     def is_whole(self, step: Step[Any]) -> bool:
@@ -91,12 +90,12 @@ class _OneBlock:
 
 
 class _Everything(_OneBlock):
-    def below(self, step: Step[None], block: Buffer) -> Iterable[Step[None]]:
+    def below(self, step: Step[None], block: Buffer) -> Sequence[Step[None]]:
         return [Step(cid, None, size) for cid, size in sized_links(step.cid, block)]
 
 
 class _Shards(_OneBlock):
-    def below(self, step: Step[directory.Position], block: Buffer) -> Iterable[Step[Any]]:
+    def below(self, step: Step[directory.Position], block: Buffer) -> Sequence[Step[Any]]:
         members = directory.members(unixfs.decode(step.cid, block), step.about)
         return [Step(link.cid, position) for link, position in members if position]
 
@@ -107,7 +106,7 @@ class _ByteRange(_OneBlock):
         self._start, self._end = start, end
         self._cut: set[Cid] = set()  # Sent with only some of their children.
 
-    def below(self, step: Step[unixfs.Span], block: Buffer) -> Iterable[Step[unixfs.Span]]:
+    def below(self, step: Step[unixfs.Span], block: Buffer) -> Sequence[Step[unixfs.Span]]:
         span, node = step.about, unixfs.decode_span(step.about, block)
         if self._start <= span.offset and span.offset + span.size <= self._end:
             self._cut.discard(span.cid)

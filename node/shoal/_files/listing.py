@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._files.entry import Entry, Kind
@@ -38,7 +38,17 @@ async def entries(session: "Session", entry: Entry) -> AsyncGenerator[Link, None
             walk.descend(Step(link.cid, below) for link, below in members if below)
             for link, below in members:
                 if below is None:
-                    yield link
+                    yield _without_false_zero(link)
+
+
+def _without_false_zero(link: Link) -> Link:
+    """Some software writes a Tsize of 0 for "unknown". Only the empty block has that size."""
+    if link.tsize != 0:
+        return link
+    with suppress(FormatError):  # The hash function may be unknown.
+        if link.cid.matches(b""):
+            return link
+    return link._replace(tsize=None)
 
 
 async def ls(

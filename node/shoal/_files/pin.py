@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from shoal._files.entry import Entry, resolve
 from shoal._files.failures import refusing
 from shoal._files.paths import Target, locate
+from shoal._files.tree import advance
 from shoal._files.walk import Step, Wide
 from shoal._runtime.progress import Progress
 from shoal._store.interface import Lease, Pin, Store
@@ -113,7 +114,7 @@ async def complete(session: "Session", entry: Entry) -> None:
         async with aclosing(walk.batches()) as batches:
             async for batch in batches:
                 for step, depth, block in batch:
-                    progress.done_bytes += len(block) or step.block_size or 0
+                    advance(progress, len(block) or step.block_size or 0)
                     if sized_links(step.cid, block):
                         walk.add(steps(step.cid, bytes(block)), depth + 1)
     progress.total_bytes = progress.done_bytes  # Less than declared where blocks repeat.
@@ -121,5 +122,5 @@ async def complete(session: "Session", entry: Entry) -> None:
 
 def sized_links(cid: Cid, block: Buffer) -> list[tuple[Cid, int | None]]:
     if cid.codec == DAG_PB:
-        return [(link.cid, link.tsize) for link in dagpb.decode(block).links]
+        return [(link.cid, link.tsize or None) for link in dagpb.decode(block).links]
     return [(child, None) for child in links_of(cid, block)]

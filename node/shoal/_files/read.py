@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._files.entry import Entry
 from shoal._files.failures import refusing
+from shoal._files.tree import Allowance
 from shoal._files.walk import InOrder, Step
 from shoal.errors import InvalidInput
 from shoal_protocol.buffers import Buffer
@@ -97,10 +98,12 @@ class Chunks:
         end: int = unixfs.MAX_FILE_BYTES,
         *,
         read_raw: bool = True,
+        allowance: Allowance | None = None,
     ) -> None:
         self._session = session
         self._start, self._end = start, end
         self._read_raw = read_raw
+        self._allowance = allowance
 
     async def of(self, cid: Cid, node: unixfs.Node) -> AsyncGenerator[Chunk, None]:
         if node.data:
@@ -129,7 +132,7 @@ class Chunks:
         with InOrder(self._session, steps) as blocks:
             for span in spans:
                 if self._needs(span):
-                    node = unixfs.decode_span(span, (await anext(blocks))[1])
+                    node = self._decode(span, (await anext(blocks))[1])
                     chunk = Chunk(span.cid, span.offset, len(node.data), node.data)
                 else:
                     node, chunk = None, Chunk(*span, b"")
@@ -142,6 +145,12 @@ class Chunks:
                     run += node.spans(span.offset, self._start, self._end)
                 del node, chunk
         yield run
+
+    def _decode(self, span: Span, block: Buffer) -> unixfs.Node:
+        node = unixfs.decode_span(span, block)
+        if self._allowance:
+            self._allowance.spend_node(span.cid, block, node)
+        return node
 
     def _needs(self, span: Span) -> bool:
         return self._read_raw or span.cid.codec != RAW

@@ -33,7 +33,7 @@ async def tar(session: "Session", entry: Entry, root_name: str) -> AsyncGenerato
     with refusing(entry.cid), DepthFirst(session, top, entry.block) as walk:
         async for step, block in walk:
             node, (path, position) = unixfs.decode(step.cid, block), step.about
-            allowance.spend(node.size if node.kind is Kind.FILE else len(block))
+            allowance.spend_node(step.cid, block, node)
             if node.is_directory or position != directory.TOP:
                 walk.descend(paths.below(path, node, position))
             if position != directory.TOP:
@@ -41,9 +41,10 @@ async def tar(session: "Session", entry: Entry, root_name: str) -> AsyncGenerato
             paths.claim(path, node)
             yield _header(path, node)
             if node.kind is Kind.FILE:
-                async with aclosing(Chunks(session).of(step.cid, node)) as chunks:
+                reader = Chunks(session, allowance=allowance)
+                async with aclosing(reader.of(step.cid, node)) as chunks:
                     async for chunk in chunks:
-                        session.progress.done_bytes += chunk.size
+                        tree.advance(session.progress, chunk.size)
                         yield chunk.data
                 if padding := -node.size % tarfile.BLOCKSIZE:
                     yield bytes(padding)

@@ -104,9 +104,9 @@ class Unpacking:
                 self._changes.append(Write(path, offset, node.data))
         else:
             node, offset = unixfs.decode(step.cid, block), 0
-            self._allowance.spend(node.size if node.kind is Kind.FILE else len(block))
             if within is None:
                 self._changes.append(Make(path, node))
+        self._allowance.spend_node(step.cid, block, node)
         if self._in_place and step.cid.codec != RAW:
             self._blocks.append(Block(step.cid, block))
         if isinstance(within, directory.Position):
@@ -124,7 +124,7 @@ class Unpacking:
 
     def _count(self, cid: Cid, path: bytes, offset: int, size: int) -> None:
         self._size += size
-        self._progress.done_bytes += size
+        tree.advance(self._progress, size)
         if self._in_place and cid.codec == RAW and size:
             self._extents.append(Extent(cid, self._staging.destination + path, offset, size))
 
