@@ -1,9 +1,10 @@
-"""Carries catalogue requests to peers. One that fails or falls silent is just left out."""
+"""Carries catalogue requests to peers, and counts those that fail or fall silent."""
 
 import asyncio
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from shoal._names.shelf import MAX_ENTRIES
@@ -31,14 +32,26 @@ MAX_PAGES = MAX_ENTRIES // PAGE_ENTRIES + 1
 log = logging.getLogger("shoal.catalogue")
 
 
+@dataclass
+class Coverage:
+    """How much of the swarm a request reached."""
+
+    asked: int = 0
+    """Peers that speak the catalogue's protocol, or might."""
+    answered: int = 0
+    """Those that answered to the end."""
+    cut_short: bool = False
+    """Whether a timeout or a limit ended it before every peer had been found."""
+
+
 class Courier:
     def __init__(self, core: "Core") -> None:
         self._core = core
 
     async def ask(
         self, peer: PeerId, request: Request, hear: Callable[[list[bytes]], Awaitable[None]]
-    ) -> None:
-        """Give `hear` each page of the answer."""
+    ) -> bool:
+        """Give `hear` each page of the answer. True if the answer came whole."""
         try:
             async with asyncio.timeout(SILENCE_SECONDS):
                 stream = await self._core.host.open_stream(peer, PROTOCOL)
@@ -49,30 +62,44 @@ class Courier:
                     async with asyncio.timeout(SILENCE_SECONDS):
                         page = await stream.read_message(MAX_MESSAGE_BYTES)
                     if page is None:
-                        return
+                        return True
                     await hear(decode_page(page))
                 raise FormatError("the answer is longer than any shelf")
         except (ShoalError, FormatError, TimeoutError) as error:
             log.debug("no catalogue from %s: %r", peer, error)
+            return False
 
     async def visit_all(
         self,
-        visit: Callable[[PeerId], Coroutine[Any, Any, None]],
+        visit: Callable[[PeerId], Coroutine[Any, Any, bool]],
         keys: Sequence[bytes],
         timeout: float,
-    ) -> None:
-        """Visit the connected peers, and the providers of `keys` as the DHT finds them."""
+    ) -> Coverage:
+        """Visit the connected peers, and the providers of `keys` as the DHT finds them.
+
+        `visit` says whether the peer answered.
+        """
         host, routing = self._core.host, self._core.routing
         seen, turns = {host.id}, asyncio.Semaphore(MAX_VISITS_AT_ONCE)
+        coverage, searched = Coverage(), False
 
         async def take_turn(peer: PeerId) -> None:
             async with turns:
-                await visit(peer)
+                answered = await visit(peer)
+            if answered:
+                coverage.answered += 1
+            elif not self._may_speak(peer):  # It has identified itself as another program.
+                coverage.asked -= 1
 
         def add(peer: PeerId) -> None:
-            if peer not in seen and len(seen) <= MAX_PEERS_VISITED and self._may_speak(peer):
-                seen.add(peer)
-                visits.create_task(take_turn(peer))
+            if peer in seen or not self._may_speak(peer):
+                return
+            if len(seen) > MAX_PEERS_VISITED:
+                coverage.cut_short = True
+                return
+            seen.add(peer)
+            coverage.asked += 1
+            visits.create_task(take_turn(peer))
 
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(timeout), asyncio.TaskGroup() as visits:
@@ -82,6 +109,9 @@ class Courier:
                     async with contextlib.aclosing(routing.find_providers(key)) as providers:
                         async for provider in providers:
                             add(provider.id)
+                searched = True
+        coverage.cut_short |= not searched
+        return coverage
 
     def _may_speak(self, peer: PeerId) -> bool:
         connection = self._core.host.connection(peer)

@@ -1,9 +1,11 @@
 """Names that can be pointed at new content: IPNS and DNSLink."""
 
 import asyncio
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._discovery.dns import Resolver
+from shoal._names.dht_status import Unanswered, answered_since, expects_peers
 from shoal._names.keys import SELF, Keychain
 from shoal._names.publisher import LIFETIME_SECONDS, TTL_SECONDS, Published, Publisher
 from shoal._runtime.waiting import now
@@ -35,7 +37,10 @@ class _Cached(NamedTuple):
 
 
 class Names:
-    """With `local`, nothing is asked of the network. With `fresh`, it is asked despite a TTL."""
+    """With `local`, nothing is asked of the network. With `fresh`, it is asked despite a TTL.
+
+    `warn` is called with a sentence for each record that no peer could confirm.
+    """
 
     def __init__(self, core: "Core") -> None:
         self.keys = Keychain(core.host.key, core.state, core.env)
@@ -79,8 +84,9 @@ class Names:
         *,
         local: bool = False,
         fresh: bool = False,
+        warn: Callable[[str], object] | None = None,
     ) -> str:
-        return (await self.lookup(name, timeout, local=local, fresh=fresh)).path
+        return (await self.lookup(name, timeout, local=local, fresh=fresh, warn=warn)).path
 
     async def lookup(
         self,
@@ -89,6 +95,7 @@ class Names:
         *,
         local: bool = False,
         fresh: bool = False,
+        warn: Callable[[str], object] | None = None,
     ) -> Resolved:
         """Follow a name, and those that it leads to, to an /ipfs/ path."""
         path = start = _parse(name, "ipns")
@@ -98,7 +105,8 @@ class Names:
             if len(ttls) == MAX_HOPS:
                 raise NotFound(f"{start} leads through over {MAX_HOPS} names; is it a loop?")
             if isinstance(path.root, PeerId):
-                target, ttl = await self._follow_key(path.root, deadline - now(), local, fresh)
+                record = await self._find(path.root, deadline - now(), local, fresh, warn)
+                target, ttl = self._follow_record(path.root, record)
             else:
                 target, ttl = await self._follow_domain(path.root, deadline - now(), local)
             path = target.below(path.rest) if path.rest else target
@@ -108,7 +116,7 @@ class Names:
     async def get_record(
         self, name: PeerId, timeout: float = TIMEOUT_SECONDS, *, local: bool = False
     ) -> Record:
-        return await self._find(name, timeout, local, fresh=False)
+        return await self._find(name, timeout, local, fresh=False, warn=None)
 
     async def put_record(self, name: PeerId, data: bytes, timeout: float = TIMEOUT_SECONDS) -> None:
         """Pass on a record that was signed elsewhere. It is not republished."""
@@ -124,14 +132,16 @@ class Names:
         self._remember(name, record)
         try:
             async with asyncio.timeout(timeout):
-                await self._core.routing.put_value(ipns.routing_key(name), data)
+                holders = await self._core.routing.put_value(ipns.routing_key(name), data)
         except TimeoutError:
             raise Stalled(f"peers did not confirm the record within {timeout:g} s") from None
+        if not holders and expects_peers(self._core):
+            raise Stalled(
+                "no peer took the record: none answered, or they hold a newer one. "
+                "Only this node has it, so send it again later"
+            )
 
-    async def _follow_key(
-        self, name: PeerId, timeout: float, local: bool, fresh: bool
-    ) -> tuple[NamePath, float]:
-        record = await self._find(name, timeout, local, fresh)
+    def _follow_record(self, name: PeerId, record: Record) -> tuple[NamePath, float]:
         try:
             target = NamePath.parse(record.value)
         except FormatError as error:
@@ -157,33 +167,55 @@ class Names:
             "that reads dnslink=/ipfs/CID"
         )
 
-    async def _find(self, name: PeerId, timeout: float, local: bool, fresh: bool) -> Record:
-        record, cached = self._best_known(name), self._cache.get(name)
-        if record and cached and not fresh and now() - cached.heard < record.ttl:
-            return record
-        heard = [record, await self._publisher.own_record(name)]
-        cause = "this node has none"
-        if not local:
-            found, cause = await self._search(name, timeout)
-            heard.append(found)
-        if not (record := max(filter(None, heard), default=None)):
-            raise NotFound(f"no record of {NamePath(name)} was found: {cause}")
-        if not local:
+    async def _find(
+        self,
+        name: PeerId,
+        timeout: float,
+        local: bool,
+        fresh: bool,
+        warn: Callable[[str], object] | None,
+    ) -> Record:
+        known, cached = self._best_known(name), self._cache.get(name)
+        if known and cached and not fresh and now() - cached.heard < known.ttl:
+            return known
+        own = await self._publisher.own_record(name)
+        found, silence = (None, "") if local else await self._search(name, timeout)
+        if not (record := max(filter(None, (known, own, found)), default=None)):
+            absent = f"no record of {NamePath(name)} was found"
+            if local:
+                raise NotFound(f"{absent}: this node has none")
+            if silence:
+                kind = Unanswered if expects_peers(self._core) else NotFound
+                raise kind(f"{absent}, though there may be one: {silence}")
+            raise NotFound(
+                f"{absent}: it was never published, or has expired while its publisher was away"
+            )
+        if silence and own is None:
+            # Not remembered as just heard, or it would pass for confirmed during another TTL.
+            if warn:
+                warn(
+                    f"this is the last record of {NamePath(name)} that this node saw, and "
+                    f"there may be a newer one: {silence}."
+                )
+        elif not local:
             self._remember(name, record)
         return record
 
     async def _search(self, name: PeerId, timeout: float) -> tuple[Record | None, str]:
-        """The swarm's best record, or the reason that there is none."""
+        """The best record that the DHT gave; and if no peer answered, the reason for that."""
+        routing, key, started = self._core.routing, ipns.routing_key(name), now()
+        held = routing.local_value(key)
         try:
             async with asyncio.timeout(timeout):
-                found = await self._core.routing.get_value(ipns.routing_key(name))
+                found = await routing.get_value(key)
         except TimeoutError:
             return None, "peers did not answer in time. Try a longer timeout"
-        if found is not None:
-            return ipns.authenticate(name, found), ""
+        record = None if found is None else ipns.authenticate(name, found)
+        if found not in (None, held) or answered_since(self._core, started):
+            return record, ""
         if not self._core.host.connections():
-            return None, "this node has no peers. Give it one with --bootstrap"
-        return None, "it was never published, or has expired while its publisher was away"
+            return record, "this node has no peers. Connect it to one, or give it a bootstrap peer"
+        return record, "none of this node's peers answered the lookup. Try again later"
 
     def _best_known(self, name: PeerId) -> Record | None:
         """Among the valid records that we have looked up, and that we hold for the DHT."""

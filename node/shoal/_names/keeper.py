@@ -104,15 +104,16 @@ class Keeper:
             for peer in self._sources:
                 self.tasks.spawn(self.offer(peer, withdrawals))
 
-    async def offer(self, peer: PeerId, entries: Sequence[Entry]) -> None:
-        for page in pages(entries):
-            await self._learn_from(peer, Request(offer=[entry.encoded for entry in page]))
+    async def offer(self, peer: PeerId, entries: Sequence[Entry]) -> bool:
+        """True if the peer has taken them all."""
+        requests = (Request(offer=[entry.encoded for entry in page]) for page in pages(entries))
+        return all([await self._learn_from(peer, request) for request in requests])
 
-    async def _learn_from(self, peer: PeerId, request: Request) -> None:
+    async def _learn_from(self, peer: PeerId, request: Request) -> bool:
         async def hear(page: list[bytes]) -> None:
             await self.learn(await self._shelf.verified(page))
 
-        await self._courier.ask(peer, request, hear)
+        return await self._courier.ask(peer, request, hear)
 
     async def _ask_about_completed(self) -> None:
         def received(peer: PeerId) -> int:

@@ -45,8 +45,8 @@ class Keychain:
             key = _decode(data)
         except FormatError as error:
             raise InvalidInput(
-                f"cannot import the key: {error}. "
-                "Give an Ed25519 key as `shoal key export` or `ipfs key export` writes it"
+                f"cannot import the key: {error}. Only Ed25519 keys can be imported, not RSA, "
+                "ECDSA or secp256k1. Give one as `shoal key export` or `ipfs key export` writes it"
             ) from None
         return await self._add(name, key)
 

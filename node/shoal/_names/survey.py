@@ -29,6 +29,8 @@ class Listing(NamedTuple):
 class Survey:
     def __init__(self, verified: Callable[[Sequence[bytes]], Awaitable[list[Entry]]]) -> None:
         self.latest: dict[Subject, Entry] = {}
+        self.overflowed = False
+        """Whether entries were left out, for being more than MAX_SURVEYED_ENTRIES."""
         self._verified = verified
         self._entries: dict[bytes, Entry] = {}
         self._tellers: dict[bytes, list[PeerId]] = {}
@@ -36,9 +38,10 @@ class Survey:
     async def hear(self, peer: PeerId, page: Sequence[bytes]) -> None:
         """Each signature is checked once, however many peers pass the entry on."""
         room = max(0, MAX_SURVEYED_ENTRIES - len(self._entries))
-        unseen = [data for data in page if data not in self._entries][:room]
+        unseen = [data for data in page if data not in self._entries]
+        self.overflowed |= len(unseen) > room
         known = [self._entries[data] for data in page if data in self._entries]
-        self.add(peer, known + await self._verified(unseen))
+        self.add(peer, known + await self._verified(unseen[:room]))
 
     def add(self, peer: PeerId, entries: Iterable[Entry]) -> None:
         for entry in entries:

@@ -12,6 +12,11 @@ from shoal_protocol.wire.peer_id import PeerId
 
 MAX_KEY_FILE_BYTES = 64 * 1024
 
+_NOBODY_HOLDS_IT = (
+    "no peer holds the record yet, so other nodes cannot resolve the name. "
+    "It is saved, and a running node sends it once a peer appears."
+)
+
 
 @operation("name/publish", network=True)
 async def name_publish(
@@ -26,18 +31,21 @@ async def name_publish(
     times = {name: v for name, v in (("lifetime", lifetime), ("ttl", ttl)) if v is not None}
     call.progress.waiting_for = "peers to take the record"
     published = await call.core.names.publish(target, key, timeout=timeout, **times)
-    return {
+    result = {
         "name": published.name,
         "value": published.value,
         "sequence": published.sequence,
         "peers": published.peers,
     }
+    return _with_warnings(result, [] if published.peers else [_NOBODY_HOLDS_IT])
 
 
 @operation("name/resolve", network=True)
 async def name_resolve(call: Call, *, name: str, timeout: float = TIMEOUT_SECONDS) -> Document:
     call.progress.waiting_for = "the name's record"
-    return {"name": name, "value": await call.core.names.resolve(name, timeout, fresh=True)}
+    warnings: list[str] = []
+    value = await call.core.names.resolve(name, timeout, fresh=True, warn=warnings.append)
+    return _with_warnings({"name": name, "value": value}, warnings)
 
 
 @operation("key/list")
@@ -64,7 +72,7 @@ async def key_rename(call: Call, *, old: str, new: str) -> Document:
 async def key_export(call: Call, *, key: str) -> Document:
     keys = call.core.names.keys
     await call.sink(await keys.export(key))
-    return _key(key, (await keys.list())[key])
+    return _key(key, (await keys.get(key)).peer_id)
 
 
 @operation("key/import")
@@ -80,7 +88,9 @@ async def key_import(call: Call, *, key: str) -> Document:
 @operation("files", network=True)
 async def files(call: Call, *, timeout: float = TIMEOUT_SECONDS) -> Document:
     call.progress.waiting_for = "peers to list their files"
-    return {"files": [_listing(item) for item in await call.core.catalogue.files(timeout)]}
+    warnings: list[str] = []
+    listed = await call.core.catalogue.files(timeout, warn=warnings.append)
+    return _with_warnings({"files": [_listing(item) for item in listed]}, warnings)
 
 
 @operation("files/find", network=True)
@@ -89,18 +99,25 @@ async def find(
 ) -> Document:
     await call.meet(peers, timeout)
     call.progress.waiting_for = "peers to list their files"
-    return _listing(await call.core.catalogue.find(name, timeout))
+    warnings: list[str] = []
+    found = await call.core.catalogue.find(name, timeout, warn=warnings.append)
+    return _with_warnings(_listing(found), warnings)
 
 
 @operation("unpublish", network=True)
 async def unpublish(call: Call, *, name: str, timeout: float = TIMEOUT_SECONDS) -> Document:
     """`name` may also be a CID."""
+    warnings: list[str] = []
     try:
         async with asyncio.timeout(timeout):
-            withdrawn = await call.core.catalogue.unpublish(name)
+            withdrawn = await call.core.catalogue.unpublish(name, warn=warnings.append)
     except TimeoutError:
         raise Stalled(f"not every peer was told within {timeout:g} s. See `shoal files`.") from None
-    return {"files": [_listing(item) for item in withdrawn]}
+    return _with_warnings({"files": [_listing(item) for item in withdrawn]}, warnings)
+
+
+def _with_warnings(result: Document, warnings: list[str]) -> Document:
+    return {**result, "warnings": warnings} if warnings else result
 
 
 def _key(key: str, owner: PeerId) -> Document:

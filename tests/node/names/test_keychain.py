@@ -9,6 +9,7 @@ from shoal._runtime.environment import Environment
 from shoal._store.memory import MemoryState
 from shoal.errors import CorruptData, InvalidInput, NotFound
 from shoal_protocol.wire.keys import PrivateKey
+from tests.support.command import shoal, shoal_json
 
 IDENTITY = PrivateKey(bytes(32))
 
@@ -85,3 +86,15 @@ async def test_a_damaged_key_file_is_reported_and_left_alone(keys, state):
     with pytest.raises(CorruptData, match="backup"):
         await keys.generate("other")
     assert await state.load("keys") == damaged
+
+
+def test_a_key_is_exported_by_its_ipns_name_too(tmp_path):
+    name = shoal(tmp_path / "repo", "key", "gen", "blog").out
+    exported = shoal_json(tmp_path / "repo", "key", "export", name, "-o", tmp_path / "key")
+    assert exported["name"] == name
+
+
+def test_key_import_says_that_it_takes_only_ed25519(tmp_path):
+    key = pem(ec.derive_private_key(1, ec.SECP256R1()))
+    assert "Only Ed25519" in shoal(tmp_path, "key", "import", "--help").out
+    assert "Only Ed25519" in shoal(tmp_path, "key", "import", "k", "-", input=key, code=2).err

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from shoal._cli import options
+from shoal._cli.groups import SuggestingGroup
 from shoal._cli.options import PATH, Duration
 from shoal._cli.output import note, report, table
 from shoal._cli.run import run, run_to_file
@@ -12,7 +13,7 @@ from shoal._cli.streams import reading
 from shoal._control.wire import Document
 
 
-@click.group()
+@click.group(cls=SuggestingGroup)
 @options.reports
 def name() -> None:
     """Give changing content a name that stays the same (IPNS).
@@ -41,7 +42,7 @@ def publish(**arguments: Any) -> None:
     """
     published = run("name/publish", arguments)
     report(published, [f"/ipns/{published['name']}"])
-    if not published["peers"]:
+    if not published["peers"] and "warnings" not in published:  # An older daemon sends none.
         note("shoal: no peer holds the record yet. The daemon sends it once one appears.")
 
 
@@ -60,7 +61,7 @@ def resolve(**arguments: Any) -> None:
     report(resolved, [resolved["value"]])
 
 
-@click.group()
+@click.group(cls=SuggestingGroup)
 @options.reports
 def key() -> None:
     """Manage the keys behind IPNS names.
@@ -147,7 +148,10 @@ def key_export(key: str, output: str, force: bool) -> None:
 @click.argument("file", type=PATH)
 @options.reports
 def key_import(key: str, file: str) -> None:
-    """Read a private key that Shoal or Kubo exported.
+    """Read an Ed25519 private key that Shoal or Kubo exported.
+
+    Only Ed25519 keys can be imported, not RSA, ECDSA or secp256k1. An existing key is never
+    replaced.
 
     \b
     Example:
