@@ -18,6 +18,7 @@ from shoal._files.tar import tar
 from shoal._gateway.errors import Refusal
 from shoal._gateway.headers import content_disposition
 from shoal._gateway.sending import send_generated, stream
+from shoal.errors import NoSuchPath, NotFound, Stalled
 
 _HEADERS = {
     "Content-Type": "application/octet-stream",
@@ -37,6 +38,15 @@ async def save(core: Core, request: web.BaseRequest, token: str) -> web.StreamRe
     target, ticket = request.query.get("target", ""), request.query.get("ticket", "")
     if not hmac.compare_digest(ticket.encode(), _ticket(token, target).encode()):
         raise Refusal(403, "this link is not valid. Save the file from the dashboard again.")
+    try:
+        return await _send(core, request, target)
+    except NoSuchPath:
+        raise
+    except NotFound as error:  # Out of reach, which 404 would report as "there is no such file".
+        raise Stalled(str(error)) from None
+
+
+async def _send(core: Core, request: web.BaseRequest, target: str) -> web.StreamResponse:
     async with open_entry(core, target) as (session, entry):
         name = os.path.basename(request.query.get("name") or entry.name).lstrip(".") or str(
             entry.cid

@@ -80,6 +80,14 @@ class _Reading:
             raise InvalidInput(
                 f"the body is encoded as {encoding[:40]!r}. Send it without Content-Encoding."
             )
+        if request.version < HttpVersion11 and request.content_length is None:
+            # aiohttp takes such a body for empty, whatever follows the headers.
+            raise Refusal(411, "an HTTP/1.0 body needs a Content-Length. Nothing was kept.")
+        if "Content-Range" in request.headers:
+            raise InvalidInput(
+                "an upload cannot be resumed or sent in parts. Send all of it, without "
+                "Content-Range."
+            )
         expect = request.headers.get("Expect", "").lower()
         if expect == "100-continue" and request.version >= HttpVersion11 and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")

@@ -58,5 +58,6 @@ async def _entry(visit: Visit) -> Entry:
     if not (text := visit.request.query.get("cid")):
         raise InvalidInput(f"the cid parameter is missing. Ask for {visit.request.path}?cid=CID.")
     path = parse_path(text)
+    visit.absent_root_is_404 = not path.segments
     root, above = await visit.locate(path.root)
     return await resolve(visit.session, root, above + path.segments)

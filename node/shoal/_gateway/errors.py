@@ -27,6 +27,7 @@ _CODES = {status: code for code, status in _STATUSES.items()} | {
     405: "method_not_allowed",
     406: "not_acceptable",
     408: "idle",
+    411: "length_required",
     412: "precondition_failed",
     413: "too_large",
     416: "bad_range",

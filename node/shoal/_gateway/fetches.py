@@ -12,8 +12,9 @@ from aiohttp import web
 
 from shoal._core import Core
 from shoal._gateway.errors import Refusal
+from shoal._names.dht_status import Unanswered
 from shoal._runtime.progress import Progress
-from shoal.errors import NoSuchPath, NotFound
+from shoal.errors import NoSuchPath, NotFound, Stalled
 from shoal_protocol.names.ipns import Record
 from shoal_protocol.wire.peer_id import PeerId
 
@@ -28,7 +29,10 @@ class Fetches:
 
     async def ipns_record(self, request: web.BaseRequest, name: PeerId) -> Record:
         with Reach(self, request) as reach:
-            return await self.core.names.get_record(name, TIMEOUT_SECONDS, local=reach.local)
+            try:
+                return await self.core.names.get_record(name, TIMEOUT_SECONDS, local=reach.local)
+            except Unanswered as error:
+                raise Stalled(str(error)) from None
 
     @contextmanager
     def lookup(self, request: web.BaseRequest) -> Iterator[None]:

@@ -154,12 +154,16 @@ def load_tls(certificate: str | None, key: str | None) -> ssl.SSLContext | None:
 
 def reset(transport: asyncio.Transport | None) -> None:
     """End a connection so that even a client that reads until the close sees a failure."""
-    if transport is None:
-        return
-    if (connection := transport.get_extra_info("socket")) is not None:
+    if transport is not None:
+        reset_on_close(transport, True)
+        transport.abort()
+
+
+def reset_on_close(transport: asyncio.Transport | None, wanted: bool) -> None:
+    """While this is set, the kernel resets the connection even if the process is killed."""
+    if transport is not None and (connection := transport.get_extra_info("socket")) is not None:
         with suppress(OSError):
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-    transport.abort()
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", wanted, 0))
 
 
 class _Connection(web.RequestHandler):

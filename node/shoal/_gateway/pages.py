@@ -15,7 +15,7 @@ from shoal._gateway.headers import escape
 from shoal._gateway.sending import not_modified
 from shoal._gateway.visit import Visit
 from shoal._units import format_size
-from shoal.errors import InvalidInput
+from shoal.errors import InvalidInput, NoSuchPath
 from shoal_protocol.formats import dagjson
 from shoal_protocol.formats.cid import CODEC_NAMES
 from shoal_protocol.formats.dagpb import Link
@@ -45,6 +45,8 @@ async def send_listing(visit: Visit, address: Address, entry: Entry) -> web.Resp
     if (cached := _prepare(visit, "listing.html", "DirIndex", entry)) is not None:
         return cached
     links = await _links(visit, entry, (page - 1) * PAGE_ENTRIES, PAGE_ENTRIES + 1)
+    if page > 1 and not links:
+        raise NoSuchPath(f"the listing of {entry.cid} ends before page {page}.")
     return await _render(
         visit,
         "listing.html",

@@ -17,6 +17,8 @@ from shoal._gateway.fetches import TIMEOUT_SECONDS, Fetches
 from shoal._gateway.headers import CORS, accepted, cache_control
 from shoal._gateway.negotiation import MEDIA_TYPES
 from shoal._gateway.sending import Body, send_bytes, stream
+from shoal._names.dht_status import answered_since, expects_peers
+from shoal._runtime.waiting import now
 from shoal.errors import InvalidInput, NotFound, Stalled
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
@@ -72,14 +74,33 @@ class Router:
         for peer in await self._core.routing.closest_peers(multihash):
             yield peer
 
+    async def _until_timeout(self, peers: Peers) -> Peers:
+        """Raises Stalled if the lookup gives no peer and cannot show that there is none."""
+        started, found = now(), False
+        async with aclosing(peers):
+            for _ in range(MAX_RECORDS):
+                try:
+                    async with asyncio.timeout_at(started + TIMEOUT_SECONDS):
+                        peer = await anext(peers, None)
+                except TimeoutError:
+                    if found:
+                        return
+                    raise Stalled("the lookup did not end in time. Try again later.") from None
+                if peer is None:
+                    break
+                found = True
+                yield peer
+        if not found and expects_peers(self._core) and not answered_since(self._core, started):
+            raise Stalled("none of this node's peers answered the lookup. Try again later.")
+
     async def _send_peers(
         self, request: web.BaseRequest, field: str, peers: Peers
     ) -> web.StreamResponse:
-        records = _records(request, peers)
+        records = _records(request, self._until_timeout(peers))
         streamed = any(kind == NDJSON for kind, _ in accepted(request.headers.get("Accept", "")))
         async with aclosing(records):
             first = await anext(records, None)
-            headers = self._headers(FOUND_SECONDS if first else NOT_FOUND_SECONDS)
+            headers = self._headers(FOUND_SECONDS) if first else self._not_found_headers()
             if streamed:
                 headers["Content-Type"] = NDJSON
                 return await stream(request, headers, _lines(first, records))
@@ -92,9 +113,9 @@ class Router:
             raise Refusal(406, f"retry with Accept: {_RECORD_TYPE}.")
         try:
             record = await self._fetches.ipns_record(request, name)
-        except (NotFound, Stalled) as error:
+        except NotFound as error:
             # The specification's way to say so: 200, with any other media type.
-            return web.Response(text=f"{error}\n", headers=self._headers(NOT_FOUND_SECONDS))
+            return web.Response(text=f"{error}\n", headers=self._not_found_headers())
         headers = self._headers(0) | record_headers(self._core, record)
         return send_bytes(request, headers, record.encoded)
 
@@ -106,6 +127,12 @@ class Router:
         with self._fetches.lookup(request):
             await self._core.names.put_record(name, data, TIMEOUT_SECONDS)
         return web.Response()
+
+    def _not_found_headers(self) -> dict[str, str]:
+        headers = self._headers(NOT_FOUND_SECONDS)
+        if not expects_peers(self._core):  # It had nobody to ask, and may soon have.
+            headers["Cache-Control"] = "no-store"
+        return headers
 
     def _headers(self, seconds: int) -> dict[str, str]:
         return CORS | {
@@ -134,21 +161,15 @@ def _multihash(key: str) -> bytes:
 
 
 async def _records(request: web.BaseRequest, peers: Peers) -> AsyncGenerator[dict[str, Any], None]:
-    """Those of the peers that pass the request's filters, for as long as a lookup may take."""
+    """Those of the peers that pass the request's filters."""
     protocols, transports = (
         set(filter(None, request.query.get(name, "").lower().split(",")))
         for name in ("filter-protocols", "filter-addrs")
     )
     if protocols and "unknown" not in protocols:
         return
-    deadline = asyncio.get_running_loop().time() + TIMEOUT_SECONDS
     async with aclosing(peers):
-        for _ in range(MAX_RECORDS):
-            try:
-                async with asyncio.timeout_at(deadline):
-                    peer = await anext(peers)
-            except (StopAsyncIteration, TimeoutError):
-                return
+        async for peer in peers:
             if kept := _with_transports(peer, transports):
                 yield to_record(kept)
 

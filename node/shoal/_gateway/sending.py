@@ -1,13 +1,14 @@
 """Sending bodies: conditionally, in part, and never so that a short one looks whole."""
 
+import asyncio
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 
 from shoal._gateway.errors import BodyCutShort
 from shoal._gateway.headers import byte_range, unchanged
-from shoal._gateway.listener import reset
+from shoal._gateway.listener import reset, reset_on_close
 from shoal_protocol.buffers import Buffer
 
 WRITE_BYTES = 64 * 1024
@@ -61,16 +62,27 @@ async def stream(
         if request.method == "HEAD":
             return response
         piece = await anext(body, None)
+        # HTTP/1.0 has no chunks, so the close itself says that a body of unknown length is whole.
+        transport = request.transport
+        ends_by_close = request.version < HttpVersion11 and response.content_length is None
+        if ends_by_close:
+            reset_on_close(transport, True)
         try:
             await response.prepare(request)
             while piece is not None:
                 await response.write(piece)
                 del piece  # Or it would be held while the next is fetched.
                 piece = await anext(body, None)
+            if ends_by_close:
+                await request.writer.drain()
+                reset_on_close(transport, False)
         except ConnectionError:
-            reset(request.transport)
+            reset(transport)
+        except asyncio.CancelledError:  # The node is stopping, or the client has gone.
+            reset(transport)
+            raise
         except Exception as error:
-            reset(request.transport)
+            reset(transport)
             raise BodyCutShort(response) from error
     return response
 

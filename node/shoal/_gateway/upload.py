@@ -24,7 +24,8 @@ async def upload(core: Core, request: web.BaseRequest) -> web.Response:
     ttl = _ttl(request.query["ttl"]) if "ttl" in request.query else None
     if request.content_type.startswith("multipart/"):
         async with aclosing(_parts(core, request)) as parts:
-            added = await add_parts(core, parts, options, ttl=ttl)
+            folder_name = request.query.get("folder-name", "")
+            added = await add_parts(core, parts, options, folder_name=folder_name, ttl=ttl)
     else:
         name = request.headers.get("X-Filename", "")
         kind = _media_type(request.headers.get("Content-Type"), name)

@@ -1,4 +1,8 @@
-"""One request's reading of content: its session, and the headers that it gathers on the way."""
+"""One request's reading of content: its session, and the headers that it gathers on the way.
+
+Clients take 404 for "it does not exist": zarr, for one, fills such a chunk with zeros. So content
+that is only out of reach gets 502 or 504.
+"""
 
 from functools import partial
 from typing import Self
@@ -14,6 +18,8 @@ from shoal._gateway.headers import CORS, IMMUTABLE, cache_control
 from shoal._gateway.negotiation import MEDIA_TYPES
 from shoal._gateway.repeats import RECIPE, Recipe
 from shoal._gateway.sending import send_bytes, send_file, send_generated
+from shoal._names.dht_status import Unanswered
+from shoal.errors import NoSuchPath, NotFound, Stalled, Unreachable
 from shoal_protocol.formats.cid import RAW, Cid
 
 _HEADERS = CORS | {"X-Content-Type-Options": "nosniff"}
@@ -35,6 +41,10 @@ class Visit:
         self.headers = _HEADERS.copy()
         self.immutable = True
         self.cache_for(IMMUTABLE)
+        self.absent_root_is_404 = False
+        """Set by a route that answers 404 for a CID or name of which nobody has any trace."""
+        self._root: Cid | None = None
+        self._asked_for_local = local
         self._timeout = timeout
         self._reach = reach = Reach(fetches, request, local=local)
         self.local = reach.local
@@ -49,12 +59,25 @@ class Visit:
     async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         try:
             self._reach.__exit__(kind, error, trace)
+            if isinstance(error, NotFound) and not await self._is_404(error):
+                raise (Unreachable if self.local else Stalled)(str(error)) from None
         finally:
             await self.session.__aexit__(kind, error, trace)
+
+    async def _is_404(self, error: NotFound) -> bool:
+        if isinstance(error, NoSuchPath) or self._asked_for_local:
+            return True
+        if isinstance(error, Unanswered) or self._reach.progress.fetched_bytes:
+            return False
+        # The specification has a gateway that never fetches answer 404 for a root that it lacks.
+        if not (self.local or self.absent_root_is_404):
+            return False
+        return self._root is None or await self.core.store.sizes([self._root]) == [None]
 
     async def locate(self, root: Cid | str) -> tuple[Cid, tuple[bytes, ...]]:
         """The CID and path that a root stands for. A name also limits how long caches keep it."""
         if isinstance(root, Cid):
+            self._root = root
             return root, ()
         local = self.local and root not in self.core.settings.http_sites
         found = await self.core.names.lookup(root, self._timeout, local=local)
@@ -62,6 +85,7 @@ class Visit:
         self.cache_for(f"max-age={int(found.ttl)}")
         target, segments = parse_path(found.path)
         assert isinstance(target, Cid)
+        self._root, self.absent_root_is_404 = target, False  # Its name says that it exists.
         return target, segments
 
     def cache_for(self, freshness: str) -> None:

@@ -42,6 +42,16 @@ async def test_pipelined_requests_are_all_answered_in_order(gateway):
         assert [(await read_answer(reader)).body for _ in range(150)] == [b"0", b"1", b"2"] * 50
 
 
+async def test_reading_pauses_once_two_pipelined_requests_wait(gateway):
+    slow = get(f"/download?cid={Cid.of(b'absent')}&timeout=1h")
+    async with gateway.connect(slow) as (_, writer):
+        await until(lambda: gateway.core.transfers)
+        [connection] = gateway.server._listener.server.connections
+        assert connection.transport.is_reading()
+        writer.write(get("/healthz") * 2)
+        await until(lambda: not connection.transport.is_reading(), timeout=20)
+
+
 async def test_idle_clients_are_dropped(serve):
     gateway = await serve(http_idle_timeout=0.2)
     for unfinished in (b"", b"GET /healthz HT"):

@@ -192,3 +192,32 @@ async def test_an_upload_past_the_quota_gets_507(serve):
     answer = await gateway.upload(DATA)
     assert (answer.status, answer.json["error"]) == (507, "no_space")
     assert (await gateway.upload(b"small")).status == 200
+
+
+@pytest.mark.parametrize(
+    ("request_bytes", "status"),
+    [
+        (b"POST /upload HTTP/1.0\r\n\r\n", 411),
+        (POST + b"Content-Range: bytes 5-8/9\r\nContent-Length: 4\r\n\r\ntail", 400),
+    ],
+    ids=["no length", "resumed"],
+)
+async def test_a_part_of_a_file_is_not_stored_as_the_file(gateway, request_bytes, status):
+    assert (await gateway.exchange(request_bytes)).status == status
+    await assert_holds_nothing(gateway)
+
+
+@pytest.mark.filterwarnings("ignore::aiohttp.BadContentDispositionHeader")
+async def test_a_form_that_is_cut_anywhere_keeps_nothing(gateway):
+    body = multipart((b"a", b"first"), (None, b"field"), (b"b", b"second")).rstrip()
+    for end in range(len(body)):
+        assert (await gateway.upload(body[:end], MULTIPART)).status == 400, body[:end]
+    await assert_holds_nothing(gateway)
+
+
+async def test_a_folder_is_pinned_under_the_name_in_the_query(gateway):
+    body = multipart((b"a", b"1"), (b"b", b"2"))
+    named = (await gateway.upload(body, MULTIPART, "?folder-name=caf%C3%A9")).json
+    [pin] = await gateway.core.store.pins()
+    assert (named["name"], pin.name) == ("café", "café")
+    assert named["cid"] == (await gateway.upload(body, MULTIPART)).json["cid"]
