@@ -37,13 +37,17 @@ def hint(text: str) -> None:
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterable[str]:
-    """Aligned columns. The headings are left out in a pipe."""
+    """Aligned columns. A terminal gets headings and its width; a pipe, one line for each row."""
     cells = [[str(cell) for cell in row] for row in rows]
-    if cells and headings and sys.stdout.isatty():
-        cells.insert(0, [heading.upper() for heading in headings])
+    if cells and sys.stdout.isatty():
+        import shutil
+
+        from shoal._cli.layout import fitted
+
+        shown = [[printable(cell) for cell in row] for row in cells]
+        return fitted(headings, shown, shutil.get_terminal_size().columns)
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        yield "  ".join(map(str.ljust, row, widths)).rstrip()
+    return ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def fields(values: dict[str, object]) -> Iterable[str]:
