@@ -1,13 +1,16 @@
 """The dashboard in headless Chromium."""
 
+import os
 import random
+import re
 from pathlib import Path
 
 import pytest
 from playwright.async_api import expect
 
 from shoal_simnet import Cluster
-from tests.support.browser import open_page
+from tests.support.browser import find_chromium, open_page
+from tests.support.trees import write_tree
 
 DATA = random.Random(7).randbytes(5 * 2**20)
 MARKUP = "<img src=x onerror=alert(1)>.txt"
@@ -62,12 +65,7 @@ async def test_a_dropped_folder_gets_the_cid_that_the_command_gives(pair, tmp_pa
         (tmp_path / "site" / name).write_text(name)
     async with open_page() as page:
         await page.goto(link(pair[0]))
-        await expect(page.locator("#drop")).to_be_visible()
-        browser = await page.context.new_cdp_session(page)
-        data = {"items": [], "files": [str(tmp_path / "site")], "dragOperationsMask": 1}
-        for step in ("dragEnter", "dragOver", "drop"):
-            event = {"type": step, "x": 200, "y": 200, "data": data}
-            await browser.send("Input.dispatchDragEvent", event)
+        await drop(page, tmp_path / "site")
         cid = await page.locator("#added .copy").inner_text()
     assert cid == pair[0].add(tmp_path / "site", "--only-hash")
 
@@ -84,3 +82,128 @@ async def test_it_explains_failures_and_shows_strangers_names_as_text(pair):
         await page.get_by_role("textbox").fill("nonsense")
         await page.keyboard.press("Enter")
         await expect(page.locator("#fetched")).to_contain_text("is not a CID")
+
+
+async def drop(page, *paths):
+    await expect(page.locator("#drop")).to_be_visible()
+    browser = await page.context.new_cdp_session(page)
+    data = {"items": [], "files": list(map(str, paths)), "dragOperationsMask": 1}
+    for step in ("dragEnter", "dragOver", "drop"):
+        event = {"type": step, "x": 200, "y": 200, "data": data}
+        await browser.send("Input.dispatchDragEvent", event)
+
+
+async def choose(page, folder):
+    async with page.expect_file_chooser() as chooser:
+        await page.get_by_role("button", name="Choose a folder").click()
+    await (await chooser.value).set_files(folder)
+
+
+async def outcome(page):
+    """The text of the newest upload, once it has ended."""
+    return await page.locator("#added li[aria-busy=false]").first.inner_text(timeout=30_000)
+
+
+def pin_names(node):
+    return {pin["cid"]: pin["name"] for pin in node.json("pin", "ls")["pins"]}
+
+
+@pytest.mark.parametrize("give", [drop, choose])
+async def test_a_folder_is_pinned_under_its_name(pair, tmp_path, give):
+    folder = write_tree(tmp_path / "été & co", {"only": give.__name__.encode()})
+    async with open_page() as page:
+        await page.goto(link(pair[0]))
+        await give(page, folder)
+        assert "Warning" not in await outcome(page)
+    assert pin_names(pair[0])[pair[0].add(folder, "--only-hash")] == "été & co"
+
+
+@pytest.mark.parametrize("give", [drop, choose])
+async def test_dotfiles_that_are_left_out_are_counted(pair, tmp_path, give):
+    store = {".zgroup": b"{}", "a": {".zarray": b"{}", "0": b"1"}, ".git": {"x": b"", "y": b""}}
+    folder = write_tree(tmp_path / ".store", store)
+    async with open_page() as page:
+        await page.goto(link(pair[0]))
+        await give(page, folder)
+        shown = await outcome(page)
+    assert "3 dotfiles" in shown and "--hidden" in shown
+    assert pair[0].add(folder, "--only-hash") in shown
+
+
+async def test_an_empty_folder_and_an_unapplied_ignore_file_are_reported(pair, tmp_path):
+    folder = write_tree(tmp_path / "runs", {"log": b"text", "next": {}, ".shoalignore": b"log"})
+    async with open_page() as page:
+        await page.goto(link(pair[0]))
+        await drop(page, folder)
+        shown = await outcome(page)
+    assert "Left out 1 folder (runs/next)" in shown
+    assert ".shoalignore were not applied" in shown
+
+
+@pytest.fixture
+def bound_by_modes(tmp_path, monkeypatch):
+    """Starts Chromium without root's right to read every file."""
+    if os.geteuid() == 0:
+        program = tmp_path / "chromium"
+        drop_rights = "setpriv --bounding-set=-dac_override,-dac_read_search"
+        program.write_text(f'#!/bin/sh\nexec {drop_rights} {find_chromium()} "$@"\n')
+        program.chmod(0o755)
+        monkeypatch.setenv("SHOAL_CHROMIUM", str(program))
+
+
+@pytest.mark.parametrize(("give", "locked"), [(drop, "sub"), (drop, "sub/b"), (choose, "sub/b")])
+async def test_what_the_browser_cannot_read_fails_the_upload(
+    pair, tmp_path, bound_by_modes, give, locked
+):
+    folder = write_tree(tmp_path / "data", {"a": b"readable", "sub": {"b": b"locked"}})
+    (folder / locked).chmod(0)
+    before = pin_names(pair[0])
+    async with open_page() as page:
+        await page.goto(link(pair[0]))
+        await give(page, folder)
+        assert f"could not read data/{locked}" in await outcome(page)
+    assert pin_names(pair[0]) == before
+
+
+async def test_a_node_with_no_peers_does_not_say_that_nothing_is_published(shoal_cluster):
+    async with open_page() as page:
+        await page.goto(link(shoal_cluster.add_node()))
+        catalogue = page.locator("#catalogue")
+        await expect(catalogue).to_contain_text(re.compile("Nothing is published|No file"))
+        assert "this node has no peers" in await catalogue.inner_text()
+
+
+async def test_save_gives_what_was_fetched_though_its_name_has_moved(pair):
+    name = pair[0].json("name", "publish", pair[0].add(b"fetched"))["name"]
+    async with open_page() as page:
+        await page.goto(link(pair[0]))
+        await page.get_by_role("textbox").fill(f"/ipns/{name}")
+        await page.keyboard.press("Enter")
+        save = page.locator("#fetched").get_by_role("button", name="Save")
+        await expect(save).to_be_visible()
+        pair[0].run("name", "publish", pair[0].add(b"published later"))
+        async with page.expect_download() as download:
+            await save.click()
+        assert Path(await (await download.value).path()).read_bytes() == b"fetched"
+
+
+CLIPPED_BUTTONS = """() => [...document.querySelectorAll("button")].filter((button) => {
+    const own = button.getBoundingClientRect();
+    const frame = (button.closest(".rows, .card") ?? document.body).getBoundingClientRect();
+    const outside = own.left < frame.left || own.right > Math.min(frame.right, innerWidth);
+    return outside || button.scrollWidth > button.clientWidth + 1;
+}).map((button) => button.ariaLabel ?? button.textContent)"""
+
+
+async def test_no_button_is_clipped_on_a_phone(pair):
+    name = "measurements-from-the-second-expedition-2026.tar.gz"
+    cid = pair[0].add(DATA[:123_456], "--name", name, "--publish", "--ttl", "7d")
+    async with open_page(viewport={"width": 390, "height": 844}) as page:
+        await page.goto(link(pair[1]))
+        await page.get_by_role("button", name=f"Fetch {name}").click()
+        await expect(page.locator("#fetched")).to_contain_text(cid)
+        await expect(page.get_by_role("button", name=f"Unpin {name}")).to_be_attached()
+        for width in (390, 320, 641, 901):
+            await page.set_viewport_size({"width": width, "height": 844})
+            assert await page.evaluate(CLIPPED_BUTTONS) == [], width
+            assert await page.evaluate("document.documentElement.scrollWidth") <= width

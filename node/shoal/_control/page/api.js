@@ -1,6 +1,7 @@
 // Calls to the control port.
 
 export class Unauthorized extends Error {}
+export class BrokenOff extends Error {}
 
 // The token arrives in the link's fragment. It is kept for this tab and this origin alone.
 function takeToken() {
@@ -21,7 +22,7 @@ async function post(path, options) {
     headers: { Authorization: authorization() },
     ...options,
   });
-  if (response.status === 401) throw new Unauthorized();
+  if (response.status === 401) throw new Unauthorized("This page's link is no longer valid.");
   if (!response.ok) throw new Error((await response.json()).message);
   return response;
 }
@@ -43,16 +44,19 @@ export async function call(operation, args = {}, { onProgress, signal } = {}) {
 }
 
 // Only XMLHttpRequest tells how much of a body has gone.
-export function upload(form, { onProgress, signal }) {
+export function upload(form, folderName, { onProgress, signal }) {
   return new Promise((resolve, reject) => {
+    signal.throwIfAborted();
     const request = new XMLHttpRequest();
-    request.open("POST", "/upload");
+    request.open("POST", `/upload?${new URLSearchParams({ "folder-name": folderName })}`);
     request.setRequestHeader("Authorization", authorization());
     request.responseType = "json";
     request.upload.onprogress = (sent) => onProgress({ done_bytes: sent.loaded, total_bytes: sent.total });
     request.onload = () =>
-      request.status === 200 ? resolve(request.response) : reject(new Error(request.response?.message));
-    request.onerror = () => reject(new Error("The upload broke off, and nothing was added."));
+      request.response?.cid
+        ? resolve(request.response)
+        : reject(new Error(request.response?.message ?? "The daemon's answer was cut short."));
+    request.onerror = () => reject(new BrokenOff("The upload broke off, and nothing was added."));
     request.onabort = () => reject(signal.reason);
     signal.onabort = () => request.abort();
     request.send(form);

@@ -1,7 +1,8 @@
 // Adding and fetching.
 
-import { call, save, upload } from "/api.js";
-import { button, byId, copyable, count, el, short, size } from "/view.js";
+import { BrokenOff, call, save, upload } from "/api.js";
+import { chosen, dropped, noteOn, requireReadable, warningsOf } from "/selection.js";
+import { button, byId, copyable, el, short, size, warning } from "/view.js";
 
 const SHOWN_JOBS = 4;
 
@@ -22,7 +23,8 @@ async function job(list, title, work, actions = () => []) {
   try {
     const result = await work({ onProgress, signal: controller.signal });
     heading.append(" ", el("small", size(result.size)));
-    outcome.replaceChildren(copyable(result.cid, result.cid));
+    outcome.replaceChildren(copyable(result.cid, result.cid), ...(result.warnings ?? []).map(warning));
+    if (result.note) outcome.append(el("p", el("small", result.note)));
     cancel.replaceChildren(...actions(result));
   } catch (error) {
     outcome.replaceChildren(controller.signal.aborted ? el("small", "Cancelled") : el("p.bad", error.message));
@@ -35,51 +37,52 @@ async function job(list, title, work, actions = () => []) {
 
 export function fetchContent(target, name = "") {
   const work = (options) => call("pin/add", { target, name }, options);
-  const actions = (pin) => [button("Save", `Save ${pin.name || pin.cid}`, () => save(target, name))];
+  // By its CID, since a name may point elsewhere by the time that the button is pressed.
+  const actions = (pin) => [button("Save", `Save ${pin.name || pin.cid}`, () => save(pin.cid, pin.name))];
   job(byId("fetched"), name || short(target), work, actions);
 }
 
-// `files` holds [path, File] pairs. As in `shoal add`, a folder's dotfiles are left out.
-function add(files) {
-  const top = files[0]?.[0].split("/")[0];
-  const oneFolder = files.length && files.every(([path]) => path.startsWith(`${top}/`));
-  const visible = files.filter(([path]) => !path.includes("/."));
-  const title = oneFolder ? `${top}/` : visible.length === 1 ? top : count(visible.length, "file");
-  job(byId("added"), title, (options) => {
-    if (!visible.length) throw new Error("There is no file in it to add.");
+// `names` are those of the files and folders at the top. `select` reads what is under them.
+function add(names, select) {
+  const title = names.length > 1 ? `${names[0]} and ${names.length - 1} more` : (names[0] ?? "Empty folder");
+  job(byId("added"), title, async (options) => {
+    const selection = await select();
+    const warnings = warningsOf(selection);
+    if (!selection.files.length) throw new Error(["There is no file in it to add.", ...warnings].join(" "));
     const form = new FormData();
-    for (const [path, file] of visible) form.append("file", file, oneFolder ? `.${path.slice(top.length)}` : path);
-    return upload(form, options);
+    for (const [path, file] of selection.files) {
+      // A single folder is itself the root. The leading dot keeps a folder of one file a folder.
+      const inRoot = names.length === 1 ? path.slice(title.length) : `/${path}`;
+      form.append("file", file, inRoot ? `.${inRoot}` : path);
+    }
+    const result = await upload(form, title, options).catch(async (error) => {
+      if (error instanceof BrokenOff) await requireReadable(selection);
+      throw error;
+    });
+    return { ...result, warnings, note: noteOn(selection) };
   });
 }
 
-async function filesUnder(entry) {
-  if (entry.isFile) return [[entry.fullPath.slice(1), await new Promise((...settle) => entry.file(...settle))]];
-  const reader = entry.createReader();
-  const found = [];
-  // A folder's entries come in batches, of 100 in Chromium.
-  for (let batch; (batch = await new Promise((...settle) => reader.readEntries(...settle))).length; ) {
-    found.push(await Promise.all(batch.map(filesUnder)));
-  }
-  return found.flat(2);
+function addChosen(files) {
+  const names = new Set(files.map((file) => (file.webkitRelativePath || file.name).split("/")[0]));
+  add([...names], () => chosen(files));
 }
 
-async function dropped(event) {
+function addDropped(event) {
   event.preventDefault();
   document.body.classList.remove("dragging");
-  const items = [...event.dataTransfer.items].filter((item) => item.kind === "file");
-  const found = items.map((item) => {
-    const [entry, file] = [item.webkitGetAsEntry(), item.getAsFile()];
-    return entry?.isDirectory ? filesUnder(entry) : [[file.name, file]];
-  });
-  add((await Promise.all(found)).flat());
+  // The browser shows the items only until this handler returns.
+  const items = [...event.dataTransfer.items]
+    .filter((item) => item.kind === "file")
+    .map((item) => [item.webkitGetAsEntry(), item.getAsFile()]);
+  add(items.map(([entry, file]) => (entry ?? file)?.name ?? "?"), () => dropped(items));
 }
 
 export function startJobs() {
   for (const kind of ["files", "folder"]) {
     byId(`choose-${kind}`).onclick = () => byId(kind).click();
     byId(kind).onchange = ({ target }) => {
-      add([...target.files].map((file) => [file.webkitRelativePath || file.name, file]));
+      addChosen([...target.files]);
       target.value = "";
     };
   }
@@ -90,7 +93,7 @@ export function startJobs() {
     document.body.classList.add("dragging");
   });
   addEventListener("dragleave", () => document.body.classList.remove("dragging"));
-  addEventListener("drop", (event) => hasFiles(event) && dropped(event));
+  addEventListener("drop", (event) => hasFiles(event) && addDropped(event));
   byId("fetch").onsubmit = (event) => {
     event.preventDefault();
     fetchContent(byId("target").value.trim());

@@ -20,7 +20,7 @@ async function refresh() {
   showRouting(routing);
   if (node.pins !== before.pins) await loadPins();
   // The catalogue costs a survey of the swarm, so it is not polled.
-  if (Boolean(node.peers) !== Boolean(before.peers) || !before.peer_id) loadCatalogue().catch(complain);
+  if (Boolean(node.peers) !== Boolean(before.peers) || !before.peer_id) loadCatalogue();
   before = node;
   document.querySelector("main").hidden = false;
   byId("trouble").hidden = true;
@@ -51,6 +51,6 @@ function startTheme() {
 
 startTheme();
 startJobs();
-byId("refresh").onclick = () => loadCatalogue().catch(complain);
+byId("refresh").onclick = loadCatalogue;
 addEventListener("pinschange", () => loadPins().catch(complain));
 poll();

@@ -3,7 +3,7 @@
 import { call, save } from "/api.js";
 import { fetchContent } from "/jobs.js";
 import { swatch } from "/transfers.js";
-import { Rates, button, byId, copyable, count, draw, duration, el, short, size, table } from "/view.js";
+import { Rates, button, byId, copyable, count, draw, duration, el, short, size, table, warning } from "/view.js";
 
 const SHOWN_PINS = 200;
 const HISTORY_POINTS = 60;
@@ -73,7 +73,8 @@ export async function loadPins() {
 }
 
 export async function loadCatalogue() {
-  const { files } = await call("files", { timeout: 5 });
+  const failed = (error) => ({ files: [], warnings: [`the list could not be loaded: ${error.message}`] });
+  const { files, warnings = [] } = await call("files", { timeout: 5 }).catch(failed);
   const columns = [
     ["Name", (file) => file.name, "stretch"],
     ["Publisher", (file) => copyable(file.publisher)],
@@ -81,7 +82,8 @@ export async function loadCatalogue() {
     ["Holders", (file) => file.providers, "number"],
     ["", (file) => button("Fetch", `Fetch ${file.name}`, () => fetchContent(file.cid, file.name))],
   ];
-  draw(byId("catalogue"), files, () => table(files, columns, "Nothing is published. “shoal add --publish” lists a file."));
+  const none = warnings.length ? "No file was found." : "Nothing is published. “shoal add --publish” lists a file.";
+  draw(byId("catalogue"), [files, warnings], () => [...warnings.map(warning), table(files, columns, none)]);
 }
 
 export function showRouting({ tables }) {

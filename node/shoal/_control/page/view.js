@@ -10,7 +10,16 @@ export function el(spec, ...children) {
   return element;
 }
 
-export function button(text, label, onclick) {
+export const warning = (text) => el("p.warning", `Warning: ${text}`);
+
+export function button(text, label, action) {
+  const onclick = async () => {
+    try {
+      await action();
+    } catch (error) {
+      alert(`${label} failed: ${error.message}`);
+    }
+  };
   return Object.assign(el("button.quiet", text), { type: "button", ariaLabel: label, onclick });
 }
 
@@ -40,7 +49,11 @@ export function draw(container, data, render) {
 export function table(items, columns, whenEmpty) {
   if (!items.length) return el("p.empty", whenEmpty);
   const cell = (tag, kind, content) => el(kind ? `${tag}.${kind}` : tag, content);
-  const row = (item) => el("tr", columns.map(([, of, kind]) => cell("td", kind, of(item))));
+  const labelled = (td, heading) => {
+    td.dataset.heading = heading; // A narrow screen has no room for the row of headings.
+    return td;
+  };
+  const row = (item) => el("tr", columns.map(([heading, of, kind]) => labelled(cell("td", kind, of(item)), heading)));
   const head = el("tr", columns.map(([heading, , kind]) => cell("th", kind, heading)));
   return el("table", el("thead", head), el("tbody", items.map(row)));
 }
