@@ -9,16 +9,17 @@ from shoal_protocol.formats import (
     dagjson,
     dagpb,
     directory,
+    lenient_cbor,
     manifest,
     multibase,
     multihash,
     proof,
     unixfs,
 )
-from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, DAG_PB, Block, Cid
+from shoal_protocol.formats.cid import DAG_CBOR, DAG_JOSE, DAG_JSON, DAG_PB, Block, Cid
 from shoal_protocol.formats.cursor import Cursor
 from shoal_protocol.formats.dagpb import Link
-from shoal_protocol.formats.links import links_of
+from shoal_protocol.formats.links import links_in, links_of
 from shoal_protocol.text import decode_text
 from tests.fuzz.target import however_cut, target, text_target
 
@@ -78,7 +79,22 @@ def cids(text):
 @target(dagcbor.encode(VALUE))
 def dag_cbor(data):
     assert dagcbor.encode(dagcbor.decode(data)) == data
-    links_of(Cid(1, DAG_CBOR, b""), data)
+    assert dagcbor.encode(lenient_cbor.decode(data)) == data
+
+
+@target(dagcbor.encode(VALUE), bytes.fromhex("a26162fa3fc00000616161ff"))
+def lenient_dag_cbor(data):
+    assert lenient_cbor.links(data) == list(links_in(lenient_cbor.decode(data)))
+
+
+@target(dagcbor.encode({"payload": bytes(LEAF.cid)}), dagcbor.encode({"ciphertext": b"secret"}))
+def dag_jose(data):
+    links_of(Cid(1, DAG_JOSE, b""), data)
+
+
+@target(dagjson.encode(VALUE), b'{"/":"text","a":["\xff",],}\0')
+def lenient_dag_json(data):
+    links_of(Cid(1, DAG_JSON, b""), data)
 
 
 @target(dagjson.encode(VALUE), b'{ "/": {"bytes": ""} }', b"[1e21, 1e-7]")

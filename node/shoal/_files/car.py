@@ -13,6 +13,7 @@ from shoal._files.streams import BATCH_BYTES, Overlap, Source, Stream, pieces_of
 from shoal._files.tree import Allowance, advance
 from shoal._files.walk import DepthFirst, Step
 from shoal._runtime.progress import Progress
+from shoal._store.dag import UnreadableLinks
 from shoal._store.interface import Lease
 from shoal.errors import CorruptData, InvalidInput, NotFound
 from shoal_protocol.buffers import Buffer
@@ -31,9 +32,11 @@ class ImportedCar(NamedTuple):
     roots: list[Cid]
     """Now pinned."""
     incomplete: list[Cid]
-    """Roots with blocks missing. They are not pinned; their blocks stay as cache."""
+    """Roots not known to have all their blocks. They are not pinned; the blocks stay as cache."""
     blocks: int
     size: int
+    unreadable: dict[Cid, str]
+    """Those of the incomplete roots under which some links cannot be read, with the reason."""
 
 
 async def export_car(
@@ -43,24 +46,36 @@ async def export_car(
     scope: Scope = "all",
     entity_bytes: tuple[int, int | None] | None = None,
     dups: bool = False,
+    identity_blocks: bool = False,
 ) -> AsyncGenerator[Buffer, None]:
     """The blocks along the path, then those in scope, depth first: a trustless gateway's CAR.
 
     `entity_bytes` gives the first and last byte of a file; negative ones count from its end.
+    With `identity_blocks`, an identity CID gets a section too. Kubo's `dag export` writes those,
+    and a gateway must not.
+
+    A CAR has no end mark, so one that stops between two sections looks whole. The last byte of each
+    section is therefore held back until the next is ready, and a failure always stops within one.
     """
     selection = _select(entry, "entity" if entity_bytes else scope, entity_bytes)
     allowance, sent = Allowance(max(entry.dag_size, entry.size)), set()
     session.progress.total_bytes = entry.dag_size if scope == "all" else None
 
+    header = car.header([entry.cid])
+    held_back = header[-1:]
+
     def sections(block: Block) -> tuple[Buffer, ...]:
-        if block.cid.inline is not None or block.cid in sent:
+        nonlocal held_back
+        if block.cid in sent or (block.cid.inline is not None and not identity_blocks):
             return ()
         if not dups:
             sent.add(block.cid)
         advance(session.progress, len(block.data))
-        return car.section_prefix(block), block.data
+        prefix, data = held_back + car.section_prefix(block), memoryview(block.data)
+        held_back = bytes(data[-1:]) or prefix[-1:]
+        return (prefix, data[:-1]) if data else (prefix[:-1],)
 
-    yield car.header([entry.cid])
+    yield header[:-1]
     for part in (part for block in entry.trail for part in sections(block)):
         yield part
     with refusing(entry.cid), DepthFirst(session, selection.top, entry.block) as walk:
@@ -75,6 +90,7 @@ async def export_car(
             walk.descend(
                 child for child in children if not (child.cid in sent and selection.is_whole(child))
             )
+    yield held_back
 
 
 class _OneBlock:
@@ -145,11 +161,17 @@ async def import_car(
                     raise file_error("read", path, error) from None
                 progress.total_bytes = os.fstat(source.fileno()).st_size or None
             roots, blocks, size = await _unpack(core, lease, source, progress)
-        found = {root: await _whole(core, lease, root) for root in roots}
-        for entry in filter(None, found.values()):
+        whole, unreadable = {}, {}
+        for root in roots:
+            try:
+                if entry := await _whole(core, lease, root):
+                    whole[root] = entry
+            except UnreadableLinks as error:
+                unreadable[root] = error.reason
+        for entry in whole.values():
             await keep(core, lease, entry)
-    pinned = [root for root, entry in found.items() if entry]
-    return ImportedCar(pinned, [root for root in found if not found[root]], blocks, size)
+    incomplete = [root for root in dict.fromkeys(roots) if root not in whole]
+    return ImportedCar(list(whole), incomplete, blocks, size, unreadable)
 
 
 async def _unpack(

@@ -1,6 +1,5 @@
 """What a path leads to."""
 
-import os
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from shoal._files.failures import refusing
 from shoal._files.paths import Target, locate
 from shoal._runtime.progress import Progress
+from shoal._store import dag
 from shoal.errors import InvalidInput
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
@@ -92,7 +92,9 @@ class Entry:
             "manifest": self.manifest and str(self.manifest),
             "mode": None if node is None or node.mode is None else f"{node.mode:04o}",
             "mtime": None if node is None or node.mtime_ns is None else node.mtime_ns / 1e9,
-            "target": os.fsdecode(bytes(node.data)) if node and self.kind == "symlink" else None,
+            "target": str(node.data, "utf-8", "surrogateescape")
+            if node and self.kind == "symlink"
+            else None,
         }
         return {
             "cid": str(self.cid),
@@ -112,7 +114,9 @@ class Entry:
     def _codec(self) -> str:
         return CODEC_NAMES.get(self.cid.codec, f"{self.cid.codec:#x}")
 
-    def _count_links(self) -> int:
+    def _count_links(self) -> int | None:
+        if links.is_opaque(self.cid):
+            return None
         with refusing(self.cid):
             return len(links.links_of(self.cid, self.block))
 
@@ -122,7 +126,7 @@ async def resolve(
 ) -> Entry:
     """Fetches the blocks along the path, and no others."""
     cursor, trail = Cursor(root, segments, follow_manifests), []
-    with refusing(root):
+    with refusing(root), dag.refusing_opaque():
         while True:
             block = Block(cursor.cid, await session.get(cursor.cid))
             if cursor.feed(block.data):
@@ -132,7 +136,7 @@ async def resolve(
                 session.anchor(cursor.cid)  # A peer may provide this part alone.
         entry = Entry.of(*block)
         entry.roots, entry.trail, entry.remainder = cursor.roots, trail, cursor.remainder
-        entry.name = os.fsdecode(segments[-1]) if segments else ""
+        entry.name = segments[-1].decode(errors="surrogateescape") if segments else ""
         if cursor.manifest:
             entry.manifest, (_, name, entry.media_type, size) = cursor.manifest
             entry.name = name or entry.name

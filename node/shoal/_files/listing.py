@@ -1,6 +1,6 @@
 """What a directory holds."""
 
-import os
+import sys
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,6 +17,9 @@ from shoal_protocol.formats.dagpb import Link
 if TYPE_CHECKING:
     from shoal._exchange.session import Session
 
+MAX_SORTED_ENTRIES = 10_000
+"""For a caller that wants a part of a listing, and must not fetch all of it for that."""
+
 _PAGE_ENTRIES = 512
 
 
@@ -28,8 +31,22 @@ class Listed(NamedTuple):
     """A file's bytes; for anything else, and without details, the declared size of its DAG."""
 
 
-async def entries(session: "Session", entry: Entry) -> AsyncGenerator[Link, None]:
-    """Fetches shards as they are reached, and no entry's own block."""
+async def entries(
+    session: "Session", entry: Entry, *, sort_up_to: int = MAX_SORTED_ENTRIES
+) -> AsyncGenerator[Link, None]:
+    """In name order. Sorting needs every shard, so a directory with more entries than
+    `sort_up_to` comes in the order of its blocks. No entry's own block is fetched."""
+    async with aclosing(_in_block_order(session, entry)) as links:
+        first = await _take(links, sort_up_to + 1)
+        if len(first) <= sort_up_to:
+            first.sort(key=lambda link: link.name or b"")
+        for link in first:
+            yield link
+        async for link in links:
+            yield link
+
+
+async def _in_block_order(session: "Session", entry: Entry) -> AsyncGenerator[Link, None]:
     entry.require("directory")
     top = Step(entry.cid, directory.TOP)
     with refusing(entry.cid), DepthFirst(session, top, entry.block) as walk:
@@ -58,24 +75,29 @@ async def ls(
     if entry.kind in ("file", "symlink"):
         yield Listed(entry.name, entry.cid, entry.kind, entry.size)
         return
-    async with aclosing(entries(session, entry)) as links:
-        while page := await _page(links):
+    async with aclosing(entries(session, entry, sort_up_to=sys.maxsize)) as links:
+        while page := await _take(links, _PAGE_ENTRIES):
             with refusing(entry.cid):
                 described = await _describe(session, page, details)
             for listed in described:
                 yield listed
 
 
-async def _page(links: AsyncGenerator[Link, None]) -> list[Link]:
+async def _take(links: AsyncGenerator[Link, None], count: int) -> list[Link]:
     page: list[Link] = []
-    while len(page) < _PAGE_ENTRIES and (link := await anext(links, None)):
+    while len(page) < count and (link := await anext(links, None)):
         page.append(link)
     return page
 
 
 async def _describe(session: "Session", page: list[Link], details: bool) -> list[Listed]:
     listed = [
-        Listed(os.fsdecode(name or b""), cid, "file" if cid.codec == RAW else None, tsize)
+        Listed(
+            (name or b"").decode(errors="surrogateescape"),
+            cid,
+            "file" if cid.codec == RAW else None,
+            tsize,
+        )
         for cid, name, tsize in page
     ]
     unknown = (

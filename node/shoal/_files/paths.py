@@ -1,6 +1,7 @@
 """The many ways in which people write `CID/path`."""
 
 import re
+from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import parse_qs, unquote, urlsplit
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 _SUBDOMAIN = re.compile(r"([^.]+)\.(ip[fn]s)\.")
 _PREFIXED = re.compile(r"/?(ip[fn]s)/+")
 _SCHEME = re.compile(r"(?i)([a-z]+)://")
+_MAX_BASE64_CID_CHARACTERS = 256
 
 
 class ContentPath(NamedTuple):
@@ -32,11 +34,13 @@ def parse_path(target: Target) -> ContentPath:
     try:
         text = _without_url(target.strip())
         prefix = _PREFIXED.match(text)
-        root, _, rest = text[prefix.end() if prefix else 0 :].partition("/")
-        segments = _segments(rest)
+        is_name = prefix is not None and prefix[1] == "ipns"
+        path = text[prefix.end() if prefix else 0 :]
+        root = (not is_name and _base64_cid(path)) or path.partition("/")[0]
+        segments = _segments(path[len(root) :])
     except ValueError as error:
         raise InvalidInput(f"{target[:100]!r} is not a content path: {error}.") from None
-    if prefix and prefix[1] == "ipns":
+    if is_name:
         return ContentPath(root, segments)
     return ContentPath(_cid(root or text), segments)
 
@@ -77,6 +81,18 @@ def _without_url(text: str) -> str:
     if cids := parse_qs(url.query).get("cid"):
         return cids[0]
     raise ValueError("the URL has no /ipfs/CID in it")
+
+
+def _base64_cid(path: str) -> str | None:
+    """The base64 CID that `path` starts with. Base64 uses `/` as a digit, but a CID states its
+    own length, so only one of the slashes can be the end of it."""
+    if path.startswith(("m", "M")):
+        for end in range(min(len(path), _MAX_BASE64_CID_CHARACTERS) + 1):
+            if path[end : end + 1] in ("/", ""):
+                with suppress(FormatError):
+                    Cid.parse(path[:end])
+                    return path[:end]
+    return None
 
 
 def _segments(path: str) -> tuple[bytes, ...]:

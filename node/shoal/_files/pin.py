@@ -10,11 +10,12 @@ from shoal._files.paths import Target, locate
 from shoal._files.tree import advance
 from shoal._files.walk import Step, Wide
 from shoal._runtime.progress import Progress
+from shoal._store import dag
 from shoal._store.interface import Lease, Pin, Store
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats import dagpb
 from shoal_protocol.formats.cid import DAG_PB, Cid
-from shoal_protocol.formats.links import LINKING_CODECS, links_of
+from shoal_protocol.formats.links import LEAF_CODECS, links_of
 from shoal_protocol.wire.multiaddr import Multiaddr
 
 if TYPE_CHECKING:
@@ -95,14 +96,17 @@ async def keep(
 
 
 async def complete(session: "Session", entry: Entry) -> None:
-    """Make sure of every block under the entry. Only those that can hold links are read."""
+    """Make sure of every block under the entry. Only those that can hold links are read.
+
+    Raises dag.UnreadableLinks where it cannot tell which blocks those are.
+    """
     progress, visited = session.progress, {entry.cid}
     progress.total_bytes, progress.done_bytes = entry.dag_size, len(entry.block)
 
     def steps(cid: Cid, block: bytes) -> Iterator[Step[None]]:
         # A whole level of branches may wait here, and decoded links take many times the room.
         for child, size in sized_links(cid, block):
-            if child.codec not in LINKING_CODECS:
+            if child.codec in LEAF_CODECS:
                 yield Step(child, None, size, read=False)
             elif child not in visited:
                 visited.add(child)
@@ -123,4 +127,5 @@ async def complete(session: "Session", entry: Entry) -> None:
 def sized_links(cid: Cid, block: Buffer) -> list[tuple[Cid, int | None]]:
     if cid.codec == DAG_PB:
         return [(link.cid, link.tsize or None) for link in dagpb.decode(block).links]
-    return [(child, None) for child in links_of(cid, block)]
+    with dag.refusing_opaque():
+        return [(child, None) for child in links_of(cid, block)]

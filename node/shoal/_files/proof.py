@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from shoal._files.failures import refusing, shown
 from shoal._files.paths import Target, locate, parse_path
+from shoal._store import dag
 from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import proof
@@ -27,7 +28,7 @@ async def make_proof(
     root, segments = await locate(core, target, timeout)
     descent = proof.Descent(root, segments, offset)
     async with core.session(timeout=timeout, peers=tuple(peers)) as session:
-        with refusing(root):
+        with refusing(root), dag.refusing_opaque():
             try:
                 while not (proven := descent.feed(await session.get(descent.cid))):
                     pass

@@ -1,6 +1,9 @@
-"""A tree as a tar stream that unpacks under one name, and nowhere else."""
+"""A tree as a tar stream that unpacks under one name, and nowhere else.
 
-import os
+Readers of tar accept an archive that stops between two members, or within a header. So every piece
+given out here ends within a member's data, and a stream that fails is seen to be cut short.
+"""
+
 import posixpath
 import tarfile
 from collections.abc import AsyncGenerator, Iterator
@@ -20,15 +23,18 @@ from shoal_protocol.formats.unixfs import Kind
 if TYPE_CHECKING:
     from shoal._exchange.session import Session
 
+MAX_HELD_BYTES = 256 * 1024
+
 _Place = tuple[bytes, directory.Position]
 
 
 async def tar(session: "Session", entry: Entry, root_name: str) -> AsyncGenerator[Buffer, None]:
     entry.require("file", "directory", "symlink")
-    root = os.fsencode(root_name)
+    root = root_name.encode(errors="surrogateescape")
     paths = _Paths(root if tree.is_plain_name(root) else str(entry.cid).encode())
     allowance = tree.Allowance(max(entry.dag_size, entry.size))
     session.progress.total_bytes = entry.size
+    held = bytearray()
     top = Step(entry.cid, (paths.root, directory.TOP))
     with refusing(entry.cid), DepthFirst(session, top, entry.block) as walk:
         async for step, block in walk:
@@ -39,16 +45,23 @@ async def tar(session: "Session", entry: Entry, root_name: str) -> AsyncGenerato
             if position != directory.TOP:
                 continue
             paths.claim(path, node)
-            yield _header(path, node)
-            if node.kind is Kind.FILE:
+            if node.kind is Kind.FILE and node.size:
+                yield bytes(held) + _header(path, node)
                 reader = Chunks(session, allowance=allowance)
                 async with aclosing(reader.of(step.cid, node)) as chunks:
                     async for chunk in chunks:
                         tree.advance(session.progress, chunk.size)
-                        yield chunk.data
-                if padding := -node.size % tarfile.BLOCKSIZE:
-                    yield bytes(padding)
-    yield bytes(2 * tarfile.BLOCKSIZE)
+                        is_last = chunk.offset + chunk.size == node.size
+                        yield memoryview(chunk.data)[:-1] if is_last else chunk.data
+                held[:] = bytes(chunk.data[-1:]) + bytes(-node.size % tarfile.BLOCKSIZE)
+            elif len(held) < MAX_HELD_BYTES:
+                held += _header(path, node)
+            else:
+                # A long run of members without data. An extended header has data to end within.
+                header = _header(path, node, extended=True)
+                yield bytes(held) + header[: tarfile.BLOCKSIZE]
+                held[:] = header[tarfile.BLOCKSIZE :]
+    yield bytes(held) + bytes(2 * tarfile.BLOCKSIZE)
 
 
 class _Paths:
@@ -82,7 +95,7 @@ class _Paths:
         return joined
 
 
-def _header(path: bytes, node: unixfs.Node) -> bytes:
+def _header(path: bytes, node: unixfs.Node, *, extended: bool = False) -> bytes:
     info = tarfile.TarInfo(path.decode(errors="surrogateescape"))
     if node.is_directory:
         info.type, info.mode = tarfile.DIRTYPE, 0o755
@@ -94,4 +107,6 @@ def _header(path: bytes, node: unixfs.Node) -> bytes:
     if node.mode is not None:
         info.mode = node.mode & 0o777
     info.mtime = (node.mtime_ns or 0) // 10**9
+    if extended:
+        info.pax_headers = {"mtime": str(info.mtime)}
     return info.tobuf(tarfile.PAX_FORMAT, "utf-8", "surrogateescape")

@@ -13,18 +13,26 @@ async def car_export(
     call: Call, *, target: str, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
 ) -> Document:
     async with call.open(target, peers, timeout, follow_manifests=False) as (session, entry):
-        size = await call.send(car.export_car(session, entry))
+        size = await call.send(car.export_car(session, entry, identity_blocks=True))
     return {"cid": str(entry.cid), "size": size}
 
 
 @operation("car/import")
 async def car_import(call: Call) -> Document:
     imported = await car.import_car(call.core, call.source, progress=call.progress)
+    warnings = [f"{root} is not pinned: {why}." for root, why in imported.unreadable.items()]
+    if not imported.roots and not imported.incomplete:
+        warnings.append(
+            "the CAR names no root, so nothing was pinned. Its blocks stay as cache until they "
+            "are evicted or collected; pin the CIDs that you want to keep."
+        )
     return {
         "roots": [str(root) for root in imported.roots],
         "incomplete": [str(root) for root in imported.incomplete],
         "blocks": imported.blocks,
         "size": imported.size,
+        "unreadable": [str(root) for root in imported.unreadable],
+        "warnings": warnings,
     }
 
 

@@ -9,7 +9,7 @@ from shoal._files.paths import parse_cid
 from shoal._operations.call import TIMEOUT_SECONDS, Call, addresses
 from shoal._operations.table import operation
 from shoal._store.interface import Pin
-from shoal.errors import NotFound, Stalled, Unreachable
+from shoal.errors import CorruptData, InvalidInput, NotFound, Stalled, Unreachable
 
 
 @operation("pin/add", network=True)
@@ -36,7 +36,20 @@ async def pin_add(
 
 @operation("pin/rm")
 async def pin_rm(call: Call, *, cid: str) -> Document:
-    return _pin_document(await call.core.store.unpin(parse_cid(cid)))
+    """`cid` may also be a pin's name. Text that is a CID is never taken for a name."""
+    try:
+        root = parse_cid(cid)
+    except InvalidInput as error:
+        named = [pin.cid for pin in await call.core.store.pins() if cid and pin.name == cid]
+        if not named:
+            raise InvalidInput(f"no pin is named {cid[:100]!r}, and {error}") from None
+        if len(named) > 1:
+            raise InvalidInput(
+                f"{len(named)} pins are named {cid!r}, so none was removed. "
+                f"Give one of their CIDs: {', '.join(map(str, named))}"
+            ) from None
+        [root] = named
+    return _pin_document(await call.core.store.unpin(root))
 
 
 @operation("pin/ls")
@@ -64,6 +77,11 @@ async def fsck(call: Call) -> Document:
         "bad_blocks": [str(cid) for cid in found.bad_blocks],
         "damaged_pins": [_pin_document(pin) for pin in found.damaged_pins],
         "repairs": list(found.repairs),
+        "unreadable_blocks": found.unreadable_blocks,
+        "read_errors": list(found.read_errors),
+        "unchecked_pins": [
+            {**_pin_document(pin), "reason": reason} for pin, reason in found.unchecked_pins
+        ],
     }
 
 
@@ -76,16 +94,21 @@ async def repair(
     found = await fsck(call)
     call.progress.waiting_for = ""
     repaired, damaged = [], []
-    for document in found["damaged_pins"]:
+    for document in found["damaged_pins"] + found["unchecked_pins"]:
         try:
             if pin := await call.core.store.find_pin(parse_cid(document["cid"])):
                 await pinning.restore(
                     call.core, pin, timeout=timeout, peers=sources, progress=call.progress
                 )
-                repaired.append(document)
-        except (NotFound, Stalled, Unreachable) as error:
-            damaged.append({**document, "reason": str(error)})
-    return {**found, "ok": not damaged, "damaged_pins": damaged, "repaired_pins": repaired}
+                repaired.append(_pin_document(pin))
+        except (NotFound, Stalled, Unreachable, CorruptData, InvalidInput) as error:
+            if document in found["damaged_pins"]:
+                damaged.append({**document, "reason": str(error)})
+    if repaired and (found["unchecked_pins"] or found["unreadable_blocks"]):
+        again = await fsck(call)  # Fetched copies may have replaced the unreadable ones.
+        found |= {key: again[key] for key in ("unreadable_blocks", "read_errors", "unchecked_pins")}
+    ok = not (damaged or found["unchecked_pins"] or found["unreadable_blocks"])
+    return {**found, "ok": ok, "damaged_pins": damaged, "repaired_pins": repaired}
 
 
 def _pin_document(pin: Pin) -> Document:

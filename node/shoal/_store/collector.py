@@ -161,7 +161,7 @@ class Collector:
             "packs WHERE id IN (SELECT value FROM json_each(?))",
             json.dumps(list(doomed)),
         )
-        held = self._holds.packs()
+        held = self._holds.packs() | self._packs.unscanned
         packs = {
             (pack, live - doomed[pack], size - live + doomed[pack]) for pack, live, size in rows
         }
@@ -180,7 +180,8 @@ class Collector:
                 if live and emptied:
                     break
                 del plan[0]
-                if sizes and pack not in self._holds.packs() and (not live or self._move(pack)):
+                spared = pack in self._holds.packs() or pack in self._packs.unscanned
+                if sizes and not spared and (not live or self._move(pack)):
                     emptied.append(pack)
                     _count(report, live, dead)
             if emptied:
@@ -197,7 +198,7 @@ class Collector:
                 if size < COPY_BYTES:
                     batch[key], size = place, size + place.length
             found = self._reader.records(batch)
-            if Fault.UNREADABLE in found.values():
+            if Fault.UNREADABLE in found.values() or Fault.ABSENT in found.values():
                 return False
             copies = [
                 Record(key, (data,), len(data), *batch[key][3:6])

@@ -1,18 +1,38 @@
 """Which blocks a DAG needs a store to hold."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from shoal._store.interface import Pin
-from shoal.errors import CorruptData, NotFound
+from shoal.errors import CorruptData, InvalidInput, NotFound
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import multihash
 from shoal_protocol.formats.cid import DAG_PB, RAW, Cid
-from shoal_protocol.formats.links import links_of
+from shoal_protocol.formats.links import OpaqueBlock, is_opaque, links_of
 
 _DAG_PB_DATA_TAG = b"\x0a"
 _USUAL_EMPTY = [multihash.of(b"", code) for code in multihash.CODES.values()]
 _EMPTY_BY_PREFIX = {empty[:2]: empty for empty in _USUAL_EMPTY}
+
+
+class UnreadableLinks(InvalidInput):
+    """A DAG has a block in a codec that Shoal cannot read, so what else it has is unknown."""
+
+    def __init__(self, cid: Cid) -> None:
+        self.reason = str(OpaqueBlock(cid))
+        super().__init__(
+            f"{self.reason}. So it cannot tell what lies below that block, or whether the DAG is "
+            f"complete. The block alone can be read and pinned as {Cid(1, RAW, cid.multihash)}."
+        )
+
+
+@contextmanager
+def refusing_opaque() -> Iterator[None]:
+    try:
+        yield
+    except OpaqueBlock as error:
+        raise UnreadableLinks(error.cid) from None
 
 
 def implicit(cid: Cid) -> bytes | None:
@@ -28,10 +48,13 @@ def implicit(cid: Cid) -> bytes | None:
 
 
 def stored(cids: Iterable[Cid]) -> list[Cid]:
-    """`cids` as version 1, each once, with every implicit block replaced by what it links to."""
+    """`cids` as version 1, each once, with every implicit block replaced by what it links to.
+
+    An opaque block stays in the list even if it is implicit, so that a walk meets it.
+    """
     found: dict[Cid, None] = {}
     for cid in cids:
-        if (data := implicit(cid)) is None:
+        if (data := implicit(cid)) is None or is_opaque(cid):
             found[cid.v1()] = None
         elif data:
             found.update(dict.fromkeys(children(cid, data)))

@@ -10,9 +10,9 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from shoal._store import ownership
 from shoal_protocol.buffers import Buffer
 
-PRIVATE = 0o600
 MAX_WRITE_PARTS = 1024
 """IOV_MAX on Linux, macOS and the BSDs."""
 WRITE_BYTES = 1024 * 1024
@@ -48,7 +48,7 @@ class Disk:
 
     def open(self, path: Path) -> int:
         """Open for writing. A file that this creates is durable once its folder is synced."""
-        return os.open(path, os.O_WRONLY | os.O_CREAT, PRIVATE)
+        return ownership.open_file(path)
 
     def write(self, fd: int, parts: Sequence[Buffer], offset: int) -> None:
         for group in _by_call(parts):

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from shoal._store.disk import Disk
-from shoal._store.failures import is_exhaustion
+from shoal._store.failures import is_gone
 from shoal._store.interface import Extent
 from shoal._store.records import Source
 from shoal.errors import InvalidInput
@@ -48,7 +48,11 @@ def is_untouched(source: Source) -> bool:
 
 
 def read(key: bytes, size: int, sources: list[Source], disk: Disk) -> bytes | None:
-    """The block, from the first source that still holds it."""
+    """The block, from the first source that still holds it. None if every one has changed or moved.
+
+    Raises OSError, with the file's name, if one that may still hold it could not be read.
+    """
+    failure = None
     for source in sources:
         try:
             # Without O_NONBLOCK, a FIFO that has taken the file's name would hang the reader.
@@ -58,11 +62,13 @@ def read(key: bytes, size: int, sources: list[Source], disk: Disk) -> bytes | No
             finally:
                 os.close(fd)
         except OSError as error:
-            if is_exhaustion(error):
-                raise
+            if not is_gone(error):
+                failure = OSError(error.errno, error.strerror, source.path)
         else:
             if multihash.matches(key, data):
                 return data
+    if failure:
+        raise failure
     return None
 
 

@@ -8,6 +8,11 @@ from contextlib import contextmanager
 from shoal.errors import CorruptData, NoSpace, ShoalError
 from shoal_protocol.errors import FormatError
 
+PERMISSION_ADVICE = (
+    "Check the owner and the mode. If root made files in the repo, "
+    "`sudo shoal --repo REPO fsck` gives them to the repo's owner."
+)
+
 
 def _sqlite_code(error: BaseException) -> int:
     return getattr(error, "sqlite_errorcode", 0) & 0xFF
@@ -26,6 +31,13 @@ def is_damaged_index(error: BaseException) -> bool:
     """Blocks and the pin log are parsed with care, so a FormatError can only be the index's."""
     damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
     return isinstance(error, FormatError) or _sqlite_code(error) in damage
+
+
+def is_gone(error: OSError) -> bool:
+    """Whether a path no longer leads to a regular file. Other errors say nothing about that."""
+    no_file = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
+    other_kind = (errno.EISDIR, errno.ESPIPE, errno.ENXIO)
+    return error.errno in no_file + other_kind
 
 
 def is_exhaustion(error: BaseException) -> bool:
@@ -48,6 +60,10 @@ def explained(action: str) -> Iterator[None]:
                 f"cannot {action}: the repo's index is damaged. `shoal fsck` rebuilds it."
             ) from error
         advice = "Check the disk and the folder's permissions."
-        if is_exhaustion(error) or _sqlite_code(error) == sqlite3.SQLITE_CANTOPEN:
+        if isinstance(error, PermissionError):
+            advice = PERMISSION_ADVICE
+        elif is_exhaustion(error):
             advice = "Try again, or raise the process's limits (`ulimit -n`)."
+        elif _sqlite_code(error) == sqlite3.SQLITE_CANTOPEN:
+            advice = "Check who owns the index's files, and the process's limits (`ulimit -n`)."
         raise ShoalError(f"cannot {action}: {error}. {advice}") from error

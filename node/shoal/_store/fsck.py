@@ -1,8 +1,7 @@
 """Checking the whole store: the index, every block, every pin and the pin log."""
 
 import sqlite3
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 
 from shoal._store import dag, pins, recovery
 from shoal._store.database import Database
@@ -10,13 +9,14 @@ from shoal._store.failures import is_damaged_index
 from shoal._store.index import locate
 from shoal._store.interface import FsckReport, Pin
 from shoal._store.pinset import select_pins
-from shoal._store.reader import Fault
-from shoal._store.references import links_in
+from shoal._store.reader import MAX_NAMED_FILES, Fault
+from shoal._store.references import Walk, links_in
 from shoal._store.threads import Threads
 from shoal._store.writer import Writer
 from shoal.errors import CorruptData
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol.formats.links import OpaqueBlock
 
 PAGE_ROWS = 2048
 PAGE_BYTES = 8 * 1024 * 1024
@@ -25,27 +25,71 @@ MAX_LISTED_BLOCKS = 1000
 
 async def fsck(writer: Writer, threads: Threads) -> FsckReport:
     """The node goes on working meanwhile, though writes wait while the index is examined."""
-    repairs = await threads.write(_mend_structure, writer, threads.readers_paused)
+    repairs = await threads.write(_mend_structure, writer, threads)
     blocks = checked_bytes = row = 0
-    bad: list[Cid] = []
+    failures = _Failures()
     while page := await threads.read(_verify_page, writer, row):
         row, sizes, faults = page
         blocks, checked_bytes = blocks + len(sizes), checked_bytes + sum(sizes)
         if faults:
-            found = await threads.write(_confirm, writer, faults)
-            bad += [Cid(1, RAW, key) for key in found[: MAX_LISTED_BLOCKS - len(bad)]]
-    everything = await threads.read(select_pins, "ORDER BY rowid")
-    damaged = [pin for pin in everything if await threads.write(_is_damaged, writer, pin)]
-    return FsckReport(blocks, checked_bytes, tuple(bad), tuple(damaged), tuple(repairs))
+            await threads.write(failures.confirm, writer, faults)
+    damaged, unchecked = [], []
+    for pin in await threads.read(select_pins, "ORDER BY rowid"):
+        walk = await threads.write(_walk_pin, writer, pin)
+        if walk.missing:
+            damaged.append(pin)
+        elif walk.opaque:
+            unchecked.append((pin, str(OpaqueBlock(walk.opaque))))
+        elif walk.unreadable:
+            unchecked.append((pin, f"block {walk.unreadable} is stored, but could not be read"))
+        elif walk.packs & failures.untracked_packs:
+            unchecked.append((pin, "too many blocks failed to tell which pins they belong to"))
+    return FsckReport(
+        blocks,
+        checked_bytes,
+        tuple(failures.bad),
+        tuple(damaged),
+        tuple(repairs),
+        failures.unreadable,
+        tuple(failures.read_errors),
+        tuple(unchecked),
+    )
 
 
-def _mend_structure(
-    writer: Writer, paused: Callable[[], AbstractContextManager[None]]
-) -> list[str]:
+@dataclass
+class _Failures:
+    bad: list[Cid] = field(default_factory=list)
+    unreadable: int = 0
+    read_errors: dict[str, None] = field(default_factory=dict)
+    untracked_packs: set[int] = field(default_factory=set)
+    """Those with a failed block that a walk would not notice, since too many are doubtful."""
+
+    def confirm(self, writer: Writer, keys: list[bytes]) -> None:
+        """Note the blocks that fail indeed, and were not just moved or collected meanwhile."""
+        faults = {k: fault for k, fault in writer.recheck(keys).items() if isinstance(fault, Fault)}
+        for key, place in locate(writer.index.db, faults).items():
+            if key not in writer.reader.doubtful:
+                self.untracked_packs.add(place.pack)
+        for key, fault in faults.items():
+            if fault is Fault.UNREADABLE:
+                self.unreadable += 1
+            elif len(self.bad) < MAX_LISTED_BLOCKS:
+                self.bad.append(Cid(1, RAW, key))
+        if Fault.UNREADABLE in faults.values() and len(self.read_errors) < MAX_NAMED_FILES:
+            self.read_errors[writer.reader.last_read_error] = None
+
+
+def _mend_structure(writer: Writer, threads: Threads) -> list[str]:
     repairs = []
     if not _index_is_sound(writer.index.db):
-        with paused():
-            writer.rebuild_index()
+        with threads.readers_paused():
+            try:
+                writer.rebuild_index()
+            except Exception as error:
+                # Half an index lacks pins and blocks, so it would show content as missing, and
+                # let gc delete it. The next start finishes the work.
+                threads.refusal = f"its index could not be rebuilt ({error}). Restart the node."
+                raise
         repairs.append("rebuilt the index, which was damaged")
     writer.flush()
     if differing := recovery.rescan_packs(writer.index, writer.packs, writer.disk):
@@ -132,17 +176,10 @@ def _verify_page(
     return (after, list(page.values()), faults) if page else None
 
 
-def _confirm(writer: Writer, keys: list[bytes]) -> list[bytes]:
-    """Those that are bad indeed, and were not just moved or collected under the reader."""
-    stored = locate(writer.index.db, keys)
-    sound = writer.recheck(stored)
-    return [key for key in stored if key not in sound]
-
-
-def _is_damaged(writer: Writer, listed: Pin) -> bool:
+def _walk_pin(writer: Writer, listed: Pin) -> Walk:
     for pin in select_pins(writer.index.db, "WHERE root = ?", bytes(listed.cid.v1())):
         try:
-            return writer.references.walk(count=[], check=dag.tops(pin)).missing is not None
+            return writer.references.walk(count=[], check=dag.tops(pin))
         except CorruptData:
-            return True
-    return False
+            return Walk(missing=pin.cid)
+    return Walk()  # It has been unpinned meanwhile.

@@ -75,7 +75,7 @@ class Index:
             self._fd = self._disk.open(self.path)
             opened.callback(os.close, self._fd)
             self.db = opened.enter_context(closing(Database(self.path, _CACHE_BYTES)))
-            usable = self.db.value("PRAGMA user_version") in (0, schema.VERSION)
+            usable = self.db.value("PRAGMA user_version") in (0, *schema.READABLE_VERSIONS)
             if usable:
                 self._prepare()
                 self._opened = opened.pop_all()

@@ -8,10 +8,12 @@ from shoal._store.holds import Hold, Holds
 from shoal._store.index import Index, Place, locate
 from shoal._store.interface import Extent
 from shoal._store.packs import Packs, Stream
-from shoal._store.reader import Reader
+from shoal._store.pinset import PinSet
+from shoal._store.reader import Fault, Reader
 from shoal._store.records import Record
 from shoal._store.room import Room
 from shoal._store.space import Space
+from shoal.errors import ShoalError
 from shoal_protocol.formats.cid import Block
 
 SHARED_PACK_BYTES = 1 * MIB
@@ -20,13 +22,21 @@ SHARED_PACK_BYTES = 1 * MIB
 
 class Intake:
     def __init__(
-        self, index: Index, packs: Packs, reader: Reader, holds: Holds, room: Room, space: Space
+        self,
+        index: Index,
+        packs: Packs,
+        reader: Reader,
+        holds: Holds,
+        room: Room,
+        space: Space,
+        pinset: PinSet,
     ) -> None:
         self._index = index
         self._packs = packs
         self._reader = reader
         self._holds = holds
         self._room = room
+        self._pinset = pinset
         self.shared = Stream(min(SHARED_PACK_BYTES, space.pack_bytes))
         self._cached = Stream(space.cache_pack_bytes)
 
@@ -39,16 +49,23 @@ class Intake:
         found = [extent for extent in found if dag.implicit(extent.cid) is None]
         places = locate(self._index.db, {extent.cid.multihash for extent in found})
         held = self._holds.held(places, apart_from=hold)
-        copies = self._sound_copies({k: p for k, p in places.items() if p.refs or k in held})
+        all_needed = bool(places and self._pinset.unwalkable())
+        needed = {k: p for k, p in places.items() if p.refs or k in held or all_needed}
+        copies = self._read_copies(needed)
+        if Fault.UNREADABLE in copies.values():
+            raise ShoalError(
+                f"{self._reader.last_read_error}. It holds a copy of this content, which must not "
+                "give way to a file in place. Make it readable, or add the content as a copy."
+            )
         sources, new = self._reader.sources(places), {}
         for (cid, _, _, size), source in zip(found, extents.sources_for(found), strict=True):
             key = cid.multihash
             old = sources.get(key, [])
             sources[key] = extents.remembered(source, old)
-            if key not in copies and sources[key] != old:
+            if not isinstance(copies.get(key), bytes) and sources[key] != old:
                 new[key] = records.of_pointer(cid, size, sources[key])
         self._store(hold, list(new.values()), places)
-        self._reader.doubtful.difference_update(places)
+        self._reader.clear_doubts(places)
 
     def cache(self, blocks: Sequence[Block]) -> bool:
         new, places = self._new_records(blocks)
@@ -70,16 +87,20 @@ class Intake:
         """
         unique = {block.cid.multihash: block for block in blocks if dag.implicit(block.cid) is None}
         places = locate(self._index.db, unique)
-        sound = self._sound_copies(places)
+        sound = {key for key, data in self._read_copies(places).items() if isinstance(data, bytes)}
         new = [records.of_block(*block) for key, block in unique.items() if key not in sound]
         return new, places
 
-    def _sound_copies(self, places: dict[bytes, Place]) -> set[bytes]:
-        found = self._reader.blocks({k: place for k, place in places.items() if not place.pointer})
-        return {key for key, data in found.items() if isinstance(data, bytes)}
+    def _read_copies(self, places: dict[bytes, Place]) -> dict[bytes, bytes | Fault]:
+        return self._reader.blocks({k: place for k, place in places.items() if not place.pointer})
 
     def _store(self, hold: Hold, new: list[Record], old: dict[bytes, Place]) -> None:
         self._hold(hold, old)  # First, or making room might evict them.
+        if old and self._pinset.unwalkable():
+            # An uncounted pin may need what these replace. A rollback empties the operation's own
+            # packs of all that is not counted, so they go elsewhere.
+            self._append(self.shared, [record for record in new if record.key in old], old)
+            new = [record for record in new if record.key not in old]
         size = sum(record.length for record in new)
         hold.written_bytes += size
         if hold.written_bytes >= self.shared.pack_bytes:
@@ -101,5 +122,4 @@ class Intake:
         self._holds.follow(replaced)
         # A replaced record may be collected at once, and a pin may have rested on it.
         self._packs.append(stream, new, durable=bool(replaced))
-        if self._reader.doubtful:
-            self._reader.doubtful.difference_update(record.key for record in new)
+        self._reader.clear_doubts(record.key for record in new)

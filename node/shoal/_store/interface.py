@@ -49,15 +49,22 @@ class FsckReport:
     blocks: int
     checked_bytes: int
     bad_blocks: tuple[Cid, ...]
-    """Those that failed their hash or could not be read, as raw CIDs; the first thousand."""
+    """Those that failed their hash or whose file is gone, as raw CIDs; the first thousand."""
     damaged_pins: tuple[Pin, ...]
     """Those that lack a block, whenever it was lost."""
     repairs: tuple[str, ...]
     """What was wrong and has been mended from what the repo holds."""
+    unreadable_blocks: int = 0
+    """Those that could not be checked, as when permission is denied. They are kept."""
+    read_errors: tuple[str, ...] = ()
+    """Why, each naming a file."""
+    unchecked_pins: tuple[tuple[Pin, str], ...] = ()
+    """Those that are known neither to be whole nor to be damaged, each with the reason."""
 
     @property
     def ok(self) -> bool:
-        return not self.bad_blocks and not self.damaged_pins
+        unchecked = self.unreadable_blocks or self.unchecked_pins
+        return not (self.bad_blocks or self.damaged_pins or unchecked)
 
 
 class Extent(NamedTuple):
@@ -95,7 +102,8 @@ class Lease(Protocol):
     ) -> Pin:
         """Keep the whole DAG under `root`, and the manifest blocks. Returns once durable.
 
-        Raises NotFound if a block is missing. An existing pin is never shortened.
+        Raises NotFound if a block is missing, and InvalidInput if one's links cannot be read.
+        An existing pin is never shortened.
         """
 
     async def release(self, *, discard: bool = False) -> None:

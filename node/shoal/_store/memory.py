@@ -11,7 +11,7 @@ from shoal._store import dag, pins
 from shoal._store.interface import Extent, Lease, Pin, Usage
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats.cid import Block, Cid
-from shoal_protocol.formats.links import LINKING_CODECS
+from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
 
 
 class MemoryStore:
@@ -88,6 +88,8 @@ class MemoryStore:
             if (cid := pending.pop()) in seen:
                 continue
             seen.add(cid)
+            if is_opaque(cid):
+                raise dag.UnreadableLinks(cid)
             if (data := self._get(cid)) is None:
                 raise dag.incomplete(pin.cid, cid)
             if cid.codec in LINKING_CODECS:

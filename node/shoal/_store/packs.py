@@ -67,6 +67,8 @@ class Packs:
         self._index = index
         self._disk = disk
         self._open: dict[int, _OpenPack] = {}
+        self.unscanned: set[int] = set()
+        """Packs that recovery has yet to read. They look empty in the index, but are not."""
         self._syncer = ThreadPoolExecutor(1, "shoal-sync")
 
     def path(self, pack: int) -> Path:
@@ -76,8 +78,9 @@ class Packs:
         """Go on with the newest pack if it is small, so that each command need not start one."""
         for pack, size in self._index.db.run("SELECT id, size FROM packs ORDER BY id DESC LIMIT 1"):
             if 0 < size == size_of(self.path(pack)) < stream.pack_bytes:
-                fd = self._disk.open(self.path(pack))
-                stream.head = self._open[pack] = _OpenPack(pack, fd, size, size, size)
+                with suppress(PermissionError):  # It is another user's, so start a new one.
+                    fd = self._disk.open(self.path(pack))
+                    stream.head = self._open[pack] = _OpenPack(pack, fd, size, size, size)
 
     def append(self, stream: Stream, records: Sequence[Record], *, durable: bool = False) -> None:
         """With `durable`, the index names the records only after they are synced."""

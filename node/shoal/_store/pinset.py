@@ -6,7 +6,6 @@ change that the log does not.
 """
 
 import dataclasses
-import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -19,12 +18,11 @@ from shoal._store.pin_log import Entry, PinLog, Position
 from shoal._store.references import References
 from shoal.errors import CorruptData, NotFound, ShoalError
 from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats.links import OpaqueBlock
 
 EXPIRY_BATCH_PINS = 256
 SPARE_LOG_ENTRIES = 256
 """The log is rewritten once it has this many entries more than twice the number of pins."""
-
-log = logging.getLogger("shoal.store")
 
 
 def select_pins(db: Database, clause: str, *args: object) -> list[Pin]:
@@ -60,7 +58,7 @@ class PinSet:
             with self._change() as entries:
                 results: list[Pin | ShoalError] = [self._pin(r, packs, entries) for r in requests]
                 self._packs.sync(packs)
-        except (NotFound, CorruptData) as error:
+        except (NotFound, CorruptData, dag.UnreadableLinks) as error:
             # Savepoints would spare this, but they keep a copy of every page that a pin changes.
             return [error] if len(requests) == 1 else [self.pin([r])[0] for r in requests]
         return results
@@ -72,8 +70,12 @@ class PinSet:
         # What is counted already is walked all the same: a block may have been lost since.
         count = dag.as_leaves(gained) if counted else dag.tops(pin)
         walk = self.references.walk(count=count, check=dag.tops(request) if counted else [])
+        if walk.opaque:
+            raise dag.UnreadableLinks(walk.opaque)
         if walk.missing:
             raise dag.incomplete(request.cid, walk.missing)
+        if walk.unreadable:
+            raise NotFound(f"cannot pin {request.cid}: {self.references.explain_unreadable(walk)}.")
         packs |= walk.packs
         self._put(pin, counted=True)
         if pin != old:
@@ -106,17 +108,38 @@ class PinSet:
         """Pins whose blocks are not counted. While there is one, any block may be needed."""
         return select_pins(self._index.db, "WHERE NOT counted")
 
-    def count_pending(self) -> None:
-        """Count the DAG of each uncounted pin that can be walked, even if it lacks leaves."""
+    def count_pending(self) -> list[ShoalError]:
+        """Count the DAG of each uncounted pin that can be walked, even if it lacks leaves.
+
+        For each pin that stays uncounted, gives the reason.
+        """
+        failures = []
         for pin in self.unwalkable():
             try:
                 with self._index.transaction():
-                    walk = self.references.walk(count=dag.tops(pin), check=[])
-                    if walk.blind:
-                        raise NotFound("it has lost a block with links")
-                    self._put(pin, counted=True)
-            except (NotFound, CorruptData) as error:
-                log.error("cannot walk pin %s: %s. Run `shoal fsck --repair`.", pin.cid, error)
+                    self._count(pin)
+            except ShoalError as error:
+                failures.append(error)
+        return failures
+
+    def _count(self, pin: Pin) -> None:
+        unknown = f"any block may belong to pin {pin.cid}"
+        try:
+            walk = self.references.walk(count=dag.tops(pin), check=[])
+        except CorruptData as error:
+            raise CorruptData(f"{unknown}: {error}. To collect again, remove that pin.") from None
+        if walk.opaque:
+            raise ShoalError(
+                f"{unknown}: {OpaqueBlock(walk.opaque)}. To collect again, remove that pin."
+            )
+        if walk.blind and walk.unreadable:
+            raise ShoalError(f"{unknown}: {self.references.explain_unreadable(walk)}.")
+        if walk.blind:
+            raise CorruptData(
+                f"{unknown}, which has lost a block with links. "
+                "Run `shoal fsck --repair`, or remove that pin."
+            )
+        self._put(pin, counted=True)
 
     def known_position(self) -> Position:
         """How much of the log the index has taken in."""

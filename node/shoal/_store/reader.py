@@ -4,13 +4,13 @@ import enum
 import logging
 import os
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import groupby
 from pathlib import Path
 
 from shoal._store import extents
 from shoal._store.disk import Disk
-from shoal._store.failures import is_exhaustion
+from shoal._store.failures import PERMISSION_ADVICE, is_exhaustion
 from shoal._store.index import Place
 from shoal._store.packs import pack_path
 from shoal._store.records import Source, sources_of
@@ -27,9 +27,11 @@ log = logging.getLogger("shoal.store")
 
 class Fault(enum.Enum):
     CORRUPT = enum.auto()
-    """Our copy is wrong or gone, for good."""
+    """Our copy is wrong, for good."""
+    ABSENT = enum.auto()
+    """The pack is not there, or the user's file has changed or moved. It may be put back."""
     UNREADABLE = enum.auto()
-    """The disk failed, or the user's file has changed or moved. That may pass."""
+    """The read was denied or the disk failed. That says nothing about the bytes."""
 
 
 _Entry = tuple[bytes, Place]
@@ -39,12 +41,14 @@ class Reader:
     def __init__(self, repo: Path, disk: Disk) -> None:
         self._repo = repo
         self._disk = disk
-        self.doubtful: set[bytes] = set()
-        """Pinned blocks that were unreadable when last tried. They count as missing, so that
+        self.doubtful: dict[bytes, Fault] = {}
+        """Blocks that were absent or unreadable when last tried. They count as missing, so that
         they are fetched again, but are kept, since they may be the only copy."""
+        self.last_read_error = ""
+        """Why a block was last found unreadable, with the name of the file."""
         self.uses: deque[bytes] = deque(maxlen=MAX_REMEMBERED_USES)
         """Cached blocks read since the writer last looked."""
-        self._named: set[bytes] = set()
+        self._logged: set[str] = set()
 
     def blocks(self, places: Mapping[bytes, Place]) -> dict[bytes, bytes | Fault]:
         """Each block, verified."""
@@ -52,9 +56,13 @@ class Reader:
         for key, payload in found.items():
             if isinstance(payload, bytes):
                 found[key] = self._verified(key, places[key], payload)
-        if self.doubtful:
-            self.doubtful.difference_update([k for k in found if isinstance(found[k], bytes)])
+        self.clear_doubts(key for key in found if isinstance(found[key], bytes))
         return found
+
+    def clear_doubts(self, keys: Iterable[bytes]) -> None:
+        if self.doubtful:
+            for key in keys:
+                self.doubtful.pop(key, None)
 
     def note_uses(self, places: Mapping[bytes, Place]) -> None:
         self.uses.extend([key for key, place in places.items() if not place.refs])
@@ -72,18 +80,33 @@ class Reader:
         }
 
     def present(self, places: Mapping[bytes, Place]) -> dict[bytes, Place]:
-        """Those that a read should find. Only a user's file that was touched is read to tell."""
+        """Those that a read should find. To tell, it reads only the blocks that are doubtful, and
+        those in a user's file that was touched."""
         sources = self.sources(places)
-        touched = {k: places[k] for k in sources if not any(map(extents.is_untouched, sources[k]))}
-        gone = {key for key, data in self.blocks(touched).items() if isinstance(data, Fault)}
-        self._name_once({sources[key][0].path for key in gone if sources[key]})
-        return {k: p for k, p in places.items() if k not in gone and k not in self.doubtful}
+        touched = {k for k in sources if not any(map(extents.is_untouched, sources[k]))}
+        found = self.blocks({k: p for k, p in places.items() if k in touched or k in self.doubtful})
+        moved = {sources[k][0].path for k in found if found[k] is Fault.ABSENT and sources.get(k)}
+        for path in sorted(moved):
+            self._log_once(f"{os.fsdecode(path)!r} has changed or moved; add it again")
+        return {k: p for k, p in places.items() if not isinstance(found.get(k), Fault)}
 
-    def _name_once(self, paths: set[bytes]) -> None:
-        """Any peer can ask for a moved file again and again, which must not fill the log."""
-        for path in sorted(paths - self._named)[: max(0, MAX_NAMED_FILES - len(self._named))]:
-            self._named.add(path)
-            log.warning("%r has changed or moved; add it again", os.fsdecode(path))
+    def _log_once(self, message: str) -> None:
+        """Any peer can ask for such a block again and again, which must not fill the log."""
+        if message not in self._logged and len(self._logged) < MAX_NAMED_FILES:
+            self._logged.add(message)
+            log.warning("%s", message)
+
+    def _fault(self, error: OSError, path: str | bytes) -> Fault:
+        if is_exhaustion(error):
+            raise error
+        if isinstance(error, FileNotFoundError):
+            return Fault.ABSENT
+        self.last_read_error = f"cannot read {os.fsdecode(path)}: {error.strerror}"
+        denied = isinstance(error, PermissionError)
+        self._log_once(
+            f"{self.last_read_error}. {PERMISSION_ADVICE if denied else 'Check the disk.'}"
+        )
+        return Fault.UNREADABLE
 
     def _verified(self, key: bytes, place: Place, payload: bytes) -> bytes | Fault:
         try:
@@ -91,7 +114,9 @@ class Reader:
                 return payload if multihash.matches(key, payload) else Fault.CORRUPT
             if not (sources := sources_of(payload)):
                 return Fault.CORRUPT
-            return extents.read(key, place.size, sources, self._disk) or Fault.UNREADABLE
+            return extents.read(key, place.size, sources, self._disk) or Fault.ABSENT
+        except OSError as error:
+            return self._fault(error, error.filename)
         except FormatError:
             return Fault.CORRUPT
 
@@ -103,7 +128,7 @@ class Reader:
             try:
                 fd = os.open(path, os.O_RDONLY)
             except OSError as error:
-                found.update(dict.fromkeys(dict(entries), _fault(error, path)))
+                found.update(dict.fromkeys(dict(entries), self._fault(error, path)))
                 continue
             try:
                 for run in _runs(entries):
@@ -124,7 +149,7 @@ class Reader:
             data = self._disk.read(fd, end - first, first)
         except OSError as error:
             if len(run) == 1:
-                return {key: _fault(error, path)}
+                return {key: self._fault(error, path)}
             # One bad sector should not cost its neighbours.
             return {e[0]: self._read_run(fd, path, [e], whole)[e[0]] for e in run}
         # A slice of the whole is the object itself, so a large block is not copied.
@@ -144,12 +169,3 @@ def _runs(entries: list[_Entry]) -> Iterator[list[_Entry]]:
             run = []
         run.append((key, place))
     yield run
-
-
-def _fault(error: OSError, path: str) -> Fault:
-    if is_exhaustion(error):
-        raise error
-    if isinstance(error, FileNotFoundError):
-        return Fault.CORRUPT
-    log.error("cannot read %s: %s. Check the disk, then run `shoal fsck`.", path, error.strerror)
-    return Fault.UNREADABLE

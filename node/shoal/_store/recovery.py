@@ -7,6 +7,7 @@ the index, where they redo everything. They delete no file, and can be interrupt
 import logging
 import os
 import re
+from pathlib import Path
 
 from shoal._store import extents, records
 from shoal._store.disk import Disk, size_of
@@ -15,6 +16,7 @@ from shoal._store.packs import Packs
 from shoal._store.pin_log import Position
 from shoal._store.pinset import PinSet
 from shoal._store.records import Record
+from shoal._store.space import MAX_PACK_BYTES
 from shoal.errors import CorruptData
 
 _PACK_NAME = re.compile(r"([0-9]{8}|[1-9][0-9]{8,17})\.pack")
@@ -48,7 +50,12 @@ def recover(index: Index, packs: Packs, pinset: PinSet, disk: Disk) -> None:
     if not in_step or epoch is None:
         pinset.log.end = max(found, known)
         pinset.rewrite_log()
-    pinset.count_pending()
+    count_pins(pinset)
+
+
+def count_pins(pinset: PinSet) -> None:
+    for failure in pinset.count_pending():
+        log.error("nothing will be collected or evicted, since %s", failure)
 
 
 def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
@@ -56,6 +63,10 @@ def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
     names = filter(None, map(_PACK_NAME.fullmatch, os.listdir(packs.folder)))
     on_disk = {int(name[1]): size_of(packs.path(int(name[1]))) for name in names}
     known = {row[0]: row[1:] for row in index.db.select("id, size, synced", "packs")}
+    for pack in sorted(on_disk.keys() - known.keys()):
+        if _is_foreign(packs.path(pack)):
+            log.warning("%s is not a pack of Shoal's, and is left alone", packs.path(pack))
+            del on_disk[pack]
     gone, starts = sorted(known.keys() - on_disk.keys()), {}
     missed = [pack for pack in gone if index.db.value("SELECT live FROM packs WHERE id = ?", pack)]
     with index.transaction():
@@ -70,11 +81,22 @@ def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
                 index.db.run("INSERT OR IGNORE INTO packs (id) VALUES (?)", pack)
                 sql = "UPDATE packs SET size = ?, synced = ? WHERE id = ?"
                 index.db.run(sql, size, starts[pack], pack)
+    packs.unscanned = set(starts)
     if starts:
         disk.sync_path(packs.folder)
     for pack, start in starts.items():
         _index_tail(index, packs, pack, start, disk)
+        packs.unscanned.remove(pack)
     return len(starts) + len(missed)
+
+
+def _is_foreign(path: Path) -> bool:
+    """A pack begins with a record or, after a power cut, with zeros. Damaged, it still has some."""
+    with path.open("rb") as file:
+        start = file.read(len(records.MAGIC))
+        if records.MAGIC.startswith(start.rstrip(b"\0")):
+            return False
+        return next(records.scan(start + file.read(2 * MAX_PACK_BYTES)), None) is None
 
 
 def _index_tail(index: Index, packs: Packs, pack: int, start: int, disk: Disk) -> None:
@@ -96,4 +118,7 @@ def _is_best_pointer(index: Index, record: Record, disk: Disk) -> bool:
     if (rival := locate(index.db, [record.key]).get(record.key)) is None:
         return True
     sources = records.sources_of(record.parts[0])
-    return bool(rival.pointer and extents.read(record.key, record.size, sources, disk))
+    try:
+        return bool(rival.pointer and extents.read(record.key, record.size, sources, disk))
+    except OSError:
+        return True  # For all that is known, it works.

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 from shoal._store import dag
 from shoal._store.database import BATCH_ROWS
 from shoal._store.index import Index, Place, locate
-from shoal._store.reader import Reader
+from shoal._store.reader import Fault, Reader
 from shoal_protocol.formats.cid import DAG_PB, Cid
-from shoal_protocol.formats.links import LINKING_CODECS
+from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
 
 RELEASE_LINKS = 4096
 """About how many links one step of releasing lets go of."""
@@ -26,9 +26,19 @@ class Walk:
     packs: set[int] = field(default_factory=set)
     missing: Cid | None = None
     """One of the blocks that are not stored."""
+    unreadable: Cid | None = None
+    """One of the blocks that are stored, but could not be read for a reason other than damage."""
     blind: bool = False
-    """Whether a missing block may have links, so that part of the DAG is unknown."""
+    """Whether a missing or unreadable block may have links, so that part of the DAG is unknown."""
+    opaque: Cid | None = None
+    """One of the blocks whose codec cannot be read. What lies below it is unknown too."""
     seen: set[Cid] = field(default_factory=set)
+
+    def note_failure(self, cid: Cid, fault: Fault | None) -> None:
+        if fault is Fault.UNREADABLE:
+            self.unreadable = cid
+        else:
+            self.missing = cid
 
 
 def links_in(blob: bytes) -> Iterator[Cid]:
@@ -51,6 +61,9 @@ class References:
         counted_before = self._descend(list(count), True, walk)
         self._descend(check + counted_before, False, walk)
         return walk
+
+    def explain_unreadable(self, walk: Walk) -> str:
+        return f"block {walk.unreadable} is stored, but Shoal {self._reader.last_read_error}"
 
     def _descend(self, pending: list[Cid], count: bool, walk: Walk) -> list[Cid]:
         """Depth first, so memory follows the DAG's depth. Counting stops at the nodes that it
@@ -84,8 +97,11 @@ class References:
         inner = []
         for cid in batch:
             place = places.get(cid.multihash)
-            if place is None or cid.multihash in self._reader.doubtful:
-                walk.missing = cid
+            fault = self._reader.doubtful.get(cid.multihash)
+            if is_opaque(cid):
+                walk.opaque = cid
+            if (place is None or fault) and dag.implicit(cid) is None:
+                walk.note_failure(cid, fault if place else None)
             if cid.codec in LINKING_CODECS and not (cid.codec == DAG_PB and place and place.leaf):
                 inner.append((cid, place))
         return inner
@@ -98,11 +114,12 @@ class References:
         sql = "SELECT links FROM nodes WHERE cid = ?"
         if not count and (known := self._index.db.value(sql, bytes(cid))):
             return list(links_in(known))
-        data = place and self._reader.blocks({cid.multihash: place})[cid.multihash]
+        data = self._reader.blocks({cid.multihash: place})[cid.multihash] if place else None
         if not isinstance(data, bytes):
             if place:
                 self.suspects.append(cid.multihash)
-            walk.missing, walk.blind = cid, True
+            walk.note_failure(cid, data)
+            walk.blind = True
             return []
         if (links := dag.children(cid, data)) and count:
             blob = b"".join(map(bytes, links))

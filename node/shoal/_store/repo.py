@@ -10,17 +10,14 @@ from urllib.parse import quote
 
 from shoal._runtime.environment import Environment
 from shoal._settings import Settings
+from shoal._store import layout, ownership
 from shoal._store.atomic import replace_file
-from shoal._store.disk import PRIVATE, Disk
+from shoal._store.disk import Disk
 from shoal._store.failures import explained
 from shoal._store.store import DiskStore
-from shoal.errors import CorruptData, InvalidInput, RepoBusy, ShoalError
+from shoal.errors import CorruptData, InvalidInput, RepoBusy
 from shoal_protocol.errors import FormatError
 from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
-
-FORMAT = 1
-
-_PRIVATE_FOLDER = 0o700
 
 
 class Repo:
@@ -44,9 +41,12 @@ class Repo:
         """Open the repo, creating it if need be, and recover from any crash. Raises RepoBusy."""
         folder, disk = Path(path).absolute(), disk or Disk()
         with explained(f"open the repo {folder}"):
+            _make_folder(folder)
+            layout.check(folder)
             lock = _lock(folder)
             try:
                 key = await env.offload(_prepare, folder, env, disk)
+                _name_holder(lock)
                 store = await DiskStore.open(folder, settings, env, disk)
             except BaseException:
                 _unlock(lock)
@@ -84,13 +84,20 @@ class DiskState:
             await self._env.offload(replace_file, self._path(name), data, self._disk)
 
 
-def _lock(folder: Path) -> int:
-    """The system drops this lock when its process dies, so there is never one to clear."""
+def _make_folder(folder: Path) -> None:
+    """A repo that root makes is root's, unless it is made in a user's repo, or by their sudo."""
     try:
-        folder.mkdir(_PRIVATE_FOLDER, parents=True, exist_ok=True)
+        if folder.parent.name == layout.GUESTS or ownership.is_in_sudo_users_folder(folder):
+            ownership.make_folder(folder)
+        else:
+            folder.mkdir(ownership.PRIVATE_FOLDER, parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError):
         raise InvalidInput(f"the repo {folder} is not a folder; name another with --repo") from None
-    fd = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, PRIVATE)
+
+
+def _lock(folder: Path) -> int:
+    """The system drops this lock when its process dies, so there is never one to clear."""
+    fd = ownership.open_file(folder / "lock", os.O_RDWR)
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
@@ -102,9 +109,14 @@ def _lock(folder: Path) -> int:
         raise RepoBusy(
             f"the repo {folder} is in use by {who}. Stop that, or name another repo with --repo."
         ) from None
-    with suppress(OSError):  # Only the message above needs it, and the disk may be full.
-        os.pwrite(fd, b"%-15d\n" % os.getpid(), 0)
     return fd
+
+
+def _name_holder(lock: int) -> None:
+    """Written after `format`, so that a crash before that leaves nothing to mistake for a
+    user's own file of this name."""
+    with suppress(OSError):  # Only the message of RepoBusy needs it, and the disk may be full.
+        os.pwrite(lock, b"%-15d\n" % os.getpid(), 0)
 
 
 def _unlock(fd: int) -> None:
@@ -115,29 +127,15 @@ def _unlock(fd: int) -> None:
 def _prepare(folder: Path, env: Environment, disk: Disk) -> PrivateKey:
     """`format` is written last, so a repo whose creation was interrupted is created again."""
     is_new = not (folder / "format").exists()
-    if not is_new:
-        _check_format(folder / "format")
-    for name in ("packs", "state"):
-        (folder / name).mkdir(_PRIVATE_FOLDER, exist_ok=True)
+    ownership.give_back(folder, layout.NAMES)
+    for name in layout.FOLDERS:
+        ownership.make_folder(folder / name)
     key = _identity(folder / "identity.key", env, disk)
     if is_new:
-        replace_file(folder / "format", b"shoal repo %d\n" % FORMAT, disk)
+        replace_file(folder / "format", layout.FORMAT_LINE, disk)
         with suppress(PermissionError):
             disk.sync_path(folder.parent)
     return key
-
-
-def _check_format(path: Path) -> None:
-    if not (match := re.fullmatch(rb"shoal repo ([0-9]{1,9})\s*", path.read_bytes())):
-        raise InvalidInput(
-            f"{path.parent} is not a Shoal repo, or {path} is damaged: it should read "
-            f'"shoal repo {FORMAT}". Name another folder with --repo.'
-        )
-    if int(match[1]) > FORMAT:
-        raise ShoalError(
-            f"the repo {path.parent} has format {int(match[1])}, from a newer Shoal; this one "
-            f"reads up to format {FORMAT}. Upgrade Shoal, or name another repo with --repo."
-        )
 
 
 def _identity(path: Path, env: Environment, disk: Disk) -> PrivateKey:

@@ -6,6 +6,7 @@ from shoal._store.index import Index
 from shoal._store.interface import GcReport
 from shoal._store.pinset import PinSet
 from shoal._store.space import Space
+from shoal.errors import NoSpace
 
 
 class Room:
@@ -22,8 +23,17 @@ class Room:
         """For records of `size` bytes in all. Raises NoSpace."""
         while (short := (cost := self._space.cost(size, blocks)) - self._space.left()) > 0:
             if not self._free(short):
-                raise self._space.refusal(cost)
+                raise self._refusal(cost)
         self._space.prepare_to_add()
+
+    def _refusal(self, cost: int) -> NoSpace:
+        refusal = self._space.refusal(cost)
+        if uncounted := self._pinset.unwalkable():
+            return NoSpace(
+                f"{refusal} The cache cannot be evicted while pin {uncounted[0].cid} cannot be "
+                "walked; `shoal gc` says why."
+            )
+        return refusal
 
     def make_in_cache(self, size: int) -> bool:
         """Evicts no more than `size`: a backlog from an unpin is for `trim` to work off."""

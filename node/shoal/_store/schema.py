@@ -1,12 +1,13 @@
 """The index's tables. All of it follows from the packs and the pin log, so a release that wants
-other tables raises VERSION, and the index is built anew.
+other tables or counts raises VERSION. An index that `migration` cannot convert is built anew.
 
 `blocks.refs` counts the pins and the nodes that name a block directly. A node is a kept block
 that has links; its children are counted once, however many parents it has. Triggers keep the
 sums, so that no question about the whole repo needs a scan.
 """
 
-VERSION = 1
+VERSION = 2
+READABLE_VERSIONS = (1, VERSION)
 
 
 def _tally(row: str, sign: str) -> str:

@@ -120,7 +120,8 @@ class DiskStore:
         results = list(zip(cids, found, strict=True))
         faults = [cid.multihash for cid, data in results if isinstance(data, Fault)]
         retried = await self._threads.write(self._writer.recheck, faults) if faults else {}
-        return [retried.get(c.multihash) if isinstance(d, Fault) else d for c, d in results]
+        sound = {key: data for key, data in retried.items() if isinstance(data, bytes)}
+        return [sound.get(c.multihash) if isinstance(d, Fault) else d for c, d in results]
 
     def _fetch(self, db: Database, cids: Sequence[Cid]) -> list[bytes | Fault | None]:
         places = locate(db, {cid.multihash for cid in cids})

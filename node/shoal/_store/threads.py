@@ -31,6 +31,8 @@ class Threads:
         for _ in range(READ_THREADS):
             self._connections.put(None)
         self.closed = False
+        self.refusal = ""
+        """Once this is set, every job but the closing one fails with it."""
 
     def write(self, work: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
         """Jobs run in the order given. One that is cancelled before its turn does not run."""
@@ -48,9 +50,15 @@ class Threads:
         return self._submit(self._readers, f"read from {self._repo}", job)
 
     def _submit(
-        self, executor: ThreadPoolExecutor, action: str, work: Callable[[], T]
+        self,
+        executor: ThreadPoolExecutor,
+        action: str,
+        work: Callable[[], T],
+        closing: bool = False,
     ) -> asyncio.Future[T]:
         def job() -> T:
+            if self.refusal and not closing:
+                raise ShoalError(f"cannot {action}: {self.refusal}")
             with explained(action):
                 return work()
 
@@ -81,7 +89,7 @@ class Threads:
             with self.readers_paused():
                 last()
 
-        done = self.write(finish)
+        done = self._submit(self._writer, f"write to {self._repo}", finish, closing=True)
         self.closed = True
         self._writer.shutdown(wait=False)
         return done

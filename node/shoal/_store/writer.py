@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from shoal._settings import Settings
-from shoal._store import recovery
+from shoal._store import migration, recovery
 from shoal._store.collector import Collector, Steps
 from shoal._store.disk import Disk
 from shoal._store.failures import is_damaged_index
@@ -23,7 +23,8 @@ from shoal._store.reader import Fault, Reader
 from shoal._store.references import References
 from shoal._store.room import Room
 from shoal._store.space import Ballast, Space
-from shoal.errors import CorruptData, NoSpace, ShoalError
+from shoal.errors import NoSpace, ShoalError
+from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import RAW, Cid
 
 MAX_DOUBTFUL_BLOCKS = 100_000
@@ -45,7 +46,7 @@ class Writer:
         self._holds = holds = Holds(space.pack_bytes)
         self._collector = Collector(index, packs, reader, holds, space.pack_bytes)
         self._room = Room(index, space, self._collector, self.pinset, holds)
-        self.intake = Intake(index, packs, reader, holds, self._room, space)
+        self.intake = Intake(index, packs, reader, holds, self._room, space, self.pinset)
         self.corrupt_blocks = 0
         self.next_expiry: float | None = None
 
@@ -54,9 +55,12 @@ class Writer:
             if self.space.left() > self.space.cost(0, 0):
                 with suppress(OSError):  # A repo must open even where nothing can be added.
                     self.space.prepare_to_add()
+            uncounted = migration.migrate(self.index)
             self._recover()
+            if uncounted:
+                recovery.count_pins(self.pinset)
             self.packs.resume(self.intake.shared)
-        except sqlite3.DatabaseError as error:
+        except (sqlite3.DatabaseError, FormatError) as error:
             if not is_damaged_index(error):
                 raise
             self.rebuild_index()
@@ -103,12 +107,8 @@ class Writer:
             self.packs.seal(hold.stream)
 
     def gc(self, report: GcReport, dry_run: bool) -> Steps:
-        self.pinset.count_pending()
-        if blind := self.pinset.unwalkable():
-            raise CorruptData(
-                f"nothing was collected: pin {blind[0].cid} has lost a block with links, so any "
-                "block may belong to it. Run `shoal fsck --repair`, or remove that pin."
-            )
+        if failures := self.pinset.count_pending():
+            raise type(failures[0])(f"nothing was collected, since {failures[0]}")
         yield from self.references.release()
         yield from self._collector.gc(report, dry_run)
         if not dry_run:
@@ -125,22 +125,26 @@ class Writer:
             with suppress(NoSpace):
                 self.pinset.rewrite_log()
 
-    def recheck(self, keys: Iterable[bytes]) -> dict[bytes, bytes]:
+    def recheck(self, keys: Iterable[bytes]) -> dict[bytes, bytes | Fault]:
         """Try again the blocks that a reader could not get, since compaction may just have moved
-        them. Returns those that are sound, and drops or doubts the others."""
+        them. Drops or doubts those that fail again. An unreadable block is never dropped."""
         places = locate(self.index.db, keys)
         found = self.reader.blocks(places)
         faults = {key: fault for key, fault in found.items() if isinstance(fault, Fault)}
-        if news := {key: places[key] for key in faults if key not in self.reader.doubtful}:
+        known = self.reader.doubtful
+        bad = [key for key, fault in faults.items() if fault is not Fault.UNREADABLE]
+        if news := {key: places[key] for key in bad if known.get(key) is not faults[key]}:
             self.corrupt_blocks += len(news)
             self._report(news)
-        doomed = {key for key in faults if faults[key] is Fault.CORRUPT or not places[key].refs}
-        if len(self.reader.doubtful) < MAX_DOUBTFUL_BLOCKS:
-            self.reader.doubtful.update(faults.keys() - doomed)
+        doomed = {key for key in bad if faults[key] is Fault.CORRUPT}
+        if bad and not self.pinset.unwalkable():
+            doomed.update(key for key in bad if not places[key].refs)
+        if len(known) < MAX_DOUBTFUL_BLOCKS:
+            known.update({key: faults[key] for key in faults.keys() - doomed})
         if doomed:
             with self.space.removing(), self.index.transaction():
                 self.index.lose(doomed)
-        return {key: data for key, data in found.items() if isinstance(data, bytes)}
+        return found
 
     def _recheck_suspects(self) -> None:
         """A walk may be rolled back, so what it could not read is dealt with afterwards."""
@@ -149,7 +153,7 @@ class Writer:
 
     def _report(self, bad: dict[bytes, Place]) -> None:
         key, place = next(iter(bad.items()))
-        where = f"{self.packs.path(place.pack)} is damaged"
+        where = f"{self.packs.path(place.pack)} is damaged or missing"
         if sources := self.reader.sources({key: place}).get(key):
             where = f"{os.fsdecode(sources[0].path)!r} has changed or moved; add it again"
         log.warning("%d bad block(s), such as %s: %s", len(bad), Cid(1, RAW, key), where)

@@ -5,7 +5,7 @@ import struct
 from shoal_protocol import varint
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import dagcbor
+from shoal_protocol.formats import dagcbor, lenient_cbor
 from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
 
 MAX_SECTION_BYTES = MAX_BLOCK_BYTES + 256
@@ -94,11 +94,13 @@ class Reader:
         self._offset += size
 
     def _read_header(self, section: bytes) -> None:
-        match dagcbor.decode(section):
+        match lenient_cbor.decode(section):
             case {"version": 2} if not self._is_v2:
                 self._is_v2 = True
             case {"version": 1, "roots": [*roots]} if all(isinstance(r, Cid) for r in roots):
                 self._roots = roots
+            case {"version": 1, **others} if others.get("roots") is None:
+                self._roots = []  # Go writes an empty list as null.
             case _:
                 raise FormatError("it does not start with a CAR header of version 1 or 2")
 

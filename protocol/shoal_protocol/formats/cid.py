@@ -12,6 +12,7 @@ CBOR = 0x51
 DAG_PB = 0x70
 DAG_CBOR = 0x71
 LIBP2P_KEY = 0x72
+DAG_JOSE = 0x85
 DAG_JSON = 0x0129
 JSON = 0x0200
 
@@ -21,6 +22,7 @@ CODEC_NAMES = {
     DAG_PB: "dag-pb",
     DAG_CBOR: "dag-cbor",
     LIBP2P_KEY: "libp2p-key",
+    DAG_JOSE: "dag-jose",
     DAG_JSON: "dag-json",
     JSON: "json",
 }

@@ -6,7 +6,7 @@ from typing import Any
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import dagpb, directory, links, manifest, unixfs
-from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, DAG_PB, Cid
+from shoal_protocol.formats.cid import DAG_PB, Cid
 
 MAX_DEPTH = 256
 """How many links below its root any block of a DAG may lie."""
@@ -39,7 +39,8 @@ class Cursor:
             return False
         if not self.remainder:
             return True
-        if self._position == directory.TOP and self.cid.codec in (DAG_CBOR, DAG_JSON):
+        is_document = self.cid.codec != DAG_PB and self.cid.codec not in links.LEAF_CODECS
+        if self._position == directory.TOP and is_document:
             value, used = descend(links.value_of(self.cid, block), self.remainder)
             if not isinstance(value, Cid):
                 return True

@@ -2,6 +2,7 @@
 
 Values are None, bool, int, float, str, bytes, Cid, and lists and str-keyed dicts of these.
 Decoding is strict by construction: a block is valid if encoding its value gives the block back.
+Blocks that other programs made are read by `lenient_cbor`.
 """
 
 import math
@@ -19,7 +20,7 @@ MAX_NESTING = 128
 MAX_CONTAINERS = 65536
 """Lists and maps within one block. Each can take one byte there, and seventy in memory."""
 
-_CID_TAG = 42
+CID_TAG = 42
 _CONTAINERS = (list, tuple, dict)
 _ALWAYS_VALID = (str, bytes, Cid, type(None))
 
@@ -91,10 +92,10 @@ def _shortest_first(key: str) -> tuple[int, bytes]:
 
 
 def _encode_cid(encoder: cbor2.CBOREncoder, cid: Cid) -> None:
-    encoder.encode(cbor2.CBORTag(_CID_TAG, b"\0" + bytes(cid)))
+    encoder.encode(cbor2.CBORTag(CID_TAG, b"\0" + bytes(cid)))
 
 
-def _decode_cid(value: Any, immutable: bool) -> Cid:
+def cid_in_tag(value: Any) -> Cid:
     if not isinstance(value, bytes) or not value.startswith(b"\0"):
         raise FormatError("tag 42 must hold a zero byte and a CID")
     return Cid.from_bytes(value[1:])
@@ -108,4 +109,4 @@ class _Tags(dict[int, Any]):
         raise FormatError(f"tag {tag} is not allowed")
 
 
-_TAGS = _Tags({_CID_TAG: _decode_cid})
+_TAGS = _Tags({CID_TAG: lambda value, immutable: cid_in_tag(value)})

@@ -1,11 +1,12 @@
 """DAG-JSON: the values of DAG-CBOR as JSON, with `{"/": ...}` for CIDs and bytes.
 
-Encoding is canonical. Decoding tolerates white space and any order of keys, as other
-implementations do, and nothing else.
+Encoding is canonical. `decode` tolerates white space and any order of keys, and nothing else.
+`decode_lenient` is for blocks that other programs made, and takes what Kubo takes.
 """
 
 import base64
 import json
+import re
 from decimal import Decimal
 from typing import Any
 
@@ -13,6 +14,14 @@ from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import dagcbor
 from shoal_protocol.formats.cid import Cid
+
+_STRING_OR_STRAY_MARK = re.compile(
+    r"""("(?:[^"\\]++|\\.)*+"?)  # A string, which is kept. An unclosed one is passed only once.
+      | ,(?=[ \t\r\n]*+[\]}])    # A comma after the last item.
+      | (?<=[0-9])\.(?![0-9])    # A decimal point with no digit after it.
+    """,
+    re.DOTALL | re.VERBOSE,
+)
 
 
 def encode(value: Any) -> bytes:
@@ -29,6 +38,23 @@ def decode(data: Buffer) -> Any:
     except (ValueError, RecursionError) as error:
         raise FormatError(f"not valid DAG-JSON: {error}") from None
     return value
+
+
+def decode_lenient(data: Buffer) -> Any:
+    """Also takes text that is not UTF-8, stray commas and points, and NULs at the end."""
+    text = str(data, "utf-8", "surrogateescape").rstrip(" \t\r\n\0")
+    try:
+        return json.loads(
+            _STRING_OR_STRAY_MARK.sub(r"\1", text),
+            object_pairs_hook=_decode_lenient_map,
+            parse_constant=_refuse_constant,
+        )
+    except (ValueError, RecursionError) as error:
+        raise FormatError(f"not valid DAG-JSON: {error}") from None
+
+
+def _refuse_constant(name: str) -> None:
+    raise FormatError(f"{name} is outside the IPLD data model")
 
 
 def _text(value: Any) -> str:
@@ -64,14 +90,21 @@ def _is_reserved(value: dict[str, Any]) -> bool:
 
 
 def _decode_map(pairs: list[tuple[str, Any]]) -> Any:
+    value = _decode_lenient_map(pairs)
+    if isinstance(value, dict) and _is_reserved(value):
+        raise FormatError("a CID or bytes has further keys beside it")
+    return value
+
+
+def _decode_lenient_map(pairs: list[tuple[str, Any]]) -> Any:
+    """With further keys beside it, what looks like a CID or bytes is an ordinary map."""
     value = dict(pairs)
     if len(value) != len(pairs):
         raise FormatError("a map repeats a key")
-    if not _is_reserved(value):
-        return value
-    inner = value["/"]
-    if len(value) > 1 or (isinstance(inner, dict) and len(inner) > 1):
-        raise FormatError("a CID or bytes has further keys beside it")
-    if isinstance(inner, str):
-        return Cid.parse(inner)
-    return base64.b64decode(inner["bytes"] + "=" * (-len(inner["bytes"]) % 4), validate=True)
+    match pairs:
+        case [("/", str(text))]:
+            return Cid.parse(text)
+        case [("/", {"bytes": str(text), **others})] if not others:
+            text = text.replace("\r", "").replace("\n", "")
+            return base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
+    return value

@@ -52,8 +52,8 @@ def decode(block: Buffer) -> Node:
     links: list[Link] = []
     data, links_closed = None, False
     while offset < len(view):
-        tag = view[offset]
-        start, offset = _span(view, offset + 1)
+        tag, offset = _varint(view, offset)
+        start, offset = _span(view, offset)
         if tag == _LINK[0] and not links_closed:
             links.append(_decode_link(bytes(view[start:offset])))
         elif tag == _DATA[0] and data is None:
@@ -64,22 +64,45 @@ def decode(block: Buffer) -> Node:
 
 
 def _decode_link(body: bytes) -> Link:
-    if not body.startswith(_HASH):
+    tag, offset = _varint(body, 0)
+    if tag != _HASH[0]:
         raise FormatError("a dag-pb link does not start with its CID")
-    start, offset = _span(body, 1)
-    cid, name, tsize = Cid.from_bytes(body[start:offset]), None, None
-    if body.startswith(_NAME, offset):
-        start, offset = _span(body, offset + 1)
-        name = body[start:offset]
-    if body.startswith(_TSIZE, offset):
-        tsize, offset = varint.decode(body, offset + 1)
-    if offset != len(body):
-        raise FormatError("a dag-pb link has an unknown, repeated or misplaced field")
+    start, offset = _span(body, offset)
+    cid, name, tsize = _leading_cid(body[start:offset]), None, None
+    while offset < len(body):
+        tag, offset = _varint(body, offset)
+        if tag == _NAME[0] and name is None and tsize is None:
+            start, offset = _span(body, offset)
+            name = body[start:offset]
+        elif tag == _TSIZE[0] and tsize is None:
+            tsize, offset = _varint(body, offset)
+        else:
+            raise FormatError("a dag-pb link has an unknown, repeated or misplaced field")
     return Link(cid, name, tsize)
 
 
+def _leading_cid(field: bytes) -> Cid:
+    """Kubo ignores whatever follows the CID in its field."""
+    try:
+        return Cid.from_bytes(field)  # The faster way, for a field that holds nothing else.
+    except FormatError:
+        return Cid.read(field)[0]
+
+
+def _varint(data: Buffer, offset: int) -> tuple[int, int]:
+    """Unlike multiformats, protobuf lets a varint be padded with zeros."""
+    if offset < len(data) and data[offset] < 0x80:
+        return data[offset], offset + 1
+    value = 0
+    for index, byte in enumerate(data[offset : offset + varint.MAX_BYTES]):
+        value |= (byte & 0x7F) << (7 * index)
+        if byte < 0x80 and value < 1 << 64:
+            return value, offset + index + 1
+    raise FormatError("a dag-pb number is cut short, or longer than 64 bits")
+
+
 def _span(data: Buffer, offset: int) -> tuple[int, int]:
-    size, start = varint.decode(data, offset)
+    size, start = _varint(data, offset)
     if start + size > len(data):
         raise FormatError("a dag-pb field runs past the end of its message")
     return start, start + size

@@ -42,7 +42,7 @@ class _Base:
             return number.to_bytes(zeros + (number.bit_length() + 7) // 8)
         size, spare = divmod(len(text) * self.bits, 8)
         if spare >= self.bits or number & ((1 << spare) - 1):
-            raise FormatError(f"the {name} text stops in the middle of a byte; is it cut short?")
+            raise FormatError(f"the {name} text stops within a byte, so it may be cut short")
         return (number >> spare).to_bytes(size)
 
     def _number(self, text: str) -> int:

@@ -11,7 +11,7 @@ from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import dagcbor, dagjson, dagpb, multibase
 from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, DAG_PB, RAW, Cid
 from shoal_protocol.formats.dagpb import Link
-from shoal_protocol.formats.links import links_of, value_of
+from shoal_protocol.formats.links import links_in, links_of, value_of
 from tests.support.damage import damaged
 
 ENCODERS = {DAG_PB: dagpb.encode_value, DAG_CBOR: dagcbor.encode, DAG_JSON: dagjson.encode}
@@ -80,11 +80,11 @@ def test_links_come_in_the_order_of_the_block(codec):
 @given(data=st.data())
 def test_damaged_blocks_raise_only_format_errors(codec, data):
     block = data.draw(damaged(ENCODERS[codec](LINKING)))
-    try:
-        value = value_of(Cid.of(block, codec), block)
-    except FormatError:
-        return
-    assert codec != DAG_CBOR or dagcbor.encode(value) == block
+    cid = Cid.of(block, codec)
+    with suppress(FormatError):
+        assert list(links_in(value_of(cid, block))) == links_of(cid, block)
+    with suppress(FormatError):
+        assert dagcbor.encode(dagcbor.decode(block)) == block
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,7 @@ def car_import(file: str) -> None:
     """Verify and store a CAR v1 or v2, and pin its complete roots.
 
     Exits with 0 if every root was pinned, 3 if only some were, and 2 or 5 if none was.
+    The blocks of a CAR that names no root are cached.
 
     \b
     Example:
@@ -56,13 +57,22 @@ def car_import(file: str) -> None:
     with reading(file) as source:
         imported = run("car/import", source=source)
     report(imported, imported["roots"])
-    lacking = ", ".join(imported["incomplete"])
-    cause = f"the CAR lacks blocks of {lacking}, and may be cut short" if lacking else ""
-    advice = "Its blocks stay as cache. Get it again, or fetch the rest with `shoal pin add`."
+    if not imported["incomplete"]:
+        return
+    unreadable = imported.get("unreadable", ())
+    if lacking := ", ".join(root for root in imported["incomplete"] if root not in unreadable):
+        cause = (
+            f"the CAR lacks blocks of {lacking}, and may be cut short. Its blocks stay as cache. "
+            "Get it again, or fetch the rest with `shoal pin add`."
+        )
+    else:
+        cause = (
+            f"Shoal cannot tell which blocks belong to {', '.join(unreadable)}. They stay only as "
+            "cache, so keep the CAR, or store it as a file with `shoal add`."
+        )
     if not imported["roots"]:
-        raise InvalidInput(f"nothing was pinned: {cause or 'the CAR names no root'}. {advice}")
-    if lacking:
-        raise NotFound(f"not every root was pinned: {cause}. {advice}")
+        raise InvalidInput(f"nothing was pinned: {cause}")
+    raise NotFound(f"not every root was pinned: {cause}")
 
 
 @click.group()

@@ -10,7 +10,7 @@ from shoal._cli.output import date, hint, report, size, table
 from shoal._cli.run import run
 from shoal._control.wire import Document
 from shoal._units import format_count
-from shoal.errors import CorruptData
+from shoal.errors import CorruptData, ShoalError
 
 
 @click.group()
@@ -44,10 +44,10 @@ def pin_add(**arguments: Any) -> None:
 
 
 @pin.command("rm")
-@click.argument("cid")
+@click.argument("cid", metavar="CID|NAME")
 @options.reports
 def pin_rm(cid: str) -> None:
-    """Remove a pin.
+    """Remove a pin, by its CID or by its name.
 
     \b
     Example:
@@ -108,6 +108,7 @@ def fsck(repair: bool, **arguments: Any) -> None:
     """Check every block against its hash, and every pin for wholeness.
 
     Exits with 5 if it finds damage, or with --repair, if damage remains.
+    Exits with 1 if something could not be checked.
 
     \b
     Example:
@@ -122,6 +123,13 @@ def fsck(repair: bool, **arguments: Any) -> None:
             else "`shoal fsck --repair` fetches what is missing."
         )
         raise CorruptData(f"{format_count(len(found['damaged_pins']), 'pin')} damaged. {advice}")
+    if found.get("unreadable_blocks"):
+        raise ShoalError(
+            f"{format_count(found['unreadable_blocks'], 'block')} could not be read, and so not "
+            "checked. They are kept. Make the files above readable, and run this again."
+        )
+    if unchecked := found.get("unchecked_pins"):
+        raise ShoalError(f"{format_count(len(unchecked), 'pin')} could not be checked in full.")
     if not found["ok"]:
         raise CorruptData("bad blocks were found and dropped. No pin needed them.")
 
@@ -129,7 +137,8 @@ def fsck(repair: bool, **arguments: Any) -> None:
 def _findings(found: Document) -> Iterator[str]:
     yield from (f"mended: {repair}" for repair in found["repairs"])
     yield from (f"bad block: {cid}" for cid in found["bad_blocks"])
-    for state in ("repaired", "damaged"):
+    yield from found.get("read_errors", ())
+    for state in ("repaired", "damaged", "unchecked"):
         for item in found.get(f"{state}_pins", ()):
             reason = f" ({item['reason']})" if "reason" in item else ""
             yield f"{state} pin: {item['cid']} {item['name']}".rstrip() + reason

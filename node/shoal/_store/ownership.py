@@ -1,0 +1,83 @@
+"""Whatever root makes in another user's repo belongs to that user, so that they can go on with it.
+
+The user can put links there, so root never changes an owner by path. It does so only through a
+descriptor of what it has just made, or of what is no link to something elsewhere. SQLite gives
+its log the owner of its database by itself.
+"""
+
+import os
+import stat
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+PRIVATE_FILE = 0o600
+PRIVATE_FOLDER = 0o700
+
+_INSPECT = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+
+
+def open_file(path: str | os.PathLike[str], flags: int = os.O_WRONLY) -> int:
+    """Open a file of the repo. If it is new, it is private, and its folder's owner owns it."""
+    if owner := _other_owner(Path(path).parent):
+        with suppress(FileExistsError):
+            fd = os.open(path, flags | os.O_CREAT | os.O_EXCL, PRIVATE_FILE)
+            _give(fd, owner)
+            return fd
+    return os.open(path, flags | os.O_CREAT, PRIVATE_FILE)
+
+
+def make_folder(path: Path, mode: int = PRIVATE_FOLDER) -> None:
+    """Make a folder and its parents, where they are missing, for the owner of the one above."""
+    if path.is_dir():
+        return
+    make_folder(path.parent, 0o777)
+    path.mkdir(mode, exist_ok=True)
+    give_back(path.parent, [path.name])
+
+
+def is_in_sudo_users_folder(path: Path) -> bool:
+    above = next(parent for parent in (path, *path.parents) if parent.exists())
+    owner = _other_owner(above)
+    return owner is not None and str(owner.st_uid) == os.environ.get("SUDO_UID")
+
+
+def give_back(folder: Path, names: Iterable[str]) -> None:
+    """Give the folder's owner whatever root owns under these names, at any depth."""
+    if owner := _other_owner(folder):
+        fd = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            _give_entries(fd, names, owner)
+        finally:
+            os.close(fd)
+
+
+def _give_entries(folder_fd: int, names: Iterable[str], owner: os.stat_result) -> None:
+    for name in names:
+        try:
+            fd = os.open(name, _INSPECT, dir_fd=folder_fd)
+        except OSError:
+            continue  # It is missing, or a symlink.
+        try:
+            status = os.fstat(fd)
+            is_folder = stat.S_ISDIR(status.st_mode)
+            has_one_name = stat.S_ISREG(status.st_mode) and status.st_nlink == 1
+            if status.st_uid == 0 and (is_folder or has_one_name):
+                _give(fd, owner)
+            if is_folder:
+                _give_entries(fd, os.listdir(fd), owner)
+        finally:
+            os.close(fd)
+
+
+def _other_owner(folder: Path) -> os.stat_result | None:
+    """The folder's status, if this process is root's and the folder is someone else's."""
+    if os.geteuid() != 0:
+        return None
+    status = os.stat(folder)
+    return status if status.st_uid != 0 else None
+
+
+def _give(fd: int, owner: os.stat_result) -> None:
+    with suppress(OSError):  # FAT has no owners, and NFS may not trust root.
+        os.fchown(fd, owner.st_uid, owner.st_gid)
