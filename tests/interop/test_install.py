@@ -10,8 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.support.command import environment
-
-ROOT = Path(__file__).parents[2]
+from tests.support.requirements import ROOT, oldest_allowed, pinned_versions
 
 MAIN_JOB = """
 import pathlib, subprocess, sys, urllib.request
@@ -68,4 +67,43 @@ def test_a_fresh_install_does_the_main_job(pythons, sources, python, source, tmp
     pip = (sys.executable, "-m", "pip", "--python", installed)
     run(*pip, "install", "--no-compile", sources[source])
     run(installed, "-c", MAIN_JOB, cwd=tmp_path)
+    shutil.rmtree(tmp_path / "venv")
+
+
+# Between them, these use every dependency.
+ON_OLDEST_DEPENDENCIES = (
+    "tests/test_dependencies.py",
+    "tests/protocol/formats",
+    "tests/protocol/wire",
+    "tests/protocol/dht/test_table.py",
+    "tests/node/api/test_fsspec.py",
+    "tests/node/api/test_selection.py",
+    "tests/node/control",
+    "tests/node/discovery",
+    "tests/node/gateway/test_limits.py",
+    "tests/node/gateway/test_paths.py",
+    "tests/node/names/test_keychain.py",
+)
+
+
+@pytest.mark.timeout(900)
+def test_the_oldest_allowed_dependencies_work(pythons, sources, tmp_path):
+    run(pythons["oldest"], "-m", "venv", "--without-pip", tmp_path / "venv")
+    installed = tmp_path / "venv/bin/python"
+    tools = (
+        "hypothesis",
+        "pandas",
+        "pyarrow",
+        "pytest",
+        "pytest-asyncio",
+        "pytest-timeout",
+        "zarr",
+    )
+    versions = pinned_versions()
+    wanted = [*oldest_allowed(), *(f"{tool}=={versions[tool]}" for tool in tools)]
+    pip = (sys.executable, "-m", "pip", "--python", installed)
+    run(*pip, "install", "--no-compile", sources["wheel"], *wanted)
+    run(installed, "-c", MAIN_JOB, cwd=tmp_path)
+    pytest_options = ("-q", "-p", "no:cacheprovider", "--basetemp", tmp_path / "tests")
+    run(installed, "-m", "pytest", *pytest_options, *ON_OLDEST_DEPENDENCIES, cwd=ROOT)
     shutil.rmtree(tmp_path / "venv")
