@@ -42,6 +42,10 @@ paths:
           in: query
           description: The pin ends after this long.
           schema: {$ref: "#/components/schemas/Duration"}
+        - name: folder-name
+          in: query
+          description: The name of the pin, if the upload is a directory. The CID does not change.
+          schema: {type: string}
       requestBody:
         content:
           application/octet-stream:
@@ -102,6 +106,7 @@ paths:
             "*/*": {}
         "304": {description: The client holds it already.}
         4XX: {$ref: "#/components/responses/Error"}
+        "502": {$ref: "#/components/responses/Error"}
         "504": {$ref: "#/components/responses/Error"}
     head:
       operationId: describe
@@ -123,6 +128,7 @@ paths:
             application/json:
               schema: {$ref: "#/components/schemas/ChunkList"}
         4XX: {$ref: "#/components/responses/Error"}
+        "502": {$ref: "#/components/responses/Error"}
         "504": {$ref: "#/components/responses/Error"}
   /healthz:
     get:
@@ -165,9 +171,10 @@ components:
   responses:
     Error:
       description: >-
-        400 bad input, 401 or 403 refused, 404 nobody has it, 408 the body stopped, 412 If-Match
-        failed, 413 or 431 past a limit, 416 a range outside the file, 422 a DAG that contradicts
-        itself, 429 too many fetches or connections, 504 stalled, 507 no space.
+        400 bad input, 401 or 403 refused, 404 no such path or no trace of the CID, 408 the body
+        stopped, 411 no length in HTTP/1.0, 412 If-Match failed, 413 or 431 past a limit, 416 a
+        range outside the file, 422 a DAG that contradicts itself, 429 too many fetches or
+        connections, 502 or 504 out of reach for now, 507 no space.
       content:
         application/json:
           schema:
