@@ -61,12 +61,13 @@ class Message(NamedTuple):
         message = schema.parse(_Message, data)
         if not 0 <= message.type < len(Kind):
             raise FormatError(f"DHT message type {message.type} is not known")
-        value = None
+        key, value = message.key, None
         if message.HasField("record"):
-            if message.record.key != message.key:
+            # rust-libp2p leaves the outer key empty. Kubo ignores it in an answer to GET_VALUE.
+            if key and key != message.record.key and message.type != Kind.GET_VALUE:
                 raise FormatError("a DHT message carries the record of another key")
-            value = message.record.value
+            key, value = message.record.key, message.record.value
         # An answer to FIND_NODE may name the peer sought ahead of its K nearest.
         closer = contact.readable(message.closer, K + 1)
         providers = contact.readable(message.providers, MAX_PER_KEY)
-        return Message(Kind(message.type), message.key, value, closer, providers)
+        return Message(Kind(message.type), key, value, closer, providers)

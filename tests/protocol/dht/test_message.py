@@ -65,6 +65,12 @@ def test_a_record_under_another_key_is_refused():
         Message.decode(b"\x12\x01k\x1a\x06\x0a\x01x\x12\x01v")
 
 
+@pytest.mark.parametrize("outer", [b"", b"\x12\x01k"], ids=["empty", "another"])
+def test_an_answer_to_get_value_has_the_key_of_its_record(outer):
+    data = b"\x08\x01" + outer + b"\x1a\x06\x0a\x01x\x12\x01v"
+    assert Message.decode(data)[:3] == (Kind.GET_VALUE, b"x", b"v")
+
+
 def test_an_unreadable_peer_does_not_spoil_the_rest():
     data = (
         b"\x08\x04"
