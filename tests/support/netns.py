@@ -79,6 +79,7 @@ class _Shoal(ShoalProcess):
         self._spawn(self.command("daemon", "--json", "--http=127.0.0.1:0", *self.flags))
         ready = json.loads(self._await_output("}\n"))
         self.peer_id, self.addrs, self.addr = ready["peer_id"], ready["addrs"], ready["addrs"][0]
+        self.http = ready["http"]
 
 
 class _Kubo(KuboProcess):

@@ -14,6 +14,7 @@ import aiohttp
 
 from shoal._delegated.records import BITSWAP, MAX_RECORDS, NDJSON, read_providers
 from shoal._gateway.hosts import is_loopback
+from shoal._routing.report import SearchReport
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal.errors import InvalidInput
@@ -40,7 +41,13 @@ class Delegates:
         self.routers = tuple(_base(url, "routers", "/routing/v1") for url in settings.routers)
         self._client: aiohttp.ClientSession | None = None
         self._shunned_until: dict[str, float] = {}
-        self._failing: set[str] = set()
+        self._failures: dict[str, str] = {}
+        """Why each server's last request failed, if it did."""
+
+    def gateway_failures(self) -> list[str]:
+        """As clauses for a message. Such a gateway may well have the content."""
+        failing = (url for url in self.gateways if url in self._failures)
+        return [f"the gateway {url} failed: {self._failures[url]}" for url in failing]
 
     async def get_block(self, url: str, cid: Cid) -> bytes | None:
         """The verified block; None if the gateway lacks it, fails or lies."""
@@ -60,16 +67,20 @@ class Delegates:
             return None
         if self._shunned_until.get(url, 0.0) <= clock():
             log.warning("the gateway %s sent wrong bytes for %s; it is set aside", url, cid)
+        self._failures[url] = f"it sent wrong bytes for {cid}"
         self._shunned_until[url] = clock() + SHUN_SECONDS
         return None
 
-    async def find_providers(self, cid: Cid) -> AsyncGenerator[PeerInfo, None]:
+    async def find_providers(
+        self, cid: Cid, report: SearchReport | None = None
+    ) -> AsyncGenerator[PeerInfo, None]:
         """Each provider once, as the routers name them."""
+        report = report or SearchReport()
         found: asyncio.Queue[PeerInfo | None] = asyncio.Queue()
         lookups, seen = Tasks(), set()
         try:
             for url in self.routers:
-                lookup = lookups.spawn(self._ask_router(url, cid, found))
+                lookup = lookups.spawn(self._ask_router(url, cid, found, report))
                 lookup.add_done_callback(lambda _: found.put_nowait(None))
             for _ in self.routers:
                 while (peer := await found.get()) is not None:
@@ -83,7 +94,9 @@ class Delegates:
         if self._client is not None:
             await self._client.close()
 
-    async def _ask_router(self, url: str, cid: Cid, found: asyncio.Queue[PeerInfo | None]) -> None:
+    async def _ask_router(
+        self, url: str, cid: Cid, found: asyncio.Queue[PeerInfo | None], report: SearchReport
+    ) -> None:
         target = f"{url}/routing/v1/providers/{cid.v1()}?filter-protocols=unknown,{BITSWAP}"
         try:
             async with (
@@ -95,6 +108,9 @@ class Delegates:
                         found.put_nowait(_usable(peer, url))
         except _FAILURES as error:
             self._failed(url, error)
+            report.gaps.append(f"the router {url} failed: {self._failures[url]}")
+        else:
+            report.answered = True
 
     def _get(self, url: str, accept: str) -> AbstractAsyncContextManager[aiohttp.ClientResponse]:
         if self._client is None:
@@ -110,7 +126,7 @@ class Delegates:
 
     def _has_answer(self, url: str, response: aiohttp.ClientResponse) -> bool:
         if response.status in (200, 404, 410, 451):
-            self._failing.discard(url)
+            self._failures.pop(url, None)
         elif location := response.headers.get("Location"):
             raise FormatError(f"it redirects to {location[:200]}; name the final server instead")
         else:
@@ -119,9 +135,10 @@ class Delegates:
 
     def _failed(self, url: str, error: Exception) -> None:
         """One line for a run of failures."""
-        if url not in self._failing:
-            self._failing.add(url)
-            log.warning("%s is of no use for now: %r", url, str(error) or "it timed out")
+        cause = "".join(filter(str.isprintable, str(error)[:300])) or "it timed out"
+        if url not in self._failures:
+            log.warning("%s is of no use for now: %r", url, cause)
+        self._failures[url] = cause
 
 
 def _base(url: str, setting: str, route: str) -> str:

@@ -2,6 +2,9 @@
 
 Every node dials back for others. Only a node on the public network asks, since only there does
 the answer decide anything: it serves the DHT while it is confirmed dialable.
+
+A server dials back only the IP address that the request came from. So IPv4 and IPv6 are judged
+apart, each over connections of its own family, and only where the node listens on that family.
 """
 
 import asyncio
@@ -11,12 +14,13 @@ from collections import deque
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from shoal._runtime.tasks import Tasks
-from shoal._runtime.waiting import now, woken
+from shoal._runtime.waiting import now, pulse, woken
 from shoal.errors import Unreachable
 from shoal_protocol.errors import FormatError
 from shoal_protocol.wire import autonat
 from shoal_protocol.wire.autonat import MAX_MESSAGE_BYTES, PROTOCOL, Response, Status
 from shoal_protocol.wire.multiaddr import IpAddress, Multiaddr
+from shoal_protocol.wire.peer_id import PeerId
 from shoal_protocol.wire.peer_info import PeerInfo
 
 if TYPE_CHECKING:
@@ -34,6 +38,7 @@ DIAL_BACKS_PER_IP = 3
 PROBE_SECONDS = 30.0
 """Kubo tries for 15 s before it reports a failure."""
 VOTES = 4
+"""For each address family."""
 MAX_PROBES_PER_ROUND = 16
 RETRY_SECONDS = 90.0
 RECHECK_SECONDS = 15 * 60.0
@@ -44,6 +49,9 @@ log = logging.getLogger("shoal.autonat")
 class _Vote(NamedTuple):
     reached: Multiaddr | None
     cast: float
+    version: int
+    asked_from: IpAddress | None
+    """Our end of the connection. The vote is void once the machine has lost that address."""
 
 
 class AutoNat:
@@ -55,7 +63,9 @@ class AutoNat:
         # By the server's address, so that one machine has one vote however many IDs it makes.
         self._votes: dict[IpAddress | None, _Vote] = {}
         self._asked: dict[IpAddress | None, float] = {}
-        self._server_found = asyncio.Event()
+        self._own_ips: set[IpAddress | None] = set()
+        self._check_due = asyncio.Event()
+        self._identified = asyncio.Event()
 
     @property
     def votes(self) -> tuple[int, int]:
@@ -68,7 +78,9 @@ class AutoNat:
         if core.online:
             core.host.handle(PROTOCOL, self._serve)
         if core.online and core.settings.public and core.settings.listen:
+            self._own_ips = {addr.ip for addr in core.host.listen_addrs}
             core.host.on_identified.append(self._on_identified)
+            core.host.on_network_changed.append(self._on_network_changed)
             self._tasks.spawn(self._keep_checking())
 
     async def close(self) -> None:
@@ -106,62 +118,98 @@ class AutoNat:
         return Response(Status.DIAL_ERROR)
 
     def _on_identified(self, connection: "Connection") -> None:
-        if len(self._votes) < VOTES and _is_server(connection):
-            self._server_found.set()
+        pulse(self._identified)
+        if _is_server(connection) and any(
+            len(self._votes_on(version)) < VOTES and _addrs_of(connection, version)
+            for version in self._versions()
+        ):
+            self._check_due.set()
+
+    def _on_network_changed(self) -> None:
+        own_ips = {addr.ip for addr in self._core.host.listen_addrs}
+        lost, self._own_ips = self._own_ips - own_ips, own_ips
+        self._votes = {ip: vote for ip, vote in self._votes.items() if vote.asked_from not in lost}
+        self._asked.clear()
+        self._check_due.set()
+
+    def _versions(self) -> list[int]:
+        """The address families on which this node may be called."""
+        ips = [addr.ip for addr in self._core.host.addrs if addr.ip is not None]
+        return sorted({ip.version for ip in [ip for ip in ips if not ip.is_loopback] or ips})
+
+    def _votes_on(self, version: int) -> list[_Vote]:
+        return [vote for vote in self._votes.values() if vote.version == version]
 
     async def _keep_checking(self) -> None:
+        """The verdict stands while old votes are replaced, so it does not flap."""
+        keep = RECHECK_SECONDS - RETRY_SECONDS
         while True:
-            await self._gather_votes()
+            self._votes = {ip: vote for ip, vote in self._votes.items() if now() - vote.cast < keep}
+            self._asked = {ip: at for ip, at in self._asked.items() if now() - at < WINDOW_SECONDS}
+            await asyncio.gather(*map(self._gather_votes, self._versions()))
             self._decide()
             lapses = (vote.cast + RECHECK_SECONDS for vote in self._votes.values())
-            await woken(self._server_found, min(lapses, default=now() + RETRY_SECONDS))
+            await woken(self._check_due, min(lapses, default=now() + RETRY_SECONDS))
 
-    async def _gather_votes(self) -> None:
-        """Replace the old votes. The verdict stands meanwhile, so it does not flap."""
-        keep = RECHECK_SECONDS - RETRY_SECONDS
-        self._votes = {ip: vote for ip, vote in self._votes.items() if now() - vote.cast < keep}
-        self._asked = {ip: at for ip, at in self._asked.items() if now() - at < WINDOW_SECONDS}
+    async def _gather_votes(self, version: int) -> None:
         by_ip = {
-            each.remote_addr.ip: each for each in filter(_is_server, self._core.host.connections())
+            addrs[0].ip: (server.peer, addrs[0])
+            for server in filter(_is_server, self._core.host.connections())
+            if (addrs := _addrs_of(server, version))
         }
         servers = [each for ip, each in by_ip.items() if ip not in self._votes | self._asked]
         servers = self._core.env.random.sample(servers, min(len(servers), MAX_PROBES_PER_ROUND))
-        while servers and (missing := VOTES - len(self._votes)) > 0:
-            await asyncio.gather(*map(self._probe, servers[:missing]))
+        while servers and (missing := VOTES - len(self._votes_on(version))) > 0:
+            await asyncio.gather(*(self._probe(*server, version) for server in servers[:missing]))
             del servers[:missing]
 
-    async def _probe(self, server: "Connection") -> None:
-        host, ip = self._core.host, server.remote_addr.ip
-        self._asked[ip] = now()
-        candidates = self._candidates(server)
-        if not candidates:
-            return
+    async def _probe(self, server: PeerId, addr: Multiaddr, version: int) -> None:
+        self._asked[addr.ip] = now()
         try:
             async with asyncio.timeout(PROBE_SECONDS):
-                with await host.open_stream(server.peer, PROTOCOL) as stream:
-                    await stream.write_message(autonat.encode_request(host.id, candidates))
+                connection = await self._connection_at(server, addr)
+                if not (candidates := self._candidates(connection, version)):
+                    return
+                with connection.open_stream(PROTOCOL) as stream:
+                    request = autonat.encode_request(self._core.host.id, candidates)
+                    await stream.write_message(request)
                     response = Response.decode(await stream.read_message(MAX_MESSAGE_BYTES) or b"")
         except (Unreachable, FormatError, TimeoutError) as error:
-            log.debug("no dial-back from %s: %r", server.peer, error)
+            log.debug("no dial-back from %s: %r", server, error)
             return
+        vote = _Vote(None, now(), version, connection.local_addr.ip)
         if response.status == Status.DIAL_ERROR:
-            self._votes[ip] = _Vote(None, now())
+            self._votes[addr.ip] = vote
         elif response.status == Status.OK and response.addr:
             reached = response.addr.without_peer()
             if reached in candidates:
-                self._votes[ip] = _Vote(reached, now())
+                self._votes[addr.ip] = vote._replace(reached=reached)
 
-    def _candidates(self, server: "Connection") -> tuple[Multiaddr, ...]:
+    async def _connection_at(self, server: PeerId, addr: Multiaddr) -> "Connection":
+        """An identified connection to the server at that IP address, dialled if there is none."""
+        host = self._core.host
+        there = [each for each in host.connections_to(server) if each.remote_addr.ip == addr.ip]
+        connection = there[-1] if there else await host.connect_again(server, [addr])
+        while not connection.identified:
+            await self._identified.wait()
+        return connection
+
+    def _candidates(self, server: "Connection", version: int) -> tuple[Multiaddr, ...]:
         """Our ports at the address where the server sees us: a router may forward them."""
-        observed = server.observed_addr
-        return tuple(autonat.at_ip_of(observed, self._core.host.addrs)) if observed else ()
+        observed, addrs = server.observed_addr, self._core.host.addrs
+        own = [addr for addr in addrs if addr.ip is None or addr.ip.version == version]
+        return tuple(autonat.at_ip_of(observed, own)) if observed else ()
 
     def _decide(self) -> None:
+        confirmed: list[Multiaddr] = []
+        for votes in map(self._votes_on, self._versions()):
+            addrs = [vote.reached for vote in votes if vote.reached]
+            if 2 * len(addrs) > len(votes):
+                confirmed += addrs
         reached, failed = self.votes
         earlier = self.status
-        self.status = "public" if reached > failed else "private" if failed else "unknown"
-        confirmed = dict.fromkeys(vote.reached for vote in self._votes.values() if vote.reached)
-        self._core.host.set_confirmed(list(confirmed) if self.status == "public" else [])
+        self.status = "public" if confirmed else "private" if failed else "unknown"
+        self._core.host.set_confirmed(dict.fromkeys(confirmed))
         if self.status != earlier:
             self._core.routing.set_reachable(self.status == "public")
             log.info(
@@ -174,3 +222,12 @@ class AutoNat:
 
 def _is_server(connection: "Connection") -> bool:
     return PROTOCOL in connection.protocols and connection.remote_addr.is_public
+
+
+def _addrs_of(server: "Connection", version: int) -> list[Multiaddr]:
+    """Its public TCP addresses of one family, the one in use first."""
+    return [
+        addr
+        for addr in (server.remote_addr, *server.listen_addrs)
+        if addr.ip is not None and addr.ip.version == version and addr.is_public and addr.tcp_port
+    ]

@@ -29,10 +29,13 @@ class Invite(NamedTuple):
 
 
 def encode(key: bytes, peer: PeerId, addrs: Sequence[Multiaddr]) -> str:
-    """Loopback addresses are left out where there are others, since they mislead elsewhere."""
-    useful = [addr for addr in addrs if not addr.is_loopback] or list(addrs)
+    """Of too many addresses, the first are kept.
+
+    Loopback addresses are left out where there are others, since they mislead elsewhere.
+    """
+    useful = ([addr for addr in addrs if not addr.is_loopback] or list(addrs))[:MAX_ADDRESSES]
     useful.sort(key=lambda addr: not addr.is_public and addr.parts[0][0] not in DNS_PROTOCOLS)
-    fields = [peer, *(bytes(addr.without_peer()) for addr in useful[:MAX_ADDRESSES])]
+    fields = [peer, *(bytes(addr.without_peer()) for addr in useful)]
     body = key + b"".join(map(varint.prefixed, fields))
     return _PREFIX + base64.b32encode(body + _checksum(body)).decode().rstrip("=").lower()
 

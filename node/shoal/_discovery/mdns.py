@@ -8,10 +8,8 @@ because Kubo announces itself there even in a private swarm.
 import asyncio
 import contextlib
 import logging
-from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from typing import TYPE_CHECKING
 
-import ifaddr
 from zeroconf import (  # type: ignore[attr-defined]
     DNSOutgoing,
     DNSQuestion,
@@ -24,6 +22,7 @@ from zeroconf import (  # type: ignore[attr-defined]
 )
 from zeroconf.asyncio import AsyncZeroconf
 
+from shoal._net.interfaces import local_addresses
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import now, woken
 from shoal.errors import ShoalError
@@ -57,11 +56,13 @@ class Mdns(RecordUpdateListener):
         self._label = core.env.secret(16).hex()
         self._dialled: dict[tuple[Multiaddr, ...], float] = {}
         self._lonely = asyncio.Event()
+        self._network_changed = asyncio.Event()
         self._tasks = Tasks()
 
     async def start(self) -> None:
         self._host.on_disconnected.append(lambda _: self._notice_loneliness())
-        self._tasks.spawn(self._run())
+        self._host.on_network_changed.append(self._network_changed.set)
+        self._tasks.spawn(self._keep_running())
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -73,11 +74,19 @@ class Mdns(RecordUpdateListener):
             if about_a_peer and isinstance(record, DNSText) and not record.is_expired(when):
                 self._heard(tuple(mdns.decode_txt(record.text)))
 
+    async def _keep_running(self) -> None:
+        """A responder is bound to its interfaces, so each change of address needs a new one."""
+        while True:
+            responding = self._tasks.spawn(self._run())
+            await woken(self._network_changed, None)
+            responding.cancel()
+            await asyncio.wait([responding])
+
     async def _run(self) -> None:
         try:
             responder = _open()
         except (OSError, RuntimeError) as error:
-            log.warning("mDNS is off: %s. Use --bootstrap to name a peer instead", error)
+            log.warning("mDNS is off: %s. Name a peer in `bootstrap` instead", error)
             return
         async with responder:
             zeroconf = responder.zeroconf
@@ -149,26 +158,16 @@ class Mdns(RecordUpdateListener):
 
 
 def _open() -> AsyncZeroconf:
-    """On every interface, except that loopback carries no IPv6 multicast."""
-    links = _links()
-    ipv4 = [str(link.ip) for _, link in links if link.version == 4]
-    ipv6 = {index for index, link in links if link.version == 6 and not link.is_loopback}
+    """On every interface that is up, except that loopback carries no IPv6 multicast."""
+    local = [each for each in local_addresses() if each.is_up]
+    ipv4 = [str(each.ip) for each in local if each.ip.version == 4]
+    ipv6 = {it.interface_index for it in local if it.ip.version == 6 and not it.ip.is_loopback}
     version = IPVersion.All if ipv6 else IPVersion.V4Only
     return AsyncZeroconf([*ipv4, *sorted(ipv6)], ip_version=version)
 
 
 def _nearby(addrs: tuple[Multiaddr, ...]) -> list[Multiaddr]:
     """Anyone can announce anything, so only addresses that stay off the internet are dialled."""
-    subnets = [link.network for _, link in _links()]
+    subnets = [each.subnet for each in local_addresses()]
     near = [each for each in addrs if not each.is_public or any(each.ip in net for net in subnets)]
     return [addr for addr in near if not addr.is_loopback] or near
-
-
-def _links() -> list[tuple[int, IPv4Interface | IPv6Interface]]:
-    """This machine's addresses, each with the index of its interface."""
-    links = []
-    for adapter in ifaddr.get_adapters():
-        for entry in adapter.ips:
-            ip = entry.ip if isinstance(entry.ip, str) else entry.ip[0]
-            links.append((adapter.index or 0, ip_interface((ip, entry.network_prefix))))
-    return links

@@ -18,5 +18,5 @@ def read_swarm_key(path: str | Path) -> bytes:
     except FormatError as error:
         raise InvalidInput(
             f"{path} is not a swarm key: {error}. "
-            "Copy swarm.key again from a member of the swarm, or use `daemon --join`"
+            "Copy swarm.key again from a member of the swarm, or join with an invite"
         ) from None

@@ -10,11 +10,12 @@ from weakref import WeakKeyDictionary
 from shoal._exchange.link import Link
 from shoal._exchange.server import Server
 from shoal._exchange.shunned import Shunned
-from shoal._net.connection import Connection
+from shoal._net.connection import PROBE_SECONDS, Connection
 from shoal._net.host import Host
 from shoal._net.stream import Stream
 from shoal._runtime.budget import MemoryBudget
 from shoal._runtime.environment import Environment
+from shoal._runtime.suspension import Suspension, SuspensionDetector
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal._store.interface import Store
@@ -36,6 +37,8 @@ log = logging.getLogger("shoal.exchange")
 
 TICK_SECONDS = 0.1
 RELINK_SECONDS = 1.0
+DRAIN_SECONDS = 1.0
+"""For reading what arrived before a suspension, which would make a dead connection look alive."""
 WINDOW_BYTES = 64 * 1024 * 1024
 """A stream's window. What really comes is set by our wants, which the memory budget limits."""
 RECHECK_BATCH = 1024
@@ -62,6 +65,7 @@ class Exchange:
         """Blocks that have arrived, and are on their way into the store."""
         self.received_bytes = 0
         self._loop = asyncio.get_running_loop()
+        self._suspensions = SuspensionDetector(env)
         self._reading: WeakKeyDictionary[Connection, asyncio.Semaphore] = WeakKeyDictionary()
         self._poll_due = self._recheck_due = self._closed = False
         self._ticker: asyncio.TimerHandle | None = None
@@ -99,7 +103,9 @@ class Exchange:
         if first:
             for connection in self.host.connections():
                 self.link_if_fetching(connection.peer)
-        self._ticker = self._ticker or self._loop.call_later(TICK_SECONDS, self._tick)
+        if self._ticker is None:
+            self._suspensions.reset()
+            self._ticker = self._loop.call_later(TICK_SECONDS, self._tick)
 
     def discharge(self, swarm: Swarm) -> None:
         del self.fetches[swarm]
@@ -112,7 +118,7 @@ class Exchange:
             self._loop.call_soon(self._poll)
 
     def deliver(self, peer: Peer, label: str, block: Block) -> None:
-        """Hand a block to the fetches that want it. Raises ProtocolError if none ever did."""
+        """Hand a block to the fetches that want it. Raises ProtocolError for a flood of strays."""
         swarms = self.client.on_block(peer, block, self._loop.time())
         self.received_bytes += len(block.data)
         for swarm in swarms:
@@ -159,12 +165,15 @@ class Exchange:
                     if wants := await self._read(stream):
                         await self.server.on_wants(*wants)
         except FormatError as error:
-            log.warning("dropped peer %s: %s", stream.peer, error)
-            self.shunned.add(stream.peer)
-            self.client.disown(stream.peer)
-            self.host.disconnect(stream.peer, str(error))
+            self._drop(stream.peer, str(error))
         finally:
             link.inbound.remove(stream)
+
+    def _drop(self, peer: PeerId, offence: str) -> None:
+        log.warning("dropped peer %s: %s", peer, offence)
+        self.shunned.add(peer)
+        self.client.disown(peer)
+        self.host.disconnect(peer, offence)
 
     async def _read(self, stream: Stream) -> tuple[Link, list[Entry], bool] | None:
         """Deal with one message's answers, and return its wants."""
@@ -172,6 +181,8 @@ class Exchange:
         if data is None or not self.host.connection(stream.peer):
             return None
         link, received = self._link(stream.peer), message.decode(data)
+        if received.entries:
+            link.asked_on(stream.connection, self._loop.time())
         self._on_answers(link, received)
         return (
             (link, received.entries, received.full) if received.entries or received.full else None
@@ -219,15 +230,31 @@ class Exchange:
     def _tick(self) -> None:
         self._ticker = self._loop.call_later(TICK_SECONDS, self._tick) if self.fetches else None
         now = self._loop.time()
+        if suspension := self._suspensions.check():
+            self._resume(suspension, now)
         for link in self.links.values():
             if link.peer.askers:
                 link.listen(now)
         for peer in self.client.on_tick(now):
-            if isinstance(peer.name, PeerId) and (connection := self.host.connection(peer.name)):
-                connection.probe()
+            if isinstance(peer.name, PeerId) and peer.has_offended:
+                self._drop(peer.name, "it sent altered or other blocks in place of those asked for")
+            elif isinstance(peer.name, PeerId):
+                for connection in self.host.connections_to(peer.name):
+                    connection.probe()
         for fetch in list(self.fetches.values()):
             fetch.on_tick(now)
         self._poll()
+
+    def _resume(self, suspension: Suspension, now: float) -> None:
+        """Time in which this process did not run counts against no peer and no timeout."""
+        for fetch in self.fetches.values():
+            if suspension.is_long:
+                fetch.restart_timeout(now + DRAIN_SECONDS + PROBE_SECONDS)
+            else:
+                fetch.extend_timeout(suspension.loop_seconds, now)
+        self.client.on_suspension(suspension.loop_seconds, now)
+        if suspension.is_long:
+            self._loop.call_later(DRAIN_SECONDS, self.host.probe_all)
 
     async def _recheck(self) -> None:
         self._recheck_due = False

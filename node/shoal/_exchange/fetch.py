@@ -139,6 +139,14 @@ class Fetch:
             if error := self._session.verdict(self._swarm, self._crew.waiting_since, now):
                 self.fail(error)
 
+    def extend_timeout(self, seconds: float, now: float) -> None:
+        if self._swarm:
+            quiet_since = self._session.quiet_since(self._swarm, self._crew.waiting_since)
+            self._crew.waiting_since = min(now, quiet_since + seconds)
+
+    def restart_timeout(self, at: float) -> None:
+        self._session.resumes_at = at
+
     def fail(self, error: Exception) -> None:
         self._crew.fail(error)
 

@@ -7,6 +7,7 @@ would wait behind a block. Each closes when idle, before Helia would time it out
 import asyncio
 from collections.abc import Callable
 
+from shoal._net.connection import Connection
 from shoal._net.host import Host
 from shoal._net.stream import Stream, StreamError
 from shoal_protocol.bitswap import message
@@ -22,8 +23,8 @@ HEARD_BYTES = 1024
 
 
 class Lane:
-    def __init__(self, host: Host, peer: PeerId) -> None:
-        self._host = host
+    def __init__(self, peer: PeerId, connection: Callable[[], Connection | None]) -> None:
+        self._connection = connection
         self._peer = peer
         self._stream: Stream | None = None
         self._used = self._closed = False
@@ -33,8 +34,7 @@ class Lane:
         return self._stream.flow.queued if self._stream else 0
 
     def stream(self) -> Stream:
-        """A stream on the peer's best connection."""
-        connection = self._host.connection(self._peer)
+        connection = self._connection()
         if self._closed or connection is None:
             raise StreamError(f"the connection to {self._peer} has ended")
         self._used = True
@@ -73,20 +73,28 @@ class Link:
         self.label = str(ledger.peer)
         self.peer = peer
         self.ledger = ledger
-        self.blocks = Lane(host, self.id)
+        self.blocks = Lane(self.id, self._connection)
         self.inbound: list[Stream] = []
         self.sent_bytes = self.received_bytes = 0
         self._host = host
-        self._notes = Lane(host, self.id)
+        self._notes = Lane(self.id, self._connection)
+        self._asked_on: Connection | None = None
+        self._asked_at = 0.0
         self._broken = broken
         self._heard_bytes = 0
         self._timer: asyncio.TimerHandle | None = None
+
+    def asked_on(self, connection: Connection, now: float) -> None:
+        """Answer on this connection: the peer's others may lead to clones of its machine."""
+        self._asked_on, self._asked_at = connection, now
 
     def listen(self, now: float) -> None:
         """Note whether blocks are arriving, even if a slow line has yet to complete one."""
         heard = self.received_bytes + sum(stream.buffered for stream in self.inbound)
         if abs(heard - self._heard_bytes) >= HEARD_BYTES:
-            self._heard_bytes, self.peer.heard_at = heard, now
+            self._heard_bytes = heard
+            if not self.peer.sent_stray:  # Or a stream of strays would pass for progress.
+                self.peer.heard_at = now
         if (connection := self._host.connection(self.id)) and connection.rtt is not None:
             self.peer.pipe.rtt = connection.rtt
 
@@ -117,3 +125,10 @@ class Link:
             self._timer.cancel()
         self._notes.close()
         self.blocks.close()
+
+    def _connection(self) -> Connection | None:
+        """The one that last brought wants, unless the peer has opened a newer one since."""
+        best, asked_on = self._host.connection(self.id), self._asked_on
+        if best and asked_on and not asked_on.closed and self._asked_at > best.opened_at:
+            return asked_on
+        return best

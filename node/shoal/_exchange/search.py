@@ -3,10 +3,14 @@
 import asyncio
 from collections.abc import AsyncGenerator, Callable, Coroutine, Hashable, Sequence
 from contextlib import aclosing
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from shoal._exchange.providers import ProviderQueue
+from shoal._routing.report import SearchReport
 from shoal._runtime.tasks import Tasks
-from shoal.errors import NotFound, Unreachable
+from shoal._runtime.waiting import now
+from shoal.errors import Unreachable
 from shoal_protocol.bitswap.client import MAX_SOURCES
 from shoal_protocol.bitswap.swarm import Circle, Swarm
 from shoal_protocol.formats.cid import Cid
@@ -21,8 +25,6 @@ FIRST_PAUSE_SECONDS = 0.5
 STARVED_PAUSE_SECONDS = 4.0
 """The pause between rounds doubles up to this, and further while blocks are coming."""
 MAX_PAUSE_SECONDS = 30.0
-MAX_PROVIDERS_PER_LOOKUP = 64
-MAX_DIALS = MAX_SOURCES
 
 
 class Search:
@@ -38,7 +40,11 @@ class Search:
         self._tasks = tasks
         self._jobs: dict[Hashable, None] = {}
         self._looked_up: set[Cid] = set()
-        self._dials = 0
+        self._providers = ProviderQueue(core, tasks, self._vacancies, self._reached, self._failed)
+        self._began = now()
+        self._reports: dict[str, SearchReport] = {}
+        """Of the last search that ended in the DHT, and at the routers."""
+        self._names_this_node = False
         self._failure = ""
         """Why the last holder that we tried could not be reached."""
         if gateways := core.exchange.gateways:
@@ -51,8 +57,8 @@ class Search:
     @property
     def is_hopeless(self) -> bool:
         """Whether no peer is there, none is being tried, and none could call."""
-        host = self._core.host
-        return not (self._jobs or self._client.peers or host.listen_addrs or host.connections())
+        host, trying = self._core.host, self._jobs or self._providers.is_busy
+        return not (trying or self._client.peers or host.listens or host.connections())
 
     def look_up_anchors(self) -> None:
         for anchor in self._anchors:
@@ -64,17 +70,41 @@ class Search:
         """Whether the transfer has stalled, as against found nothing; and the cause in words."""
         want = next(iter(swarm.asks or swarm.wants))
         if want.ask:
-            return True, f"{want.ask.source.peer.name} was asked for block {want.cid} and is silent"
+            peer = want.ask.source.peer
+            asked = f"{peer.name} was asked for block {want.cid}"
+            if not peer.sent_stray:
+                return True, f"{asked} and is silent"
+            clone = self._core.host.own_identity_at("another of its peers")
+            return True, f"{asked} and sent others. They are altered, or {clone}"
         gone = [name for name in self.circle.suppliers if name not in self._client.peers]
         if gone:
             return True, f"its source {gone[0]} went away, and no other peer has the rest"
-        if self._failure:
-            return False, f"its providers are unreachable: {self._failure}"
-        if not self._client.peers and not self._core.host.connections():
-            return False, "this node has no peers. Give it one with --from, --bootstrap or connect"
-        if self.circle.suppliers or want.cid not in self._anchors:
-            return False, f"a block is missing: no peer within reach has {want.cid}"
-        return False, (
+        return False, self._why_unfound(want.cid)
+
+    def _why_unfound(self, missing: Cid) -> str:
+        host, delegates = self._core.host, self._core.delegates
+        if self._failure or self._providers.is_busy:
+            untried = self._providers.untried
+            more = f"; {untried} more had yet to be tried" if untried else ""
+            return f"its providers are unreachable: {self._failure or 'none has answered'}{more}"
+        if offender := self.circle.offender:
+            return f"{offender} was dropped for sending wrong data, and no other peer has {missing}"
+        if self._names_this_node:
+            return (
+                "no other peer has announced it. This node held it earlier, or "
+                + host.own_identity_at("its provider")
+            )
+        gaps = delegates.gateway_failures() if delegates else []
+        if not self._client.peers and not host.connections():
+            gaps += self._reports.get("routers", SearchReport()).gaps
+            return "; ".join([*gaps, host.no_peers()])
+        if self.circle.suppliers or missing not in self._anchors:
+            return "; ".join([f"a block is missing: no peer within reach has {missing}", *gaps])
+        for where in sorted(self._reports, reverse=True):
+            gaps += self._reports[where].gaps
+        if gaps:
+            return f"no providers were found, but not all could be asked: {'; '.join(gaps)}"
+        return (
             f"no providers: none of the {len(self._client.peers)} peers and gateways asked has it, "
             "and nobody has announced it. Check that the node that holds it is running"
         )
@@ -99,49 +129,62 @@ class Search:
         self._call_given()
         for name in list(self.circle.suppliers):
             if isinstance(name, PeerId):
-                self._call(PeerInfo(name, ()), urgent=bool(starved))
-        if starved or self._connected() < MAX_SOURCES:
+                self._call(PeerInfo(name, ()))
+        if starved or self._vacancies() > 0:
             # Some nodes announce every file or block, so a missing one is worth a try too.
             for cid in self._anchors + [next(iter(swarm.wants)).cid for swarm in starved[:1]]:
-                self._look_up(cid)
+                self._look_up(cid, thorough=bool(starved))
 
-    def _look_up(self, cid: Cid) -> None:
+    def _look_up(self, cid: Cid, *, thorough: bool = False) -> None:
         routing, delegates = self._core.routing, self._core.delegates
-        self._once(("dht", cid), self._follow, routing.find_providers(cid.multihash))
+
+        def in_dht(report: SearchReport) -> AsyncGenerator[PeerInfo, None]:
+            return routing.find_providers(cid.multihash, thorough=thorough, report=report)
+
+        self._once(("dht", cid), self._follow, "dht", in_dht)
         if delegates and delegates.routers:
-            self._once(("routers", cid), self._follow, delegates.find_providers(cid))
+            at_routers = partial(delegates.find_providers, cid)
+            self._once(("routers", cid), self._follow, "routers", at_routers)
 
-    async def _follow(self, providers: AsyncGenerator[PeerInfo, None]) -> None:
-        async with aclosing(providers):
-            count = 0
+    async def _follow(
+        self, where: str, find: Callable[[SearchReport], AsyncGenerator[PeerInfo, None]]
+    ) -> None:
+        self._reports.setdefault(
+            where, SearchReport(gaps=["the search for providers has not ended"])
+        )
+        report = SearchReport()
+        async with aclosing(find(report)) as providers:
             async for provider in providers:
-                self._call(provider, urgent=all(swarm.is_starved for swarm in self.circle.swarms))
-                if (count := count + 1) == MAX_PROVIDERS_PER_LOOKUP:
-                    return
+                self._call(provider)
+        self._reports[where] = report
+        self._names_this_node |= report.names_this_node
 
-    def _call(self, holder: PeerInfo, *, urgent: bool) -> None:
+    def _call(self, holder: PeerInfo) -> None:
         host = self._core.host
         if holder.id == host.id or holder.id in self._core.exchange.shunned:
             return
         if host.connection(holder.id):
             self._introduce(holder.id)
-        elif self._dials < MAX_DIALS and (urgent or self._connected() + self._dials < MAX_SOURCES):
-            self._dials += self._once(holder.id, self._dial, holder)
+        else:
+            self._providers.add(holder)
 
-    async def _dial(self, holder: PeerInfo) -> None:
-        host = self._core.host
-        try:
-            try:
-                await host.connect(holder.id, holder.addrs)
-            except Unreachable as error:
-                self._failure = str(error)
-                await host.connect(*await self._core.routing.find_peer(holder.id))  # It moved?
-        except (Unreachable, NotFound):
-            return
-        finally:
-            self._dials -= 1
+    def _vacancies(self) -> int:
+        """Sources that bring nothing hold no place."""
+        swarms = [swarm for swarm in self.circle.swarms if swarm.wants]
+        if swarms and all(swarm.is_starved or self._is_silent(swarm) for swarm in swarms):
+            return MAX_SOURCES
+        return MAX_SOURCES - self._connected()
+
+    def _is_silent(self, swarm: Swarm) -> bool:
+        since = now() - STARVED_PAUSE_SECONDS
+        return self._began < since and swarm.is_silent_since(since)
+
+    def _reached(self, provider: PeerId) -> None:
         self._failure = ""
-        self._introduce(holder.id)
+        self._introduce(provider)
+
+    def _failed(self, cause: str) -> None:
+        self._failure = cause
 
     def _call_given(self) -> None:
         for addr in self._given:
@@ -167,10 +210,8 @@ class Search:
     def _connected(self) -> int:
         return sum(name in self._client.peers for name in self.circle.peers)
 
-    def _once(self, key: Hashable, job: Callable[..., Coroutine[Any, Any, None]], on: Any) -> bool:
+    def _once(self, key: Hashable, job: Callable[..., Coroutine[Any, Any, None]], *on: Any) -> None:
         """Start a job unless the same one is still running."""
-        if key in self._jobs:
-            return False
-        self._jobs[key] = None
-        self._tasks.spawn(job(on)).add_done_callback(lambda _: self._jobs.pop(key))
-        return True
+        if key not in self._jobs:
+            self._jobs[key] = None
+            self._tasks.spawn(job(*on)).add_done_callback(lambda _: self._jobs.pop(key))

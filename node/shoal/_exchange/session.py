@@ -51,6 +51,8 @@ class Session:
         self._lease = lease
         self._cache = cache
         self.anchors: list[Cid] = []
+        self.resumes_at: float | None = None
+        """After a suspension, when the timeout begins anew: dead connections are closed by then."""
         self._search: Search | None = None
         self._fetched_bytes = 0
         self._place = -1
@@ -147,13 +149,19 @@ class Session:
             if any(block.cid.multihash == anchor.multihash for block in blocks):
                 self._core.routing.announce_fetched(anchor)  # Others can draw on us from now on.
 
+    def quiet_since(self, swarm: Swarm, waiting_since: float) -> float:
+        """The time from which a waiting fetch's timeout counts."""
+        heard = (want.ask.source.peer.heard_at for want in swarm.asks if want.ask)
+        paced = self.exchange.client.bucket.ready_at if swarm.is_supplied else waiting_since
+        resumed = self.resumes_at or waiting_since
+        return max(waiting_since, self._progress_at, paced, resumed, *heard)
+
     def verdict(self, swarm: Swarm, waiting_since: float, now: float) -> ShoalError | None:
         """Say what a waiting fetch is waiting for. Returns an error once it should give up."""
         assert self._search
-        heard = (want.ask.source.peer.heard_at for want in swarm.asks if want.ask)
-        paced = self.exchange.client.bucket.ready_at if swarm.is_supplied else waiting_since
-        waited = now - max(waiting_since, self._progress_at, paced, *heard)
-        hopeless = not self._fetched_bytes and self._search.is_hopeless
+        waited = now - self.quiet_since(swarm, waiting_since)
+        may_return = self._fetched_bytes or self.resumes_at
+        hopeless = not may_return and self._search.is_hopeless
         expired = self._timeout is not None and waited >= self._timeout
         if not swarm.wants or not (hopeless or expired or waited >= EXPLAIN_AFTER_SECONDS):
             return None

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from shoal._net.connection import Connection
 from shoal._net.host import Host, parse_address
 from shoal._runtime.tasks import Tasks
+from shoal._runtime.waiting import now, pulse, woken
 from shoal.errors import Unreachable
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
@@ -28,7 +29,9 @@ class Bootstrap:
         self._join = join
         self._tasks = Tasks()
         self._partings: dict[PeerId, asyncio.Event] = {}
+        self._network_changed = asyncio.Event()
         host.on_disconnected.append(self._disconnected)
+        host.on_network_changed.append(lambda: pulse(self._network_changed))
 
     async def start(self) -> None:
         """Returns once the peers have been tried, or after READY_SECONDS; the work goes on."""
@@ -48,15 +51,16 @@ class Bootstrap:
 
     async def _keep(self, addr: Multiaddr, first_try: asyncio.Task[PeerId | None]) -> None:
         peer, pause = await first_try, FIRST_RETRY_SECONDS
-        loop = asyncio.get_running_loop()
         while True:
             if peer and self._host.connection(peer):
-                since = loop.time()
+                since = now()
                 await self._partings.setdefault(peer, asyncio.Event()).wait()
-                if loop.time() - since > MAX_RETRY_SECONDS:
+                if now() - since > MAX_RETRY_SECONDS:
                     pause = FIRST_RETRY_SECONDS
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, MAX_RETRY_SECONDS)
+            if await woken(self._network_changed, now() + pause):
+                pause = FIRST_RETRY_SECONDS
+            else:
+                pause = min(2 * pause, MAX_RETRY_SECONDS)
             alone = not self._host.connections()
             if (peer := await self._try(addr, logging.DEBUG)) and alone:
                 log.info("reached bootstrap peer %s", addr)

@@ -50,6 +50,7 @@ class Connection:
     def __init__(self, owner: Owner, channel: Channel, *, outbound: bool) -> None:
         self.remote_key = channel.remote_key
         self.remote_addr = channel.remote_addr
+        self.local_addr = channel.local_addr
         self.peer = channel.remote_key.peer_id
         self.outbound = outbound
         self.muxer = yamux.Muxer(dialer=outbound)

@@ -11,7 +11,8 @@ from shoal_protocol.wire.peer_id import PeerId
 
 DIAL_SECONDS = 10.0
 STAGGER_SECONDS = 0.25
-MAX_ADDRESSES_TRIED = 8
+MAX_ADDRESSES_TRIED = 16
+"""As many as the address book keeps: a peer may list its container bridges first."""
 MAX_DIALS = 256
 
 

@@ -15,6 +15,7 @@ from shoal._net.stream import Stream
 from shoal._net.transport import Channel, Transport
 from shoal._runtime.environment import Environment
 from shoal._runtime.tasks import Tasks
+from shoal._runtime.waiting import now
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
 from shoal_protocol.errors import FormatError
@@ -31,6 +32,7 @@ MAX_HANDLERS = 8192
 ASSURED_HANDLERS = 8
 """The streams that a connection may still have served when the others have filled the node."""
 MIN_UNREAD_LIMIT_BYTES = 64 * 1024 * 1024
+CLONE_MEMORY_SECONDS = 900.0
 
 
 def parse_address(text: str) -> Multiaddr:
@@ -55,6 +57,8 @@ class Host:
         self.key = key
         self.id = key.peer_id
         self.book = AddressBook()
+        self.listens = False
+        """Whether peers are meant to call. `addrs` can be empty while the network is down."""
         self.listen_addrs: list[Multiaddr] = []
         self.confirmed_addrs: list[Multiaddr] = []
         self.addrs: list[Multiaddr] = []
@@ -65,6 +69,8 @@ class Host:
         self.on_disconnected: list[Callable[[Connection], None]] = []
         self.on_identified: list[Callable[[Connection], None]] = []
         self.on_addrs_changed: list[Callable[[], None]] = []
+        self.on_network_changed: list[Callable[[], None]] = []
+        """Called when `listen_addrs` has gained or lost one, so other peers may be in reach."""
 
         self._settings = settings
         self._env = env
@@ -77,17 +83,21 @@ class Host:
         self._tasks = Tasks()
         self._unread_bytes = 0
         self._unread_limit = max(settings.memory_budget, MIN_UNREAD_LIMIT_BYTES)
+        self._clone_sighting: tuple[Multiaddr, float] | None = None
         self._closed = False
 
         self.connection = self._roster.best
         self.connections = self._roster.best_of_each
+        self.connections_to = self._roster.of
         self.protect = self._roster.protect
         self.unprotect = self._roster.unprotect
         self.admits = self._roster.admits
 
     async def start(self) -> None:
         for addr in [parse_address(text) for text in self._settings.listen]:
-            self.listen_addrs += await self._transport.listen(addr, self)
+            await self._transport.listen(addr, self)
+        self.listens = bool(self._settings.listen or self._settings.announce)
+        self.listen_addrs = self._transport.addrs()
         self.set_confirmed(())
 
     async def close(self) -> None:
@@ -116,6 +126,46 @@ class Host:
             for callback in self.on_addrs_changed:
                 callback()
 
+    def refresh_addrs(self) -> None:
+        """Follow the machine's addresses. The transport calls this every few seconds."""
+        old, new = self.listen_addrs, self._transport.addrs()
+        if new == old or self._closed:
+            return
+        self.listen_addrs = new
+        lost = {addr.ip for addr in old} - {addr.ip for addr in new}
+        for connection in self._roster.all():
+            if connection.local_addr.ip in lost:
+                connection.close("this machine no longer has the address that it used")
+        self.set_confirmed([addr for addr in self.confirmed_addrs if addr.ip not in lost])
+        if set(new) != set(old):
+            log.info("now listening on %s", ", ".join(map(str, new)) or "no address")
+            for callback in self.on_network_changed:
+                callback()
+
+    def probe_all(self) -> None:
+        for connection in self._roster.all():
+            connection.probe()
+
+    @property
+    def clone_addr(self) -> Multiaddr | None:
+        """Where another machine has lately seemed to have this node's identity."""
+        if self._clone_sighting is None:
+            return None
+        addr, seen_at = self._clone_sighting
+        return addr if now() - seen_at < CLONE_MEMORY_SECONDS else None
+
+    def no_peers(self) -> str:
+        """The cause and its cure, for an error. It holds for the command and for Python alike."""
+        if self.clone_addr:
+            return f"this node has no peers: {self.own_identity_at(self.clone_addr)}"
+        return "this node has no peers. Connect it to one, or name one in its `bootstrap` setting"
+
+    def own_identity_at(self, where: object) -> str:
+        return (
+            f"{where} has this node's own identity, {self.id}. If that is another machine, "
+            "the two were cloned: run `shoal id --rotate` on this one, and restart its node"
+        )
+
     def usable(self, addrs: Iterable[Multiaddr], told_by: Connection) -> list[Multiaddr]:
         """A peer may not point us at a network closer to us than its own."""
         teller = told_by.remote_addr
@@ -130,7 +180,7 @@ class Host:
         if connection := self.connection(peer):
             return connection
         if peer == self.id:
-            raise Unreachable("a node cannot connect to itself")
+            raise self._is_ourselves(list(addrs))
         candidates = [*addrs, *self.book.addrs(peer)]
         dial = self._dials.get(peer)
         if dial is None or not all(addr in dial.addrs for addr in candidates):
@@ -164,11 +214,15 @@ class Host:
             return connection
         self.require_dialable(addr)
         if peer == self.id:
-            raise Unreachable(f"{addr} is this node's own address")
+            raise self._is_ourselves([place])
         connection = self._adopt(await self._dialer.dial(place, peer, trusted=True), outbound=True)
         connection.configured = True
         self.book.add(connection.peer, [connection.remote_addr])
         return connection
+
+    async def connect_again(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Connection:
+        """A further connection to `peer`, at one of `addrs` and no other."""
+        return self._adopt(await self._dialer.race(peer, addrs), outbound=True)
 
     def require_dialable(self, addr: Multiaddr) -> None:
         if not is_dialable(addr.without_peer()):
@@ -221,7 +275,9 @@ class Host:
     def ended(self, connection: Connection, reason: str) -> None:
         log.debug("disconnected from %s: %s", connection.peer, reason)
         self._roster.remove(connection)
-        self.book.add(connection.peer, connection.listen_addrs)
+        # The address that worked may be one that the peer does not know of, outside its router.
+        dialled = [connection.remote_addr] if connection.outbound else []
+        self.book.add(connection.peer, [*dialled, *connection.listen_addrs])
         if not self._roster.of(connection.peer):
             for callback in self.on_disconnected:
                 callback(connection)
@@ -235,7 +291,10 @@ class Host:
     def _adopt(self, channel: Channel, *, outbound: bool) -> Connection:
         if channel.remote_key.peer_id == self.id:
             channel.close()
-            raise Unreachable(f"{channel.remote_addr} is this node's own address")
+            remote = channel.remote_addr
+            from_here = remote.is_loopback or remote.ip == channel.local_addr.ip
+            # A caller's port says nothing, so only its IP address can tell it from this node.
+            raise self._is_ourselves([remote] if outbound or not from_here else [])
         if self._closed or not self._roster.make_room(outbound=outbound):
             channel.close()
             raise Unreachable("this node takes no more connections")
@@ -248,6 +307,16 @@ class Host:
                 callback(connection)
         channel.start(connection)
         return connection
+
+    def _is_ourselves(self, places: list[Multiaddr]) -> Unreachable:
+        """The error for meeting our own peer ID: at our own address, or on a cloned machine."""
+        foreign = [place for place in places if place.without_peer() not in self.addrs]
+        if foreign:
+            self._clone_sighting = foreign[0], now()
+            return Unreachable(self.own_identity_at(foreign[0]))
+        if places:
+            return Unreachable(f"{places[0]} is this node's own address")
+        return Unreachable(f"a node cannot connect to itself: {self.own_identity_at('that peer')}")
 
     async def _serve(self, stream: Stream, handler: Handler) -> None:
         try:

@@ -6,7 +6,9 @@ import logging
 import os
 import socket as sockets
 from collections.abc import Callable
+from contextlib import suppress
 
+from shoal._net.interfaces import LocalAddress, local_addresses
 from shoal._net.socket import Socket
 from shoal._net.transport import Channel, Doorkeeper
 from shoal._net.upgrade import KeyMismatch, Upgrader
@@ -15,7 +17,7 @@ from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
 from shoal_protocol.errors import ProtocolError
 from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire.multiaddr import IpAddress, Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
 
 log = logging.getLogger("shoal.net")
@@ -25,6 +27,7 @@ READ_BUFFER_BYTES = 1024 * 1024
 BACKLOG = 512
 ACCEPT_RETRY_SECONDS = 0.25
 WARNING_INTERVAL_SECONDS = 30.0
+ADDRESS_POLL_SECONDS = 3.0
 MAX_RESOLVED_ADDRESSES = 8
 RESOLVED_DIAL_SECONDS = 4.0
 """For each of a name's addresses, where it has several."""
@@ -38,6 +41,11 @@ class TcpTransport:
         self._upgrader = Upgrader(key, settings.swarm_key)
         self._scratch = memoryview(bytearray(READ_BUFFER_BYTES))
         self._listeners: list[sockets.socket] = []
+        self._bound: list[Multiaddr] = []
+        self._local: list[LocalAddress] = []
+        self._ever_local: set[IpAddress | None] = set()
+        """The IP addresses in `_bound` that an interface has had. Others came by a local route."""
+        self._watcher: asyncio.Task[None] | None = None
         self._sockets: set[Socket] = set()
         self._handshakes: list[Multiaddr] = []
         self._tasks = Tasks()
@@ -57,14 +65,32 @@ class TcpTransport:
         except OSError as error:
             raise ShoalError(
                 f"cannot listen on {addr}: {_cause(error)}. "
-                "Choose another address with --listen; port 0 picks a free one"
+                "Choose another `listen` address; port 0 picks a free one"
             ) from None
         listener.setblocking(False)
         self._listeners.append(listener)
         self._tasks.spawn(self._accept_all(listener, doorkeeper))
-        hosts = _own_addresses(addr.ip.version) if addr.ip.is_unspecified else [str(addr.ip)]
-        bound = [Multiaddr.tcp(host, listener.getsockname()[1]) for host in hosts]
-        return sorted(bound, key=lambda each: each.is_loopback)
+        bound = Multiaddr.tcp(str(addr.ip), listener.getsockname()[1])
+        self._bound.append(bound)
+        if not bound.is_loopback:
+            self._watcher = self._watcher or self._tasks.spawn(self._watch_addresses(doorkeeper))
+        return [each for each in self.addrs() if _accepts_at(bound, each)]
+
+    def addrs(self) -> list[Multiaddr]:
+        if self._watcher:
+            with suppress(OSError):  # Out of descriptors, say. The last reading stands.
+                self._local = local_addresses()
+        ranks: dict[IpAddress | None, int] = {it.ip: n for n, it in enumerate(self._local)}
+        self._ever_local.update(bound.ip for bound in self._bound if bound.ip in ranks)
+        found = []
+        for bound in self._bound:
+            assert bound.ip is not None and bound.tcp_port
+            if bound.ip.is_unspecified:
+                ips = _usable_ips(self._local, bound.ip.version)
+                found += [Multiaddr.tcp(str(ip), bound.tcp_port) for ip in ips]
+            elif bound.ip in ranks or bound.ip not in self._ever_local:
+                found.append(bound)  # The user chose it, so it counts even while its link is down.
+        return sorted(dict.fromkeys(found), key=lambda it: (it.is_loopback, ranks.get(it.ip, 0)))
 
     async def dial(
         self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]
@@ -90,6 +116,11 @@ class TcpTransport:
             socket.close()
         if self._sockets:
             await asyncio.wait([socket.ended for socket in self._sockets])
+
+    async def _watch_addresses(self, doorkeeper: Doorkeeper) -> None:
+        while True:
+            await asyncio.sleep(ADDRESS_POLL_SECONDS)
+            doorkeeper.refresh_addrs()
 
     async def _resolve(self, addr: Multiaddr, peer: PeerId | None) -> list[Multiaddr]:
         from shoal._discovery.dns import Resolver
@@ -170,11 +201,13 @@ def _cause(error: Exception) -> str:
     return str(error) or "no answer"
 
 
-def _own_addresses(version: int) -> list[str]:
-    import ifaddr
+def _usable_ips(local: list[LocalAddress], version: int) -> list[IpAddress]:
+    ips = (each.ip for each in local if each.is_up and each.ip.version == version)
+    # A link-local IPv6 address means nothing without its interface.
+    return [ip for ip in ips if version == 4 or not ip.is_link_local]
 
-    found = [entry.ip for adapter in ifaddr.get_adapters() for entry in adapter.ips]
-    if version == 4:
-        return [ip for ip in found if isinstance(ip, str)]
-    # A link-local address means nothing without its interface.
-    return [ip[0] for ip in found if isinstance(ip, tuple) and not ip[0].startswith("fe80")]
+
+def _accepts_at(bound: Multiaddr, addr: Multiaddr) -> bool:
+    assert bound.ip is not None and addr.ip is not None
+    by_wildcard = bound.ip.is_unspecified and bound.ip.version == addr.ip.version
+    return bound.tcp_port == addr.tcp_port and (by_wildcard or bound.ip == addr.ip)

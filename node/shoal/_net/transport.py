@@ -52,12 +52,18 @@ class Doorkeeper(Protocol):
     def accepted(self, channel: Channel) -> None:
         """A caller finished its handshake."""
 
+    def refresh_addrs(self) -> None:
+        """The machine's addresses may have changed."""
+
 
 class Transport(Protocol):
     """One node's way onto a network. It holds the node's key."""
 
     async def listen(self, addr: Multiaddr, doorkeeper: Doorkeeper) -> list[Multiaddr]:
         """Accept callers. Returns the addresses to tell peers: port 0 and 0.0.0.0 filled in."""
+
+    def addrs(self) -> list[Multiaddr]:
+        """Where all of its listeners can be called now, the likeliest to be reached first."""
 
     async def dial(
         self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]

@@ -5,6 +5,7 @@ import socket
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+from shoal._core import Core
 from shoal._station import Station
 from shoal._store.interface import Usage
 from shoal._units import format_count, format_size
@@ -27,14 +28,30 @@ async def examine(station: Station) -> list[Check]:
     if station.control is None:
         idle = Check("daemon", "warn", "not running", "Start it with `shoal daemon`.")
         return [idle, *_free_ports(station), *storage]
+    station.core.host.refresh_addrs()
     return [
         Check("daemon", "ok", f"running, with its repo in {station.config.repo}"),
         _open_ports(station),
+        *_identity(station),
         _peers(station),
         _reachability(station),
         _announcements(station),
         *storage,
     ]
+
+
+def loopback_only(core: Core) -> tuple[str, str] | None:
+    """Why no other machine can call this node, and what to do. None if one could."""
+    if not all(address.is_loopback for address in core.host.addrs):
+        return None
+    listen = [Multiaddr.parse(text) for text in core.settings.listen]
+    if all(address.is_loopback for address in listen):
+        advice = "To let other machines in, set `listen` to /ip4/0.0.0.0/tcp/4001."
+        return "the node listens on nothing but loopback", advice
+    advice = "Connect the machine to a network; the node follows its addresses."
+    if not any(address.parts[0][0] == "ip6" for address in listen):
+        advice += " If that has only IPv6, add /ip6/::/tcp/4001 to `listen`."
+    return "the machine has no address but loopback where the node listens", advice
 
 
 def _free_ports(station: Station) -> Iterator[Check]:
@@ -61,6 +78,13 @@ def _open_ports(station: Station) -> Check:
     return Check("ports", "ok", ", ".join(ports) or "none: this node only dials")
 
 
+def _identity(station: Station) -> Iterator[Check]:
+    host = station.core.host
+    if host.clone_addr:
+        found, _, advice = host.own_identity_at(host.clone_addr).partition(". ")
+        yield Check("identity", "warn", found, f"{advice}.")
+
+
 def _peers(station: Station) -> Check:
     count, settings = len(station.core.host.connections()), station.config.settings
     if count:
@@ -85,9 +109,11 @@ def _peers(station: Station) -> Check:
 def _reachability(station: Station) -> Check:
     core = station.core
     forward = "Forward the port on your router, and name the outer address in `announce`."
-    if all(address.is_loopback for address in core.host.addrs):
-        advice = "To let other machines in, restart with --private, or with --listen."
-        return Check("reachability", "warn", "from this machine only", advice)
+    if isolation := loopback_only(core):
+        cause, advice = isolation
+        if not core.settings.swarm_key and not (core.settings.public or core.settings.mdns):
+            advice += " With --private, only those who have an invite get in."
+        return Check("reachability", "warn", f"from this machine only: {cause}", advice)
     if core.autonat.status == "public":
         return Check("reachability", "ok", "peers have confirmed that they can dial this node")
     if core.autonat.status == "private":

@@ -1,23 +1,53 @@
 """The node's place in the swarm."""
 
 import asyncio
-from contextlib import aclosing, suppress
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
 
 from shoal._control.wire import Document
 from shoal._discovery import invite as invites
 from shoal._files.paths import parse_cid
+from shoal._names.keys import SELF
 from shoal._operations.call import TIMEOUT_SECONDS, Call
+from shoal._operations.checks import loopback_only
 from shoal._operations.table import operation
-from shoal.errors import InvalidInput, Unreachable
+from shoal._routing.report import SearchReport
+from shoal._store.atomic import replace_file
+from shoal.errors import InvalidInput, Stalled, Unreachable
+from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire.peer_info import PeerInfo
 
 MAX_PROVIDERS = 100
 
 
 @operation("id")
 async def identity(call: Call) -> Document:
+    call.core.host.refresh_addrs()
     return call.station.identity()
+
+
+@operation("id/rotate")
+async def rotate_identity(call: Call) -> Document:
+    """The old key is durable in the keychain before the new one takes its place."""
+    core, path = call.core, call.station.repo.path / "identity.key"
+    # Not the host's key: a daemon keeps running with the one that it started with.
+    old = PrivateKey.decode(await core.env.offload(path.read_bytes))
+    held = await core.names.keys.list()
+    kept_as = next((name for name in held if name != SELF and held[name] == old.peer_id), None)
+    if kept_as is None:
+        kept_as = f"identity-{str(old.peer_id)[-8:]}"
+        await core.names.keys.import_key(kept_as, old.encode())
+    new = PrivateKey(core.env.secret(SEED_BYTES))
+    await core.env.offload(replace_file, path, new.encode())
+    restart = f"the running node remains {core.host.id} until it is restarted."
+    return {
+        "peer_id": str(new.peer_id),
+        "old_peer_id": str(old.peer_id),
+        "old_key": kept_as,
+        "warnings": [restart] if core.online else [],
+    }
 
 
 @operation("peers")
@@ -55,6 +85,8 @@ async def connect(call: Call, *, peer: str, timeout: float = TIMEOUT_SECONDS) ->
                 )
             else:
                 wanted = PeerId.parse(peer.removeprefix("/p2p/"))
+                if wanted == host.id:
+                    raise Unreachable(host.own_identity_at("that peer"))
                 connection = host.connection(wanted) or await host.connect(
                     *await call.core.routing.find_peer(wanted)
                 )
@@ -65,16 +97,36 @@ async def connect(call: Call, *, peer: str, timeout: float = TIMEOUT_SECONDS) ->
 
 @operation("providers", network=True)
 async def providers(call: Call, *, cid: str, timeout: float = TIMEOUT_SECONDS) -> Document:
-    core, found = call.core, []
-    lookup = core.routing.find_providers(parse_cid(cid).multihash, include_self=True)
+    """An empty list means that somebody was asked, and knows of none."""
+    core, wanted, report = call.core, parse_cid(cid), SearchReport()
+    searches = [core.routing.find_providers(wanted.multihash, include_self=True, report=report)]
+    if core.delegates and core.delegates.routers:
+        searches.append(core.delegates.find_providers(wanted, report))
+    found: dict[PeerId, list[str]] = {}
+
+    async def collect(search: AsyncGenerator[PeerInfo, None]) -> None:
+        async with aclosing(search):
+            async for peer, addrs in search:
+                found.setdefault(peer, [str(addr.with_peer(peer)) for addr in addrs])
+                if len(found) >= MAX_PROVIDERS:
+                    return
+
     call.progress.waiting_for = "the DHT to answer"
-    with suppress(TimeoutError):
-        async with asyncio.timeout(timeout), aclosing(lookup):
-            async for peer, addrs in lookup:
-                found.append({"id": str(peer), "addrs": [str(a.with_peer(peer)) for a in addrs]})
-                if len(found) == MAX_PROVIDERS:
-                    break
-    return {"providers": found}
+    try:
+        async with asyncio.timeout(timeout):
+            await asyncio.gather(*map(collect, searches))
+    except TimeoutError:
+        if not found:
+            raise Stalled(
+                f"cannot tell who has {cid}: the search did not end within {timeout:g} s. "
+                "Try a longer timeout."
+            ) from None
+        report.gaps.append(f"the search did not end within {timeout:g} s")
+    if not found and not report.answered:
+        raise Unreachable(f"cannot tell who has {cid}: {'; '.join(report.gaps)}.")
+    listed = [{"id": str(peer), "addrs": addrs} for peer, addrs in found.items()]
+    warnings = [f"there may be more providers: {gap}." for gap in report.gaps]
+    return {"providers": listed[:MAX_PROVIDERS], "warnings": warnings}
 
 
 @operation("invite")
@@ -82,9 +134,13 @@ async def invite(call: Call) -> Document:
     host, key = call.core.host, call.core.settings.swarm_key
     if key is None:
         raise InvalidInput(
-            "only a private swarm has invites. Start the daemon with --private, or give the "
-            "other node one of the addresses from `shoal id`."
+            "only a private swarm has invites. Start the node with `private` set, or give the "
+            "other node one of this node's addresses."
         )
-    if not host.addrs:
+    if not host.listens:
         raise InvalidInput("an invite leads to a running node. Start `shoal daemon` first.")
-    return {"invite": invites.encode(key, host.id, host.addrs)}
+    host.refresh_addrs()
+    warnings = []
+    if isolation := loopback_only(call.core):
+        warnings.append(f"this invite works on this machine only: {'. '.join(isolation)}")
+    return {"invite": invites.encode(key, host.id, host.addrs), "warnings": warnings}

@@ -21,6 +21,7 @@ from shoal_protocol.dht.lookup import RESILIENCY, Latency, Lookup, Query
 from shoal_protocol.dht.message import MAX_ANSWER_BYTES, Kind, Message
 from shoal_protocol.dht.scope import Scope
 from shoal_protocol.errors import FormatError, ProtocolError
+from shoal_protocol.wire.multiaddr import Multiaddr
 
 REQUEST_TIMEOUT_SECONDS = 10.0
 MAX_LOOKUPS = 128
@@ -64,12 +65,15 @@ class Dht:
         self._dials: dict[_Asking, float] = {}  # when each is overdue, oldest first
 
     @property
+    def own_addrs(self) -> list[Multiaddr]:
+        """Those of this node's addresses that its records on this DHT can carry."""
+        addrs = self.host.addrs
+        return self.peers.fitting(self.host.id, addrs) if self.scope.public else addrs
+
+    @property
     def can_announce(self) -> bool:
         """Whether there is someone to tell, and an address to give."""
-        addrs = self.host.addrs
-        if self.scope.public:
-            addrs = self.peers.fitting(self.host.id, addrs)
-        return bool(addrs and len(self.peers.table))
+        return bool(self.own_addrs and len(self.peers.table))
 
     async def look_up(
         self,

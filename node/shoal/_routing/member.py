@@ -1,15 +1,18 @@
 """A node's whole part in one DHT: client, server, publisher, and what they save."""
 
 import asyncio
+from collections.abc import Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
 from shoal._routing.dht import Dht
 from shoal._routing.document import Document
 from shoal._routing.publisher import Publisher
+from shoal._routing.report import SearchReport
 from shoal._routing.server import Server
 from shoal._routing.upkeep import Upkeep
 from shoal._store.interface import State
+from shoal_protocol.dht.lookup import Lookup
 from shoal_protocol.wire.peer_info import PeerInfo
 
 EXPIRY_SWEEP_SECONDS = 3600.0
@@ -74,3 +77,27 @@ class Member:
         while True:
             await asyncio.sleep(EXPIRY_SWEEP_SECONDS)
             self.server.expire()
+
+
+def note_answers(
+    report: SearchReport, members: Sequence[Member], lookups: Sequence[Lookup]
+) -> None:
+    """Record who answered one finished lookup on each DHT."""
+    host = members[0].dht.host
+    answered, gaps = False, []
+    for member, lookup in zip(members, lookups, strict=True):
+        which = "the public DHT" if member.dht.scope.public else "the DHT"
+        if lookup.answers:
+            answered = True
+        elif lookup.queries:
+            gaps.append(f"no server of {which} answered")
+        elif member.dht.scope.public:
+            gaps.append(f"no server of {which} is known")
+        elif member.server.serving and len(members) == 1 and host.connections():
+            answered = True  # Its peers are all clients, so this node holds every record.
+    if not answered and not host.connections():
+        gaps = [host.no_peers()]
+    elif not answered and not gaps:
+        gaps = ["none of this node's peers serves the DHT"]
+    report.answered |= answered
+    report.gaps += gaps

@@ -11,6 +11,7 @@ from shoal._routing.dht import Dht, Stats, complete
 from shoal._routing.member import Member, TableView
 from shoal._routing.provided import Provided, announceable
 from shoal._routing.publisher import Publisher
+from shoal._routing.report import SearchReport
 from shoal._routing.server import Server
 from shoal._routing.upkeep import Upkeep
 from shoal._runtime.environment import Environment
@@ -26,6 +27,7 @@ from shoal_protocol.dht.scope import LAN, WAN, Scope
 from shoal_protocol.dht.values import Validators
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
+from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
 from shoal_protocol.wire.peer_info import PeerInfo
 
@@ -50,26 +52,30 @@ class Routing:
         self._reachable = False
         scopes = [LAN, WAN] if settings.public else [LAN]
         self.members = [self._member(scope, state) for scope in scopes]
+        self._announced_addrs: dict[Member, set[Multiaddr]] = {}
 
     async def start(self) -> None:
         """Call it once the host listens."""
-        may_serve = self._settings.dht != "client" and bool(self._host.addrs)
+        may_serve = self._settings.dht != "client" and self._host.listens
         for member in self.members:
             await member.start(may_serve=may_serve)
         self._started = True
         self._host.on_identified.append(self._identified)
         self._host.on_addrs_changed.append(self._addrs_changed)
+        for member in self.members:
+            self._announced_addrs[member] = set(member.dht.own_addrs)
+            self._host.on_network_changed.append(member.upkeep.rejoin)
         for connection in self._host.connections():
             if connection.identified:
                 self._identified(connection)
         self._choose_modes()
-        if self._host.addrs:
+        if self._host.listens:
             self._tasks.spawn(self._start_publishing())
 
     async def bootstrap(self) -> None:
         """Join through the connected and the saved peers. Only a node to be found waits for it."""
         joins = [self._tasks.spawn(member.upkeep.join()) for member in self.members]
-        if self._host.addrs:
+        if self._host.listens:
             await asyncio.wait(joins)
 
     async def close(self) -> None:
@@ -105,14 +111,24 @@ class Routing:
     # Providers
 
     async def find_providers(
-        self, key: bytes, *, include_self: bool = False
+        self,
+        key: bytes,
+        *,
+        include_self: bool = False,
+        thorough: bool = False,
+        report: SearchReport | None = None,
     ) -> AsyncGenerator[PeerInfo, None]:
-        """The providers of a multihash, as they are found. Their addresses go into the book."""
+        """The providers of a multihash, as they are found. Their addresses go into the book.
+
+        A `thorough` search hears all of the nearest peers, even once it has found a provider.
+        """
+        report = report or SearchReport()
         if not announceable(key):
+            report.answered = True  # Nobody can have announced it.
             return
         if include_self and await self.provided.includes(key):
             yield self._own_info()
-        search = searches.ProviderSearch(self._host, self.members, key)
+        search = searches.ProviderSearch(self._host, self.members, key, report, thorough)
         for member in self.members:
             search.hear(member.server.providers.get(key, self._env.wall_time()))
         async with aclosing(search.results(self._tasks)) as providers:
@@ -121,7 +137,7 @@ class Routing:
 
     def announce(self, root: Cid) -> None:
         """Announce it now, or once there is a peer, and for as long as its block is stored."""
-        if self._host.addrs and announceable(root.multihash):
+        if self._host.listens and announceable(root.multihash):
             self.provided.roots[root.multihash] = root
             self._publish(root.multihash)
 
@@ -132,7 +148,7 @@ class Routing:
             await asyncio.sleep(FETCHED_PAUSE_SECONDS)
             self.announce(root)
 
-        if self._host.addrs and announceable(root.multihash):
+        if self._host.listens and announceable(root.multihash):
             self.provided.roots[root.multihash] = root
             self._tasks.spawn(announce_soon())
 
@@ -140,7 +156,7 @@ class Routing:
         """Announce it, and wait until peers hold its record. With no peers, that is for ever."""
         if not announceable(root.multihash):
             return
-        if not self._host.addrs:
+        if not self._host.listens:
             raise Unreachable(
                 f"cannot announce {root}: this node listens nowhere, so no peer could fetch it. "
                 "Run `shoal daemon`, which announces all that is pinned."
@@ -171,10 +187,13 @@ class Routing:
             member.server.put_value(key, value, self._host.id)
         return sum(await asyncio.gather(*(values.put(m.dht, key, value) for m in self.members)))
 
-    async def get_value(self, key: bytes) -> bytes | None:
-        """The best valid value. Near peers that lack it are sent it, in the background."""
+    async def get_value(self, key: bytes, report: SearchReport | None = None) -> bytes | None:
+        """The best valid value. Near peers that lack it are sent it, in the background.
+
+        None means that there is no value only if `report` then says that somebody answered.
+        """
         search = values.ValueSearch(self.validators, key, self.local_value(key))
-        best = await search.run(self.members)
+        best = await search.run(self.members, report or SearchReport())
         for member in self.members:
             if best is not None and member.server.values.get(key, self._env.wall_time()):
                 with suppress(FormatError):  # it may have expired this moment
@@ -218,7 +237,7 @@ class Routing:
         return bool(publishers) and all(publisher.has_placed(key) for publisher in publishers)
 
     def _choose_modes(self) -> None:
-        mode = self._settings.dht if self._host.addrs else "client"
+        mode = self._settings.dht if self._host.listens else "client"
         for member in self.members:
             dialable = self._reachable or not member.dht.scope.public
             member.server.set_serving(mode == "server" or (mode == "auto" and dialable))
@@ -235,7 +254,9 @@ class Routing:
 
     def _addrs_changed(self) -> None:
         for member in self.members:
-            member.publisher.renew()
+            if (addrs := set(member.dht.own_addrs)) != self._announced_addrs[member]:
+                self._announced_addrs[member] = addrs
+                member.publisher.renew()
 
     def _own_info(self) -> PeerInfo:
         return PeerInfo(self._host.id, tuple(self._host.addrs))

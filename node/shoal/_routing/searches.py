@@ -7,7 +7,8 @@ from collections.abc import AsyncGenerator, Sequence
 
 from shoal._net.host import Host
 from shoal._routing.dht import complete, converged
-from shoal._routing.member import Member
+from shoal._routing.member import Member, note_answers
+from shoal._routing.report import SearchReport
 from shoal._runtime.tasks import Tasks
 from shoal.errors import NotFound
 from shoal_protocol.dht.contact import Contact
@@ -30,7 +31,16 @@ class ProviderSearch:
     invented providers cannot bury another's true one.
     """
 
-    def __init__(self, host: Host, members: Sequence[Member], key: bytes) -> None:
+    def __init__(
+        self,
+        host: Host,
+        members: Sequence[Member],
+        key: bytes,
+        report: SearchReport,
+        thorough: bool,
+    ) -> None:
+        self._report = report
+        self._settled = complete if thorough else converged
         self._host = host
         self._members = members
         self._request = Message(Kind.GET_PROVIDERS, key)
@@ -44,7 +54,9 @@ class ProviderSearch:
         if len(self._heard) > MAX_PROVIDERS_HEARD:
             providers = providers[:FEW_PROVIDERS]
         for turn, contact in enumerate(providers):
-            if contact.id != self._host.id and contact.encoded not in self._heard:
+            if contact.id == self._host.id:
+                self._report.names_this_node |= not set(contact.addrs) <= set(self._host.addrs)
+            elif contact.encoded not in self._heard:
                 self._heard.add(contact.encoded)
                 self._waiting.put_nowait((turn, next(self._arrivals), contact))
 
@@ -62,12 +74,14 @@ class ProviderSearch:
             search.cancel()
 
     async def _search(self) -> None:
-        await asyncio.gather(*map(self._search_on, self._members))
+        lookups = await asyncio.gather(*map(self._search_on, self._members))
+        note_answers(self._report, self._members, lookups)
 
-    async def _search_on(self, member: Member) -> None:
-        await member.dht.look_up(self._request, self._enough, self._on_answer)
+    async def _search_on(self, member: Member) -> Lookup:
+        lookup = await member.dht.look_up(self._request, self._enough, self._on_answer)
         if not self._found:
             member.upkeep.recall()
+        return lookup
 
     def _on_answer(self, lookup: Lookup, contact: Contact, answer: Message) -> None:
         self._found |= any(each.id != self._host.id for each in answer.providers)
@@ -75,7 +89,7 @@ class ProviderSearch:
 
     def _enough(self, lookup: Lookup) -> bool:
         """With nothing found, the nearest may be new or lying; then everyone near is asked."""
-        return self._found and converged(lookup)
+        return self._found and self._settled(lookup)
 
 
 async def find_peer(host: Host, members: Sequence[Member], peer: PeerId) -> PeerInfo:
@@ -91,11 +105,12 @@ async def find_peer(host: Host, members: Sequence[Member], peer: PeerId) -> Peer
         return host.connection(peer) is not None or bool(told and complete(lookup))
 
     request = Message(Kind.FIND_NODE, peer)
-    await asyncio.gather(*(member.dht.look_up(request, enough, on_answer) for member in members))
+    lookups = await asyncio.gather(*(m.dht.look_up(request, enough, on_answer) for m in members))
     connection = host.connection(peer)
     if connection is None and not told:
-        if not any(len(member.dht.peers.table) for member in members):
-            raise NotFound(f"cannot look up peer {peer}: no peers. Give --bootstrap an address.")
+        note_answers(report := SearchReport(), members, lookups)
+        if not report.answered:
+            raise NotFound(f"cannot look up peer {peer}: {'; '.join(report.gaps)}.")
         raise NotFound(f"no peer knows where {peer} is. It may be offline, or in another swarm.")
     proven = [connection.remote_addr] if connection and connection.outbound else []
     found = Contact.of(peer, [*proven, *host.book.addrs(peer), *told])

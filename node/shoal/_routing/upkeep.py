@@ -43,6 +43,11 @@ class Upkeep:
         """Try the lost peers soon. Something was not found, and a partition may have healed."""
         self._missing.set()
 
+    def rejoin(self) -> None:
+        """This node has moved. Its peers learn where it is only when it calls them."""
+        self._new_ground.set()
+        self.recall()
+
     def _changed(self, contact: Contact, member: bool) -> None:
         size = len(self._peers.table)
         if member and (size == 1 or self._peers.is_configured(contact.id)):
@@ -54,7 +59,7 @@ class Upkeep:
         while True:
             if not await woken(self._new_ground, now() + REFRESH_SECONDS):
                 await self._refresh()
-            elif self._dht.host.addrs:  # A node that only dials is mostly a short command.
+            elif self._dht.host.listens:  # A node that only dials is mostly a short command.
                 await asyncio.sleep(SETTLE_SECONDS)  # Other bootstrappers may yet answer.
                 self._new_ground.clear()
                 await self.join()

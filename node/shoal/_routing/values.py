@@ -4,7 +4,8 @@ import asyncio
 from collections.abc import Sequence
 
 from shoal._routing.dht import Dht, complete
-from shoal._routing.member import Member
+from shoal._routing.member import Member, note_answers
+from shoal._routing.report import SearchReport
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.lookup import Lookup
 from shoal_protocol.dht.message import Kind, Message
@@ -27,16 +28,17 @@ class ValueSearch:
         self._best = known
         self._held: dict[tuple[Dht, PeerId], bytes] = {}
 
-    async def run(self, members: Sequence[Member]) -> bytes | None:
-        nearest = await asyncio.gather(*(self._search(member.dht) for member in members))
-        for member, contacts in zip(members, nearest, strict=True):
+    async def run(self, members: Sequence[Member], report: SearchReport) -> bytes | None:
+        lookups = await asyncio.gather(*(self._search(member.dht) for member in members))
+        note_answers(report, members, lookups)
+        for member, lookup in zip(members, lookups, strict=True):
             if self._best is None:
                 member.upkeep.recall()
             else:
-                self._correct(member.dht, contacts, self._best)
+                self._correct(member.dht, lookup.nearest(), self._best)
         return self._best
 
-    async def _search(self, dht: Dht) -> list[Contact]:
+    async def _search(self, dht: Dht) -> Lookup:
         def on_answer(lookup: Lookup, contact: Contact, answer: Message) -> None:
             if answer.key == self._key and answer.value is not None and self._judge(answer.value):
                 self._held[dht, contact.id] = answer.value
@@ -44,8 +46,7 @@ class ValueSearch:
         def enough(lookup: Lookup) -> bool:
             return self._best is not None and complete(lookup)
 
-        lookup = await dht.look_up(Message(Kind.GET_VALUE, self._key), enough, on_answer)
-        return lookup.nearest()
+        return await dht.look_up(Message(Kind.GET_VALUE, self._key), enough, on_answer)
 
     def _judge(self, value: bytes) -> bool:
         """Whether it is valid. The best so far is kept."""

@@ -1,6 +1,10 @@
 """The getting half of Bitswap: all of a node's wants, across its fetches and its peers.
 
 Tell it what happens, then call `poll`, and send what the `changed` peers have unsent.
+
+A block's CID is computed from its bytes, so an altered block looks just like a stray: an honest
+one that nobody here wants. Strays come after a restart, or when another machine has our peer ID.
+So a stray alone is no offence. Sending strays in place of what was asked for is, and so is a flood.
 """
 
 from itertools import islice
@@ -20,6 +24,11 @@ MAX_PROBED_PEERS = 128
 PROBED_WANTS = 16
 MAX_REMEMBERED = 32768
 """Past wants, kept to tell a block that comes late from one that was never asked for."""
+MAX_STRAY_BYTES = 64 * 1024 * 1024
+"""More than a node has in flight from one peer."""
+MIN_STRAY_COST_BYTES = 4096
+FORGIVE_SECONDS = 120.0
+"""After this long, a peer's strays and its silences no longer count against it."""
 
 
 class Client:
@@ -115,7 +124,8 @@ class Client:
     def disown(self, name: PeerName) -> None:
         """Once the peer is removed, it is no source again until it is introduced anew."""
         for swarm in self.swarms:
-            swarm.circle.peers.pop(name, None)
+            if swarm.circle.peers.pop(name, None) is not None:
+                swarm.circle.offender = name
 
     def on_want(self, peer: Peer, cid: Cid) -> None:
         """Whoever wants what we want will soon have blocks to trade."""
@@ -162,14 +172,16 @@ class Client:
                 peer.tell(want, Kind.HAVE)
 
     def on_block(self, peer: Peer, block: Block, now: float) -> list[Swarm]:
-        """Returns the swarms that wanted it: none, if it is a duplicate."""
+        """Returns the swarms that wanted it, if any. Raises ProtocolError for a flood of strays."""
         size = len(block.data)
-        self.bucket.spend(size, now)
         want = self.wants.get(block.cid.multihash)
-        if want is None:
-            if self.once_wanted(block.cid) is None:
-                raise ProtocolError("it sent a block that is altered, or was never asked for")
+        if want is None and self.once_wanted(block.cid) is None:
+            self._on_stray(peer, size, now)
             return []
+        self.bucket.spend(size, now)
+        if want is None:
+            return []
+        peer.sent_stray, peer.stray_bytes = False, 0
         if (ask := want.ask) and ask.source.peer is peer:
             peer.pipe.on_block(size, ask.delivered_before, now - ask.at)
             peer.patience = SILENCE_SECONDS
@@ -215,8 +227,30 @@ class Client:
                 self._rotate(swarm, now)
             self.stirred[swarm] = None
         for peer in silent:
+            # A peer that has sent true blocks is asked once more: ours may have gone astray too.
+            gets_another_try = peer.pipe.delivered > 0 and peer.patience == SILENCE_SECONDS
+            peer.has_offended = peer.sent_stray and not gets_another_try
             peer.patience *= 2
+            peer.silent_at = now
         return list(silent)
+
+    def on_suspension(self, seconds: float, now: float) -> None:
+        """This process did not run for that long, which must not make its peers look slow."""
+        for want in self.wants.values():
+            if want.ask:
+                want.ask = want.ask._replace(at=min(now, want.ask.at + seconds))
+        for peer in self.peers.values():
+            peer.heard_at = min(now, peer.heard_at + seconds)
+
+    def _on_stray(self, peer: Peer, size: int, now: float) -> None:
+        if now - peer.stray_at > FORGIVE_SECONDS:
+            peer.stray_bytes = 0
+        peer.stray_at = now
+        peer.stray_bytes += max(size, MIN_STRAY_COST_BYTES)
+        if peer.askers:
+            peer.sent_stray = True
+        if peer.stray_bytes > MAX_STRAY_BYTES:
+            raise ProtocolError("it keeps sending blocks that were never asked for")
 
     def _pump(self, swarm: Swarm, now: float) -> None:
         if swarm.needs_recruits:
@@ -244,6 +278,10 @@ class Client:
                 return False
             self._withdraw(want, now)
         peer, size = source.peer, swarm.size_of(want)
+        if not peer.askers:
+            peer.sent_stray = False
+            if now - peer.silent_at > FORGIVE_SECONDS:
+                peer.patience = SILENCE_SECONDS
         want.ask = Ask(source, now, size, peer.pipe.delivered)
         peer.askers += not source.asked
         source.asked += 1
@@ -326,10 +364,22 @@ class Client:
         first, swarm.rotate_at = not swarm.rotate_at, now + ROTATION_SECONDS
         swarm.tidy()
         outsiders = self._outsiders(swarm)
-        if outsiders and not first and self._dismiss_idlest(swarm):
+        if not first and swarm.is_silent_since(now - ROTATION_SECONDS):
+            self._replace_silent(swarm, outsiders)
+        elif outsiders and not first and self._dismiss_idlest(swarm):
             swarm.admit(self._random.choice(outsiders))
         for source in swarm.sources.values():
             source.gain /= 2
+
+    def _replace_silent(self, swarm: Swarm, outsiders: list[Peer]) -> None:
+        """Each missed block lowers a peer's rate, so this brings in those not yet asked."""
+        idle = [peer for peer, source in swarm.sources.items() if not source.asked]
+        idle.sort(key=lambda peer: (swarm.sources[peer].complete, peer.pipe.rate))
+        outsiders.sort(key=lambda peer: (swarm.circle.peers[peer.name], peer.pipe.rate))
+        for leaving, coming in zip(idle, reversed(outsiders), strict=False):
+            if not swarm.sources[leaving].complete or leaving.pipe.rate < coming.pipe.rate:
+                self._dismiss(swarm, leaving)
+                swarm.admit(coming)
 
     def _outsiders(self, swarm: Swarm) -> list[Peer]:
         known = (self.peers.get(name) for name in swarm.circle.peers)
@@ -339,10 +389,12 @@ class Client:
         idle = [source for source in swarm.sources.values() if not source.asked]
         if not idle:
             return False
-        peer = min(idle, key=lambda source: (source.complete, source.gain)).peer
+        self._dismiss(swarm, min(idle, key=lambda source: (source.complete, source.gain)).peer)
+        return True
+
+    def _dismiss(self, swarm: Swarm, peer: Peer) -> None:
         del swarm.sources[peer]
         for want in swarm.wants:
             if len(want.swarms) == 1:
                 peer.cancel(want)
                 want.havers.pop(peer, None)
-        return True

@@ -34,6 +34,8 @@ class Circle:
         """The last few that have sent a block."""
         self.swarms: dict[Swarm, None] = {}
         self.duplicate_bytes = 0
+        self.offender: PeerName | None = None
+        """The last that was dropped for breaking the rules."""
 
     def thank(self, name: PeerName) -> None:
         self.suppliers[name] = None
@@ -120,6 +122,10 @@ class Swarm:
     def is_supplied(self) -> bool:
         """Whether some source is thought to hold a wanted block."""
         return any(source.complete or source.offers for source in self.sources.values())
+
+    def is_silent_since(self, since: float) -> bool:
+        """Whether blocks are asked for, and no source has sent a byte of one since then."""
+        return bool(self.asks) and all(peer.heard_at < since for peer in self.sources)
 
     def add(self, want: Want) -> None:
         self._added += 1

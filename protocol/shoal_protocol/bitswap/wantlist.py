@@ -55,6 +55,15 @@ class Peer:
         """How many swarms have asks in flight here. They share the window."""
         self.heard_at = float("-inf")
         self.patience = SILENCE_SECONDS
+        self.silent_at = float("-inf")
+        """When its patience last ran out."""
+        self.sent_stray = False
+        """Whether, since it was last asked, it has sent only blocks that nobody wanted."""
+        self.has_offended = False
+        """Whether strays were all that came before its patience ran out."""
+        self.stray_bytes = 0
+        """In a row, with no wanted block and no long pause between them."""
+        self.stray_at = float("-inf")
         self.urgent = False
         """Whether the unsent changes include a want. Cancels can wait for company."""
         self._unsent: list[dict[bytes, Entry]] = [{}]

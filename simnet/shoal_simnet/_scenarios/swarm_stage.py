@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
+from typing import Any
 
 from shoal._files.add import add
 from shoal._files.pin import pin
@@ -151,11 +152,9 @@ class Swarm:
         """Note how long each of the node's provider lookups takes to its first answer."""
         find = node.core.routing.find_providers
 
-        async def timed(
-            key: bytes, *, include_self: bool = False
-        ) -> AsyncGenerator[PeerInfo, None]:
+        async def timed(key: bytes, **options: Any) -> AsyncGenerator[PeerInfo, None]:
             began: float | None = self._sim.now
-            async with aclosing(find(key, include_self=include_self)) as providers:
+            async with aclosing(find(key, **options)) as providers:
                 async for provider in providers:
                     if began is not None:
                         self._lookup_seconds.append(self._sim.now - began)

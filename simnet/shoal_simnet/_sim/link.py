@@ -90,7 +90,7 @@ class Line:
 
     def _ring(self) -> None:
         now = self._loop.now
-        if now != self._alarm:
+        if self._alarm is None or now < self._alarm:
             return
         self._catch_up()
         while self._segments and self._next_end() <= now + _ROUNDING_SECONDS:

@@ -102,6 +102,10 @@ class VirtualLoop(asyncio.AbstractEventLoop):
         """The network's own `call_at`: exact, and with no context to copy."""
         heapq.heappush(self._timers, (when, next(self._numbers), _Call(callback, args, None)))
 
+    def skip(self, seconds: float) -> None:
+        """Let time pass with nothing running, as under SIGSTOP. Timers then fire late."""
+        self.now += seconds
+
     def _run_until(self, done: Callable[[], bool], deadline: float) -> None:
         ready, timers = self._ready, self._timers
         while True:
@@ -122,7 +126,7 @@ class VirtualLoop(asyncio.AbstractEventLoop):
                 continue
             if due > deadline:
                 raise Deadlock(f"still running after {deadline - START_SECONDS:g} virtual seconds")
-            self.now = due
+            self.now = max(self.now, due)
             ready.append(call)
 
     def _end_tasks(self) -> None:

@@ -1,6 +1,7 @@
 """An in-memory network: who can reach whom, how far apart they are, and what a dial costs."""
 
 import asyncio
+import copy
 import ipaddress
 import itertools
 import random
@@ -53,6 +54,20 @@ class Network:
         transport = SimTransport(self, key, link or Link(), ip, seen_as, firewalled)
         self._hosts[ip] = transport
         return transport
+
+    def move(self, host: "SimTransport") -> None:
+        """Give a running machine another address. Its connections fall silent."""
+        left_behind = copy.copy(host)
+        for channel in host.channels:
+            channel.near = channel.other.far = left_behind
+        self.silence(left_behind)
+        is_public = host.seen_as == host.ip
+        del self._hosts[host.ip]
+        host.ip = str(next(self._public_ips if is_public else self._private_ips))
+        host.seen_as = host.ip if is_public else host.seen_as
+        self._hosts[host.ip] = host
+        for doorkeeper in host._doorkeepers.values():
+            doorkeeper.refresh_addrs()
 
     def partition(self, *sides: Iterable["SimTransport"]) -> None:
         """Drop all traffic between the sides. Machines not named form one more side."""
@@ -130,6 +145,9 @@ class SimTransport:
             raise ShoalError(f"cannot listen on {addr}: the port is in use")
         self._doorkeepers[port] = doorkeeper
         return [Multiaddr.tcp(self.ip, port)]
+
+    def addrs(self) -> list[Multiaddr]:
+        return [Multiaddr.tcp(self.ip, port) for port in self._doorkeepers]
 
     async def dial(
         self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]

@@ -100,6 +100,10 @@ class SimNode:
         self._tasks = Tasks()
         await self.start()
 
+    def move(self) -> None:
+        """The machine's address changes while the node runs."""
+        self._sim.network.move(self.transport)
+
     def silence(self, silent: bool = True) -> None:
         self._sim.network.silence(self.transport, silent)
 

@@ -1,6 +1,7 @@
 import json
 import random
 from contextlib import AsyncExitStack, suppress
+from types import SimpleNamespace
 
 import pytest
 from aiohttp import web
@@ -10,10 +11,13 @@ from hypothesis import strategies as st
 
 from shoal._delegated.client import Delegates
 from shoal._delegated.records import read_providers
+from shoal._operations.call import Call
+from shoal._operations.network import providers
 from shoal._settings import Settings
-from shoal.errors import InvalidInput
+from shoal.errors import InvalidInput, NotFound, Unreachable
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
+from tests.support.blocks import fetch_all, some_blocks
 from tests.support.gateway import serve
 
 __all__ = ["serve"]
@@ -116,3 +120,31 @@ def test_only_format_errors_escape_from_a_mutated_record(changes, length):
     assert len(read_providers(data, streamed=True)) <= 1
     with suppress(FormatError):
         read_providers(b'{"Providers": [%b]}' % data[:length], streamed=False)
+
+
+@pytest.mark.parametrize("setting", ["gateways", "routers"])
+async def test_a_failing_server_is_named_and_not_taken_for_one_that_lacks_it(
+    make_core, mock, setting
+):
+    url, _ = await mock(lambda _: web.Response(status=503))
+    core = await make_core([await make_core()], **{setting: (url,)})
+    with pytest.raises(NotFound, match=f"{url} failed: it answered with status 503") as caught:
+        await fetch_all(core, some_blocks(1, 10), timeout=1)
+    assert "nobody has announced" not in str(caught.value)
+
+
+async def test_providers_asks_the_routers_and_tells_their_failure_from_none(make_core, mock):
+    knowing, _ = await mock(lambda _: web.json_response({"Providers": [RECORD]}))
+    failing, _ = await mock(lambda _: web.Response(status=503))
+    empty, _ = await mock(lambda _: web.Response(status=404))
+
+    async def ask(*routers):
+        core = await make_core(routers=routers)
+        return await providers(Call(SimpleNamespace(core=core), None, None), cid=str(Cid.of(b"")))
+
+    found = await ask(knowing, failing)
+    assert [each["id"] for each in found["providers"]] == [PEER]
+    assert any(failing in warning for warning in found["warnings"])
+    assert (await ask(empty))["providers"] == []
+    with pytest.raises(Unreachable, match=f"{failing} failed"):
+        await ask(failing)

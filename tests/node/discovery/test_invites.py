@@ -44,6 +44,11 @@ def test_far_reaching_addresses_come_first_and_loopback_only_as_a_last_resort():
     assert invite.decode(invite_to(loopback)).addrs == (f"{loopback}/p2p/{PEER}",)
 
 
+def test_the_first_address_is_kept_among_many_public_ones():
+    first, others = "/ip4/192.168.1.1/tcp/1", [f"/ip6/2a00::{n}/tcp/1" for n in range(1, 12)]
+    assert f"{first}/p2p/{PEER}" in invite.decode(invite_to(first, *others)).addrs
+
+
 def test_an_invite_cut_short_anywhere_says_so_without_quoting_it():
     for length in range(len("shoal1"), len(TEXT)):
         with pytest.raises(InvalidInput, match="cut short") as caught:

@@ -1,15 +1,17 @@
 import asyncio
+from contextlib import suppress
 
 import pytest
 
 from shoal._exchange.server import STUCK_SECONDS
+from shoal._exchange.shunned import Shunned
+from shoal._net.stream import StreamError
 from shoal.errors import NotFound, ShoalError, Stalled
 from shoal_protocol.bitswap import message
 from shoal_protocol.bitswap.message import Entry, Kind
 from shoal_simnet._scenarios import swarm_liars
 from shoal_simnet._sim import Link
 from tests.support.blocks import MIB, fetch_all, some_blocks
-from tests.support.nodes import until
 from tests.support.swarms import simulated
 
 BLOCKS = some_blocks(24)
@@ -30,18 +32,52 @@ async def test_a_liar_that_answers_first_costs_little(sim, how, ordered):
     assert sim.now - began < LINE_SECONDS + 2
 
 
-async def test_a_peer_that_sends_a_wrong_block_is_dropped_and_another_supplies_it(make_core):
-    liar, source = await make_core(), await make_core()
-    swarm_liars.lie(liar.host, swarm_liars.wrong_block)
+@simulated
+async def test_a_peer_that_sends_a_wrong_block_is_dropped_and_another_supplies_it(sim):
+    liar, source = await sim.start_node(), await sim.start_node()
+    swarm_liars.lie(liar.core.host, swarm_liars.wrong_block)
     await source.store.cache(BLOCKS[:1])
-    core, dropped = await make_core([liar]), []
+    core, dropped = (await sim.start_node(bootstrap=[liar])).core, []
     core.host.on_disconnected.append(lambda connection: dropped.append(connection.peer))
     download = asyncio.create_task(fetch_all(core, BLOCKS[:1]))
-    await until(lambda: dropped)
-    await source.host.connect(core.host.id, core.host.addrs)
-    assert (await download).peers == {str(source.host.id): MIB}
-    assert dropped[0] == liar.host.id
+    await sim.until(lambda: dropped)
+    await source.core.host.connect(core.host.id, core.host.addrs)
+    assert (await download).peers == {str(source.id): MIB}
+    assert dropped[0] == liar.id
     assert (await core.store.usage()).blocks == 1
+
+
+@simulated
+async def test_an_endless_stream_of_wrong_blocks_does_not_put_off_the_timeout(sim):
+    def keep_lying(stream, cid):
+        async def forever():
+            with suppress(StreamError), stream.connection.open_stream(message.PROTOCOL) as back:
+                while True:
+                    swarm_liars.wrong_block(back, cid)
+                    await asyncio.sleep(1)
+
+        liar.spawn(forever())
+
+    liar = await sim.start_node()
+    swarm_liars.lie(liar.core.host, keep_lying)
+    node = await sim.start_node(bootstrap=[liar])
+    with pytest.raises((NotFound, Stalled), match=f"{liar.id} was (dropped|asked)"):
+        await asyncio.wait_for(fetch_all(node.core, BLOCKS[:1]), 120)
+
+
+@simulated
+async def test_penalties_grow_with_repeats_and_fade_with_time(sim):
+    shunned, peer = Shunned(), sim.key().peer_id
+
+    async def term():
+        began = sim.now
+        shunned.add(peer)
+        await sim.until(lambda: peer not in shunned, timeout=None, every=0.5)
+        return sim.now - began
+
+    assert [await term() for _ in range(4)] == pytest.approx([2, 16, 128, 600], abs=1)
+    await asyncio.sleep(3600)
+    assert await term() == pytest.approx(2, abs=1)
 
 
 @simulated

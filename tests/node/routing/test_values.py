@@ -1,7 +1,9 @@
 import asyncio
+from types import SimpleNamespace
 
 import pytest
 
+from shoal._routing.report import SearchReport
 from shoal_protocol.dht.scope import LAN
 from shoal_protocol.errors import FormatError
 from tests.support.contacts import Numbered
@@ -54,6 +56,28 @@ async def test_a_forged_value_is_neither_sent_nor_believed(sim):
     assert await routing.get_value(KEY) is None
     with pytest.raises(FormatError):
         await routing.put_value(KEY, b"forged")
+
+
+@pytest.mark.parametrize(("record_key", "found"), [(KEY, b"1"), (b"/n/kez", None)])
+@simulated
+async def test_an_answer_with_no_outer_key_is_judged_by_its_record(sim, record_key, found):
+    nodes = await star(sim, 2)
+    routing, _ = routings(nodes)
+    as_rust_sends_it = b"\x08\x01\x1a\x0b\x0a\x06" + record_key + b"\x12\x011"
+    answer_with(nodes[1], LAN, lambda _: SimpleNamespace(encode=lambda: as_rust_sends_it))
+    assert await routing.get_value(KEY) == found
+    assert members(nodes[0]) == {nodes[1].id}
+
+
+@simulated
+async def test_no_value_is_told_from_no_answer(sim):
+    nodes = await star(sim, 2)
+    routing, _ = routings(nodes)
+    assert await routing.get_value(KEY, report := SearchReport()) is None
+    assert (report.answered, report.gaps) == (True, [])
+    nodes[1].silence()
+    assert await routing.get_value(KEY, report := SearchReport()) is None
+    assert (report.answered, len(report.gaps)) == (False, 1)
 
 
 @simulated

@@ -3,7 +3,7 @@ from random import Random
 
 import pytest
 
-from shoal_protocol.bitswap.client import MAX_PROBED_PEERS, Client
+from shoal_protocol.bitswap.client import FORGIVE_SECONDS, MAX_PROBED_PEERS, MAX_STRAY_BYTES, Client
 from shoal_protocol.bitswap.message import Kind
 from shoal_protocol.bitswap.swarm import Circle
 from shoal_protocol.bitswap.wantlist import MAX_LISTED, SILENCE_SECONDS
@@ -121,10 +121,23 @@ def test_a_lone_silent_source_is_asked_again_with_the_cancel_sent_apart():
     assert kinds == [[Kind.CANCEL], [Kind.BLOCK]]
 
 
-def test_a_block_that_nobody_asked_for_is_an_offence():
+def test_blocks_that_nobody_asked_for_are_ignored_until_they_are_a_flood():
     scene = Scene(1, complete="a")
+    for start in 0.0, FORGIVE_SECONDS + 1:
+        for number in range(MAX_STRAY_BYTES // MIB):
+            assert scene.client.on_block(scene.peers["a"], block(f"other {number}"), start) == []
     with pytest.raises(ProtocolError, match="never asked for"):
+        scene.client.on_block(scene.peers["a"], block("other"), start)
+
+
+@pytest.mark.parametrize("stray", [False, True])
+def test_silence_is_an_offence_only_after_other_bytes_in_place_of_the_block(stray):
+    scene = Scene(1, complete="a")
+    scene.sent()
+    if stray:
         scene.client.on_block(scene.peers["a"], block("other"), 0.0)
+    [peer] = scene.client.on_tick(SILENCE_SECONDS + 1)
+    assert peer.has_offended == stray
 
 
 def test_a_peer_hears_of_every_want_but_never_holds_too_many():

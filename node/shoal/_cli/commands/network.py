@@ -11,14 +11,22 @@ from shoal._control.wire import Document
 
 
 @click.command("id")
+@click.option("--rotate", is_flag=True, help="Take a new peer ID, as a cloned machine must.")
 @options.reports
-def identity() -> None:
+def identity(rotate: bool) -> None:
     """Print this node's peer ID, then its addresses.
+
+    With --rotate, content and pins stay, and the old key is kept: see `shoal key list`.
 
     \b
     Example:
       shoal id --json | jq -r '.addrs[0]'
     """
+    if rotate:
+        rotated = run("id/rotate")
+        report(rotated, [rotated["peer_id"]])
+        hint(f"The key of {rotated['old_peer_id']} is kept as {rotated['old_key']}.")
+        return
     node = run("id")
     report(node, [node["peer_id"], *node["addrs"]])
     if not node["control"]:
@@ -111,7 +119,7 @@ def files(timeout: float) -> None:
         for item in listed["files"]
     )
     report(listed, table(("name", "size", "cid", "publisher", "providers"), rows))
-    if not listed["files"]:
+    if not listed["files"] and not listed.get("warnings"):
         hint("Nothing is published. `shoal add --publish PATH` lists a file.")
 
 
