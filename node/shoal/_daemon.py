@@ -20,13 +20,14 @@ DRAIN_SECONDS = 5.0
 
 
 async def serve(config: Config, on_ready: Callable[[Station], None]) -> None:
-    """Runs until it is cancelled."""
+    """Runs until it is cancelled, or asked to stop."""
     async with open_station(config, gateway=True, control=True) as station:
+        station.owns_process = True
         _warn_of_exposure(station)
         on_ready(station)
         _tell_systemd(b"READY=1")
         with suppress(asyncio.CancelledError):
-            await asyncio.Event().wait()
+            await station.stop_requested.wait()
         _tell_systemd(b"STOPPING=1")
         log.info("stopping; what is under way has %g s to finish", DRAIN_SECONDS)
         await station.drain(DRAIN_SECONDS)

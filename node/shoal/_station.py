@@ -35,6 +35,10 @@ class Station:
     """The operations under way."""
     fetched: deque[Progress] = field(default_factory=lambda: deque(maxlen=RECENT_FETCHES))
     """The last that used the network, newest first. Most end before a dashboard could look."""
+    stop_requested: asyncio.Event = field(default_factory=asyncio.Event)
+    """Whoever opened the station closes it once this is set."""
+    owns_process: bool = False
+    """Whether the process ends with the node, as the daemon's does."""
     _cancelled: WeakSet[asyncio.Task[Any]] = field(default_factory=WeakSet)
 
     @property

@@ -1,39 +1,54 @@
 """The fsspec protocol `shoal://CID/path`, for pandas, pyarrow, xarray, dask and the like.
 
 pandas.read_parquet(f"shoal://{cid}/trips.parquet", columns=["fare"])
+
+To fsspec and its users, an OSError means "not there": `walk` skips the folder, and zarr fills the
+chunk with zeros. So FileNotFoundError is raised only where the DAG shows that a path does not
+exist. Every other failure is a ShoalError, which is no OSError, and the methods that would swallow
+even that are overridden here.
 """
 
+import concurrent.futures.thread  # noqa: F401  (its exit hook must be registered before ours)
 import errno
 import io
 import os
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
 
 from fsspec import AbstractFileSystem
+from fsspec.utils import isfilelike
 
-from shoal._api.blocking import BlockingClient, BlockingNode
+from shoal._api.blocking import BlockingClient, BlockingNode, _BlockingCalls
 from shoal._api.calls import StrPath
 from shoal._api.results import Entry
-from shoal._config.location import find_repo
-from shoal._control.beacon import find_daemon
-from shoal.errors import NotFound
+from shoal._api.shared import SharedNode
+from shoal._config.location import find_repo, guest_repo
+from shoal._config.spelling import suggestion
+from shoal._control.wire import BehindSymlink
+from shoal._paths import is_output_stream
+from shoal.errors import InvalidInput, NoSuchPath, ShoalError, ShoalWarning
 
 __all__ = ["ShoalFileSystem"]
 
 _TYPES = {"file": "file", "directory": "directory", "symlink": "link", "other": "other"}
+_OWN_OPTIONS = ("repo", "node", "peers", "timeout", "join")
+_FSSPEC_OPTIONS = (
+    *("use_listings_cache", "listings_expiry_time", "max_paths", "skip_instance_cache"),
+    *("asynchronous", "loop", "batch_size", "auto_mkdir"),
+)
 
-_lock = threading.Lock()
-_nodes: dict[tuple[int, str], BlockingNode | BlockingClient] = {}
+_nodes: dict[str, _BlockingCalls] = {}
 
 
 class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     """Read-only. Only the blocks that are read are fetched.
 
     It uses `node` if one is given, and else the daemon on `repo`. Where none runs, it starts a
-    node that only dials and lasts as long as the process; commands and other processes can use
-    that one meanwhile. `peers` and `timeout` are as for `Node.read`.
+    node that only dials, which other processes share. With `join`, an invite, it reads as a guest
+    of that private swarm. `peers` and `timeout` are as for `Node.read`.
     """
 
     protocol = "shoal"
@@ -45,17 +60,33 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         node: BlockingNode | BlockingClient | None = None,
         peers: Sequence[str] = (),
         timeout: float = 30.0,
+        join: str | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self._repo = repo
-        self._node = node
+        for name in options:
+            if name not in _FSSPEC_OPTIONS:
+                advice = suggestion(name, _OWN_OPTIONS) or f" It takes {', '.join(_OWN_OPTIONS)}."
+                message = f"shoal:// ignores the unknown storage option {name!r}.{advice}"
+                warnings.warn(message, ShoalWarning, stacklevel=3)
+        if node and join:
+            raise InvalidInput("give `node` or `join`, not both. A node takes `join` at its start.")
+        self._repo, self._node, self._invite = repo, node, join
         self._reach: dict[str, Any] = {"peers": peers, "timeout": timeout}
 
     def info(self, path: str, **options: Any) -> dict[str, Any]:
         path = self._strip_protocol(path)
         with self._using(path) as node:
             return _info(path, node.stat(path, **self._reach))
+
+    def exists(self, path: str, **options: Any) -> bool:
+        return self._type_of(path) is not None
+
+    def isfile(self, path: str) -> bool:
+        return self._type_of(path) == "file"
+
+    def isdir(self, path: str) -> bool:
+        return self._type_of(path) == "directory"
 
     def ls(self, path: str, detail: bool = True, **options: Any) -> list[Any]:
         found = [self.info(path)]
@@ -64,6 +95,25 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 entries = node.ls(folder, **self._reach)
             found = [_info(f"{folder}/{entry.name}", entry) for entry in entries]
         return found if detail else [info["name"] for info in found]
+
+    def cat(
+        self, path: Any, recursive: bool = False, on_error: str = "raise", **options: Any
+    ) -> bytes | dict[str, Any]:
+        """`on_error` covers paths that are absent or are no files. What could not be fetched is
+        always raised, since fsspec's mapper would pass it on as a missing key."""
+        paths = self.expand_path(path, recursive=recursive, **options)
+        if not isinstance(path, list) and paths == [self._strip_protocol(path)]:
+            return self.cat_file(paths[0], **options)
+        found: dict[str, Any] = {}
+        for one in paths:
+            try:
+                found[one] = self.cat_file(one, **options)
+            except (FileNotFoundError, InvalidInput) as error:
+                if on_error == "raise" or self._type_of(one) in ("file", "link"):
+                    raise
+                if on_error == "return":
+                    found[one] = error
+        return found
 
     def cat_file(
         self, path: str, start: int | None = None, end: int | None = None, **options: Any
@@ -74,34 +124,92 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         with self._using(path) as node:
             return node.read(path, start, end and max(0, end - start), **self._reach)
 
+    def get_file(self, rpath: str, lpath: Any = None, *args: Any, **options: Any) -> None:
+        """The file appears, or replaces the old one, only once it is whole."""
+        to_stream = lpath is None or isfilelike(lpath) or is_output_stream(os.fspath(lpath))
+        if to_stream or args[1:] or options.get("outfile") or self.isdir(rpath):
+            super().get_file(rpath, lpath, *args, **options)
+            return
+        path = os.path.realpath(lpath)
+        partial = os.path.join(os.path.dirname(path), f".shoal-{os.urandom(6).hex()}.part")
+        try:
+            super().get_file(rpath, partial, *args, **options)
+            with suppress(FileNotFoundError):
+                os.chmod(partial, os.stat(path).st_mode & 0o777)
+            os.replace(partial, path)
+        finally:
+            with suppress(OSError):
+                os.unlink(partial)
+
     def ukey(self, path: str) -> str:
         return str(self.info(path)["cid"])
 
+    def _read_only(self, *args: Any, **options: Any) -> NoReturn:
+        raise OSError(
+            errno.EROFS,
+            "shoal:// is a read-only file system. A CID names fixed content; use `add` to make new",
+        )
+
+    mkdir = makedirs = rmdir = rm = rm_file = touch = _read_only
+    put = put_file = pipe = pipe_file = copy = cp_file = mv = _read_only
+
     def _open(self, path: str, mode: str = "rb", **options: Any) -> io.BufferedReader:
         if mode != "rb":
-            raise OSError(errno.EROFS, "a CID names fixed content; use `add` to make new", path)
+            self._read_only()
         with self._using(path) as node:
             return node.open(path, **self._reach)
 
-    @contextmanager
-    def _using(self, path: str) -> Iterator[BlockingNode | BlockingClient]:
+    def _type_of(self, path: str) -> str | None:
         try:
-            yield self._node or _node_of(find_repo(self._repo))
-        except NotFound as error:
+            return str(self.info(path)["type"])
+        except FileNotFoundError:
+            return None
+        except InvalidInput:
+            if _names_content(self._strip_protocol(path)):
+                raise  # The fault is in an option, and says nothing about the path.
+            return None
+
+    @contextmanager
+    def _using(self, path: str) -> Iterator[_BlockingCalls]:
+        try:
+            yield self._node or _shared_node(find_repo(self._repo), self._invite)
+        except BehindSymlink as error:  # The file may well exist, where the link leads.
+            raise InvalidInput(f"cannot read {path}: {error}") from None
+        except NoSuchPath as error:
             raise FileNotFoundError(errno.ENOENT, str(error), path) from error
+        except OSError as error:
+            raise ShoalError(f"cannot read {path}: {error}") from error
 
 
-def _node_of(repo: str) -> BlockingNode | BlockingClient:
-    with _lock:
-        key = (os.getpid(), repo)  # A forked child has none of its parent's threads.
-        node = _nodes.get(key)
-        if not isinstance(node, BlockingNode):
-            if find_daemon(repo):
-                node = node or BlockingClient(repo).start()
-            else:
-                node = BlockingNode(repo, listen=[], control="127.0.0.1:0").start()
-            _nodes[key] = node
-        return node
+def _shared_node(repo: str, invite: str | None) -> _BlockingCalls:
+    if invite:
+        repo = guest_repo(repo, invite, "fsspec-")
+    if repo not in _nodes:
+        node = _BlockingCalls(SharedNode(repo, invite)).start()
+        if _nodes.setdefault(repo, node) is not node:
+            node.close()  # Another thread was quicker.
+    return _nodes[repo]
+
+
+def _release_repos() -> None:
+    while _nodes:
+        _nodes.popitem()[1].close()
+
+
+# Python ends its thread pools, which a node needs, before it runs `atexit` functions and waits
+# for child processes. Children that read through this process must find the repo free by then.
+with suppress(RuntimeError):  # The interpreter is ending already.
+    threading._register_atexit(_release_repos)  # type: ignore[attr-defined]
+
+
+def _names_content(path: str) -> bool:
+    from shoal._files.paths import parse_path
+
+    try:
+        parse_path(path)
+    except InvalidInput:
+        return False
+    return True
 
 
 def _info(path: str, entry: Entry) -> dict[str, Any]:

@@ -31,6 +31,16 @@ def read_tree(path):
     return os.readlink(path) if stat.S_ISLNK(mode) else path.read_bytes()
 
 
+def model_cache(folder):
+    """A small model, laid out as huggingface_hub does. Gives its snapshot, and the files in it."""
+    blobs = {"1f": b'{"hidden_size": 4}', "2e": bytes(range(256)) * 5000, "3d": b'{"mean": true}'}
+    links = {"config.json": "../../blobs/1f", "model.safetensors": "../../blobs/2e"}
+    links["1_Pooling"] = {"config.json": "../../../blobs/3d"}
+    cache = write_tree(folder / "models--tiny", {"blobs": blobs, "snapshots": {"c9": links}})
+    files = {"config.json": blobs["1f"], "model.safetensors": blobs["2e"]}
+    return cache / "snapshots/c9", files | {"1_Pooling": {"config.json": blobs["3d"]}}
+
+
 def random_tree(rng, sizes, names=ODD_NAMES, depth=3):
     tree = {}
     for index in range(rng.randint(0, 7)):

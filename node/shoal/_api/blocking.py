@@ -5,52 +5,70 @@ in a notebook, and may be shared between threads.
 """
 
 import asyncio
+import atexit
 import functools
 import io
+import os
+import socket
 import threading
+import warnings
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from weakref import WeakSet
 
 import uvloop
 
-from shoal._api.calls import Calls, StrPath, not_running
+from shoal._api.calls import Calls, StrPath, deferred_warnings, not_running
 from shoal._api.client import Client
 from shoal._api.file import MIN_READ_AHEAD_BYTES, File
-from shoal.errors import ShoalError
+from shoal._runtime.forking import abandon
+from shoal.errors import ShoalError, ShoalWarning
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+FORK_WAIT_SECONDS = 10.0
+"""How long a fork waits for a node to make itself available to the child."""
+
 
 class _LoopThread:
+    """Starts with its first piece of work."""
+
+    ever_ran = False
+
     def __init__(self) -> None:
-        started: Future[tuple[asyncio.AbstractEventLoop, asyncio.Event]] = Future()
-
-        async def idle() -> None:
-            stop = asyncio.Event()
-            started.set_result((asyncio.get_running_loop(), stop))
-            await stop.wait()
-
+        self._started: Future[tuple[asyncio.AbstractEventLoop, asyncio.Event]] = Future()
+        self._starting = threading.Lock()
         self._thread = threading.Thread(
-            target=lambda: uvloop.run(idle()), name="shoal", daemon=True
+            target=lambda: uvloop.run(self._idle()), name="shoal", daemon=True
         )
-        self._thread.start()
-        self._loop, self._stop = started.result()
 
-    def run(self, work: Coroutine[Any, Any, T]) -> T:
+    def run(self, work: Coroutine[Any, Any, T], timeout: float | None = None) -> T:
         if threading.current_thread() is self._thread:
             work.close()
             raise ShoalError("a progress callback cannot call the node: it would wait for itself.")
-        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        with self._starting:
+            if self._thread.ident is None:
+                self._thread.start()
+                _LoopThread.ever_ran = True
+        future = asyncio.run_coroutine_threadsafe(work, self._started.result()[0])
         try:
-            return future.result()
+            return future.result(timeout)
         finally:
             future.cancel()  # After Ctrl-C.
 
     def close(self) -> None:
-        self._loop.call_soon_threadsafe(self._stop.set)
-        self._thread.join()
+        if self._thread.ident is not None:
+            loop, stop = self._started.result()
+            loop.call_soon_threadsafe(stop.set)
+            self._thread.join()
+
+    async def _idle(self) -> None:
+        stop = asyncio.Event()
+        self._started.set_result((asyncio.get_running_loop(), stop))
+        await stop.wait()
 
 
 def _blocking(
@@ -58,7 +76,16 @@ def _blocking(
 ) -> "Callable[Concatenate[_BlockingCalls, P], T]":
     @functools.wraps(method)
     def call(self: "_BlockingCalls", /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return self._running().run(method(self._calls, *args, **kwargs))
+        raised: list[str] = []
+
+        async def work() -> T:
+            deferred_warnings.set(raised)
+            return await method(self._calls, *args, **kwargs)
+
+        result = self._running().run(work())
+        for warning in raised:
+            warnings.warn(warning, ShoalWarning, stacklevel=2)
+        return result
 
     return call
 
@@ -72,6 +99,7 @@ class _BlockingCalls:
         """Returns once it is ready. `with` calls this."""
         if self._thread is None:
             self._thread = _LoopThread()
+            _started.add(self)
             try:
                 self._thread.run(self._calls.start())
             except BaseException:
@@ -87,6 +115,14 @@ class _BlockingCalls:
                 thread.run(self._calls.close())
             finally:
                 thread.close()
+
+    def stop(self, *, timeout: float = 30.0) -> None:
+        """End the node, which for a client is the daemon, and wait until its repo is free."""
+        self._thread = self._thread or _LoopThread()
+        try:
+            self._thread.run(self._calls.stop(timeout=timeout))
+        finally:
+            self.close()
 
     def __enter__(self) -> Self:
         return self.start()
@@ -140,6 +176,37 @@ class _BlockingCalls:
         return self._thread
 
 
+_started: WeakSet[_BlockingCalls] = WeakSet()
+
+
+def _before_fork() -> None:
+    for owner in list(_started):
+        if owner._thread and isinstance(owner, BlockingNode):
+            with suppress(ShoalError, TimeoutError):  # The child's calls will say what to do.
+                owner._thread.run(owner._calls._prepare_for_fork(), FORK_WAIT_SECONDS)
+
+
+def _after_fork() -> None:
+    """A child has none of its parent's threads, so each object gets a loop of its own."""
+    for owner in _started:
+        if owner._thread:
+            abandon(owner._thread)
+            owner._thread = _LoopThread()
+    if _LoopThread.ever_ran:
+        atexit.register(_renew_resolver_threads)
+
+
+def _renew_resolver_threads() -> None:
+    """As a process exits, libuv joins the threads of its resolver, and crashes if they were the
+    parent's. A lookup makes it start new ones. This one is numeric, and sends nothing."""
+    loop = uvloop.new_event_loop()
+    loop.run_until_complete(loop.getaddrinfo("127.0.0.1", 0, flags=socket.AI_NUMERICHOST))
+    loop.close()
+
+
+os.register_at_fork(before=_before_fork, after_in_child=_after_fork)
+
+
 class BlockingNode(_BlockingCalls):
     """`Node`, with the same arguments and methods, for code that is not async.
 
@@ -147,7 +214,8 @@ class BlockingNode(_BlockingCalls):
             cid = node.add("dataset/")
 
     In a notebook, `node = shoal.BlockingNode("repo").start()` and later `node.close()`.
-    Ctrl-C cancels a call. Progress callbacks run on the node's thread.
+    Ctrl-C cancels a call. Progress callbacks run on the node's thread. A forked child can use
+    the node, and files opened from it, for as long as the parent keeps it open.
     """
 
     def __init__(

@@ -2,16 +2,20 @@
 
 import io
 import os
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager
+from contextvars import ContextVar
 from typing import IO, Self
 
 from shoal._api import results
 from shoal._api.file import File
 from shoal._api.threads import unblocked
-from shoal._control.wire import Document
-from shoal.errors import InvalidInput, ShoalError
+from shoal._control.wire import Document, from_os_error
+from shoal._files.caller import describe_caller
+from shoal._paths import absolute, is_input_stream, stream_name, to_local
+from shoal.errors import InvalidInput, ShoalError, ShoalWarning
 from shoal_protocol.buffers import Buffer
 
 PIECE_BYTES = 1024 * 1024
@@ -19,6 +23,9 @@ PIECE_BYTES = 1024 * 1024
 StrPath = str | os.PathLike[str]
 Source = StrPath | bytes | bytearray | memoryview | IO[bytes] | AsyncIterable[bytes]
 OnProgress = Callable[[results.Progress], object]
+
+deferred_warnings: ContextVar[list[str] | None] = ContextVar("deferred_warnings", default=None)
+"""Set by a caller on another thread, which raises the warnings there."""
 
 
 class Calls(ABC):
@@ -81,6 +88,8 @@ class Calls(ABC):
         chunker: str | None = None,
         max_links: int | None = None,
         hidden: bool = False,
+        follow_symlinks: bool = False,
+        exclude: Sequence[str] = (),
         preserve: bool = False,
         in_place: bool = False,
         only_hash: bool = False,
@@ -92,20 +101,31 @@ class Calls(ABC):
     ) -> str:
         """Store and pin a path, bytes or a binary stream. Gives the CID once it is durable.
 
-        The options are those of `shoal add`.
+        The options are those of `shoal add`. A ShoalWarning tells of dotfiles that were left
+        out, and of symlinks that were stored without what they lead to.
         """
-        path = _absolute(source) if isinstance(source, str | os.PathLike) else None
+        place: Document = {}
+        pieces = None
+        if not isinstance(source, str | os.PathLike):
+            pieces = _pieces(source)
+        elif is_input_stream(local := to_local(path := _absolute(source))):
+            pieces = unblocked(_reads_of(local))
+            name = stream_name(local) if name is None else name
+        else:
+            place = {"path": path, "caller": describe_caller(path)}
         added = await self._call(
             "add",
-            source=None if path else _pieces(source),
+            source=pieces,
             progress=progress,
-            path=path,
+            **place,
             name=name,
             profile=profile,
             hash=hash,
             chunker=chunker,
             max_links=max_links,
             hidden=hidden,
+            follow_symlinks=follow_symlinks,
+            exclude=[exclude] if isinstance(exclude, str) else exclude,
             preserve=preserve,
             in_place=in_place,
             only_hash=only_hash,
@@ -128,20 +148,25 @@ class Calls(ABC):
         timeout: float = 30.0,
         progress: OnProgress | None = None,
     ) -> results.Fetched:
-        """Write a file or folder out. `path` becomes it; by default, its own name or its CID."""
+        """Write a file or folder out. `path` becomes it; by default, its own name or its CID.
+
+        An empty folder is filled, and a file goes into the folder that a trailing slash names.
+        """
+        destination = _absolute("." if path is None else path)
         saved = await self._call(
             "get",
             progress=progress,
             target=target,
-            into=os.getcwd(),
-            output=None if path is None else _absolute(path),
+            into=destination,
+            output=None if path is None else destination,
+            caller=describe_caller(destination),
             pin=pin,
             in_place=in_place,
             overwrite=overwrite,
             peers=peers,
             timeout=timeout,
         )
-        return results.Fetched._of(saved)
+        return results.Fetched._of({**saved, "path": to_local(saved["path"])})
 
     async def read(
         self,
@@ -257,6 +282,13 @@ class Calls(ABC):
         """The node's storage and traffic."""
         return results.Status._of(await self._call("status"))
 
+    async def stop(self, *, timeout: float = 30.0) -> None:
+        """End the node, which for a client is the daemon, and wait until its repo is free."""
+        await self.close()
+
+    async def _prepare_for_fork(self) -> None:  # noqa: B027  (most have nothing to prepare)
+        """See to it that a child which is about to be forked can go on calling."""
+
     def _started(self) -> Document:
         if (identity := self._describe()) is None:
             raise not_running()
@@ -274,7 +306,13 @@ class Calls(ABC):
     ) -> Document:
         self._started()
         report = (lambda event: progress(results.Progress._of(event))) if progress else None
-        return await self._perform(operation, arguments, source, sink, report)
+        result = await self._perform(operation, arguments, source, sink, report)
+        for warning in result.get("warnings", ()):
+            if (deferred := deferred_warnings.get()) is not None:
+                deferred.append(warning)
+            else:
+                warnings.warn(warning, ShoalWarning, stacklevel=3)
+        return result
 
     async def _open(self, target: str, peers: Sequence[str], timeout: float) -> File:
         entry = await self.stat(target, peers=peers, timeout=timeout)
@@ -293,9 +331,15 @@ def not_running() -> ShoalError:
 
 
 def _absolute(path: StrPath) -> str:
-    if path == "":
-        raise InvalidInput("the path is empty.")
-    return os.path.join(os.getcwd(), os.path.expanduser(os.fsdecode(path)))
+    return absolute(os.path.expanduser(os.fsdecode(path)))
+
+
+def _reads_of(path: str) -> Iterator[bytes]:
+    try:
+        with open(path, "rb", buffering=0) as file:
+            yield from _reads(file.read)
+    except OSError as error:
+        raise from_os_error(error) from error
 
 
 def _reads(read: Callable[[int], bytes | None]) -> Iterator[bytes]:

@@ -8,8 +8,9 @@ from typing import Any, Self, TypeVar
 from shoal._api.calls import Calls, StrPath
 from shoal._api.threads import unblock
 from shoal._config.location import find_repo
-from shoal._control.beacon import find_daemon
+from shoal._control.beacon import Beacon, find_daemon
 from shoal._control.request import Request
+from shoal._control.stopping import stop_daemon
 from shoal._control.wire import Document
 from shoal.errors import Unreachable
 from shoal_protocol.buffers import Buffer
@@ -23,8 +24,8 @@ class Client(Calls):
         async with shoal.Client() as daemon:
             cid = await daemon.add("dataset/")
 
-    The daemon itself reads and writes the paths. Raises Unreachable if none is running; after
-    a restart, the next call finds the new one.
+    The daemon itself reads and writes the paths, with this process's umask. Raises Unreachable
+    if none is running; after a restart, the next call finds the new one.
     """
 
     def __init__(self, repo: StrPath | None = None) -> None:
@@ -40,6 +41,11 @@ class Client(Calls):
         """The daemon runs on."""
         self._identity = None
 
+    async def stop(self, *, timeout: float = 30.0) -> None:
+        """End the daemon, if one runs, and wait until its repo is free."""
+        if daemon := find_daemon(self._repo):
+            await unblock(lambda: stop_daemon(self._repo, daemon, timeout))
+
     def _describe(self) -> Document | None:
         return self._identity
 
@@ -53,14 +59,25 @@ class Client(Calls):
     ) -> Document:
         if (beacon := find_daemon(self._repo)) is None:
             raise Unreachable(f"no daemon is running on {self._repo}. Start `shoal daemon`.")
-        request, bridge = Request(beacon), _Bridge()
-        pieces = bridge.pull(source) if source else None
-        report = partial(bridge.call, on_progress) if on_progress else None
-        try:
-            return await unblock(lambda: request.run(operation, arguments, pieces, sink, report))
-        finally:
-            request.abort()
-            await bridge.close()
+        return await call_daemon(beacon, operation, arguments, source, sink, on_progress)
+
+
+async def call_daemon(
+    beacon: Beacon,
+    operation: str,
+    arguments: Document,
+    source: AsyncIterator[bytes] | None,
+    sink: Callable[[Buffer], object] | None,
+    on_progress: Callable[[Document], object] | None,
+) -> Document:
+    request, bridge = Request(beacon), _Bridge()
+    pieces = bridge.pull(source) if source else None
+    report = partial(bridge.call, on_progress) if on_progress else None
+    try:
+        return await unblock(lambda: request.run(operation, arguments, pieces, sink, report))
+    finally:
+        request.abort()
+        await bridge.close()
 
 
 class _Bridge:

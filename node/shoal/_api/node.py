@@ -1,16 +1,23 @@
 """A node in this process."""
 
+import asyncio
+import os
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Self
+from weakref import WeakSet
 
 from shoal._api.calls import Calls, StrPath
+from shoal._api.client import call_daemon
 from shoal._config.load import load_config
 from shoal._config.location import find_repo
-from shoal._control.wire import Document
+from shoal._control.beacon import Beacon
+from shoal._control.wire import Document, NodeStopped
 from shoal._operations.table import perform
+from shoal._runtime.forking import abandon
 from shoal._station import Station, open_station
+from shoal.errors import ShoalError, Unreachable
 from shoal_protocol.buffers import Buffer
 
 
@@ -26,6 +33,8 @@ class Node(Calls):
     it listens on a free loopback port. It serves HTTP only if `http` or `control` is given here.
     """
 
+    _is_guest = False
+
     def __init__(
         self,
         repo: StrPath | None = None,
@@ -38,20 +47,55 @@ class Node(Calls):
         self._settings = {"listen": listen, "bootstrap": bootstrap, **settings}
         self._station: Station | None = None
         self._stack = AsyncExitStack()
+        self._stopping: asyncio.Task[None] | None = None
+        self._is_inherited = False
+        """Whether the station runs in the process that this one was forked from."""
+        self._port_for_children: Beacon | None = None
 
     async def start(self) -> Self:
         """Returns once it listens and has tried its bootstrap peers. `async with` calls this."""
         if self._station is None:
-            config = load_config(self._repo, self._settings, port=0)
+            await self.close()  # One that was stopped from outside may still be closing.
+            config = load_config(self._repo, self._settings, port=0, guest=self._is_guest)
             gateway, control = (bool(self._settings.get(name)) for name in ("http", "control"))
             opening = open_station(config, gateway=gateway, control=control)
             self._station = await self._stack.enter_async_context(opening)
+            self._stopping = asyncio.create_task(self._close_on_request(self._station))
+            _started.add(self)
         return self
 
     async def close(self) -> None:
-        """Cancel what is under way, and release the repo."""
-        self._station = None
-        await self._stack.aclose()
+        """Cancel what is under way, and release the repo. In a forked child, only let go."""
+        station, self._station, self._port_for_children = self._station, None, None
+        if self._is_inherited:
+            self._is_inherited = False
+        elif self._stopping:
+            if station:
+                station.stop_requested.set()
+            try:
+                await asyncio.shield(self._stopping)
+            finally:
+                if self._stopping and self._stopping.done():
+                    self._stopping = None
+
+    async def _close_on_request(self, station: Station) -> None:
+        try:
+            await station.stop_requested.wait()
+        finally:
+            self._station = self._port_for_children = None
+            _started.discard(self)
+            await self._stack.aclose()
+
+    async def _prepare_for_fork(self) -> None:
+        if self._station and not self._is_inherited and not self._port_for_children:
+            from shoal._control.server import unlisted_control_port
+
+            opening = unlisted_control_port(self._station)
+            self._port_for_children = await self._stack.enter_async_context(opening)
+
+    def _after_fork(self) -> None:
+        abandon((self._station, self._stack, self._stopping))
+        self._stack, self._stopping, self._is_inherited = AsyncExitStack(), None, True
 
     def _describe(self) -> Document | None:
         return self._station.identity() if self._station else None
@@ -69,4 +113,29 @@ class Node(Calls):
                 sink(data)
 
         assert self._station is not None
-        return await perform(self._station, operation, arguments, source, write, on_progress)
+        if not self._is_inherited:
+            return await perform(self._station, operation, arguments, source, write, on_progress)
+        if (port := self._port_for_children) is None:
+            raise ShoalError(
+                "this node runs in the process that this one was forked from. Start it with "
+                '`control="127.0.0.1:0"` and use a Client here, or use a BlockingNode.'
+            )
+        try:
+            return await call_daemon(port, operation, arguments, source, sink, on_progress)
+        except NodeStopped:
+            raise Unreachable(
+                f"this node ran in process {port.pid}, which this one was forked from, and has "
+                "been closed there."
+            ) from None
+
+
+_started: WeakSet[Node] = WeakSet()
+
+
+def _after_fork() -> None:
+    for node in _started:
+        node._after_fork()
+    _started.clear()
+
+
+os.register_at_fork(after_in_child=_after_fork)

@@ -4,10 +4,10 @@ import json
 import os
 import sys
 from importlib import import_module
-from typing import Any
 
 import click
 
+from shoal._cli.groups import SuggestingGroup
 from shoal._cli.options import JSON_WANTED, json_option, repo_option
 from shoal._cli.output import note
 from shoal._control.wire import error_event, from_os_error
@@ -27,7 +27,7 @@ PIPE_CLOSED = 141
 # Module: its heading in the help, and its commands. Only the module in use is imported.
 _SECTIONS = {
     "files": ("Files", "add get cat ls stat manifest"),
-    "serving": ("Running a node", "daemon share dashboard"),
+    "serving": ("Running a node", "daemon stop share dashboard"),
     "network": ("The network", "id peers connect providers invite files unpublish"),
     "storage": ("Storage", "pin gc fsck"),
     "archives": ("Archives and proofs", "car proof"),
@@ -36,7 +36,7 @@ _SECTIONS = {
 }
 
 
-class _Commands(click.Group):
+class _Commands(SuggestingGroup):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return [name for _, names in _SECTIONS.values() for name in names.split()]
 
@@ -47,14 +47,6 @@ class _Commands(click.Group):
                 commands = {item.name: item for item in members if isinstance(item, click.Command)}
                 return commands[cmd_name]
         return None
-
-    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
-        known = self.list_commands(ctx)
-        if args[0] not in known and not args[0].startswith("-") and not ctx.resilient_parsing:
-            from shoal._config.spelling import suggestion
-
-            ctx.fail(f"No such command {args[0]!r}.{suggestion(args[0], known)}")
-        return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for heading, names in _SECTIONS.values():

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import click
 
 from shoal._config.location import find_repo
+from shoal._paths import from_local
 from shoal._units import parse_duration, parse_size
 from shoal.errors import InvalidInput
 
@@ -92,6 +93,22 @@ def fetches(command: F) -> F:
         help="Ask this peer, besides any others. May be repeated.",
     )
     return peers_option(timeout_option()(command))
+
+
+def selects_files(command: F) -> F:
+    """For a command that takes a folder in."""
+    hidden = click.option("--hidden", is_flag=True, help="Include a folder's dotfiles.")
+    follow = click.option(
+        "-L", "--follow-symlinks", is_flag=True, help="Store what symlinks lead to."
+    )
+    exclude = click.option(
+        "--exclude",
+        multiple=True,
+        metavar="PATTERN",
+        callback=lambda ctx, param, patterns: [from_local(pattern) for pattern in patterns],
+        help="Leave out what matches, as in .gitignore or .shoalignore. May be repeated.",
+    )
+    return hidden(follow(exclude(command)))
 
 
 ttl_option = click.option(

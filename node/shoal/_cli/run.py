@@ -11,9 +11,11 @@ from shoal._cli.meter import Meter
 from shoal._cli.options import chosen_repo, json_wanted
 from shoal._cli.output import note, report
 from shoal._cli.streams import Write, write_stdout, writing
+from shoal._config.location import is_repo
 from shoal._control.beacon import Beacon, find_daemon
 from shoal._control.request import Request
 from shoal._control.wire import Document
+from shoal._paths import absolute
 from shoal.errors import InvalidInput, RepoBusy
 
 T = TypeVar("T")
@@ -86,10 +88,19 @@ def run_to_file(
     """For an operation whose output is binary. The path `-` is stdout."""
     if path == "-" and (sys.stdout.isatty() or json_wanted()):
         raise InvalidInput("this output is binary. Name a file for it with -o.")
+    if force and path != "-":
+        require_no_pin_rests_on(path)
     with writing(path, force, secret) as sink:
         result = run(operation, arguments, sink=sink)
     if path != "-":
         report({**result, "path": path}, [path])
+
+
+def require_no_pin_rests_on(path: str) -> None:
+    """Before a path is replaced by anything but the repo's own node, which checks for itself."""
+    if os.path.lexists(path) and is_repo(chosen_repo()):
+        folder, name = os.path.split(path)
+        run("replaceable", {"path": absolute(os.path.join(os.path.realpath(folder), name))})
 
 
 def _stdout_is_file() -> bool:

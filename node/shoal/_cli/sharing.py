@@ -12,23 +12,27 @@ from shoal._cli.meter import Meter
 from shoal._cli.options import json_wanted
 from shoal._cli.output import note, report, size
 from shoal._cli.process import run_node
+from shoal._cli.run import warn
 from shoal._config.load import Config, load_config
 from shoal._control.wire import Document
 from shoal._operations.table import perform
 from shoal._station import Station, open_station
 
 
-def share_until_stopped(path: str, hidden: bool, flags: Document) -> None:
+def share_until_stopped(path: str, selection: Document, flags: Document) -> None:
     with tempfile.TemporaryDirectory(prefix="shoal-share-") as repo:
         config = load_config(Path(repo), {**flags, "private": True}, port=0, guest=True)
         start_command_logging(config.settings.log_level == "debug")
-        run_node(_share(config, path, hidden))
+        run_node(_share(config, path, selection))
 
 
-async def _share(config: Config, path: str, hidden: bool) -> None:
+async def _share(config: Config, path: str, selection: Document) -> None:
     async with open_station(config) as station:
-        added = await _index(station, path, hidden)
-        invite = (await perform(station, "invite", {}))["invite"]
+        added = await _index(station, path, selection)
+        invited = await perform(station, "invite", {})
+        invite = invited["invite"]
+        added["warnings"] += invited["warnings"]
+        warn(added)
         name = added["name"] or added["cid"]
         output = f"./{name}" if name.startswith("-") else name
         command = shlex.join(["shoal", "get", added["cid"], "--join", invite, "-o", output])
@@ -40,10 +44,10 @@ async def _share(config: Config, path: str, hidden: bool) -> None:
             await asyncio.Event().wait()
 
 
-async def _index(station: Station, path: str, hidden: bool) -> Document:
+async def _index(station: Station, path: str, selection: Document) -> Document:
     meter = Meter()
     show = meter.show if sys.stderr.isatty() else None
-    arguments = {"path": path, "hidden": hidden, "in_place": True, "preserve": True}
+    arguments = {"path": path, **selection, "in_place": True, "preserve": True}
     try:
         return await perform(station, "add", arguments, on_progress=show)
     finally:

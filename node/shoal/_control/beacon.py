@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from shoal._runtime.forking import close_in_children
+
 ADDRESS_FILE = "control.json"
 TOKEN_FILE = "control.token"
 
@@ -48,11 +50,14 @@ def find_daemon(repo: str) -> Beacon | None:
 @contextmanager
 def shining(repo: str, beacon: Beacon) -> Iterator[None]:
     """Only the holder of the repo may call this."""
+    from shoal._store.ownership import open_file
+
     path = os.path.join(repo, ADDRESS_FILE)
     address = {"url": beacon.url, "host": beacon.host, "port": beacon.port, "pid": beacon.pid}
     # Written over, and never shortened or removed, so that it needs no room on a full disk.
-    with open(os.open(path, os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
+    with open(open_file(path), "wb") as file:
         file.write(json.dumps(address).ljust(255).encode() + b"\n")
         file.flush()
+        close_in_children(file.fileno())
         fcntl.flock(file, fcntl.LOCK_EX)
         yield

@@ -12,14 +12,21 @@ from typing import Any
 
 from shoal._control.beacon import Beacon
 from shoal._control.wire import Document, daemon_gone, decode_event, encode_line
+from shoal._runtime.forking import close_in_children
+from shoal.errors import InvalidInput
+
+_SIGNS_OF_ANOTHER_RELEASE = ("got an unexpected keyword argument", "there is no operation")
 
 
 class Request:
     """One operation in a daemon. `run` blocks; any thread may `abort` it."""
 
-    def __init__(self, beacon: Beacon) -> None:
+    def __init__(self, beacon: Beacon, timeout: float | None = None) -> None:
+        """After `timeout` seconds of silence from the daemon, `run` raises TimeoutError."""
         self._beacon = beacon
         self._socket = socket.socket(socket.AF_INET6 if ":" in beacon.host else socket.AF_INET)
+        self._socket.settimeout(timeout)
+        close_in_children(self._socket.fileno())
         self._source_failure: BaseException | None = None
         if self._socket.connect_ex((beacon.host, beacon.port)):
             self._socket.close()
@@ -43,6 +50,13 @@ class Request:
                         sink(data)
                     if "progress" in event and on_progress:
                         on_progress(event["progress"])
+            except InvalidInput as error:
+                if any(sign in str(error) for sign in _SIGNS_OF_ANOTHER_RELEASE):
+                    raise InvalidInput(
+                        f"the daemon (process {self._beacon.pid}) is from another release of "
+                        f"Shoal, and cannot do this `{operation}`. Restart the daemon."
+                    ) from error
+                raise
             finally:
                 self.abort()
                 if self._source_failure:

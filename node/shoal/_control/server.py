@@ -8,8 +8,9 @@ host. Only the dashboard's own files, which hold no data, are served without it.
 import json
 import logging
 import os
+import secrets
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from importlib.resources import files
 
 from aiohttp import web
@@ -60,14 +61,24 @@ async def control_port(station: Station) -> AsyncIterator[str]:
             f"the control port can read and write your files, so it stays on loopback, which "
             f"{address} is not. Reach it from another machine through `ssh -L`."
         )
+    async with _serving(station, address, token_in(repo / TOKEN_FILE)) as beacon:
+        with shining(str(repo), beacon):
+            yield beacon.url
+
+
+def unlisted_control_port(station: Station) -> AbstractAsyncContextManager[Beacon]:
+    """For forked children, which inherit its token. Nothing in the repo leads to it."""
+    return _serving(station, "127.0.0.1:0", secrets.token_urlsafe(32))
+
+
+@asynccontextmanager
+async def _serving(station: Station, address: str, token: str) -> AsyncIterator[Beacon]:
     operations()  # Imported now, and not while the first caller waits.
-    token = token_in(repo / TOKEN_FILE)
     listener = Listener(_Routes(station, token).handle, IDLE_SECONDS)
     try:
         url = await listener.start(address, "the control setting")
         host, port = parse_address(url.removeprefix("http://"))
-        with shining(str(repo), Beacon(host, port, token, os.getpid())):
-            yield url
+        yield Beacon(host, port, token, os.getpid())
     finally:
         await listener.close()
 

@@ -28,15 +28,29 @@ _ERRORS = {
 }
 
 
+class NodeStopped(errors.ShoalError):
+    """The node went away during the call. Another node on its repo may do the work."""
+
+
+class BehindSymlink(errors.NoSuchPath):
+    """The path runs through a symlink, and those are not followed."""
+
+
+# Errors that share their parent's code, the narrowest first. An event marks them with a key.
+_SUBCLASSES = {
+    "behind_symlink": BehindSymlink,
+    "no_such_path": errors.NoSuchPath,
+    "node_stopped": NodeStopped,
+}
+
+
 def encode_line(document: Document) -> bytes:
     return json.dumps(document).encode() + b"\n"
 
 
 def error_event(error: errors.ShoalError) -> Document:
-    event: Document = {"error": error.code, "message": str(error)}
-    if isinstance(error, errors.NoSuchPath):
-        event["no_such_path"] = True
-    return event
+    marks = {key: True for key, kind in _SUBCLASSES.items() if isinstance(error, kind)}
+    return {"error": error.code, "message": str(error), **marks}
 
 
 def decode_event(line: bytes) -> Document:
@@ -44,15 +58,14 @@ def decode_event(line: bytes) -> Document:
     if not line.endswith(b"\n"):
         raise daemon_gone()
     event: Document = json.loads(line)
-    if event.get("no_such_path"):
-        raise errors.NoSuchPath(event["message"])
     if "error" in event:
-        raise _ERRORS.get(event["error"], errors.ShoalError)(event["message"])
+        marked = (kind for key, kind in _SUBCLASSES.items() if event.get(key))
+        raise next(marked, _ERRORS.get(event["error"], errors.ShoalError))(event["message"])
     return event
 
 
 def daemon_gone() -> errors.ShoalError:
-    return errors.ShoalError("the daemon stopped before it had finished. See its log for why.")
+    return NodeStopped("the daemon stopped before it had finished. See its log for why.")
 
 
 def from_os_error(error: OSError) -> errors.ShoalError:

@@ -4,6 +4,7 @@ from collections.abc import AsyncIterable, AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
+from shoal._files.caller import Caller
 from shoal._files.intake import Added, Intake, check_labels
 from shoal._files.options import ImportOptions
 from shoal._files.parts import Part
@@ -26,13 +27,14 @@ async def add(
     media_type: str = "",
     manifest: bool = False,
     ttl: float | None = None,
+    caller: Caller | None = None,
     progress: Progress | None = None,
 ) -> Added:
     """Returns once the content is durable and pinned."""
 
     async def work(intake: Intake) -> Added:
         check_labels(name or "", media_type)
-        added = await intake.source(source)
+        added = await intake.source(source, caller)
         added = added if name is None else added._replace(name=name)
         return intake.with_manifest(added, media_type) if manifest else added
 

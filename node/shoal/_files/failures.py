@@ -1,14 +1,18 @@
 """Faults of DAGs and of the user's files, as errors that someone can act on."""
 
 import errno
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from shoal._control.wire import BehindSymlink
+from shoal._files.caller import AccessDenied
+from shoal._paths import shown
 from shoal.errors import CorruptData, InvalidInput, NoSpace, NoSuchPath, ShoalError
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
-from shoal_protocol.formats.cursor import Missing
+from shoal_protocol.formats.cursor import Missing, Unfollowed
+
+__all__ = ["file_error", "refusing", "shown"]
 
 _NOT_THE_CALLERS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
@@ -18,6 +22,8 @@ def refusing(root: Cid) -> Iterator[None]:
     """Around code that interprets the blocks under `root`."""
     try:
         yield
+    except Unfollowed as error:
+        raise BehindSymlink(f"{error}. Name the path that it leads to.") from None
     except Missing as error:
         raise NoSuchPath(f"{error}. `shoal ls` shows what a directory holds.") from None
     except FormatError as error:
@@ -31,9 +37,6 @@ def file_error(action: str, path: bytes, error: OSError) -> ShoalError:
     message = f"cannot {action} {shown(path)}: {error.strerror or error}."
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return NoSpace(f"{message} Free some space and try again.")
+    if error.errno in (errno.EACCES, errno.EPERM):
+        return AccessDenied(message)
     return ShoalError(message) if error.errno in _NOT_THE_CALLERS else InvalidInput(message)
-
-
-def shown(name: bytes) -> str:
-    """Quoted, with whatever could upset a terminal or a log escaped."""
-    return repr(os.fsdecode(name))

@@ -6,11 +6,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._files import pin as pins
 from shoal._files import tree
+from shoal._files.caller import Caller, user_name
+from shoal._files.destination import Destination, Protected, choose_path, protected_paths
 from shoal._files.entry import Entry, resolve
-from shoal._files.failures import shown
+from shoal._files.failures import file_error
 from shoal._files.paths import Target, locate
 from shoal._files.staging import Staging
 from shoal._files.unpack import Unpacking
+from shoal._paths import shown, to_bytes, to_text
 from shoal._runtime.progress import Progress
 from shoal.errors import InvalidInput
 from shoal_protocol.formats.cid import Cid
@@ -21,31 +24,38 @@ if TYPE_CHECKING:
 
 _MAX_NAME_BYTES = 255
 
+AnyPath = bytes | str | os.PathLike[str]
+
 
 class Saved(NamedTuple):
     cid: Cid
-    path: str
+    path: bytes
     size: int
     """Of the files' bytes."""
+    warnings: list[str]
 
 
 async def get(
     core: "Core",
     target: Target,
-    dest: str | os.PathLike[str] | None = None,
+    dest: AnyPath | None = None,
     *,
-    into: str | os.PathLike[str] = ".",
+    into: AnyPath = ".",
+    name: str | None = None,
     overwrite: bool = False,
     pin: bool = False,
     in_place: bool = False,
     timeout: float = 30.0,
     peers: Sequence[Multiaddr] = (),
+    caller: Caller | None = None,
     progress: Progress | None = None,
 ) -> Saved:
-    """`dest` becomes the file or the tree itself; without it, a name in `into` does.
+    """`dest` becomes the file or the tree itself; without it, `name` in the folder `into` does.
 
     In place, the content is pinned and served from `dest`, and the store keeps no copy.
     """
+    caller, output = caller or Caller.here(), None if dest is None else os.fsencode(dest)
+    await core.env.offload(caller.require_same_files, output or os.fsencode(into))
     root, segments = await locate(core, target, timeout)
     async with (
         pins.leased(core.store) as lease,
@@ -59,31 +69,58 @@ async def get(
     ):
         entry = await resolve(session, root, segments)
         entry.require("file", "directory", "symlink")
-        path = _destination(os.path.join(into, _file_name(entry)) if dest is None else dest)
-        staging = Staging(path, entry.cid, entry.kind == "directory", overwrite)
+        own_name, is_directory = _file_name(entry, name), entry.kind == "directory"
+        try:
+            path = await core.env.offload(
+                choose_path, output, os.fsencode(into), own_name, is_directory
+            )
+        except OSError as error:
+            raise file_error("write", output or os.fsencode(into), error) from None
+        protected = [*protected_paths(caller), *_files_of(core)]
+        if is_directory and output and os.path.basename(output.rstrip(b"/")) in (b".", b".."):
+            protected.append(Protected(path, "a folder that was named by . or .."))  # As for rm.
+        destination = Destination(path, own_name, is_directory, overwrite, protected)
+        staging = Staging(destination, entry.cid, caller)
+        await core.env.offload(staging.prepare)
+        if staging.replaces:
+            await require_no_pin_rests_on(core, path, spare=entry.cid)
         keeper = lease if pin or in_place else None
-        size = await Unpacking(core.env, session, staging, entry, keeper, in_place).run()
+        unpacking = Unpacking(core.env, session, staging, entry, keeper, in_place)
+        size = await unpacking.run()
         if keeper:
             await lease.put([block for block in entry.trail if block.cid == entry.manifest])
             async with core.session(timeout=timeout, peers=tuple(peers), lease=lease) as rest:
                 await pins.complete(rest, entry)  # Unpacking skips the empty parts of files.
-            await pins.keep(core, lease, entry, name=os.fsdecode(os.path.basename(path)))
-    return Saved(entry.cid, os.fsdecode(path), size)
+            await pins.keep(core, lease, entry, name=to_text(os.path.basename(path)))
+    warnings = [*unpacking.warnings(), *staging.warnings]
+    if os.geteuid() not in (0, caller.uid):
+        warnings.append(f"{shown(path)} belongs to the daemon's {user_name(os.geteuid())}.")
+    return Saved(entry.cid, path, size, warnings)
 
 
-def _file_name(entry: Entry) -> str:
+async def require_no_pin_rests_on(core: "Core", path: bytes, spare: Cid | None = None) -> None:
+    """Before `path` is replaced. The pin on `spare` is exempt: that content is what comes back."""
+    for pin in await core.repo.store.pins_resting_on(path) if core.repo else ():
+        if spare is None or pin.cid.multihash != spare.multihash:
+            raise InvalidInput(
+                f"{shown(path)} is not replaced: the pin {pin.name!r} is served in place from "
+                f"it, and the repo has no other copy. Run `shoal pin rm {pin.cid}` first, or "
+                "choose another path."
+            )
+
+
+def _files_of(core: "Core") -> list[Protected]:
+    needed = {
+        "the repo": core.repo and core.repo.path,
+        "the gateway's certificate": core.settings.tls_cert,
+        "the gateway's key": core.settings.tls_key,
+    }
+    return [Protected(os.fsencode(path), what) for what, path in needed.items() if path]
+
+
+def _file_name(entry: Entry, given: str | None) -> bytes:
     """A stranger's manifest may suggest a name, but not a place, nor a hidden file."""
     name = entry.name.rpartition("/")[2].lstrip(".") if entry.manifest else entry.name
-    raw = os.fsencode(name)
+    raw = to_bytes(given or name)
     usable = tree.is_plain_name(raw) and len(raw) <= _MAX_NAME_BYTES and min(raw) >= ord(" ")
-    return name if usable else str(entry.cid)
-
-
-def _destination(dest: str | os.PathLike[str]) -> bytes:
-    path = os.fsencode(dest)
-    parent, name = os.path.split(path.rstrip(b"/"))
-    if not tree.is_plain_name(name) or b"\0" in parent:
-        raise InvalidInput(
-            f"{shown(path)} cannot become the download. Give the path of a new file or folder."
-        )
-    return os.path.join(os.path.realpath(parent), name)
+    return raw if usable else str(entry.cid).encode()

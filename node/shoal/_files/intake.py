@@ -5,11 +5,13 @@ from collections.abc import AsyncIterable, Awaitable, Callable
 from contextlib import aclosing, closing
 from typing import NamedTuple, TypeVar
 
-from shoal._files.failures import shown
+from shoal._files.caller import Caller
 from shoal._files.options import ImportOptions
 from shoal._files.parts import MAX_PARTS, Part, build_tree
 from shoal._files.scan import Batch, Scan
+from shoal._files.selection import Omissions
 from shoal._files.streams import BATCH_BLOCKS, BATCH_BYTES, Overlap, Source, Stream, pieces_of
+from shoal._paths import shown, to_text
 from shoal._runtime.allowance import MAX_BYTES, Allowance
 from shoal._runtime.budget import MemoryBudget
 from shoal._runtime.environment import Environment
@@ -38,6 +40,7 @@ class Added(NamedTuple):
     name: str
     manifest: Cid | None
     is_directory: bool
+    omissions: Omissions | None = None
 
 
 def check_labels(name: str, media_type: str) -> None:
@@ -72,9 +75,9 @@ class Intake:
             raise InvalidInput(f"this cannot be added: {error}.") from None
         return added
 
-    async def source(self, source: Source) -> Added:
+    async def source(self, source: Source, caller: Caller | None) -> Added:
         if isinstance(source, str | os.PathLike):
-            return await self._path(os.fsencode(source))
+            return await self._path(os.fsencode(source), caller or Caller.here())
         built = await self._stream(source)
         return Added(built.cid, built.size, "", None, False)
 
@@ -103,19 +106,19 @@ class Intake:
     async def _flush(self) -> None:
         await self._writes.start(self._put, Batch(self._dag.take(), []))
 
-    async def _path(self, path: bytes) -> Added:
+    async def _path(self, path: bytes, caller: Caller) -> Added:
         if b"\0" in path:
             raise InvalidInput(f"{shown(path)} is not a path.")
         with (
-            closing(Scan(path, self._options, self._progress)) as scan,
+            closing(Scan(path, self._options, caller, self._progress)) as scan,
             closing(Allowance(self._budget)) as allowance,
         ):
             while scan.root is None:
                 allowance.resize(MAX_BYTES)  # The larger a batch, the less each byte costs.
                 size = max(BATCH_BYTES, allowance.limit // (_WRITES + 1))
                 await self._writes.start(self._put, await self._env.offload(scan.next_batch, size))
-        name = os.fsdecode(os.path.basename(os.path.abspath(path)))
-        return Added(scan.root.cid, scan.root.size, name, None, scan.is_directory)
+        name = to_text(os.path.basename(os.path.abspath(path)))
+        return Added(scan.root.cid, scan.root.size, name, None, scan.is_directory, scan.omissions)
 
     async def _stream(self, source: Stream) -> Built:
         if self._options.in_place:

@@ -18,6 +18,8 @@ _BOOLEANS = {"": True, "1": True, "true": True, "0": False, "false": False}
 class ImportOptions:
     profile: Profile = DEFAULT
     hidden: bool = False
+    follow_symlinks: bool = False
+    exclude: tuple[str, ...] = ()
     preserve: bool = False
     in_place: bool = False
     only_hash: bool = False
@@ -32,6 +34,8 @@ class ImportOptions:
         chunker: str | None = None,
         max_links: int | str | None = None,
         hidden: bool = False,
+        follow_symlinks: bool = False,
+        exclude: Iterable[str] = (),
         preserve: bool = False,
         in_place: bool = False,
         only_hash: bool = False,
@@ -60,7 +64,13 @@ class ImportOptions:
         if max_links is not None:
             chosen = replace(chosen, max_links=_max_links(str(max_links)))
         return cls(
-            profile=chosen, hidden=hidden, preserve=preserve, in_place=in_place, only_hash=only_hash
+            profile=chosen,
+            hidden=hidden,
+            follow_symlinks=follow_symlinks,
+            exclude=tuple(exclude),
+            preserve=preserve,
+            in_place=in_place,
+            only_hash=only_hash,
         )
 
     @classmethod

@@ -1,13 +1,18 @@
 """Reading and hashing a file or a tree on disk. All of this blocks, so it runs in a worker."""
 
+import errno
 import os
 import stat
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
-from shoal._files.failures import file_error, shown
+from shoal._files.caller import Caller
+from shoal._files.exclusions import Rule
+from shoal._files.failures import file_error
 from shoal._files.options import ImportOptions
+from shoal._files.selection import Folder, Omissions, Selection
 from shoal._files.streams import BATCH_BLOCKS
+from shoal._paths import shown
 from shoal._runtime.progress import Progress
 from shoal._store.interface import Extent
 from shoal.errors import InvalidInput
@@ -33,11 +38,16 @@ class Batch(NamedTuple):
 
 
 class Scan:
-    def __init__(self, path: bytes, options: ImportOptions, progress: Progress) -> None:
+    def __init__(
+        self, path: bytes, options: ImportOptions, caller: Caller, progress: Progress
+    ) -> None:
         self.root: Built | None = None
         """Set by the last batch."""
         self.is_directory = False
-        self._options, self._progress = options, progress
+        self.omissions = Omissions()
+        self._options, self._caller, self._progress = options, caller, progress
+        self._selection = Selection(options)
+        self._open_folders: list[bytes] = []
         self._dag = DagBuilder(options.profile)
         self._extents: list[Extent] = []
         self._batch_bytes = 0
@@ -58,43 +68,72 @@ class Scan:
     def _top(self, path: bytes) -> _Work:
         # A named path that leads to a file is read as `cat` or `curl` would read it, so that
         # the file has one CID through every door. Any other symlink is stored as a link.
-        if os.path.isfile(path) or (os.path.isdir(path) and not os.path.islink(path)):
-            path = os.path.realpath(path)
+        self._caller.require_same_files(path)
         try:
+            if os.path.islink(path) and self._options.follow_symlinks:
+                path = _follow(path)
+            elif os.path.isfile(path) or (os.path.isdir(path) and not os.path.islink(path)):
+                path = os.path.realpath(path)
             status = os.lstat(path)
         except OSError as error:
             raise file_error("read", path, error) from None
         self.is_directory = stat.S_ISDIR(status.st_mode)
-        self._progress.total_bytes = None if self.is_directory else status.st_size
-        return (yield from self._any(path, stat.S_IFMT(status.st_mode), 0))
+        self._progress.total_bytes = None if self.is_directory else status.st_size or None
+        built = yield from self._any(path, b"", (), stat.S_ISREG(status.st_mode))
+        assert built is not None
+        self.omissions = self._selection.omissions(path)
+        return built
 
-    def _any(self, path: bytes, kind: int, depth: int) -> _Work:
+    def _any(
+        self, path: bytes, relative: bytes, rules: Sequence[Rule], is_file: bool = False
+    ) -> Generator[None, None, Built | None]:
+        """None for what turns out to be left out."""
         try:
-            if kind == stat.S_IFREG:
+            if is_file:
                 return (yield from self._file(path))
             status = os.lstat(path)
+            if stat.S_ISLNK(status.st_mode) and self._options.follow_symlinks:
+                path = _follow(path)
+                self._caller.require_same_mounts(path)
+                if not self._selection.may_follow(relative, path):
+                    return None
+                status = os.lstat(path)
+            if stat.S_ISREG(status.st_mode):
+                return (yield from self._file(path))
             if stat.S_ISDIR(status.st_mode):
-                return (yield from self._directory(path, status, depth))
+                folder = Folder(path, os.path.join(relative, b""), rules)
+                return (yield from self._directory(folder, status))
             if stat.S_ISLNK(status.st_mode):
-                return self._dag.symlink(os.readlink(path), self._metadata(status).mtime_ns)
+                self._selection.stored_link(relative, target := os.readlink(path))
+                return self._dag.symlink(target, self._metadata(status).mtime_ns)
         except OSError as error:
             raise file_error("read", path, error) from None
         raise _not_a_file(path, status)
 
-    def _directory(self, path: bytes, status: os.stat_result, depth: int) -> _Work:
-        if depth >= MAX_FOLDER_DEPTH:
-            raise InvalidInput(f"{shown(path)} lies more than {MAX_FOLDER_DEPTH} folders deep.")
-        with os.scandir(path) as found:
-            listed = sorted(
-                (item.name, stat.S_IFREG if item.is_file(follow_symlinks=False) else 0)
-                for item in found
-                if self._options.hidden or not item.name.startswith(b".")
+    def _directory(
+        self, folder: Folder, status: os.stat_result
+    ) -> Generator[None, None, Built | None]:
+        if folder.path in self._open_folders:
+            raise InvalidInput(
+                f"symlinks form a cycle: {shown(folder.relative[:-1])} leads back to "
+                f"{shown(folder.path)}, which holds it. Remove the link, or exclude it."
             )
-        entries, prefix = {}, os.path.join(path, b"")
-        for name, kind in listed:
-            entries[name] = yield from self._any(prefix + name, kind, depth + 1)
+        if len(self._open_folders) >= MAX_FOLDER_DEPTH:
+            raise InvalidInput(
+                f"{shown(folder.path)} lies more than {MAX_FOLDER_DEPTH} folders deep."
+            )
+        if (selected := self._selection.entries(folder)) is None:
+            return None
+        listed, rules = selected
+        entries = {}
+        self._open_folders.append(folder.path)
+        for entry in listed:
+            relative, is_file = folder.relative + entry.name, entry.is_file(follow_symlinks=False)
+            if built := (yield from self._any(entry.path, relative, rules, is_file)):
+                entries[entry.name] = built
             if self._is_full():
                 yield
+        self._open_folders.pop()
         return self._dag.directory(entries, self._metadata(status))
 
     def _file(self, path: bytes) -> _Work:
@@ -104,9 +143,7 @@ class Scan:
             if not stat.S_ISREG(before.st_mode):
                 raise _not_a_file(path, before)
             built = yield from self._content(path, descriptor, before)
-            after = os.fstat(descriptor)
-            if (after.st_size, after.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
-                raise _changed(path)
+            _require_unchanged(path, descriptor, before)
             return built
         finally:
             os.close(descriptor)
@@ -115,13 +152,21 @@ class Scan:
         file, appetite = FileBuilder(self._dag), self._options.profile.chunker.appetite
         left, indexed = status.st_size, 0
         while True:
-            # Asking for a byte too many catches files, as in /proc, that understate their size.
-            data, first = os.read(descriptor, min(appetite, left + 1)), len(self._dag.blocks)
+            # Asking for a byte too many shows the end of the file without a further read.
+            data = os.read(descriptor, min(appetite, left + 1) if left > 0 else appetite)
+            first = len(self._dag.blocks)
             if len(data) > left or (left and not data):
-                raise _changed(path)
+                # A file that is at rest and still has another size than it states is made as
+                # it is read, like those in /proc. It is read to its end, and has no fixed place.
+                _require_unchanged(path, descriptor, status)
+                if self._options.in_place:
+                    raise InvalidInput(
+                        f"{shown(path)} is made anew each time it is read, so it cannot be "
+                        "served in place. Let it be copied."
+                    )
             left -= len(data)
             self._progress.done_bytes += len(data)
-            if not left:
+            if not data or not left:
                 built = file.finish(data, self._metadata(status))
                 self._index(path, indexed, first)
                 return built
@@ -155,11 +200,27 @@ def _not_a_file(path: bytes, status: os.stat_result) -> InvalidInput:
     kind = _SPECIAL.get(stat.S_IFMT(status.st_mode), "a device")
     return InvalidInput(
         f"{shown(path)} is {kind}, and only files, folders and symlinks can be added. "
-        "Move it out of the way, or pipe its content to `shoal add -`."
+        "Exclude it, or pipe its content to `shoal add -`."
     )
 
 
-def _changed(path: bytes) -> InvalidInput:
-    return InvalidInput(
-        f"{shown(path)} changed while it was being read. Add it again once it is at rest."
-    )
+def _require_unchanged(path: bytes, descriptor: int, before: os.stat_result) -> None:
+    after = os.fstat(descriptor)
+    if (after.st_size, after.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
+        raise InvalidInput(
+            f"{shown(path)} changed while it was being read. Add it again once it is at rest."
+        )
+
+
+def _follow(link: bytes) -> bytes:
+    """The real path of what the symlink leads to."""
+    try:
+        return os.path.realpath(link, strict=True)
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+            raise
+        fault = "is part of a cycle of links" if error.errno == errno.ELOOP else "does not exist"
+        raise InvalidInput(
+            f"the symlink {shown(link)} leads to {shown(os.readlink(link))}, which {fault}. "
+            "Mend the link, or exclude it."
+        ) from None

@@ -1,211 +1,270 @@
-"""The hidden folder in which a download grows until one rename gives it its name.
+"""The hidden folder in which a download grows until it is moved into place. All of this blocks.
 
-All of this blocks, so it runs in a worker. The folder is private, and what a DAG names is made
-there without following symlinks. Its name depends on the content and the destination, so an
-interrupted download finds it again.
+The folder is private. Its name depends on the content and the destination, so an interrupted
+download finds it again. It lies beside the destination, and one rename ends the download. A
+destination that must stay the folder that it is, because it is empty or cannot be renamed, holds
+the staging folder itself and is filled entry by entry.
+
+What is being replaced moves into the staging folder first, and is deleted only after every move
+has succeeded. If one fails, those before it are undone.
 """
 
+import errno
 import fcntl
 import os
 import shutil
-import stat
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import NamedTuple
 
-from shoal._files.failures import file_error, shown
-from shoal._units import format_size
-from shoal.errors import InvalidInput, NoSpace
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats import multihash, unixfs
-from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, RAW, Cid
+from shoal._files.caller import Caller
+from shoal._files.destination import Destination, is_real_folder, occupants
+from shoal._files.failures import file_error
+from shoal._files.writer import Change, Ownership, Writer, set_metadata, sync
+from shoal._paths import PARTIAL_PREFIX, shown
+from shoal._runtime.forking import close_in_children
+from shoal.errors import InvalidInput, ShoalError
+from shoal_protocol.formats import multihash
+from shoal_protocol.formats.cid import Cid
 
-_NO_SURPRISES = os.O_NOFOLLOW | os.O_NONBLOCK
-_REPLACEABLE = (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
+_CANNOT_RENAME = (errno.EBUSY, errno.EXDEV, errno.EACCES, errno.EPERM, errno.EROFS)
 
-
-class Make(NamedTuple):
-    """A directory, a symlink, or a file with the bytes of its first block."""
-
-    path: bytes
-    """Empty for the root, else with a leading slash."""
-    node: unixfs.Node
-
-
-class Write(NamedTuple):
-    path: bytes
-    offset: int
-    data: Buffer
+_Move = tuple[bytes, bytes]
 
 
 class Staging:
-    def __init__(self, destination: bytes, cid: Cid, is_directory: bool, overwrite: bool) -> None:
-        self.destination = destination
+    writer: Writer
+
+    def __init__(self, destination: Destination, cid: Cid, caller: Caller) -> None:
+        self.destination, self._path, self._caller = destination, destination.path, caller
         self.resumed = False
-        self._is_directory, self._overwrite = is_directory, overwrite
-        tag = multihash.of(bytes(cid.v1()) + os.path.basename(destination), multihash.BLAKE3)
-        self.folder = os.path.join(
-            os.path.dirname(destination), b".shoal-partial-" + tag[-8:].hex().encode()
-        )
-        self._root = self.folder + b"/content"
+        self.replaces = False
+        """Whether something at the destination is to be deleted."""
+        self.warnings: list[str] = []
+        tag = multihash.of(bytes(cid.v1()) + os.path.basename(self._path), multihash.BLAKE3)
+        self._name = (PARTIAL_PREFIX + tag[-8:].hex()).encode()
+        self._home = os.path.dirname(self._path)
+        self._new_parents: list[bytes] = []
         self._lock: int | None = None
-        self._metadata: list[tuple[bytes, int | None, int | None]] = []
+        self._committed = False
 
-    def open(self, least_bytes: int) -> None:
+    @property
+    def folder(self) -> bytes:
+        return os.path.join(self._home, self._name)
+
+    @property
+    def is_open(self) -> bool:
+        return self._lock is not None
+
+    @property
+    def _content(self) -> bytes:
+        return self.folder + b"/content"
+
+    @property
+    def _replaced(self) -> bytes:
+        return self.folder + b"/replaced"
+
+    @property
+    def _fills(self) -> bool:
+        return self._home == self._path
+
+    def prepare(self) -> None:
+        """Check the destination, and choose the folder's place. It changes nothing."""
         with self._blaming():
-            self._check_destination()
-            os.makedirs(os.path.dirname(self.folder), exist_ok=True)
-            self.resumed = os.path.lexists(self._root)
-            free = shutil.disk_usage(os.path.dirname(self.folder)).free
-            if least_bytes > free and not self.resumed:
-                raise NoSpace(
-                    f"{shown(self.destination)} needs at least {format_size(least_bytes)}, and "
-                    f"its disk has {format_size(free)} free. Free some, or save it elsewhere."
-                )
-            self._lock = self._take_lock()
+            self.replaces = self.destination.check()
+            movable = _is_writable(self._home)
+            if is_real_folder(self._path) and not (self.replaces and movable):
+                self._home = self._path
+            elif not movable and _is_plain_file(self._path) and _is_writable(self._path):
+                self._home = tempfile.gettempdirb()  # The file will be written over, as by `cp`.
+            self.resumed = os.path.lexists(self._content)
 
-    def apply(self, changes: Sequence[Make | Write]) -> None:
+    def free_bytes(self) -> int | None:
+        """None where the file system does not say."""
+        with suppress(OSError):
+            status = os.statvfs(_missing_parents(self._home)[0])
+            return status.f_bavail * status.f_frsize if status.f_blocks else None
+        return None
+
+    def open(self) -> None:
+        with self._blaming():
+            existing, self._new_parents = _missing_parents(self._home)
+            ownership = Ownership(self._caller, existing)
+            for parent in self._new_parents:
+                with suppress(FileExistsError):
+                    os.mkdir(parent)
+                    ownership.apply(parent, 0o777)
+            self._lock = self._take_lock()
+            ownership.apply(self.folder, None)
+            self.writer = Writer(self._content, ownership, self.resumed)
+            if os.path.lexists(self._replaced) and not os.path.lexists(self._path):
+                os.rename(self._replaced, self._path)  # A crash came between the two moves.
+                self.replaces = self.destination.check()
+
+    def apply(self, changes: Sequence[Change]) -> None:
         try:
             for change in changes:
-                if isinstance(change, Write):
-                    self._write(change.path, os.O_WRONLY, change.offset, change.data)
-                else:
-                    self._make(*change)
+                self.writer.apply(change)
         except OSError as error:
-            raise file_error("write", self.destination + change.path, error) from None
+            raise file_error("write", self._path + change.path, error) from None
 
-    def recover(self, cid: Cid, path: bytes, offset: int, size: int) -> Buffer | None:
-        """The block of a leaf, if an earlier run left its bytes here."""
-        if size > MAX_BLOCK_BYTES:
-            return None
-        try:
-            with _opened(self._root + path, os.O_RDONLY) as descriptor:
-                data = os.pread(descriptor, size, offset)
-        except OSError:
-            return None
-        block = data if cid.codec == RAW else unixfs.encode_leaf(data)
-        return block if cid.matches(block) else None
-
-    def sync(self, paths: Sequence[bytes]) -> None:
+    def commit(self, durably: bool) -> None:
+        """`durably`, all that was written outlasts a power cut once this returns."""
         with self._blaming():
-            for path in paths:
-                with _opened(self._root + path, os.O_RDONLY) as descriptor:
-                    os.fsync(descriptor)
-
-    def commit(self) -> None:
-        with self._blaming():
-            self._check_destination()
-            # Children first, since changing them changes their folder. A root folder waits
-            # until it is in place, since a read-only folder cannot be moved.
-            root_folder = None
-            for path, mode, mtime_ns in reversed(self._metadata):
-                if path or not self._is_directory:
-                    _set_metadata(self._root + path, mode, mtime_ns)
+            if durably:
+                _sync_tree(self._content)
+            # Children first, since changing them changes their folder. A folder that is itself
+            # moved waits until it is in place, since a read-only folder cannot be moved.
+            later = []
+            for item in reversed(self.writer.metadata):
+                if item.is_directory and item.path.count(b"/") <= self._fills:
+                    later.append(item)
                 else:
-                    root_folder = mode, mtime_ns
-            if self._is_directory and os.path.lexists(self.destination):
-                os.rename(self.destination, self.folder + b"/replaced")
-            os.replace(self._root, self.destination)
-            if root_folder:
-                _set_metadata(self.destination, *root_folder)
+                    set_metadata(self._content + item.path, item.mode, item.mtime_ns)
+            self._move_into_place()
+            self._committed = True
+            if durably:
+                self._sync_destination()
+            self.close(keep=False)
+            for path, mode, mtime_ns, _ in later:
+                own_folder = self._fills and not path  # The user made it, and chose its mode.
+                set_metadata(self._path + path, None if own_folder else mode, mtime_ns)
 
     def close(self, keep: bool) -> None:
-        if self._lock is not None:
-            if not keep:
-                _remove(self.folder)
-            os.close(self._lock)
-
-    def _check_destination(self) -> None:
-        name = shown(self.destination)
-        if not os.path.lexists(self.destination):
+        if self._lock is None:
             return
-        if not self._is_directory and stat.S_ISDIR(os.lstat(self.destination).st_mode):
-            raise InvalidInput(f"{name} is a folder. Give the path of the file to make in it.")
-        if not self._overwrite:
-            raise InvalidInput(
-                f"{name} exists already. Choose another path, or pass --force "
-                "(overwrite=True in Python)."
+        lock, self._lock = self._lock, None
+        try:
+            with suppress(OSError):
+                os.rmdir(self._replaced)
+            holds_old_files = not self._committed and os.path.lexists(self._replaced)
+            if not (keep or holds_old_files) and (left := _remove(self.folder)):
+                self.warnings.append(f"could not delete all of {shown(left)}, which is left over.")
+        finally:
+            os.close(lock)
+
+    def _move_into_place(self) -> None:
+        self.replaces = self.destination.check()
+        if os.path.lexists(self._replaced):  # From a run that crashed while it replaced this.
+            os.rename(self._replaced, tempfile.mkdtemp(dir=self.folder) + b"/replaced")
+        if self._fills:
+            os.mkdir(self._replaced)
+            _move_all(
+                *_each(occupants(self._path) if self.replaces else [], self._path, self._replaced),
+                *_each(os.listdir(self._content), self._content, self._path),
             )
-        if stat.S_IFMT(os.lstat(self.destination).st_mode) not in _REPLACEABLE:
-            raise InvalidInput(f"{name} is a device or a pipe. Write to it with `shoal cat`.")
+        elif self.destination.is_directory and self.replaces:
+            _move_all((self._path, self._replaced), (self._content, self._path))
+        else:
+            try:
+                os.replace(self._content, self._path)
+            except OSError as error:
+                # A mounted file, or one in a folder that is not ours, cannot be renamed over.
+                fixed = error.errno in _CANNOT_RENAME
+                if not (fixed and _is_plain_file(self._path) and _is_plain_file(self._content)):
+                    raise
+                shutil.copyfile(self._content, self._path)
+
+    def _sync_destination(self) -> None:
+        if not os.path.islink(self._path):
+            sync(self._path)
+        if not self._fills:
+            for changed in (self._path, *reversed(self._new_parents)):
+                with suppress(PermissionError):  # A folder that can be written to but not read.
+                    sync(os.path.dirname(changed))
 
     def _take_lock(self) -> int:
-        try:
+        with suppress(FileExistsError):
             os.mkdir(self.folder, 0o700)
-            found = False
-        except FileExistsError:
-            found = True
         descriptor = os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+        close_in_children(descriptor)
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if found and os.fstat(descriptor).st_uid != os.geteuid():
-                raise InvalidInput(f"{shown(self.folder)} is someone else's. Save it elsewhere.")
-        except BaseException as error:
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InvalidInput(f"{shown(self._path)} is being saved already.") from None
+            except OSError:
+                pass  # A file system without locks. Two runs at once would write the same bytes.
+            self._require_ours(os.fstat(descriptor).st_uid)
+        except BaseException:
             os.close(descriptor)
-            if isinstance(error, BlockingIOError):
-                raise InvalidInput(f"{shown(self.destination)} is being saved already.") from None
             raise
         return descriptor
 
-    def _make(self, path: bytes, node: unixfs.Node) -> None:
-        full, is_symlink = self._root + path, node.kind is unixfs.Kind.SYMLINK
-        if node.mode is not None or node.mtime_ns is not None:
-            self._metadata.append((path, None if is_symlink else node.mode, node.mtime_ns))
-        if node.kind is unixfs.Kind.FILE:
-            fresh = 0 if self.resumed else os.O_EXCL
-            self._write(path, os.O_WRONLY | os.O_CREAT | fresh, 0, node.data)
-            return
-        try:
-            if is_symlink:
-                os.symlink(bytes(node.data), full)
-            else:
-                os.mkdir(full)
-        except FileExistsError:
-            wanted = stat.S_IFLNK if is_symlink else stat.S_IFDIR
-            if not self.resumed or stat.S_IFMT(os.lstat(full).st_mode) != wanted:
-                raise
-
-    def _write(self, path: bytes, flags: int, offset: int, data: Buffer) -> None:
-        descriptor = os.open(self._root + path, flags | _NO_SURPRISES, 0o666)
-        try:
-            while data:
-                written = os.pwrite(descriptor, data, offset)
-                data, offset = data[written:], offset + written
-        finally:
-            os.close(descriptor)
+    def _require_ours(self, owner: int) -> None:
+        if owner not in (os.geteuid(), self._caller.uid):
+            # Some file systems give all that is made on them to one other user.
+            with tempfile.TemporaryFile(dir=self.folder) as probe:
+                if os.fstat(probe.fileno()).st_uid != owner:
+                    raise InvalidInput(f"{shown(self.folder)} is another user's. Save elsewhere.")
 
     @contextmanager
     def _blaming(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            raise file_error("write", self.destination, error) from None
+            raise file_error("write", self._path, error) from None
 
 
-@contextmanager
-def _opened(path: bytes, flags: int) -> Iterator[int]:
-    descriptor = os.open(path, flags | _NO_SURPRISES)
+def _each(names: Sequence[bytes], source: bytes, target: bytes) -> list[_Move]:
+    return [(os.path.join(source, name), os.path.join(target, name)) for name in names]
+
+
+def _move_all(*moves: _Move) -> None:
+    """All of the moves, or none."""
+    for count, move in enumerate(moves):
+        try:
+            os.replace(*move)
+        except OSError as error:
+            for source, target in reversed(moves[:count]):
+                try:
+                    os.rename(target, source)
+                except OSError:
+                    raise ShoalError(
+                        f"cannot move the download into place: {error.strerror}. Nor could "
+                        f"{shown(source)} be put back; it is now {shown(target)}."
+                    ) from None
+            raise
+
+
+def _missing_parents(folder: bytes) -> tuple[bytes, list[bytes]]:
+    """The nearest folder that exists, and those to make below it, outermost first."""
+    missing: list[bytes] = []
+    while not os.path.lexists(folder):
+        missing.insert(0, folder)
+        folder = os.path.dirname(folder)
+    return folder, missing
+
+
+def _is_writable(path: bytes) -> bool:
+    return os.access(path, os.W_OK, effective_ids=True)
+
+
+def _is_plain_file(path: bytes) -> bool:
+    return os.path.isfile(path) and not os.path.islink(path)
+
+
+def _sync_tree(root: bytes) -> None:
+    if os.path.islink(root):
+        return
+    if os.path.isdir(root):
+        for name in os.listdir(root):
+            _sync_tree(os.path.join(root, name))
+    sync(root)
+
+
+def _remove(folder: bytes) -> bytes | None:
+    """As far as possible, read-only folders included. Gives the path of what is left."""
+    # Renamed first, so that a run which shares it for lack of a lock never commits half of it.
+    doomed = folder + b"-" + os.urandom(4).hex().encode()
     try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-def _set_metadata(path: bytes, mode: int | None, mtime_ns: int | None) -> None:
-    """As far as the file system can hold them: the bytes are worth having on FAT too."""
-    with suppress(OSError, OverflowError):
-        if mode is not None:
-            os.chmod(path, mode & 0o777)  # Never set-user-ID, on a stranger's word.
-    with suppress(OSError, OverflowError):
-        if mtime_ns is not None:
-            os.utime(path, ns=(mtime_ns, mtime_ns), follow_symlinks=False)
-
-
-def _remove(folder: bytes) -> None:
-    """As far as possible, read-only folders included."""
-    for parent, names, _ in os.walk(folder):
+        os.rename(folder, doomed)
+    except OSError:
+        doomed = folder
+    for parent, names, _ in os.walk(doomed):
         for path in (os.path.join(parent, name) for name in names):
             if not os.path.islink(path):
                 with suppress(OSError):
                     os.chmod(path, 0o700)
-    shutil.rmtree(folder, ignore_errors=True)
+    shutil.rmtree(doomed, ignore_errors=True)
+    return doomed if os.path.lexists(doomed) else None

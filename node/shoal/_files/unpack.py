@@ -1,18 +1,25 @@
 """Turning blocks, as they come from all branches at once, into writes."""
 
+import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import aclosing
+from dataclasses import replace
 from itertools import islice
 from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._files import tree
 from shoal._files.entry import Entry
-from shoal._files.failures import refusing, shown
-from shoal._files.staging import Make, Staging, Write
+from shoal._files.failures import refusing
+from shoal._files.selection import escapes
+from shoal._files.space import require_space
+from shoal._files.staging import Staging
 from shoal._files.streams import BATCH_BLOCKS, Overlap
 from shoal._files.walk import Step, Wide
+from shoal._files.writer import Change, Distinguish, Make, Write
+from shoal._paths import shown, to_text
 from shoal._runtime.environment import Environment
 from shoal._store.interface import Extent, Lease
+from shoal._units import format_count
 from shoal.errors import CorruptData, InvalidInput, ShoalError
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats import directory, unixfs
@@ -23,12 +30,19 @@ if TYPE_CHECKING:
     from shoal._exchange.session import Session
 
 _RECOVERED_AT_ONCE = 16
+_COMPARED_NAMES = 8
+"""Of those that fold alike. Each is tried on the disk, and a DAG can have any number."""
+
+_Names = dict[str, list[bytes]]
+"""The names of one directory so far, by their folded form."""
 
 
 class _Place(NamedTuple):
     path: bytes
     within: Span | directory.Position | None = None
     """For a block below an entry's first: which part of the file or directory it is."""
+    names: _Names | None = None
+    """For a shard: shared with the other shards of its directory."""
 
 
 class Unpacking:
@@ -45,41 +59,49 @@ class Unpacking:
         in_place: bool,
     ) -> None:
         self._env, self._staging, self._lease, self._in_place = env, staging, lease, in_place
-        self._entry, self._progress = entry, session.progress
+        self._entry, self._session, self._progress = entry, session, session.progress
         self._allowance = tree.Allowance(max(entry.dag_size, entry.size))
         self._walk: Wide[_Place] = Wide(session)
-        self._changes: list[Make | Write] = []
+        self._changes: list[Change] = []
         self._blocks: list[Block] = []
         self._extents: list[Extent] = []
-        self._size = 0
+        self._size = self._outside_links = 0
 
     async def run(self) -> int:
         """Gives the size of the files. What an interruption leaves, the next run builds on."""
-        entry, staging, settled = self._entry, self._staging, False
+        entry, staging, keep = self._entry, self._staging, True
         self._progress.total_bytes = entry.size
         try:
-            # A tree's declared size includes its directory blocks, and need not be exact.
-            least = entry.size if entry.kind == "file" else entry.size // 2
-            await self._env.offload(staging.open, least)
             with refusing(entry.cid):
+                if not staging.resumed:
+                    free = await self._env.offload(staging.free_bytes)
+                    await require_space(self._session, entry, staging.destination.path, free)
+                await self._env.offload(staging.open)
                 await self._unpack(entry)
             await self._commit()
-            settled = True
         except (CorruptData, InvalidInput):
-            settled = True
+            keep = False
             raise
         except ShoalError as error:
-            if self._size:
+            keep = self._size > 0 or staging.resumed
+            if keep and staging.is_open:
                 error.args = (
                     f"{str(error).rstrip('.')}. What came is in {shown(staging.folder)}; "
                     "run this again to go on from there.",
                 )
             raise
         finally:
-            resumable = not settled and (self._size > 0 or staging.resumed)
-            await self._env.offload(staging.close, resumable)
+            await self._env.offload(staging.close, keep)
         self._progress.total_bytes = self._size
         return self._size
+
+    def warnings(self) -> list[str]:
+        if not self._outside_links:
+            return []
+        return [
+            f"the content has {format_count(self._outside_links, 'symlink')} to what is outside "
+            "it, and so did not come with it. Whoever added it can include that with -L."
+        ]
 
     async def _unpack(self, entry: Entry) -> None:
         async with Overlap() as writes, aclosing(self._walk.batches()) as batches:
@@ -97,7 +119,7 @@ class Unpacking:
 
     def _take(self, step: Step[_Place], block: Buffer) -> Iterable[Step[_Place]] | None:
         """Queue what the block writes, and give the steps below it."""
-        path, within = step.about
+        path, within, names = step.about
         if isinstance(within, Span):
             node, offset = unixfs.decode_span(within, block), within.offset
             if node.data:
@@ -109,13 +131,13 @@ class Unpacking:
         self._allowance.spend_node(step.cid, block, node)
         if self._in_place and step.cid.codec != RAW:
             self._blocks.append(Block(step.cid, block))
-        if isinstance(within, directory.Position):
-            return _members(path, node, within)
+        if isinstance(within, directory.Position) and names is not None:
+            return self._members(path, node, within, names)
         if node.is_directory:
             tree.check_entries(node)
-            return _members(path, node, directory.TOP)
+            return self._members(path, node, directory.TOP, {})
         if node.kind is Kind.SYMLINK:
-            tree.symlink_target(node)
+            self._outside_links += escapes(path[1:], tree.symlink_target(node)) or not path
             return None
         self._count(step.cid, path, offset, len(node.data))
         if not node.links:
@@ -126,7 +148,7 @@ class Unpacking:
         self._size += size
         tree.advance(self._progress, size)
         if self._in_place and cid.codec == RAW and size:
-            self._extents.append(Extent(cid, self._staging.destination + path, offset, size))
+            self._extents.append(Extent(cid, self._staging.destination.path + path, offset, size))
 
     async def _recover(self, steps: Iterable[Step[_Place]]) -> list[Step[_Place]]:
         """Take the leaves that an earlier run wrote, and give the steps that remain."""
@@ -137,7 +159,11 @@ class Unpacking:
                     remaining.append(step)
                     continue
                 self._take(step, block)
-                self._changes.pop()  # Its bytes are there already.
+                if step.about.within is not None:
+                    self._changes.pop()  # Its bytes are there already.
+                else:  # So are a whole file's, but its length and its mode may not be right.
+                    empty = replace(unixfs.decode(step.cid, block), data=b"")
+                    self._changes[-1] = Make(step.about.path, empty)
                 if self._lease and not self._in_place:
                     self._blocks.append(Block(step.cid, block))
             await self._store_blocks()
@@ -145,10 +171,11 @@ class Unpacking:
 
     def _look_for(self, steps: list[Step[_Place]]) -> list[Buffer | None]:
         found: list[Buffer | None] = []
-        for cid, (path, within), size, _ in steps:
+        for cid, (path, within, _), size, _ in steps:
             offset = within.offset if isinstance(within, Span) else 0
             is_shard = isinstance(within, directory.Position)
-            found.append(None if is_shard else self._staging.recover(cid, path, offset, size or 0))
+            recover = self._staging.writer.recover
+            found.append(None if is_shard else recover(cid, path, offset, size or 0))
         return found
 
     async def _store_blocks(self) -> None:
@@ -157,23 +184,28 @@ class Unpacking:
             self._blocks = []
 
     async def _commit(self) -> None:
-        # A pin is about to rest on these files, so they must outlast a power cut.
-        skip = len(self._staging.destination)
-        files = list(dict.fromkeys(extent.path[skip:] for extent in self._extents))
-        await self._env.offload(self._staging.sync, files)
-        await self._env.offload(self._staging.commit)
+        # In place, a pin is about to rest on these files, so they must outlast a power cut.
+        await self._env.offload(self._staging.commit, self._in_place)
         if self._lease:
             for start in range(0, len(self._extents), BATCH_BLOCKS):
                 await self._lease.put_extents(self._extents[start : start + BATCH_BLOCKS])
 
+    def _members(
+        self, path: bytes, node: unixfs.Node, position: directory.Position, names: _Names
+    ) -> Iterator[Step[_Place]]:
+        for (cid, name, size), shard in directory.members(node, position):
+            if shard:
+                yield Step(cid, _Place(path, shard, names))
+            elif name and tree.is_plain_name(name):
+                alike = names.setdefault(_folded(name), [])
+                for other in alike[:_COMPARED_NAMES]:
+                    self._changes.append(Distinguish(path + b"/" + other, path + b"/" + name))
+                alike.append(name)
+                yield Step(cid, _Place(path + b"/" + name), size)
+            else:
+                raise tree.unsafe_name(name or b"")
 
-def _members(
-    path: bytes, node: unixfs.Node, position: directory.Position
-) -> Iterator[Step[_Place]]:
-    for (cid, name, size), shard in directory.members(node, position):
-        if shard:
-            yield Step(cid, _Place(path, shard))
-        elif name and tree.is_plain_name(name):
-            yield Step(cid, _Place(path + b"/" + name), size)
-        else:
-            raise tree.unsafe_name(name or b"")
+
+def _folded(name: bytes) -> str:
+    """The same for any two names that a disk of macOS or Windows may take to be one."""
+    return unicodedata.normalize("NFD", to_text(name).upper().casefold()).rstrip(". ")

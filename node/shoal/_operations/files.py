@@ -4,15 +4,17 @@ import asyncio
 import os
 from collections.abc import Sequence
 from contextlib import aclosing
-from pathlib import Path
 
 from shoal._control.wire import Document
 from shoal._files import add as adding
 from shoal._files import get as getting
 from shoal._files import listing, read
+from shoal._files.caller import Caller
 from shoal._files.options import ImportOptions
+from shoal._files.selection import Omissions
 from shoal._operations.call import TIMEOUT_SECONDS, Call
 from shoal._operations.table import operation
+from shoal._paths import to_bytes, to_local, to_text
 from shoal.errors import InvalidInput, Stalled
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.names.catalogue import check_name
@@ -29,6 +31,8 @@ async def add(
     chunker: str | None = None,
     max_links: int | None = None,
     hidden: bool = False,
+    follow_symlinks: bool = False,
+    exclude: Sequence[str] = (),
     preserve: bool = False,
     in_place: bool = False,
     only_hash: bool = False,
@@ -36,6 +40,7 @@ async def add(
     publish: bool = False,
     wait: bool = False,
     timeout: float = TIMEOUT_SECONDS,
+    caller: Document | None = None,
 ) -> Document:
     """Without a path, the call's input is added."""
     core = call.core
@@ -46,6 +51,8 @@ async def add(
         chunker=chunker,
         max_links=max_links,
         hidden=hidden,
+        follow_symlinks=follow_symlinks,
+        exclude=exclude,
         preserve=preserve,
         in_place=in_place,
         only_hash=only_hash,
@@ -61,13 +68,24 @@ async def add(
             raise InvalidInput("a stream has no name to be published under. Give one with --name.")
         check_name(name)
 
-    source = call.source if path is None else Path(path)
-    added = await adding.add(core, source, options, name=name, ttl=ttl, progress=call.progress)
+    source, asking = call.source if path is None else to_local(path), Caller.parse(caller)
+    with asking.explaining_denial():
+        added = await adding.add(
+            core, source, options, name=name, ttl=ttl, caller=asking, progress=call.progress
+        )
     if publish:
         await core.catalogue.publish(added.cid, added.name, added.size)
     if wait:
         await _announced(call, added.cid, timeout)
-    return {"cid": str(added.cid), "size": added.size, "name": added.name}
+    omissions = added.omissions or Omissions()
+    return {
+        "cid": str(added.cid),
+        "size": added.size,
+        "name": added.name,
+        "skipped_hidden": len(omissions.hidden),
+        "outside_links": len(omissions.outside_links),
+        "warnings": omissions.warnings(),
+    }
 
 
 async def _announced(call: Call, cid: Cid, timeout: float) -> None:
@@ -93,26 +111,45 @@ async def get(
     target: str,
     into: str,
     output: str | None = None,
+    name: str | None = None,
     peers: Sequence[str] = (),
     pin: bool = False,
     in_place: bool = False,
     overwrite: bool = False,
     timeout: float = TIMEOUT_SECONDS,
+    caller: Document | None = None,
 ) -> Document:
-    """Writes to `output`, or else under the content's own name in the folder `into`."""
-    saved = await getting.get(
-        call.core,
-        target,
-        None if output is None else Path(output),
-        into=Path(into),
-        overwrite=overwrite,
-        pin=pin,
-        in_place=in_place,
-        timeout=timeout,
-        peers=await call.sources(target, peers, timeout),
-        progress=call.progress,
-    )
-    return {"cid": str(saved.cid), "path": saved.path, "size": saved.size, **call.traffic()}
+    """Writes to `output`, or else into the folder `into`, as `name` or by the content's own."""
+    asking = Caller.parse(caller)
+    with asking.explaining_denial():
+        saved = await getting.get(
+            call.core,
+            target,
+            None if output is None else to_bytes(output),
+            into=to_bytes(into),
+            name=name,
+            overwrite=overwrite,
+            pin=pin,
+            in_place=in_place,
+            timeout=timeout,
+            peers=await call.sources(target, peers, timeout),
+            caller=asking,
+            progress=call.progress,
+        )
+    return {
+        "cid": str(saved.cid),
+        "path": to_text(saved.path),
+        "size": saved.size,
+        **call.traffic(),
+        "warnings": saved.warnings,
+    }
+
+
+@operation("replaceable")
+async def replaceable(call: Call, *, path: str) -> Document:
+    """For a caller that is about to replace `path` itself. Raises if a pin needs it."""
+    await getting.require_no_pin_rests_on(call.core, to_bytes(path))
+    return {}
 
 
 @operation("cat", network=True)

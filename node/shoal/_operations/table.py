@@ -8,16 +8,17 @@ from functools import cache, partial
 from importlib import import_module
 from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
-from shoal._control.wire import Document, from_os_error
+from shoal._control.wire import Document, NodeStopped, from_os_error
 from shoal._operations.call import Call, Sink
 from shoal._station import Station
-from shoal.errors import InvalidInput, ShoalError
+from shoal.errors import InvalidInput
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
 
 PROGRESS_SECONDS = 0.15
 
-_MODULES = ("files", "storage", "archives", "network", "names", "health")
+_MODULES = ("files", "storage", "archives", "network", "names", "health", "lifecycle")
+_LIFETIMES = ("ttl", "lifetime")
 
 Handler = TypeVar("Handler", bound=Callable[..., Coroutine[Any, Any, Document]])
 
@@ -71,7 +72,7 @@ async def perform(
     finally:
         await station.cancel([task])
     if task.cancelled():
-        raise ShoalError("the node stopped before it had finished.")
+        raise NodeStopped("the node stopped before it had finished.")
     return task.result()
 
 
@@ -94,12 +95,16 @@ def _check_arguments(name: str, signature: inspect.Signature, arguments: Documen
     for key, value in arguments.items():
         if not _fits(value, signature.parameters[key].annotation):
             raise InvalidInput(f"{name}: {key} cannot be {value!r}")
+        if key in _LIFETIMES and value == 0:
+            raise InvalidInput(f"{name}: {key} must be longer than zero. Leave it out for none.")
 
 
 def _fits(value: object, kind: Any) -> bool:
     """No argument of any operation is negative, or has a NUL in it."""
     if get_origin(kind) is Sequence:
         return isinstance(value, list | tuple) and all(_fits(item, str) for item in value)
+    if get_origin(kind) is dict:
+        return isinstance(value, dict)
     if kinds := get_args(kind):
         return any(_fits(value, option) for option in kinds)
     if kind in (int, float):

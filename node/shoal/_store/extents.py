@@ -73,7 +73,14 @@ def read(key: bytes, size: int, sources: list[Source], disk: Disk) -> bytes | No
 
 
 def sync(paths: list[bytes], disk: Disk) -> None:
+    """The files, and each folder on the way to them: a new file's name is not durable either."""
+    folders: dict[Path, None] = {}
     for path in paths:
         with suppress(FileNotFoundError):
             if os.path.isfile(path):
-                disk.sync_path(Path(os.fsdecode(path)))
+                disk.sync_path(file := Path(os.fsdecode(path)))
+                if file.parent not in folders:
+                    folders.update(dict.fromkeys(file.parents))
+    for folder in folders:
+        with suppress(FileNotFoundError, PermissionError):  # One may be open only to pass through.
+            disk.sync_path(folder)

@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from shoal._runtime.environment import Environment
+from shoal._runtime.forking import close_in_children
 from shoal._settings import Settings
 from shoal._store import layout, ownership
 from shoal._store.atomic import replace_file
@@ -98,6 +99,7 @@ def _make_folder(folder: Path) -> None:
 def _lock(folder: Path) -> int:
     """The system drops this lock when its process dies, so there is never one to clear."""
     fd = ownership.open_file(folder / "lock", os.O_RDWR)
+    close_in_children(fd)
     try:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:

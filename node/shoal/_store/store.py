@@ -10,7 +10,7 @@ from typing import TypeVar, TypeVarTuple
 from shoal._runtime.environment import Environment
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
-from shoal._store import dag, extents, pins
+from shoal._store import dag, extents, in_place, pins
 from shoal._store.batcher import Batcher
 from shoal._store.clock import ExpiryClock
 from shoal._store.collector import Steps
@@ -152,6 +152,11 @@ class DiskStore:
     async def find_pin(self, root: Cid) -> Pin | None:
         await self._expire()
         return await self._threads.read(find_pin, root)
+
+    async def pins_resting_on(self, path: bytes) -> list[Pin]:
+        """The pins with a block whose only copy is in place, in this file or folder."""
+        await self._expire()
+        return await self._threads.read(in_place.pins_resting_on, self._writer.reader, path)
 
     async def unpin(self, root: Cid) -> Pin:
         await self._expire()

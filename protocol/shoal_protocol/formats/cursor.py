@@ -16,6 +16,10 @@ class Missing(FormatError):
     """The blocks are sound, and they show that the path does not exist."""
 
 
+class Unfollowed(Missing):
+    """The path runs through a symlink. It may exist where that leads."""
+
+
 class Cursor:
     """Give `feed` the block of `cid` until it returns True: that block ends the path."""
 
@@ -59,6 +63,11 @@ class Cursor:
             named = dagpb.decode(block).links if self.cid.codec == DAG_PB else []
             node = unixfs.Node(unixfs.Kind.DIRECTORY, b"", 0, named)
         if not node.is_directory and self._position == directory.TOP:
+            if node.kind is unixfs.Kind.SYMLINK:
+                raise Unfollowed(
+                    f"{_quoted(name)} lies behind a symlink to {_quoted(bytes(node.data[:200]))}, "
+                    "and symlinks are not followed"
+                )
             kind = node.kind.name.lower()
             raise Missing(f"{self.cid} is a {kind}, so it has no {_quoted(name)} in it")
         if found := directory.find(node, name, self._position):

@@ -2,8 +2,12 @@ import fsspec
 import numpy
 import pandas
 import pytest
+import zarr
 
 import shoal
+from shoal.errors import ShoalError
+from tests.support.command import LOOPBACK
+from tests.support.trees import write_tree
 
 
 @pytest.fixture
@@ -48,3 +52,122 @@ def test_a_tree_can_be_listed_globbed_and_sliced_but_not_written(nodes, tmp_path
         files.open(f"{cid}/missing")
     with pytest.raises(OSError, match="fixed content"):
         files.open(path, "wb")
+
+
+@pytest.fixture
+def half_read(nodes, tmp_path):
+    """A file system whose only source has gone, after the top folder and `seen` were read."""
+    source, reader = nodes
+    tree = {"seen": b"seen", "unseen": b"unseen", "sub": {"deep": b"deep"}, "link": "sub"}
+    cid = source.add(write_tree(tmp_path / "tree", tree))
+    reader.read(f"{cid}/seen", peers=source.addrs)
+    reader.stat(f"{cid}/link")
+    source.close()
+    return fsspec.filesystem("shoal", repo=tmp_path / "reader", timeout=0.1), cid
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.filterwarnings("ignore:.*asynchronous")
+def test_zarr_fills_in_only_the_chunks_that_were_never_written(nodes, tmp_path, zarr_format):
+    source, reader = nodes
+    written = zarr.create_array(
+        tmp_path / "array", shape=12, chunks=4, dtype="i1", fill_value=0, zarr_format=zarr_format
+    )
+    written[:8] = range(1, 9)
+    cid = source.add(tmp_path / "array", hidden=True)
+    reader.connect(source.addrs[0])
+    options = {"repo": str(tmp_path / "reader"), "timeout": 1}
+    array = zarr.open_array(f"shoal://{cid}", mode="r", storage_options=options)
+    assert (list(array[:4]), list(array[8:])) == ([1, 2, 3, 4], [0, 0, 0, 0])
+    source.close()
+    with pytest.raises(ShoalError, match="cannot fetch") as failure:
+        array[:8]
+    assert "--" not in str(failure.value)
+
+
+def test_what_is_out_of_reach_never_looks_absent_or_empty(half_read, tmp_path):
+    files, cid = half_read
+    mapper, unseen = files.get_mapper(cid), f"{cid}/unseen"
+    calls = [
+        *(lambda ask=ask: ask(unseen) for ask in (files.exists, files.isfile, files.lexists)),
+        lambda: files.isdir(f"{cid}/sub"),
+        lambda: files.glob(f"{cid}/sub/*"),
+        lambda: files.glob(unseen),
+        lambda: list(files.walk(cid)),
+        lambda: files.du(cid),
+        lambda: files.get(cid, str(tmp_path / "copy"), recursive=True),
+        lambda: files.cat([f"{cid}/seen", unseen], on_error="omit"),
+        lambda: files.open(unseen),
+        lambda: mapper["unseen"],
+        lambda: mapper.get("sub/deep"),
+        lambda: "unseen" in mapper,
+        lambda: len(mapper),
+        lambda: mapper.getitems(["seen", "unseen"], on_error="omit"),
+    ]
+    for call in calls:
+        with pytest.raises(ShoalError, match="cannot fetch") as failure:
+            call()
+        assert not isinstance(failure.value, OSError)
+    assert not (tmp_path / "copy").exists()
+
+
+def test_what_the_dag_lacks_is_absent_even_with_its_source_gone(half_read):
+    files, cid = half_read
+    assert not any(files.exists(path) for path in (f"{cid}/no", f"{cid}/seen/no", "no-cid", ""))
+    assert files.get_mapper(cid).getitems(["seen", "no"], on_error="omit") == {"seen": b"seen"}
+    assert isinstance(files.cat([f"{cid}/no"], on_error="return")[f"{cid}/no"], FileNotFoundError)
+
+
+def test_what_lies_behind_a_symlink_is_not_called_absent(half_read):
+    files, cid = half_read
+    for key in ("link", "link/deep"):
+        with pytest.raises(ShoalError, match="symlink"):
+            files.get_mapper(cid).getitems([key], on_error="omit")
+
+
+def test_a_repo_that_cannot_be_read_does_not_make_folders_look_empty(tmp_path):
+    (tmp_path / "control.json").mkdir()
+    with pytest.raises(ShoalError, match=r"control\.json"):
+        list(fsspec.filesystem("shoal", repo=tmp_path).walk("bafkqaaa"))
+
+
+def test_a_download_that_breaks_off_leaves_the_old_file(nodes, tmp_path):
+    source, reader = nodes
+    cid = source.add(numpy.random.default_rng(0).bytes(3 * 2**20))
+    reader.read(cid, length=1, peers=source.addrs)
+    source.close()
+    out = write_tree(tmp_path / "out", {"file": b"old"})
+    with pytest.raises(ShoalError):
+        fsspec.filesystem("shoal", node=reader, timeout=0.1).get(cid, str(out / "file"))
+    assert [path.read_bytes() for path in out.iterdir()] == [b"old"]
+
+
+def test_every_writing_call_says_that_the_file_system_is_read_only(nodes, tmp_path):
+    files = fsspec.filesystem("shoal", node=nodes[1])
+    cid = nodes[1].add(write_tree(tmp_path / "tree", {"a": b"1", "empty": {}}))
+    old, new = f"{cid}/a", f"{cid}/new"
+    calls = {
+        **dict.fromkeys(("mkdir", "makedir", "makedirs", "mkdirs", "touch"), (new,)),
+        **dict.fromkeys(("rm", "rm_file", "delete", "rmdir"), (old,)),
+        **dict.fromkeys(("cp", "copy", "cp_file", "mv", "move", "rename"), (old, new)),
+        **dict.fromkeys(("pipe", "pipe_file", "write_bytes"), (new, b"x")),
+        **dict.fromkeys(("put", "put_file", "upload"), (str(tmp_path / "tree/empty"), new)),
+        "write_text": (new, "x"),
+        "open": (old, "r+b"),
+    }
+    for name, args in calls.items():
+        with pytest.raises(OSError, match="read-only"):
+            getattr(files, name)(*args)
+
+
+def test_an_unknown_option_is_named():
+    with pytest.warns(UserWarning, match="'timeoutt'. Did you mean 'timeout'"):
+        fsspec.filesystem("shoal", timeoutt=1)
+
+
+def test_join_reads_as_a_guest_of_a_private_swarm(tmp_path):
+    with shoal.BlockingNode(tmp_path / "host", private=True, listen=[LOOPBACK]) as host:
+        cid = host.add(b"a,b\n1,2\n")
+        options = {"repo": tmp_path / "guest", "join": host.invite()}
+        assert pandas.read_csv(f"shoal://{cid}", storage_options=options)["b"].sum() == 2
+    assert not (tmp_path / "guest/swarm.key").exists()

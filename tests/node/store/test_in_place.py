@@ -116,3 +116,18 @@ async def test_a_cached_copy_gives_way_unless_an_operation_holds_it(store, folde
     assert SIZE < pack_bytes(folder) < 2 * SIZE
     path.unlink()
     assert await store.read(FILE.cids[:2]) == [FILE.data[0], None]
+
+
+async def test_a_pin_rests_on_a_path_while_that_has_its_only_copy(store, path):
+    async def resting_on(place):
+        return [pin.cid for pin in await store.pins_resting_on(bytes(place))]
+
+    await add(store, Dag.file(2))
+    await add_in_place(store, path)
+    assert await resting_on(path) == await resting_on(path.parent) == [FILE.root]
+    assert await resting_on(path.with_name("caf")) == []
+    (twin := path.with_name("twin")).write_bytes(path.read_bytes())
+    await add_in_place(store, twin)
+    assert (await resting_on(path), await resting_on(path.parent)) == ([], [FILE.root])
+    await add(store, FILE)
+    assert await resting_on(path.parent) == []

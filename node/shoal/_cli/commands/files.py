@@ -10,9 +10,19 @@ import click
 from shoal._cli import options
 from shoal._cli.options import PATH, Size
 from shoal._cli.output import date, fields, hint, note, report, size, table
-from shoal._cli.run import run
-from shoal._cli.streams import absolute, is_stream, reading, write_stdout, writing
+from shoal._cli.run import require_no_pin_rests_on, run
+from shoal._cli.streams import reading, write_stdout, writing
+from shoal._config.location import guest_repo
 from shoal._control.wire import Document
+from shoal._files.caller import describe_caller
+from shoal._paths import (
+    PARTIAL_PREFIX,
+    absolute,
+    is_input_stream,
+    is_output_stream,
+    stream_name,
+    to_local,
+)
 from shoal._units import format_count, parse_size
 
 
@@ -23,7 +33,7 @@ from shoal._units import format_count, parse_size
 @click.option("--hash", metavar="NAME", help="blake3 (default), sha2-256 or sha2-512.")
 @click.option("--chunker", metavar="SPEC", help="size-N (default: 1 MiB), auto or fastcdc.")
 @click.option("--max-links", type=click.IntRange(0), metavar="N", help="Links per block, from 2.")
-@click.option("--hidden", is_flag=True, help="Include a folder's dotfiles.")
+@options.selects_files
 @click.option("--preserve", is_flag=True, help="Keep modes and modification times.")
 @click.option("--in-place", is_flag=True, help="Index the files where they are; copy nothing.")
 @click.option("--only-hash", is_flag=True, help="Print the CID, and store nothing.")
@@ -38,6 +48,7 @@ def add(path: str, **arguments: Any) -> None:
     \b
     Examples:
       shoal add photos/
+      shoal add -L model/ --exclude '*.onnx'
       tar c src | shoal add - --name src.tar --ttl 7d
     """
     if not arguments["profile"]:
@@ -46,18 +57,21 @@ def add(path: str, **arguments: Any) -> None:
         arguments["hash"] = arguments["hash"] or os.environ.get("SHOAL_HASH") or None
         if chunk_size and not arguments["chunker"]:
             arguments["chunker"] = f"size-{parse_size(chunk_size)}"
-    if is_stream(path):
+    if path == "-" or is_input_stream(path):
+        if arguments["name"] is None:
+            arguments["name"] = stream_name(path)
         with reading(path) as source:
             added = run("add", arguments, source=source)
     else:
-        added = run("add", {**arguments, "path": absolute(path)})
+        path = absolute(path)
+        added = run("add", {**arguments, "path": path, "caller": describe_caller(path)})
     report(added, [added["cid"]])
 
 
 @click.command()
 @click.argument("target", metavar="CID[/PATH]", required=False)
 @click.option("--name", help="Fetch the file that the swarm lists under this name.")
-@click.option("-o", "--output", type=PATH, help="Becomes the file or the folder; - is stdout.")
+@click.option("-o", "--output", type=PATH, help="Becomes it; DIR/ takes a file; - is stdout.")
 @click.option("--pin", is_flag=True, help="Also keep it in the repo for good.")
 @click.option("--in-place", is_flag=True, help="Pin the written files, with no second copy.")
 @click.option("--join", metavar="INVITE", help="Fetch as a guest of a private swarm.")
@@ -85,46 +99,70 @@ def get(
     """
     if (target is None) == (name is None):
         raise click.UsageError("Give either a CID or --name NAME.")
-    if (arguments["pin"] or arguments["in_place"]) and (join or is_stream(output or "")):
+    to_stream = output is not None and (output == "-" or is_output_stream(output))
+    if (arguments["pin"] or arguments["in_place"]) and (join or to_stream):
         raise click.UsageError("--pin and --in-place go with neither --join nor a stream.")
+    if force and join and output and not to_stream:
+        require_no_pin_rests_on(output)
     reach = {key: arguments[key] for key in ("peers", "timeout")}
     with _visiting(join) as node:
         listed: Document = {}
         if name is not None:
             found = run("files/find", {"name": name, **reach}, **node)
             note(f"{found['name']} is {found['cid']}, published by {found['publisher']}")
-            target, output = (
-                found["cid"],
-                output or ("./-" if found["name"] == "-" else found["name"]),
-            )
-            listed = {"name": found["name"], "publisher": found["publisher"]}
-        if output is not None and is_stream(output):
+            target, listed = found["cid"], {key: found[key] for key in ("name", "publisher")}
+        if output and to_stream:
             with writing(output, force) as sink:
                 saved = run("cat", {"target": target, **reach}, sink=sink, **node)
             if output not in ("-", "/dev/stdout"):
                 report(saved, [])
             return
-        place = {"into": os.getcwd(), "output": None if output is None else absolute(output)}
-        saved = run("get", {"target": target, "overwrite": force, **place, **arguments}, **node)
-    report({**saved, **listed}, [output or os.path.relpath(saved["path"])])
+        arguments |= {"target": target, "name": listed.get("name"), "overwrite": force}
+        saved = _save(output, arguments, node)
+    report({**saved, **listed}, [_as_typed(saved["path"], output)])
     origin = format_count(len(saved["peers"]), "source") if saved["peers"] else "the repo"
     hint(f"{size(saved['size'])} from {origin}")
 
 
+def _save(output: str | None, arguments: Document, node: Document) -> Document:
+    path = absolute("." if output is None else output)
+    place = {"into": path, "output": output and path, "caller": describe_caller(path)}
+    try:
+        saved = run("get", arguments | place, **node)
+    except KeyboardInterrupt:
+        note(f"shoal: interrupted. Run the same command again to resume.{_partial_note(output)}")
+        raise
+    return saved | {"path": to_local(saved["path"])}
+
+
+def _partial_note(output: str | None) -> str:
+    """The unfinished download lies beside the destination, or in it."""
+    import glob
+
+    folders = {output or "", os.path.dirname((output or "").rstrip("/"))}
+    patterns = [os.path.join(glob.escape(folder), f"{PARTIAL_PREFIX}*") for folder in folders]
+    if not (found := [path for pattern in patterns for path in glob.glob(pattern)]):
+        return ""
+    where = found[0] if len(found) == 1 else "one of " + ", ".join(sorted(found))
+    return f" What has come is in {where}; delete that folder to give up."
+
+
+def _as_typed(saved: str, output: str | None) -> str:
+    if output is None:
+        return os.path.relpath(saved)
+    went_inside = os.path.isdir(output) and os.path.dirname(saved) == os.path.realpath(output)
+    return os.path.join(output, os.path.basename(saved)) if went_inside else output
+
+
 @contextmanager
 def _visiting(invite: str | None) -> Iterator[Document]:
-    """A guest gets a repo of its own, so that the user's does not become part of the swarm.
-
-    It is named for the invite and outlives a failure: the next try takes up where this ended.
-    """
+    """A guest's repo outlives a failure: the next try takes up where this ended."""
     if invite is None:
         yield {}
         return
-    import hashlib
     import shutil
 
-    label = hashlib.sha256(os.fsencode(invite.strip())).hexdigest()[:16]
-    repo = os.path.join(options.chosen_repo(), "guests", label)
+    repo = guest_repo(options.chosen_repo(), invite)
     yield {"repo": repo, "invite": invite}
     shutil.rmtree(repo, ignore_errors=True)
 

@@ -1,4 +1,4 @@
-"""daemon, share and dashboard."""
+"""daemon, stop, share and dashboard."""
 
 import os
 from typing import TYPE_CHECKING, Any
@@ -7,9 +7,10 @@ import click
 
 from shoal._cli import options
 from shoal._cli.options import PATH
-from shoal._cli.output import hint, report, table
+from shoal._cli.output import hint, note, report, table
 from shoal._cli.run import once_free
 from shoal._control.beacon import find_daemon
+from shoal._paths import absolute
 from shoal.errors import RepoBusy, ShoalError
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ _upload_limit_option = click.option(
 @click.option("--log-format", type=click.Choice(["text", "json"]))
 @options.reports
 def daemon(**flags: Any) -> None:
-    """Run a node in the foreground, until Ctrl-C or SIGTERM.
+    """Run a node in the foreground, until Ctrl-C, SIGTERM or `shoal stop`.
 
     It listens on 127.0.0.1, port 4001. With --private, --join, --swarm-key, --mdns or --public
     it listens on all interfaces. A repo made private stays private. `shoal config` lists
@@ -72,7 +73,7 @@ def daemon(**flags: Any) -> None:
     if running:
         raise RepoBusy(
             f"a daemon (process {running.pid}) runs on {config.repo} already. "
-            "Stop it, or choose another repo with --repo."
+            "End it with `shoal stop`, or choose another repo with --repo."
         )
 
 
@@ -86,13 +87,46 @@ def _report_ready(station: "Station") -> None:
 
 
 @click.command()
+@options.timeout_option()
+@options.reports
+def stop(timeout: float) -> None:
+    """End the repo's daemon, and wait until it has gone.
+
+    What is under way gets 5 s to finish. Where no daemon runs, there is nothing to do.
+
+    \b
+    Example:
+      shoal stop
+    """
+    from shoal._control.stopping import is_held, stop_daemon
+
+    repo = options.chosen_repo()
+
+    def require_free() -> None:
+        if is_held(repo):
+            raise RepoBusy(
+                f"no daemon runs on {repo}, but another process has it open: a command, or a "
+                "program with a node of its own. End that where it was started."
+            )
+
+    # A daemon that is still starting holds the repo, and does not answer yet.
+    running = once_free(repo, require_free, lambda: hint("Waiting for the repo's holder."))
+    if running:
+        stop_daemon(repo, running, timeout)
+        hint("Stopped.")
+    else:
+        note(f"shoal: no daemon is running on {repo}.")
+    report({"stopped": bool(running), "pid": running.pid if running else None}, [])
+
+
+@click.command()
 @click.argument("path", type=click.Path(exists=True))
-@click.option("--hidden", is_flag=True, help="Include a folder's dotfiles.")
+@options.selects_files
 @_listen_option
 @click.option("--announce", multiple=True, metavar="MULTIADDR", help="A forwarded address.")
 @_upload_limit_option
 @options.reports
-def share(path: str, hidden: bool, **flags: Any) -> None:
+def share(path: str, hidden: bool, follow_symlinks: bool, exclude: list[str], **flags: Any) -> None:
     """Serve a file or a folder to whoever has the printed command.
 
     Nothing is copied, and your repo is not involved. The command holds a new key, without
@@ -104,7 +138,8 @@ def share(path: str, hidden: bool, **flags: Any) -> None:
     """
     from shoal._cli.sharing import share_until_stopped
 
-    share_until_stopped(os.path.realpath(path), hidden, _given(flags))
+    selection = {"hidden": hidden, "follow_symlinks": follow_symlinks, "exclude": exclude}
+    share_until_stopped(absolute(os.path.realpath(path)), selection, _given(flags))
 
 
 @click.command()

@@ -1,0 +1,169 @@
+"""The process that asked for a path to be read or written, which need not be the node's.
+
+A daemon has its own umask, working folder, user and mounts. The caller describes its own with
+each request, so that the daemon gives the result that the caller would have got alone, or says
+why it cannot. The command imports this module, so it loads next to nothing.
+"""
+
+import os
+import pwd
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+from shoal._files.mounts import Mount, locate, read_mounts
+from shoal._paths import is_within, shown, to_bytes, to_text
+from shoal.errors import InvalidInput
+
+MAX_MOUNT_TABLE_BYTES = 32 * 1024
+"""A longer table would not fit into a request. The named path alone is compared then."""
+
+_SYSTEM_FOLDERS = (b"/proc", b"/sys", b"/dev/pts")
+_OWN_TO_EACH_PROCESS = (b"/proc/", b"/dev/fd/")
+
+
+class AccessDenied(InvalidInput):
+    """The node's user may not read or write one of the caller's files."""
+
+
+class Caller(NamedTuple):
+    uid: int
+    gid: int
+    groups: list[int]
+    umask: int
+    cwd: bytes | None
+    """None if it has been deleted."""
+    mounts: list[Mount]
+    """Empty where they are unknown or are the node's own."""
+    nearest: tuple[bytes, int, int] | None
+    """The named path or its nearest parent that exists, with its device and inode."""
+
+    @classmethod
+    def here(cls) -> "Caller":
+        try:
+            cwd = os.getcwdb()
+        except FileNotFoundError:
+            cwd = None
+        return cls(os.geteuid(), os.getegid(), sorted(os.getgroups()), _umask(), cwd, [], None)
+
+    @classmethod
+    def parse(cls, described: dict[str, Any] | None) -> "Caller":
+        """Reads what `describe_caller` gave."""
+        if described is None:
+            return cls.here()
+        try:
+            path, device, inode = described["nearest"]
+            mounts = [Mount(*map(to_bytes, mount)) for mount in described["mounts"]]
+            same_mounts = bool(mounts) and mounts == _data_mounts()
+            nearest = to_bytes(path), int(device), int(inode)
+            same_view = same_mounts and not nearest[0].startswith(_OWN_TO_EACH_PROCESS)
+            return cls(
+                int(described["uid"]),
+                int(described["gid"]),
+                list(described["groups"]),
+                int(described["umask"]),
+                described["cwd"] and to_bytes(described["cwd"]),
+                [] if same_mounts else mounts,
+                None if same_view else nearest,
+            )
+        except (LookupError, TypeError, ValueError, AttributeError):
+            raise InvalidInput("the description of the caller is malformed.") from None
+
+    def require_same_files(self, path: bytes) -> None:
+        """Raises unless the node sees what the caller sees at the named path, and below it."""
+        if self.nearest:
+            nearest, *identity = self.nearest
+            try:
+                seen = _identity(nearest)
+            except PermissionError as error:
+                raise AccessDenied(f"cannot reach {shown(path)}: {error.strerror}.") from None
+            except OSError:
+                seen = None
+            if seen != tuple(identity):
+                raise _other_files(path)
+        if self.mounts:
+            self.require_same_mounts(os.path.realpath(path))
+
+    def require_same_mounts(self, real_path: bytes) -> None:
+        if not self.mounts:
+            return
+        own = _data_mounts()
+        below = [mount.point for mount in (*self.mounts, *own) if is_within(mount.point, real_path)]
+        for place in (real_path, *below):
+            theirs, ours = locate(self.mounts, place), locate(own, place)
+            if theirs and ours and theirs != ours:
+                raise _other_files(place)
+
+    @contextmanager
+    def explaining_denial(self) -> Iterator[None]:
+        """Where the node's rights are not the caller's, a refusal says so."""
+        try:
+            yield
+        except AccessDenied as error:
+            node = Caller.here()
+            if node.uid != self.uid:
+                cause = f"The daemon runs as {user_name(node.uid)}, not as {user_name(self.uid)}"
+            elif (node.gid, node.groups) != (self.gid, self.groups):
+                cause = f"The daemon runs as {user_name(node.uid)} too, but in other groups"
+            else:
+                raise
+            raise InvalidInput(f"{error} {cause}, and it opens the files itself. {_WAYS}") from None
+
+
+def describe_caller(path: str) -> dict[str, Any]:
+    """This process and its view of a path from `absolute`, for an operation's arguments."""
+    caller, nearest = Caller.here(), to_bytes(path)
+    while True:
+        try:
+            identity = _identity(nearest)
+            break
+        except OSError:
+            nearest = os.path.dirname(nearest)
+    mounts = _data_mounts()
+    if sum(len(field) + 4 for mount in mounts for field in mount) > MAX_MOUNT_TABLE_BYTES:
+        mounts = []
+    return caller._asdict() | {
+        "cwd": caller.cwd and to_text(caller.cwd),
+        "mounts": [list(map(to_text, mount)) for mount in mounts],
+        "nearest": [to_text(nearest), *identity],
+    }
+
+
+def user_name(uid: int) -> str:
+    try:
+        return f"user {pwd.getpwuid(uid).pw_name} (uid {uid})"
+    except KeyError:
+        return f"user {uid}"
+
+
+_WAYS = (
+    "Stop the daemon with `shoal stop` and try again, or pass a file through a pipe: "
+    "`shoal add - < FILE`, `shoal cat CID > FILE`."
+)
+
+
+def _other_files(path: bytes) -> InvalidInput:
+    return InvalidInput(
+        f"the daemon sees another file system at {shown(path)} than this process does, as when "
+        f"one of them runs in a container. Use a folder that both have at the same path. {_WAYS}"
+    )
+
+
+def _identity(path: bytes) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_dev, status.st_ino
+
+
+def _data_mounts() -> list[Mount]:
+    return [m for m in read_mounts() if not any(is_within(m.point, f) for f in _SYSTEM_FOLDERS)]
+
+
+def _umask() -> int:
+    with suppress(OSError), open("/proc/self/status", "rb") as status:
+        for line in status:
+            if line.startswith(b"Umask:"):
+                return int(line.split()[1], 8)
+    # The only other way to read it is to set it, which the other threads would feel.
+    mask = os.umask(0o077)
+    os.umask(mask)
+    return mask

@@ -1,0 +1,41 @@
+"""The mount table of this process. Only Linux has one to read; elsewhere it is empty."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from shoal._paths import is_within
+
+_ESCAPE = re.compile(rb"\\([0-7]{3})")
+
+
+class Mount(NamedTuple):
+    point: bytes
+    device: bytes
+    root: bytes
+    """The folder of the device that appears at `point`. A bind mount's is not `/`."""
+
+
+def read_mounts() -> list[Mount]:
+    """See proc_pid_mountinfo(5). No mounted file system is touched, so a dead one cannot hang."""
+    try:
+        with open("/proc/self/mountinfo", "rb") as table:
+            rows = [line.split(b" ") for line in table]
+    except OSError:
+        return []
+    return [Mount(_unescape(row[4]), row[2], _unescape(row[3])) for row in rows]
+
+
+def locate(mounts: Sequence[Mount], path: bytes) -> tuple[bytes, bytes] | None:
+    """The device that a path without symlinks lies on, and its path within that device."""
+    above = [mount for mount in reversed(mounts) if is_within(path, mount.point)]
+    if not above:
+        return None
+    mount = max(above, key=lambda mount: len(mount.point))
+    inside = os.path.join(mount.root, path[len(mount.point) :].lstrip(b"/"))
+    return mount.device, os.path.normpath(inside)
+
+
+def _unescape(field: bytes) -> bytes:
+    return _ESCAPE.sub(lambda code: bytes([int(code[1], 8)]), field)

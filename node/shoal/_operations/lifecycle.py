@@ -1,0 +1,13 @@
+"""Ending the node."""
+
+from shoal._control.stopping import describe_process
+from shoal._control.wire import Document
+from shoal._operations.call import Call
+from shoal._operations.table import operation
+
+
+@operation("stop")
+async def stop(call: Call) -> Document:
+    """Returns at once. `process` is the one that will exit, where the node is all that it runs."""
+    call.station.stop_requested.set()
+    return {"process": describe_process() if call.station.owns_process else None}

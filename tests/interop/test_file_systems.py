@@ -1,0 +1,211 @@
+"""`add` and `get` across real mounts, containers and users."""
+
+import os
+import random
+import shutil
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from tests.support.command import LOOPBACK, environment, shoal
+from tests.support.trees import read_tree, write_tree
+
+MIB = 2**20
+USER = 54321
+TREE = {"a": b"new", "sub": {"b": b"newer"}}
+
+pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
+
+# The user may be unable to read the interpreter's files, so all is imported while still root.
+AS_USER = f"""
+import concurrent.futures.thread, ctypes, encodings.ascii, encodings.idna, glob, importlib, os
+import importlib.readers, pkgutil, shoal
+for module in pkgutil.walk_packages(shoal.__path__, "shoal."):
+    importlib.import_module(module.name)
+os.setgroups([]), os.setgid({USER}), os.setuid({USER})
+shoal.__main__.main()
+"""
+
+
+@pytest.fixture
+def exits():
+    with ExitStack() as exits:
+        yield exits
+
+
+@pytest.fixture
+def top(exits):
+    """Not under tmp_path, which only root may enter."""
+    folder = Path(exits.enter_context(tempfile.TemporaryDirectory()))
+    folder.chmod(0o755)
+    (folder / "home").mkdir()
+    os.chown(folder / "home", USER, USER)
+    return folder
+
+
+@pytest.fixture
+def repo(top):
+    return top / "home/repo"
+
+
+@pytest.fixture
+def cid(top, repo):
+    as_user(repo, "id")
+    return shoal(repo, "add", write_tree(top / "source", TREE)).out
+
+
+@pytest.fixture
+def mount(exits):
+    def mount(point, *how):
+        if not point.exists():
+            point.mkdir(parents=True)
+        subprocess.run(["mount", *(how or ("-t", "tmpfs", "tmpfs")), point], check=True)
+        exits.callback(subprocess.run, ["umount", "--lazy", point], check=True)
+        return point
+
+    return mount
+
+
+@pytest.fixture
+def daemon(exits, repo):
+    def daemon(*launcher):
+        args = ["--repo", repo, "daemon", "--listen", LOOPBACK, "--http", "127.0.0.1:0", "--json"]
+        process = subprocess.Popen([*launcher, *args], env=environment(), stdout=subprocess.PIPE)
+        exits.enter_context(process)
+        exits.callback(process.kill)
+        assert process.stdout.readline()
+
+    return daemon
+
+
+def as_user(repo, *args, code=0, **options):
+    words = [sys.executable, "-c", AS_USER, "--repo", repo, *args]
+    done = subprocess.run(words, env=environment(), capture_output=True, text=True, **options)
+    assert done.returncode == code and "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def in_container(point):
+    """Starts Shoal where another, empty file system lies at `point`."""
+    script = 'mount -t tmpfs tmpfs "$0" && exec "$@"'
+    return "unshare", "--mount", "sh", "-c", script, point, sys.executable, "-m", "shoal"
+
+
+@pytest.mark.parametrize("kind", ["tmpfs", "bind"])
+def test_force_refuses_a_folder_with_a_mount_in_it(top, repo, cid, mount, kind):
+    elsewhere = write_tree(top / "elsewhere", {})
+    disk = mount(top / "out/my disk", *(("--bind", elsewhere) if kind == "bind" else ()))
+    (disk / "backup").write_bytes(b"precious")
+    for out in (top / "out", disk):
+        assert "mounted" in shoal(repo, "get", cid, "-o", out, "--force", code=2).err
+    assert read_tree(top / "out") == {"my disk": {"backup": b"precious"}}
+    assert not list(top.glob(".*"))
+
+
+def test_an_empty_volume_is_filled(top, repo, cid, mount):
+    (mount(top / "volume") / "lost+found").mkdir()
+    shoal(repo, "get", cid, "-o", top / "volume")
+    assert read_tree(top / "volume") == TREE | {"lost+found": {}}
+
+
+def test_a_mounted_file_is_written_over(top, repo, cid, mount):
+    write_tree(top / "files", {"host": b"the older content", "guest": b""})
+    mount(top / "files/guest", "--bind", top / "files/host")
+    shoal(repo, "get", f"{cid}/a", "-o", top / "files/guest", "--force")
+    assert read_tree(top / "files") == {"host": b"new", "guest": b"new"}
+
+
+def test_what_is_ones_own_is_written_under_a_parent_that_is_not(top, repo, cid):
+    scratch = write_tree(top / "scratch", {"empty": {}, "used": {"old": b""}, "file": b"older"})
+    for path in scratch.rglob("*"):
+        os.chown(path, USER, USER)
+    as_user(repo, "get", cid, "-o", scratch / "empty")
+    as_user(repo, "get", cid, "-o", scratch / "used", "--force")
+    as_user(repo, "get", f"{cid}/a", "-o", scratch / "file", "--force")
+    assert "Permission denied" in as_user(repo, "get", cid, "-o", scratch / "new", code=2).stderr
+    assert read_tree(scratch) == {"empty": TREE, "used": TREE, "file": b"new"}
+
+
+def test_read_only_folders_fill_a_users_folder(top, repo, cid):
+    (top / "source/sub").chmod(0o555)
+    preserved = shoal(repo, "add", top / "source", "--preserve").out
+    os.chown(out := write_tree(top / "out", {}), USER, USER)
+    as_user(repo, "get", preserved, "-o", out)
+    assert (read_tree(out), (out / "sub").stat().st_mode & 0o777) == (TREE, 0o555)
+
+
+def test_a_sparse_image_fits_on_a_disk_that_is_smaller(top, repo, mount):
+    image = random.randbytes(2 * MIB) + bytes(60 * MIB) + random.randbytes(MIB) + bytes(MIB)
+    disk = mount(top / "disk", "-t", "tmpfs", "-o", "size=20m", "tmpfs")
+    dense = shoal(repo, "add", "-", input=random.randbytes(24 * MIB)).out
+    assert "needs at least" in shoal(repo, "get", dense, "-o", disk / "dense", code=4).err
+    shoal(repo, "get", shoal(repo, "add", "-", input=image).out, "-o", disk / "image")
+    assert read_tree(disk) == {"image": image}
+
+
+@pytest.mark.skipif(not shutil.which("mount.exfat-fuse"), reason="needs exfat-fuse and exfatprogs")
+def test_a_disk_that_folds_case_never_merges_two_files(top, repo, mount):
+    with (image := top / "image").open("wb") as file:
+        file.truncate(16 * MIB)
+    subprocess.run(["mkfs.exfat", image], check=True, capture_output=True)
+    disk = mount(top / "disk", "-t", "exfat-fuse", "-o", f"loop,uid={USER}", image)
+    both = shoal(repo, "add", write_tree(top / "both", {"README": b"up", "readme": b"low"})).out
+    said = shoal(repo, "get", both, "-o", disk / "out", code=2).err
+    assert "'README' and 'readme'" in said
+
+    # A first run that could not get to the folder with the two names, and so will be resumed.
+    outer = write_tree(top / "outer", {"first": b"1"})
+    shutil.copytree(top / "both", outer / "sub")
+    whole, second = shoal(repo, "add", outer).out, top / "second"
+    shoal(second, "add", outer / "first")
+    archive = shoal(repo, "car", "export", whole).stdout
+    root_only = archive[: archive.index(b"\x01\x55\x1e", archive.index(b"sub")) - 1]
+    shoal(second, "car", "import", "-", input=root_only, code=2)
+    assert "run this again" in shoal(second, "get", whole, "-o", disk / "out", code=3).err
+    assert (
+        "'sub/README' and 'sub/readme'" in shoal(repo, "get", whole, "-o", disk / "out", code=2).err
+    )
+
+    shoal(repo, "get", f"{both}/readme", "-o", f"{disk}/")
+    assert read_tree(disk) == {"readme": b"low"}
+
+
+def test_a_daemon_in_a_container_never_uses_its_own_files_for_the_callers(top, repo, cid, daemon):
+    data = write_tree(top / "data", {"volume": {"rows": b"1,2"}})
+    linked = write_tree(top / "linked", {"link": "../data/volume"})
+    daemon(*in_container(data / "volume"))
+    for args in [
+        ("get", cid, "-o", data / "volume/out"),
+        ("get", f"{cid}/a"),
+        ("get", cid, "-o", data, "--force"),
+        ("add", data / "volume"),
+        ("add", data / "volume/rows"),
+        ("add", data),
+        ("add", linked, "-L"),
+    ]:
+        said = shoal(repo, *args, cwd=data / "volume", code=2).err
+        assert "the daemon sees another file system" in said
+    assert read_tree(data) == {"volume": {"rows": b"1,2"}}
+    shoal(repo, "get", cid, "-o", top / "seen by both")
+    assert shoal(repo, "add", top / "seen by both").out == cid
+
+
+def test_a_daemon_of_another_user_is_named(top, repo, cid, daemon):
+    (private := write_tree(top / "private", {"file": b"root's"})).chmod(0o700)
+    (top / "source/a").chmod(0o600)
+    shutil.copytree(Path(__file__).parents[2] / "node", top / "code")  # It reads its dashboard.
+    daemon("env", f"PYTHONPATH={top}/code", sys.executable, "-c", AS_USER)
+    for args in [("add", private / "file"), ("add", top / "source"), ("get", cid, "-o", top / "x")]:
+        assert f"runs as user {USER}, not as user root" in shoal(repo, *args, code=2).err
+    assert f"daemon's user {USER}" in shoal(repo, "get", cid, "-o", top / "home/out").err
+
+
+def test_what_roots_daemon_writes_for_a_user_is_that_users(top, repo, cid, daemon):
+    daemon(sys.executable, "-m", "shoal")
+    as_user(repo, "get", cid, "-o", top / "home/made/out", umask=0o077)
+    made = [top / "home/made", *(top / "home/made").rglob("*")]
+    assert [(path.stat().st_uid, path.stat().st_gid) for path in made] == [(USER, USER)] * 5

@@ -1,0 +1,155 @@
+"""Shoal in worker processes: started side by side, or forked from one that uses it already."""
+
+import random
+import subprocess
+import sys
+import textwrap
+from contextlib import ExitStack
+
+import pytest
+
+import shoal
+from tests.support.command import environment
+
+DATA = random.Random(0).randbytes(3 * 2**20)
+
+PRELUDE = """
+import asyncio, multiprocessing, os, sys, fsspec, shoal
+cid, address, repo, expected = sys.argv[1:]
+data, reach = open(expected, "rb").read(), {"peers": [address], "timeout": 20}
+
+def fork(work):
+    child = multiprocessing.get_context("fork").Process(target=work)
+    child.start()
+    return child
+
+def in_child(work):
+    child = fork(work)
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0
+"""
+
+
+@pytest.fixture
+def script(tmp_path):
+    """Starts Python code in a process of its own, since forking pytest's would not be safe."""
+    (tmp_path / "expected").write_bytes(DATA)
+    with shoal.BlockingNode(tmp_path / "source") as source, ExitStack() as exits:
+        args = [source.add(DATA), source.addrs[0], tmp_path / "repo", tmp_path / "expected"]
+
+        def start(code):
+            words = [sys.executable, "-W", "ignore", "-c", PRELUDE + textwrap.dedent(code), *args]
+            pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+            process = exits.enter_context(
+                subprocess.Popen(words, env=environment(), text=True, **pipes)
+            )
+            exits.callback(process.kill)
+            return process
+
+        yield start
+
+
+def output(process):
+    out, err = process.communicate(timeout=120)
+    assert (process.returncode, err) == (0, "")
+    return out.split()
+
+
+def test_workers_share_a_repo_and_outlive_the_one_that_started_its_node(script, tmp_path):
+    code = """
+        file = fsspec.open(f"shoal://{cid}", repo=repo, **reach).open()
+        print("ready", flush=True)
+        for line in sys.stdin:
+            file.seek(int(line))
+            print(file.read(9) == data[int(line) :][:9], flush=True)
+    """
+    workers = [script(code) for _ in range(4)]
+    assert [worker.stdout.readline() for worker in workers] == ["ready\n"] * 4
+    for offset in (2**20, 2 * 2**20, 5):
+        holder = int((tmp_path / "repo/lock").read_text())
+        [gone] = [worker for worker in workers if worker.pid == holder]
+        workers.remove(gone)
+        if offset == 2**20:
+            assert output(gone) == []
+        else:
+            gone.kill()
+        for worker in workers:
+            print(offset, file=worker.stdin, flush=True)
+        assert {worker.stdout.readline() for worker in workers} == {"True\n"}
+
+
+@pytest.mark.parametrize(
+    "opening",
+    [
+        'fsspec.open(f"shoal://{cid}", repo=repo, **reach).open()',
+        "shoal.BlockingNode(repo).start().open(cid, **reach)",
+        "(node := shoal.BlockingNode(repo, control='127.0.0.1:0').start()) and "
+        "shoal.BlockingClient(repo).start().open(cid, **reach)",
+    ],
+    ids=["fsspec", "node", "client"],
+)
+def test_a_file_opened_before_a_fork_is_read_on_both_sides(script, opening):
+    code = f"""
+        file = {opening}
+        assert file.read(10) == data[:10]
+        def read_on():
+            assert file.read() == data[10:]
+        in_child(read_on)
+        in_child(lambda: in_child(read_on))
+        read_on()
+        print("done")
+    """
+    assert output(script(code)) == ["done"]
+
+
+def test_a_child_uses_its_parents_node_and_cannot_close_it(script):
+    code = """
+        with shoal.BlockingNode(repo) as node:
+            identity = node.id
+            if not os.fork():
+                assert node.id == identity and node.read(cid, **reach) == data
+                node.add(b"from the child", name="child")
+                sys.exit()  # Leaves the `with` block, and runs every finalizer.
+            assert os.wait()[1] == 0
+            assert node.read(cid) == data
+            print(*(pin.name for pin in node.pins()))
+    """
+    assert output(script(code)) == ["child"]
+
+
+def test_a_call_that_cannot_work_in_a_child_fails_at_once(script):
+    code = """
+        def fails(call):
+            try:
+                call()
+            except shoal.errors.ShoalError as error:
+                print("forked" in str(error), flush=True)
+
+        async def main():
+            async with shoal.Node(repo) as node:
+                in_child(lambda: fails(lambda: asyncio.run(node.read(cid, timeout=600))))
+        asyncio.run(main())
+
+        closed = multiprocessing.get_context("fork").Event()
+        with shoal.BlockingNode(repo) as node:
+            child = fork(lambda: closed.wait() and fails(node.pins))
+        closed.set()
+        child.join()
+    """
+    assert output(script(code)) == ["True", "True"]
+
+
+@pytest.mark.parametrize("ending", ["pass", "os._exit(0)"], ids=["waits", "dies"])
+def test_a_forked_worker_reads_on_once_its_parent_has_ended(script, ending):
+    code = f"""
+        import fcntl
+        file = fsspec.open(f"shoal://{{cid}}", repo=repo, **reach).open()
+        def outlive():
+            with open(f"{{repo}}/lock") as lock:
+                fcntl.flock(lock, fcntl.LOCK_SH)  # Returns once the parent's node has gone.
+            print(file.read() == data, flush=True)
+        fork(outlive)
+        {ending}
+    """
+    assert output(script(code)) == ["True"]
