@@ -190,14 +190,12 @@ class Names:
             raise NotFound(
                 f"{absent}: it was never published, or has expired while its publisher was away"
             )
-        if silence and own is None:
-            # Not remembered as just heard, or it would pass for confirmed during another TTL.
-            if warn:
-                warn(
-                    f"this is the last record of {NamePath(name)} that this node saw, and "
-                    f"there may be a newer one: {silence}."
-                )
-        elif not local:
+        if warn and silence and own is None:
+            warn(
+                f"this is the last record of {NamePath(name)} that this node saw, and "
+                f"there may be a newer one: {silence}."
+            )
+        if not local:
             self._remember(name, record)
         return record
 
