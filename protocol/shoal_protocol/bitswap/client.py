@@ -137,6 +137,8 @@ class Client:
         want = self.wants.get(cid.multihash)
         if want is None or peer in want.havers:
             return
+        if now < peer.doubted_until and not any(swarm.is_starved for swarm in want.swarms):
+            return
         want.havers[peer] = None
         want.lackers.pop(peer, None)
         if not want.ask or want.ask.source.peer is not peer:
@@ -179,6 +181,7 @@ class Client:
             self._on_stray(peer, size, now)
             return []
         self.bucket.spend(size, now)
+        peer.doubted_until = 0.0
         if want is None:
             return []
         peer.sent_stray, peer.stray_bytes = False, 0
@@ -247,10 +250,25 @@ class Client:
             peer.stray_bytes = 0
         peer.stray_at = now
         peer.stray_bytes += max(size, MIN_STRAY_COST_BYTES)
-        if peer.askers:
-            peer.sent_stray = True
         if peer.stray_bytes > MAX_STRAY_BYTES:
             raise ProtocolError("it keeps sending blocks that were never asked for")
+        if peer.askers:
+            peer.sent_stray = True
+            if not peer.pipe.delivered:
+                for swarm in self.swarms:
+                    self._pass_over(swarm, peer, now)
+
+    def _pass_over(self, swarm: Swarm, peer: Peer, now: float) -> None:
+        """Turn to other holders, if there are any, rather than wait to learn whether it lied."""
+        asked = [want for want in swarm.asks if want.ask and want.ask.source.peer is peer]
+        others = [source for source in swarm.sources.values() if source.peer is not peer]
+        replaceable = all(any(other.holds(want) for other in others) for want in asked)
+        if asked and replaceable and peer in swarm.sources:
+            for want in asked:
+                self._withdraw(want, now, late=False)
+            swarm.demote(peer)
+            self._dismiss(swarm, peer)
+            peer.doubted_until = now + FORGIVE_SECONDS
 
     def _pump(self, swarm: Swarm, now: float) -> None:
         if swarm.needs_recruits:

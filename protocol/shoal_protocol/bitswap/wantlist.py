@@ -61,6 +61,8 @@ class Peer:
         """Whether, since it was last asked, it has sent only blocks that nobody wanted."""
         self.has_offended = False
         """Whether strays were all that came before its patience ran out."""
+        self.doubted_until = 0.0
+        """After a stray in place of a block, its claims count only if no other source is left."""
         self.stray_bytes = 0
         """In a row, with no wanted block and no long pause between them."""
         self.stray_at = float("-inf")

@@ -140,6 +140,15 @@ def test_silence_is_an_offence_only_after_other_bytes_in_place_of_the_block(stra
     assert peer.has_offended == stray
 
 
+def test_a_stray_in_place_of_a_first_block_turns_the_want_to_another_holder():
+    scene = Scene(1, complete="ab")
+    [(asked, _, cid)] = scene.sent()
+    scene.client.on_block(scene.peers[asked], block("other"), 0.0)
+    other = "ab".replace(asked, "")
+    assert set(scene.sent()) == {(asked, Kind.CANCEL, cid), (other, Kind.BLOCK, cid)}
+    assert not scene.peers[asked].has_offended
+
+
 def test_a_peer_hears_of_every_want_but_never_holds_too_many():
     scene = Scene(3 * MAX_LISTED, partial="a")
     held, heard = set(), Counter()
