@@ -10,6 +10,7 @@ from playwright.async_api import expect
 
 from shoal_simnet import Cluster
 from tests.support.browser import find_chromium, open_page
+from tests.support.command import shoal
 from tests.support.trees import write_tree
 
 DATA = random.Random(7).randbytes(5 * 2**20)
@@ -127,6 +128,18 @@ async def test_dotfiles_that_are_left_out_are_counted(pair, tmp_path, give):
         await give(page, folder)
         shown = await outcome(page)
     assert "3 dotfiles" in shown and "--hidden" in shown
+    assert pair[0].add(folder, "--only-hash") in shown
+
+
+@pytest.mark.parametrize("give", [drop, choose])
+async def test_a_repo_in_a_folder_is_left_out(pair, tmp_path, give):
+    folder = write_tree(tmp_path / "project", {"data": b"rows"})
+    shoal(folder / "store", "id")
+    async with open_page() as page:
+        await page.goto(link(pair[0]))
+        await give(page, folder)
+        shown = await outcome(page)
+    assert "1 Shoal repo (project/store)" in shown
     assert pair[0].add(folder, "--only-hash") in shown
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 
 from shoal._cli.options import json_wanted
 from shoal._control.wire import Document
+from shoal._paths import to_bytes
 from shoal._units import format_size
 
 # Names come from strangers, and a terminal obeys control characters.
@@ -64,8 +65,9 @@ def date(seconds: float) -> str:
 
 
 def _encoded(text: str) -> bytes:
-    """A file name that is not UTF-8 is printed as the bytes that it has."""
+    """A file name that is not UTF-8 is printed as the bytes that it has, as is one that the
+    locale cannot spell."""
     try:
         return os.fsencode(text)
     except UnicodeEncodeError:
-        return text.encode(sys.stdout.encoding, "backslashreplace")
+        return to_bytes(text)

@@ -23,6 +23,7 @@ from aiohttp.http_exceptions import LineTooLong
 
 from shoal._gateway.errors import Refusal, as_json
 from shoal._gateway.hosts import is_loopback, split_host
+from shoal._runtime.forking import close_in_children
 from shoal.errors import InvalidInput, ShoalError
 
 log = logging.getLogger("shoal.http")
@@ -78,6 +79,8 @@ class Listener:
             raise ShoalError(
                 f"cannot serve HTTP on {address}: {reason}. Choose another address with {setting}."
             ) from None
+        for listening in self._socket.sockets:
+            close_in_children(listening.fileno())
         host, port = self._socket.sockets[0].getsockname()[:2]
         return f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
 
@@ -187,6 +190,8 @@ class _Connection(web.RequestHandler):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
+        if raw := transport.get_extra_info("socket"):
+            close_in_children(raw.fileno())
         # Our own reference: aiohttp drops its one while unsent bytes still hold the socket open.
         self._wire = cast(asyncio.Transport, transport)
         # Any unsent byte now pauses writing, and so starts the watch on a client that never reads.

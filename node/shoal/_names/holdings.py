@@ -7,7 +7,7 @@ from shoal._store.dag import children, implicit
 from shoal._store.interface import Store
 from shoal.errors import CorruptData
 from shoal_protocol.formats.cid import Cid
-from shoal_protocol.formats.links import LINKING_CODECS
+from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
 
 TRUSTED_SECONDS = 30.0
 """For which a walk that found every block is believed, so that peers cannot keep us walking."""
@@ -32,7 +32,7 @@ class Holdings:
         if implicit(root) is not None:  # Every node has these, so only a pin makes it a holder.
             return await self._store.find_pin(root) is not None
         if root.codec not in LINKING_CODECS or root in self._walked:
-            return True
+            return not is_opaque(root)
         try:
             if not await self._store.find_pin(root) and not await self._walk(root):
                 return False
@@ -55,6 +55,6 @@ class Holdings:
                     elif child not in seen:
                         seen.add(child)
                         pending.append(child)
-            if None in await self._store.sizes(leaves):
+            if any(map(is_opaque, leaves)) or None in await self._store.sizes(leaves):
                 return False
         return True

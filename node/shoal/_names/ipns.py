@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._discovery.dns import Resolver
-from shoal._names.dht_status import Unanswered, answered_since, expects_peers
+from shoal._names.dht_status import Unanswered, expects_peers
 from shoal._names.keys import SELF, Keychain
 from shoal._names.publisher import LIFETIME_SECONDS, TTL_SECONDS, Published, Publisher
+from shoal._routing.report import SearchReport
 from shoal._runtime.waiting import now
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
 from shoal_protocol.errors import FormatError
@@ -201,15 +202,14 @@ class Names:
 
     async def _search(self, name: PeerId, timeout: float) -> tuple[Record | None, str]:
         """The best record that the DHT gave; and if no peer answered, the reason for that."""
-        routing, key, started = self._core.routing, ipns.routing_key(name), now()
-        held = routing.local_value(key)
+        routing, key, report = self._core.routing, ipns.routing_key(name), SearchReport()
         try:
             async with asyncio.timeout(timeout):
-                found = await routing.get_value(key)
+                found = await routing.get_value(key, report)
         except TimeoutError:
             return None, "peers did not answer in time. Try a longer timeout"
         record = None if found is None else ipns.authenticate(name, found)
-        if found not in (None, held) or answered_since(self._core, started):
+        if report.answered:
             return record, ""
         if not self._core.host.connections():
             return record, "this node has no peers. Connect it to one, or give it a bootstrap peer"

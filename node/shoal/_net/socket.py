@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, cast
 
 from shoal._net.transport import Receiver
+from shoal._runtime.forking import close_in_children
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import ProtocolError
 from shoal_protocol.wire import cipher
@@ -121,6 +122,7 @@ class Socket(asyncio.BufferedProtocol):
         self.remote_addr, self.local_addr = Multiaddr.tcp(*remote[:2]), Multiaddr.tcp(*local[:2])
         self._transport.set_write_buffer_limits(WRITE_BUFFER_BYTES, WRITE_BUFFER_BYTES // 2)
         raw = transport.get_extra_info("socket")
+        close_in_children(raw.fileno())
         for level, name, value in _OPTIONS:
             with suppress(AttributeError, OSError):  # Not every system has every option.
                 raw.setsockopt(level, getattr(socket, name), value)

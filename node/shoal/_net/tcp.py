@@ -12,6 +12,7 @@ from shoal._net.interfaces import LocalAddress, local_addresses
 from shoal._net.socket import Socket
 from shoal._net.transport import Channel, Doorkeeper
 from shoal._net.upgrade import KeyMismatch, Upgrader
+from shoal._runtime.forking import close_in_children
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
@@ -68,6 +69,7 @@ class TcpTransport:
                 "Choose another `listen` address; port 0 picks a free one"
             ) from None
         listener.setblocking(False)
+        close_in_children(listener.fileno())
         self._listeners.append(listener)
         self._tasks.spawn(self._accept_all(listener, doorkeeper))
         bound = Multiaddr.tcp(str(addr.ip), listener.getsockname()[1])

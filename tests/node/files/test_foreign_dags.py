@@ -9,6 +9,7 @@ from shoal._files.entry import open_entry
 from shoal._files.listing import entries, ls
 from shoal._files.paths import parse_path
 from shoal._files.pin import pin
+from shoal._names.holdings import Holdings
 from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol import varint
 from shoal_protocol.formats import car, dagcbor, multibase, multihash
@@ -137,3 +138,10 @@ def test_a_base64_cid_is_read_with_its_slashes(base, prefix):
         text = prefix + multibase.encode(bytes(cid), base)
         assert parse_path(text) == parse_path(f"{text}/") == (cid, ())
         assert parse_path(f"{text}/AAAA/b") == (cid, (b"AAAA", b"b"))
+
+
+async def test_the_catalogue_counts_no_holder_of_a_dag_with_unreadable_links(core):
+    commit = block(b"commit 0\0", 0x78)
+    above, readable = document(commit), document(LEAF)
+    await core.store.cache([commit, above, readable, LEAF])
+    assert await Holdings(core.store).among([commit.cid, above.cid, readable.cid]) == {readable.cid}

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from shoal._cli import options
+from shoal._cli.groups import SuggestingGroup
 from shoal._cli.options import PATH, Size
 from shoal._cli.output import report
 from shoal._cli.run import run, run_to_file
@@ -14,7 +15,7 @@ from shoal.errors import InvalidInput, NotFound
 MAX_PROOF_BYTES = 256 * 1024 * 1024
 
 
-@click.group()
+@click.group(cls=SuggestingGroup)
 @options.reports
 def car() -> None:
     """Move content as CAR files, which every IPFS program reads.
@@ -75,7 +76,7 @@ def car_import(file: str) -> None:
     raise NotFound(f"not every root was pinned: {cause}")
 
 
-@click.group()
+@click.group(cls=SuggestingGroup)
 @options.reports
 def proof() -> None:
     """Prove, offline, that a chunk belongs to a CID.

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from shoal._cli import options
+from shoal._cli.groups import SuggestingGroup
 from shoal._cli.output import date, hint, report, size, table
 from shoal._cli.run import run
 from shoal._control.wire import Document
@@ -13,7 +14,7 @@ from shoal._units import format_count
 from shoal.errors import CorruptData, ShoalError
 
 
-@click.group()
+@click.group(cls=SuggestingGroup)
 @options.reports
 def pin() -> None:
     """Keep content for good, or let it go.

@@ -1,7 +1,7 @@
 // What the user has chosen or dropped, read as `shoal add` would read it.
 //
 // A selection has `files`, as [path, File] pairs, and the paths of what is left out: `hidden`
-// dotfiles, and `empty` folders, which an upload cannot hold.
+// dotfiles, Shoal `repos`, and `empty` folders, which an upload cannot hold.
 
 import { count } from "/view.js";
 
@@ -18,7 +18,7 @@ export function chosen(files) {
     if (hidden) selection.hidden.add(hidden[0]);
     else selection.files.push([path, file]);
   }
-  return selection;
+  return withoutRepos(selection);
 }
 
 // `items` holds [FileSystemEntry, File] pairs. The browser gives null for what it cannot read.
@@ -29,7 +29,17 @@ export async function dropped(items) {
     else if (file) selection.files.push([file.name, file]);
     else throw unreadable(entry?.name ?? "one of the dropped items");
   }
-  return selection;
+  return withoutRepos(selection);
+}
+
+// A repo holds secret keys.
+function withoutRepos(selection) {
+  const paths = new Set(selection.files.map(([path]) => path));
+  const folders = [...paths].map((path) => path.match(/^(.*)\/identity\.key$/s)?.[1]);
+  const repos = folders.filter((folder) => folder && paths.has(`${folder}/format`));
+  const outside = (path) => !repos.some((repo) => path.startsWith(`${repo}/`));
+  const files = selection.files.filter(([path]) => outside(path));
+  return { ...selection, files, empty: new Set([...selection.empty].filter(outside)), repos: new Set(repos) };
 }
 
 async function walk(entry, selection) {
@@ -62,7 +72,7 @@ function unreadable(path, error) {
   return new Error(`The browser could not read ${path}${error ? ` (${error.name})` : ""}. Nothing was added.`);
 }
 
-export function warningsOf({ hidden, empty }) {
+export function warningsOf({ hidden, repos, empty }) {
   const warnings = [];
   if (hidden.size) {
     warnings.push(`Left out ${listed(hidden, "dotfile")}. In a terminal, “shoal add --hidden” includes dotfiles.`);
@@ -70,6 +80,7 @@ export function warningsOf({ hidden, empty }) {
   if ([...hidden].some((path) => path.endsWith("/.shoalignore"))) {
     warnings.push("The patterns in .shoalignore were not applied. In a terminal, “shoal add” applies them.");
   }
+  if (repos.size) warnings.push(`Left out ${listed(repos, "Shoal repo")}, with its secret keys.`);
   if (empty.size) {
     warnings.push(`Left out ${listed(empty, "folder")} in which the browser saw no file to add.`);
   }
