@@ -5,9 +5,38 @@ keep the repo locked and connections open after the node has gone, with nobody t
 """
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from shoal.errors import ShoalError
 
 _private: dict[int, os.stat_result] = {}
+_databases: dict[tuple[int, int], int] = {}
+"""The process that opened each, by device and inode."""
+
+
+class OpenBeforeFork(ShoalError):
+    """This process can never open the repo, though any other can."""
+
+
+@contextmanager
+def open_in_this_process(database: int, repo: os.PathLike[str]) -> Iterator[None]:
+    """Around all use of an SQLite file, given by its descriptor.
+
+    SQLite keeps each file's locks and shared memory once for the whole process. A child inherits
+    that record without the locks, so even a new connection there could corrupt the file.
+    """
+    status = os.fstat(database)
+    file = status.st_dev, status.st_ino
+    if _databases.setdefault(file, os.getpid()) != os.getpid():
+        raise OpenBeforeFork(
+            f"the repo {repo} was open when this process was forked, so it cannot be opened here. "
+            "Use it through a daemon, or start the process with multiprocessing's spawn method."
+        )
+    try:
+        yield
+    finally:
+        _databases.pop(file, None)
 
 
 def close_in_children(descriptor: int) -> None:

@@ -12,6 +12,7 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from shoal._runtime.forking import open_in_this_process
 from shoal._store import schema
 from shoal._store.database import PAGE_BYTES, Database, batches
 from shoal._store.disk import Disk, size_of
@@ -74,6 +75,7 @@ class Index:
             # Closed last: closing any descriptor of a file drops the process's POSIX locks on it.
             self._fd = self._disk.open(self.path)
             opened.callback(os.close, self._fd)
+            opened.enter_context(open_in_this_process(self._fd, self.path.parent))
             self.db = opened.enter_context(closing(Database(self.path, _CACHE_BYTES)))
             usable = self.db.value("PRAGMA user_version") in (0, *schema.READABLE_VERSIONS)
             if usable:

@@ -165,6 +165,7 @@ def test_an_unknown_option_is_named():
         fsspec.filesystem("shoal", timeoutt=1)
 
 
+@pytest.mark.filterwarnings("ignore:this invite")
 def test_join_reads_as_a_guest_of_a_private_swarm(tmp_path):
     with shoal.BlockingNode(tmp_path / "host", private=True, listen=[LOOPBACK]) as host:
         cid = host.add(b"a,b\n1,2\n")

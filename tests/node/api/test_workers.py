@@ -133,15 +133,16 @@ def test_a_call_that_cannot_work_in_a_child_fails_at_once(script):
 
         closed = multiprocessing.get_context("fork").Event()
         with shoal.BlockingNode(repo) as node:
-            child = fork(lambda: closed.wait() and fails(node.pins))
+            reopen = shoal.BlockingNode(repo).start
+            child = fork(lambda: closed.wait() and [fails(node.pins), fails(reopen)])
         closed.set()
         child.join()
     """
-    assert output(script(code)) == ["True", "True"]
+    assert output(script(code)) == ["True"] * 3
 
 
 @pytest.mark.parametrize("ending", ["pass", "os._exit(0)"], ids=["waits", "dies"])
-def test_a_forked_worker_reads_on_once_its_parent_has_ended(script, ending):
+def test_a_forked_worker_reads_on_once_its_parent_has_ended(script, tmp_path, ending):
     code = f"""
         import fcntl
         file = fsspec.open(f"shoal://{{cid}}", repo=repo, **reach).open()
@@ -153,3 +154,5 @@ def test_a_forked_worker_reads_on_once_its_parent_has_ended(script, ending):
         {ending}
     """
     assert output(script(code)) == ["True"]
+    with shoal.BlockingNode(tmp_path / "repo") as node:  # Nothing is left that holds it.
+        assert node.status().used_bytes > len(DATA)

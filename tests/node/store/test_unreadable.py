@@ -152,7 +152,7 @@ async def test_repair_fetches_what_is_unreadable_and_is_not_ok_until_it_has(make
     call = Call(Station(core, None, 0), None, None)
     await add(core.store, dag := Dag.file(3, 4, 300 * KIB))
     failing[core.repo.path / "packs/00000001.pack"] = errno.EIO
-    found = await repair(call)
+    found = await repair(call, timeout=0.2)
     assert (found["ok"], found["damaged_pins"], len(found["unchecked_pins"])) == (False, [], 1)
     await add(source.store, dag)
     found = await repair(call, peers=[str(address(source))])
