@@ -54,8 +54,7 @@ def repo(top):
 
 @pytest.fixture
 def cid(top, repo):
-    as_user(repo, "id")
-    return shoal(repo, "add", write_tree(top / "source", TREE)).out
+    return as_user(repo, "add", write_tree(top / "source", TREE)).stdout.strip()
 
 
 @pytest.fixture
@@ -132,7 +131,7 @@ def test_what_is_ones_own_is_written_under_a_parent_that_is_not(top, repo, cid):
 
 def test_read_only_folders_fill_a_users_folder(top, repo, cid):
     (top / "source/sub").chmod(0o555)
-    preserved = shoal(repo, "add", top / "source", "--preserve").out
+    preserved = as_user(repo, "add", top / "source", "--preserve").stdout.strip()
     os.chown(out := write_tree(top / "out", {}), USER, USER)
     as_user(repo, "get", preserved, "-o", out)
     assert (read_tree(out), (out / "sub").stat().st_mode & 0o777) == (TREE, 0o555)
