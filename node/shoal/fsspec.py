@@ -14,24 +14,26 @@ import io
 import os
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from fsspec import AbstractFileSystem
 from fsspec.utils import isfilelike
 
 from shoal._api.blocking import BlockingClient, BlockingNode, _BlockingCalls
 from shoal._api.calls import StrPath
-from shoal._api.results import Entry
 from shoal._api.shared import SharedNode
+from shoal._api.symlinks import Unfollowable, follow
 from shoal._config.location import find_repo, guest_repo
 from shoal._config.spelling import suggestion
-from shoal._control.wire import BehindSymlink
+from shoal._control.wire import BehindSymlink, Document
 from shoal._paths import is_output_stream
 from shoal.errors import InvalidInput, NoSuchPath, ShoalError, ShoalWarning
 
 __all__ = ["ShoalFileSystem"]
+
+T = TypeVar("T")
 
 _TYPES = {"file": "file", "directory": "directory", "symlink": "link", "other": "other"}
 _OWN_OPTIONS = ("repo", "node", "peers", "timeout", "join")
@@ -77,7 +79,15 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def info(self, path: str, **options: Any) -> dict[str, Any]:
         path = self._strip_protocol(path)
         with self._using(path) as node:
-            return _info(path, node.stat(path, **self._reach))
+            try:
+                found = self._follow(node, path)
+                # A walk would never end in a link to a folder above it.
+                if not found.get("is_cycle"):
+                    return _info(path, found)
+            except (Unfollowable, NoSuchPath):
+                if not (found := self._link_at(node, path)):
+                    raise
+            return _info(path, found) | {"type": "link"}
 
     def exists(self, path: str, **options: Any) -> bool:
         return self._type_of(path) is not None
@@ -92,8 +102,9 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         found = [self.info(path)]
         if found[0]["type"] == "directory":
             with self._using(folder := found[0]["name"]) as node:
-                entries = node.ls(folder, **self._reach)
-            found = [_info(f"{folder}/{entry.name}", entry) for entry in entries]
+                entries = node.ls(found[0]["cid"], **self._reach)
+            listed = (_info(f"{folder}/{entry.name}", vars(entry)) for entry in entries)
+            found = [self.info(item["name"]) if item["type"] == "link" else item for item in listed]
         return found if detail else [info["name"] for info in found]
 
     def cat(
@@ -121,8 +132,8 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         path, start = self._strip_protocol(path), start or 0
         if start < 0 or (end or 0) < 0:
             start, end, _ = slice(start, end).indices(self.size(path))
-        with self._using(path) as node:
-            return node.read(path, start, end and max(0, end - start), **self._reach)
+        length = end and max(0, end - start)
+        return self._reading(path, lambda node, it: node.read(it, start, length, **self._reach))
 
     def get_file(self, rpath: str, lpath: Any = None, *args: Any, **options: Any) -> None:
         """The file appears, or replaces the old one, only once it is whole."""
@@ -156,8 +167,29 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _open(self, path: str, mode: str = "rb", **options: Any) -> io.BufferedReader:
         if mode != "rb":
             self._read_only()
+        return self._reading(path, lambda node, it: node.open(it, **self._reach))
+
+    def _reading(self, path: str, read: Callable[[_BlockingCalls, str], T]) -> T:
+        """Most paths have no symlink in them, and then take a single call."""
         with self._using(path) as node:
-            return node.open(path, **self._reach)
+            try:
+                return read(node, path)
+            except (BehindSymlink, InvalidInput):
+                if "islink" not in (found := self._follow(node, path)):
+                    raise
+            return read(node, found["cid"])
+
+    def _follow(self, node: _BlockingCalls, path: str) -> Document:
+        return follow(lambda target: node._stat(target, **self._reach), path)
+
+    def _link_at(self, node: _BlockingCalls, path: str) -> Document:
+        """The symlink that the path itself names; empty if it names none."""
+        folder, _, name = path.rpartition("/")
+        with suppress(NoSuchPath):
+            target = f"{self._follow(node, folder)['cid']}/{name}" if folder else path
+            if (found := node._stat(target, **self._reach))["type"] == "symlink":
+                return found | {"islink": True}
+        return {}
 
     def _type_of(self, path: str) -> str | None:
         try:
@@ -173,8 +205,6 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _using(self, path: str) -> Iterator[_BlockingCalls]:
         try:
             yield self._node or _shared_node(find_repo(self._repo), self._invite)
-        except BehindSymlink as error:  # The file may well exist, where the link leads.
-            raise InvalidInput(f"cannot read {path}: {error}") from None
         except NoSuchPath as error:
             raise FileNotFoundError(errno.ENOENT, str(error), path) from error
         except OSError as error:
@@ -212,6 +242,7 @@ def _names_content(path: str) -> bool:
     return True
 
 
-def _info(path: str, entry: Entry) -> dict[str, Any]:
-    size = 0 if entry.type == "directory" else entry.size
-    return {"name": path, "size": size, "type": _TYPES[entry.type], "cid": entry.cid}
+def _info(path: str, found: Document) -> dict[str, Any]:
+    size = 0 if found["type"] == "directory" else found["size"]
+    info = {"name": path, "size": size, "type": _TYPES[found["type"]], "cid": found["cid"]}
+    return info | {"islink": True} if found.get("islink") else info

@@ -118,6 +118,16 @@ def test_a_mounted_file_is_written_over(top, repo, cid, mount):
     assert read_tree(top / "files") == {"host": b"new", "guest": b"new"}
 
 
+def test_a_file_is_not_written_over_by_what_does_not_fit(top, repo, mount):
+    disk = mount(top / "disk", "-t", "tmpfs", "-o", "size=4m", "tmpfs")
+    (disk / "host").write_bytes(old := random.randbytes(MIB))
+    (top / "guest").touch()
+    mount(top / "guest", "--bind", disk / "host")
+    large = shoal(repo, "add", "-", input=random.randbytes(6 * MIB)).out
+    shoal(repo, "get", large, "-o", top / "guest", "--force", code=4)
+    assert (disk / "host").read_bytes() == old
+
+
 def test_what_is_ones_own_is_written_under_a_parent_that_is_not(top, repo, cid):
     scratch = write_tree(top / "scratch", {"empty": {}, "used": {"old": b""}, "file": b"older"})
     for path in scratch.rglob("*"):

@@ -73,7 +73,8 @@ class Reader:
         for line in filter(None, map(str.strip, expected.splitlines())):
             pattern += r"(?:.*\n)*?" if line == "..." else self.pattern(line, names) + r"\n"
         lines = filter(None, map(str.strip, log.read_text().splitlines()))
-        printed = "".join(f"{line}\n" for line in lines)
+        # The pages' machines have real addresses, and these have only loopback.
+        printed = "".join(f"{line}\n" for line in lines if "on this machine only" not in line)
         match = re.fullmatch(pattern, printed)
         assert match, f"$ {command}\n{printed}\nbut the page has:\n{expected}"
         for name, value in zip(names, match.groups(), strict=True):

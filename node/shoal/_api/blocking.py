@@ -23,6 +23,7 @@ import uvloop
 from shoal._api.calls import Calls, StrPath, deferred_warnings, not_running
 from shoal._api.client import Client
 from shoal._api.file import MIN_READ_AHEAD_BYTES, File
+from shoal._control.wire import Document
 from shoal._runtime.forking import abandon
 from shoal.errors import ShoalError, ShoalWarning
 
@@ -169,6 +170,12 @@ class _BlockingCalls:
     resolve_name = _blocking(Calls.resolve_name)
     invite = _blocking(Calls.invite)
     status = _blocking(Calls.status)
+
+    def _stat(self, target: str, peers: Sequence[str], timeout: float) -> Document:
+        """All that the node says of it, which is more than an Entry holds."""
+        return self._running().run(
+            self._calls._call("stat", target=target, peers=peers, timeout=timeout)
+        )
 
     def _running(self) -> _LoopThread:
         if self._thread is None:

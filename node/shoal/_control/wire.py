@@ -32,11 +32,11 @@ class NodeStopped(errors.ShoalError):
     """The node went away during the call. Another node on its repo may do the work."""
 
 
-class BehindSymlink(errors.NoSuchPath):
-    """The path runs through a symlink, and those are not followed."""
+class BehindSymlink(errors.NotFound):
+    """The path runs through a symlink, which was not followed. It may exist where that leads."""
 
 
-# Errors that share their parent's code, the narrowest first. An event marks them with a key.
+# Errors that share their parent's code. An event marks them with a key.
 _SUBCLASSES = {
     "behind_symlink": BehindSymlink,
     "no_such_path": errors.NoSuchPath,

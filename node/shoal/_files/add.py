@@ -63,7 +63,7 @@ async def add_parts(
 @asynccontextmanager
 async def all_or_nothing(store: Store) -> AsyncIterator[Lease]:
     """A lease whose blocks are removed again if the work fails."""
-    lease, failed = store.lease(), True
+    lease, failed = store.lease(copying=True), True
     try:
         yield lease
         failed = False
@@ -84,6 +84,11 @@ async def _store(
     async with all_or_nothing(core.store) as lease:
         added = await Intake(core.env, core.budget, lease, options, progress).run(work)
         kept = [added.manifest] if added.manifest else []
+        if (earlier := await core.store.find_pin(added.cid)) and added.name not in (
+            "",
+            earlier.name,
+        ):
+            added = added._replace(previous_name=earlier.name)
         await lease.pin(added.cid, name=added.name, size=added.size, ttl=ttl, manifests=kept)
     for root in (added.cid, *kept):
         core.stored(root)

@@ -58,7 +58,7 @@ async def get(
     await core.env.offload(caller.require_same_files, output or os.fsencode(into))
     root, segments = await locate(core, target, timeout)
     async with (
-        pins.leased(core.store) as lease,
+        pins.leased(core.store, copying=not in_place) as lease,
         core.session(
             timeout=timeout,
             peers=tuple(peers),

@@ -41,6 +41,8 @@ class Added(NamedTuple):
     manifest: Cid | None
     is_directory: bool
     omissions: Omissions | None = None
+    previous_name: str = ""
+    """That of the pin which the same content had already, if this add has changed it."""
 
 
 def check_labels(name: str, media_type: str) -> None:

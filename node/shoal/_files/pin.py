@@ -35,7 +35,8 @@ async def pin(
 ) -> Pin:
     """Fetches what is missing, and returns once all of it is durable."""
     root, segments = await locate(core, target, timeout)
-    async with _fetching(core, timeout, peers, progress) as (lease, session):
+    renewing = not segments and await core.store.find_pin(root)
+    async with _fetching(core, timeout, peers, progress, not renewing) as (lease, session):
         entry = await resolve(session, root, segments)
         await complete(session, entry)
         return await keep(core, lease, entry, name=name, ttl=ttl)
@@ -50,7 +51,7 @@ async def restore(
     progress: Progress | None = None,
 ) -> Pin:
     """Fetch again what a pin has lost. It keeps its name, its manifests and its expiry."""
-    async with _fetching(core, timeout, peers, progress) as (lease, session):
+    async with _fetching(core, timeout, peers, progress, False) as (lease, session):
         await complete(session, await resolve(session, damaged.cid, follow_manifests=False))
         for manifest in damaged.manifests:
             session.anchor(manifest)
@@ -62,9 +63,9 @@ async def restore(
 
 
 @asynccontextmanager
-async def leased(store: Store) -> AsyncIterator[Lease]:
+async def leased(store: Store, copying: bool) -> AsyncIterator[Lease]:
     """A lease whose blocks stay as cache if the work fails, so that a second try resumes."""
-    lease = store.lease()
+    lease = store.lease(copying=copying)
     try:
         yield lease
     finally:
@@ -73,10 +74,14 @@ async def leased(store: Store) -> AsyncIterator[Lease]:
 
 @asynccontextmanager
 async def _fetching(
-    core: "Core", timeout: float, peers: Sequence[Multiaddr], progress: Progress | None
+    core: "Core",
+    timeout: float,
+    peers: Sequence[Multiaddr],
+    progress: Progress | None,
+    copying: bool,
 ) -> AsyncIterator[tuple[Lease, "Session"]]:
     async with (
-        leased(core.store) as lease,
+        leased(core.store, copying) as lease,
         core.session(timeout=timeout, peers=peers, lease=lease, progress=progress) as session,
     ):
         yield lease, session

@@ -163,7 +163,7 @@ class Staging:
                 fixed = error.errno in _CANNOT_RENAME
                 if not (fixed and _is_plain_file(self._path) and _is_plain_file(self._content)):
                     raise
-                shutil.copyfile(self._content, self._path)
+                _write_over(self._content, self._path)
 
     def _sync_destination(self) -> None:
         if not os.path.islink(self._path):
@@ -225,6 +225,26 @@ def _move_all(*moves: _Move) -> None:
                         f"{shown(source)} be put back; it is now {shown(target)}."
                     ) from None
             raise
+
+
+def _write_over(source: bytes, target: bytes) -> None:
+    """Takes the room first, so that a full disk leaves the old content as it was."""
+    with open(source, "rb") as new, open(os.open(target, os.O_WRONLY), "wb") as file:
+        old_size, size = os.fstat(file.fileno()).st_size, os.fstat(new.fileno()).st_size
+        try:
+            if size and hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+        except OSError as error:
+            file.truncate(old_size)
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                raise
+        try:
+            shutil.copyfileobj(new, file)
+            file.truncate()
+        except OSError as error:
+            raise ShoalError(
+                f"cannot write {shown(target)}: {error.strerror}. It is now partly overwritten."
+            ) from None
 
 
 def _missing_parents(folder: bytes) -> tuple[bytes, list[bytes]]:

@@ -10,11 +10,12 @@ from typing import Self
 
 from aiohttp import web
 
+from shoal._control.wire import BehindSymlink
 from shoal._core import Core
 from shoal._gateway.errors import Refusal
 from shoal._names.dht_status import Unanswered
 from shoal._runtime.progress import Progress
-from shoal.errors import NoSuchPath, NotFound, Stalled
+from shoal.errors import InvalidInput, NoSuchPath, NotFound, Stalled
 from shoal_protocol.names.ipns import Record
 from shoal_protocol.wire.peer_id import PeerId
 
@@ -70,6 +71,8 @@ class Reach:
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         self._fetches.open.discard(self.progress)
+        if isinstance(error, BehindSymlink):
+            raise InvalidInput(str(error)) from None  # A 404 would say that it does not exist.
         if not isinstance(error, NotFound) or isinstance(error, NoSuchPath):
             return
         if self._cached:

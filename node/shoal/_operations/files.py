@@ -85,7 +85,7 @@ async def add(
         "skipped_hidden": len(omissions.hidden),
         "outside_links": len(omissions.outside_links),
         "warnings": omissions.warnings(),
-    }
+    } | ({"previous_name": added.previous_name} if added.previous_name else {})
 
 
 async def _announced(call: Call, cid: Cid, timeout: float) -> None:

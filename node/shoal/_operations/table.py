@@ -94,7 +94,9 @@ def _check_arguments(name: str, signature: inspect.Signature, arguments: Documen
         raise InvalidInput(f"{name}: {error}") from None
     for key, value in arguments.items():
         if not _fits(value, signature.parameters[key].annotation):
-            raise InvalidInput(f"{name}: {key} cannot be {value!r}")
+            is_list = get_origin(signature.parameters[key].annotation) is Sequence
+            advice = ". Give a list of strings." if is_list else ""
+            raise InvalidInput(f"{name}: {key} cannot be {value!r}{advice}")
         if key in _LIFETIMES and value == 0:
             raise InvalidInput(f"{name}: {key} must be longer than zero. Leave it out for none.")
 

@@ -1,6 +1,7 @@
 """Which pins would be damaged if some of the user's files went."""
 
 import os
+from functools import lru_cache
 
 from shoal._paths import is_within
 from shoal._store import dag, extents
@@ -23,11 +24,13 @@ def pins_resting_on(db: Database, reader: Reader, path: bytes) -> list[Pin]:
 
 def _blocks_only_under(db: Database, reader: Reader, path: bytes) -> set[bytes]:
     found, after = set(), b""
+    # A folder may have been moved since, with a symlink left in its place.
+    real_path = lru_cache(BATCH_ROWS)(os.path.realpath)
     page = "(SELECT * FROM blocks WHERE hash > ? AND pointer AND +pack ORDER BY hash LIMIT ?)"
     while places := places_in(db, page, after, BATCH_ROWS):
         after = max(places)
         for key, sources in reader.sources(places).items():
-            inside = [source for source in sources if is_within(source.path, path)]
+            inside = [source for source in sources if is_within(real_path(source.path), path)]
             elsewhere = (source for source in sources if source not in inside)
             if not inside or any(map(extents.is_untouched, elsewhere)):
                 continue

@@ -121,7 +121,9 @@ class Store(Protocol):
     async def cache(self, blocks: Sequence[Block]) -> bool:
         """Store blocks that may be evicted at any time. False if there was no room."""
 
-    def lease(self) -> Lease: ...
+    def lease(self, *, copying: bool = False) -> Lease:
+        """`copying`, its `hold` copies in the blocks that lie only in the user's files, so that
+        no pin comes to rest on those without the user's word."""
 
     async def pins(self) -> list[Pin]: ...
 

@@ -34,7 +34,7 @@ class MemoryStore:
         self._add(blocks)
         return True
 
-    def lease(self) -> Lease:
+    def lease(self, *, copying: bool = False) -> Lease:
         self._leases.append(_MemoryLease(self))
         return self._leases[-1]
 

@@ -15,6 +15,7 @@ from shoal._store import layout, ownership
 from shoal._store.atomic import replace_file
 from shoal._store.disk import Disk
 from shoal._store.failures import explained
+from shoal._store.lock_file import LockFile
 from shoal._store.store import DiskStore
 from shoal.errors import CorruptData, InvalidInput, RepoBusy
 from shoal_protocol.errors import FormatError
@@ -69,6 +70,7 @@ class DiskState:
         self._env = env
         self._disk = disk
         self._saving = asyncio.Lock()
+        self._lock_file = LockFile(folder.parent)
 
     def _path(self, name: str) -> Path:
         return self._folder / re.sub(r"^\.", "%2E", quote(name, safe=""))
@@ -82,6 +84,7 @@ class DiskState:
 
     async def save(self, name: str, data: bytes) -> None:
         async with self._saving:  # Of two saves, the later must win.
+            await self._env.offload(self._lock_file.require_same)
             await self._env.offload(replace_file, self._path(name), data, self._disk)
 
 

@@ -30,6 +30,7 @@ from shoal_protocol.formats.cid import Block, Cid
 
 BATCH_READS = 64
 BATCH_PINS = 256
+BATCH_COPIES = 16
 TIDY_SECONDS = 60.0
 """The longest between two rounds of upkeep, and so between two looks at the clock."""
 TIDY_PAUSE_SECONDS = 0.1
@@ -135,8 +136,8 @@ class DiskStore:
         except NoSpace:
             return False
 
-    def lease(self) -> Lease:
-        return _DiskLease(self)
+    def lease(self, *, copying: bool = False) -> Lease:
+        return _DiskLease(self, copying)
 
     async def multihashes(self, after: bytes, limit: int) -> list[bytes]:
         source = "(SELECT hash FROM blocks WHERE hash > ? AND +pack IS NOT NULL ORDER BY 1 LIMIT ?)"
@@ -235,8 +236,8 @@ class DiskStore:
 
 
 class _DiskLease:
-    def __init__(self, store: DiskStore) -> None:
-        self._store = store
+    def __init__(self, store: DiskStore, copying: bool) -> None:
+        self._store, self._copying = store, copying
         self._writer = store._writer
         self._files: dict[bytes, None] = {}
         self._released = False
@@ -254,9 +255,21 @@ class _DiskLease:
         await self._write(self._writer.intake.put_extents, extents)
 
     async def hold(self, cids: Sequence[Cid]) -> list[int | None]:
-        return _sizes(
-            cids, await self._write(self._writer.intake.hold, [cid.multihash for cid in cids])
-        )
+        places = await self._write(self._writer.intake.hold, [cid.multihash for cid in cids])
+        if self._copying:
+            by_hash = {cid.multihash: cid for cid in cids}
+            await self._copy_in([by_hash[key] for key in places if places[key].pointer], places)
+        return _sizes(cids, places)
+
+    async def _copy_in(self, cids: list[Cid], places: dict[bytes, Place]) -> None:
+        """Those that can no longer be read are taken out of `places`."""
+        for start in range(0, len(cids), BATCH_COPIES):
+            batch = cids[start : start + BATCH_COPIES]
+            found = dict(zip(batch, await self._store.read(batch), strict=True))
+            await self.put([Block(cid, data) for cid, data in found.items() if data is not None])
+            for cid in batch:
+                if found[cid] is None:
+                    del places[cid.multihash]
 
     async def pin(
         self,

@@ -13,6 +13,7 @@ from typing import TypeVar, TypeVarTuple
 
 from shoal._store.database import Database
 from shoal._store.failures import explained
+from shoal._store.lock_file import LockFile
 from shoal.errors import ShoalError
 
 READ_THREADS = 4
@@ -31,12 +32,18 @@ class Threads:
         for _ in range(READ_THREADS):
             self._connections.put(None)
         self.closed = False
+        self._lock_file = LockFile(repo)
         self.refusal = ""
         """Once this is set, every job but the closing one fails with it."""
 
     def write(self, work: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
         """Jobs run in the order given. One that is cancelled before its turn does not run."""
-        return self._submit(self._writer, f"write to {self._repo}", lambda: work(*args))
+
+        def job() -> T:
+            self._lock_file.require_same()
+            return work(*args)
+
+        return self._submit(self._writer, f"write to {self._repo}", job)
 
     def read(self, work: Callable[[Database, *Args], T], *args: *Args) -> asyncio.Future[T]:
         def job() -> T:

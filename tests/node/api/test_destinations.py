@@ -96,6 +96,45 @@ async def test_the_only_copy_of_a_pin_is_not_replaced(alone, folder, out, part):
     assert read_tree(out / part) == NEW
 
 
+async def test_a_pins_files_are_known_after_a_move_that_left_a_symlink(alone, folder, out):
+    await alone.add(out, in_place=True)
+    out.symlink_to(moved := out.rename(out.with_name("moved")))
+    with pytest.raises(InvalidInput, match="in place"):
+        await alone.get(folder, moved, overwrite=True)
+
+
+@pytest.mark.parametrize("door", ["pin", "get"])
+async def test_an_ordinary_pin_never_rests_on_the_users_files(alone, out, tmp_path, door):
+    whole = await alone.add(out, in_place=True)
+    if door == "pin":
+        part = await alone.pin(f"{whole}/notes")
+    else:
+        part = await alone.get(f"{whole}/notes", tmp_path / "notes", pin=True)
+    await alone.unpin(whole)
+    shutil.rmtree(out)
+    await alone.gc()
+    assert await alone.read(f"{part.cid}/one", timeout=0.1) == OLD["notes"]["one"]
+
+
+async def test_renewing_a_pin_in_place_copies_nothing(alone, tmp_path):
+    (tmp_path / "large").write_bytes(random.Random(0).randbytes(4 * MIB))
+    await alone.pin(await alone.add(tmp_path / "large", in_place=True), name="renamed")
+    assert (await alone.status()).used_bytes < 4 * MIB
+
+
+async def test_a_node_whose_repo_was_deleted_stores_nothing_in_the_next(alone, tmp_path):
+    await alone.add(b"first")
+    shutil.rmtree(tmp_path / "repo")
+    async with shoal.Node(tmp_path / "repo", listen=[]) as successor:
+        kept = await successor.add(b"kept")
+        with pytest.raises(ShoalError, match="deleted or moved"):
+            await alone.add(b"lost")
+        await alone.close()
+    async with shoal.Node(tmp_path / "repo", listen=[]) as reopened:
+        assert [pin.cid for pin in await reopened.pins()] == [kept]
+        assert await reopened.read(kept) == b"kept"
+
+
 async def test_in_place_content_may_replace_itself_or_go_once_it_lies_elsewhere_too(
     alone, folder, out, tmp_path
 ):

@@ -58,10 +58,9 @@ def test_a_tree_can_be_listed_globbed_and_sliced_but_not_written(nodes, tmp_path
 def half_read(nodes, tmp_path):
     """A file system whose only source has gone, after the top folder and `seen` were read."""
     source, reader = nodes
-    tree = {"seen": b"seen", "unseen": b"unseen", "sub": {"deep": b"deep"}, "link": "sub"}
+    tree = {"seen": b"seen", "unseen": b"unseen", "sub": {"deep": b"deep"}}
     cid = source.add(write_tree(tmp_path / "tree", tree))
     reader.read(f"{cid}/seen", peers=source.addrs)
-    reader.stat(f"{cid}/link")
     source.close()
     return fsspec.filesystem("shoal", repo=tmp_path / "reader", timeout=0.1), cid
 
@@ -118,11 +117,30 @@ def test_what_the_dag_lacks_is_absent_even_with_its_source_gone(half_read):
     assert isinstance(files.cat([f"{cid}/no"], on_error="return")[f"{cid}/no"], FileNotFoundError)
 
 
-def test_what_lies_behind_a_symlink_is_not_called_absent(half_read):
-    files, cid = half_read
-    for key in ("link", "link/deep"):
+@pytest.mark.filterwarnings("ignore:stored")
+def test_symlinks_are_followed_within_the_tree_and_are_errors_beyond_it(nodes, tmp_path):
+    links = {"dir": "../raw", "chain": "dir/../raw/f", "up": "..", "gone": "nowhere"}
+    beyond = {"out": "../../x", "absolute": "/etc", "loop": "loop"}
+    cid = nodes[1].add(write_tree(tmp_path / "tree", {"raw": {"f": b"rows"}, "l": links | beyond}))
+    files = fsspec.filesystem("shoal", node=nodes[1])
+    for path in ("l/dir/f", "l/chain", "l/up/l/up/raw/f"):
+        with files.open(f"{cid}/{path}") as file:
+            assert file.read() == files.cat(f"{cid}/{path}") == b"rows"
+    types = {item["name"].rpartition("/")[2]: item["type"] for item in files.ls(f"{cid}/l")}
+    assert types == dict.fromkeys(links | beyond, "link") | {"dir": "directory", "chain": "file"}
+    assert files.glob(f"{cid}/**/f") == [f"{cid}/l/dir/f", f"{cid}/raw/f"]
+    assert not files.exists(f"{cid}/l/dir/no")
+    for key in (*beyond, "out/chunk"):
         with pytest.raises(ShoalError, match="symlink"):
-            files.get_mapper(cid).getitems([key], on_error="omit")
+            files.get_mapper(f"{cid}/l").getitems([key], on_error="omit")
+
+
+def test_a_data_set_keeps_the_rows_of_its_linked_parts(nodes, tmp_path):
+    part = pandas.DataFrame({"n": range(100)}).to_parquet()
+    train = {"a.parquet": part, "b.parquet": "../raw/b.parquet", "more": "../raw"}
+    cid = nodes[1].add(write_tree(tmp_path / "set", {"train": train, "raw": {"b.parquet": part}}))
+    options = {"repo": tmp_path / "reader"}
+    assert len(pandas.read_parquet(f"shoal://{cid}/train", storage_options=options)) == 300
 
 
 def test_a_repo_that_cannot_be_read_does_not_make_folders_look_empty(tmp_path):

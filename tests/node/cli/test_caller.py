@@ -177,3 +177,13 @@ def test_stop_closes_a_programs_node_and_leaves_the_program(tmp_path):
         with library.BlockingNode(tmp_path) as second:
             second.stop()
             library.BlockingNode(tmp_path).start().close()
+
+
+def test_add_says_when_it_renames_the_pin_of_the_same_content(pair):
+    pair[0].add(b"twice", "--name", "results")
+    again = shoal_json(pair[0].repo, "add", "-", "--name", "scratch", input=b"twice")
+    assert again["previous_name"] == "results"
+
+
+def test_fsck_of_a_mistyped_repo_says_that_there_was_none(tmp_path):
+    assert "no repo yet" in shoal(tmp_path / "typo", "fsck").err

@@ -11,6 +11,7 @@ import pytest
 import shoal
 from shoal._control import saving
 from shoal._control.beacon import find_daemon
+from shoal._files.add import add
 from shoal._gateway import routing
 from shoal._gateway.visit import Visit
 from shoal_protocol.dht.scope import LAN
@@ -206,3 +207,11 @@ def test_a_killed_daemon_resets_a_body_that_ends_by_its_close(tmp_path):
             node.kill()
             with pytest.raises(ConnectionResetError):
                 answer.read()
+
+
+async def test_a_path_through_a_symlink_is_not_called_absent(gateway, tmp_path):
+    tree = write_tree(tmp_path / "tree", {"real": {"chunk": b"1"}, "link": "real"})
+    cid = (await add(gateway.core, tree)).cid
+    for route in (f"/ipfs/{cid}/link/chunk", f"/download?cid={cid}/link/chunk"):
+        answer = await gateway.get(route)
+        assert (answer.status, "symlink" in answer.text) == (400, True)

@@ -24,6 +24,7 @@ from shoal._paths import (
     to_local,
 )
 from shoal._units import format_count, parse_size
+from shoal.errors import NotFound, Stalled, Unreachable
 
 
 @click.command()
@@ -66,6 +67,8 @@ def add(path: str, **arguments: Any) -> None:
         path = absolute(path)
         added = run("add", {**arguments, "path": path, "caller": describe_caller(path)})
     report(added, [added["cid"]])
+    if previous := added.get("previous_name"):
+        hint(f"The same content was pinned as {previous!r}. That one pin is now {added['name']!r}.")
 
 
 @click.command()
@@ -163,7 +166,15 @@ def _visiting(invite: str | None) -> Iterator[Document]:
     import shutil
 
     repo = guest_repo(options.chosen_repo(), invite)
-    yield {"repo": repo, "invite": invite}
+    try:
+        yield {"repo": repo, "invite": invite}
+    except (NotFound, Stalled, Unreachable) as error:
+        if type(error) in (NotFound, Stalled, Unreachable):
+            error.args = (
+                f"{str(error).rstrip('.')}. If the sender's `shoal share` has ended, ask for a new "
+                "command: each run has its own key.",
+            )
+        raise
     shutil.rmtree(repo, ignore_errors=True)
 
 

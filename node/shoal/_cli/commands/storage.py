@@ -7,8 +7,9 @@ import click
 
 from shoal._cli import options
 from shoal._cli.groups import SuggestingGroup
-from shoal._cli.output import date, hint, report, size, table
+from shoal._cli.output import date, hint, note, report, size, table
 from shoal._cli.run import run
+from shoal._config.location import is_repo
 from shoal._control.wire import Document
 from shoal._units import format_count
 from shoal.errors import CorruptData, ShoalError
@@ -115,11 +116,14 @@ def fsck(repair: bool, **arguments: Any) -> None:
     Example:
       shoal fsck --repair
     """
+    if not is_repo(repo := options.chosen_repo()):
+        note(f"shoal: warning: {repo} is no repo yet, so there is nothing in it to check.")
     found = run("fsck/repair", arguments) if repair else run("fsck")
     report(found, _findings(found))
     if found["damaged_pins"]:
         advice = (
-            "Add the content again, or name a peer that has it with --from."
+            "Add the content again, or name a peer that has it with --from. If files that were "
+            "added in place have changed for good, remove the old pin with `shoal pin rm CID`."
             if repair
             else "`shoal fsck --repair` fetches what is missing."
         )

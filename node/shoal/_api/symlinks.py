@@ -1,0 +1,62 @@
+"""Following the symlinks of a tree, as a local file system does, as far as they stay in it."""
+
+from collections.abc import Callable
+
+from shoal._control.wire import BehindSymlink, Document
+from shoal._paths import to_text
+from shoal.errors import InvalidInput
+
+MAX_HOPS = 40
+"""As on Linux."""
+
+Stat = Callable[[str], Document]
+
+
+class Unfollowable(InvalidInput):
+    """A symlink leads out of its tree, or round in a circle."""
+
+
+def follow(stat: Stat, path: str) -> Document:
+    """What `stat` gives for the place that the path leads to.
+
+    If there was a symlink on the way, `islink` says whether the path ends in one, and `is_cycle`
+    whether that one leads back to a folder on the way.
+    """
+    try:
+        if (found := stat(path))["type"] != "symlink":
+            return found
+    except BehindSymlink:
+        pass
+    from shoal._files.paths import parse_path
+
+    root, segments = parse_path(path)
+    # By its CID, so that a name which is published anew cannot mix two trees.
+    real = [stat(f"/ipns/{root}" if isinstance(root, str) else str(root))]
+    visited, hops = [], 0
+    for segment in segments:
+        visited.append(real[-1]["cid"])
+        pending, hops_before = [to_text(segment)], hops
+        while pending:
+            name = pending.pop()
+            if name == "..":
+                real.pop()
+            elif name not in ("", "."):
+                real.append(stat(f"{real[-1]['cid']}/{name}"))
+            if real and real[-1]["type"] == "symlink":
+                target, hops = real.pop()["target"], hops + 1
+                pending += reversed(target.split("/"))
+                if target.startswith("/") or hops > MAX_HOPS:
+                    real.clear()
+            if not real:
+                raise _unfollowable(path)
+    if not segments:
+        raise _unfollowable(path)
+    is_link = hops > hops_before
+    return real[-1] | {"islink": is_link, "is_cycle": is_link and real[-1]["cid"] in visited}
+
+
+def _unfollowable(path: str) -> Unfollowable:
+    return Unfollowable(
+        f"cannot read {path}: a symlink leads out of the content, or back to itself. "
+        "Whoever added it can store what links lead to, with -L (follow_symlinks=True)."
+    )

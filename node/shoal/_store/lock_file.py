@@ -1,0 +1,29 @@
+"""Noticing that a repo was deleted or replaced while its node runs."""
+
+import os
+from pathlib import Path
+
+from shoal.errors import ShoalError
+
+
+class LockFile:
+    """The lock that this node holds is on one file. If another has taken its name, then whatever
+    lies at the repo's path is not this node's, and may be another's."""
+
+    def __init__(self, repo: Path) -> None:
+        self._path = repo / "lock"
+        self._held = self._identity()
+
+    def require_same(self) -> None:
+        if self._identity() != self._held:
+            raise ShoalError(
+                f"the repo {self._path.parent}, or its lock, was deleted or moved while this node "
+                f"ran, so nothing more can be stored. End process {os.getpid()}, and start again."
+            )
+
+    def _identity(self) -> tuple[int, int] | None:
+        try:
+            status = os.stat(self._path)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return status.st_dev, status.st_ino
