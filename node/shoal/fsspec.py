@@ -138,7 +138,8 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def get_file(self, rpath: str, lpath: Any = None, *args: Any, **options: Any) -> None:
         """The file appears, or replaces the old one, only once it is whole."""
         to_stream = lpath is None or isfilelike(lpath) or is_output_stream(os.fspath(lpath))
-        if to_stream or args[1:] or options.get("outfile") or self.isdir(rpath):
+        to_stream = to_stream or args[1:] or options.get("outfile")
+        if to_stream or os.fspath(lpath).endswith("/") or self.isdir(rpath):
             super().get_file(rpath, lpath, *args, **options)
             return
         path = os.path.realpath(lpath)
@@ -222,8 +223,8 @@ def _shared_node(repo: str, invite: str | None) -> _BlockingCalls:
 
 
 def _release_repos() -> None:
-    while _nodes:
-        _nodes.popitem()[1].close()
+    for node in list(_nodes.values()):
+        node._running().run(node._calls.close())
 
 
 # Python ends its thread pools, which a node needs, before it runs `atexit` functions and waits

@@ -69,22 +69,23 @@ class Node(Calls):
         station, self._station, self._port_for_children = self._station, None, None
         if self._is_inherited:
             self._is_inherited = False
-        elif self._stopping:
+        elif stopping := self._stopping:
             if station:
                 station.stop_requested.set()
-            try:
-                await asyncio.shield(self._stopping)
-            finally:
-                if self._stopping and self._stopping.done():
-                    self._stopping = None
+            if not stopping.done():
+                await asyncio.wait([stopping])
+            self._stopping = None
+            if stopping.cancelled():  # By a program that cancels every task as it ends.
+                _started.discard(self)
+                await self._stack.aclose()
+            else:
+                stopping.result()
 
     async def _close_on_request(self, station: Station) -> None:
-        try:
-            await station.stop_requested.wait()
-        finally:
-            self._station = self._port_for_children = None
-            _started.discard(self)
-            await self._stack.aclose()
+        await station.stop_requested.wait()
+        self._station = self._port_for_children = None
+        _started.discard(self)
+        await self._stack.aclose()
 
     async def _prepare_for_fork(self) -> None:
         if self._station and not self._is_inherited and not self._port_for_children:

@@ -36,6 +36,7 @@ class SharedNode(Calls):
     def __init__(self, repo: str, invite: str | None) -> None:
         self._repo, self._invite = repo, invite
         self._pid, self._starting = os.getpid(), asyncio.Lock()
+        self._is_ending = False
         self._own: Node | None = None
         self._helper: subprocess.Popen[bytes] | None = None
 
@@ -43,6 +44,8 @@ class SharedNode(Calls):
         return self
 
     async def close(self) -> None:
+        """Gives up the repo, for a process that is ending. Threads that go on reading can."""
+        self._is_ending = True
         if self._own and self._pid == os.getpid():
             await self._own.close()
             self._end_helper()
@@ -86,11 +89,12 @@ class SharedNode(Calls):
             if self._helper and self._helper.poll() is None:
                 raise RepoBusy(f"the node that was started for {self._repo} does not answer.")
             self._own = self._own or _make_node(self._repo, self._invite)
-            try:
-                await self._own.start()
-            except OpenBeforeFork:
+            if not self._is_ending:
+                with suppress(OpenBeforeFork):
+                    await self._own.start()
+            if not self._own._station:
                 self._start_helper()
-                raise RepoBusy(f"no node could be started for {self._repo}.") from None
+                raise RepoBusy(f"no node could be started for {self._repo}.")
         return await self._own._perform(operation, arguments, None, sink, None)
 
     def _start_helper(self) -> None:

@@ -62,12 +62,12 @@ def _check_destination(path: str, force: bool) -> None:
     folder, name = os.path.split(path)
     if not name or os.path.isdir(path):
         raise InvalidInput(f"{path!r} names a folder. Give the path of the file to make.")
+    if is_repo_file(os.path.join(os.path.realpath(folder), name)):
+        raise InvalidInput(f"{path} is a part of a Shoal repo. Choose another name.")
     if not os.path.lexists(path):
         return
     if stat.S_IFMT(os.lstat(path).st_mode) not in (stat.S_IFREG, stat.S_IFLNK):
         raise InvalidInput(f"{path} is a device or a socket. Redirect the output to write to it.")
-    if is_repo_file(os.path.join(os.path.realpath(folder), name)):
-        raise InvalidInput(f"{path} is a part of a Shoal repo. Choose another name.")
     if not force:
         raise InvalidInput(f"{path} exists already. Choose another name, or pass --force.")
 

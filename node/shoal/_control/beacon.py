@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from shoal._runtime.forking import close_in_children
+from shoal._runtime.forking import close_in_children, close_private
 
 ADDRESS_FILE = "control.json"
 TOKEN_FILE = "control.token"
@@ -55,9 +55,10 @@ def shining(repo: str, beacon: Beacon) -> Iterator[None]:
     path = os.path.join(repo, ADDRESS_FILE)
     address = {"url": beacon.url, "host": beacon.host, "port": beacon.port, "pid": beacon.pid}
     # Written over, and never shortened or removed, so that it needs no room on a full disk.
-    with open(open_file(path), "wb") as file:
-        file.write(json.dumps(address).ljust(255).encode() + b"\n")
-        file.flush()
-        close_in_children(file.fileno())
-        fcntl.flock(file, fcntl.LOCK_EX)
+    close_in_children(descriptor := open_file(path))
+    try:
+        os.write(descriptor, json.dumps(address).ljust(255).encode() + b"\n")
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield
+    finally:
+        close_private(descriptor)

@@ -7,6 +7,7 @@ why it cannot. The command imports this module, so it loads next to nothing.
 
 import os
 import pwd
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from shoal.errors import InvalidInput
 
 MAX_MOUNT_TABLE_BYTES = 32 * 1024
 """A longer table would not fit into a request. The named path alone is compared then."""
+WORKING_FOLDER = "the working folder"
 
 _SYSTEM_FOLDERS = (b"/proc", b"/sys", b"/dev/pts")
 _OWN_TO_EACH_PROCESS = (b"/proc/", b"/dev/fd/")
@@ -31,8 +33,8 @@ class Caller(NamedTuple):
     gid: int
     groups: list[int]
     umask: int
-    cwd: bytes | None
-    """None if it has been deleted."""
+    needs: dict[str, bytes]
+    """The paths that it cannot do without, such as its working folder, by what they are."""
     mounts: list[Mount]
     """Empty where they are unknown or are the node's own."""
     nearest: tuple[bytes, int, int] | None
@@ -40,11 +42,13 @@ class Caller(NamedTuple):
 
     @classmethod
     def here(cls) -> "Caller":
-        try:
-            cwd = os.getcwdb()
-        except FileNotFoundError:
-            cwd = None
-        return cls(os.geteuid(), os.getegid(), sorted(os.getgroups()), _umask(), cwd, [], None)
+        needs = {}
+        with suppress(FileNotFoundError):  # It has been deleted.
+            needs[WORKING_FOLDER] = os.getcwdb()
+        needs["the home folder"] = os.fsencode(os.path.expanduser("~"))
+        needs["the Python that runs Shoal"] = os.fsencode(sys.executable)
+        needs["Shoal's own code"] = os.fsencode(__file__)
+        return cls(os.geteuid(), os.getegid(), sorted(os.getgroups()), _umask(), needs, [], None)
 
     @classmethod
     def parse(cls, described: dict[str, Any] | None) -> "Caller":
@@ -62,7 +66,7 @@ class Caller(NamedTuple):
                 int(described["gid"]),
                 list(described["groups"]),
                 int(described["umask"]),
-                described["cwd"] and to_bytes(described["cwd"]),
+                {what: to_bytes(needed) for what, needed in described["needs"].items()},
                 [] if same_mounts else mounts,
                 None if same_view else nearest,
             )
@@ -123,7 +127,7 @@ def describe_caller(path: str) -> dict[str, Any]:
     if sum(len(field) + 4 for mount in mounts for field in mount) > MAX_MOUNT_TABLE_BYTES:
         mounts = []
     return caller._asdict() | {
-        "cwd": caller.cwd and to_text(caller.cwd),
+        "needs": {what: to_text(needed) for what, needed in caller.needs.items()},
         "mounts": [list(map(to_text, mount)) for mount in mounts],
         "nearest": [to_text(nearest), *identity],
     }

@@ -8,14 +8,13 @@ nothing that Shoal itself needs.
 import os
 import shlex
 import stat
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from shoal._config.location import REPO_MARK, is_repo, is_repo_file
-from shoal._files.caller import Caller
+from shoal._files.caller import WORKING_FOLDER, Caller
 from shoal._files.failures import file_error
 from shoal._files.mounts import read_mounts
 from shoal._paths import PARTIAL_PREFIX, is_within, shown, to_text
@@ -46,6 +45,11 @@ class Destination:
 
     def check(self) -> bool:
         """Raises unless the download may go there. Says whether that would delete anything."""
+        if is_repo_file(os.fsdecode(self.path)):
+            raise InvalidInput(
+                f"{shown(self.path)} belongs to a Shoal repo, so it is never replaced or written "
+                "to. Choose another path."
+            )
         try:
             kind = stat.S_IFMT(os.lstat(self.path).st_mode)
         except FileNotFoundError:
@@ -74,8 +78,6 @@ class Destination:
         for path, what in self.protected:
             if any(os.path.samestat(status, step) for step in _steps_to(path)):
                 raise self._refusal(f"is or holds {what}", kind)
-        if is_repo_file(os.fsdecode(self.path)):
-            raise self._refusal("is a part of a Shoal repo", stat.S_IFREG)
         if kind == stat.S_IFDIR:
             for mount in read_mounts():
                 if is_within(mount.point, self.path):
@@ -145,13 +147,9 @@ def occupants(folder: bytes) -> list[bytes]:
 
 
 def protected_paths(caller: Caller) -> list[Protected]:
-    """What Shoal and its caller need, whatever the node."""
-    found = [
-        Protected(os.fsencode(os.path.expanduser("~")), "the home folder"),
-        Protected(os.fsencode(sys.executable), "the Python that runs Shoal"),
-        Protected(os.fsencode(__file__), "Shoal's own code"),
-    ]
-    return [Protected(caller.cwd, "the working folder"), *found] if caller.cwd else found
+    """What the caller's process and the node's need. A daemon has no use for its working folder."""
+    own = {what: path for what, path in Caller.here().needs.items() if what != WORKING_FOLDER}
+    return [Protected(path, what) for what, path in (*caller.needs.items(), *own.items())]
 
 
 def _steps_to(path: bytes) -> Iterator[os.stat_result]:

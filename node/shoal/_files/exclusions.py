@@ -71,6 +71,8 @@ def rules_of_file(path: bytes, base: bytes) -> list[Rule]:
 def _parse(pattern: str, base: bytes, where: str) -> Rule | None:
     from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern
 
+    if re.search(r"\[:[a-z]+:\]", pattern) and not pattern.startswith("#"):
+        raise InvalidInput(f"{where} {pattern!r} has a named class. Write a range, such as [0-9].")
     # To git, `./build` matches nothing. Whoever writes it means the `build` at the top.
     text = re.sub(r"^(!?)\./", r"\1/", pattern)
     folders_only = text.rstrip().endswith("/")

@@ -82,12 +82,13 @@ async def get(
         destination = Destination(path, own_name, is_directory, overwrite, protected)
         staging = Staging(destination, entry.cid, caller)
         await core.env.offload(staging.prepare)
-        if staging.replaces:
-            await require_no_pin_rests_on(core, path, spare=entry.cid)
-        keeper = lease if pin or in_place else None
-        unpacking = Unpacking(core.env, session, staging, entry, keeper, in_place)
+        # Content may replace the files of its own pin, which then rests on the new ones.
+        moves_pin = staging.replaces and await require_no_pin_rests_on(core, path, entry.cid)
+        indexed = in_place or (moves_pin and not pin)
+        keeper = lease if pin or indexed else None
+        unpacking = Unpacking(core.env, session, staging, entry, keeper, indexed)
         size = await unpacking.run()
-        if keeper:
+        if pin or in_place:
             await lease.put([block for block in entry.trail if block.cid == entry.manifest])
             async with core.session(timeout=timeout, peers=tuple(peers), lease=lease) as rest:
                 await pins.complete(rest, entry)  # Unpacking skips the empty parts of files.
@@ -98,15 +99,17 @@ async def get(
     return Saved(entry.cid, path, size, warnings)
 
 
-async def require_no_pin_rests_on(core: "Core", path: bytes, spare: Cid | None = None) -> None:
-    """Before `path` is replaced. The pin on `spare` is exempt: that content is what comes back."""
-    for pin in await core.repo.store.pins_resting_on(path) if core.repo else ():
+async def require_no_pin_rests_on(core: "Core", path: bytes, spare: Cid | None = None) -> bool:
+    """Before `path` is replaced. The pin on `spare` is exempt. Gives whether it rests there."""
+    resting = await core.repo.store.pins_resting_on(path) if core.repo else []
+    for pin in resting:
         if spare is None or pin.cid.multihash != spare.multihash:
             raise InvalidInput(
                 f"{shown(path)} is not replaced: the pin {pin.name!r} is served in place from "
                 f"it, and the repo has no other copy. Run `shoal pin rm {pin.cid}` first, or "
                 "choose another path."
             )
+    return bool(resting)
 
 
 def _files_of(core: "Core") -> list[Protected]:

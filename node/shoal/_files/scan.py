@@ -6,6 +6,7 @@ import stat
 from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
+from shoal._config.location import is_repo_file
 from shoal._files.caller import Caller
 from shoal._files.exclusions import Rule
 from shoal._files.failures import file_error
@@ -69,6 +70,8 @@ class Scan:
         # A named path that leads to a file is read as `cat` or `curl` would read it, so that
         # the file has one CID through every door. Any other symlink is stored as a link.
         self._caller.require_same_files(path)
+        if os.path.isfile(path.rstrip(b"/")):
+            path = path.rstrip(b"/")
         try:
             if os.path.islink(path) and self._options.follow_symlinks:
                 path = _follow(path)
@@ -77,6 +80,11 @@ class Scan:
             status = os.lstat(path)
         except OSError as error:
             raise file_error("read", path, error) from None
+        if is_repo_file(os.fsdecode(path)):
+            raise InvalidInput(
+                f"{shown(path)} is a part of a Shoal repo, and may hold secret keys. To share it "
+                "all the same, add a copy of it."
+            )
         self.is_directory = stat.S_ISDIR(status.st_mode)
         self._progress.total_bytes = None if self.is_directory else status.st_size or None
         built = yield from self._any(path, b"", (), stat.S_ISREG(status.st_mode))

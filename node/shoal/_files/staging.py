@@ -22,7 +22,7 @@ from shoal._files.destination import Destination, is_real_folder, occupants
 from shoal._files.failures import file_error
 from shoal._files.writer import Change, Ownership, Writer, set_metadata, sync
 from shoal._paths import PARTIAL_PREFIX, shown
-from shoal._runtime.forking import close_in_children
+from shoal._runtime.forking import close_in_children, close_private
 from shoal.errors import InvalidInput, ShoalError
 from shoal_protocol.formats import multihash
 from shoal_protocol.formats.cid import Cid
@@ -141,7 +141,7 @@ class Staging:
             if not (keep or holds_old_files) and (left := _remove(self.folder)):
                 self.warnings.append(f"could not delete all of {shown(left)}, which is left over.")
         finally:
-            os.close(lock)
+            close_private(lock)
 
     def _move_into_place(self) -> None:
         self.replaces = self.destination.check()
@@ -187,7 +187,7 @@ class Staging:
                 pass  # A file system without locks. Two runs at once would write the same bytes.
             self._require_ours(os.fstat(descriptor).st_uid)
         except BaseException:
-            os.close(descriptor)
+            close_private(descriptor)
             raise
         return descriptor
 

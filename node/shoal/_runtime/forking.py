@@ -40,9 +40,15 @@ def open_in_this_process(database: int, repo: os.PathLike[str]) -> Iterator[None
 
 
 def close_in_children(descriptor: int) -> None:
-    """There is nothing to undo: a number that has been reused for another file is left alone."""
+    """A file must then be closed with `close_private`: once it is deleted, another can get both
+    its descriptor and its inode. A socket or a pipe needs no undoing, as its inode is its own."""
     with suppress(OSError):  # A connection can be gone before it is reported.
         _private[descriptor] = os.fstat(descriptor)
+
+
+def close_private(descriptor: int) -> None:
+    _private.pop(descriptor, None)
+    os.close(descriptor)
 
 
 def abandon(inherited: object) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from shoal._runtime.environment import Environment
-from shoal._runtime.forking import close_in_children
+from shoal._runtime.forking import close_in_children, close_private
 from shoal._settings import Settings
 from shoal._store import layout, ownership
 from shoal._store.atomic import replace_file
@@ -107,7 +107,7 @@ def _lock(folder: Path) -> int:
         fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
         holder = os.pread(fd, 16, 0).strip()
-        os.close(fd)
+        close_private(fd)
         if not isinstance(error, BlockingIOError):
             raise
         who = f"process {int(holder)}" if holder.isdigit() else "another process"
@@ -126,7 +126,7 @@ def _name_holder(lock: int) -> None:
 
 def _unlock(fd: int) -> None:
     fcntl.flock(fd, fcntl.LOCK_UN)  # Closing is not enough: a forked child has a copy.
-    os.close(fd)
+    close_private(fd)
 
 
 def _prepare(folder: Path, env: Environment, disk: Disk) -> PrivateKey:

@@ -135,6 +135,20 @@ async def test_a_node_whose_repo_was_deleted_stores_nothing_in_the_next(alone, t
         assert await reopened.read(kept) == b"kept"
 
 
+async def test_a_pin_follows_its_content_to_new_paths(alone, out):
+    pinned = await alone.add(out / "notes", in_place=True, ttl=1000)
+    before = await alone.pins()
+    await alone.get(pinned, out, overwrite=True)
+    await alone.gc()
+    assert await alone.read(f"{pinned}/one", timeout=0.1) == OLD["notes"]["one"]
+    assert await alone.pins() == before
+
+
+async def test_a_download_does_not_become_a_repos_settings(alone, folder, tmp_path):
+    with pytest.raises(InvalidInput, match="belongs to a Shoal repo"):
+        await alone.get(f"{folder}/a", tmp_path / "repo/config.toml")
+
+
 async def test_in_place_content_may_replace_itself_or_go_once_it_lies_elsewhere_too(
     alone, folder, out, tmp_path
 ):

@@ -160,6 +160,11 @@ def test_a_download_that_breaks_off_leaves_the_old_file(nodes, tmp_path):
     assert [path.read_bytes() for path in out.iterdir()] == [b"old"]
 
 
+def test_a_slash_never_makes_a_file_of_a_folders_name(nodes, tmp_path):
+    with pytest.raises(IsADirectoryError):
+        fsspec.filesystem("shoal", node=nodes[1]).get_file(nodes[1].add(b"x"), f"{tmp_path}/new/")
+
+
 def test_every_writing_call_says_that_the_file_system_is_read_only(nodes, tmp_path):
     files = fsspec.filesystem("shoal", node=nodes[1])
     cid = nodes[1].add(write_tree(tmp_path / "tree", {"a": b"1", "empty": {}}))

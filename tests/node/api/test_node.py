@@ -125,6 +125,19 @@ async def test_the_blocking_twin_works_inside_a_running_loop(tmp_path):
     await until(lambda: set(threading.enumerate()) <= threads)
 
 
+def test_a_node_closes_after_every_task_has_been_cancelled(tmp_path):
+    async def main():
+        node = await shoal.Node(tmp_path).start()
+        others = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in others:
+            task.cancel()
+        await asyncio.gather(*others, return_exceptions=True)
+        await node.close()
+
+    for _ in range(2):
+        asyncio.run(main())
+
+
 async def test_a_client_says_when_no_daemon_runs(tmp_path):
     with pytest.raises(errors.Unreachable, match="shoal daemon"):
         await shoal.Client(tmp_path).start()

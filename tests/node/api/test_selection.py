@@ -81,6 +81,12 @@ async def test_a_link_that_cannot_be_followed_is_an_error(alone, tmp_path, links
     assert await alone.pins() == []
 
 
+async def test_a_slash_adds_the_folder_behind_a_link(alone, stored, tmp_path):
+    (tmp_path / "link").symlink_to(write_tree(tmp_path / "source", {"a": b"1"}))
+    assert await stored(f"{tmp_path}/link/") == {"a": b"1"}
+    assert await stored(f"{tmp_path}/link/a/") == b"1"
+
+
 async def test_two_links_to_one_folder_are_no_cycle(stored, tmp_path):
     source = write_tree(tmp_path / "source", {"a": "real", "b": "real", "real": {"f": b"1"}})
     same = dict.fromkeys(("a", "b", "real"), {"f": b"1"})  # noqa: RUF024
@@ -109,8 +115,9 @@ async def test_the_repo_is_left_out_of_the_folder_that_holds_it(tmp_path, option
         with pytest.warns(UserWarning, match="left out 'store'.*repo"):
             cid = await node.add(project, **options)
         assert [entry.name for entry in await node.ls(cid)] == ["data"]
-        with pytest.raises(InvalidInput, match="secret keys"):
-            await node.add(project / "store")
+        for part in ("store", "store/state", "store/identity.key"):
+            with pytest.raises(InvalidInput, match="secret keys"):
+                await node.add(project / part)
 
 
 @pytest.mark.parametrize("target", ["../repo", "../repo/identity.key", "../repo/state"])
@@ -139,7 +146,7 @@ async def test_a_pattern_that_cannot_work_is_pointed_out(alone, tmp_path):
     source = write_tree(tmp_path / "source", {"secret": b"", "sub": {}})
     with pytest.warns(UserWarning, match="'source/secret' excluded nothing"):
         await alone.add(source, exclude=["source/secret", "*.pyc"])
-    for pattern in ("", "#x", "[z-a]"):
+    for pattern in ("", "#x", "[z-a]", "[[:digit:]]"):
         with pytest.raises(InvalidInput, match="cannot exclude"):
             await alone.add(source, exclude=[pattern])
     (source / "sub/.shoalignore").write_text("fine\nbroken\\")

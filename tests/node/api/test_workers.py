@@ -118,6 +118,40 @@ def test_a_child_uses_its_parents_node_and_cannot_close_it(script):
     assert output(script(code)) == ["child"]
 
 
+def test_a_childs_own_files_are_left_alone(script, tmp_path):
+    code = """
+        import shutil
+        def write_from_a_child():
+            logs = [open(f"{expected}.{n}.log", "a") for n in range(40)]
+            in_child(lambda: [print("x", file=log, flush=True) for log in logs])
+            print(sum(os.path.getsize(log.name) for log in logs))
+            for log in logs:
+                log.close(), os.remove(log.name)
+
+        # Each deletes a file that it had locked, whose descriptor and inode are then used again.
+        with shoal.BlockingNode(repo, control="127.0.0.1:0") as node:
+            node.get(cid, f"{expected}.copy", **reach)
+            write_from_a_child()
+        with shoal.BlockingNode(repo, control="127.0.0.1:0"):
+            pass
+        shutil.rmtree(repo)
+        write_from_a_child()
+    """
+    assert output(script(code)) == ["80", "80"]
+
+
+def test_a_thread_reads_on_once_the_main_thread_has_ended(script):
+    code = """
+        import threading
+        file = fsspec.open(f"shoal://{cid}", repo=repo, **reach).open()
+        def outlive():
+            threading.main_thread().join()
+            print(file.read() == data)
+        threading.Thread(target=outlive).start()
+    """
+    assert output(script(code)) == ["True"]
+
+
 def test_a_call_that_cannot_work_in_a_child_fails_at_once(script):
     code = """
         def fails(call):

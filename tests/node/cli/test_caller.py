@@ -62,11 +62,13 @@ def test_names_are_the_same_in_the_daemons_locale_and_the_callers(tmp_path, daem
     assert read_tree(tmp_path / "über") == {"日本語": b"kept"}
 
 
-def test_the_working_folder_is_the_callers_and_not_the_daemons(pair, tmp_path):
+def test_the_working_and_home_folders_are_the_callers_and_not_the_daemons(pair, tmp_path):
     cid = pair[0].add(write_tree(tmp_path / "source", {"a": b"new"}))
     work = write_tree(tmp_path / "work", {"thesis": b"old"})
     assert "--force" not in shoal(pair[0].repo, "get", cid, "-o", ".", cwd=work, code=2).err
     shoal(pair[0].repo, "get", cid, "-o", ".", "--force", cwd=work, code=2)
+    shoal(pair[0].repo, "get", cid, "-o", work, "--force", cwd=work, code=2)
+    shoal(pair[0].repo, "get", cid, "-o", work, "--force", env={"HOME": str(work)}, code=2)
     assert read_tree(work) == {"thesis": b"old"}
 
 
