@@ -6,13 +6,14 @@ HELIA := tests/interop/helia/node_modules/.package-lock.json
 
 export SHOAL_KUBO ?= $(abspath $(KUBO))
 
-.PHONY: demo test lint interop bench soak fuzz
+.PHONY: demo test lint interop bench soak fuzz bytecode
 
 demo: .venv/with-shoal
 	@$(BIN)/shoal-simnet demo
 
-test: .venv/with-test
-	$(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/interop
+# Three workers for two cores, since many tests wait for a process of their own.
+test: .venv/with-test bytecode
+	$(BIN)/pytest -q -n 3 --dist worksteal --ignore tests/interop
 
 lint: .venv/with-test
 	$(BIN)/ruff check
@@ -20,12 +21,10 @@ lint: .venv/with-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-interop: .venv/with-test .venv/with-interop $(KUBO) $(HELIA)
+interop: .venv/with-test .venv/with-interop bytecode $(KUBO) $(HELIA)
 	$(BIN)/pytest -q -n 2 --dist worksteal tests/interop
 
-# An installed wheel has its bytecode. A checkout may not, and each command would then compile.
-bench: .venv/with-interop $(KUBO)
-	$(BIN)/python -m compileall -q protocol node simnet
+bench: .venv/with-interop bytecode $(KUBO)
 	$(BIN)/shoal-simnet bench $(ARGS)
 
 soak: .venv/with-shoal
@@ -33,6 +32,10 @@ soak: .venv/with-shoal
 
 fuzz: .venv/with-test .venv/with-fuzz
 	$(BIN)/python -m tests.fuzz.run $(ARGS)
+
+# An installed wheel has its bytecode. A checkout may not, and each command would then compile.
+bytecode: | $(BIN)/pip
+	@$(BIN)/python -m compileall -q protocol node simnet
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
