@@ -2,7 +2,7 @@
 
 import asyncio
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, cast
 
@@ -37,12 +37,11 @@ class Socket(asyncio.BufferedProtocol):
     local_addr: Multiaddr
     _transport: asyncio.Transport
 
-    def __init__(self, scratch: memoryview, on_open: Callable[["Socket"], None]) -> None:
+    def __init__(self, scratch: memoryview) -> None:
         """Each read is used up at once, so all of a loop's sockets share one `scratch` buffer."""
         self.writable = True
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._scratch = scratch
-        self._on_open = on_open
         self._early = b""
         self._arrival = asyncio.Event()
         self._receiver: Receiver | None = None
@@ -126,7 +125,6 @@ class Socket(asyncio.BufferedProtocol):
         for level, name, value in _OPTIONS:
             with suppress(AttributeError, OSError):  # Not every system has every option.
                 raw.setsockopt(level, getattr(socket, name), value)
-        self._on_open(self)
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self._scratch if self._receiver else self._scratch[:MAX_EARLY_BYTES]

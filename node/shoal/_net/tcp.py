@@ -134,6 +134,7 @@ class TcpTransport:
         _, socket = await asyncio.get_running_loop().create_connection(
             self._new_socket, str(addr.ip), addr.tcp_port or 0
         )
+        self._track(socket)
         try:
             await self._upgrader.as_dialer(socket, peer)
         except BaseException:
@@ -164,6 +165,7 @@ class TcpTransport:
             async with asyncio.timeout(HANDSHAKE_SECONDS):
                 loop = asyncio.get_running_loop()
                 _, socket = await loop.connect_accepted_socket(self._new_socket, raw)
+                self._track(socket)
                 await self._upgrader.as_listener(socket)
         except (OSError, ProtocolError) as error:
             if isinstance(error, KeyMismatch):
@@ -176,9 +178,11 @@ class TcpTransport:
             self._handshakes.remove(remote)
 
     def _new_socket(self) -> Socket:
-        return Socket(self._scratch, self._opened)
+        return Socket(self._scratch)
 
-    def _opened(self, socket: Socket) -> None:
+    def _track(self, socket: Socket) -> None:
+        """Only once the loop has handed the socket over. If that is cancelled, uvloop closes it
+        without calling `connection_lost`, and `close` would wait for its end forever."""
         self._sockets.add(socket)
         socket.ended.add_done_callback(lambda _: self._sockets.discard(socket))
 

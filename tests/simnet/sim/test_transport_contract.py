@@ -164,3 +164,31 @@ async def test_a_port_in_use_is_a_clear_error(_, b, *__):
     _, addr = await listen(b)
     with pytest.raises(ShoalError, match="in use"):
         await b.listen(addr, Door())
+
+
+@pytest.mark.parametrize("run", [asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
+@pytest.mark.parametrize("leaver", ["dialler", "listener"])
+def test_tcp_closes_at_any_moment_of_a_connections_start(run, leaver):
+    async def close_after(turns):
+        """Whether the connection had been made by then."""
+        a, b = (TcpTransport(new_key(), Settings()) for _ in range(2))
+        door, addr = await listen(b)
+        dial = asyncio.create_task(a.dial(addr, None, anywhere))
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        made = not door.callers.empty()
+        async with asyncio.timeout(20):
+            if leaver == "listener":
+                await b.close()
+            dial.cancel()
+            await asyncio.gather(dial, return_exceptions=True)
+            await asyncio.gather(a.close(), b.close())
+        return made
+
+    async def every_moment():
+        for turns in range(1000):
+            if await close_after(turns):
+                return
+        pytest.fail("no connection was ever made")
+
+    run(every_moment())
