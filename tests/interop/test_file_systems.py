@@ -20,12 +20,14 @@ TREE = {"a": b"new", "sub": {"b": b"newer"}}
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 
-# The user may be unable to read the interpreter's files, so all is imported while still root.
+# The user may be unable to read the interpreter or the checkout, so all is imported while still
+# root. Later imports are forbidden, so that one missing from this list fails on every machine.
 AS_USER = f"""
 import concurrent.futures.thread, ctypes, encodings.ascii, encodings.idna, glob, importlib, os
-import importlib.readers, pkgutil, shoal
+import cryptography.hazmat.backends.openssl, importlib.readers, pkgutil, shoal, sys
 for module in pkgutil.walk_packages(shoal.__path__, "shoal."):
     importlib.import_module(module.name)
+sys.meta_path.remove(importlib.machinery.PathFinder)
 os.setgroups([]), os.setgid({USER}), os.setuid({USER})
 shoal.__main__.main()
 """
@@ -207,6 +209,7 @@ def test_a_daemon_of_another_user_is_named(top, repo, cid, daemon):
     (private := write_tree(top / "private", {"file": b"root's"})).chmod(0o700)
     (top / "source/a").chmod(0o600)
     shutil.copytree(Path(__file__).parents[2] / "node", top / "code")  # It reads its dashboard.
+    subprocess.run(["chmod", "-R", "a+rX", top / "code"], check=True)
     daemon("env", f"PYTHONPATH={top}/code", sys.executable, "-c", AS_USER)
     for args in [("add", private / "file"), ("add", top / "source"), ("get", cid, "-o", top / "x")]:
         assert f"runs as user {USER}, not as user root" in shoal(repo, *args, code=2).err

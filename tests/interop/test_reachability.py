@@ -45,9 +45,10 @@ def add_bridges(machine, state, name="docker"):
             f"link set {name}{n} {'down' if state == 'down' else 'up'}",
             f"link set guest{n} {'up' if state == 'in use' else 'down'}",
         )
-    wanted = 8 * (state == "in use")
+    # Until the kernel has looked at a bridge its state is UNKNOWN, which counts as running.
+    settled = b"state UP" if state == "in use" else b"state DOWN"
     wait_for(
-        lambda: machine.run("ip", "link", "show", "type", "bridge").count(b"state UP") == wanted,
+        lambda: machine.run("ip", "link", "show", "type", "bridge").count(settled) == 8,
         "the bridges to settle",
     )
 

@@ -10,7 +10,7 @@ import subprocess
 from itertools import count
 
 from shoal_simnet._real.kubo import KuboProcess
-from shoal_simnet._real.process import Command, Process
+from shoal_simnet._real.process import Command, Process, wait_for
 from shoal_simnet._real.shoal import ShoalProcess
 
 
@@ -49,6 +49,7 @@ class Machine:
             f"link set {name} up",
         )
         switch.ip(f"link set {port} master bridge0 up")
+        wait_for(lambda: b"state UP" in self.run("ip", "link", "show", name), "the carrier")
         if via:
             self.ip(f"route add default via {via}")
         return name
