@@ -9,8 +9,8 @@ from contextlib import suppress
 
 from shoal._config.load import Config
 from shoal._config.tokens import GATEWAY_TOKEN_FILE
-from shoal._gateway.hosts import is_loopback
-from shoal._gateway.listener import parse_address
+from shoal._http.gateway.host_header import is_loopback
+from shoal._http.listener import parse_address
 from shoal._station import Station, open_station
 from shoal_protocol.wire.multiaddr import Multiaddr
 

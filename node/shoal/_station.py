@@ -10,12 +10,12 @@ from weakref import WeakSet
 
 from shoal._config.load import Config
 from shoal._config.tokens import GATEWAY_TOKEN_FILE, token_in
-from shoal._core import Core, open_core
-from shoal._runtime.progress import Progress
-from shoal._store.repo import Repo
+from shoal._node import Core, open_core
+from shoal._runtime.progress import ProgressState
+from shoal._store.repo.repo import Repo
 
 if TYPE_CHECKING:
-    from shoal._gateway.server import Gateway
+    from shoal._http.gateway.server import Gateway
 
 T = TypeVar("T")
 
@@ -31,9 +31,9 @@ class Station:
     gateway: "Gateway | None" = None
     http: str | None = None
     control: str | None = None
-    calls: dict[asyncio.Task[Any], Progress] = field(default_factory=dict)
+    calls: dict[asyncio.Task[Any], ProgressState] = field(default_factory=dict)
     """The operations under way."""
-    fetched: deque[Progress] = field(default_factory=lambda: deque(maxlen=RECENT_FETCHES))
+    fetched: deque[ProgressState] = field(default_factory=lambda: deque(maxlen=RECENT_FETCHES))
     """The last that used the network, newest first. Most end before a dashboard could look."""
     stop_requested: asyncio.Event = field(default_factory=asyncio.Event)
     """Whoever opened the station closes it once this is set."""
@@ -51,7 +51,7 @@ class Station:
         addrs = [str(address.with_peer(host.id)) for address in host.addrs]
         return {"peer_id": str(host.id), "addrs": addrs, "http": self.http, "control": self.control}
 
-    def begin(self, work: Coroutine[Any, Any, T], progress: Progress) -> asyncio.Task[T]:
+    def begin(self, work: Coroutine[Any, Any, T], progress: ProgressState) -> asyncio.Task[T]:
         task = asyncio.create_task(work)
         self.calls[task] = progress
         task.add_done_callback(self._ended)
@@ -89,13 +89,13 @@ async def open_station(
         if config.swarm:
             await core.env.offload(config.swarm.remember, config.repo)
         if gateway:
-            from shoal._gateway.server import Gateway
+            from shoal._http.gateway.server import Gateway
 
             station.gateway = Gateway(core, token_in(config.repo / GATEWAY_TOKEN_FILE))
             stack.push_async_callback(station.gateway.close)
             station.http = await station.gateway.start()
         if control:
-            from shoal._control.server import control_port
+            from shoal._http.control.server import control_port
 
             station.control = await stack.enter_async_context(control_port(station))
         stack.push_async_callback(station.cancel, station.calls)

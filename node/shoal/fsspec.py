@@ -21,13 +21,13 @@ from typing import Any, NoReturn, TypeVar
 from fsspec import AbstractFileSystem
 from fsspec.utils import isfilelike
 
-from shoal._api.blocking import BlockingClient, BlockingNode, _BlockingCalls
-from shoal._api.calls import StrPath
-from shoal._api.shared import SharedNode
+from shoal._api.blocking import BlockingClient, BlockingNode, _BlockingMethods
+from shoal._api.methods import StrPath
+from shoal._api.shared_node import SharedNode
 from shoal._api.symlinks import Unfollowable, follow
 from shoal._config.location import find_repo, guest_repo
 from shoal._config.spelling import suggestion
-from shoal._control.wire import BehindSymlink, Document
+from shoal._http.control.wire import BehindSymlink, Document
 from shoal._paths import is_output_stream
 from shoal.errors import InvalidInput, NoSuchPath, ShoalError, ShoalWarning
 
@@ -42,7 +42,7 @@ _FSSPEC_OPTIONS = (
     *("asynchronous", "loop", "batch_size", "auto_mkdir"),
 )
 
-_nodes: dict[str, _BlockingCalls] = {}
+_nodes: dict[str, _BlockingMethods] = {}
 
 
 class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
@@ -170,7 +170,7 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
             self._read_only()
         return self._reading(path, lambda node, it: node.open(it, **self._reach))
 
-    def _reading(self, path: str, read: Callable[[_BlockingCalls, str], T]) -> T:
+    def _reading(self, path: str, read: Callable[[_BlockingMethods, str], T]) -> T:
         """Most paths have no symlink in them, and then take a single call."""
         with self._using(path) as node:
             try:
@@ -180,10 +180,10 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
                     raise
             return read(node, found["cid"])
 
-    def _follow(self, node: _BlockingCalls, path: str) -> Document:
+    def _follow(self, node: _BlockingMethods, path: str) -> Document:
         return follow(lambda target: node._stat(target, **self._reach), path)
 
-    def _link_at(self, node: _BlockingCalls, path: str) -> Document:
+    def _link_at(self, node: _BlockingMethods, path: str) -> Document:
         """The symlink that the path itself names; empty if it names none."""
         folder, _, name = path.rpartition("/")
         with suppress(NoSuchPath):
@@ -203,7 +203,7 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return None
 
     @contextmanager
-    def _using(self, path: str) -> Iterator[_BlockingCalls]:
+    def _using(self, path: str) -> Iterator[_BlockingMethods]:
         try:
             yield self._node or _shared_node(find_repo(self._repo), self._invite)
         except NoSuchPath as error:
@@ -212,11 +212,11 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
             raise ShoalError(f"cannot read {path}: {error}") from error
 
 
-def _shared_node(repo: str, invite: str | None) -> _BlockingCalls:
+def _shared_node(repo: str, invite: str | None) -> _BlockingMethods:
     if invite:
         repo = guest_repo(repo, invite, "fsspec-")
     if repo not in _nodes:
-        node = _BlockingCalls(SharedNode(repo, invite)).start()
+        node = _BlockingMethods(SharedNode(repo, invite)).start()
         if _nodes.setdefault(repo, node) is not node:
             node.close()  # Another thread was quicker.
     return _nodes[repo]

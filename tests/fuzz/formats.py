@@ -120,7 +120,7 @@ def unixfs_nodes(data):
     if node.is_directory:
         for link, below in list(directory.members(node)):
             assert below or link.name is None or directory.find(node, link.name)
-    elif node.kind is unixfs.Kind.FILE:
+    elif node.kind is unixfs.DataType.FILE:
         assert len(node.data) + sum(span.size for span in node.spans(0)) == node.size
 
 
@@ -139,7 +139,7 @@ def path_steps(data):
 @target(CAR_V1, CAR_V2)
 def archives(data):
     def read(pieces):
-        reader = car.Reader()
+        reader = car.CarReader()
         return [block for piece in pieces for block in reader.feed(piece)], reader.finish()
 
     however_cut(read, data)

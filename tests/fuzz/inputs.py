@@ -6,26 +6,28 @@ from urllib.parse import parse_qsl
 from shoal._config.values import KINDS, read_value, show_value
 from shoal._delegated.records import read_providers, to_record
 from shoal._discovery import invite
-from shoal._discovery.dns import parse_server
-from shoal._files.options import ImportOptions
+from shoal._files.importing.options import ImportOptions
 from shoal._files.paths import parse_path
-from shoal._gateway import address, headers, media
-from shoal._gateway.bodies import filename_in
-from shoal._gateway.errors import Refusal
-from shoal._gateway.hosts import Hosts
-from shoal._gateway.listener import parse_address
-from shoal._gateway.redirects import parse_redirects
+from shoal._http import headers, media_types
+from shoal._http.errors import Refusal
+from shoal._http.gateway import content_url
+from shoal._http.gateway.host_header import VirtualHosts
+from shoal._http.gateway.redirects_file import parse_redirects
+from shoal._http.listener import parse_address
+from shoal._http.request_body import filename_in
+from shoal._net.dns import parse_server
 from shoal._settings import Settings
-from shoal._store import pin_log, records
-from shoal._store.interface import Pin
+from shoal._store import records
+from shoal._store.interface import PinRecord
+from shoal._store.pins import pin_log
 from shoal._units import format_duration, format_size, parse_duration, parse_rate, parse_size
 from shoal.errors import InvalidInput
 from tests.fuzz.network import ADDRS, BLOCK, CONTACT, PEER, SECRET
 from tests.fuzz.target import target, text_target
 
 CID = BLOCK.cid
-HOSTS = Hosts(["*.example.com"], ["site.test"])
-POINTER = records.of_pointer(CID, 5, [records.Source(b"/file", 0, 5, 1)])
+HOSTS = VirtualHosts(["*.example.com"], ["site.test"])
+POINTER = records.of_pointer(CID, 5, [records.FileRef(b"/file", 0, 5, 1)])
 
 
 @text_target("500MB", "1.5 GiB", "0", error=InvalidInput)
@@ -117,13 +119,15 @@ def disposition_headers(text):
 
 @text_target("/ipfs/a%2Fb/../%ff/./c", error=())
 def url_paths(text):
-    names = address.split_path(text)
-    assert address.encoded(address.split_path(address.join_path(names))) == address.encoded(names)
+    names = content_url.split_path(text)
+    assert content_url.encoded(
+        content_url.split_path(content_url.join_path(names))
+    ) == content_url.encoded(names)
 
 
 @target(b"<!DOCTYPE html>", b'[{"a": 1}]', b"\x89PNG\r\n\x1a\n", error=())
 def sniffed_content(data):
-    assert media.well_formed(media.by_content(data))
+    assert media_types.well_formed(media_types.by_content(data))
 
 
 @target(b"# rules\n/:a/* /b/:a/:splat 302\r\n/x https://example.com\n/* /404.html 404")
@@ -137,7 +141,9 @@ def delegated_answers(data):
     read_providers(data, streamed=False), read_providers(data, streamed=True)
 
 
-@target(*(pin_log.encode(each).encode() for each in (CID, Pin(CID, "a", 5, 1.0, None, (CID,)))))
+@target(
+    *(pin_log.encode(each).encode() for each in (CID, PinRecord(CID, "a", 5, 1.0, None, (CID,))))
+)
 def pin_log_entries(data):
     pin_log.encode(pin_log.decode(pin_log.from_line(pin_log.to_line(data.decode("latin-1")))))
 

@@ -10,7 +10,7 @@ from shoal_protocol import varint
 from shoal_protocol.bitswap import message as bitswap
 from shoal_protocol.dht import snapshot
 from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.message import Kind, Message
+from shoal_protocol.dht.message import DhtMessage, MessageType
 from shoal_protocol.dht.providers import ProviderStore
 from shoal_protocol.dht.values import Validators, ValueStore
 from shoal_protocol.formats import dagcbor, multihash
@@ -46,7 +46,7 @@ ADDRS = tuple(map(Multiaddr.parse, ADDRESSES))
 CONTACT = Contact.of(PEER, ADDRS)
 RECORD = ipns.sign(KEY, "/ipfs/bafkqaaa", sequence=1, expires=2e9, ttl=60)
 RECORD_KEY = ipns.routing_key(PEER)
-ENTRY = catalogue.Entry.sign(KEY, BLOCK.cid, "é.txt", 5, 1, False)
+ENTRY = catalogue.SignedEntry.sign(KEY, BLOCK.cid, "é.txt", 5, 1, False)
 ENTRY_SEAL = "shoal-catalogue-entry", catalogue.PROTOCOL.encode()
 # The generator of secp256k1, compressed.
 SECP256K1 = "08021221" + "0279be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798"
@@ -164,8 +164,8 @@ def identities(data):
 @target(
     unprefixed(b"".join(bitswap.encode_blocks([BLOCK]))),
     unprefixed(
-        bitswap.encode_notes(
-            [bitswap.Entry(BLOCK.cid, kind) for kind in bitswap.Kind],
+        bitswap.encode_control(
+            [bitswap.WantEntry(BLOCK.cid, kind) for kind in bitswap.WantType],
             [bitswap.Presence(BLOCK.cid, True)],
         )
     ),
@@ -184,10 +184,10 @@ def large_bitswap_messages(head):
     bitswap_messages.parse(head + LARGE_DATA)
 
 
-@target(Message(Kind.GET_VALUE, RECORD_KEY, b"value", [CONTACT], [CONTACT]).encode())
+@target(DhtMessage(MessageType.GET_VALUE, RECORD_KEY, b"value", [CONTACT], [CONTACT]).encode())
 def dht_messages(data):
-    message = Message.decode(data)
-    assert Message.decode(message.encode()) == message
+    message = DhtMessage.decode(data)
+    assert DhtMessage.decode(message.encode()) == message
 
 
 @target(snapshot.dump_peers([CONTACT]))
@@ -220,7 +220,7 @@ def autonat_requests(data):
     assert all(addr.ip == seen.ip for addr in dialled)
 
 
-@target(autonat.Response(autonat.Status.OK, ADDRS[0]).encode())
+@target(autonat.Response(autonat.ResponseStatus.OK, ADDRS[0]).encode())
 def autonat_responses(data):
     autonat.Response.decode(data)
 
@@ -259,18 +259,18 @@ def name_paths(text):
 
 @target(ENTRY.encoded)
 def catalogue_entries(data):
-    assert catalogue.Entry.verify(data).subject == ENTRY.subject
+    assert catalogue.SignedEntry.verify(data).subject == ENTRY.subject
 
 
 @target(envelope.unseal(ENTRY.encoded, *ENTRY_SEAL)[1])
 def signed_catalogue_entries(data):
-    name = catalogue.Entry.verify(envelope.seal(KEY, *ENTRY_SEAL, data)).name
+    name = catalogue.SignedEntry.verify(envelope.seal(KEY, *ENTRY_SEAL, data)).name
     assert not set(name) & set("/\0\n\x1b")
 
 
-@target(catalogue.Request([b"entry"], False, "é.txt", [BLOCK.cid]).encode())
+@target(catalogue.CatalogueRequest([b"entry"], False, "é.txt", [BLOCK.cid]).encode())
 def catalogue_requests(data):
-    catalogue.Request.decode(data).select([ENTRY])
+    catalogue.CatalogueRequest.decode(data).select([ENTRY])
 
 
 @target(catalogue.encode_page([ENTRY]))

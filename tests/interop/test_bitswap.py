@@ -2,9 +2,9 @@ import asyncio
 
 import pytest
 
-from shoal._files.add import add
-from shoal._files.options import ImportOptions
-from shoal._files.pin import pin
+from shoal._files.importing.importer import add
+from shoal._files.importing.options import ImportOptions
+from shoal._files.pinning import pin
 from shoal.errors import NotFound
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.wire.peer_id import PeerId

@@ -31,7 +31,7 @@ TRY_WRITES = """async url => {
     const outcome = promise => promise.then(answer => answer.status, () => 'blocked')
     const form = new FormData()
     form.append('file', new Blob(['x']), 'x.txt')
-    navigator.sendBeacon(url, 'beacon')
+    navigator.sendBeacon(url, 'daemon')
     return [
         await outcome(fetch(url, {method: 'POST', body: form})),
         await outcome(fetch(url, {method: 'POST', body: 'x', headers: {'X-Filename': 'x'}})),

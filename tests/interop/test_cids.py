@@ -6,11 +6,11 @@ import random
 
 import pytest
 
-from shoal._files.add import add
 from shoal._files.entry import open_entry
-from shoal._files.options import ImportOptions
+from shoal._files.importing.importer import add
+from shoal._files.importing.options import ImportOptions
 from shoal_protocol.formats.profile import DEFAULT, PROFILES
-from shoal_protocol.formats.unixfs import Kind
+from shoal_protocol.formats.unixfs import DataType
 from tests.support.trees import ODD_NAMES, random_tree, write_tree
 
 SHARD_ABOVE = 262_144
@@ -69,7 +69,7 @@ async def test_directories_around_the_shard_boundary(core, agreed, profile, tmp_
     # What an entry of a 200-byte name and a 1-byte file counts for, and an empty directory.
     entry, empty = (200 + 34, 0) if profile == "unixfs-v0-2015" else (200 + 46, 4)
     count, spare = divmod(SHARD_ABOVE - empty, entry)
-    for extra, kind in [(0, Kind.DIRECTORY), (1, Kind.SHARD)]:
+    for extra, kind in [(0, DataType.DIRECTORY), (1, DataType.SHARD)]:
         widths = [200 + (index < spare + extra) for index in range(count)]
         tree = {str(index).zfill(width): b"x" for index, width in enumerate(widths)}
         cid = await agreed(write_tree(tmp_path / kind.name, tree))

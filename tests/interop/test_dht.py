@@ -9,9 +9,9 @@ import os
 
 import pytest
 
-from shoal._files.add import add
-from shoal._files.get import get
-from shoal._files.options import ImportOptions
+from shoal._files.download.downloader import get
+from shoal._files.importing.importer import add
+from shoal._files.importing.options import ImportOptions
 from shoal_protocol.formats.cid import Block, Cid
 from shoal_protocol.wire.peer_id import PeerId
 from tests.support.nodes import address, until

@@ -14,7 +14,7 @@ import shoal._store
 from shoal._config.tokens import token_in
 from shoal._runtime.environment import Environment
 from shoal._settings import Settings
-from shoal._store.repo import Repo
+from shoal._store.repo.repo import Repo
 from tests.support.command import shoal as command
 from tests.support.storage import KIB, Dag, add, holds
 
@@ -47,7 +47,7 @@ def in_repo(folder, work=None):
 def as_user(folder, work=None):
     def child():
         # The user may be unable to read the interpreter's files, so all is imported first.
-        for module in pkgutil.iter_modules(shoal._store.__path__, "shoal._store."):
+        for module in pkgutil.walk_packages(shoal._store.__path__, "shoal._store."):
             importlib.import_module(module.name)
         with tempfile.TemporaryDirectory() as scratch:
             in_repo(scratch)

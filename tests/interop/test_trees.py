@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from shoal._files.add import add
 from shoal._files.car import export_car, import_car
+from shoal._files.download.downloader import get
 from shoal._files.entry import open_entry
-from shoal._files.get import get
-from shoal._files.options import ImportOptions
+from shoal._files.importing.importer import add
+from shoal._files.importing.options import ImportOptions
 from shoal._files.read import read
 from shoal_protocol.wire.multiaddr import Multiaddr
 from tests.support.helia import helia

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from shoal_protocol.dht.message import MAX_ANSWER_BYTES, Message
+from shoal_protocol.dht.message import MAX_ANSWER_BYTES, DhtMessage
 from shoal_protocol.dht.scope import LAN
 from shoal_simnet._scenarios.dht_stage import new_content
 
@@ -43,7 +43,7 @@ async def send(sender, receiver, *requests, scope=LAN):
         stream.close()
         answers = []
         while (data := await stream.read_message(MAX_ANSWER_BYTES)) is not None:
-            answers.append(Message.decode(data))
+            answers.append(DhtMessage.decode(data))
         return answers
 
 
@@ -51,7 +51,7 @@ def answer_with(node, scope, answer):
     """From now on the node gives `answer(request)`, whatever it knows."""
 
     async def serve(stream):
-        request = Message.decode(await stream.read_message(MAX_ANSWER_BYTES))
+        request = DhtMessage.decode(await stream.read_message(MAX_ANSWER_BYTES))
         await stream.write_message(answer(request).encode())
 
     node.core.host.protocols[scope.protocol] = serve

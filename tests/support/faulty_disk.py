@@ -4,7 +4,7 @@ import os
 import threading
 from dataclasses import dataclass, field
 
-from shoal._store.disk import Disk
+from shoal._store.disk.disk import Disk
 
 SECTOR_BYTES = 512
 

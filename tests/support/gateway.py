@@ -9,9 +9,9 @@ import aiohttp
 import pytest
 from yarl import URL
 
-from shoal._files.add import add
 from shoal._files.car import import_car
-from shoal._gateway.server import Gateway
+from shoal._files.importing.importer import add
+from shoal._http.gateway.server import Gateway
 from shoal_protocol.formats.cid import Block, Cid
 
 TOKEN = "test-token"

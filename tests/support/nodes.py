@@ -6,8 +6,8 @@ from contextlib import AsyncExitStack
 
 import pytest
 
-from shoal._core import Core, open_core
 from shoal._net.tcp import TcpTransport
+from shoal._node import Core, open_core
 from shoal._runtime.environment import Environment
 from shoal._settings import Settings
 from shoal._store.memory import MemoryState, MemoryStore

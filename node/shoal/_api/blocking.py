@@ -20,11 +20,11 @@ from weakref import WeakSet
 
 import uvloop
 
-from shoal._api.calls import Calls, StrPath, deferred_warnings, not_running
 from shoal._api.client import Client
 from shoal._api.file import MIN_READ_AHEAD_BYTES, File
-from shoal._control.wire import Document
-from shoal._runtime.forking import abandon
+from shoal._api.methods import NodeMethods, StrPath, deferred_warnings, not_running
+from shoal._http.control.wire import Document
+from shoal._platform.forking import abandon
 from shoal.errors import ShoalError, ShoalWarning
 
 P = ParamSpec("P")
@@ -73,10 +73,10 @@ class _LoopThread:
 
 
 def _blocking(
-    method: Callable[Concatenate[Calls, P], Coroutine[Any, Any, T]],
-) -> "Callable[Concatenate[_BlockingCalls, P], T]":
+    method: Callable[Concatenate[NodeMethods, P], Coroutine[Any, Any, T]],
+) -> "Callable[Concatenate[_BlockingMethods, P], T]":
     @functools.wraps(method)
-    def call(self: "_BlockingCalls", /, *args: P.args, **kwargs: P.kwargs) -> T:
+    def call(self: "_BlockingMethods", /, *args: P.args, **kwargs: P.kwargs) -> T:
         raised: list[str] = []
 
         async def work() -> T:
@@ -91,8 +91,8 @@ def _blocking(
     return call
 
 
-class _BlockingCalls:
-    def __init__(self, calls: Calls) -> None:
+class _BlockingMethods:
+    def __init__(self, calls: NodeMethods) -> None:
         self._calls = calls
         self._thread: _LoopThread | None = None
 
@@ -153,23 +153,23 @@ class _BlockingCalls:
         file = self._running().run(self._calls._open(target, peers, timeout))
         return io.BufferedReader(_RawFile(self, file), MIN_READ_AHEAD_BYTES)
 
-    add = _blocking(Calls.add)
-    get = _blocking(Calls.get)
-    read = _blocking(Calls.read)
-    stat = _blocking(Calls.stat)
-    ls = _blocking(Calls.ls)
-    pin = _blocking(Calls.pin)
-    unpin = _blocking(Calls.unpin)
-    pins = _blocking(Calls.pins)
-    gc = _blocking(Calls.gc)
-    connect = _blocking(Calls.connect)
-    peers = _blocking(Calls.peers)
-    providers = _blocking(Calls.providers)
-    files = _blocking(Calls.files)
-    publish_name = _blocking(Calls.publish_name)
-    resolve_name = _blocking(Calls.resolve_name)
-    invite = _blocking(Calls.invite)
-    status = _blocking(Calls.status)
+    add = _blocking(NodeMethods.add)
+    get = _blocking(NodeMethods.get)
+    read = _blocking(NodeMethods.read)
+    stat = _blocking(NodeMethods.stat)
+    ls = _blocking(NodeMethods.ls)
+    pin = _blocking(NodeMethods.pin)
+    unpin = _blocking(NodeMethods.unpin)
+    pins = _blocking(NodeMethods.pins)
+    gc = _blocking(NodeMethods.gc)
+    connect = _blocking(NodeMethods.connect)
+    peers = _blocking(NodeMethods.peers)
+    providers = _blocking(NodeMethods.providers)
+    files = _blocking(NodeMethods.files)
+    publish_name = _blocking(NodeMethods.publish_name)
+    resolve_name = _blocking(NodeMethods.resolve_name)
+    invite = _blocking(NodeMethods.invite)
+    status = _blocking(NodeMethods.status)
 
     def _stat(self, target: str, peers: Sequence[str], timeout: float) -> Document:
         """All that the node says of it, which is more than an Entry holds."""
@@ -183,7 +183,7 @@ class _BlockingCalls:
         return self._thread
 
 
-_started: WeakSet[_BlockingCalls] = WeakSet()
+_started: WeakSet[_BlockingMethods] = WeakSet()
 
 
 def _before_fork() -> None:
@@ -214,7 +214,7 @@ def _renew_resolver_threads() -> None:
 os.register_at_fork(before=_before_fork, after_in_child=_after_fork)
 
 
-class BlockingNode(_BlockingCalls):
+class BlockingNode(_BlockingMethods):
     """`Node`, with the same arguments and methods, for code that is not async.
 
         with shoal.BlockingNode("repo") as node:
@@ -238,7 +238,7 @@ class BlockingNode(_BlockingCalls):
         super().__init__(Node(repo, listen=listen, bootstrap=bootstrap, **settings))
 
 
-class BlockingClient(_BlockingCalls):
+class BlockingClient(_BlockingMethods):
     """`Client`, with the same argument and methods, for code that is not async."""
 
     def __init__(self, repo: StrPath | None = None) -> None:
@@ -246,7 +246,7 @@ class BlockingClient(_BlockingCalls):
 
 
 class _RawFile(io.RawIOBase):
-    def __init__(self, owner: _BlockingCalls, file: File) -> None:
+    def __init__(self, owner: _BlockingMethods, file: File) -> None:
         self._owner = owner
         self._file = file
         self.size = file.size

@@ -5,20 +5,20 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from functools import partial
 from typing import Any, Self, TypeVar
 
-from shoal._api.calls import Calls, StrPath
-from shoal._api.threads import unblock
+from shoal._api.methods import NodeMethods, StrPath
 from shoal._config.location import find_repo
-from shoal._control.beacon import Beacon, find_daemon
-from shoal._control.request import Request
-from shoal._control.stopping import stop_daemon
-from shoal._control.wire import Document
+from shoal._http.control.client import ControlRequest
+from shoal._http.control.daemon_file import DaemonAddress, find_daemon
+from shoal._http.control.stopping import stop_daemon
+from shoal._http.control.wire import Document
+from shoal._runtime.threads import unblock
 from shoal.errors import Unreachable
 from shoal_protocol.buffers import Buffer
 
 T = TypeVar("T")
 
 
-class Client(Calls):
+class Client(NodeMethods):
     """The methods of `Node`, done by the daemon that runs on `repo`.
 
         async with shoal.Client() as daemon:
@@ -57,20 +57,20 @@ class Client(Calls):
         sink: Callable[[Buffer], object] | None,
         on_progress: Callable[[Document], object] | None,
     ) -> Document:
-        if (beacon := find_daemon(self._repo)) is None:
+        if (daemon := find_daemon(self._repo)) is None:
             raise Unreachable(f"no daemon is running on {self._repo}. Start `shoal daemon`.")
-        return await call_daemon(beacon, operation, arguments, source, sink, on_progress)
+        return await call_daemon(daemon, operation, arguments, source, sink, on_progress)
 
 
 async def call_daemon(
-    beacon: Beacon,
+    daemon: DaemonAddress,
     operation: str,
     arguments: Document,
     source: AsyncIterator[bytes] | None,
     sink: Callable[[Buffer], object] | None,
     on_progress: Callable[[Document], object] | None,
 ) -> Document:
-    request, bridge = Request(beacon), _Bridge()
+    request, bridge = ControlRequest(daemon), _Bridge()
     pieces = bridge.pull(source) if source else None
     report = partial(bridge.call, on_progress) if on_progress else None
     try:

@@ -8,20 +8,20 @@ from pathlib import Path
 from typing import Self
 from weakref import WeakSet
 
-from shoal._api.calls import Calls, StrPath
 from shoal._api.client import call_daemon
+from shoal._api.methods import NodeMethods, StrPath
 from shoal._config.load import load_config
 from shoal._config.location import find_repo
-from shoal._control.beacon import Beacon
-from shoal._control.wire import Document, NodeStopped
+from shoal._http.control.daemon_file import DaemonAddress
+from shoal._http.control.wire import Document, NodeStopped
 from shoal._operations.table import perform
-from shoal._runtime.forking import abandon
+from shoal._platform.forking import abandon
 from shoal._station import Station, open_station
 from shoal.errors import ShoalError, Unreachable
 from shoal_protocol.buffers import Buffer
 
 
-class Node(Calls):
+class Node(NodeMethods):
     """A node that runs on the caller's event loop, and holds its repo until it is closed.
 
         async with shoal.Node("repo", bootstrap=[address]) as node:
@@ -50,7 +50,7 @@ class Node(Calls):
         self._stopping: asyncio.Task[None] | None = None
         self._is_inherited = False
         """Whether the station runs in the process that this one was forked from."""
-        self._port_for_children: Beacon | None = None
+        self._port_for_children: DaemonAddress | None = None
 
     async def start(self) -> Self:
         """Returns once it listens and has tried its bootstrap peers. `async with` calls this."""
@@ -89,7 +89,7 @@ class Node(Calls):
 
     async def _prepare_for_fork(self) -> None:
         if self._station and not self._is_inherited and not self._port_for_children:
-            from shoal._control.server import unlisted_control_port
+            from shoal._http.control.server import unlisted_control_port
 
             opening = unlisted_control_port(self._station)
             self._port_for_children = await self._stack.enter_async_context(opening)

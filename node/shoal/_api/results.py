@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Literal, Self
 
-from shoal._control.wire import Document
+from shoal._http.control.wire import Document
 
 
 @dataclass(frozen=True, kw_only=True)

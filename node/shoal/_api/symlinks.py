@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from shoal._control.wire import BehindSymlink, Document
+from shoal._http.control.wire import BehindSymlink, Document
 from shoal._paths import to_text
 from shoal.errors import InvalidInput
 

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from shoal._api.threads import unblock, unblocked
 from shoal._cli.logs import start_command_logging
-from shoal._cli.process import run_node
 from shoal._cli.streams import Write
 from shoal._config.load import load_config
-from shoal._control.wire import Document
+from shoal._http.control.wire import Document
 from shoal._operations.table import operations, perform
+from shoal._platform.event_loop import run_node
+from shoal._runtime.threads import unblock, unblocked
 from shoal._station import open_station
 from shoal_protocol.buffers import Buffer
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Sequence
 
 from shoal._cli.options import json_wanted
-from shoal._control.wire import Document
+from shoal._http.control.wire import Document
 from shoal._paths import to_bytes
 from shoal._units import format_size
 
@@ -43,7 +43,7 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> Iterable
     if cells and sys.stdout.isatty():
         import shutil
 
-        from shoal._cli.layout import fitted
+        from shoal._cli.table_layout import fitted
 
         shown = [[printable(cell) for cell in row] for row in cells]
         return fitted(headings, shown, shutil.get_terminal_size().columns)

@@ -7,14 +7,14 @@ import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from shoal._cli.meter import Meter
 from shoal._cli.options import chosen_repo, json_wanted
 from shoal._cli.output import note, report
+from shoal._cli.progress_bar import ProgressBar
 from shoal._cli.streams import Write, write_stdout, writing
 from shoal._config.location import is_repo
-from shoal._control.beacon import Beacon, find_daemon
-from shoal._control.request import Request
-from shoal._control.wire import Document
+from shoal._http.control.client import ControlRequest
+from shoal._http.control.daemon_file import DaemonAddress, find_daemon
+from shoal._http.control.wire import Document
 from shoal._paths import absolute
 from shoal.errors import InvalidInput, RepoBusy
 
@@ -41,10 +41,10 @@ def run(
 ) -> Document:
     """With an `invite`, the node that is started on `repo` joins that swarm."""
     repo = repo or chosen_repo()
-    meter = Meter()
+    bar = ProgressBar()
     # Progress would garble content on its way to the same terminal, or to a pager.
     visible = sys.stderr.isatty() and (sink is not write_stdout or _stdout_is_file())
-    show = meter.show if visible else lambda progress: None
+    show = bar.show if visible else lambda progress: None
     request = (operation, arguments or {}, source, sink, show)
 
     def in_process() -> Document:
@@ -54,9 +54,11 @@ def run(
 
     try:
         outcome = once_free(repo, in_process, lambda: show(_WAITING))
-        result = Request(outcome).run(*request) if isinstance(outcome, Beacon) else outcome
+        result = (
+            ControlRequest(outcome).run(*request) if isinstance(outcome, DaemonAddress) else outcome
+        )
     finally:
-        meter.clear()
+        bar.clear()
     warn(result)
     return result
 
@@ -66,7 +68,7 @@ def warn(result: Document) -> None:
         note(f"shoal: warning: {warning}")
 
 
-def once_free(repo: str, work: Callable[[], T], on_busy: Callable[[], object]) -> T | Beacon:
+def once_free(repo: str, work: Callable[[], T], on_busy: Callable[[], object]) -> T | DaemonAddress:
     """Do `work`, which takes the repo, unless a daemon has it: then give that daemon."""
     deadline = None
     while not (daemon := find_daemon(repo)):

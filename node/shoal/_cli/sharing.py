@@ -8,14 +8,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from shoal._cli.logs import start_command_logging
-from shoal._cli.meter import Meter
 from shoal._cli.options import json_wanted
 from shoal._cli.output import note, report, size
-from shoal._cli.process import run_node
+from shoal._cli.progress_bar import ProgressBar
 from shoal._cli.run import warn
 from shoal._config.load import Config, load_config
-from shoal._control.wire import Document
+from shoal._http.control.wire import Document
 from shoal._operations.table import perform
+from shoal._platform.event_loop import run_node
 from shoal._station import Station, open_station
 
 
@@ -45,13 +45,13 @@ async def _share(config: Config, path: str, selection: Document) -> None:
 
 
 async def _index(station: Station, path: str, selection: Document) -> Document:
-    meter = Meter()
-    show = meter.show if sys.stderr.isatty() else None
+    bar = ProgressBar()
+    show = bar.show if sys.stderr.isatty() else None
     arguments = {"path": path, **selection, "in_place": True, "preserve": True}
     try:
         return await perform(station, "add", arguments, on_progress=show)
     finally:
-        meter.clear()
+        bar.clear()
 
 
 def _narrate(station: Station) -> None:

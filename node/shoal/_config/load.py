@@ -7,10 +7,10 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from shoal._config.private_swarm import PrivateSwarm, choose_swarm
 from shoal._config.spelling import suggestion
-from shoal._config.swarm import Swarm, choose_swarm
 from shoal._config.values import KINDS, read_value
-from shoal._files.options import ImportOptions
+from shoal._files.importing.options import ImportOptions
 from shoal._settings import Settings
 from shoal.errors import InvalidInput
 from shoal_protocol.errors import FormatError
@@ -41,7 +41,7 @@ class Config:
     settings: Settings
     origins: Mapping[str, str]
     """Where each setting that is not at its default came from."""
-    swarm: Swarm | None
+    swarm: PrivateSwarm | None
 
     def describe(self) -> dict[str, Any]:
         values = {field.name: getattr(self.settings, field.name) for field in fields(Settings)}

@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from shoal._delegated.records import BITSWAP, MAX_RECORDS, NDJSON, read_providers
-from shoal._gateway.hosts import is_loopback
-from shoal._routing.report import SearchReport
+from shoal._http.gateway.host_header import is_loopback
+from shoal._routing.search_report import SearchReport
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal.errors import InvalidInput
@@ -28,7 +28,7 @@ CONNECTIONS_PER_SERVER = 16
 CONNECT_SECONDS = 10.0
 SILENCE_SECONDS = 30.0
 LOOKUP_SECONDS = 60.0
-SHUN_SECONDS = 600.0
+BAN_SECONDS = 600.0
 """How long a gateway that sent wrong bytes goes unasked."""
 MAX_LOOKUP_BYTES = 1024 * 1024
 
@@ -40,7 +40,7 @@ class Delegates:
         self.gateways = tuple(_base(url, "gateways", "/ipfs") for url in settings.gateways)
         self.routers = tuple(_base(url, "routers", "/routing/v1") for url in settings.routers)
         self._client: aiohttp.ClientSession | None = None
-        self._shunned_until: dict[str, float] = {}
+        self._banned_until: dict[str, float] = {}
         self._failures: dict[str, str] = {}
         """Why each server's last request failed, if it did."""
 
@@ -52,7 +52,7 @@ class Delegates:
     async def get_block(self, url: str, cid: Cid) -> bytes | None:
         """The verified block; None if the gateway lacks it, fails or lies."""
         clock = asyncio.get_running_loop().time
-        if url in self._shunned_until and clock() < self._shunned_until[url]:
+        if url in self._banned_until and clock() < self._banned_until[url]:
             return None
         try:
             target = f"{url}/ipfs/{cid.v1()}?format=raw"
@@ -65,10 +65,10 @@ class Delegates:
         except _FAILURES as error:
             self._failed(url, error)
             return None
-        if self._shunned_until.get(url, 0.0) <= clock():
+        if self._banned_until.get(url, 0.0) <= clock():
             log.warning("the gateway %s sent wrong bytes for %s; it is set aside", url, cid)
         self._failures[url] = f"it sent wrong bytes for {cid}"
-        self._shunned_until[url] = clock() + SHUN_SECONDS
+        self._banned_until[url] = clock() + BAN_SECONDS
         return None
 
     async def find_providers(

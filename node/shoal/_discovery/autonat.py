@@ -18,15 +18,15 @@ from shoal._runtime.waiting import now, pulse, woken
 from shoal.errors import Unreachable
 from shoal_protocol.errors import FormatError
 from shoal_protocol.wire import autonat
-from shoal_protocol.wire.autonat import MAX_MESSAGE_BYTES, PROTOCOL, Response, Status
+from shoal_protocol.wire.autonat import MAX_MESSAGE_BYTES, PROTOCOL, Response, ResponseStatus
 from shoal_protocol.wire.multiaddr import IpAddress, Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
 from shoal_protocol.wire.peer_info import PeerInfo
 
 if TYPE_CHECKING:
-    from shoal._core import Core
     from shoal._net.connection import Connection
     from shoal._net.stream import Stream
+    from shoal._node import Core
 
 REQUEST_SECONDS = 10.0
 DIAL_BACK_SECONDS = 10.0
@@ -92,11 +92,11 @@ class AutoNat:
             observed = stream.connection.remote_addr
             addrs = autonat.at_ip_of(observed, asker.addrs)
             if asker.id != stream.peer:
-                response = Response(Status.BAD_REQUEST)
+                response = Response(ResponseStatus.BAD_REQUEST)
             elif addrs and self._within_limits(observed.ip):
                 response = await self._dial_back(PeerInfo(asker.id, tuple(addrs)))
             else:
-                response = Response(Status.DIAL_REFUSED)
+                response = Response(ResponseStatus.DIAL_REFUSED)
             await stream.write_message(response.encode())
 
     def _within_limits(self, ip: IpAddress | None) -> bool:
@@ -114,8 +114,8 @@ class AutoNat:
             with contextlib.suppress(Unreachable, TimeoutError):
                 async with asyncio.timeout(DIAL_BACK_SECONDS / len(asker.addrs)):
                     await self._core.host.dial_back(asker.id, addr)
-                return Response(Status.OK, addr)
-        return Response(Status.DIAL_ERROR)
+                return Response(ResponseStatus.OK, addr)
+        return Response(ResponseStatus.DIAL_ERROR)
 
     def _on_identified(self, connection: "Connection") -> None:
         pulse(self._identified)
@@ -178,9 +178,9 @@ class AutoNat:
             log.debug("no dial-back from %s: %r", server, error)
             return
         vote = _Vote(None, now(), version, connection.local_addr.ip)
-        if response.status == Status.DIAL_ERROR:
+        if response.status == ResponseStatus.DIAL_ERROR:
             self._votes[addr.ip] = vote
-        elif response.status == Status.OK and response.addr:
+        elif response.status == ResponseStatus.OK and response.addr:
             reached = response.addr.without_peer()
             if reached in candidates:
                 self._votes[addr.ip] = vote._replace(reached=reached)

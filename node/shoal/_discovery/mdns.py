@@ -22,7 +22,7 @@ from zeroconf import (  # type: ignore[attr-defined]
 )
 from zeroconf.asyncio import AsyncZeroconf
 
-from shoal._net.interfaces import local_addresses
+from shoal._platform.interfaces import local_addresses
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import now, woken
 from shoal.errors import ShoalError
@@ -30,7 +30,7 @@ from shoal_protocol.wire import mdns
 from shoal_protocol.wire.multiaddr import Multiaddr
 
 if TYPE_CHECKING:
-    from shoal._core import Core
+    from shoal._node import Core
 
 LONELY_QUERY_SECONDS = 30.0
 """Queries back off to this while the node has no peer."""

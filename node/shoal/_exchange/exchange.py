@@ -7,24 +7,24 @@ from itertools import islice
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
-from shoal._exchange.link import Link
-from shoal._exchange.server import Server
-from shoal._exchange.shunned import Shunned
+from shoal._exchange.backoff import Backoff
+from shoal._exchange.peer_link import PeerLink
+from shoal._exchange.server import BitswapServer
 from shoal._net.connection import PROBE_SECONDS, Connection
 from shoal._net.host import Host
 from shoal._net.stream import Stream
-from shoal._runtime.budget import MemoryBudget
 from shoal._runtime.environment import Environment
+from shoal._runtime.memory import MemoryBudget
 from shoal._runtime.suspension import Suspension, SuspensionDetector
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal._store.interface import Store
 from shoal.errors import Unreachable
 from shoal_protocol.bitswap import message
-from shoal_protocol.bitswap.client import Client
-from shoal_protocol.bitswap.message import Entry, Kind, Message
-from shoal_protocol.bitswap.swarm import Swarm
-from shoal_protocol.bitswap.wantlist import Peer
+from shoal_protocol.bitswap.client import BitswapClient
+from shoal_protocol.bitswap.message import BitswapMessage, WantEntry, WantType
+from shoal_protocol.bitswap.scheduler import Scheduler
+from shoal_protocol.bitswap.wantlist import RemotePeer
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Block, Cid
 from shoal_protocol.wire.peer_id import PeerId
@@ -42,7 +42,7 @@ DRAIN_SECONDS = 1.0
 WINDOW_BYTES = 64 * 1024 * 1024
 """A stream's window. What really comes is set by our wants, which the memory budget limits."""
 RECHECK_BATCH = 1024
-MAX_MESSAGES_IN_HAND = 8
+MAX_PENDING_MESSAGES_PER_CONNECTION = 8
 """For each connection. Were it for each peer, a closed one's bytes could wait there uncounted."""
 
 
@@ -54,14 +54,14 @@ class Exchange:
         self.store = store
         self.budget = budget
         self.tasks = Tasks()
-        self.client = Client(env.random, settings.download_limit)
-        self.server = Server(self, settings.upload_limit, self.tasks)
-        self.links: dict[PeerId, Link] = {}
+        self.client = BitswapClient(env.random, settings.download_limit)
+        self.server = BitswapServer(self, settings.upload_limit, self.tasks)
+        self.links: dict[PeerId, PeerLink] = {}
         """Made on need: most peers of a DHT server never trade a block with it."""
         self.gateways: Gateways | None = None
-        self.shunned = Shunned()
-        self.fetches: dict[Swarm, Fetch] = {}
-        self.landing: dict[bytes, Block] = {}
+        self.backoff = Backoff()
+        self.fetches: dict[Scheduler, Fetch] = {}
+        self.storing: dict[bytes, Block] = {}
         """Blocks that have arrived, and are on their way into the store."""
         self.received_bytes = 0
         self._loop = asyncio.get_running_loop()
@@ -95,9 +95,9 @@ class Exchange:
         await self.tasks.close()
         self.server.close()
 
-    def enlist(self, swarm: Swarm, fetch: "Fetch") -> None:
+    def register(self, scheduler: Scheduler, fetch: "Fetch") -> None:
         first = not self.fetches
-        self.fetches[swarm] = fetch
+        self.fetches[scheduler] = fetch
         if self._closed:
             raise Unreachable("the node is stopping")
         if first:
@@ -107,9 +107,9 @@ class Exchange:
             self._suspensions.reset()
             self._ticker = self._loop.call_later(TICK_SECONDS, self._tick)
 
-    def discharge(self, swarm: Swarm) -> None:
-        del self.fetches[swarm]
-        self.client.close(swarm, self._loop.time())
+    def unregister(self, scheduler: Scheduler) -> None:
+        del self.fetches[scheduler]
+        self.client.close(scheduler, self._loop.time())
         self.poll_soon()
 
     def poll_soon(self) -> None:
@@ -117,14 +117,14 @@ class Exchange:
             self._poll_due = True
             self._loop.call_soon(self._poll)
 
-    def deliver(self, peer: Peer, label: str, block: Block) -> None:
+    def deliver(self, peer: RemotePeer, label: str, block: Block) -> None:
         """Hand a block to the fetches that want it. Raises ProtocolError for a flood of strays."""
-        swarms = self.client.on_block(peer, block, self._loop.time())
+        schedulers = self.client.on_block(peer, block, self._loop.time())
         self.received_bytes += len(block.data)
-        for swarm in swarms:
-            self.fetches[swarm].on_block(block, label)
-        if not swarms and (circle := self.client.once_wanted(block.cid)):
-            circle.duplicate_bytes += len(block.data)
+        for scheduler in schedulers:
+            self.fetches[scheduler].on_block(block, label)
+        if not schedulers and (peer_set := self.client.once_wanted(block.cid)):
+            peer_set.duplicate_bytes += len(block.data)
         self.poll_soon()
 
     def stored(self, blocks: Sequence[Block]) -> None:
@@ -141,12 +141,12 @@ class Exchange:
 
     def link_if_fetching(self, peer: PeerId) -> None:
         connection = self.host.connection(peer) if self.fetches else None
-        if connection is None or peer in self.shunned:
+        if connection is None or peer in self.backoff:
             return
         if not connection.identified or message.PROTOCOL in connection.protocols:
             self._link(peer).listen(self._loop.time())
 
-    def broken(self, link: Link) -> None:
+    def broken(self, link: PeerLink) -> None:
         """A message may be lost, so forget what the peer was told, and begin afresh."""
         if self.links.get(link.id) is link:
             self._unlink(link)
@@ -158,7 +158,9 @@ class Exchange:
         stream.widen(WINDOW_BYTES)
         link = self._link(stream.peer)
         link.inbound.append(stream)
-        turn = self._reading.setdefault(stream.connection, asyncio.Semaphore(MAX_MESSAGES_IN_HAND))
+        turn = self._reading.setdefault(
+            stream.connection, asyncio.Semaphore(MAX_PENDING_MESSAGES_PER_CONNECTION)
+        )
         try:
             while not await stream.at_end() and not stream.connection.closed:
                 async with turn:
@@ -171,11 +173,11 @@ class Exchange:
 
     def _drop(self, peer: PeerId, offence: str) -> None:
         log.warning("dropped peer %s: %s", peer, offence)
-        self.shunned.add(peer)
-        self.client.disown(peer)
+        self.backoff.add(peer)
+        self.client.exclude(peer)
         self.host.disconnect(peer, offence)
 
-    async def _read(self, stream: Stream) -> tuple[Link, list[Entry], bool] | None:
+    async def _read(self, stream: Stream) -> tuple[PeerLink, list[WantEntry], bool] | None:
         """Deal with one message's answers, and return its wants."""
         data = await stream.read_message(message.MAX_MESSAGE_BYTES)
         if data is None or not self.host.connection(stream.peer):
@@ -188,11 +190,11 @@ class Exchange:
             (link, received.entries, received.full) if received.entries or received.full else None
         )
 
-    def _on_answers(self, link: Link, received: Message) -> None:
+    def _on_answers(self, link: PeerLink, received: BitswapMessage) -> None:
         for block in received.blocks:
             self.deliver(link.peer, link.label, block)
             link.received_bytes += len(block.data)
-        if not self.fetches or link.id in self.shunned:
+        if not self.fetches or link.id in self.backoff:
             return
         now = self._loop.time()
         for cid, have in received.presences:
@@ -201,9 +203,9 @@ class Exchange:
             else:
                 self.client.on_dont_have(link.peer, cid, now)
         for entry in received.entries:
-            if entry.kind is not Kind.CANCEL:
+            if entry.kind is not WantType.CANCEL:
                 self.client.on_want(link.peer, entry.cid)
-        if self.client.stirred:
+        if self.client.to_poll:
             self.poll_soon()
 
     def _poll(self) -> None:
@@ -216,10 +218,10 @@ class Exchange:
                 assert self.gateways
                 self.gateways.send(peer)
             elif peer.urgent:
-                self.links[peer.name].send_notes()
+                self.links[peer.name].send_control()
             else:
-                self.links[peer.name].send_notes_soon()
-        if self.client.stirred and self._pacer is None:
+                self.links[peer.name].send_control_soon()
+        if self.client.to_poll and self._pacer is None:
             delay = max(0.0, self.client.bucket.ready_at - now)
             self._pacer = self._loop.call_later(delay + 0.001, self._paced)
 
@@ -268,13 +270,13 @@ class Exchange:
 
     def _found_here(self, cid: Cid, size: int) -> None:
         self.server.ledgers.on_stored(cid, size)
-        for swarm in self.client.found_elsewhere(cid, self._loop.time()):
-            self.fetches[swarm].look_again(cid)
+        for scheduler in self.client.found_elsewhere(cid, self._loop.time()):
+            self.fetches[scheduler].look_again(cid)
 
-    def _link(self, peer: PeerId) -> Link:
+    def _link(self, peer: PeerId) -> PeerLink:
         if peer not in self.links:
             ledger = self.server.ledgers.add_peer(peer)
-            self.links[peer] = Link(self.host, self.client.add_peer(peer), ledger, self.broken)
+            self.links[peer] = PeerLink(self.host, self.client.add_peer(peer), ledger, self.broken)
             self.links[peer].listen(self._loop.time())
             self.poll_soon()
         return self.links[peer]
@@ -283,7 +285,7 @@ class Exchange:
         if link := self.links.get(connection.peer):
             self._unlink(link)
 
-    def _unlink(self, link: Link) -> None:
+    def _unlink(self, link: PeerLink) -> None:
         del self.links[link.id]
         self.client.remove_peer(link.id, self._loop.time())
         self.server.ledgers.remove_peer(link.id)

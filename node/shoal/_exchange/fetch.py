@@ -13,9 +13,9 @@ from itertools import islice
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Self
 
-from shoal._exchange.crew import Crew
-from shoal._runtime.allowance import MAX_BYTES, Allowance
-from shoal_protocol.bitswap.swarm import Swarm
+from shoal._exchange.fetch_jobs import FetchJobs
+from shoal._runtime.memory import MAX_SHARE_BYTES, MemoryShare
+from shoal_protocol.bitswap.scheduler import Scheduler
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
 
@@ -48,11 +48,11 @@ class Fetch:
         self._session = session
         self._exchange = session.exchange
         self._ordered = ordered
-        self._allowance = Allowance(self._exchange.budget)
-        self._appetite = 2 * BATCH_BYTES if ordered else MAX_BYTES
+        self._memory = MemoryShare(self._exchange.budget)
+        self._wanted_bytes = 2 * BATCH_BYTES if ordered else MAX_SHARE_BYTES
         """A stream reads further ahead only when its reader has had to wait for the network."""
-        self._crew = Crew(session.tasks)
-        self._swarm: Swarm | None = None
+        self._jobs = FetchJobs(session.tasks)
+        self._scheduler: Scheduler | None = None
         self._flowing = False
 
         self._untaken = self._launched = self._read_bytes = 0
@@ -71,12 +71,12 @@ class Fetch:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._crew.cancel()
-        if self._swarm:
-            self._exchange.discharge(self._swarm)
+        self._jobs.cancel()
+        if self._scheduler:
+            self._exchange.unregister(self._scheduler)
         for block, _items in self._arrived:
-            self._exchange.landing.pop(block.cid.multihash, None)
-        self._allowance.close()
+            self._exchange.storing.pop(block.cid.multihash, None)
+        self._memory.close()
 
     def __len__(self) -> int:
         return self._untaken
@@ -89,14 +89,14 @@ class Fetch:
 
     async def take(self) -> list[tuple[Any, Cid, Buffer | None]]:
         """At least one result. Raises NotFound or Stalled when the timeout passes without any."""
-        self._allowance.held -= self._lent_bytes
+        self._memory.held -= self._lent_bytes
         self._lent_bytes, starved = 0, False
         while not (self._results and self._results[0].done):
             if not self._untaken:
                 return []
             self._advance()
             starved = starved or bool(self._wanted)
-            await self._crew.wait()
+            await self._jobs.wait()
         taken, size = [], 0
         while self._results and self._results[0].done and size < BATCH_BYTES:
             item = self._results.popleft()
@@ -106,7 +106,7 @@ class Fetch:
         self._untaken -= len(taken)
         self._launched -= len(taken)
         self._lent_bytes = size
-        self._appetite += size * starved
+        self._wanted_bytes += size * starved
         self._advance()
         return taken
 
@@ -118,47 +118,47 @@ class Fetch:
         self._session.on_block(block, source, [item.place for item in items])
         for item in items:
             item.size = size
-        held = self._allowance.held + size - items[0].held
-        if source and held > self._allowance.limit + SLACK_BYTES and not self._is_next(items[0]):
+        held = self._memory.held + size - items[0].held
+        if source and held > self._memory.limit + SLACK_BYTES and not self._is_next(items[0]):
             # Its size was misstated, or others fetch faster than our caller reads. A block that
             # another fetch is storing is in memory anyway, and a retry would meet it again at once.
             self._retry(items)
             return
         self._hold(items[0], size)
-        self._exchange.landing[block.cid.multihash] = block
+        self._exchange.storing[block.cid.multihash] = block
         self._arrived.append((Block(items[0].cid, block.data), items))
-        self._crew.start(self._store_arrivals)
+        self._jobs.start(self._store_arrivals)
         self._set_room()
 
     def look_again(self, cid: Cid) -> None:
         self._retry(self._wanted.pop(cid.multihash))
 
     def on_tick(self, now: float) -> None:
-        if self._swarm and self._crew.is_stalled:
+        if self._scheduler and self._jobs.is_stalled:
             self._advance()
-            if error := self._session.verdict(self._swarm, self._crew.waiting_since, now):
+            if error := self._session.check_timeout(self._scheduler, self._jobs.waiting_since, now):
                 self.fail(error)
 
     def extend_timeout(self, seconds: float, now: float) -> None:
-        if self._swarm:
-            quiet_since = self._session.quiet_since(self._swarm, self._crew.waiting_since)
-            self._crew.waiting_since = min(now, quiet_since + seconds)
+        if self._scheduler:
+            quiet_since = self._session.quiet_since(self._scheduler, self._jobs.waiting_since)
+            self._jobs.waiting_since = min(now, quiet_since + seconds)
 
     def restart_timeout(self, at: float) -> None:
         self._session.resumes_at = at
 
     def fail(self, error: Exception) -> None:
-        self._crew.fail(error)
+        self._jobs.fail(error)
 
     # From the store.
 
     def _advance(self) -> None:
         needed = self._untaken * MAX_BLOCK_BYTES + self._lent_bytes
-        useful = 3 * BATCH_BYTES + (self._swarm.window if self._swarm else 0)
-        self._allowance.resize(min(self._appetite, useful, needed))
+        useful = 3 * BATCH_BYTES + (self._scheduler.window if self._scheduler else 0)
+        self._memory.resize(min(self._wanted_bytes, useful, needed))
         self._set_room()
         if self._has_work():
-            self._crew.start(self._look_up)
+            self._jobs.start(self._look_up)
 
     def _has_work(self) -> bool:
         if self._again:
@@ -166,7 +166,7 @@ class Fetch:
         return self._may_launch(self._known[0]) if self._known else bool(self._unknown)
 
     def _may_relaunch(self, item: Item) -> bool:
-        return self._is_next(item) or self._allowance.fits(self._cost(item))
+        return self._is_next(item) or self._memory.fits(self._cost(item))
 
     def _is_next(self, item: Item) -> bool:
         return self._ordered and self._results[0] is item
@@ -175,7 +175,7 @@ class Fetch:
         if self._launched >= MAX_LAUNCHED or (item.stored and self._read_bytes >= BATCH_BYTES):
             return False
         cost = self._cost(item)
-        return not cost or self._allowance.fits(cost)
+        return not cost or self._memory.fits(cost)
 
     def _cost(self, item: Item) -> int:
         """In bulk a wanted block takes memory only once it is asked for, which `room` limits."""
@@ -183,7 +183,7 @@ class Fetch:
             return 0
         if item.size is not None:
             return item.size
-        return self._swarm.usual_size if self._swarm else GUESSED_BYTES
+        return self._scheduler.usual_size if self._scheduler else GUESSED_BYTES
 
     async def _look_up(self) -> None:
         while self._has_work():
@@ -247,17 +247,17 @@ class Fetch:
     # From the network.
 
     def _want(self, item: Item) -> None:
-        if self._swarm is None:
-            self._swarm = self._session.open_swarm(item.cid, ordered=self._ordered)
-            self._exchange.enlist(self._swarm, self)
+        if self._scheduler is None:
+            self._scheduler = self._session.open_scheduler(item.cid, ordered=self._ordered)
+            self._exchange.register(self._scheduler, self)
             self._set_room()
         self._session.require_fetchable(item.cid)
         self._wanted.setdefault(item.cid.multihash, []).append(item)
-        landing = self._exchange.landing.get(item.cid.multihash)
-        if landing and item.cid.multihash not in self._exchange.client.wants:
-            self.on_block(landing, None)
+        storing = self._exchange.storing.get(item.cid.multihash)
+        if storing and item.cid.multihash not in self._exchange.client.wants:
+            self.on_block(storing, None)
         else:
-            self._exchange.client.want(self._swarm, item.cid, item.size)
+            self._exchange.client.want(self._scheduler, item.cid, item.size)
             self._exchange.poll_soon()
 
     def _retry(self, items: list[Item]) -> None:
@@ -271,13 +271,13 @@ class Fetch:
         self._advance()
 
     def _set_room(self) -> None:
-        if self._swarm:
-            room = max(self._allowance.free, not self._allowance.held)
-            room = MAX_BYTES if self._ordered else room
-            if room > self._swarm.room <= self._swarm.asked_bytes:
-                self._exchange.client.stirred[self._swarm] = None
+        if self._scheduler:
+            room = max(self._memory.free, not self._memory.held)
+            room = MAX_SHARE_BYTES if self._ordered else room
+            if room > self._scheduler.room <= self._scheduler.asked_bytes:
+                self._exchange.client.to_poll[self._scheduler] = None
                 self._exchange.poll_soon()
-            self._swarm.room = room
+            self._scheduler.room = room
 
     async def _gather(self) -> None:
         """Let a few more blocks arrive: a write costs much the same for one as for several."""
@@ -295,7 +295,7 @@ class Fetch:
             await self._session.keep([block for block, _ in batch])
             del self._arrived[: len(batch)]
             for block, items in batch:
-                self._exchange.landing.pop(block.cid.multihash, None)
+                self._exchange.storing.pop(block.cid.multihash, None)
                 for item in items:
                     item.data = block.data if item.read else None
                     self._finish(item)
@@ -306,7 +306,7 @@ class Fetch:
     # Both.
 
     def _hold(self, item: Item, size: int) -> None:
-        self._allowance.held += size - item.held
+        self._memory.held += size - item.held
         item.held = size
 
     def _finish(self, item: Item) -> None:
@@ -314,4 +314,4 @@ class Fetch:
         if not self._ordered:
             self._results.append(item)
         if self._results[0].done:
-            self._crew.wake()
+            self._jobs.wake()

@@ -3,8 +3,8 @@
 import asyncio
 from typing import TYPE_CHECKING
 
-from shoal_protocol.bitswap.message import Kind
-from shoal_protocol.bitswap.wantlist import Peer
+from shoal_protocol.bitswap.message import WantType
+from shoal_protocol.bitswap.wantlist import RemotePeer
 from shoal_protocol.formats.cid import Block, Cid
 
 if TYPE_CHECKING:
@@ -19,25 +19,25 @@ class Gateways:
         self.urls = delegates.gateways
         self._exchange = exchange
         self._delegates = delegates
-        self._requests: dict[tuple[Peer, bytes], asyncio.Task[None]] = {}
+        self._requests: dict[tuple[RemotePeer, bytes], asyncio.Task[None]] = {}
         self._turns = {url: asyncio.Semaphore(MAX_REQUESTS_PER_GATEWAY) for url in self.urls}
         for url in self._turns:
             exchange.client.add_peer(url)
 
-    def send(self, peer: Peer) -> None:
+    def send(self, peer: RemotePeer) -> None:
         """A gateway is taken to have each block until a request for it fails."""
         for entries in peer.take_unsent():
             for cid, kind, *_ in entries:
                 if earlier := self._requests.pop((peer, cid.multihash), None):
                     earlier.cancel()
                 want = self._exchange.client.wants.get(cid.multihash)
-                if kind is Kind.BLOCK:
+                if kind is WantType.BLOCK:
                     request = self._exchange.tasks.spawn(self._get(peer, cid))
                     self._requests[peer, cid.multihash] = request
-                elif kind is Kind.HAVE and want and peer not in want.lackers:
+                elif kind is WantType.HAVE and want and peer not in want.lackers:
                     self._exchange.client.on_have(peer, cid, asyncio.get_running_loop().time())
 
-    async def _get(self, peer: Peer, cid: Cid) -> None:
+    async def _get(self, peer: RemotePeer, cid: Cid) -> None:
         url = str(peer.name)
         async with self._turns[url]:
             data = await self._delegates.get_block(url, cid)

@@ -5,14 +5,14 @@ import logging
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from shoal._exchange.link import Link
+from shoal._exchange.peer_link import PeerLink
 from shoal._net.stream import StreamError
 from shoal._runtime.tasks import Tasks
 from shoal.errors import ShoalError
-from shoal_protocol.bitswap import message, slots
-from shoal_protocol.bitswap.bucket import TokenBucket
+from shoal_protocol.bitswap import message, upload_slots
 from shoal_protocol.bitswap.ledger import LIGHT_BYTES, Ledgers
-from shoal_protocol.bitswap.message import Entry, Presence
+from shoal_protocol.bitswap.message import Presence, WantEntry
+from shoal_protocol.bitswap.token_bucket import TokenBucket
 from shoal_protocol.formats.cid import Block, Cid
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ STUCK_SECONDS = 30.0
 """A peer that takes no byte of a block for this long is dropped."""
 
 
-class Server:
+class BitswapServer:
     def __init__(self, exchange: "Exchange", upload_limit: int | None, tasks: Tasks) -> None:
         self.ledgers = Ledgers()
         self.sent_bytes = 0
@@ -38,13 +38,13 @@ class Server:
         self._tasks = tasks
         self._loop = asyncio.get_running_loop()
         self._bucket = TokenBucket(upload_limit)
-        self._slots = slots.Slots()
-        self._turns: list[Link] = []
+        self._slots = upload_slots.UploadSlots()
+        self._turns: list[PeerLink] = []
         """Who holds a slot."""
         self._pacer: asyncio.TimerHandle | None = None
         self._review: asyncio.TimerHandle | None = None
 
-    async def on_wants(self, link: Link, entries: list[Entry], full: bool) -> None:
+    async def on_wants(self, link: PeerLink, entries: list[WantEntry], full: bool) -> None:
         if full:
             self.ledgers.clear(link.ledger)
         if requests := self.ledgers.on_entries(link.ledger, entries):
@@ -52,7 +52,7 @@ class Server:
             for request, size in zip(requests, sizes, strict=True):
                 self.ledgers.on_lookup(link.ledger, request, size)
             if link.ledger.presences:
-                link.send_notes()
+                link.send_control()
             self.dispatch()
 
     def wanted(self) -> list[Cid]:
@@ -67,7 +67,7 @@ class Server:
         while self.ledgers.answered:
             ledger, _ = self.ledgers.answered.popitem()
             if ledger.presences:
-                self._exchange.links[ledger.peer].send_notes_soon()
+                self._exchange.links[ledger.peer].send_control_soon()
         while self.ledgers.waiting_peers:
             now = self._loop.time()
             if now < self._bucket.ready_at:
@@ -106,7 +106,7 @@ class Server:
         self._tasks.spawn(self._send(link, cids, size, holds_slot=limit != LIGHT_BYTES))
         return True
 
-    async def _send(self, link: Link, cids: list[Cid], size: int, *, holds_slot: bool) -> None:
+    async def _send(self, link: PeerLink, cids: list[Cid], size: int, *, holds_slot: bool) -> None:
         try:
             blocks = []
             for cid, data in zip(cids, await self._read(cids), strict=True):
@@ -131,7 +131,7 @@ class Server:
             log.warning("cannot serve %s: %s", cids[0], error)
             return [None] * len(cids)
 
-    async def _write(self, link: Link, blocks: list[Block]) -> None:
+    async def _write(self, link: PeerLink, blocks: list[Block]) -> None:
         stream = link.blocks.stream()
         for group in _by_message(blocks):
             stream.write_nowait(*message.encode_blocks(group))
@@ -150,22 +150,24 @@ class Server:
     def _review_soon(self) -> None:
         if self._review is None:
             self._review = self._loop.call_later(
-                slots.PERIOD_SECONDS, self._review_slots, self._departed_bytes()
+                upload_slots.PERIOD_SECONDS, self._review_slots, self._departed_bytes()
             )
 
     def _review_slots(self, departed_before: int) -> None:
         self._review = None
         if self.ledgers.waiting_peers and len(self._turns) >= self._room:
-            self._slots.on_period((self._departed_bytes() - departed_before) / slots.PERIOD_SECONDS)
+            self._slots.on_period(
+                (self._departed_bytes() - departed_before) / upload_slots.PERIOD_SECONDS
+            )
             self.dispatch()
         else:
             self._slots.on_slack()
-        if self._slots.limit > slots.MIN_SLOTS:
+        if self._slots.limit > upload_slots.MIN_SLOTS:
             self._review_soon()
 
     @property
     def _room(self) -> int:
-        return self._slots.limit if self._budget.free else slots.MIN_SLOTS
+        return self._slots.limit if self._budget.free else upload_slots.MIN_SLOTS
 
     def _departed_bytes(self) -> int:
         return self.sent_bytes - sum(link.blocks.unsent_bytes for link in set(self._turns))

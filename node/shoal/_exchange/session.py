@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Self
 
 from shoal._exchange.fetch import Fetch
-from shoal._exchange.search import Search
-from shoal._runtime.progress import MAPPED_BLOCKS, Progress
+from shoal._exchange.source_search import SourceSearch
+from shoal._runtime.progress import MAPPED_BLOCKS, ProgressState
 from shoal._runtime.tasks import Tasks
 from shoal._store.interface import Lease
 from shoal._units import format_duration, format_size
 from shoal.errors import InvalidInput, NotFound, ShoalError, Stalled
-from shoal_protocol.bitswap.swarm import Swarm
+from shoal_protocol.bitswap.scheduler import Scheduler
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import multihash
@@ -23,7 +23,7 @@ from shoal_protocol.formats.cid import Block, Cid
 from shoal_protocol.wire.multiaddr import Multiaddr
 
 if TYPE_CHECKING:
-    from shoal._core import Core
+    from shoal._node import Core
 
 MAX_ANCHORS = 8
 EXPLAIN_AFTER_SECONDS = 0.5
@@ -39,10 +39,10 @@ class Session:
         peers: Sequence[Multiaddr],
         lease: Lease | None,
         cache: bool,
-        progress: Progress | None,
+        progress: ProgressState | None,
     ) -> None:
         self.exchange = core.exchange
-        self.progress = progress or Progress()
+        self.progress = progress or ProgressState()
         self.tasks = Tasks()
         self._core = core
         self._timeout = timeout
@@ -53,7 +53,7 @@ class Session:
         self.anchors: list[Cid] = []
         self.resumes_at: float | None = None
         """After a suspension, when the timeout begins anew: dead connections are closed by then."""
-        self._search: Search | None = None
+        self._search: SourceSearch | None = None
         self._fetched_bytes = 0
         self._place = -1
         self._progress_at = float("-inf")
@@ -114,13 +114,13 @@ class Session:
         except FormatError as error:
             raise InvalidInput(f"cannot fetch {cid}: {error}") from None
 
-    def open_swarm(self, missing: Cid, *, ordered: bool) -> Swarm:
+    def open_scheduler(self, missing: Cid, *, ordered: bool) -> Scheduler:
         if self._local:
             raise NotFound(f"block {missing} is not on this node, and the network was not asked")
         if self._search is None:
-            self._search = Search(self._core, self.anchors, self._peers, self.tasks)
+            self._search = SourceSearch(self._core, self.anchors, self._peers, self.tasks)
         self._search.look_up_anchors()
-        return self.exchange.client.open(self._search.circle, ordered=ordered)
+        return self.exchange.client.open(self._search.peer_set, ordered=ordered)
 
     def on_local(self, place: int) -> None:
         if place < MAPPED_BLOCKS:
@@ -149,38 +149,42 @@ class Session:
             if any(block.cid.multihash == anchor.multihash for block in blocks):
                 self._core.routing.announce_fetched(anchor)  # Others can draw on us from now on.
 
-    def quiet_since(self, swarm: Swarm, waiting_since: float) -> float:
+    def quiet_since(self, scheduler: Scheduler, waiting_since: float) -> float:
         """The time from which a waiting fetch's timeout counts."""
-        heard = (want.ask.source.peer.heard_at for want in swarm.asks if want.ask)
-        paced = self.exchange.client.bucket.ready_at if swarm.is_supplied else waiting_since
+        heard = (want.ask.source.peer.heard_at for want in scheduler.asks if want.ask)
+        paced = self.exchange.client.bucket.ready_at if scheduler.is_supplied else waiting_since
         resumed = self.resumes_at or waiting_since
         return max(waiting_since, self._progress_at, paced, resumed, *heard)
 
-    def verdict(self, swarm: Swarm, waiting_since: float, now: float) -> ShoalError | None:
+    def check_timeout(
+        self, scheduler: Scheduler, waiting_since: float, now: float
+    ) -> ShoalError | None:
         """Say what a waiting fetch is waiting for. Returns an error once it should give up."""
         assert self._search
-        waited = now - self.quiet_since(swarm, waiting_since)
+        waited = now - self.quiet_since(scheduler, waiting_since)
         may_return = self._fetched_bytes or self.resumes_at
         hopeless = not may_return and self._search.is_hopeless
         expired = self._timeout is not None and waited >= self._timeout
-        if not swarm.wants or not (hopeless or expired or waited >= EXPLAIN_AFTER_SECONDS):
+        if not scheduler.wants or not (hopeless or expired or waited >= EXPLAIN_AFTER_SECONDS):
             return None
-        stalled, cause = self._search.diagnose(swarm)
+        stalled, cause = self._search.diagnose(scheduler)
         self.progress.waiting_for = cause
         if not (hopeless or expired):
             return None
         what = f"cannot fetch {self.anchors[0] if self.anchors else 'the content'}"
         when = "" if hopeless else f" (nothing came for {format_duration(waited)})"
-        return (Stalled if stalled else NotFound)(f"{what}{when}: {cause}{self._missing(swarm)}")
+        return (Stalled if stalled else NotFound)(
+            f"{what}{when}: {cause}{self._missing(scheduler)}"
+        )
 
-    def _missing(self, swarm: Swarm) -> str:
+    def _missing(self, scheduler: Scheduler) -> str:
         total, done = self.progress.total_bytes, self.progress.done_bytes
         if total:
             return f". {format_size(max(0, total - done))} of {format_size(total)} is missing"
-        size = sum(want.size or 0 for want in swarm.wants)
+        size = sum(want.size or 0 for want in scheduler.wants)
         return f". At least {format_size(size)} is missing" if size else ""
 
     def _count_duplicates(self) -> None:
         if self._search:
-            self.progress.duplicate_bytes += self._search.circle.duplicate_bytes
-            self._search.circle.duplicate_bytes = 0
+            self.progress.duplicate_bytes += self._search.peer_set.duplicate_bytes
+            self._search.peer_set.duplicate_bytes = 0

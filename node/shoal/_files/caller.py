@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
-from shoal._files.mounts import Mount, locate, read_mounts
 from shoal._paths import is_within, shown, to_bytes, to_text
+from shoal._platform.mounts import Mount, locate, read_mounts
 from shoal.errors import InvalidInput
 
 MAX_MOUNT_TABLE_BYTES = 32 * 1024

@@ -5,15 +5,15 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import ExitStack, aclosing
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-from shoal._files.add import all_or_nothing
-from shoal._files.entry import Entry, resolve
+from shoal._dag.links import UnreadableLinks
+from shoal._files.entry import DagEntry, resolve
 from shoal._files.failures import file_error, refusing
-from shoal._files.pin import complete, keep, sized_links
-from shoal._files.streams import BATCH_BYTES, Overlap, Source, Stream, pieces_of
-from shoal._files.tree import Allowance, advance
-from shoal._files.walk import DepthFirst, Step
-from shoal._runtime.progress import Progress
-from shoal._store.dag import UnreadableLinks
+from shoal._files.importing.importer import all_or_nothing
+from shoal._files.pinning import complete, keep, sized_links
+from shoal._files.prefetch import DepthFirst, Step
+from shoal._files.safety import ExpansionLimit, advance
+from shoal._files.streams import BATCH_BYTES, Input, InputStream, Pipeline, pieces_of
+from shoal._runtime.progress import ProgressState
 from shoal._store.interface import Lease
 from shoal.errors import CorruptData, InvalidInput, NotFound
 from shoal_protocol.buffers import Buffer
@@ -22,10 +22,10 @@ from shoal_protocol.formats import car, directory, unixfs
 from shoal_protocol.formats.cid import Block, Cid
 
 if TYPE_CHECKING:
-    from shoal._core import Core
     from shoal._exchange.session import Session
+    from shoal._node import Core
 
-Scope = Literal["block", "entity", "all"]
+DagScope = Literal["block", "entity", "all"]
 
 
 class ImportedCar(NamedTuple):
@@ -41,9 +41,9 @@ class ImportedCar(NamedTuple):
 
 async def export_car(
     session: "Session",
-    entry: Entry,
+    entry: DagEntry,
     *,
-    scope: Scope = "all",
+    scope: DagScope = "all",
     entity_bytes: tuple[int, int | None] | None = None,
     dups: bool = False,
     identity_blocks: bool = False,
@@ -58,7 +58,7 @@ async def export_car(
     section is therefore held back until the next is ready, and a failure always stops within one.
     """
     selection = _select(entry, "entity" if entity_bytes else scope, entity_bytes)
-    allowance, sent = Allowance(max(entry.dag_size, entry.size)), set()
+    allowance, sent = ExpansionLimit(max(entry.dag_size, entry.size)), set()
     session.progress.total_bytes = entry.dag_size if scope == "all" else None
 
     header = car.header([entry.cid])
@@ -111,13 +111,13 @@ class _Everything(_OneBlock):
 
 
 class _Shards(_OneBlock):
-    def below(self, step: Step[directory.Position], block: Buffer) -> Sequence[Step[Any]]:
+    def below(self, step: Step[directory.ShardPosition], block: Buffer) -> Sequence[Step[Any]]:
         members = directory.members(unixfs.decode(step.cid, block), step.about)
         return [Step(link.cid, position) for link, position in members if position]
 
 
 class _ByteRange(_OneBlock):
-    def __init__(self, entry: Entry, start: int, end: int) -> None:
+    def __init__(self, entry: DagEntry, start: int, end: int) -> None:
         super().__init__(Step(entry.cid, unixfs.Span(entry.cid, 0, entry.size)))
         self._start, self._end = start, end
         self._cut: set[Cid] = set()  # Sent with only some of their children.
@@ -135,7 +135,9 @@ class _ByteRange(_OneBlock):
         return step.cid not in self._cut
 
 
-def _select(entry: Entry, scope: Scope, entity_bytes: tuple[int, int | None] | None) -> _OneBlock:
+def _select(
+    entry: DagEntry, scope: DagScope, entity_bytes: tuple[int, int | None] | None
+) -> _OneBlock:
     if scope == "entity" and entry.kind == "file":
         first, last = entity_bytes or (0, None)
         start = max(0, entry.size + first) if first < 0 else first
@@ -147,10 +149,10 @@ def _select(entry: Entry, scope: Scope, entity_bytes: tuple[int, int | None] | N
 
 
 async def import_car(
-    core: "Core", source: Source, *, progress: Progress | None = None
+    core: "Core", source: Input, *, progress: ProgressState | None = None
 ) -> ImportedCar:
     """An archive that is altered or cut short pins nothing, and leaves no block behind."""
-    progress = progress or Progress()
+    progress = progress or ProgressState()
     async with all_or_nothing(core.store) as lease:
         with ExitStack() as files:
             if isinstance(source, str | os.PathLike):
@@ -175,11 +177,14 @@ async def import_car(
 
 
 async def _unpack(
-    core: "Core", lease: Lease, source: Stream, progress: Progress
+    core: "Core", lease: Lease, source: InputStream, progress: ProgressState
 ) -> tuple[list[Cid], int, int]:
-    reader, count, size = car.Reader(), 0, 0
+    reader, count, size = car.CarReader(), 0, 0
     try:
-        async with Overlap() as writes, aclosing(pieces_of(core.env, source, BATCH_BYTES)) as parts:
+        async with (
+            Pipeline() as writes,
+            aclosing(pieces_of(core.env, source, BATCH_BYTES)) as parts,
+        ):
             async for piece in parts:
                 blocks = await core.env.offload(reader.feed, piece)
                 await writes.start(lease.put, blocks)
@@ -191,7 +196,7 @@ async def _unpack(
         raise kind(f"not a sound CAR file: {error}. Nothing was pinned; get it again.") from None
 
 
-async def _whole(core: "Core", lease: Lease, root: Cid) -> Entry | None:
+async def _whole(core: "Core", lease: Lease, root: Cid) -> DagEntry | None:
     try:
         async with core.session(local=True, lease=lease) as session:
             entry = await resolve(session, root)

@@ -5,10 +5,10 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
+from shoal._dag import links as dag
 from shoal._files.failures import refusing
 from shoal._files.paths import Target, locate
-from shoal._runtime.progress import Progress
-from shoal._store import dag
+from shoal._runtime.progress import ProgressState
 from shoal.errors import InvalidInput
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
@@ -18,24 +18,24 @@ from shoal_protocol.formats.cursor import Cursor, descend
 from shoal_protocol.wire.multiaddr import Multiaddr
 
 if TYPE_CHECKING:
-    from shoal._core import Core
     from shoal._exchange.session import Session
+    from shoal._node import Core
 
-Kind = Literal["file", "directory", "symlink", "other"]
+EntryKind = Literal["file", "directory", "symlink", "other"]
 
-_KINDS: dict[unixfs.Kind, Kind] = {
-    unixfs.Kind.FILE: "file",
-    unixfs.Kind.DIRECTORY: "directory",
-    unixfs.Kind.SHARD: "directory",
-    unixfs.Kind.SYMLINK: "symlink",
+_KINDS: dict[unixfs.DataType, EntryKind] = {
+    unixfs.DataType.FILE: "file",
+    unixfs.DataType.DIRECTORY: "directory",
+    unixfs.DataType.SHARD: "directory",
+    unixfs.DataType.SYMLINK: "symlink",
 }
 
 
 @dataclass
-class Entry:
+class DagEntry:
     cid: Cid
     block: Buffer
-    node: unixfs.Node | None
+    node: unixfs.FsNode | None
     """None for a block that is not UnixFS."""
     name: str = ""
     """From the manifest, else the path's last segment. Not yet safe as a file name."""
@@ -49,13 +49,13 @@ class Entry:
     """The segments that lie inside a DAG-CBOR or DAG-JSON block."""
 
     @classmethod
-    def of(cls, cid: Cid, block: Buffer) -> "Entry":
+    def of(cls, cid: Cid, block: Buffer) -> "DagEntry":
         with suppress(unixfs.NotUnixFS):
             return cls(cid, block, unixfs.decode(cid, block))
         return cls(cid, block, None)
 
     @property
-    def kind(self) -> Kind:
+    def kind(self) -> EntryKind:
         return _KINDS[self.node.kind] if self.node else "other"
 
     @property
@@ -73,7 +73,7 @@ class Entry:
         with refusing(self.cid):
             return descend(links.value_of(self.cid, self.block), self.remainder)[0]
 
-    def require(self, *kinds: Kind) -> unixfs.Node:
+    def require(self, *kinds: EntryKind) -> unixfs.FsNode:
         if self.node and self.kind in kinds:
             return self.node
         advice = {
@@ -123,7 +123,7 @@ class Entry:
 
 async def resolve(
     session: "Session", root: Cid, segments: Sequence[bytes] = (), *, follow_manifests: bool = True
-) -> Entry:
+) -> DagEntry:
     """Fetches the blocks along the path, and no others."""
     cursor, trail = Cursor(root, segments, follow_manifests), []
     with refusing(root), dag.refusing_opaque():
@@ -134,7 +134,7 @@ async def resolve(
             trail.append(block)
             if cursor.manifest or cursor.cid is cursor.roots[-1]:
                 session.anchor(cursor.cid)  # A peer may provide this part alone.
-        entry = Entry.of(*block)
+        entry = DagEntry.of(*block)
         entry.roots, entry.trail, entry.remainder = cursor.roots, trail, cursor.remainder
         entry.name = segments[-1].decode(errors="surrogateescape") if segments else ""
         if cursor.manifest:
@@ -153,9 +153,9 @@ async def open_entry(
     timeout: float = 30.0,
     local: bool = False,
     peers: Sequence[Multiaddr] = (),
-    progress: Progress | None = None,
+    progress: ProgressState | None = None,
     follow_manifests: bool = True,
-) -> AsyncIterator[tuple["Session", Entry]]:
+) -> AsyncIterator[tuple["Session", DagEntry]]:
     root, segments = await locate(core, target, timeout, local=local)
     async with core.session(
         timeout=timeout, local=local, peers=tuple(peers), progress=progress

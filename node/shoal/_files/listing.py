@@ -5,9 +5,9 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 from typing import TYPE_CHECKING, NamedTuple
 
-from shoal._files.entry import Entry, Kind
+from shoal._files.entry import DagEntry, EntryKind
 from shoal._files.failures import refusing
-from shoal._files.walk import DepthFirst, InOrder, Step
+from shoal._files.prefetch import DepthFirst, InOrder, Step
 from shoal._store.interface import Store
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import directory, manifest, unixfs
@@ -26,13 +26,13 @@ _PAGE_ENTRIES = 512
 class Listed(NamedTuple):
     name: str
     cid: Cid
-    kind: Kind | None
+    kind: EntryKind | None
     size: int | None
     """A file's bytes; for anything else, and without details, the declared size of its DAG."""
 
 
 async def entries(
-    session: "Session", entry: Entry, *, sort_up_to: int = MAX_SORTED_ENTRIES
+    session: "Session", entry: DagEntry, *, sort_up_to: int = MAX_SORTED_ENTRIES
 ) -> AsyncGenerator[Link, None]:
     """In name order. Sorting needs every shard, so a directory with more entries than
     `sort_up_to` comes in the order of its blocks. No entry's own block is fetched."""
@@ -46,7 +46,7 @@ async def entries(
             yield link
 
 
-async def _in_block_order(session: "Session", entry: Entry) -> AsyncGenerator[Link, None]:
+async def _in_block_order(session: "Session", entry: DagEntry) -> AsyncGenerator[Link, None]:
     entry.require("directory")
     top = Step(entry.cid, directory.TOP)
     with refusing(entry.cid), DepthFirst(session, top, entry.block) as walk:
@@ -69,7 +69,7 @@ def _without_false_zero(link: Link) -> Link:
 
 
 async def ls(
-    session: "Session", entry: Entry, *, details: bool = True
+    session: "Session", entry: DagEntry, *, details: bool = True
 ) -> AsyncGenerator[Listed, None]:
     """A link to a raw block tells all. For `details` of the others, their first block is read."""
     if entry.kind in ("file", "symlink"):
@@ -107,7 +107,7 @@ async def _describe(session: "Session", page: list[Link], details: bool) -> list
     )
     with InOrder(session, unknown) as blocks:
         async for step, block in blocks:
-            child = Entry.of(step.cid, block)
+            child = DagEntry.of(step.cid, block)
             listed[step.about] = listed[step.about]._replace(kind=child.kind, size=child.size)
     return listed
 
@@ -127,7 +127,7 @@ async def entries_of(store: Store, root: Cid) -> AsyncGenerator[Cid, None]:
                     yield link.cid
 
 
-def _members(cid: Cid, block: bytes, position: directory.Position) -> list[directory.Member]:
+def _members(cid: Cid, block: bytes, position: directory.ShardPosition) -> list[directory.Child]:
     if found := manifest.decode(cid, block):
         return [(Link(found.content), None)]
     try:

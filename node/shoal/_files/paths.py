@@ -11,7 +11,7 @@ from shoal_protocol.formats import multihash
 from shoal_protocol.formats.cid import Cid
 
 if TYPE_CHECKING:
-    from shoal._core import Core
+    from shoal._node import Core
 
 _SUBDOMAIN = re.compile(r"([^.]+)\.(ip[fn]s)\.")
 _PREFIXED = re.compile(r"/?(ip[fn]s)/+")

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from shoal._dag import links as dag
 from shoal._files.failures import refusing, shown
 from shoal._files.paths import Target, locate, parse_path
-from shoal._store import dag
 from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import proof
@@ -13,7 +13,7 @@ from shoal_protocol.formats.proof import Proven
 from shoal_protocol.wire.multiaddr import Multiaddr
 
 if TYPE_CHECKING:
-    from shoal._core import Core
+    from shoal._node import Core
 
 
 async def make_proof(

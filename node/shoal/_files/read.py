@@ -8,10 +8,10 @@ from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing
 from typing import TYPE_CHECKING, NamedTuple
 
-from shoal._files.entry import Entry
+from shoal._files.entry import DagEntry
 from shoal._files.failures import refusing
-from shoal._files.tree import Allowance
-from shoal._files.walk import InOrder, Step
+from shoal._files.prefetch import InOrder, Step
+from shoal._files.safety import ExpansionLimit
 from shoal.errors import InvalidInput
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats import multihash, unixfs
@@ -34,7 +34,7 @@ class Chunk(NamedTuple):
 
 
 async def read(
-    session: "Session", entry: Entry, offset: int = 0, length: int | None = None
+    session: "Session", entry: DagEntry, offset: int = 0, length: int | None = None
 ) -> AsyncGenerator[Buffer, None]:
     """A range that runs past the end is cut short there."""
     node = entry.require("file")
@@ -53,7 +53,7 @@ async def read(
                 del chunk
 
 
-async def chunk_list(session: "Session", entry: Entry) -> AsyncGenerator[bytes, None]:
+async def chunk_list(session: "Session", entry: DagEntry) -> AsyncGenerator[bytes, None]:
     """The flat list of a file's chunks, as one JSON document. No raw leaf is fetched for it."""
     node = entry.require("file")
     head = {
@@ -98,14 +98,14 @@ class Chunks:
         end: int = unixfs.MAX_FILE_BYTES,
         *,
         read_raw: bool = True,
-        allowance: Allowance | None = None,
+        allowance: ExpansionLimit | None = None,
     ) -> None:
         self._session = session
         self._start, self._end = start, end
         self._read_raw = read_raw
         self._allowance = allowance
 
-    async def of(self, cid: Cid, node: unixfs.Node) -> AsyncGenerator[Chunk, None]:
+    async def of(self, cid: Cid, node: unixfs.FsNode) -> AsyncGenerator[Chunk, None]:
         if node.data:
             yield Chunk(cid, 0, len(node.data), node.data)
         levels = [self._level(node.spans(0, self._start, self._end))] if node.links else []
@@ -146,7 +146,7 @@ class Chunks:
                 del node, chunk
         yield run
 
-    def _decode(self, span: Span, block: Buffer) -> unixfs.Node:
+    def _decode(self, span: Span, block: Buffer) -> unixfs.FsNode:
         node = unixfs.decode_span(span, block)
         if self._allowance:
             self._allowance.spend_node(span.cid, block, node)

@@ -13,8 +13,8 @@ from shoal_protocol.buffers import Buffer
 
 Args = TypeVarTuple("Args")
 
-Stream = bytes | bytearray | memoryview | BinaryIO | AsyncIterable[Buffer]
-Source = Stream | str | os.PathLike[str]
+InputStream = bytes | bytearray | memoryview | BinaryIO | AsyncIterable[Buffer]
+Input = InputStream | str | os.PathLike[str]
 
 BATCH_BYTES = 4 * 1024 * 1024
 BATCH_BLOCKS = 1024
@@ -23,7 +23,9 @@ BATCH_BLOCKS = 1024
 _READ_BYTES = 1024 * 1024
 
 
-async def pieces_of(env: Environment, source: Stream, size: int) -> AsyncGenerator[Buffer, None]:
+async def pieces_of(
+    env: Environment, source: InputStream, size: int
+) -> AsyncGenerator[Buffer, None]:
     """The source in pieces of `size` bytes, however it arrives. The last may be shorter."""
     gathered = bytearray()
     async for data in source if isinstance(source, AsyncIterable) else _reads(env, source):
@@ -62,7 +64,7 @@ async def _reads(
         yield data
 
 
-class Overlap:
+class Pipeline:
     """Runs up to `depth` pieces of work in the background while the caller prepares the next."""
 
     def __init__(self, depth: int = 1) -> None:

@@ -10,29 +10,29 @@ from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 from typing import TYPE_CHECKING
 
-from shoal._files import tree
-from shoal._files.entry import Entry
+from shoal._files import safety
+from shoal._files.entry import DagEntry
 from shoal._files.failures import refusing, shown
+from shoal._files.prefetch import DepthFirst, Step
 from shoal._files.read import Chunks
-from shoal._files.walk import DepthFirst, Step
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import directory, unixfs
-from shoal_protocol.formats.unixfs import Kind
+from shoal_protocol.formats.unixfs import DataType
 
 if TYPE_CHECKING:
     from shoal._exchange.session import Session
 
 MAX_HELD_BYTES = 256 * 1024
 
-_Place = tuple[bytes, directory.Position]
+_Place = tuple[bytes, directory.ShardPosition]
 
 
-async def tar(session: "Session", entry: Entry, root_name: str) -> AsyncGenerator[Buffer, None]:
+async def tar(session: "Session", entry: DagEntry, root_name: str) -> AsyncGenerator[Buffer, None]:
     entry.require("file", "directory", "symlink")
     root = root_name.encode(errors="surrogateescape")
-    paths = _Paths(root if tree.is_plain_name(root) else str(entry.cid).encode())
-    allowance = tree.Allowance(max(entry.dag_size, entry.size))
+    paths = _Paths(root if safety.is_plain_name(root) else str(entry.cid).encode())
+    allowance = safety.ExpansionLimit(max(entry.dag_size, entry.size))
     session.progress.total_bytes = entry.size
     held = bytearray()
     top = Step(entry.cid, (paths.root, directory.TOP))
@@ -45,12 +45,12 @@ async def tar(session: "Session", entry: Entry, root_name: str) -> AsyncGenerato
             if position != directory.TOP:
                 continue
             paths.claim(path, node)
-            if node.kind is Kind.FILE and node.size:
+            if node.kind is DataType.FILE and node.size:
                 yield bytes(held) + _header(path, node)
                 reader = Chunks(session, allowance=allowance)
                 async with aclosing(reader.of(step.cid, node)) as chunks:
                     async for chunk in chunks:
-                        tree.advance(session.progress, chunk.size)
+                        safety.advance(session.progress, chunk.size)
                         is_last = chunk.offset + chunk.size == node.size
                         yield memoryview(chunk.data)[:-1] if is_last else chunk.data
                 held[:] = bytes(chunk.data[-1:]) + bytes(-node.size % tarfile.BLOCKSIZE)
@@ -72,36 +72,36 @@ class _Paths:
         self._symlinks: set[bytes] = set()
 
     def below(
-        self, path: bytes, node: unixfs.Node, position: directory.Position
+        self, path: bytes, node: unixfs.FsNode, position: directory.ShardPosition
     ) -> Iterator[Step[_Place]]:
-        tree.check_entries(node)
+        safety.check_entries(node)
         for link, shard in directory.members(node, position):
             place = (path, shard) if shard else (self._join(path, link.name or b""), directory.TOP)
             yield Step(link.cid, place, link.tsize)
 
-    def claim(self, path: bytes, node: unixfs.Node) -> None:
+    def claim(self, path: bytes, node: unixfs.FsNode) -> None:
         above = path if self._symlinks else b""
         while above:
             if above in self._symlinks:
                 raise FormatError(f"{shown(path)} would be written through a symlink")
             above = posixpath.dirname(above)
-        if node.kind is Kind.SYMLINK:
+        if node.kind is DataType.SYMLINK:
             self._symlinks.add(path)
 
     def _join(self, path: bytes, name: bytes) -> bytes:
         joined = posixpath.normpath(posixpath.join(path, name))
         if b"\0" in name or joined == path or not joined.startswith(self.root + b"/"):
-            raise tree.unsafe_name(name)
+            raise safety.unsafe_name(name)
         return joined
 
 
-def _header(path: bytes, node: unixfs.Node, *, extended: bool = False) -> bytes:
+def _header(path: bytes, node: unixfs.FsNode, *, extended: bool = False) -> bytes:
     info = tarfile.TarInfo(path.decode(errors="surrogateescape"))
     if node.is_directory:
         info.type, info.mode = tarfile.DIRTYPE, 0o755
-    elif node.kind is Kind.SYMLINK:
+    elif node.kind is DataType.SYMLINK:
         info.type, info.mode = tarfile.SYMTYPE, 0o777
-        info.linkname = tree.symlink_target(node).decode(errors="surrogateescape")
+        info.linkname = safety.symlink_target(node).decode(errors="surrogateescape")
     else:
         info.size = node.size
     if node.mode is not None:

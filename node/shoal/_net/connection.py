@@ -94,7 +94,7 @@ class Connection:
             self._channel.close()
             self.lost(reason)
 
-    def hoard(self) -> tuple[float, int]:
+    def unread_backlog(self) -> tuple[float, int]:
         """Unread bytes times how long they have lain, and the bytes alone."""
         now, streams = self._loop.time(), self._holders()
         return sum(it.buffered * (now - it.buffered_since) for it in streams), self.unread_bytes

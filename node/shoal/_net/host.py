@@ -6,11 +6,11 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from shoal._net import greeting
-from shoal._net.book import AddressBook
+from shoal._net import identify
+from shoal._net.address_book import AddressBook
 from shoal._net.connection import Connection
+from shoal._net.connection_manager import ConnectionManager
 from shoal._net.dialer import Dialer, is_dialable
-from shoal._net.roster import Roster
 from shoal._net.stream import Stream
 from shoal._net.transport import Channel, Transport
 from shoal._runtime.environment import Environment
@@ -26,7 +26,7 @@ from shoal_protocol.wire.yamux import MAX_INBOUND_STREAMS
 
 log = logging.getLogger("shoal.net")
 
-Handler: TypeAlias = Callable[[Stream], Awaitable[None]]
+StreamHandler: TypeAlias = Callable[[Stream], Awaitable[None]]
 
 MAX_HANDLERS = 8192
 ASSURED_HANDLERS = 8
@@ -77,21 +77,21 @@ class Host:
         self._transport = transport
         self._dialer = Dialer(transport)
         self._dials: dict[PeerId, _Dial] = {}
-        self._roster = Roster(settings.max_connections)
-        self._greeter = greeting.Greeter(self)
-        self.protocols: dict[str, Handler] = dict(self._greeter.handlers)
+        self._manager = ConnectionManager(settings.max_connections)
+        self._identify = identify.Identify(self)
+        self.protocols: dict[str, StreamHandler] = dict(self._identify.handlers)
         self._tasks = Tasks()
         self._unread_bytes = 0
         self._unread_limit = max(settings.memory_budget, MIN_UNREAD_LIMIT_BYTES)
         self._clone_sighting: tuple[Multiaddr, float] | None = None
         self._closed = False
 
-        self.connection = self._roster.best
-        self.connections = self._roster.best_of_each
-        self.connections_to = self._roster.of
-        self.protect = self._roster.protect
-        self.unprotect = self._roster.unprotect
-        self.admits = self._roster.admits
+        self.connection = self._manager.best
+        self.connections = self._manager.best_of_each
+        self.connections_to = self._manager.of
+        self.protect = self._manager.protect
+        self.unprotect = self._manager.unprotect
+        self.admits = self._manager.admits
 
     async def start(self) -> None:
         for addr in [parse_address(text) for text in self._settings.listen]:
@@ -102,12 +102,12 @@ class Host:
 
     async def close(self) -> None:
         self._closed = True
-        for connection in self._roster.all():
+        for connection in self._manager.all():
             connection.close("the node is stopping")
         await self._tasks.close()
         await self._transport.close()
 
-    def handle(self, protocol: str, handler: Handler) -> None:
+    def handle(self, protocol: str, handler: StreamHandler) -> None:
         """Serve `protocol`. The stream is closed when the handler returns."""
         self.protocols[protocol] = handler
         self._push()
@@ -133,7 +133,7 @@ class Host:
             return
         self.listen_addrs = new
         lost = {addr.ip for addr in old} - {addr.ip for addr in new}
-        for connection in self._roster.all():
+        for connection in self._manager.all():
             if connection.local_addr.ip in lost:
                 connection.close("this machine no longer has the address that it used")
         self.set_confirmed([addr for addr in self.confirmed_addrs if addr.ip not in lost])
@@ -143,7 +143,7 @@ class Host:
                 callback()
 
     def probe_all(self) -> None:
-        for connection in self._roster.all():
+        for connection in self._manager.all():
             connection.probe()
 
     @property
@@ -241,11 +241,11 @@ class Host:
         return (await self.connect(peer, addrs)).open_stream(protocol)
 
     async def ping(self, peer: PeerId) -> float:
-        payload = self._env.random.randbytes(greeting.PING_BYTES)
-        return await greeting.ping(await self.connect(peer), payload)
+        payload = self._env.random.randbytes(identify.PING_BYTES)
+        return await identify.ping(await self.connect(peer), payload)
 
     def disconnect(self, peer: PeerId, reason: str) -> None:
-        for connection in list(self._roster.of(peer)):
+        for connection in list(self._manager.of(peer)):
             connection.close(reason)
 
     # The transport and the connections call the rest.
@@ -268,17 +268,17 @@ class Host:
         """Past the limit, whoever has left the most unfinished for longest is dropped."""
         self._unread_bytes += change
         if change > 0 and self._unread_bytes > self._unread_limit:
-            worst = max(self._roster.all(), key=Connection.hoard)
+            worst = max(self._manager.all(), key=Connection.unread_backlog)
             worst.discard_unread()
             worst.close("it filled our buffers")
 
     def ended(self, connection: Connection, reason: str) -> None:
         log.debug("disconnected from %s: %s", connection.peer, reason)
-        self._roster.remove(connection)
+        self._manager.remove(connection)
         # The address that worked may be one that the peer does not know of, outside its router.
         dialled = [connection.remote_addr] if connection.outbound else []
         self.book.add(connection.peer, [*dialled, *connection.listen_addrs])
-        if not self._roster.of(connection.peer):
+        if not self._manager.of(connection.peer):
             for callback in self.on_disconnected:
                 callback(connection)
 
@@ -295,14 +295,14 @@ class Host:
             from_here = remote.is_loopback or remote.ip == channel.local_addr.ip
             # A caller's port says nothing, so only its IP address can tell it from this node.
             raise self._is_ourselves([remote] if outbound or not from_here else [])
-        if self._closed or not self._roster.make_room(outbound=outbound):
+        if self._closed or not self._manager.make_room(outbound=outbound):
             channel.close()
             raise Unreachable("this node takes no more connections")
         connection = Connection(self, channel, outbound=outbound)
         log.debug("connected to %s at %s", connection.peer, connection.remote_addr)
-        self._roster.add(connection)
-        self._tasks.spawn(self._greeter.ask(connection))
-        if len(self._roster.of(connection.peer)) == 1:
+        self._manager.add(connection)
+        self._tasks.spawn(self._identify.ask(connection))
+        if len(self._manager.of(connection.peer)) == 1:
             for callback in self.on_connected:
                 callback(connection)
         channel.start(connection)
@@ -318,7 +318,7 @@ class Host:
             return Unreachable(f"{places[0]} is this node's own address")
         return Unreachable(f"a node cannot connect to itself: {self.own_identity_at('that peer')}")
 
-    async def _serve(self, stream: Stream, handler: Handler) -> None:
+    async def _serve(self, stream: Stream, handler: StreamHandler) -> None:
         try:
             with stream:
                 await handler(stream)
@@ -329,4 +329,4 @@ class Host:
 
     def _push(self) -> None:
         for connection in self.connections():
-            self._greeter.push(connection)
+            self._identify.push(connection)

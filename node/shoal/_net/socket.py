@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, cast
 
 from shoal._net.transport import Receiver
-from shoal._runtime.forking import close_in_children
+from shoal._platform.forking import close_in_children
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import ProtocolError
 from shoal_protocol.wire import cipher
@@ -46,8 +46,8 @@ class Socket(asyncio.BufferedProtocol):
         self._arrival = asyncio.Event()
         self._receiver: Receiver | None = None
         self._fault: str | None = None
-        self._veil_out: Keystream | None = None
-        self._veil_in: Keystream | None = None
+        self._pnet_out: Keystream | None = None
+        self._pnet_in: Keystream | None = None
         self._cipher: cipher.Cipher | None = None
         self._opener: cipher.Opener | None = None
 
@@ -68,11 +68,11 @@ class Socket(asyncio.BufferedProtocol):
     def unread(self, data: bytes) -> None:
         self._early = data + self._early
 
-    def veil_output(self, keystream: "Keystream") -> None:
-        self._veil_out = keystream
+    def start_pnet_output(self, keystream: "Keystream") -> None:
+        self._pnet_out = keystream
 
-    def veil_input(self, keystream: "Keystream") -> None:
-        self._veil_in = keystream
+    def start_pnet_input(self, keystream: "Keystream") -> None:
+        self._pnet_in = keystream
         self._early = keystream.apply(self._early)
 
     def secure(self, sending: cipher.Cipher, receiving: cipher.Cipher) -> None:
@@ -95,8 +95,8 @@ class Socket(asyncio.BufferedProtocol):
             return
         if self._cipher:
             parts = cipher.seal(self._cipher, parts)
-        if self._veil_out:
-            self._transport.write(self._veil_out.apply(b"".join(parts)))
+        if self._pnet_out:
+            self._transport.write(self._pnet_out.apply(b"".join(parts)))
         else:
             self._transport.writelines(parts)
 
@@ -131,8 +131,8 @@ class Socket(asyncio.BufferedProtocol):
 
     def buffer_updated(self, nbytes: int) -> None:
         data: Buffer = self._scratch[:nbytes]
-        if self._veil_in:
-            data = self._veil_in.apply(data)
+        if self._pnet_in:
+            data = self._pnet_in.apply(data)
         try:
             data = self._opener.feed(data) if self._opener else bytes(data)
         except ProtocolError as error:

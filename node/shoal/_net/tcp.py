@@ -8,11 +8,11 @@ import socket as sockets
 from collections.abc import Callable
 from contextlib import suppress
 
-from shoal._net.interfaces import LocalAddress, local_addresses
 from shoal._net.socket import Socket
-from shoal._net.transport import Channel, Doorkeeper
+from shoal._net.transport import Acceptor, Channel
 from shoal._net.upgrade import KeyMismatch, Upgrader
-from shoal._runtime.forking import close_in_children
+from shoal._platform.forking import close_in_children
+from shoal._platform.interfaces import LocalAddress, local_addresses
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
@@ -52,7 +52,7 @@ class TcpTransport:
         self._tasks = Tasks()
         self._quiet_until: dict[str, float] = {}
 
-    async def listen(self, addr: Multiaddr, doorkeeper: Doorkeeper) -> list[Multiaddr]:
+    async def listen(self, addr: Multiaddr, acceptor: Acceptor) -> list[Multiaddr]:
         if addr.ip is None or addr.tcp_port is None:
             raise InvalidInput(
                 f"cannot listen on {addr}: give an IP address and a TCP port, "
@@ -71,11 +71,11 @@ class TcpTransport:
         listener.setblocking(False)
         close_in_children(listener.fileno())
         self._listeners.append(listener)
-        self._tasks.spawn(self._accept_all(listener, doorkeeper))
+        self._tasks.spawn(self._accept_all(listener, acceptor))
         bound = Multiaddr.tcp(str(addr.ip), listener.getsockname()[1])
         self._bound.append(bound)
         if not bound.is_loopback:
-            self._watcher = self._watcher or self._tasks.spawn(self._watch_addresses(doorkeeper))
+            self._watcher = self._watcher or self._tasks.spawn(self._watch_addresses(acceptor))
         return [each for each in self.addrs() if _accepts_at(bound, each)]
 
     def addrs(self) -> list[Multiaddr]:
@@ -119,13 +119,13 @@ class TcpTransport:
         if self._sockets:
             await asyncio.wait([socket.ended for socket in self._sockets])
 
-    async def _watch_addresses(self, doorkeeper: Doorkeeper) -> None:
+    async def _watch_addresses(self, acceptor: Acceptor) -> None:
         while True:
             await asyncio.sleep(ADDRESS_POLL_SECONDS)
-            doorkeeper.refresh_addrs()
+            acceptor.refresh_addrs()
 
     async def _resolve(self, addr: Multiaddr, peer: PeerId | None) -> list[Multiaddr]:
-        from shoal._discovery.dns import Resolver
+        from shoal._net.dns import Resolver
 
         found = await Resolver(self._settings.dns_servers).resolve(addr)
         return [place for place in found if not peer or place.peer_id in (None, peer)]
@@ -142,7 +142,7 @@ class TcpTransport:
             raise
         return socket
 
-    async def _accept_all(self, listener: sockets.socket, doorkeeper: Doorkeeper) -> None:
+    async def _accept_all(self, listener: sockets.socket, acceptor: Acceptor) -> None:
         """Our own loop, since uvloop's servers drop callers unheard when descriptors run out."""
         while True:
             try:
@@ -152,14 +152,14 @@ class TcpTransport:
                 await asyncio.sleep(ACCEPT_RETRY_SECONDS)
                 continue
             remote = Multiaddr.tcp(*place[:2])
-            if doorkeeper.admits(remote, self._handshakes):
+            if acceptor.admits(remote, self._handshakes):
                 self._handshakes.append(remote)
-                self._tasks.spawn(self._welcome(raw, remote, doorkeeper))
+                self._tasks.spawn(self._welcome(raw, remote, acceptor))
             else:
                 raw.close()
             await asyncio.sleep(0)  # With callers waiting, accepting never yields by itself.
 
-    async def _welcome(self, raw: sockets.socket, remote: Multiaddr, door: Doorkeeper) -> None:
+    async def _welcome(self, raw: sockets.socket, remote: Multiaddr, door: Acceptor) -> None:
         socket = None
         try:
             async with asyncio.timeout(HANDSHAKE_SECONDS):

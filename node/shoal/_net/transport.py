@@ -43,7 +43,7 @@ class Channel(Protocol):
         """End the channel, after a brief attempt to send what is queued."""
 
 
-class Doorkeeper(Protocol):
+class Acceptor(Protocol):
     """Decides about callers."""
 
     def admits(self, remote: Multiaddr, handshakes: Sequence[Multiaddr]) -> bool:
@@ -59,7 +59,7 @@ class Doorkeeper(Protocol):
 class Transport(Protocol):
     """One node's way onto a network. It holds the node's key."""
 
-    async def listen(self, addr: Multiaddr, doorkeeper: Doorkeeper) -> list[Multiaddr]:
+    async def listen(self, addr: Multiaddr, acceptor: Acceptor) -> list[Multiaddr]:
         """Accept callers. Returns the addresses to tell peers: port 0 and 0.0.0.0 filled in."""
 
     def addrs(self) -> list[Multiaddr]:

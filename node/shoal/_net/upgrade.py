@@ -72,9 +72,9 @@ async def _enter_swarm(socket: Socket, key: bytes, opening: list[bytes]) -> None
 
     nonce = secrets.token_bytes(pnet.NONCE_BYTES)
     socket.write([nonce])
-    socket.veil_output(pnet.Keystream(key, nonce))
+    socket.start_pnet_output(pnet.Keystream(key, nonce))
     socket.write(opening)
-    socket.veil_input(pnet.Keystream(key, await socket.read(pnet.NONCE_BYTES)))
+    socket.start_pnet_input(pnet.Keystream(key, await socket.read(pnet.NONCE_BYTES)))
 
 
 async def _finish(

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from shoal._control.wire import Document
 from shoal._files import car, proof
+from shoal._http.control.wire import Document
 from shoal._operations.call import TIMEOUT_SECONDS, Call
 from shoal._operations.table import operation
 

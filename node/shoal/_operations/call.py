@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import aclosing, asynccontextmanager, suppress
 
-from shoal._control.wire import Document
 from shoal._exchange.session import Session
-from shoal._files.entry import Entry, open_entry
+from shoal._files.entry import DagEntry, open_entry
 from shoal._files.paths import parse_path
-from shoal._runtime.progress import Progress
+from shoal._http.control.wire import Document
+from shoal._runtime.progress import ProgressState
 from shoal._station import Station
 from shoal.errors import Unreachable
 from shoal_protocol.buffers import Buffer
@@ -25,12 +25,12 @@ class Call:
         self.core = station.core
         self.source = source
         self.sink = sink
-        self.progress = Progress()
+        self.progress = ProgressState()
 
     @asynccontextmanager
     async def open(
         self, target: str, peers: Sequence[str], timeout: float, follow_manifests: bool = True
-    ) -> AsyncIterator[tuple[Session, Entry]]:
+    ) -> AsyncIterator[tuple[Session, DagEntry]]:
         async with open_entry(
             self.core,
             target,

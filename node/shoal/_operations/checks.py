@@ -5,7 +5,7 @@ import socket
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from shoal._core import Core
+from shoal._node import Core
 from shoal._station import Station
 from shoal._store.interface import Usage
 from shoal._units import format_count, format_size
@@ -55,7 +55,7 @@ def loopback_only(core: Core) -> tuple[str, str] | None:
 
 
 def _free_ports(station: Station) -> Iterator[Check]:
-    from shoal._gateway.listener import parse_address
+    from shoal._http.listener import parse_address
 
     settings = station.config.settings
     listen = map(Multiaddr.parse, settings.listen)

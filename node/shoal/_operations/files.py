@@ -5,13 +5,13 @@ import os
 from collections.abc import Sequence
 from contextlib import aclosing
 
-from shoal._control.wire import Document
-from shoal._files import add as adding
-from shoal._files import get as getting
 from shoal._files import listing, read
 from shoal._files.caller import Caller
-from shoal._files.options import ImportOptions
-from shoal._files.selection import Omissions
+from shoal._files.download import downloader as getting
+from shoal._files.importing import importer as adding
+from shoal._files.importing.options import ImportOptions
+from shoal._files.importing.selection import Omissions
+from shoal._http.control.wire import Document
 from shoal._operations.call import TIMEOUT_SECONDS, Call
 from shoal._operations.table import operation
 from shoal._paths import to_bytes, to_local, to_text

@@ -3,11 +3,11 @@
 import asyncio
 from dataclasses import asdict
 
-from shoal._control.wire import Document
+from shoal._http.control.wire import Document
 from shoal._operations.call import Call
 from shoal._operations.checks import examine
 from shoal._operations.table import operation
-from shoal._runtime.progress import Progress
+from shoal._runtime.progress import ProgressState
 
 MAX_SHOWN_TRANSFERS = 12
 
@@ -75,7 +75,7 @@ async def doctor(call: Call) -> Document:
     }
 
 
-def _transfer(progress: Progress, active: bool) -> Document:
+def _transfer(progress: ProgressState, active: bool) -> Document:
     # A number for each block and a legend, since a peer ID for each would be 50 times larger.
     legend = {source: number for number, source in enumerate(dict.fromkeys(progress.sources))}
     return {

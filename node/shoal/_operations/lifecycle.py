@@ -1,7 +1,7 @@
 """Ending the node."""
 
-from shoal._control.stopping import describe_process
-from shoal._control.wire import Document
+from shoal._http.control.stopping import describe_process
+from shoal._http.control.wire import Document
 from shoal._operations.call import Call
 from shoal._operations.table import operation
 

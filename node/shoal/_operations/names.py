@@ -3,8 +3,8 @@
 import asyncio
 from collections.abc import Sequence
 
-from shoal._control.wire import Document
-from shoal._names.catalogue import Listing
+from shoal._catalogue.catalogue import PublishedFile
+from shoal._http.control.wire import Document
 from shoal._operations.call import TIMEOUT_SECONDS, Call
 from shoal._operations.table import operation
 from shoal.errors import InvalidInput, Stalled
@@ -124,7 +124,7 @@ def _key(key: str, owner: PeerId) -> Document:
     return {"key": key, "name": owner.to_base36()}
 
 
-def _listing(item: Listing) -> Document:
+def _listing(item: PublishedFile) -> Document:
     return {
         "name": item.name,
         "cid": str(item.cid),

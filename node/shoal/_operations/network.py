@@ -4,15 +4,15 @@ import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
-from shoal._control.wire import Document
 from shoal._discovery import invite as invites
 from shoal._files.paths import parse_cid
-from shoal._names.keys import SELF
+from shoal._http.control.wire import Document
+from shoal._ipns.keychain import SELF
 from shoal._operations.call import TIMEOUT_SECONDS, Call
 from shoal._operations.checks import loopback_only
 from shoal._operations.table import operation
-from shoal._routing.report import SearchReport
-from shoal._store.atomic import replace_file
+from shoal._routing.search_report import SearchReport
+from shoal._store.disk.atomic import replace_file
 from shoal.errors import InvalidInput, Stalled, Unreachable
 from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from shoal._control.wire import Document
-from shoal._files import pin as pinning
+from shoal._files import pinning as pinning
 from shoal._files.paths import parse_cid
+from shoal._http.control.wire import Document
 from shoal._operations.call import TIMEOUT_SECONDS, Call, addresses
 from shoal._operations.table import operation
-from shoal._store.interface import Pin
+from shoal._store.interface import PinRecord
 from shoal.errors import CorruptData, InvalidInput, NotFound, Stalled, Unreachable
 
 
@@ -111,7 +111,7 @@ async def repair(
     return {**found, "ok": ok, "damaged_pins": damaged, "repaired_pins": repaired}
 
 
-def _pin_document(pin: Pin) -> Document:
+def _pin_document(pin: PinRecord) -> Document:
     return {
         "cid": str(pin.cid),
         "name": pin.name,

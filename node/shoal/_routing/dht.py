@@ -9,7 +9,7 @@ from functools import partial
 from shoal._net.connection import Connection
 from shoal._net.host import Host
 from shoal._net.stream import Stream
-from shoal._routing.peers import Peers
+from shoal._routing.table_members import TableMembers
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import now, woken
 from shoal._settings import Settings
@@ -18,7 +18,7 @@ from shoal_protocol import varint
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import K, position_of
 from shoal_protocol.dht.lookup import RESILIENCY, Latency, Lookup, Query
-from shoal_protocol.dht.message import MAX_ANSWER_BYTES, Kind, Message
+from shoal_protocol.dht.message import MAX_ANSWER_BYTES, DhtMessage, MessageType
 from shoal_protocol.dht.scope import Scope
 from shoal_protocol.errors import FormatError, ProtocolError
 from shoal_protocol.wire.multiaddr import Multiaddr
@@ -32,8 +32,8 @@ _PEER_FAULTS = (Unreachable, FormatError, TimeoutError)
 
 log = logging.getLogger("shoal.dht")
 
-_Asking = asyncio.Task[Message | None]
-OnAnswer = Callable[[Lookup, Contact, Message], None]
+_Asking = asyncio.Task[DhtMessage | None]
+OnAnswer = Callable[[Lookup, Contact, DhtMessage], None]
 
 
 @dataclass
@@ -58,7 +58,7 @@ class Dht:
         self.host = host
         self.scope = scope
         self.tasks = tasks
-        self.peers = Peers(host, scope, settings)
+        self.peers = TableMembers(host, scope, settings)
         self._stats = stats
         self._latency = Latency()
         self._lookups = asyncio.Semaphore(MAX_LOOKUPS)
@@ -77,7 +77,7 @@ class Dht:
 
     async def look_up(
         self,
-        request: Message,
+        request: DhtMessage,
         until: Callable[[Lookup], bool],
         on_answer: OnAnswer | None = None,
         *,
@@ -111,8 +111,8 @@ class Dht:
         return lookup
 
     async def ask(
-        self, contact: Contact, request: Message, *, useful: bool = True
-    ) -> Message | None:
+        self, contact: Contact, request: DhtMessage, *, useful: bool = True
+    ) -> DhtMessage | None:
         """The peer's answer, less the addresses that we may not use. None if it gave none."""
         self._stats.queries += 1
         began, dialled = now(), self.host.connection(contact.id) is None
@@ -133,7 +133,7 @@ class Dht:
     async def put_value(self, contact: Contact, key: bytes, value: bytes) -> bool:
         """True if the peer took the value. A refusal is no sign that it is dead."""
         try:
-            _, echo = await self._exchange(contact, Message(Kind.PUT_VALUE, key, value))
+            _, echo = await self._exchange(contact, DhtMessage(MessageType.PUT_VALUE, key, value))
         except _PEER_FAULTS as error:
             log.debug("%s did not take a value: %r", contact.id, error)
             return False
@@ -149,7 +149,9 @@ class Dht:
             async with asyncio.timeout(REQUEST_TIMEOUT_SECONDS):
                 with await self._open(contact) as stream:
                     own = [self.own_contact(stream.connection)]
-                    records = (Message(Kind.ADD_PROVIDER, key, providers=own) for key in keys)
+                    records = (
+                        DhtMessage(MessageType.ADD_PROVIDER, key, providers=own) for key in keys
+                    )
                     await stream.write(b"".join(varint.prefixed(each.encode()) for each in records))
                     stream.close()
                     while await stream.read_message(MAX_ANSWER_BYTES) is not None:
@@ -169,7 +171,7 @@ class Dht:
         # Kubo refuses a provider with no address, and peers that know us need none that works.
         return Contact.of(self.host.id, addrs if addrs or self.scope.public else self.host.addrs)
 
-    def _begin(self, contact: Contact, request: Message) -> _Asking:
+    def _begin(self, contact: Contact, request: DhtMessage) -> _Asking:
         task = self.tasks.spawn(self.ask(contact, request))
         if self.host.connection(contact.id) is None:
             self._dials[task] = now() + self._latency.patience
@@ -185,7 +187,9 @@ class Dht:
     async def _open(self, contact: Contact) -> Stream:
         return await self.host.open_stream(contact.id, self.scope.protocol, contact.addrs)
 
-    async def _exchange(self, contact: Contact, request: Message) -> tuple[Connection, Message]:
+    async def _exchange(
+        self, contact: Contact, request: DhtMessage
+    ) -> tuple[Connection, DhtMessage]:
         async with asyncio.timeout(REQUEST_TIMEOUT_SECONDS):
             old = self.host.connection(contact.id)
             try:
@@ -196,11 +200,13 @@ class Dht:
             # An idle connection can die unnoticed, at a restart or in a NAT, while the peer lives.
             return await self._round_trip(contact, request)
 
-    async def _round_trip(self, contact: Contact, request: Message) -> tuple[Connection, Message]:
+    async def _round_trip(
+        self, contact: Contact, request: DhtMessage
+    ) -> tuple[Connection, DhtMessage]:
         with await self._open(contact) as stream:
             await stream.write_message(request.encode())
             data = await stream.read_message(MAX_ANSWER_BYTES)
-            if data is None or (answer := Message.decode(data)).kind != request.kind:
+            if data is None or (answer := DhtMessage.decode(data)).kind != request.kind:
                 raise ProtocolError(f"no answer to {request.kind.name}")
             return stream.connection, answer
 

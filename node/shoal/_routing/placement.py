@@ -12,7 +12,7 @@ from shoal._routing.dht import Dht, complete
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import BITS, K, position_of
 from shoal_protocol.dht.lookup import Lookup
-from shoal_protocol.dht.message import Kind, Message
+from shoal_protocol.dht.message import DhtMessage, MessageType
 from shoal_protocol.wire.peer_id import PeerId
 
 LANES = 4
@@ -65,11 +65,13 @@ class _Run:
         """Place the key at `start` and those within reach. Gives the index of the next."""
         first = ordered[start]
 
-        def on_answer(lookup: Lookup, contact: Contact, _: Message) -> None:
+        def on_answer(lookup: Lookup, contact: Contact, _: DhtMessage) -> None:
             if contact.id not in self._early and lookup.is_near(contact):
                 self._early[contact.id] = self._dht.tasks.spawn(self._deliver(contact, [first]))
 
-        lookup = await self._dht.look_up(Message(Kind.FIND_NODE, first), complete, on_answer)
+        lookup = await self._dht.look_up(
+            DhtMessage(MessageType.FIND_NODE, first), complete, on_answer
+        )
         reach = lookup.reach_bits
         end = min(end, _index(ordered, ((lookup.target >> reach) + 1) << reach))
         keys, nearest = ordered[start:end], lookup.nearest()

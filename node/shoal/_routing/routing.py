@@ -8,12 +8,12 @@ from shoal._net.connection import Connection
 from shoal._net.host import Host
 from shoal._routing import searches, values
 from shoal._routing.dht import Dht, Stats, complete
-from shoal._routing.member import Member, TableView
-from shoal._routing.provided import Provided, announceable
-from shoal._routing.publisher import Publisher
-from shoal._routing.report import SearchReport
-from shoal._routing.server import Server
-from shoal._routing.upkeep import Upkeep
+from shoal._routing.dht_node import DhtNode, TableView
+from shoal._routing.provided_keys import ProvidedKeys, announceable
+from shoal._routing.reprovider import Reprovider
+from shoal._routing.search_report import SearchReport
+from shoal._routing.server import DhtServer
+from shoal._routing.table_refresh import TableRefresh
 from shoal._runtime.environment import Environment
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import pulse
@@ -22,7 +22,7 @@ from shoal._store.interface import State, Store
 from shoal.errors import Unreachable
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import K, position_of
-from shoal_protocol.dht.message import Kind, Message
+from shoal_protocol.dht.message import DhtMessage, MessageType
 from shoal_protocol.dht.scope import LAN, WAN, Scope
 from shoal_protocol.dht.values import Validators
 from shoal_protocol.errors import FormatError
@@ -42,7 +42,7 @@ class Routing:
         self.stats = Stats()
         self.on_peer: list[Callable[[PeerId], None]] = []
         """Called when a server enters a routing table, or changes its addresses."""
-        self.provided = Provided(store, settings)
+        self.provided = ProvidedKeys(store, settings)
         self._host = host
         self._settings = settings
         self._env = env
@@ -52,7 +52,7 @@ class Routing:
         self._reachable = False
         scopes = [LAN, WAN] if settings.public else [LAN]
         self.members = [self._member(scope, state) for scope in scopes]
-        self._announced_addrs: dict[Member, set[Multiaddr]] = {}
+        self._announced_addrs: dict[DhtNode, set[Multiaddr]] = {}
 
     async def start(self) -> None:
         """Call it once the host listens."""
@@ -64,7 +64,7 @@ class Routing:
         self._host.on_addrs_changed.append(self._addrs_changed)
         for member in self.members:
             self._announced_addrs[member] = set(member.dht.own_addrs)
-            self._host.on_network_changed.append(member.upkeep.rejoin)
+            self._host.on_network_changed.append(member.refresh.rejoin)
         for connection in self._host.connections():
             if connection.identified:
                 self._identified(connection)
@@ -74,7 +74,7 @@ class Routing:
 
     async def bootstrap(self) -> None:
         """Join through the connected and the saved peers. Only a node to be found waits for it."""
-        joins = [self._tasks.spawn(member.upkeep.join()) for member in self.members]
+        joins = [self._tasks.spawn(member.refresh.join()) for member in self.members]
         if self._host.listens:
             await asyncio.wait(joins)
 
@@ -101,7 +101,7 @@ class Routing:
         return await searches.find_peer(self._host, self.members, peer)
 
     async def closest_peers(self, key: bytes) -> list[PeerInfo]:
-        request, target = Message(Kind.FIND_NODE, key), position_of(key)
+        request, target = DhtMessage(MessageType.FIND_NODE, key), position_of(key)
         lookups = [member.dht.look_up(request, complete) for member in self.members]
         found = {each.id: each for one in await asyncio.gather(*lookups) for each in one.nearest()}
         nearest = sorted(found.values(), key=lambda contact: contact.position ^ target)[:K]
@@ -205,14 +205,14 @@ class Routing:
         valid = [value for value in held if value is not None]
         return self.validators.best(key, valid) if valid else None
 
-    def _member(self, scope: Scope, state: State) -> Member:
+    def _member(self, scope: Scope, state: State) -> DhtNode:
         dht = Dht(self._host, scope, self._settings, self._tasks, self.stats)
         dht.peers.on_change.append(self._table_changed)
-        return Member(
+        return DhtNode(
             dht,
-            Server(dht, self.provided, self.validators, self._env),
-            Publisher(dht, self.provided, self._env, self._progress),
-            Upkeep(dht, self._env.random),
+            DhtServer(dht, self.provided, self.validators, self._env),
+            Reprovider(dht, self.provided, self._env, self._progress),
+            TableRefresh(dht, self._env.random),
             state,
             self._settings.swarm_key,
         )
@@ -229,7 +229,7 @@ class Routing:
             for member in self.members:
                 member.publisher.add(key)
 
-    def _ready_publishers(self) -> list[Publisher]:
+    def _ready_publishers(self) -> list[Reprovider]:
         return [member.publisher for member in self.members if member.publisher.ready]
 
     def _is_placed(self, key: bytes) -> bool:

@@ -7,13 +7,13 @@ from collections.abc import AsyncGenerator, Sequence
 
 from shoal._net.host import Host
 from shoal._routing.dht import complete, converged
-from shoal._routing.member import Member, note_answers
-from shoal._routing.report import SearchReport
+from shoal._routing.dht_node import DhtNode, note_answers
+from shoal._routing.search_report import SearchReport
 from shoal._runtime.tasks import Tasks
 from shoal.errors import NotFound
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.lookup import Lookup
-from shoal_protocol.dht.message import Kind, Message
+from shoal_protocol.dht.message import DhtMessage, MessageType
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
 from shoal_protocol.wire.peer_info import PeerInfo
@@ -34,7 +34,7 @@ class ProviderSearch:
     def __init__(
         self,
         host: Host,
-        members: Sequence[Member],
+        members: Sequence[DhtNode],
         key: bytes,
         report: SearchReport,
         thorough: bool,
@@ -43,7 +43,7 @@ class ProviderSearch:
         self._settled = complete if thorough else converged
         self._host = host
         self._members = members
-        self._request = Message(Kind.GET_PROVIDERS, key)
+        self._request = DhtMessage(MessageType.GET_PROVIDERS, key)
         self._heard: set[bytes] = set()
         self._found = False
         self._waiting: asyncio.PriorityQueue[tuple[float, int, Contact | None]]
@@ -77,13 +77,13 @@ class ProviderSearch:
         lookups = await asyncio.gather(*map(self._search_on, self._members))
         note_answers(self._report, self._members, lookups)
 
-    async def _search_on(self, member: Member) -> Lookup:
+    async def _search_on(self, member: DhtNode) -> Lookup:
         lookup = await member.dht.look_up(self._request, self._enough, self._on_answer)
         if not self._found:
-            member.upkeep.recall()
+            member.refresh.recall()
         return lookup
 
-    def _on_answer(self, lookup: Lookup, contact: Contact, answer: Message) -> None:
+    def _on_answer(self, lookup: Lookup, contact: Contact, answer: DhtMessage) -> None:
         self._found |= any(each.id != self._host.id for each in answer.providers)
         self.hear(answer.providers)
 
@@ -92,11 +92,11 @@ class ProviderSearch:
         return self._found and self._settled(lookup)
 
 
-async def find_peer(host: Host, members: Sequence[Member], peer: PeerId) -> PeerInfo:
+async def find_peer(host: Host, members: Sequence[DhtNode], peer: PeerId) -> PeerInfo:
     """The peer is the nearest to its own ID, so the lookup dials it as soon as it is named."""
     told: dict[Multiaddr, None] = {}
 
-    def on_answer(lookup: Lookup, contact: Contact, answer: Message) -> None:
+    def on_answer(lookup: Lookup, contact: Contact, answer: DhtMessage) -> None:
         for each in answer.closer:
             if each.id == peer:
                 told.update(dict.fromkeys(each.addrs))
@@ -104,7 +104,7 @@ async def find_peer(host: Host, members: Sequence[Member], peer: PeerId) -> Peer
     def enough(lookup: Lookup) -> bool:
         return host.connection(peer) is not None or bool(told and complete(lookup))
 
-    request = Message(Kind.FIND_NODE, peer)
+    request = DhtMessage(MessageType.FIND_NODE, peer)
     lookups = await asyncio.gather(*(m.dht.look_up(request, enough, on_answer) for m in members))
     connection = host.connection(peer)
     if connection is None and not told:

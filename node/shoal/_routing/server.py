@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from shoal._net.connection import Connection
 from shoal._net.stream import Stream
 from shoal._routing.dht import Dht
-from shoal._routing.provided import Provided
+from shoal._routing.provided_keys import ProvidedKeys
 from shoal._runtime.environment import Environment
 from shoal_protocol.dht import providers, snapshot
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import K, position_of
-from shoal_protocol.dht.message import MAX_REQUEST_BYTES, Kind, Message
+from shoal_protocol.dht.message import MAX_REQUEST_BYTES, DhtMessage, MessageType
 from shoal_protocol.dht.providers import ProviderStore
 from shoal_protocol.dht.values import Validators, ValueStore
 from shoal_protocol.errors import ProtocolError
@@ -21,9 +21,9 @@ from shoal_protocol.wire.peer_id import PeerId
 IDLE_TIMEOUT_SECONDS = 60.0
 
 
-class Server:
+class DhtServer:
     def __init__(
-        self, dht: Dht, provided: Provided, validators: Validators, env: Environment
+        self, dht: Dht, provided: ProvidedKeys, validators: Validators, env: Environment
     ) -> None:
         self.providers = ProviderStore()
         self.values = ValueStore(validators)
@@ -66,41 +66,43 @@ class Server:
             while (data := await stream.read_message(MAX_REQUEST_BYTES)) is not None:
                 if not self.serving:
                     raise ProtocolError("this node has stopped serving the DHT")
-                request = Message.decode(data)
+                request = DhtMessage.decode(data)
                 if answer := await self._answer(request, stream.connection):
                     await stream.write_message(answer.encode())
                 # Moving the timer for each of a burst of records would cost more than they do.
                 if (idle.when() or 0.0) < loop.time() + IDLE_TIMEOUT_SECONDS - 1:
                     idle.reschedule(loop.time() + IDLE_TIMEOUT_SECONDS)
 
-    async def _answer(self, request: Message, asker: Connection) -> Message | None:
-        if not request.key and request.kind != Kind.PING:
+    async def _answer(self, request: DhtMessage, asker: Connection) -> DhtMessage | None:
+        if not request.key and request.kind != MessageType.PING:
             raise ProtocolError("a DHT request has no key")
         match request.kind:
-            case Kind.FIND_NODE:
+            case MessageType.FIND_NODE:
                 return self._find_node(request.key, asker)
-            case Kind.GET_PROVIDERS:
+            case MessageType.GET_PROVIDERS:
                 return await self._get_providers(request.key, asker)
-            case Kind.ADD_PROVIDER:
+            case MessageType.ADD_PROVIDER:
                 # Kubo would take an echo for the answer to its next request.
                 self._add_provider(request, asker)
                 return None
-            case Kind.GET_VALUE:
+            case MessageType.GET_VALUE:
                 value = self.values.get(request.key, self._env.wall_time())
-                return Message(request.kind, request.key, value, self._closer(request.key, asker))
-            case Kind.PUT_VALUE:
+                return DhtMessage(
+                    request.kind, request.key, value, self._closer(request.key, asker)
+                )
+            case MessageType.PUT_VALUE:
                 return self._put_value(request, asker)
-            case Kind.PING:
-                return Message(Kind.PING)
+            case MessageType.PING:
+                return DhtMessage(MessageType.PING)
 
-    def _find_node(self, key: bytes, asker: Connection) -> Message:
+    def _find_node(self, key: bytes, asker: Connection) -> DhtMessage:
         """The peer sought is named if it is known at all: clients are found in no other way."""
         closer = self._closer(key, asker)
         if not closer or closer[0].id != key:
             peer = PeerId(key)
             if addrs := self._host.usable(self._addrs_of(peer), asker):
                 closer.insert(0, Contact.of(peer, addrs))
-        return Message(Kind.FIND_NODE, closer=closer)
+        return DhtMessage(MessageType.FIND_NODE, closer=closer)
 
     def _addrs_of(self, peer: PeerId) -> Sequence[Multiaddr]:
         if peer == self._host.id:
@@ -108,14 +110,14 @@ class Server:
         connection = self._host.connection(peer)
         return connection.listen_addrs if connection else self._host.book.addrs(peer)
 
-    async def _get_providers(self, key: bytes, asker: Connection) -> Message:
+    async def _get_providers(self, key: bytes, asker: Connection) -> DhtMessage:
         _require_provider_key(key)
         found = [self._dht.own_contact(asker)] if await self._provided.includes(key) else []
         for provider in self.providers.get(key, self._env.wall_time()):
             found.append(self._dht.usable(provider, asker))
-        return Message(Kind.GET_PROVIDERS, key, None, self._closer(key, asker), found)
+        return DhtMessage(MessageType.GET_PROVIDERS, key, None, self._closer(key, asker), found)
 
-    def _add_provider(self, request: Message, sender: Connection) -> None:
+    def _add_provider(self, request: DhtMessage, sender: Connection) -> None:
         _require_provider_key(request.key)
         contact = next((each for each in request.providers if each.id == sender.peer), None)
         if contact is None or not contact.addrs:
@@ -125,12 +127,12 @@ class Server:
             raise ProtocolError("there is no room for another provider record")
         self._stored()
 
-    def _put_value(self, request: Message, sender: Connection) -> Message:
+    def _put_value(self, request: DhtMessage, sender: Connection) -> DhtMessage:
         if request.value is None:
             raise ProtocolError("PUT_VALUE carries no record")
         if not self.put_value(request.key, request.value, sender.peer):
             raise ProtocolError("a better record is held, or there is no room")
-        return Message(Kind.PUT_VALUE, request.key, request.value)
+        return DhtMessage(MessageType.PUT_VALUE, request.key, request.value)
 
     def _closer(self, key: bytes, asker: Connection) -> list[Contact]:
         nearest = self._dht.peers.table.nearest(position_of(key), K + 1)

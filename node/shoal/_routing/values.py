@@ -4,18 +4,18 @@ import asyncio
 from collections.abc import Sequence
 
 from shoal._routing.dht import Dht, complete
-from shoal._routing.member import Member, note_answers
-from shoal._routing.report import SearchReport
+from shoal._routing.dht_node import DhtNode, note_answers
+from shoal._routing.search_report import SearchReport
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.lookup import Lookup
-from shoal_protocol.dht.message import Kind, Message
+from shoal_protocol.dht.message import DhtMessage, MessageType
 from shoal_protocol.dht.values import Validators
 from shoal_protocol.wire.peer_id import PeerId
 
 
 async def put(dht: Dht, key: bytes, value: bytes) -> int:
     """Gives the number of peers that took the value."""
-    lookup = await dht.look_up(Message(Kind.FIND_NODE, key), complete)
+    lookup = await dht.look_up(DhtMessage(MessageType.FIND_NODE, key), complete)
     return await _send(dht, lookup.nearest(), key, value)
 
 
@@ -28,25 +28,25 @@ class ValueSearch:
         self._best = known
         self._held: dict[tuple[Dht, PeerId], bytes] = {}
 
-    async def run(self, members: Sequence[Member], report: SearchReport) -> bytes | None:
+    async def run(self, members: Sequence[DhtNode], report: SearchReport) -> bytes | None:
         lookups = await asyncio.gather(*(self._search(member.dht) for member in members))
         note_answers(report, members, lookups)
         for member, lookup in zip(members, lookups, strict=True):
             if self._best is None:
-                member.upkeep.recall()
+                member.refresh.recall()
             else:
                 self._correct(member.dht, lookup.nearest(), self._best)
         return self._best
 
     async def _search(self, dht: Dht) -> Lookup:
-        def on_answer(lookup: Lookup, contact: Contact, answer: Message) -> None:
+        def on_answer(lookup: Lookup, contact: Contact, answer: DhtMessage) -> None:
             if answer.key == self._key and answer.value is not None and self._judge(answer.value):
                 self._held[dht, contact.id] = answer.value
 
         def enough(lookup: Lookup) -> bool:
             return self._best is not None and complete(lookup)
 
-        return await dht.look_up(Message(Kind.GET_VALUE, self._key), enough, on_answer)
+        return await dht.look_up(DhtMessage(MessageType.GET_VALUE, self._key), enough, on_answer)
 
     def _judge(self, value: bytes) -> bool:
         """Whether it is valid. The best so far is kept."""

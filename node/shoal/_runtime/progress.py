@@ -6,7 +6,7 @@ MAPPED_BLOCKS = 4096
 
 
 @dataclass(eq=False)
-class Progress:
+class ProgressState:
     label: str = ""
     total_bytes: int | None = None
     done_bytes: int = 0

@@ -13,7 +13,7 @@ from shoal_protocol.formats.cid import Block, Cid
 
 
 @dataclass(frozen=True)
-class Pin:
+class PinRecord:
     cid: Cid
     name: str
     size: int | None
@@ -50,7 +50,7 @@ class FsckReport:
     checked_bytes: int
     bad_blocks: tuple[Cid, ...]
     """Those that failed their hash or whose file is gone, as raw CIDs; the first thousand."""
-    damaged_pins: tuple[Pin, ...]
+    damaged_pins: tuple[PinRecord, ...]
     """Those that lack a block, whenever it was lost."""
     repairs: tuple[str, ...]
     """What was wrong and has been mended from what the repo holds."""
@@ -58,7 +58,7 @@ class FsckReport:
     """Those that could not be checked, as when permission is denied. They are kept."""
     read_errors: tuple[str, ...] = ()
     """Why, each naming a file."""
-    unchecked_pins: tuple[tuple[Pin, str], ...] = ()
+    unchecked_pins: tuple[tuple[PinRecord, str], ...] = ()
     """Those that are known neither to be whole nor to be damaged, each with the reason."""
 
     @property
@@ -99,7 +99,7 @@ class Lease(Protocol):
         size: int | None = None,
         ttl: float | None = None,
         manifests: Sequence[Cid] = (),
-    ) -> Pin:
+    ) -> PinRecord:
         """Keep the whole DAG under `root`, and the manifest blocks. Returns once durable.
 
         Raises NotFound if a block is missing, and InvalidInput if one's links cannot be read.
@@ -125,12 +125,12 @@ class Store(Protocol):
         """`copying`, its `hold` copies in the blocks that lie only in the user's files, so that
         no pin comes to rest on those without the user's word."""
 
-    async def pins(self) -> list[Pin]: ...
+    async def pins(self) -> list[PinRecord]: ...
 
-    async def find_pin(self, root: Cid) -> Pin | None:
+    async def find_pin(self, root: Cid) -> PinRecord | None:
         """The pin on `root`, or the pin that keeps it as a manifest."""
 
-    async def unpin(self, root: Cid) -> Pin:
+    async def unpin(self, root: Cid) -> PinRecord:
         """Remove the pin that `find_pin` gives. Raises NotFound if there is none."""
 
     async def multihashes(self, after: bytes, limit: int) -> list[bytes]:

@@ -6,9 +6,10 @@ It keeps the very buffers that it is given, and has no quota, no thread and no t
 import heapq
 from collections.abc import Sequence
 
+from shoal._dag import links as dag
 from shoal._runtime.environment import Environment
-from shoal._store import dag, pins
-from shoal._store.interface import Extent, Lease, Pin, Usage
+from shoal._store import pin_rules
+from shoal._store.interface import Extent, Lease, PinRecord, Usage
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats.cid import Block, Cid
 from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
@@ -20,7 +21,7 @@ class MemoryStore:
         self._env = env
         self._shared = shared
         self._blocks: dict[bytes, Buffer] = {}
-        self._pins: dict[Cid, Pin] = {}
+        self._pins: dict[Cid, PinRecord] = {}
         self._kept: dict[Cid, set[bytes]] = {}
         self._leases: list[_MemoryLease] = []
 
@@ -38,16 +39,16 @@ class MemoryStore:
         self._leases.append(_MemoryLease(self))
         return self._leases[-1]
 
-    async def pins(self) -> list[Pin]:
+    async def pins(self) -> list[PinRecord]:
         return list(self._live_pins().values())
 
-    async def find_pin(self, root: Cid) -> Pin | None:
+    async def find_pin(self, root: Cid) -> PinRecord | None:
         live, root = self._live_pins(), root.v1()
         return live.get(root) or next((pin for pin in live.values() if root in pin.manifests), None)
 
-    async def unpin(self, root: Cid) -> Pin:
+    async def unpin(self, root: Cid) -> PinRecord:
         if (pin := await self.find_pin(root)) is None:
-            raise pins.not_pinned(root)
+            raise pin_rules.not_pinned(root)
         del self._pins[pin.cid.v1()], self._kept[pin.cid.v1()]
         return pin
 
@@ -74,14 +75,14 @@ class MemoryStore:
         self._blocks.update(new)
         return list(new)
 
-    def _live_pins(self) -> dict[Cid, Pin]:
+    def _live_pins(self) -> dict[Cid, PinRecord]:
         now = self._env.wall_time()
         for root, pin in list(self._pins.items()):
             if pin.expires is not None and pin.expires <= now:
                 del self._pins[root], self._kept[root]
         return self._pins
 
-    def _pin(self, pin: Pin) -> Pin:
+    def _pin(self, pin: PinRecord) -> PinRecord:
         pending = dag.tops(pin)
         seen: set[Cid] = set()
         while pending:
@@ -95,7 +96,7 @@ class MemoryStore:
             if cid.codec in LINKING_CODECS:
                 pending += dag.children(cid, data)
         root = pin.cid.v1()
-        self._pins[root] = pins.merged(self._live_pins().get(root), pin)
+        self._pins[root] = pin_rules.merged(self._live_pins().get(root), pin)
         self._kept.setdefault(root, set()).update(cid.multihash for cid in seen)
         return self._pins[root]
 
@@ -134,9 +135,9 @@ class _MemoryLease:
         size: int | None = None,
         ttl: float | None = None,
         manifests: Sequence[Cid] = (),
-    ) -> Pin:
+    ) -> PinRecord:
         now = self._store._env.wall_time()
-        return self._store._pin(pins.requested(root, name, size, ttl, manifests, now))
+        return self._store._pin(pin_rules.requested(root, name, size, ttl, manifests, now))
 
     async def release(self, *, discard: bool = False) -> None:
         if self in self._store._leases:

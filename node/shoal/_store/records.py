@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from shoal._store import dag
+from shoal._dag import links as dag
 from shoal_protocol import varint
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
@@ -20,7 +20,7 @@ _FIELDS = struct.Struct("<4sBBI")
 _HEADER_BYTES = _FIELDS.size + 4
 
 
-class Record(NamedTuple):
+class PackRecord(NamedTuple):
     key: bytes
     """The block's multihash."""
     parts: tuple[Buffer, ...]
@@ -33,7 +33,7 @@ class Record(NamedTuple):
     """Known to link to nothing when read as dag-pb."""
 
 
-class Source(NamedTuple):
+class FileRef(NamedTuple):
     """Where a user's file held a block, and the file's size and modification time just then."""
 
     path: bytes
@@ -53,17 +53,17 @@ def _checksum(fields: bytes, name: bytes, pointer: Buffer) -> bytes:
     return zlib.crc32(fields + name + pointer).to_bytes(4, "little")
 
 
-def of_block(cid: Cid, data: Buffer) -> Record:
+def of_block(cid: Cid, data: Buffer) -> PackRecord:
     header, size, leaf = _header(_DATA, cid, data), len(data), dag.is_dag_pb_leaf(cid, data)
-    return Record(cid.multihash, (header, data), len(header) + size, size, False, leaf)
+    return PackRecord(cid.multihash, (header, data), len(header) + size, size, False, leaf)
 
 
-def of_pointer(cid: Cid, size: int, sources: list[Source]) -> Record:
+def of_pointer(cid: Cid, size: int, sources: list[FileRef]) -> PackRecord:
     payload = varint.encode(size)
     for path, *numbers in sources:
         payload += varint.prefixed(path) + b"".join(map(varint.encode, numbers))
     whole = _header(_POINTER, cid, payload) + payload
-    return Record(cid.multihash, (whole,), len(whole), size, True, False)
+    return PackRecord(cid.multihash, (whole,), len(whole), size, True, False)
 
 
 def _split(pack: bytes, offset: int) -> tuple[int, Cid, memoryview, int]:
@@ -83,7 +83,7 @@ def _split(pack: bytes, offset: int) -> tuple[int, Cid, memoryview, int]:
     return kind, Cid.from_bytes(name), payload, end
 
 
-def _decode_pointer(payload: Buffer) -> tuple[int, list[Source]]:
+def _decode_pointer(payload: Buffer) -> tuple[int, list[FileRef]]:
     size, at = varint.decode(payload)
     sources = []
     while at < len(payload):
@@ -92,11 +92,11 @@ def _decode_pointer(payload: Buffer) -> tuple[int, list[Source]]:
         file_size, at = varint.decode(payload, at)
         modified_ns, at = varint.decode(payload, at)
         path = bytes(payload[start : start + path_length])
-        sources.append(Source(path, offset, file_size, modified_ns))
+        sources.append(FileRef(path, offset, file_size, modified_ns))
     return size, sources
 
 
-def sources_of(record: Buffer) -> list[Source]:
+def sources_of(record: Buffer) -> list[FileRef]:
     """Where a pointer record points; nowhere if it is damaged."""
     try:
         kind, _, payload, _ = _split(bytes(record), 0)
@@ -105,7 +105,7 @@ def sources_of(record: Buffer) -> list[Source]:
         return []
 
 
-def scan(pack: bytes) -> Iterator[tuple[int, Record]]:
+def scan(pack: bytes) -> Iterator[tuple[int, PackRecord]]:
     """Every sound record with its offset, whatever damage lies between them.
 
     After a damaged header the scan hunts for the next one, and what it then finds may lie inside

@@ -8,7 +8,7 @@ import heapq
 from collections.abc import Iterable
 from itertools import islice
 
-from shoal_protocol.bitswap.message import Entry, Kind, Presence
+from shoal_protocol.bitswap.message import Presence, WantEntry, WantType
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.wire.peer_id import PeerId
 
@@ -26,10 +26,10 @@ FRESH_SECONDS = 5.0
 FRESH_SEARCH_PEERS = 256
 
 
-class Request:
+class PeerWant:
     __slots__ = ("entry", "looked_up", "size")
 
-    def __init__(self, entry: Entry) -> None:
+    def __init__(self, entry: WantEntry) -> None:
         self.entry = entry
         self.looked_up = False
         self.size: int | None = None
@@ -39,14 +39,14 @@ class Request:
 class Ledger:
     def __init__(self, peer: PeerId) -> None:
         self.peer = peer
-        self.requests: dict[bytes, Request] = {}
+        self.requests: dict[bytes, PeerWant] = {}
         self.presences: dict[bytes, Presence] = {}
         """Answers yet to be sent."""
         self.batches = 0
         self.sending_bytes = 0
-        self.queue: list[tuple[int, int, Request]] = []
+        self.queue: list[tuple[int, int, PeerWant]] = []
 
-    def head(self) -> Request | None:
+    def head(self) -> PeerWant | None:
         while self.queue:
             request = self.queue[0][-1]
             if self.requests.get(request.entry.cid.multihash) is request:
@@ -79,25 +79,25 @@ class Ledgers:
         for multihash in list(ledger.requests):
             self._drop(ledger, multihash)
 
-    def on_entries(self, ledger: Ledger, entries: Iterable[Entry]) -> list[Request]:
+    def on_entries(self, ledger: Ledger, entries: Iterable[WantEntry]) -> list[PeerWant]:
         """Returns the requests whose blocks are to be looked up."""
         fresh = []
         for entry in entries:
             multihash = entry.cid.multihash
             if earlier := ledger.requests.get(multihash):
-                if entry.kind is Kind.HAVE and earlier.entry.kind is Kind.BLOCK:
-                    entry = entry._replace(kind=Kind.BLOCK)
+                if entry.kind is WantType.HAVE and earlier.entry.kind is WantType.BLOCK:
+                    entry = entry._replace(kind=WantType.BLOCK)
                 self._drop(ledger, multihash)
-            if entry.kind is Kind.CANCEL:
+            if entry.kind is WantType.CANCEL:
                 ledger.presences.pop(multihash, None)
             elif self._make_room(ledger):
-                fresh.append(request := Request(entry))
+                fresh.append(request := PeerWant(entry))
                 ledger.requests[multihash] = request
                 self.missing.setdefault(multihash, {})[ledger] = None
                 self._count += 1
         return fresh
 
-    def on_lookup(self, ledger: Ledger, request: Request, size: int | None) -> None:
+    def on_lookup(self, ledger: Ledger, request: PeerWant, size: int | None) -> None:
         cid = request.entry.cid
         if ledger.requests.get(cid.multihash) is not request or request.size is not None:
             return
@@ -173,9 +173,9 @@ class Ledgers:
         ledger.batches -= 1
         ledger.sending_bytes -= size
 
-    def _answer(self, ledger: Ledger, request: Request, size: int) -> None:
+    def _answer(self, ledger: Ledger, request: PeerWant, size: int) -> None:
         cid = request.entry.cid
-        if request.entry.kind is Kind.HAVE and size > SMALL_BLOCK_BYTES:
+        if request.entry.kind is WantType.HAVE and size > SMALL_BLOCK_BYTES:
             self._drop(ledger, cid.multihash)
             self.say(ledger, Presence(cid, True))
             return

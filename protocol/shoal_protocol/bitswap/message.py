@@ -41,15 +41,15 @@ _Message = schema.define(
 )
 
 
-class Kind(Enum):
+class WantType(Enum):
     BLOCK = "want-block"
     HAVE = "want-have"
     CANCEL = "cancel"
 
 
-class Entry(NamedTuple):
+class WantEntry(NamedTuple):
     cid: Cid
-    kind: Kind
+    kind: WantType
     priority: int = 1
     send_dont_have: bool = True
 
@@ -59,8 +59,8 @@ class Presence(NamedTuple):
     have: bool
 
 
-class Message(NamedTuple):
-    entries: list[Entry]
+class BitswapMessage(NamedTuple):
+    entries: list[WantEntry]
     presences: list[Presence]
     blocks: list[Block]
     """Each CID is computed from the bytes, so an altered block shows as one nobody asked for."""
@@ -68,16 +68,16 @@ class Message(NamedTuple):
     """Whether the entries replace all earlier ones."""
 
 
-def encode_notes(entries: Iterable[Entry] = (), presences: Iterable[Presence] = ()) -> bytes:
+def encode_control(entries: Iterable[WantEntry] = (), presences: Iterable[Presence] = ()) -> bytes:
     message = _Message()
     for cid, kind, priority, send_dont_have in entries:
-        if kind is Kind.CANCEL:
+        if kind is WantType.CANCEL:
             message.wantlist.entries.add(cid=bytes(cid), cancel=True)
         else:
             message.wantlist.entries.add(
                 cid=bytes(cid),
                 priority=priority,
-                have_only=int(kind is Kind.HAVE),
+                have_only=int(kind is WantType.HAVE),
                 send_dont_have=send_dont_have,
             )
     for cid, have in presences:
@@ -94,15 +94,19 @@ def encode_blocks(blocks: Iterable[Block]) -> list[Buffer]:
     return [varint.encode(sum(map(len, parts))), *parts]
 
 
-def decode(data: Buffer) -> Message:
+def decode(data: Buffer) -> BitswapMessage:
     sliced, rest = _slice_lone_block(memoryview(data))
     message = schema.parse(_Message, rest)
     if len(message.payloads) > MAX_ITEMS:
         raise ProtocolError(f"it sent more than {MAX_ITEMS} blocks in one message")
     entries = [
-        Entry(
+        WantEntry(
             _cid(entry.cid),
-            Kind.CANCEL if entry.cancel else Kind.HAVE if entry.have_only else Kind.BLOCK,
+            WantType.CANCEL
+            if entry.cancel
+            else WantType.HAVE
+            if entry.have_only
+            else WantType.BLOCK,
             entry.priority,
             entry.send_dont_have,
         )
@@ -110,7 +114,7 @@ def decode(data: Buffer) -> Message:
     ]
     presences = [Presence(_cid(it.cid), not it.missing) for it in message.presences[:MAX_ITEMS]]
     blocks = sliced + [_block(payload.prefix, payload.data) for payload in message.payloads]
-    return Message(entries, presences, blocks, message.wantlist.full)
+    return BitswapMessage(entries, presences, blocks, message.wantlist.full)
 
 
 def _slice_lone_block(data: memoryview) -> tuple[list[Block], Buffer]:

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from shoal_protocol.bitswap.message import Entry, Kind
-from shoal_protocol.bitswap.pipe import Pipe
+from shoal_protocol.bitswap.bandwidth import Bandwidth
+from shoal_protocol.bitswap.message import WantEntry, WantType
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.wire.peer_id import PeerId
 
 if TYPE_CHECKING:
-    from shoal_protocol.bitswap.swarm import Source, Swarm
+    from shoal_protocol.bitswap.scheduler import Scheduler, Source
 
 MAX_LISTED = 1000
 """Kubo and Helia silently drop wants past 1,024."""
@@ -29,30 +29,30 @@ class Ask(NamedTuple):
 
 
 class Want:
-    """One per block, however many swarms want it. At most one peer at a time is asked for it."""
+    """One per block, however many schedulers want it. One peer at a time is asked for it."""
 
-    __slots__ = ("ask", "cid", "havers", "lackers", "listed", "size", "swarms")
+    __slots__ = ("ask", "cid", "havers", "lackers", "listed", "schedulers", "size")
 
     def __init__(self, cid: Cid, size: int | None) -> None:
         self.cid = cid
         self.size = size
-        self.swarms: dict[Swarm, int] = {}
+        self.schedulers: dict[Scheduler, int] = {}
         """With its place in each one's order."""
         self.ask: Ask | None = None
-        self.havers: dict[Peer, None] = {}
-        self.lackers: dict[Peer, None] = {}
-        self.listed: dict[Peer, None] = {}
+        self.havers: dict[RemotePeer, None] = {}
+        self.lackers: dict[RemotePeer, None] = {}
+        self.listed: dict[RemotePeer, None] = {}
 
 
-class Peer:
+class RemotePeer:
     """Our wantlist as one peer holds it, and the changes that it has yet to be sent."""
 
-    def __init__(self, name: PeerName, changed: dict["Peer", None]) -> None:
+    def __init__(self, name: PeerName, changed: dict["RemotePeer", None]) -> None:
         self.name = name
-        self.pipe = Pipe()
+        self.bandwidth = Bandwidth()
         self.listed: dict[Want, None] = {}
         self.askers = 0
-        """How many swarms have asks in flight here. They share the window."""
+        """How many schedulers have asks in flight here. They share the window."""
         self.heard_at = float("-inf")
         self.patience = SILENCE_SECONDS
         self.silent_at = float("-inf")
@@ -68,25 +68,25 @@ class Peer:
         self.stray_at = float("-inf")
         self.urgent = False
         """Whether the unsent changes include a want. Cancels can wait for company."""
-        self._unsent: list[dict[bytes, Entry]] = [{}]
+        self._unsent: list[dict[bytes, WantEntry]] = [{}]
         self._changed = changed
 
-    def tell(self, want: Want, kind: Kind, priority: int = 1) -> None:
+    def tell(self, want: Want, kind: WantType, priority: int = 1) -> None:
         """Send a want. If the list is full, a want for a block that the peer lacks gives way."""
         if want not in self.listed and len(self.listed) >= MAX_LISTED:
             self.make_room()
         self.listed[want] = want.listed[self] = None
         earlier = self._unsent[-1].get(want.cid.multihash)
-        if earlier and earlier.kind is Kind.CANCEL:
+        if earlier and earlier.kind is WantType.CANCEL:
             # In one message Kubo merges the two into a cancel, and Helia needs both.
             self._unsent.append({})
-        self._note(Entry(want.cid, kind, priority))
+        self._note(WantEntry(want.cid, kind, priority))
         self.urgent = True
 
     def cancel(self, want: Want) -> None:
         if want in self.listed:
             self.unlist(want)
-            self._note(Entry(want.cid, Kind.CANCEL))
+            self._note(WantEntry(want.cid, WantType.CANCEL))
 
     def unlist(self, want: Want) -> None:
         """The peer has answered, and so has forgotten the want by itself."""
@@ -102,10 +102,10 @@ class Peer:
                 return True
         return False
 
-    def take_unsent(self) -> list[list[Entry]]:
+    def take_unsent(self) -> list[list[WantEntry]]:
         unsent, self._unsent, self.urgent = self._unsent, [{}], False
         return [[*entries.values()] for entries in unsent if entries]
 
-    def _note(self, entry: Entry) -> None:
+    def _note(self, entry: WantEntry) -> None:
         self._unsent[-1][entry.cid.multihash] = entry
         self._changed[self] = None

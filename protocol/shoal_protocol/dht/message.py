@@ -27,7 +27,7 @@ _Message = schema.define(
 )
 
 
-class Kind(IntEnum):
+class MessageType(IntEnum):
     PUT_VALUE = 0
     GET_VALUE = 1
     ADD_PROVIDER = 2
@@ -36,8 +36,8 @@ class Kind(IntEnum):
     PING = 5
 
 
-class Message(NamedTuple):
-    kind: Kind
+class DhtMessage(NamedTuple):
+    kind: MessageType
     key: bytes = b""
     value: bytes | None = None
     """Of the record, whose key is always the message's."""
@@ -56,18 +56,18 @@ class Message(NamedTuple):
         )
 
     @staticmethod
-    def decode(data: Buffer) -> "Message":
+    def decode(data: Buffer) -> "DhtMessage":
         """Peers beyond the bounds, or unreadable, are left out."""
         message = schema.parse(_Message, data)
-        if not 0 <= message.type < len(Kind):
+        if not 0 <= message.type < len(MessageType):
             raise FormatError(f"DHT message type {message.type} is not known")
         key, value = message.key, None
         if message.HasField("record"):
             # rust-libp2p leaves the outer key empty. Kubo ignores it in an answer to GET_VALUE.
-            if key and key != message.record.key and message.type != Kind.GET_VALUE:
+            if key and key != message.record.key and message.type != MessageType.GET_VALUE:
                 raise FormatError("a DHT message carries the record of another key")
             key, value = message.record.key, message.record.value
         # An answer to FIND_NODE may name the peer sought ahead of its K nearest.
         closer = contact.readable(message.closer, K + 1)
         providers = contact.readable(message.providers, MAX_PER_KEY)
-        return Message(Kind(message.type), key, value, closer, providers)
+        return DhtMessage(MessageType(message.type), key, value, closer, providers)

@@ -22,7 +22,7 @@ FEW_RECORDS = 100
 
 
 @dataclass(slots=True, eq=False)
-class Provider:
+class ProviderRecord:
     contact: Contact
     expiries: dict[bytes, float] = field(default_factory=dict)
     """By key, least recently announced first."""
@@ -30,13 +30,13 @@ class Provider:
 
 class ProviderStore:
     def __init__(self) -> None:
-        self._by_peer: dict[PeerId, Provider] = {}
-        self._by_key: dict[bytes, tuple[Provider, ...]] = {}  # longest-standing first
+        self._by_peer: dict[PeerId, ProviderRecord] = {}
+        self._by_key: dict[bytes, tuple[ProviderRecord, ...]] = {}  # longest-standing first
         self._records = 0
 
     def add(self, key: bytes, contact: Contact, expiry: float) -> bool:
         """Store or renew a record. False if there is no room."""
-        provider = self._by_peer.get(contact.id) or Provider(contact)
+        provider = self._by_peer.get(contact.id) or ProviderRecord(contact)
         if provider.expiries.pop(key, None) is None:
             if not self._make_room(key, provider):
                 return False
@@ -58,13 +58,13 @@ class ProviderStore:
             for key in [key for key, expiry in provider.expiries.items() if expiry <= now]:
                 self._remove(key, provider)
 
-    def __iter__(self) -> Iterator[Provider]:
+    def __iter__(self) -> Iterator[ProviderRecord]:
         return iter(self._by_peer.values())
 
     def __len__(self) -> int:
         return self._records
 
-    def _make_room(self, key: bytes, provider: Provider) -> bool:
+    def _make_room(self, key: bytes, provider: ProviderRecord) -> bool:
         held = len(provider.expiries)
         room = MAX_RECORDS if held < FEW_RECORDS else MAX_RECORDS - RESERVED_RECORDS
         if held >= MAX_PER_PEER or self._records >= room:
@@ -77,7 +77,7 @@ class ProviderStore:
             self._remove(key, others[MAX_PER_KEY // 2])
         return True
 
-    def _remove(self, key: bytes, provider: Provider) -> None:
+    def _remove(self, key: bytes, provider: ProviderRecord) -> None:
         del provider.expiries[key]
         if not provider.expiries:
             del self._by_peer[provider.contact.id]

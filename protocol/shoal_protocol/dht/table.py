@@ -20,7 +20,7 @@ MAX_PER_IP_GROUP_IN_BUCKET = 2
 NO_GROUPS: frozenset[bytes] = frozenset()
 
 
-class Entry(Node):  # type: ignore[misc]
+class TableEntry(Node):  # type: ignore[misc]
     """A peer in a bucket, or waiting in the bucket's replacement cache."""
 
     def __init__(self, contact: Contact, groups: frozenset[bytes], now: float) -> None:
@@ -50,7 +50,7 @@ class _Bucket(KBucket):  # type: ignore[misc]
             halves[entry.long_id > middle].add_node(entry)
         return halves
 
-    def everyone(self) -> Iterator[Entry]:
+    def everyone(self) -> Iterator[TableEntry]:
         yield from self.nodes.values()
         yield from self.replacement_nodes.values()
 
@@ -77,7 +77,7 @@ class Table(RoutingTable):  # type: ignore[misc]
         if entry := self.member(contact):
             entry.contact, entry.groups, entry.heard = contact, groups, now
             return False
-        entry = Entry(contact, groups, now)
+        entry = TableEntry(contact, groups, now)
         while True:
             index = self.get_bucket_for(entry)
             bucket = self.buckets[index]
@@ -87,10 +87,10 @@ class Table(RoutingTable):  # type: ignore[misc]
 
     def remove(self, contact: Contact) -> None:
         """Forget a peer. The newest of those waiting takes its place."""
-        self.remove_contact(Entry(contact, NO_GROUPS, 0.0))
+        self.remove_contact(TableEntry(contact, NO_GROUPS, 0.0))
 
-    def member(self, contact: Contact) -> Entry | None:
-        entry: Entry | None = self.buckets[self._index(contact.position)][contact.id]
+    def member(self, contact: Contact) -> TableEntry | None:
+        entry: TableEntry | None = self.buckets[self._index(contact.position)][contact.id]
         return entry
 
     def nearest(self, target: int, count: int = K) -> list[Contact]:
@@ -103,12 +103,12 @@ class Table(RoutingTable):  # type: ignore[misc]
         found.sort(key=lambda contact: contact.position ^ target)
         return found[:count]
 
-    def by_prefix(self) -> list[list[Entry]]:
+    def by_prefix(self) -> list[list[TableEntry]]:
         """The members of each bucket, from the farthest bucket to our own."""
         buckets = sorted(self.buckets, key=lambda bucket: -(bucket.range[0] ^ self.position))
         return [bucket.get_nodes() for bucket in buckets]
 
-    def entries(self) -> list[Entry]:
+    def entries(self) -> list[TableEntry]:
         return [entry for bucket in self.buckets for entry in bucket.nodes.values()]
 
     def useless(self, since: float) -> list[Contact]:

@@ -28,7 +28,7 @@ def section_prefix(block: Block) -> bytes:
     return varint.encode(len(cid) + len(block.data)) + cid
 
 
-class Reader:
+class CarReader:
     def __init__(self) -> None:
         self._buffer = bytearray()
         self._offset = 0  # Of the buffer's start, within the archive.

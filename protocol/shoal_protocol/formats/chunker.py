@@ -14,7 +14,7 @@ class Fixed:
     size: int
 
     @property
-    def appetite(self) -> int:
+    def read_size(self) -> int:
         """How many bytes to offer at a time, so that few of them need copying."""
         return max(1, MIB // self.size) * self.size
 
@@ -31,7 +31,7 @@ class Auto:
     The size stops growing at 16 MiB, so a stream of unknown length is held back only that far.
     """
 
-    appetite: ClassVar[int] = MIB
+    read_size: ClassVar[int] = MIB
     chunks: ClassVar[int] = 32
 
     def cut(self, data: memoryview, final: bool) -> tuple[list[memoryview], "Chunker"]:
@@ -45,7 +45,7 @@ class Auto:
 class ContentDefined:
     """FastCDC 2020. An edit moves only the cuts next to it. Changing a number changes CIDs."""
 
-    appetite: ClassVar[int] = 4 * MIB
+    read_size: ClassVar[int] = 4 * MIB
 
     def cut(self, data: memoryview, final: bool) -> tuple[list[memoryview], "Chunker"]:
         from pyfastcdc import FastCDC

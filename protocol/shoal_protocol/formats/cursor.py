@@ -56,14 +56,14 @@ class Cursor:
             self._cross(link.cid, 1)
         return False
 
-    def _find(self, block: Buffer, name: bytes) -> directory.Member:
+    def _find(self, block: Buffer, name: bytes) -> directory.Child:
         try:
             node = unixfs.decode(self.cid, block)
         except unixfs.NotUnixFS:
             named = dagpb.decode(block).links if self.cid.codec == DAG_PB else []
-            node = unixfs.Node(unixfs.Kind.DIRECTORY, b"", 0, named)
+            node = unixfs.FsNode(unixfs.DataType.DIRECTORY, b"", 0, named)
         if not node.is_directory and self._position == directory.TOP:
-            if node.kind is unixfs.Kind.SYMLINK:
+            if node.kind is unixfs.DataType.SYMLINK:
                 raise Unfollowed(
                     f"{_quoted(name)} lies behind a symlink to {_quoted(bytes(node.data[:200]))}, "
                     "and symlinks are not followed"

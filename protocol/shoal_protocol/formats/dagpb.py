@@ -24,7 +24,7 @@ class Link(NamedTuple):
     """What the link's author says the blocks under it add up to."""
 
 
-class Node(NamedTuple):
+class PbNode(NamedTuple):
     links: list[Link]
     data: Buffer | None
 
@@ -46,7 +46,7 @@ def encode(links: Iterable[Link], data: bytes | None = None) -> bytes:
     return b"".join(parts)
 
 
-def decode(block: Buffer) -> Node:
+def decode(block: Buffer) -> PbNode:
     """The node's data is a view of `block`, not a copy."""
     view, offset = memoryview(block), 0
     links: list[Link] = []
@@ -60,7 +60,7 @@ def decode(block: Buffer) -> Node:
             data, links_closed = view[start:offset], bool(links)
         else:
             raise FormatError("a dag-pb node has an unknown, repeated or misplaced field")
-    return Node(links, data)
+    return PbNode(links, data)
 
 
 def _decode_link(body: bytes) -> Link:
@@ -108,7 +108,7 @@ def _span(data: Buffer, offset: int) -> tuple[int, int]:
     return start, start + size
 
 
-def to_value(node: Node) -> dict[str, Any]:
+def to_value(node: PbNode) -> dict[str, Any]:
     """The node in the IPLD data model, which the other codecs can write."""
     value: dict[str, Any] = {"Links": [_link_to_value(link) for link in node.links]}
     if node.data is not None:

@@ -11,23 +11,23 @@ import mmh3
 
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.dagpb import Link
-from shoal_protocol.formats.unixfs import Kind, Node
+from shoal_protocol.formats.unixfs import DataType, FsNode
 
 HASH_BITS = 64
 
 _FANOUTS = [1 << bits for bits in range(3, 11)]
 
 
-class Position(NamedTuple):
+class ShardPosition(NamedTuple):
     """Where a shard sits: every name under it has a hash that starts with these bits."""
 
     prefix: int = 0
     bits: int = 0
 
 
-TOP = Position()
+TOP = ShardPosition()
 
-Member = tuple[Link, Position | None]
+Child = tuple[Link, ShardPosition | None]
 """An entry under its own name, or, with a position, a link to a further shard."""
 
 
@@ -35,13 +35,13 @@ def name_hash(name: bytes) -> int:
     return mmh3.mmh3_x64_128_utupledigest(name)[0]
 
 
-def members(node: Node, position: Position = TOP) -> Iterator[Member]:
+def members(node: FsNode, position: ShardPosition = TOP) -> Iterator[Child]:
     """What one block of a directory lists.
 
     An entry is accepted only where a lookup would find it. So a listing and a lookup always
     agree, and no shard can be linked twice to make a listing endless.
     """
-    if node.kind is Kind.DIRECTORY and position == TOP:
+    if node.kind is DataType.DIRECTORY and position == TOP:
         yield from ((link, None) for link in node.links)
         return
     bits, width = _geometry(node, position)
@@ -51,7 +51,7 @@ def members(node: Node, position: Position = TOP) -> Iterator[Member]:
         slot, name = _slot(label[:width], width), label[width:]
         if not previous < slot < node.fanout:
             raise FormatError("a directory shard repeats a slot, or has one out of order or range")
-        previous, below = slot, Position(position.prefix << bits | slot, position.bits + bits)
+        previous, below = slot, ShardPosition(position.prefix << bits | slot, position.bits + bits)
         if not name:
             yield link, below
         elif name_hash(name) >> (HASH_BITS - below.bits) == below.prefix:
@@ -60,7 +60,7 @@ def members(node: Node, position: Position = TOP) -> Iterator[Member]:
             raise FormatError(f"a directory shard holds {name!r} in the wrong slot")
 
 
-def find(node: Node, name: bytes, position: Position = TOP) -> Member | None:
+def find(node: FsNode, name: bytes, position: ShardPosition = TOP) -> Child | None:
     """The entry called `name`, or the shard to look in next."""
     hashed = name_hash(name)
     for link, below in members(node, position):
@@ -69,9 +69,9 @@ def find(node: Node, name: bytes, position: Position = TOP) -> Member | None:
     return None
 
 
-def _geometry(node: Node, position: Position) -> tuple[int, int]:
+def _geometry(node: FsNode, position: ShardPosition) -> tuple[int, int]:
     """How many bits of the hash, and how many characters of a name, a slot takes."""
-    if node.kind is not Kind.SHARD or not (node.links or position == TOP):
+    if node.kind is not DataType.SHARD or not (node.links or position == TOP):
         raise FormatError("a directory shard links to something empty, or to no shard at all")
     if node.fanout not in _FANOUTS:
         raise FormatError(f"a directory shard has a fanout of {node.fanout}")

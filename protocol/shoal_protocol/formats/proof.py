@@ -62,9 +62,9 @@ class Descent:
             {"type": _TYPE, "path": proven.path, "offset": proven.offset, "blocks": self._blocks}
         )
 
-    def _open_file(self, block: Buffer) -> unixfs.Node:
+    def _open_file(self, block: Buffer) -> unixfs.FsNode:
         node = unixfs.decode(self.cid, block)
-        if node.kind is not unixfs.Kind.FILE:
+        if node.kind is not unixfs.DataType.FILE:
             raise NoChunk(f"{self.cid} is not a file; name a file in it, as CID/path")
         if not 0 <= self._offset < max(1, node.size):
             raise NoChunk(f"offset {self._offset} is outside the file's {node.size} bytes")

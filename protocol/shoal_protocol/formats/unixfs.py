@@ -39,7 +39,7 @@ class NotUnixFS(FormatError):
     """The block may be sound, but it is no file, directory or symlink."""
 
 
-class Kind(IntEnum):
+class DataType(IntEnum):
     DIRECTORY = 1
     FILE = 2
     SYMLINK = 4
@@ -47,7 +47,7 @@ class Kind(IntEnum):
 
 
 # Type 0, "Raw", is what the trickle layout calls its leaves.
-_KINDS = {0: Kind.FILE} | {kind.value: kind for kind in Kind}
+_KINDS = {0: DataType.FILE} | {kind.value: kind for kind in DataType}
 
 
 class Metadata(NamedTuple):
@@ -67,8 +67,8 @@ class Span(NamedTuple):
 
 
 @dataclass(slots=True)
-class Node:
-    kind: Kind
+class FsNode:
+    kind: DataType
     data: Buffer
     """A file's bytes ahead of its children's, a symlink's target, or a shard's bitfield."""
     size: int
@@ -81,7 +81,7 @@ class Node:
 
     @property
     def is_directory(self) -> bool:
-        return self.kind in (Kind.DIRECTORY, Kind.SHARD)
+        return self.kind in (DataType.DIRECTORY, DataType.SHARD)
 
     def spans(self, offset: int, start: int = 0, end: int = MAX_FILE_BYTES) -> Iterator[Span]:
         """The children that hold any of the file's bytes `start` to `end`, if this node
@@ -93,9 +93,9 @@ class Node:
             offset += size
 
 
-def decode(cid: Cid, block: Buffer) -> Node:
+def decode(cid: Cid, block: Buffer) -> FsNode:
     if cid.codec == RAW:
-        return Node(Kind.FILE, block, len(block))
+        return FsNode(DataType.FILE, block, len(block))
     if cid.codec != DAG_PB:
         raise NotUnixFS(f"{cid} is neither raw nor dag-pb")
     links, payload = dagpb.decode(block)
@@ -105,19 +105,19 @@ def decode(cid: Cid, block: Buffer) -> Node:
     except (FormatError, KeyError):
         raise NotUnixFS(f"{cid} is dag-pb, but no file, directory or symlink") from None
     data = message.data
-    node = Node(kind, data, len(data), links, fanout=message.fanout)
+    node = FsNode(kind, data, len(data), links, fanout=message.fanout)
     if message.HasField("mode"):
         node.mode = message.mode & 0o7777
     if message.HasField("mtime"):
         node.mtime_ns = message.mtime.seconds * _NANOSECONDS + message.mtime.nanos
-    if kind is Kind.FILE:
+    if kind is DataType.FILE:
         _read_sizes(cid, node, message)
-    elif kind is Kind.SHARD and message.hash_type != _MURMUR3:
+    elif kind is DataType.SHARD and message.hash_type != _MURMUR3:
         raise FormatError(f"{cid} is sharded by hash {message.hash_type:#x}, not murmur3")
     return node
 
 
-def _read_sizes(cid: Cid, node: Node, message: Any) -> None:
+def _read_sizes(cid: Cid, node: FsNode, message: Any) -> None:
     node.blocksizes = list(message.blocksizes)
     node.size += sum(node.blocksizes)
     if len(node.blocksizes) != len(node.links):
@@ -128,10 +128,10 @@ def _read_sizes(cid: Cid, node: Node, message: Any) -> None:
         raise FormatError(f"{cid} declares {node.size} bytes, more than a file can have")
 
 
-def decode_span(span: Span, block: Buffer) -> Node:
+def decode_span(span: Span, block: Buffer) -> FsNode:
     """Decode a file's child, and check it against what its parent said."""
     node = decode(span.cid, block)
-    if node.kind is not Kind.FILE:
+    if node.kind is not DataType.FILE:
         raise FormatError(f"{span.cid} is a {node.kind.name.lower()} in the middle of a file")
     if node.size != span.size:
         raise FormatError(f"{span.cid} has {node.size} bytes, but its parent declares {span.size}")
@@ -139,26 +139,28 @@ def decode_span(span: Span, block: Buffer) -> Node:
 
 
 def encode_leaf(data: Buffer, metadata: Metadata = NO_METADATA) -> bytes:
-    return _encode(Kind.FILE, (), metadata, data=bytes(data) or None, filesize=len(data))
+    return _encode(DataType.FILE, (), metadata, data=bytes(data) or None, filesize=len(data))
 
 
 def encode_file(links: Sequence[Link], sizes: Sequence[int], metadata: Metadata) -> bytes:
-    return _encode(Kind.FILE, links, metadata, filesize=sum(sizes), blocksizes=sizes)
+    return _encode(DataType.FILE, links, metadata, filesize=sum(sizes), blocksizes=sizes)
 
 
 def encode_directory(links: Sequence[Link], metadata: Metadata) -> bytes:
-    return _encode(Kind.DIRECTORY, links, metadata)
+    return _encode(DataType.DIRECTORY, links, metadata)
 
 
 def encode_shard(links: Sequence[Link], bitfield: bytes, fanout: int, metadata: Metadata) -> bytes:
-    return _encode(Kind.SHARD, links, metadata, data=bitfield, hash_type=_MURMUR3, fanout=fanout)
+    return _encode(
+        DataType.SHARD, links, metadata, data=bitfield, hash_type=_MURMUR3, fanout=fanout
+    )
 
 
 def encode_symlink(target: bytes, mtime_ns: int | None) -> bytes:
-    return _encode(Kind.SYMLINK, (), Metadata(None, mtime_ns), data=target)
+    return _encode(DataType.SYMLINK, (), Metadata(None, mtime_ns), data=target)
 
 
-def _encode(kind: Kind, links: Sequence[Link], metadata: Metadata, **fields: Any) -> bytes:
+def _encode(kind: DataType, links: Sequence[Link], metadata: Metadata, **fields: Any) -> bytes:
     if metadata.mtime_ns is not None:
         seconds, nanos = divmod(metadata.mtime_ns, _NANOSECONDS)
         fields["mtime"] = _Time(seconds=seconds, nanos=nanos or None)

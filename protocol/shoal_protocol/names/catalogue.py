@@ -45,7 +45,7 @@ class Subject(NamedTuple):
 
 
 @dataclass(frozen=True, order=True)
-class Entry:
+class SignedEntry:
     """An entry whose signature holds. Of two with one subject, the greater counts."""
 
     sequence: int
@@ -60,7 +60,7 @@ class Entry:
     @classmethod
     def sign(
         cls, key: PrivateKey, cid: Cid, name: str, size: int, sequence: int, withdrawn: bool
-    ) -> "Entry":
+    ) -> "SignedEntry":
         payload = {
             "cid": cid,
             "name": _name_bytes(name),
@@ -71,7 +71,7 @@ class Entry:
         return cls.verify(envelope.seal(key, _DOMAIN, _PAYLOAD_TYPE, dagcbor.encode(payload)))
 
     @classmethod
-    def verify(cls, encoded: bytes) -> "Entry":
+    def verify(cls, encoded: bytes) -> "SignedEntry":
         if len(encoded) > MAX_ENTRY_BYTES:
             raise FormatError(f"an entry has at most {MAX_ENTRY_BYTES} bytes, not {len(encoded)}")
         key, payload = envelope.unseal(encoded, _DOMAIN, _PAYLOAD_TYPE)
@@ -95,7 +95,7 @@ class Entry:
         return Subject(self.publisher, self.cid.v1(), self.name)
 
 
-class Request(NamedTuple):
+class CatalogueRequest(NamedTuple):
     """The answer holds the entries asked for, and any that supersede those offered."""
 
     offer: Sequence[bytes] = ()
@@ -108,7 +108,7 @@ class Request(NamedTuple):
         return dagcbor.encode({**self._asdict(), "name": _name_bytes(self.name)})
 
     @classmethod
-    def decode(cls, data: bytes) -> "Request":
+    def decode(cls, data: bytes) -> "CatalogueRequest":
         fields = _map(data, offer=list, everything=bool, name=bytes, cids=list)
         return cls(
             _page(fields["offer"], bytes),
@@ -122,7 +122,7 @@ class Request(NamedTuple):
         """If not, it only offers, and so tells that its sender has entries."""
         return bool(self.everything or self.name or self.cids)
 
-    def select(self, entries: Iterable[Entry]) -> list[Entry]:
+    def select(self, entries: Iterable[SignedEntry]) -> list[SignedEntry]:
         """Those of the entries that are asked for."""
         if not self.asks:
             return []
@@ -134,7 +134,7 @@ class Request(NamedTuple):
         ]
 
 
-def encode_page(entries: Sequence[Entry]) -> bytes:
+def encode_page(entries: Sequence[SignedEntry]) -> bytes:
     return dagcbor.encode({"entries": [entry.encoded for entry in entries]})
 
 

@@ -43,7 +43,7 @@ _Entry = schema.define(
 
 
 @dataclass(frozen=True, order=True)
-class Record:
+class IpnsRecord:
     """A record whose signature holds. Of two for one name, the greater wins."""
 
     sequence: int
@@ -62,7 +62,7 @@ def routing_key(name: PeerId) -> bytes:
     return b"/ipns/" + name
 
 
-def sign(key: PrivateKey, value: str, *, sequence: int, expires: float, ttl: float) -> Record:
+def sign(key: PrivateKey, value: str, *, sequence: int, expires: float, ttl: float) -> IpnsRecord:
     try:
         path, validity = value.encode(), _format_time(expires)
         fields = {
@@ -81,7 +81,7 @@ def sign(key: PrivateKey, value: str, *, sequence: int, expires: float, ttl: flo
     return authenticate(key.peer_id, schema.serialize(entry))
 
 
-def verify(name: PeerId, encoded: bytes, now: float) -> Record:
+def verify(name: PeerId, encoded: bytes, now: float) -> IpnsRecord:
     """Raises FormatError unless `name` signed the record and it is still valid."""
     record = authenticate(name, encoded)
     if record.expires <= now:
@@ -90,7 +90,7 @@ def verify(name: PeerId, encoded: bytes, now: float) -> Record:
 
 
 @lru_cache(maxsize=256)  # A lookup hears the same record from many peers.
-def authenticate(name: PeerId, encoded: bytes) -> Record:
+def authenticate(name: PeerId, encoded: bytes) -> IpnsRecord:
     """As `verify`, whatever the date."""
     if len(encoded) > MAX_RECORD_BYTES:
         raise FormatError(f"it has {len(encoded)} bytes, and {MAX_RECORD_BYTES} are allowed")
@@ -104,7 +104,7 @@ def authenticate(name: PeerId, encoded: bytes) -> Record:
     legacy = entry.signature_v1 or entry.Value
     if legacy and any(getattr(entry, field) != fields[field] for field in _FIELDS):
         raise FormatError("its legacy fields differ from the signed ones")
-    return Record(
+    return IpnsRecord(
         sequence=fields["Sequence"],
         expires_nanoseconds=_parse_time(fields["Validity"]),
         encoded=encoded,

@@ -30,7 +30,7 @@ _Response = schema.define(
 _Message = schema.define("AutoNat", type=(1, "int32"), dial=(2, _Dial), response=(3, _Response))
 
 
-class Status(IntEnum):
+class ResponseStatus(IntEnum):
     OK = 0
     DIAL_ERROR = 100
     DIAL_REFUSED = 101
@@ -39,7 +39,7 @@ class Status(IntEnum):
 
 
 class Response(NamedTuple):
-    status: Status
+    status: ResponseStatus
     addr: Multiaddr | None = None
     """The one that was reached."""
 
@@ -50,10 +50,10 @@ class Response(NamedTuple):
     @classmethod
     def decode(cls, data: bytes) -> "Response":
         message = schema.parse(_Message, data)
-        if message.type != _DIAL_RESPONSE or message.response.status not in list(Status):
+        if message.type != _DIAL_RESPONSE or message.response.status not in list(ResponseStatus):
             raise FormatError("not an AutoNAT response")
         addrs = readable([message.response.addr], 1)
-        return cls(Status(message.response.status), addrs[0] if addrs else None)
+        return cls(ResponseStatus(message.response.status), addrs[0] if addrs else None)
 
 
 def encode_request(peer: PeerId, addrs: Sequence[Multiaddr]) -> bytes:

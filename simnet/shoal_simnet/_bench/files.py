@@ -10,7 +10,7 @@ from shoal_simnet._bench.contenders import SHOAL, require_same, scratch_cluster
 from shoal_simnet._bench.harness import Bench
 from shoal_simnet._bench.meter import measure
 from shoal_simnet._bench.result import Result, Sample
-from shoal_simnet._bench.trials import Source, adds, fetches, sources
+from shoal_simnet._bench.trials import SeedNode, adds, fetches, sources
 from shoal_simnet._content import digest_of_chunks, digest_of_path, random_chunks
 from shoal_simnet._real import gateway
 
@@ -51,7 +51,7 @@ def many_files(bench: Bench) -> Iterator[Result]:
         sources(bench, medium, [SHOAL], bench.tree(counts[0])) as [small],
         sources(bench, medium, [SHOAL], bench.tree(counts[1])) as [large],
     ):
-        trials: dict[str, Callable[[Source], Callable[[], Sample]]] = {
+        trials: dict[str, Callable[[SeedNode], Callable[[], Sample]]] = {
             "add": lambda held: adds(bench, medium, [SHOAL], held.original)[SHOAL.name],
             "pin add": lambda held: fetches(bench, medium, [held])[SHOAL.name],
             "get": lambda held: partial(_get, bench, held),
@@ -73,7 +73,7 @@ def _per_file(trial: Callable[[], Sample], count: int) -> Sample:
     return sample._replace(value=sample.value * 1e6 / count)
 
 
-def _get(bench: Bench, source: Source) -> Sample:
+def _get(bench: Bench, source: SeedNode) -> Sample:
     with scratch_cluster(bench, bench.medium) as cluster, bench.folder(bench.medium) as folder:
         node = cluster.add_node(bootstrap=[source.node])
         sample = measure([node.command("get", source.cid, "-o", folder / "out")], source.node, node)

@@ -48,8 +48,8 @@ class _Peer(Protocol):
 
 class _Shoal:
     async def start(self, bootstrap: "_Peer | None") -> None:
-        from shoal._core import Core
         from shoal._net.tcp import TcpTransport
+        from shoal._node import Core
         from shoal._store.memory import MemoryState, MemoryStore
 
         env = Environment()

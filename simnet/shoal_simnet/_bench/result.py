@@ -15,7 +15,7 @@ class Sample(NamedTuple):
     """Resident, of the largest process."""
 
 
-class Target(NamedTuple):
+class Goal(NamedTuple):
     text: str
     measured: float
     met: bool
@@ -27,7 +27,7 @@ class Result:
     unit: str
     samples: dict[str, list[Sample]]
     """By contender."""
-    targets: list[Target] = field(default_factory=list)
+    targets: list[Goal] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def median(self, contender: str) -> float:
@@ -37,7 +37,7 @@ class Result:
         return max(sample.peak_bytes or 0 for sample in self.samples[contender])
 
     def at_least(self, bound: float, what: str, measured: float) -> None:
-        self.targets.append(Target(f"{what} ≥ {bound:g}", measured, measured >= bound))
+        self.targets.append(Goal(f"{what} ≥ {bound:g}", measured, measured >= bound))
 
     def at_most(self, bound: float, what: str, measured: float) -> None:
-        self.targets.append(Target(f"{what} ≤ {bound:g}", measured, measured <= bound))
+        self.targets.append(Goal(f"{what} ≤ {bound:g}", measured, measured <= bound))

@@ -24,7 +24,7 @@ from shoal_simnet._bench.contenders import (
 from shoal_simnet._bench.harness import Bench
 from shoal_simnet._bench.meter import Meter
 from shoal_simnet._bench.result import Result, Sample
-from shoal_simnet._bench.trials import Source, sources
+from shoal_simnet._bench.trials import SeedNode, sources
 from shoal_simnet._content import digest_of_chunks
 from shoal_simnet._real import gateway
 from shoal_simnet._real.daemon import Daemon
@@ -90,7 +90,7 @@ def first_byte(bench: Bench) -> Iterator[Result]:
     yield result
 
 
-def _download(bench: Bench, source: Source) -> Sample:
+def _download(bench: Bench, source: SeedNode) -> Sample:
     meter = Meter(source.node)
     digest = gateway.digest(source.node, source.contender.route(source.cid))
     sample = meter.sample()
@@ -98,7 +98,7 @@ def _download(bench: Bench, source: Source) -> Sample:
     return sample
 
 
-def _wrk(bench: Bench, source: Source, *flags: str) -> Sample:
+def _wrk(bench: Bench, source: SeedNode, *flags: str) -> Sample:
     _download(bench, source)
     url = source.node.http + source.contender.route(source.cid)
     meter = Meter(source.node)

@@ -9,7 +9,7 @@ from pathlib import Path
 from shoal._runtime.environment import Environment
 from shoal._settings import MIB, Settings
 from shoal._store.interface import Store
-from shoal._store.repo import Repo
+from shoal._store.repo.repo import Repo
 from shoal_protocol.formats import dagcbor
 from shoal_protocol.formats.cid import DAG_CBOR, Block, Cid
 from shoal_simnet._bench.contenders import KUBO, KUBO_PEBBLE, scratch_cluster

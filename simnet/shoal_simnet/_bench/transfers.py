@@ -24,7 +24,7 @@ from shoal_simnet._bench.contenders import (
 )
 from shoal_simnet._bench.harness import Bench, Medium
 from shoal_simnet._bench.meter import measure
-from shoal_simnet._bench.result import Result, Sample, Target
+from shoal_simnet._bench.result import Goal, Result, Sample
 from shoal_simnet._bench.trials import adds, fetches, sources
 from shoal_simnet._content import digest_of_chunks, random_chunks
 from shoal_simnet._real import gateway
@@ -61,7 +61,7 @@ def fetch(bench: Bench) -> Iterator[Result]:
         over_floor = ours / sum(map(result.median, floor))
         result.at_least(1, "speed over libtorrent's", result.median(torrent.NAME) / ours)
         either = f"{OVER_KUBO} ≥ 2.5, or time over the floor ({over_floor:.2f}) ≤ 1.4"
-        result.targets.append(Target(either, speed, speed >= 2.5 or over_floor <= 1.4))
+        result.targets.append(Goal(either, speed, speed >= 2.5 or over_floor <= 1.4))
         result.at_most(MAX_RESIDENT_MIB, "peak MiB", result.peak(SHOAL.name) / MIB)
         result.notes += [
             UNSYNCED,

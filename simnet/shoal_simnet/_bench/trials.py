@@ -15,7 +15,7 @@ from shoal_simnet._real.daemon import Daemon
 Trials = dict[str, Callable[[], Sample]]
 
 
-class Source(NamedTuple):
+class SeedNode(NamedTuple):
     """A node that holds `original`."""
 
     contender: Contender
@@ -27,14 +27,14 @@ class Source(NamedTuple):
 @contextmanager
 def sources(
     bench: Bench, medium: Medium, contenders: Iterable[Contender], original: Path
-) -> Iterator[list[Source]]:
+) -> Iterator[list[SeedNode]]:
     """One for each contender, to serve all its runs. They do not know of each other."""
     with scratch_cluster(bench, medium) as cluster:
         made = []
         for contender in contenders:
             node = contender.start(cluster)
             cid = contender.add(node, original).run().decode().strip()
-            made.append(Source(contender, node, cid, original))
+            made.append(SeedNode(contender, node, cid, original))
         await_quiet(*cluster.daemons)
         yield made
 
@@ -43,7 +43,7 @@ def adds(bench: Bench, medium: Medium, contenders: Iterable[Contender], original
     return {each.name: partial(_add, bench, medium, each, original) for each in contenders}
 
 
-def fetches(bench: Bench, medium: Medium, held: Iterable[Source], receivers: int = 1) -> Trials:
+def fetches(bench: Bench, medium: Medium, held: Iterable[SeedNode], receivers: int = 1) -> Trials:
     return {each.contender.name: partial(_fetch, bench, medium, each, receivers) for each in held}
 
 
@@ -57,7 +57,7 @@ def _add(bench: Bench, medium: Medium, contender: Contender, original: Path) -> 
     return sample
 
 
-def _fetch(bench: Bench, medium: Medium, source: Source, receivers: int) -> Sample:
+def _fetch(bench: Bench, medium: Medium, source: SeedNode, receivers: int) -> Sample:
     """`pin add` on every receiver at once. Each is connected to the source and to the others."""
     with scratch_cluster(bench, medium) as cluster:
         for _ in range(receivers):

@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
-from shoal._routing.publisher import REPUBLISH_SECONDS
+from shoal._routing.reprovider import REPUBLISH_SECONDS
 from shoal.errors import InvalidInput
 from shoal_protocol.dht.lookup import RESILIENCY
 from shoal_protocol.formats.cid import Cid

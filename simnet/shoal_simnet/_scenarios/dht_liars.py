@@ -7,7 +7,7 @@ from itertools import cycle
 from shoal._net.stream import Stream
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import position_of
-from shoal_protocol.dht.message import MAX_REQUEST_BYTES, Kind, Message
+from shoal_protocol.dht.message import MAX_REQUEST_BYTES, DhtMessage, MessageType
 from shoal_protocol.dht.scope import LAN
 from shoal_protocol.formats import multihash
 from shoal_protocol.wire.multiaddr import Multiaddr
@@ -41,7 +41,7 @@ def corrupt(sim: Simulation, liars: Sequence[SimNode], everyone: Sequence[SimNod
 
 async def _lie(nearest: Callable[[bytes], list[Contact]], stream: Stream) -> None:
     while (data := await stream.read_message(MAX_REQUEST_BYTES)) is not None:
-        request = Message.decode(data)
-        if request.kind != Kind.ADD_PROVIDER:
-            answer = Message(request.kind, request.key, closer=nearest(request.key))
+        request = DhtMessage.decode(data)
+        if request.kind != MessageType.ADD_PROVIDER:
+            answer = DhtMessage(request.kind, request.key, closer=nearest(request.key))
             await stream.write_message(answer.encode())

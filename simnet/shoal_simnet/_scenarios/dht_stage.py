@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import BITS, K, position_of
 from shoal_protocol.formats.cid import Block, Cid
-from shoal_simnet._sim import Link, SimNode, Simulation
+from shoal_simnet._sim import Connectivity, SimNode, Simulation
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ def contact_of(node: SimNode) -> Contact:
 async def join(sim: Simulation, among: Sequence[SimNode], **options: Any) -> SimNode:
     """A new node, which is given one of these as its bootstrapper."""
     bootstrap = sim.random.sample(among, min(1, len(among)))
-    link = Link(rtt=sim.random.uniform(*RTT_SECONDS))
+    link = Connectivity(rtt=sim.random.uniform(*RTT_SECONDS))
     return await sim.start_node(bootstrap=bootstrap, link=link, **options)
 
 

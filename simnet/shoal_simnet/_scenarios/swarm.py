@@ -6,8 +6,8 @@ from dataclasses import replace
 from shoal._settings import MIB
 from shoal_simnet._scenarios import swarm_liars
 from shoal_simnet._scenarios.scenario import Outcome
-from shoal_simnet._scenarios.swarm_stage import SETTLE_SECONDS, Swarm
-from shoal_simnet._sim import MBIT, Link, Simulation
+from shoal_simnet._scenarios.swarm_stage import SETTLE_SECONDS, SwarmSetup
+from shoal_simnet._sim import MBIT, Connectivity, Simulation
 
 SIZE = 256 * MIB
 
@@ -16,8 +16,8 @@ async def flash_crowd(
     sim: Simulation, *, receivers: int = 32, size: int = SIZE, mbit: int = 100, rtt: float = 0.04
 ) -> Outcome:
     """One source, and receivers that all start together."""
-    link = Link(up=mbit * MBIT, down=mbit * MBIT, rtt=rtt)
-    swarm = await Swarm.gather(sim, size, [link], [link] * receivers)
+    link = Connectivity(up=mbit * MBIT, down=mbit * MBIT, rtt=rtt)
+    swarm = await SwarmSetup.gather(sim, size, [link], [link] * receivers)
     await swarm.download()
     last = swarm.last_seconds / swarm.copy_seconds
     targets = {"the last finishes within 2 T": last <= 2}
@@ -32,11 +32,11 @@ async def flash_crowd(
 
 async def many_sources(sim: Simulation, *, sources: int = 4, size: int = SIZE) -> Outcome:
     """One receiver on a fast link; then the same with one more source, at 1% of their speed."""
-    usual, fast = Link(), Link(up=1000 * MBIT, down=1000 * MBIT)
+    usual, fast = Connectivity(), Connectivity(up=1000 * MBIT, down=1000 * MBIT)
     slow = replace(usual, up=usual.up / 100, down=usual.down / 100)
-    without = await Swarm.gather(sim, size, [usual] * sources, [fast])
+    without = await SwarmSetup.gather(sim, size, [usual] * sources, [fast])
     await without.download()
-    with_slow = await Swarm.gather(sim, size, [*[usual] * sources, slow], [fast])
+    with_slow = await SwarmSetup.gather(sim, size, [*[usual] * sources, slow], [fast])
     await with_slow.download()
 
     bound, cost = 1.2 / sources, with_slow.last_seconds / without.last_seconds - 1
@@ -58,7 +58,7 @@ async def churn(
 
     With --silently they lose power, so that no connection is closed.
     """
-    swarm = await Swarm.gather(sim, size, [Link()], [Link()] * receivers)
+    swarm = await SwarmSetup.gather(sim, size, [Connectivity()], [Connectivity()] * receivers)
     download = asyncio.create_task(swarm.download())
     await sim.until(lambda: swarm.held_share >= 0.5 or download.done(), timeout=None)
     for receiver in sim.random.sample(swarm.receivers, receivers // 2):
@@ -79,8 +79,8 @@ async def long_fat_link(
     sim: Simulation, *, size: int = SIZE, mbit: int = 1000, rtt: float = 0.15
 ) -> Outcome:
     """One source and one receiver, far apart on a fast link. "Under way" is the second half."""
-    link = Link(up=mbit * MBIT, down=mbit * MBIT, rtt=rtt)
-    swarm = await Swarm.gather(sim, size, [link], [link])
+    link = Connectivity(up=mbit * MBIT, down=mbit * MBIT, rtt=rtt)
+    swarm = await SwarmSetup.gather(sim, size, [link], [link])
     await swarm.download()
     curve = swarm.receivers[0].curve
     # From the last sample before the halfway block, so that sampling can only lower the figure.
@@ -98,8 +98,8 @@ async def liars(
 ) -> Outcome:
     """A flash crowd in which some nodes send bad blocks, stall, hog, or give false contacts."""
     count = round(receivers * percent / (100 - percent))
-    swarm = await Swarm.gather(sim, size, [Link()], [Link()] * receivers)
-    bad = [await sim.start_node(link=Link(), bootstrap=swarm.sources) for _ in range(count)]
+    swarm = await SwarmSetup.gather(sim, size, [Connectivity()], [Connectivity()] * receivers)
+    bad = [await sim.start_node(link=Connectivity(), bootstrap=swarm.sources) for _ in range(count)]
     swarm_liars.corrupt(sim, bad, sim.nodes, swarm.root)
     await asyncio.sleep(SETTLE_SECONDS)
     await swarm.download()

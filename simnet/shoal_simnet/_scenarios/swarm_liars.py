@@ -10,7 +10,7 @@ from shoal._net.host import Host
 from shoal._net.stream import Stream
 from shoal_protocol import varint
 from shoal_protocol.bitswap import message
-from shoal_protocol.bitswap.message import Kind, Presence
+from shoal_protocol.bitswap.message import Presence, WantType
 from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
 from shoal_protocol.wire import yamux
 from shoal_simnet._scenarios import dht_liars
@@ -72,9 +72,11 @@ def hog(host: Host) -> None:
 
     async def handler(stream: Stream) -> None:
         first = await stream.read_message(message.MAX_MESSAGE_BYTES)
-        wants = [entry._replace(kind=Kind.BLOCK) for entry in message.decode(first or b"").entries]
+        wants = [
+            entry._replace(kind=WantType.BLOCK) for entry in message.decode(first or b"").entries
+        ]
         with stream.connection.open_stream(message.PROTOCOL) as back:
-            back.write_nowait(message.encode_notes(wants))
+            back.write_nowait(message.encode_control(wants))
         await asyncio.Event().wait()
 
     host.handle(message.PROTOCOL, handler)
@@ -93,7 +95,7 @@ async def _claim_everything(how: Lie, stream: Stream) -> None:
     while (data := await stream.read_message(message.MAX_MESSAGE_BYTES)) is not None:
         entries = message.decode(data).entries
         with stream.connection.open_stream(message.PROTOCOL) as back:
-            claims = [Presence(entry.cid, True) for entry in entries if entry.kind is Kind.HAVE]
-            back.write_nowait(message.encode_notes(presences=claims))
-            if asked := [entry.cid for entry in entries if entry.kind is Kind.BLOCK]:
+            claims = [Presence(entry.cid, True) for entry in entries if entry.kind is WantType.HAVE]
+            back.write_nowait(message.encode_control(presences=claims))
+            if asked := [entry.cid for entry in entries if entry.kind is WantType.BLOCK]:
                 how(back, asked[0])

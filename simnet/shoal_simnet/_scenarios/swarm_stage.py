@@ -5,38 +5,38 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from typing import Any
 
-from shoal._files.add import add
-from shoal._files.pin import pin
-from shoal._runtime.progress import Progress
+from shoal._files.importing.importer import add
+from shoal._files.pinning import pin
+from shoal._runtime.progress import ProgressState
 from shoal.errors import NotFound, Stalled
 from shoal_protocol.formats.cid import RAW, Cid
 from shoal_protocol.wire.peer_info import PeerInfo
 from shoal_simnet._content import random_chunks
 from shoal_simnet._scenarios.scenario import Outcome
-from shoal_simnet._sim import Link, SimNode, Simulation
+from shoal_simnet._sim import Connectivity, SimNode, Simulation
 
 SETTLE_SECONDS = 30.0
 """From when the nodes join to when the download starts."""
 SAMPLES_PER_COPY = 100
 
 
-class Receiver:
+class Leecher:
     def __init__(self, name: str, node: SimNode) -> None:
         self.name = name
         self.node = node
-        self.progress = Progress()
+        self.progress = ProgressState()
         self.curve: list[tuple[float, float]] = []
         """(seconds, share of the file held)."""
         self.finished_at: float | None = None
         self.failure = ""
 
 
-class Swarm:
+class SwarmSetup:
     def __init__(
         self, sim: Simulation, root: Cid, size: int, sources: list[SimNode], others: list[SimNode]
     ) -> None:
         self.sources = sources
-        self.receivers = [Receiver(f"receiver {n}", node) for n, node in enumerate(others, 1)]
+        self.receivers = [Leecher(f"receiver {n}", node) for n, node in enumerate(others, 1)]
         self.copy_seconds = size / sources[0].transport.link.up
         """T."""
         self._sim = sim
@@ -47,8 +47,12 @@ class Swarm:
 
     @classmethod
     async def gather(
-        cls, sim: Simulation, size: int, sources: Sequence[Link], receivers: Sequence[Link]
-    ) -> "Swarm":
+        cls,
+        sim: Simulation,
+        size: int,
+        sources: Sequence[Connectivity],
+        receivers: Sequence[Connectivity],
+    ) -> "SwarmSetup":
         """Start a node on each link. All that they are told is the first source's address."""
         nodes = [await sim.start_node(link=sources[0])]
         for link in [*sources[1:], *receivers]:
@@ -77,7 +81,7 @@ class Swarm:
         return not missing
 
     @property
-    def survivors(self) -> list[Receiver]:
+    def survivors(self) -> list[Leecher]:
         return [receiver for receiver in self.receivers if receiver.node.running]
 
     @property
@@ -126,7 +130,7 @@ class Swarm:
             self._lookup_seconds,
         )
 
-    async def _pin(self, receiver: Receiver) -> None:
+    async def _pin(self, receiver: Leecher) -> None:
         self._time_lookups(receiver.node)
         try:
             await pin(receiver.node.core, self.root, progress=receiver.progress)
@@ -135,7 +139,7 @@ class Swarm:
             receiver.failure = str(error)
         receiver.curve.append((self.seconds, self._share(receiver)))
 
-    def _share(self, receiver: Receiver) -> float:
+    def _share(self, receiver: Leecher) -> float:
         if receiver.finished_at is not None:
             return 1.0
         return min(0.999, receiver.progress.fetched_bytes / self._size)

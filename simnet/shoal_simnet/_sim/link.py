@@ -13,7 +13,7 @@ _ROUNDING_SECONDS = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
-class Link:
+class Connectivity:
     """Rates are bytes a second; times are seconds."""
 
     up: float = 100 * MBIT

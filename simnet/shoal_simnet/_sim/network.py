@@ -8,16 +8,16 @@ import random
 from collections.abc import Callable, Iterable
 from typing import Literal
 
-from shoal._net.transport import Doorkeeper
+from shoal._net.transport import Acceptor
 from shoal.errors import ShoalError, Unreachable
 from shoal_protocol.wire.keys import PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
 from shoal_simnet._sim.channel import SimChannel
-from shoal_simnet._sim.link import Line, Link
+from shoal_simnet._sim.link import Connectivity, Line
 from shoal_simnet._sim.loop import VirtualLoop
 
-Place = Literal["lan", "public", "nat"]
+Location = Literal["lan", "public", "nat"]
 """The one shared LAN, the open internet, or a private network of the node's own."""
 
 SYN_RETRY_SECONDS = (1, 2, 4, 8, 16, 32, 64)
@@ -39,8 +39,8 @@ class Network:
     def attach(
         self,
         key: PrivateKey,
-        link: Link | None = None,
-        place: Place = "lan",
+        link: Connectivity | None = None,
+        place: Location = "lan",
         *,
         ip: str | None = None,
         firewalled: bool = False,
@@ -51,7 +51,7 @@ class Network:
             seen_as = str(next(self._public_ips))
         else:
             seen_as = ip if place == "public" else self._lan_router
-        transport = SimTransport(self, key, link or Link(), ip, seen_as, firewalled)
+        transport = SimTransport(self, key, link or Connectivity(), ip, seen_as, firewalled)
         self._hosts[ip] = transport
         return transport
 
@@ -66,8 +66,8 @@ class Network:
         host.ip = str(next(self._public_ips if is_public else self._private_ips))
         host.seen_as = host.ip if is_public else host.seen_as
         self._hosts[host.ip] = host
-        for doorkeeper in host._doorkeepers.values():
-            doorkeeper.refresh_addrs()
+        for acceptor in host._acceptors.values():
+            acceptor.refresh_addrs()
 
     def partition(self, *sides: Iterable["SimTransport"]) -> None:
         """Drop all traffic between the sides. Machines not named form one more side."""
@@ -121,7 +121,13 @@ class SimTransport:
     """One machine. It skips the cryptography of a handshake, but not its three round trips."""
 
     def __init__(
-        self, network: Network, key: PrivateKey, link: Link, ip: str, seen_as: str, firewalled: bool
+        self,
+        network: Network,
+        key: PrivateKey,
+        link: Connectivity,
+        ip: str,
+        seen_as: str,
+        firewalled: bool,
     ) -> None:
         self.network = network
         self.key = key
@@ -134,20 +140,20 @@ class SimTransport:
         self.downlink = Line(network.loop, link.down)
         self.channels: dict[SimChannel, None] = {}
         self.dials = 0
-        self._doorkeepers: dict[int, Doorkeeper] = {}
+        self._acceptors: dict[int, Acceptor] = {}
         self._handshakes: list[Multiaddr] = []
         self._ports_used = 0
         self._closed = False
 
-    async def listen(self, addr: Multiaddr, doorkeeper: Doorkeeper) -> list[Multiaddr]:
+    async def listen(self, addr: Multiaddr, acceptor: Acceptor) -> list[Multiaddr]:
         port = addr.tcp_port or self._next_port()
-        if port in self._doorkeepers:
+        if port in self._acceptors:
             raise ShoalError(f"cannot listen on {addr}: the port is in use")
-        self._doorkeepers[port] = doorkeeper
+        self._acceptors[port] = acceptor
         return [Multiaddr.tcp(self.ip, port)]
 
     def addrs(self) -> list[Multiaddr]:
-        return [Multiaddr.tcp(self.ip, port) for port in self._doorkeepers]
+        return [Multiaddr.tcp(self.ip, port) for port in self._acceptors]
 
     async def dial(
         self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]
@@ -164,11 +170,11 @@ class SimTransport:
         seen = local if host.seen_as == self.seen_as else Multiaddr.tcp(self.seen_as, port)
 
         await self._trips(host, 2)  # SYN, and SYN-ACK or RST.
-        doorkeeper = host._doorkeepers.get(addr.tcp_port)
-        if doorkeeper is None:
+        acceptor = host._acceptors.get(addr.tcp_port)
+        if acceptor is None:
             raise Unreachable(f"{addr} refused the connection")
         await self._trips(host, 1)  # ACK, and the proposal of /noise.
-        if not doorkeeper.admits(seen, host._handshakes):
+        if not acceptor.admits(seen, host._handshakes):
             await self._trips(host, 1)
             raise Unreachable(f"{addr} closed the connection during the handshake")
         host._handshakes.append(seen)
@@ -184,12 +190,12 @@ class SimTransport:
         ours, theirs = SimChannel(self, host, local, addr), SimChannel(host, self, addr, seen)
         ours.other, theirs.other = theirs, ours
         loop = self.network.loop  # Noise's third message leads whatever the caller now writes.
-        loop.schedule(loop.now + self.network.delay(self, host), host._accept, doorkeeper, theirs)
+        loop.schedule(loop.now + self.network.delay(self, host), host._accept, acceptor, theirs)
         return ours
 
     async def close(self) -> None:
         self._closed = True
-        self._doorkeepers.clear()
+        self._acceptors.clear()
         for channel in list(self.channels):
             channel.close()
         await asyncio.sleep(0)
@@ -197,14 +203,14 @@ class SimTransport:
     def crash(self) -> None:
         """The process dies: its kernel ends every connection and refuses new ones."""
         self._closed = True
-        self._doorkeepers.clear()
+        self._acceptors.clear()
         for channel in list(self.channels):
             channel.abort()
 
-    def _accept(self, doorkeeper: Doorkeeper, channel: SimChannel) -> None:
+    def _accept(self, acceptor: Acceptor, channel: SimChannel) -> None:
         self._handshakes.remove(channel.remote_addr)
         if not self._closed:
-            doorkeeper.accepted(channel)
+            acceptor.accepted(channel)
 
     async def _find(self, addr: Multiaddr) -> "SimTransport":
         for pause in SYN_RETRY_SECONDS:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from shoal._core import Core
+from shoal._node import Core
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal._store.memory import MemoryState, MemoryStore
@@ -17,9 +17,9 @@ from shoal_protocol.buffers import Buffer
 from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_simnet._sim.environment import SimEnvironment
-from shoal_simnet._sim.link import Link
+from shoal_simnet._sim.link import Connectivity
 from shoal_simnet._sim.loop import START_SECONDS, VirtualLoop
-from shoal_simnet._sim.network import Network, Place, SimTransport
+from shoal_simnet._sim.network import Location, Network, SimTransport
 
 T = TypeVar("T")
 
@@ -46,7 +46,7 @@ class SimNode:
     core: Core
 
     def __init__(
-        self, sim: "Simulation", transport: SimTransport, place: Place, settings: Settings
+        self, sim: "Simulation", transport: SimTransport, place: Location, settings: Settings
     ) -> None:
         self.transport = transport
         self.settings = settings
@@ -132,8 +132,8 @@ class Simulation:
         self,
         *,
         bootstrap: Sequence[SimNode] = (),
-        link: Link | None = None,
-        place: Place = "lan",
+        link: Connectivity | None = None,
+        place: Location = "lan",
         ip: str | None = None,
         firewalled: bool = False,
         **settings: Any,

@@ -17,11 +17,11 @@ from itertools import cycle
 import aiohttp
 from blake3 import blake3
 
-from shoal._core import Core
-from shoal._files.add import add
 from shoal._files.entry import open_entry
+from shoal._files.importing.importer import add
 from shoal._files.read import read
 from shoal._net.tcp import TcpTransport
+from shoal._node import Core
 from shoal._runtime.environment import Environment
 from shoal._settings import MIB, Settings
 from shoal._store.memory import MemoryState, MemoryStore

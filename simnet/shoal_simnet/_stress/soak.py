@@ -48,7 +48,7 @@ class Upload(NamedTuple):
 
 
 @dataclass(eq=False)
-class Member:
+class SoakNode:
     node: ShoalProcess
     uploads: deque[Upload] = field(default_factory=deque)
     up: bool = True
@@ -61,7 +61,7 @@ class Soak:
         self, lab: Lab, cluster: LabCluster, seed: int, say: Callable[[str], object]
     ) -> None:
         self._lab = lab
-        self._members = [Member(node) for node in cluster]
+        self._members = [SoakNode(node) for node in cluster]
         self._steady = self._members[: len(cluster) // 3]
         self._chance = random.Random(seed)
         self._say = say
@@ -104,14 +104,14 @@ class Soak:
             else:
                 await self._collect(member)
 
-    async def _upload(self, member: Member) -> None:
+    async def _upload(self, member: SoakNode) -> None:
         size = int(LARGEST_UPLOAD_BYTES * self._chance.random() ** 3) + 16
         content = b"".join(random_chunks(size, self._chance.getrandbits(64)))
         if cid := await self._command(member, "add", "-", input=content):
             member.uploads.append(Upload(cid.decode().strip(), digest_of_chunks([content])))
             self._counts.update(uploads=1, uploaded_bytes=size)
 
-    async def _download(self, member: Member, holder: Member, upload: Upload) -> None:
+    async def _download(self, member: SoakNode, holder: SoakNode, upload: Upload) -> None:
         began, deaths = time.monotonic(), holder.deaths
 
         def excused() -> bool:
@@ -120,7 +120,7 @@ class Soak:
 
         await self._read(member, upload, excused)
 
-    async def _collect(self, member: Member) -> None:
+    async def _collect(self, member: SoakNode) -> None:
         if len(member.uploads) >= PINS_PER_NODE:
             await self._command(member, "pin", "rm", member.uploads.popleft().cid)
         if member.up and await self._command(member, "gc") is not None:
@@ -128,7 +128,7 @@ class Soak:
 
     async def _read(
         self,
-        member: Member,
+        member: SoakNode,
         upload: Upload,
         excused: Callable[[], bool] = lambda: False,
         timeout: int = STALL_SECONDS,
@@ -142,7 +142,7 @@ class Soak:
 
     async def _command(
         self,
-        member: Member,
+        member: SoakNode,
         *words: str,
         input: bytes = b"",
         promise: str = BLAMELESS,
@@ -215,7 +215,7 @@ class Soak:
             if "Traceback" in (log := member.node.log()):
                 self._break(CRASH, member, log[log.index("Traceback") :][:2000])
 
-    async def _require_uploads(self, member: Member) -> None:
+    async def _require_uploads(self, member: SoakNode) -> None:
         """Each is still pinned; and fsck, which asks no peer, finds every pin whole."""
         pins = await self._command(member, "pin", "ls", "--json") or b""
         for upload in list(member.uploads):
@@ -223,11 +223,11 @@ class Soak:
                 self._break(LOST, member, f"{upload.cid} is no longer pinned")
         await self._command(member, "fsck", promise=LOST)
 
-    def _require_running(self, member: Member) -> None:
+    def _require_running(self, member: SoakNode) -> None:
         if not member.node.running:
             self._break(CRASH, member, f"it ended by itself: {member.node.log()[-2000:]}")
 
-    def _break(self, promise: str, member: Member, detail: str) -> None:
+    def _break(self, promise: str, member: SoakNode, detail: str) -> None:
         self._broken[promise] += 1
         self._say(f"BROKEN ({promise}) on {member.node.repo.name}: {detail}")
 

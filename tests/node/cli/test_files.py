@@ -77,7 +77,7 @@ def test_a_car_carries_content_and_an_altered_one_is_refused(pair):
 
 def test_the_exit_code_of_an_import_says_what_was_pinned(pair, held):
     whole = shoal(pair[0].repo, "car", "export", held).stdout
-    reader = car.Reader()
+    reader = car.CarReader()
     *kept, last = reader.feed(whole)
     cut = whole[: -len(car.section_prefix(last)) - len(last.data)]
     roots = [*reader.finish(), kept[-1].cid]

@@ -6,7 +6,7 @@ import pytest
 from click.shell_completion import BashComplete
 
 from shoal._cli.app import shoal
-from shoal._cli.meter import describe
+from shoal._cli.progress_bar import describe
 
 REFERENCE = (Path(__file__).parents[3] / "docs/command.md").read_text()
 

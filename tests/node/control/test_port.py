@@ -5,7 +5,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import shoal
-from shoal._control.beacon import find_daemon
+from shoal._http.control.daemon_file import find_daemon
 
 
 @pytest.fixture
@@ -17,14 +17,14 @@ async def node(tmp_path):
 @pytest.fixture
 async def ask(node, tmp_path):
     """Gives (status, headers, body). The token is sent unless `headers` is given."""
-    beacon = find_daemon(str(tmp_path))
+    daemon = find_daemon(str(tmp_path))
 
     async def ask(method, path, headers=None, extra=None, **options):
-        headers = {"Authorization": f"Bearer {beacon.token}"} if headers is None else headers
+        headers = {"Authorization": f"Bearer {daemon.token}"} if headers is None else headers
         async with session.request(method, path, headers=headers | (extra or {}), **options) as r:
             return r.status, r.headers, await r.read()
 
-    async with aiohttp.ClientSession(beacon.url) as session:
+    async with aiohttp.ClientSession(daemon.url) as session:
         yield ask
 
 

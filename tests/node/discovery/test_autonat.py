@@ -3,7 +3,7 @@ import asyncio
 from shoal._discovery.autonat import DIAL_BACKS_PER_IP, DIAL_BACKS_PER_WINDOW, RECHECK_SECONDS
 from shoal_protocol.dht.scope import WAN
 from shoal_protocol.wire import autonat
-from shoal_protocol.wire.autonat import PROTOCOL, Response, Status
+from shoal_protocol.wire.autonat import PROTOCOL, Response, ResponseStatus
 from shoal_protocol.wire.multiaddr import Multiaddr
 from tests.support.swarms import simulated, swarm
 
@@ -23,7 +23,7 @@ async def ask(asker, server, *, claim=None, addr=None):
 def lie(server, addr):
     async def answer(stream):
         await stream.read_message(1024)
-        await stream.write_message(Response(Status.OK, addr).encode())
+        await stream.write_message(Response(ResponseStatus.OK, addr).encode())
 
     server.core.host.protocols[PROTOCOL] = answer
 
@@ -70,10 +70,13 @@ async def test_a_node_behind_nat_stays_a_client_despite_one_liar(sim):
 @simulated
 async def test_a_server_dials_back_only_the_asker(sim):
     server, asker, bystander = await swarm(sim, 3, place="public")
-    assert await ask(asker, server, addr=bystander.addr) == (Status.OK, asker.addr.without_peer())
-    assert (await ask(asker, server, claim=bystander.id)).status == Status.BAD_REQUEST
+    assert await ask(asker, server, addr=bystander.addr) == (
+        ResponseStatus.OK,
+        asker.addr.without_peer(),
+    )
+    assert (await ask(asker, server, claim=bystander.id)).status == ResponseStatus.BAD_REQUEST
     server, asker = await swarm(sim, 2, place="lan")
-    assert (await ask(asker, server)).status == Status.DIAL_REFUSED
+    assert (await ask(asker, server)).status == ResponseStatus.DIAL_REFUSED
 
 
 @simulated
@@ -83,7 +86,7 @@ async def test_dial_backs_are_limited_for_each_address_and_in_all(sim):
     for _ in range(DIAL_BACKS_PER_WINDOW // DIAL_BACKS_PER_IP + 1):
         asker = await sim.start_node(bootstrap=[server], place="public", dht="client")
         answers = await asyncio.gather(*(ask(asker, server) for _ in range(5)))
-        served.append([answer.status for answer in answers].count(Status.OK))
+        served.append([answer.status for answer in answers].count(ResponseStatus.OK))
     assert served == [DIAL_BACKS_PER_IP] * (len(served) - 1) + [0]
     await asyncio.sleep(60)
-    assert (await ask(asker, server)).status == Status.OK
+    assert (await ask(asker, server)).status == ResponseStatus.OK

@@ -1,6 +1,6 @@
 import pytest
 
-from shoal._discovery.dns import MAX_ADDRESSES, MAX_LOOKUPS, Resolver, parse_server
+from shoal._net.dns import MAX_ADDRESSES, MAX_LOOKUPS, Resolver, parse_server
 from shoal.errors import InvalidInput, Unreachable
 from shoal_protocol.wire.keys import PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr

@@ -3,8 +3,8 @@ import os
 
 import pytest
 
-from shoal._files.add import add
-from shoal._files.pin import pin
+from shoal._files.importing.importer import add
+from shoal._files.pinning import pin
 from shoal.errors import Unreachable
 from shoal_protocol.wire import multistream
 from shoal_protocol.wire.pnet import NONCE_BYTES, Keystream

@@ -3,26 +3,26 @@ from contextlib import suppress
 
 import pytest
 
+from shoal._exchange.backoff import Backoff
 from shoal._exchange.server import STUCK_SECONDS
-from shoal._exchange.shunned import Shunned
 from shoal._net.stream import StreamError
 from shoal.errors import NotFound, ShoalError, Stalled
 from shoal_protocol.bitswap import message
-from shoal_protocol.bitswap.message import Entry, Kind
+from shoal_protocol.bitswap.message import WantEntry, WantType
 from shoal_simnet._scenarios import swarm_liars
-from shoal_simnet._sim import Link
+from shoal_simnet._sim import Connectivity
 from tests.support.blocks import MIB, fetch_all, some_blocks
 from tests.support.swarms import simulated
 
 BLOCKS = some_blocks(24)
-LINE_SECONDS = len(BLOCKS) * MIB / Link().up
+LINE_SECONDS = len(BLOCKS) * MIB / Connectivity().up
 
 
 @pytest.mark.parametrize("ordered", [True, False])
 @pytest.mark.parametrize("how", swarm_liars.LIES)
 @simulated
 async def test_a_liar_that_answers_first_costs_little(sim, how, ordered):
-    liar, source = await sim.start_node(link=Link(rtt=0.005)), await sim.start_node()
+    liar, source = await sim.start_node(link=Connectivity(rtt=0.005)), await sim.start_node()
     swarm_liars.lie(liar.core.host, how)
     await source.store.cache(BLOCKS)
     node = await sim.start_node(bootstrap=[liar, source])
@@ -67,12 +67,12 @@ async def test_an_endless_stream_of_wrong_blocks_does_not_put_off_the_timeout(si
 
 @simulated
 async def test_penalties_grow_with_repeats_and_fade_with_time(sim):
-    shunned, peer = Shunned(), sim.key().peer_id
+    backoff, peer = Backoff(), sim.key().peer_id
 
     async def term():
         began = sim.now
-        shunned.add(peer)
-        await sim.until(lambda: peer not in shunned, timeout=None, every=0.5)
+        backoff.add(peer)
+        await sim.until(lambda: peer not in backoff, timeout=None, every=0.5)
         return sim.now - began
 
     assert [await term() for _ in range(4)] == pytest.approx([2, 16, 128, 600], abs=1)
@@ -98,7 +98,9 @@ async def test_peers_that_never_read_do_not_hold_up_others_and_are_dropped(sim):
     for hog in hogs:
         hog.core.host.handle(message.PROTOCOL, lambda _: asyncio.Event().wait())
         stream = await hog.core.host.open_stream(source.id, message.PROTOCOL)
-        await stream.write(message.encode_notes(Entry(cid, Kind.BLOCK) for cid, _ in BLOCKS))
+        await stream.write(
+            message.encode_control(WantEntry(cid, WantType.BLOCK) for cid, _ in BLOCKS)
+        )
     node = await sim.start_node(bootstrap=[source])
     began = sim.now
     await fetch_all(node.core, BLOCKS)
@@ -129,14 +131,14 @@ async def test_a_shunned_peer_is_not_asked_again_for_calling_back(sim):
 
 @simulated
 async def test_a_source_that_cannot_read_its_block_is_not_asked_without_pause(sim, monkeypatch):
-    source, reads = await sim.start_node(link=Link(rtt=0.002)), []
+    source, reads = await sim.start_node(link=Connectivity(rtt=0.002)), []
     await source.store.cache(BLOCKS[:1])
 
     async def failing(cids):
         reads.append(cids)
         raise ShoalError("the disk is failing")
 
-    node = await sim.start_node(bootstrap=[source], link=Link(rtt=0.002))
+    node = await sim.start_node(bootstrap=[source], link=Connectivity(rtt=0.002))
     monkeypatch.setattr(source.core.store, "read", failing)
     with pytest.raises((NotFound, Stalled)):
         await fetch_all(node.core, BLOCKS[:1], timeout=10)

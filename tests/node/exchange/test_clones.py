@@ -8,7 +8,7 @@ import pytest
 from shoal.errors import NotFound, Unreachable
 from shoal_protocol.bitswap import message
 from shoal_simnet import Cluster
-from shoal_simnet._sim import MBIT, Link
+from shoal_simnet._sim import MBIT, Connectivity
 from tests.support.blocks import MIB, fetch_all, some_blocks
 from tests.support.command import shoal, shoal_json
 from tests.support.swarms import simulated
@@ -26,7 +26,7 @@ async def clones(sim, **options):
 
 
 async def seeding(sim):
-    seed = await sim.start_node(link=Link(up=20 * MBIT))
+    seed = await sim.start_node(link=Connectivity(up=20 * MBIT))
     await seed.store.cache(BLOCKS)
     return seed
 

@@ -4,10 +4,10 @@ import asyncio
 
 import pytest
 
-from shoal._exchange import providers
+from shoal._exchange import provider_dialer
 from shoal.errors import NotFound
 from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.message import Kind, Message
+from shoal_protocol.dht.message import DhtMessage, MessageType
 from shoal_protocol.dht.scope import LAN
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_simnet._scenarios import swarm_liars
@@ -32,8 +32,8 @@ async def seeker_told_of(sim, contacts):
     """A node whose only peer lists these providers, in this order, and names no other peer."""
 
     def answer(request):
-        listed = contacts if request.kind == Kind.GET_PROVIDERS else ()
-        return Message(request.kind, request.key, providers=listed)
+        listed = contacts if request.kind == MessageType.GET_PROVIDERS else ()
+        return DhtMessage(request.kind, request.key, providers=listed)
 
     server = await sim.start_node()
     answer_with(server, LAN, answer)
@@ -92,6 +92,6 @@ async def test_dials_are_bounded_and_the_error_counts_the_untried(sim):
     while not download.done():
         most = max(most, len(seeker.core.host._dials))
         await asyncio.sleep(0.1)
-    assert most == providers.MAX_DIALS
+    assert most == provider_dialer.MAX_DIALS
     with pytest.raises(NotFound, match=r"\d+ more had yet to be tried"):
         await download

@@ -5,13 +5,13 @@ from types import SimpleNamespace
 import pytest
 
 from shoal._exchange.gateways import Gateways
-from shoal._runtime import allowance
+from shoal._runtime import memory
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
 from shoal_protocol.bitswap.client import PROBED_WANTS
 from shoal_protocol.bitswap.ledger import SMALL_BLOCK_BYTES
 from shoal_protocol.formats import multihash
 from shoal_protocol.formats.cid import RAW, Cid
-from shoal_simnet._sim import MBIT, Link
+from shoal_simnet._sim import MBIT, Connectivity
 from tests.support.blocks import MIB, fetch_all, some_blocks
 from tests.support.swarms import simulated, swarm
 
@@ -79,7 +79,7 @@ async def test_a_want_is_met_when_the_block_is_added_later_there_or_here(sim):
 
 @simulated
 async def test_a_node_serves_and_is_findable_while_it_downloads(sim):
-    _, middle = await pair(sim, link=Link(up=10 * MBIT))
+    _, middle = await pair(sim, link=Connectivity(up=10 * MBIT))
     far = await sim.start_node(bootstrap=[middle])
     first = asyncio.create_task(fetch_all(middle.core, BLOCKS, ordered=True))
     await sim.until(lambda: middle.core.exchange.received_bytes > 3 * MIB)
@@ -160,7 +160,7 @@ async def test_a_local_session_and_a_hash_that_we_lack_never_reach_the_network(s
 
 @simulated
 async def test_a_healthy_download_may_outlast_the_timeout_even_within_one_block(sim):
-    _, node = await pair(sim, link=Link(up=1 * MBIT))
+    _, node = await pair(sim, link=Connectivity(up=1 * MBIT))
     progress = await fetch_all(node.core, BLOCKS[:3], timeout=4)
     assert sim.now > 20
     assert progress.duplicate_bytes == 0
@@ -173,7 +173,7 @@ async def test_a_cancelled_download_leaves_no_want_behind(sim):
     await sim.until(lambda: node.core.exchange.received_bytes > 3 * MIB)
     download.cancel()
     await asyncio.sleep(2)
-    assert not node.core.exchange.client.wants and not node.core.exchange.landing
+    assert not node.core.exchange.client.wants and not node.core.exchange.storing
     assert not source.core.exchange.links[node.id].ledger.requests
     assert node.core.budget.used == source.core.budget.used == 0
 
@@ -182,7 +182,7 @@ async def test_a_cancelled_download_leaves_no_want_behind(sim):
 @pytest.mark.parametrize("hint", [len, lambda _: None, lambda _: 1], ids=["true", "none", "false"])
 @simulated
 async def test_a_reader_that_pauses_holds_bounded_memory(sim, ordered, hint, monkeypatch):
-    monkeypatch.setattr(allowance, "MAX_BYTES", 4 * MIB)
+    monkeypatch.setattr(memory, "MAX_SHARE_BYTES", 4 * MIB)
     _, node = await pair(sim)
     async with node.core.session() as session:
         with session.fetch(ordered) as fetch:
@@ -190,7 +190,7 @@ async def test_a_reader_that_pauses_holds_bounded_memory(sim, ordered, hint, mon
                 fetch.add(block.cid, None, hint(block.data))
             taken = len(await fetch.take())
             await asyncio.sleep(10)
-            assert fetch._allowance.held <= 14 * MIB
+            assert fetch._memory.held <= 14 * MIB
             while len(fetch):
                 taken += len(await fetch.take())
     assert taken == len(BLOCKS)
@@ -224,11 +224,11 @@ async def test_downloads_share_a_tight_limit_and_none_times_out(sim):
 
 @simulated
 async def test_an_address_without_a_peer_id_is_dialled_once(sim):
-    source = await sim.start_node(link=Link(up=10 * MBIT))
+    source = await sim.start_node(link=Connectivity(up=10 * MBIT))
     await source.store.cache(BLOCKS[:8])
     node = await sim.start_node()
     await fetch_all(node.core, BLOCKS[:8], peers=[source.addr.without_peer()])
-    assert len(node.core.host._roster.of(source.id)) == 1
+    assert len(node.core.host._manager.of(source.id)) == 1
 
 
 @simulated
@@ -245,9 +245,9 @@ async def test_fetches_fail_when_their_node_stops(sim):
 
 @simulated
 async def test_a_full_fetch_does_not_spin_on_blocks_that_another_is_storing(sim, monkeypatch):
-    monkeypatch.setattr(allowance, "MAX_BYTES", MIB)
+    monkeypatch.setattr(memory, "MAX_SHARE_BYTES", MIB)
     _, node = await pair(sim)
-    node.core.exchange.landing.update((block.cid.multihash, block) for block in BLOCKS)
+    node.core.exchange.storing.update((block.cid.multihash, block) for block in BLOCKS)
     sizes, lookups = node.core.store.sizes, itertools.count()
 
     async def counted(cids):

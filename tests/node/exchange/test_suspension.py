@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from shoal.errors import NotFound, Stalled
-from shoal_simnet._sim import MBIT, Link
+from shoal_simnet._sim import MBIT, Connectivity
 from tests.support.blocks import MIB, fetch_all, some_blocks
 from tests.support.swarms import simulated
 
@@ -22,7 +22,7 @@ def close_the_lid(sim, node, seconds):
 
 async def downloading(sim, **options):
     """A command's node, which only dials, and its source."""
-    source = await sim.start_node(link=Link(up=8 * MBIT))
+    source = await sim.start_node(link=Connectivity(up=8 * MBIT))
     await source.store.cache(BLOCKS)
     node = await sim.start_node(bootstrap=[source], listen=())
     return source, node, asyncio.create_task(fetch_all(node.core, BLOCKS, **options))

@@ -1,7 +1,7 @@
 import pytest
 
-from shoal._files.add import add
-from shoal._files.options import ImportOptions
+from shoal._files.importing.importer import add
+from shoal._files.importing.options import ImportOptions
 
 
 @pytest.fixture

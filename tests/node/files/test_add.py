@@ -6,10 +6,10 @@ import socket
 
 import pytest
 
-from shoal._files import scan
-from shoal._files.add import Part, add, add_parts
-from shoal._files.get import get
-from shoal._files.options import ImportOptions
+from shoal._files.download.downloader import get
+from shoal._files.importing import scan
+from shoal._files.importing.importer import Part, add, add_parts
+from shoal._files.importing.options import ImportOptions
 from shoal._settings import MIB, Settings
 from shoal.errors import InvalidInput, NoSpace
 from shoal_protocol.formats import multihash

@@ -5,8 +5,8 @@ import subprocess
 import pytest
 
 from shoal._files.car import export_car, import_car
+from shoal._files.download.downloader import get
 from shoal._files.entry import open_entry
-from shoal._files.get import get
 from shoal._files.tar import tar
 from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol.formats import car
@@ -23,7 +23,7 @@ async def export(core, target, **options):
 
 def shape(archive):
     """A letter for each block: n for a node, and for a leaf its first byte."""
-    blocks = car.Reader().feed(archive)
+    blocks = car.CarReader().feed(archive)
     return "".join(chr(data[0]) if cid.codec == RAW else "n" for cid, data in blocks)
 
 
@@ -93,7 +93,7 @@ async def test_a_truncated_or_altered_car_pins_nothing(make_core, core, put):
         with pytest.raises(error):
             await import_car(alone, io.BytesIO(damaged))
         assert (await alone.store.usage()).blocks == 0
-    last = car.Reader().feed(archive)[-1]
+    last = car.CarReader().feed(archive)[-1]
     imported = await import_car(alone, archive[: -len(car.section_prefix(last)) - 1024])
     assert (imported.roots, imported.incomplete) == ([], [cid])
     assert await alone.store.pins() == []

@@ -66,7 +66,7 @@ async def test_a_long_run_of_empty_files_makes_a_sound_tar(core):
 async def test_a_car_cut_after_any_piece_is_seen_to_be_cut(core):
     root = await with_last_folder_missing(core, [b"1", b"", b"22"])
     pieces = await pieces_before_failure(core, root, export_car)
-    reader, blocks = car.Reader(), []
+    reader, blocks = car.CarReader(), []
     for piece in pieces:
         blocks += reader.feed(piece)
         with pytest.raises(FormatError, match="cut short"):

@@ -4,12 +4,12 @@ import random
 
 import pytest
 
+from shoal._catalogue.completeness import CompleteDags
 from shoal._files.car import export_car, import_car
 from shoal._files.entry import open_entry
 from shoal._files.listing import entries, ls
 from shoal._files.paths import parse_path
-from shoal._files.pin import pin
-from shoal._names.holdings import Holdings
+from shoal._files.pinning import pin
 from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol import varint
 from shoal_protocol.formats import car, dagcbor, multibase, multihash
@@ -56,8 +56,8 @@ async def test_go_cars_samples_are_pinned_and_exported(make_core, vectors, name)
     core, data = await make_core(disk=True), (vectors / "car" / name).read_bytes()
     [root] = (await import_car(core, data)).roots
     await core.store.gc()
-    stored = {cid: bytes(data) for cid, data in car.Reader().feed(data) if cid.inline is None}
-    assert dict(car.Reader().feed(await export(core, root))) == stored
+    stored = {cid: bytes(data) for cid, data in car.CarReader().feed(data) if cid.inline is None}
+    assert dict(car.CarReader().feed(await export(core, root))) == stored
 
 
 async def test_a_pin_keeps_the_payload_of_a_dag_jose_block(make_core, core):
@@ -144,4 +144,6 @@ async def test_the_catalogue_counts_no_holder_of_a_dag_with_unreadable_links(cor
     commit = block(b"commit 0\0", 0x78)
     above, readable = document(commit), document(LEAF)
     await core.store.cache([commit, above, readable, LEAF])
-    assert await Holdings(core.store).among([commit.cid, above.cid, readable.cid]) == {readable.cid}
+    assert await CompleteDags(core.store).among([commit.cid, above.cid, readable.cid]) == {
+        readable.cid
+    }

@@ -5,13 +5,13 @@ import tracemalloc
 
 import pytest
 
-from shoal._files import walk
-from shoal._files.add import add
+from shoal._files import prefetch
+from shoal._files.download.downloader import get
 from shoal._files.entry import resolve
-from shoal._files.get import get
-from shoal._files.options import ImportOptions
-from shoal._files.pin import complete, pin, restore
-from shoal._runtime.progress import Progress
+from shoal._files.importing.importer import add
+from shoal._files.importing.options import ImportOptions
+from shoal._files.pinning import complete, pin, restore
+from shoal._runtime.progress import ProgressState
 from shoal._settings import MIB
 from shoal.errors import InvalidInput, ShoalError
 from shoal_protocol.formats.cid import Block, Cid
@@ -38,7 +38,7 @@ async def test_any_tree_comes_back_the_same(put, other, tmp_path, profile):
     tree |= {"wide": sharded(), "odd": dict.fromkeys(ODD_NAMES, b"x"), "zeros": bytes(20_000)}
     source = write_tree(tmp_path / "source", tree)
     cid = await put(source, profile=profile, chunker="size-1024", max_links=3)
-    progress = Progress()
+    progress = ProgressState()
     saved = await get(other, cid, tmp_path / "out", progress=progress)
     assert read_tree(tmp_path / "out") == tree
     files = [path for path in source.rglob("*") if path.is_file() and not path.is_symlink()]
@@ -105,7 +105,7 @@ async def test_a_second_run_fetches_only_what_is_missing_even_with_nothing_cache
         await get(first, cid, out, timeout=0.5)
     assert not out.exists()
 
-    second, progress = await make_core(bootstrap=[core], disk=True), Progress()
+    second, progress = await make_core(bootstrap=[core], disk=True), ProgressState()
     await get(second, cid, out, progress=progress, **options)
     assert read_tree(out.parent) == {"out": tree}
     assert 65536 <= progress.fetched_bytes < 65536 + 4096
@@ -147,7 +147,7 @@ async def test_pinning_a_manifest_makes_one_pin_on_the_content(core, other):
 async def test_a_new_version_costs_only_its_changes_with_fastcdc(put, other):
     old = random.Random(1).randbytes(16 * MIB)
     await pin(other, await put(old, chunker="fastcdc"))
-    progress = Progress()
+    progress = ProgressState()
     new = await put(old[:5000] + bytes(100) + old[5000:], chunker="fastcdc")
     await pin(other, new, progress=progress)
     assert 0 < progress.fetched_bytes < MIB + 4096
@@ -176,7 +176,7 @@ async def test_pinning_decodes_the_links_of_few_branches_at_a_time(core, put, tm
     async with core.session(local=True) as session:
         entry = await resolve(session, cid)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(walk, "WIDE_AHEAD_BLOCKS", 256)
+            patch.setattr(prefetch, "UNORDERED_AHEAD_BLOCKS", 256)
             tracemalloc.start()
             try:
                 await complete(session, entry)

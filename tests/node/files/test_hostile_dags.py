@@ -6,9 +6,9 @@ import tarfile
 import pytest
 
 from shoal._files.car import export_car
+from shoal._files.download.downloader import get
 from shoal._files.entry import open_entry
-from shoal._files.get import get
-from shoal._files.pin import pin
+from shoal._files.pinning import pin
 from shoal._files.read import read
 from shoal._files.tar import tar
 from shoal.errors import CorruptData, NoSpace

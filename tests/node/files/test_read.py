@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from shoal._files.add import add
 from shoal._files.entry import open_entry
+from shoal._files.importing.importer import add
 from shoal._files.listing import entries_of, ls
 from shoal._files.proof import make_proof, verify_proof
 from shoal._files.read import chunk_list, read

@@ -9,9 +9,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from shoal._gateway.access import Access
-from shoal._gateway.errors import Refusal
-from shoal._gateway.server import Gateway
+from shoal._http.errors import Refusal
+from shoal._http.gateway.access import Access
+from shoal._http.gateway.server import Gateway
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError
 from tests.support.gateway import BEARER, TOKEN

@@ -6,8 +6,8 @@ import aiohttp
 import pytest
 from blake3 import blake3
 
-from shoal._files.add import add
-from shoal._files.options import ImportOptions
+from shoal._files.importing.importer import add
+from shoal._files.importing.options import ImportOptions
 from shoal_protocol.formats.cid import DAG_CBOR, RAW, Cid
 from tests.support.gateway import BEARER
 from tests.support.nodes import until

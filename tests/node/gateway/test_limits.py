@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack
 
 import pytest
 
-from shoal._gateway import listener
+from shoal._http import listener
 from shoal_protocol.formats.cid import Cid
 from tests.support.gateway import read_answer
 from tests.support.nodes import until

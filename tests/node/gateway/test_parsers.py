@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal._gateway import media
-from shoal._gateway.address import join_path, split_path
-from shoal._gateway.bodies import filename_in
-from shoal._gateway.errors import Refusal
-from shoal._gateway.headers import accepted, byte_range, content_disposition
-from shoal._gateway.hosts import Hosts
-from shoal._gateway.redirects import parse_redirects
+from shoal._http import media_types
+from shoal._http.errors import Refusal
+from shoal._http.gateway.content_url import join_path, split_path
+from shoal._http.gateway.host_header import VirtualHosts
+from shoal._http.gateway.redirects_file import parse_redirects
+from shoal._http.headers import accepted, byte_range, content_disposition
+from shoal._http.request_body import filename_in
 from shoal_protocol.errors import FormatError
 
 NAMES = st.binary(min_size=1).map(lambda name: name.decode(errors="surrogateescape"))
@@ -69,7 +69,7 @@ def test_any_names_survive_a_url(names):
 
 @given(made_of("localhost", ".", "ipfs", "ipns", ":", "80", "[", "]", "::1", "evil", "\r\n"))
 def test_only_plain_text_from_a_host_is_kept(authority):
-    host = Hosts().find(authority)
+    host = VirtualHosts().find(authority)
     assert all(character.isalnum() or character in ".:-_" for character in host.gateway + host.root)
 
 
@@ -83,4 +83,4 @@ def test_any_redirects_file_is_read_or_refused(text):
 
 @given(st.binary() | made_of("<svg ", "<?xml ", ">", "[", "{", '"', " ").map(str.encode))
 def test_any_content_gets_a_well_formed_type(head):
-    assert media.well_formed(media.by_content(head))
+    assert media_types.well_formed(media_types.by_content(head))

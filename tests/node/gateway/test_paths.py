@@ -6,8 +6,8 @@ import tarfile
 
 import pytest
 
-from shoal._files.options import ImportOptions
-from shoal._gateway import pages
+from shoal._files.importing.options import ImportOptions
+from shoal._http.gateway import pages
 from shoal_protocol.formats import dagcbor
 from shoal_protocol.formats.cid import DAG_CBOR, Cid
 from tests.support.trees import write_tree

@@ -2,7 +2,7 @@
 
 import pytest
 
-from shoal._files.options import ImportOptions
+from shoal._files.importing.options import ImportOptions
 from tests.support.dns import dns_server
 from tests.support.gateway import read_answer
 from tests.support.trees import write_tree

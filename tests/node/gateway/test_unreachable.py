@@ -9,11 +9,11 @@ import aiohttp
 import pytest
 
 import shoal
-from shoal._control import saving
-from shoal._control.beacon import find_daemon
-from shoal._files.add import add
-from shoal._gateway import routing
-from shoal._gateway.visit import Visit
+from shoal._files.importing.importer import add
+from shoal._http.control import save_link
+from shoal._http.control.daemon_file import find_daemon
+from shoal._http.gateway import routing_v1
+from shoal._http.gateway.request_context import RequestContext
 from shoal_protocol.dht.scope import LAN
 from shoal_protocol.formats import unixfs
 from shoal_protocol.formats.cid import RAW, Cid
@@ -34,7 +34,7 @@ SITE = {"index.html": b"home", "404.html": b"lost", "_redirects": b"/* /404.html
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     """/ipfs/ has no parameter for the timeout."""
-    monkeypatch.setitem(Visit.__init__.__kwdefaults__, "timeout", 0.05)
+    monkeypatch.setitem(RequestContext.__init__.__kwdefaults__, "timeout", 0.05)
 
 
 @pytest.fixture
@@ -149,7 +149,7 @@ async def test_a_lookup_that_times_out_is_not_an_empty_result(serve, make_core, 
     peer = await make_core()
     gateway = await serve(bootstrap=[peer])
     peer.host.protocols[LAN.protocol] = lambda stream: asyncio.Event().wait()
-    monkeypatch.setattr(routing, "TIMEOUT_SECONDS", 0.05)
+    monkeypatch.setattr(routing_v1, "TIMEOUT_SECONDS", 0.05)
     for accept in ("application/json", "application/x-ndjson"):
         assert_try_again(await gateway.get(f"/routing/v1/providers/{ABSENT}", {"Accept": accept}))
 
@@ -168,7 +168,7 @@ async def test_a_record_that_reached_nobody_is_not_published(cut_off):
 
 
 async def test_the_dashboards_download_of_content_out_of_reach_is_not_404(tmp_path, monkeypatch):
-    monkeypatch.setattr(saving, "open_entry", partial(saving.open_entry, timeout=0.05))
+    monkeypatch.setattr(save_link, "open_entry", partial(save_link.open_entry, timeout=0.05))
     async with shoal.Node(tmp_path, control="127.0.0.1:0"):
         daemon = find_daemon(str(tmp_path))
         bearer = {"Authorization": f"Bearer {daemon.token}"}

@@ -5,8 +5,8 @@ from urllib.parse import quote
 
 import pytest
 
-from shoal._files.options import ImportOptions
-from shoal._store.disk import Disk
+from shoal._files.importing.options import ImportOptions
+from shoal._store.disk.disk import Disk
 from shoal_protocol.formats.builder import FileBuilder
 from shoal_protocol.formats.cid import Cid
 from tests.support.gateway import read_answer

@@ -2,14 +2,14 @@ import asyncio
 
 import pytest
 
-from shoal._files.add import add
-from shoal._files.pin import pin
-from shoal._names import shelf
-from shoal._names.courier import Courier
+from shoal._catalogue import store
+from shoal._catalogue.client import CatalogueClient
+from shoal._files.importing.importer import add
+from shoal._files.pinning import pin
 from shoal.errors import InvalidInput, NoSpace, NotFound
 from shoal_protocol.formats import dagcbor
 from shoal_protocol.formats.cid import DAG_CBOR, Block, Cid
-from shoal_protocol.names.catalogue import PAGE_ENTRIES, PROTOCOL, Entry, Request
+from shoal_protocol.names.catalogue import PAGE_ENTRIES, PROTOCOL, CatalogueRequest, SignedEntry
 from tests.support.swarms import HOUR, simulated, swarm
 
 
@@ -27,7 +27,7 @@ async def offer(sender, receiver, entries):
     async def hear(page):
         pass
 
-    await Courier(sender.core).ask(receiver.id, Request(offer=entries), hear)
+    await CatalogueClient(sender.core).ask(receiver.id, CatalogueRequest(offer=entries), hear)
 
 
 @simulated
@@ -155,7 +155,7 @@ async def test_whoever_lists_corrects_a_holder_that_missed_a_withdrawal(sim):
     await pin(holder.core, cid)
     await asyncio.sleep(1)
     await author.stop()
-    withdrawal = Entry.sign(author.core.host.key, cid, "file", 7, 2**45, withdrawn=True)
+    withdrawal = SignedEntry.sign(author.core.host.key, cid, "file", 7, 2**45, withdrawn=True)
     await offer(await sim.start_node(bootstrap=[hub], dht="client"), hub, [withdrawal.encoded])
     assert await holder.core.catalogue.files(local=True)
     assert await listed(hub) == []
@@ -202,7 +202,7 @@ async def test_a_name_is_ambiguous_only_between_different_contents(sim):
 async def test_nobody_can_change_or_withdraw_anothers_entry(sim):
     reader, stranger, author = await swarm(sim, 3)
     cid = await publish(author, "file")
-    theirs = Entry.sign(stranger.core.host.key, cid, "file", 7, 2**45, withdrawn=True).encoded
+    theirs = SignedEntry.sign(stranger.core.host.key, cid, "file", 7, 2**45, withdrawn=True).encoded
     forged = theirs.replace(
         stranger.core.host.key.public.encoded, author.core.host.key.public.encoded
     )
@@ -217,17 +217,17 @@ async def test_strangers_cannot_fill_a_shelf(sim):
     held = await publish(holder, "mine")
     key = stranger.core.host.key
     cids = [held] * 40 + [Cid.of(b"not held"), Cid.parse("bafkqaaa"), Cid.of(b"")]
-    entries = [Entry.sign(key, cid, f"spam{n}", 1, 1, False) for n, cid in enumerate(cids)]
+    entries = [SignedEntry.sign(key, cid, f"spam{n}", 1, 1, False) for n, cid in enumerate(cids)]
     await offer(stranger, holder, [entry.encoded for entry in entries])
     kept = await holder.core.catalogue.files(local=True)
-    assert len(kept) == 1 + shelf.MAX_FOREIGN_ENTRIES_PER_CID
+    assert len(kept) == 1 + store.MAX_FOREIGN_ENTRIES_PER_CID
     assert {each.cid for each in kept} == {held}
 
 
 @simulated
 async def test_own_entries_and_withdrawals_are_bounded(sim, monkeypatch):
-    monkeypatch.setattr(shelf, "MAX_OWN_ENTRIES", 2)
-    monkeypatch.setattr(shelf, "MAX_WITHDRAWALS", 3)
+    monkeypatch.setattr(store, "MAX_OWN_ENTRIES", 2)
+    monkeypatch.setattr(store, "MAX_WITHDRAWALS", 3)
     node = await sim.start_node()
     await publish(node, "kept")
     for number in range(6):

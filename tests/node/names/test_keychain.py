@@ -4,7 +4,7 @@ import pytest
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 
-from shoal._names.keys import Keychain
+from shoal._ipns.keychain import Keychain
 from shoal._runtime.environment import Environment
 from shoal._store.memory import MemoryState
 from shoal.errors import CorruptData, InvalidInput, NotFound

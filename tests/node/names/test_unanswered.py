@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
-from shoal._files.add import add
-from shoal._names import courier, survey
+from shoal._catalogue import client, listing
+from shoal._files.importing.importer import add
 from shoal._operations.table import perform
 from shoal._station import Station
 from shoal.errors import NotFound
@@ -74,7 +74,7 @@ async def test_a_name_is_not_called_unique_while_a_peer_is_silent(sim):
 
 
 @pytest.mark.parametrize(
-    ("module", "limit"), [(survey, "MAX_SURVEYED_ENTRIES"), (courier, "MAX_PEERS_VISITED")]
+    ("module", "limit"), [(listing, "MAX_LISTED_ENTRIES"), (client, "MAX_PEERS_ASKED")]
 )
 @simulated
 async def test_a_list_that_reached_a_limit_says_so(sim, monkeypatch, module, limit):

@@ -3,8 +3,8 @@ import os
 
 import pytest
 
-from shoal._net import book, connection, greeting
-from shoal._net.book import AddressBook
+from shoal._net import address_book, connection, identify
+from shoal._net.address_book import AddressBook
 from shoal._net.stream import StreamError
 from shoal.errors import InvalidInput, ShoalError, Unreachable
 from shoal_protocol.wire.multiaddr import Multiaddr
@@ -38,7 +38,7 @@ async def test_peers_identify_each_other_and_hear_of_changes(make_core):
     host = (await make_core()).host
     link = await host.connect(server.host.id, server.host.addrs)
     await until(lambda: link.identified)
-    assert (link.agent, list(link.listen_addrs)) == (greeting.AGENT, server.host.addrs)
+    assert (link.agent, list(link.listen_addrs)) == (identify.AGENT, server.host.addrs)
     server.host.handle("/new", echo)
     await until(lambda: "/new" in link.protocols)
     assert await host.ping(server.host.id) >= link.rtt
@@ -122,10 +122,10 @@ async def test_a_node_is_ready_without_its_bootstrap_peer_and_finds_it_later(sim
 
 
 async def test_the_address_book_keeps_the_freshest_within_its_bounds(monkeypatch):
-    monkeypatch.setattr(book, "MAX_PEERS", 2)
+    monkeypatch.setattr(address_book, "MAX_PEERS", 2)
     known, addrs = AddressBook(), [Multiaddr.tcp("10.0.0.1", port) for port in range(1, 100)]
     for peer in "abc":
         known.add(peer, addrs[1:])
     known.add("c", addrs[:1])
-    assert known.addrs("c") == addrs[: book.MAX_ADDRESSES_PER_PEER]
+    assert known.addrs("c") == addrs[: address_book.MAX_ADDRESSES_PER_PEER]
     assert known.addrs("b") and not known.addrs("a")

@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from shoal._exchange import exchange
-from shoal._net import connection, host, roster, tcp
+from shoal._net import connection, connection_manager, host, tcp
 from shoal._net.stream import StreamError
 from shoal.errors import Unreachable
 from shoal_protocol import varint
@@ -49,7 +49,7 @@ async def test_a_stalled_or_senseless_handshake_is_hung_up_on(make_core, monkeyp
 
 
 async def test_handshakes_past_the_limit_are_refused_until_some_end(make_core, monkeypatch):
-    monkeypatch.setattr(roster, "MAX_HANDSHAKES", 3)
+    monkeypatch.setattr(connection_manager, "MAX_HANDSHAKES", 3)
     core = await make_core()
     honest = await make_core([core])
     stalled = [await call(core) for _ in range(3)]
@@ -65,9 +65,9 @@ async def test_handshakes_past_the_limit_are_refused_until_some_end(make_core, m
 
 @pytest.mark.parametrize("neighbour", ["203.0.113.7", "2001:db8::2"])
 async def test_one_address_gets_only_a_few_handshakes(neighbour):
-    door = roster.Roster(600)
+    door = connection_manager.ConnectionManager(600)
     same = Multiaddr.tcp(neighbour.replace("::2", "::1"), 1)
-    pending = [same] * roster.MAX_HANDSHAKES_PER_ADDRESS
+    pending = [same] * connection_manager.MAX_HANDSHAKES_PER_ADDRESS
     assert not door.admits(Multiaddr.tcp(neighbour, 2), pending)
     assert door.admits(Multiaddr.tcp(neighbour, 2), pending[1:])
     assert door.admits(Multiaddr.tcp("198.51.100.1", 2), pending)
@@ -75,7 +75,7 @@ async def test_one_address_gets_only_a_few_handshakes(neighbour):
 
 @simulated
 async def test_one_address_gets_only_so_many_connections(sim, monkeypatch):
-    monkeypatch.setattr(roster, "MAX_CONNECTIONS_PER_ADDRESS", 3)
+    monkeypatch.setattr(connection_manager, "MAX_CONNECTIONS_PER_ADDRESS", 3)
     server = await sim.start_node(place="public")
     crowd = [sim.add_node(place="public", listen=()) for _ in range(5)]
     for node in crowd:
@@ -100,7 +100,7 @@ async def test_a_full_node_refuses_callers_until_it_can_trim_its_idlest_peer(sim
     server.core.host.protect(kept.id, "test")
     with pytest.raises(Unreachable):
         await late.core.host.connect_address(server.addr)
-    await asyncio.sleep(roster.GRACE_SECONDS + 1)
+    await asyncio.sleep(connection_manager.GRACE_SECONDS + 1)
     await busy.core.host.ping(server.id)
     await late.core.host.connect_address(server.addr)
     await asyncio.sleep(1)
@@ -172,7 +172,7 @@ async def test_opening_and_resetting_streams_cannot_pile_up_work(sim, monkeypatc
 
 def occupy_readers(link):
     """Begin as many Bitswap messages as are read at once, and never finish them."""
-    for _ in range(exchange.MAX_MESSAGES_IN_HAND):
+    for _ in range(exchange.MAX_PENDING_MESSAGES_PER_CONNECTION):
         link.open_stream(message.PROTOCOL).write_nowait(varint.encode(MIB))
 
 
@@ -211,7 +211,10 @@ async def test_a_closed_connection_keeps_no_bytes_waiting_behind_another(sim):
     await asyncio.sleep(2)
     second.close("done")
     await asyncio.sleep(1)
-    assert len(node.core.exchange.links[caller.id].inbound) == exchange.MAX_MESSAGES_IN_HAND
+    assert (
+        len(node.core.exchange.links[caller.id].inbound)
+        == exchange.MAX_PENDING_MESSAGES_PER_CONNECTION
+    )
 
 
 @simulated
@@ -223,7 +226,7 @@ async def test_a_flood_of_empty_messages_does_not_hold_the_event_loop(sim, monke
         if not turns[turn[0]]:
             loop.call_soon(turn.insert, 0, len(turn))
         turns[turn[0]] += 1
-        return message.Message([], [], [])
+        return message.BitswapMessage([], [], [])
 
     monkeypatch.setattr(message, "decode", decode)
     link.open_stream(message.PROTOCOL).write_nowait(bytes(5000))

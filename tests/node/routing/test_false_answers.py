@@ -3,7 +3,7 @@ from contextlib import aclosing
 
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import K
-from shoal_protocol.dht.message import Kind, Message
+from shoal_protocol.dht.message import DhtMessage, MessageType
 from shoal_protocol.dht.providers import MAX_PER_KEY
 from shoal_protocol.dht.scope import LAN
 from shoal_protocol.formats.cid import Cid
@@ -48,7 +48,7 @@ async def test_a_false_address_does_not_evict_a_member(sim):
 @simulated
 async def test_a_peer_that_answers_the_wrong_question_is_dropped(sim):
     seeker, liar = await star(sim, 2)
-    answer_with(liar, LAN, lambda request: Message(Kind.PING))
+    answer_with(liar, LAN, lambda request: DhtMessage(MessageType.PING))
     assert await seeker.core.routing.closest_peers(key(1)) == []
     assert members(seeker) == set()
 

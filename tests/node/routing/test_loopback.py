@@ -1,7 +1,7 @@
 import os
 
-from shoal._files.add import add
-from shoal._files.get import get
+from shoal._files.download.downloader import get
+from shoal._files.importing.importer import add
 
 
 async def test_a_fetch_that_only_the_dht_makes_possible(make_core, tmp_path):

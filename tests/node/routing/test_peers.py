@@ -7,7 +7,7 @@ import pytest
 from shoal._store.memory import MemoryState
 from shoal.errors import NotFound
 from shoal_protocol.dht.keyspace import K
-from shoal_protocol.dht.message import Kind, Message
+from shoal_protocol.dht.message import DhtMessage, MessageType
 from shoal_protocol.dht.scope import WAN
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_simnet._scenarios.dht_stage import keyspace_of, prefilled_network
@@ -83,7 +83,7 @@ async def test_private_addresses_from_a_public_peer_are_never_dialled(sim):
 async def test_private_addresses_are_not_told_to_a_public_peer(sim):
     hub = await sim.start_node(place="public", announce=("/ip4/10.1.1.1/tcp/1",))
     asker = await sim.start_node(place="public")
-    (answer,) = await send(asker, hub, Message(Kind.FIND_NODE, hub.id))
+    (answer,) = await send(asker, hub, DhtMessage(MessageType.FIND_NODE, hub.id))
     assert [peer.addrs for peer in answer.closer] == [(hub.addr.without_peer(),)]
 
 

@@ -2,9 +2,9 @@ import asyncio
 
 import pytest
 
-from shoal._files.add import add
-from shoal._files.options import ImportOptions
-from shoal._routing import inner
+from shoal._files.importing.importer import add
+from shoal._files.importing.options import ImportOptions
+from shoal._routing import bulk_provider
 from shoal.errors import Unreachable
 from shoal_protocol.formats.cid import Cid
 from shoal_simnet._scenarios.dht_stage import holds, keyspace_of, new_content, prefilled_network
@@ -190,7 +190,7 @@ async def test_the_provide_setting_adds_inner_keys(sim, tmp_path, provide, expec
 @simulated
 async def test_inner_keys_neither_delay_nor_displace_roots(sim, monkeypatch):
     monkeypatch.setattr("shoal_protocol.dht.providers.MAX_PER_PEER", 4000)
-    monkeypatch.setattr(inner, "MAX_PER_PEER", 2000)
+    monkeypatch.setattr(bulk_provider, "MAX_PER_PEER", 2000)
     node = await sim.start_node(provide="blocks")
     old_root = (await add(node.core, b"old")).cid
     for _ in range(5000):

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from shoal._routing.report import SearchReport
+from shoal._routing.search_report import SearchReport
 from shoal_protocol.dht.scope import LAN
 from shoal_protocol.errors import FormatError
 from tests.support.contacts import Numbered

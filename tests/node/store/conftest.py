@@ -1,15 +1,15 @@
 import pytest
 
 from shoal._settings import Settings
-from shoal._store import clock
-from shoal._store.repo import Repo
+from shoal._store.pins import expiry_clock
+from shoal._store.repo.repo import Repo
 from tests.support.storage import SetClock
 
 
 @pytest.fixture
 def env(monkeypatch):
     """A clock that the test sets, and that the store believes at once."""
-    monkeypatch.setattr(clock, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(expiry_clock, "GRACE_SECONDS", 0)
     return SetClock()
 
 

@@ -7,7 +7,7 @@ import pytest
 
 from shoal._settings import Settings
 from shoal._store import records
-from shoal._store.repo import Repo
+from shoal._store.repo.repo import Repo
 from shoal_protocol.formats.cid import Cid
 from tests.support.storage import lose_index
 

@@ -10,7 +10,7 @@ import pytest
 
 from shoal._settings import Settings
 from shoal._store.interface import Extent
-from shoal._store.repo import Repo
+from shoal._store.repo.repo import Repo
 from shoal.errors import ShoalError
 from tests.support.faulty_disk import ErringDisk, HastyDisk, Moment, RecordingDisk
 from tests.support.storage import KIB, MIB, Dag, add, holds, leaves, lose_index

@@ -7,7 +7,7 @@ import sqlite3
 
 import pytest
 
-from shoal._store import clock, pinset
+from shoal._store.pins import expiry_clock, pinset
 from shoal.errors import CorruptData, NotFound, ShoalError
 from tests.support.faulty_disk import HastyDisk
 from tests.support.storage import KIB, Dag, add, flip_stored, holds, leaves, lose_index
@@ -190,7 +190,7 @@ async def test_running_out_of_descriptors_is_not_taken_for_damage(store, reopen)
 async def test_a_jump_of_the_clock_lapses_no_pin_until_it_has_lasted(
     store, env, monkeypatch, caplog
 ):
-    monkeypatch.setattr(clock, "GRACE_SECONDS", 900)
+    monkeypatch.setattr(expiry_clock, "GRACE_SECONDS", 900)
     env.now += 10**9
     await assert_whole(store)
     assert "the clock jumped" in caplog.text
@@ -199,7 +199,7 @@ async def test_a_jump_of_the_clock_lapses_no_pin_until_it_has_lasted(
 
     env.now += 10**9
     await assert_whole(store)
-    monkeypatch.setattr(clock, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(expiry_clock, "GRACE_SECONDS", 0)
     assert [pin.name for pin in await store.pins()] == ["other"]
 
 

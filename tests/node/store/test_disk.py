@@ -3,7 +3,7 @@ import random
 
 import pytest
 
-from shoal._store.disk import MAX_WRITE_PARTS, Disk
+from shoal._store.disk.disk import MAX_WRITE_PARTS, Disk
 from tests.support.storage import MIB
 
 

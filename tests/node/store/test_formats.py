@@ -6,18 +6,19 @@ import itertools
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal._store import pin_log, records
-from shoal._store.interface import Pin
-from shoal._store.records import Source
+from shoal._store import records
+from shoal._store.interface import PinRecord
+from shoal._store.pins import pin_log
+from shoal._store.records import FileRef
 from shoal_protocol.errors import FormatError
 from tests.support.damage import damaged
 from tests.support.storage import block_of, leaves
 
 BLOCKS = leaves(1, 4, 30)
-SOURCES = [Source(b"/data/\xff", 2**40, 2**41, 2**63), Source(b"/other", 0, 30, 1)]
+SOURCES = [FileRef(b"/data/\xff", 2**40, 2**41, 2**63), FileRef(b"/other", 0, 30, 1)]
 POINTER = records.of_pointer(BLOCKS[3].cid, 30, SOURCES)
 RECORDS = [records.of_block(*BLOCKS[0]), POINTER, *(records.of_block(*b) for b in BLOCKS[1:3])]
-PIN = Pin(BLOCKS[0].cid, "caf\udce9\n", 30, 1.5, None, (BLOCKS[1].cid,))
+PIN = PinRecord(BLOCKS[0].cid, "caf\udce9\n", 30, 1.5, None, (BLOCKS[1].cid,))
 
 
 def joined(*some):

@@ -2,8 +2,9 @@
 
 import pytest
 
-from shoal._store import recovery, references
 from shoal._store.interface import Extent
+from shoal._store.pins import references
+from shoal._store.repo import recovery
 from shoal.errors import InvalidInput, NoSpace, ShoalError
 from shoal_protocol.formats import links, multihash
 from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, DAG_PB, Cid

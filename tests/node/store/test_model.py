@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from shoal._settings import Settings
-from shoal._store import clock
-from shoal._store.repo import Repo
+from shoal._store.pins import expiry_clock
+from shoal._store.repo.repo import Repo
 from shoal.errors import NotFound
 from shoal_protocol.formats.cid import RAW, Block, Cid
 from tests.support.faulty_disk import HastyDisk
@@ -49,7 +49,7 @@ class StoreAndModel(RuleBasedStateMachine):
         self.run = self.runner.run
         self.folder = Path(tempfile.mkdtemp(prefix="shoal-model-"))
         self.env = SetClock()
-        self.trusting = patch.object(clock, "GRACE_SECONDS", 0)
+        self.trusting = patch.object(expiry_clock, "GRACE_SECONDS", 0)
         self.trusting.start()
         self.stored = set()
         self.pinned = {}

@@ -9,10 +9,10 @@ import threading
 import pytest
 
 from shoal._settings import Settings
-from shoal._store import recovery
-from shoal._store.atomic import replace_file
-from shoal._store.disk import Disk
-from shoal._store.repo import Repo
+from shoal._store.disk.atomic import replace_file
+from shoal._store.disk.disk import Disk
+from shoal._store.repo import recovery
+from shoal._store.repo.repo import Repo
 from shoal.errors import CorruptData, InvalidInput, RepoBusy, ShoalError
 from tests.support.nodes import until
 from tests.support.storage import Dag, add, holds
@@ -21,7 +21,7 @@ HOLDER = """
 import asyncio, sys
 from shoal._runtime.environment import Environment
 from shoal._settings import Settings
-from shoal._store.repo import Repo
+from shoal._store.repo.repo import Repo
 
 async def main():
     await Repo.open(sys.argv[1], Settings(), Environment())

@@ -9,8 +9,8 @@ import pytest
 from shoal._operations.call import Call
 from shoal._operations.storage import repair
 from shoal._station import Station
-from shoal._store import writer
 from shoal._store.interface import Extent
+from shoal._store.repo import writer
 from shoal.errors import ShoalError
 from tests.node.store.test_damage import run_sql
 from tests.support.nodes import address

@@ -3,9 +3,14 @@ from random import Random
 
 import pytest
 
-from shoal_protocol.bitswap.client import FORGIVE_SECONDS, MAX_PROBED_PEERS, MAX_STRAY_BYTES, Client
-from shoal_protocol.bitswap.message import Kind
-from shoal_protocol.bitswap.swarm import Circle
+from shoal_protocol.bitswap.client import (
+    FORGIVE_SECONDS,
+    MAX_PROBED_PEERS,
+    MAX_STRAY_BYTES,
+    BitswapClient,
+)
+from shoal_protocol.bitswap.message import WantType
+from shoal_protocol.bitswap.scheduler import PeerSet
 from shoal_protocol.bitswap.wantlist import MAX_LISTED, SILENCE_SECONDS
 from shoal_protocol.errors import ProtocolError
 from shoal_protocol.formats.cid import Block, Cid
@@ -20,20 +25,20 @@ def block(number):
 
 class Scene:
     def __init__(self, count, *, complete="", partial="", ordered=False):
-        self.client, self.circle = Client(Random(1)), Circle()
+        self.client, self.peer_set = BitswapClient(Random(1)), PeerSet()
         self.blocks = [block(number) for number in range(count)]
         for name in complete + partial:
             self.client.add_peer(name)
-            self.client.introduce(self.circle, name, complete=name in complete)
+            self.client.introduce(self.peer_set, name, complete=name in complete)
         self.peers = self.client.peers
-        self.swarm = self.fetch(ordered)
+        self.scheduler = self.fetch(ordered)
 
     def fetch(self, ordered=False):
-        swarm = self.client.open(self.circle, ordered=ordered)
-        swarm.room = 1 << 40
+        scheduler = self.client.open(self.peer_set, ordered=ordered)
+        scheduler.room = 1 << 40
         for cid, _ in self.blocks:
-            self.client.want(swarm, cid, MIB)
-        return swarm
+            self.client.want(scheduler, cid, MIB)
+        return scheduler
 
     def sent(self, now=0.0):
         """(peer, kind, CID) for everything that goes out."""
@@ -46,13 +51,13 @@ class Scene:
         ]
 
     def asked(self, now=0.0):
-        return [(name, cid) for name, kind, cid in self.sent(now) if kind is Kind.BLOCK]
+        return [(name, cid) for name, kind, cid in self.sent(now) if kind is WantType.BLOCK]
 
 
 def test_a_full_copy_is_asked_for_blocks_in_order_with_no_want_haves():
     scene = Scene(10, complete="a")
     sent = scene.sent()
-    assert sent == [("a", Kind.BLOCK, cid) for cid, _ in scene.blocks[: len(sent)]]
+    assert sent == [("a", WantType.BLOCK, cid) for cid, _ in scene.blocks[: len(sent)]]
     assert 0 < len(sent) < 10
 
 
@@ -82,14 +87,17 @@ def test_two_fetches_share_one_request():
     scene = Scene(1, complete="ab")
     other = scene.fetch(ordered=True)
     [(name, _)] = scene.asked()
-    assert scene.client.on_block(scene.peers[name], scene.blocks[0], 0.1) == [scene.swarm, other]
+    assert scene.client.on_block(scene.peers[name], scene.blocks[0], 0.1) == [
+        scene.scheduler,
+        other,
+    ]
 
 
 def test_a_shared_request_outlives_the_fetch_that_made_it():
     scene = Scene(1, complete="a")
     other = scene.fetch()
     scene.sent()
-    scene.client.close(scene.swarm, 0.0)
+    scene.client.close(scene.scheduler, 0.0)
     assert scene.sent() == []
     assert scene.client.on_block(scene.peers["a"], scene.blocks[0], 0.1) == [other]
 
@@ -97,8 +105,8 @@ def test_a_shared_request_outlives_the_fetch_that_made_it():
 def test_closing_a_fetch_cancels_every_want():
     scene = Scene(5, complete="a", partial="b")
     told = {(name, cid) for name, _, cid in scene.sent()}
-    scene.client.close(scene.swarm, 0.0)
-    assert set(scene.sent()) == {(name, Kind.CANCEL, cid) for name, cid in told}
+    scene.client.close(scene.scheduler, 0.0)
+    assert set(scene.sent()) == {(name, WantType.CANCEL, cid) for name, cid in told}
     assert not scene.client.wants
 
 
@@ -108,7 +116,7 @@ def test_a_late_block_is_asked_of_another_and_is_no_offence_when_it_comes():
     scene.client.on_tick(3.0)
     [(fast, _)] = scene.asked(3.0)
     assert fast != slow
-    assert scene.client.on_block(scene.peers[fast], scene.blocks[0], 3.1) == [scene.swarm]
+    assert scene.client.on_block(scene.peers[fast], scene.blocks[0], 3.1) == [scene.scheduler]
     assert scene.client.on_block(scene.peers[slow], scene.blocks[0], 9.0) == []
 
 
@@ -118,7 +126,7 @@ def test_a_lone_silent_source_is_asked_again_with_the_cancel_sent_apart():
     assert scene.client.on_tick(SILENCE_SECONDS + 1) == [scene.peers["a"]]
     scene.client.poll(SILENCE_SECONDS + 1)
     kinds = [[entry.kind for entry in batch] for batch in scene.peers["a"].take_unsent()]
-    assert kinds == [[Kind.CANCEL], [Kind.BLOCK]]
+    assert kinds == [[WantType.CANCEL], [WantType.BLOCK]]
 
 
 def test_blocks_that_nobody_asked_for_are_ignored_until_they_are_a_flood():
@@ -145,7 +153,7 @@ def test_a_stray_in_place_of_a_first_block_turns_the_want_to_another_holder():
     [(asked, _, cid)] = scene.sent()
     scene.client.on_block(scene.peers[asked], block("other"), 0.0)
     other = "ab".replace(asked, "")
-    assert set(scene.sent()) == {(asked, Kind.CANCEL, cid), (other, Kind.BLOCK, cid)}
+    assert set(scene.sent()) == {(asked, WantType.CANCEL, cid), (other, WantType.BLOCK, cid)}
     assert not scene.peers[asked].has_offended
 
 
@@ -153,9 +161,9 @@ def test_a_peer_hears_of_every_want_but_never_holds_too_many():
     scene = Scene(3 * MAX_LISTED, partial="a")
     held, heard = set(), Counter()
     while sent := scene.sent():
-        held -= {cid for _, kind, cid in sent if kind is Kind.CANCEL}
+        held -= {cid for _, kind, cid in sent if kind is WantType.CANCEL}
         for _, kind, cid in sent:
-            if kind is Kind.HAVE:
+            if kind is WantType.HAVE:
                 held.add(cid)
                 heard[cid] += 1
                 scene.client.on_dont_have(scene.peers["a"], cid, 0.0)
@@ -167,9 +175,9 @@ def test_a_few_rounds_of_searching_reach_every_connected_peer():
     scene = Scene(0)
     for name in range(3 * MAX_PROBED_PEERS):
         scene.client.add_peer(name)
-    scene.client.want(scene.swarm, block(0).cid, MIB)
+    scene.client.want(scene.scheduler, block(0).cid, MIB)
     asked = scene.sent()
     for _ in range(2):
-        scene.client.search(scene.circle)
+        scene.client.search(scene.peer_set)
         asked += scene.sent()
     assert sorted(name for name, _, _ in asked) == list(scene.peers)

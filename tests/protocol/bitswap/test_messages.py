@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from shoal_protocol import varint
 from shoal_protocol.bitswap import message
-from shoal_protocol.bitswap.message import Entry, Kind, Presence
+from shoal_protocol.bitswap.message import Presence, WantEntry, WantType
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import multihash
 from shoal_protocol.formats.cid import DAG_PB, MAX_BLOCK_BYTES, RAW, Block, Cid
@@ -15,9 +15,9 @@ from tests.support.damage import damaged
 
 CID = Cid.of(b"block")
 ENTRIES = [
-    Entry(CID, Kind.BLOCK, 7),
-    Entry(CID, Kind.HAVE, 1, False),
-    Entry(CID, Kind.CANCEL, 0, False),
+    WantEntry(CID, WantType.BLOCK, 7),
+    WantEntry(CID, WantType.HAVE, 1, False),
+    WantEntry(CID, WantType.CANCEL, 0, False),
 ]
 PRESENCES = [Presence(CID, True), Presence(CID, False)]
 
@@ -35,7 +35,7 @@ def block(size, codec=RAW, code=multihash.BLAKE3, version=1):
 
 
 def test_wants_and_presences_survive_the_wire():
-    decoded = message.decode(body(message.encode_notes(ENTRIES, PRESENCES)))
+    decoded = message.decode(body(message.encode_control(ENTRIES, PRESENCES)))
     assert decoded == (ENTRIES, PRESENCES, [], False)
 
 
@@ -51,7 +51,7 @@ def test_a_large_block_is_not_copied_and_what_follows_it_is_read():
     data = (
         b"\x0a\x00"
         + body(*message.encode_blocks([sent]))
-        + body(message.encode_notes((), PRESENCES))
+        + body(message.encode_control((), PRESENCES))
     )
     decoded = message.decode(data)
     assert (decoded.blocks, decoded.presences) == ([sent], PRESENCES)
@@ -69,7 +69,7 @@ def test_a_digest_short_enough_to_forge_is_refused():
         message.decode(body(*message.encode_blocks([Block(weak, b"x")])))
 
 
-@given(damaged(body(message.encode_notes(ENTRIES, PRESENCES))))
+@given(damaged(body(message.encode_control(ENTRIES, PRESENCES))))
 def test_mutated_notes_raise_only_format_errors(data):
     with suppress(FormatError):
         assert len(message.decode(data).entries) <= len(data)

@@ -2,8 +2,8 @@ import pytest
 
 from shoal_protocol.bitswap import ledger as limits
 from shoal_protocol.bitswap.ledger import Ledgers
-from shoal_protocol.bitswap.message import Entry, Kind, Presence
-from shoal_protocol.bitswap.slots import MAX_SLOTS, MIN_SLOTS, Slots
+from shoal_protocol.bitswap.message import Presence, WantEntry, WantType
+from shoal_protocol.bitswap.upload_slots import MAX_SLOTS, MIN_SLOTS, UploadSlots
 from shoal_protocol.formats.cid import Cid
 
 MIB = 1024 * 1024
@@ -18,8 +18,8 @@ def ledgers():
     return Ledgers()
 
 
-def want(ledgers, ledger, number, size=MIB, kind=Kind.BLOCK, **fields):
-    for request in ledgers.on_entries(ledger, [Entry(cid(number), kind, **fields)]):
+def want(ledgers, ledger, number, size=MIB, kind=WantType.BLOCK, **fields):
+    for request in ledgers.on_entries(ledger, [WantEntry(cid(number), kind, **fields)]):
         ledgers.on_lookup(ledger, request, size)
 
 
@@ -52,15 +52,15 @@ def test_a_block_that_has_just_gone_out_waits_for_one_that_has_not(ledgers):
 
 def test_a_small_block_is_sent_in_place_of_a_have(ledgers):
     a = ledgers.add_peer("a")
-    want(ledgers, a, 1, limits.SMALL_BLOCK_BYTES, Kind.HAVE)
-    want(ledgers, a, 2, limits.SMALL_BLOCK_BYTES + 1, Kind.HAVE)
+    want(ledgers, a, 1, limits.SMALL_BLOCK_BYTES, WantType.HAVE)
+    want(ledgers, a, 2, limits.SMALL_BLOCK_BYTES + 1, WantType.HAVE)
     assert list(a.presences.values()) == [Presence(cid(2), True)]
     assert serve(ledgers) == ("a", [cid(1)])
 
 
 def test_dont_have_is_said_only_on_request_and_both_wants_are_met_later(ledgers):
     a = ledgers.add_peer("a")
-    want(ledgers, a, 1, None, Kind.HAVE)
+    want(ledgers, a, 1, None, WantType.HAVE)
     want(ledgers, a, 2, None, send_dont_have=False)
     assert list(a.presences.values()) == [Presence(cid(1), False)]
     for number in 1, 2:
@@ -73,7 +73,7 @@ def test_dont_have_is_said_only_on_request_and_both_wants_are_met_later(ledgers)
 def test_a_cancelled_block_is_not_sent(ledgers):
     a = ledgers.add_peer("a")
     want(ledgers, a, 1)
-    want(ledgers, a, 1, kind=Kind.CANCEL)
+    want(ledgers, a, 1, kind=WantType.CANCEL)
     assert serve(ledgers) is None
 
 
@@ -107,7 +107,7 @@ def test_a_newcomer_is_served_when_others_have_filled_the_node(ledgers, monkeypa
     ids=["the uplink is the limit", "the receivers are slow", "the receivers are stuck"],
 )
 def test_slots_are_added_only_where_they_help(rate_with, least, most):
-    slots, seen = Slots(), []
+    slots, seen = UploadSlots(), []
     for _ in range(200):
         slots.on_period(rate_with(slots.limit))
         seen.append(slots.limit)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from shoal_protocol.dht import snapshot
 from shoal_protocol.dht.contact import MAX_ADDRS, MAX_ADDRS_BYTES, Contact
 from shoal_protocol.dht.keyspace import K
-from shoal_protocol.dht.message import Kind, Message
+from shoal_protocol.dht.message import DhtMessage, MessageType
 from shoal_protocol.dht.providers import MAX_PER_KEY, ProviderStore
 from shoal_protocol.dht.values import Validators, ValueStore
 from shoal_protocol.errors import FormatError
@@ -17,20 +17,25 @@ from tests.support.damage import damaged
 
 contacts = st.lists(st.integers(0, 1000).map(contact), max_size=5)
 messages = st.builds(
-    Message, st.sampled_from(Kind), st.binary(), st.none() | st.binary(), contacts, contacts
+    DhtMessage,
+    st.sampled_from(MessageType),
+    st.binary(),
+    st.none() | st.binary(),
+    contacts,
+    contacts,
 )
 
 
 @given(messages)
 def test_a_message_survives_the_wire(message):
-    assert Message.decode(message.encode()) == message
+    assert DhtMessage.decode(message.encode()) == message
 
 
-@given(messages.map(Message.encode).flatmap(damaged))
+@given(messages.map(DhtMessage.encode).flatmap(damaged))
 def test_a_mutated_message_is_refused_or_reads_the_same_when_passed_on(data):
     with suppress(FormatError):
-        decoded = Message.decode(data)
-        assert Message.decode(decoded.encode()) == decoded
+        decoded = DhtMessage.decode(data)
+        assert DhtMessage.decode(decoded.encode()) == decoded
 
 
 @given(messages)
@@ -38,7 +43,7 @@ def test_every_prefix_of_a_message_raises_only_format_errors(message):
     data = message.encode()
     for end in range(len(data)):
         with suppress(FormatError):
-            assert len(Message.decode(data[:end]).closer) <= len(message.closer)
+            assert len(DhtMessage.decode(data[:end]).closer) <= len(message.closer)
 
 
 @given(st.data())
@@ -57,32 +62,37 @@ def test_mutated_saved_state_raises_only_format_errors(data):
 
 
 def test_put_value_has_no_type_on_the_wire():
-    assert Message(Kind.PUT_VALUE, b"k", b"v").encode() == b"\x12\x01k\x1a\x06\x0a\x01k\x12\x01v"
+    assert (
+        DhtMessage(MessageType.PUT_VALUE, b"k", b"v").encode()
+        == b"\x12\x01k\x1a\x06\x0a\x01k\x12\x01v"
+    )
 
 
 def test_a_record_under_another_key_is_refused():
     with pytest.raises(FormatError, match="another key"):
-        Message.decode(b"\x12\x01k\x1a\x06\x0a\x01x\x12\x01v")
+        DhtMessage.decode(b"\x12\x01k\x1a\x06\x0a\x01x\x12\x01v")
 
 
 @pytest.mark.parametrize("outer", [b"", b"\x12\x01k"], ids=["empty", "another"])
 def test_an_answer_to_get_value_has_the_key_of_its_record(outer):
     data = b"\x08\x01" + outer + b"\x1a\x06\x0a\x01x\x12\x01v"
-    assert Message.decode(data)[:3] == (Kind.GET_VALUE, b"x", b"v")
+    assert DhtMessage.decode(data)[:3] == (MessageType.GET_VALUE, b"x", b"v")
 
 
 def test_an_unreadable_peer_does_not_spoil_the_rest():
     data = (
         b"\x08\x04"
         + b"\x42\x03\x0a\x01\xff"
-        + Message(Kind.FIND_NODE, closer=[contact(1)]).encode()
+        + DhtMessage(MessageType.FIND_NODE, closer=[contact(1)]).encode()
     )
-    assert Message.decode(data).closer == [contact(1)]
+    assert DhtMessage.decode(data).closer == [contact(1)]
 
 
 def test_peers_beyond_the_bounds_are_left_out():
     crowd = [contact(n) for n in range(MAX_PER_KEY + 5)]
-    decoded = Message.decode(Message(Kind.GET_PROVIDERS, b"k", None, crowd, crowd).encode())
+    decoded = DhtMessage.decode(
+        DhtMessage(MessageType.GET_PROVIDERS, b"k", None, crowd, crowd).encode()
+    )
     assert (len(decoded.closer), len(decoded.providers)) == (K + 1, MAX_PER_KEY)
 
 

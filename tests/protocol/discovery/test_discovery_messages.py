@@ -5,7 +5,7 @@ from hypothesis import given
 
 from shoal_protocol.errors import FormatError
 from shoal_protocol.wire import autonat, mdns
-from shoal_protocol.wire.autonat import Response, Status
+from shoal_protocol.wire.autonat import Response, ResponseStatus
 from shoal_protocol.wire.keys import PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_protocol.wire.peer_info import PeerInfo
@@ -14,7 +14,7 @@ from tests.support.damage import damaged
 PEER = PrivateKey(bytes(32)).peer_id
 SEEN_AT = Multiaddr.parse("/ip4/11.0.0.1/tcp/50000")
 ASKER = PeerInfo(PEER, (SEEN_AT,))
-ANSWER = Response(Status.OK, SEEN_AT)
+ANSWER = Response(ResponseStatus.OK, SEEN_AT)
 
 
 def addrs(*texts):
@@ -24,7 +24,10 @@ def addrs(*texts):
 def test_autonat_messages_read_back():
     assert autonat.decode_request(autonat.encode_request(*ASKER)) == ASKER
     assert Response.decode(ANSWER.encode()) == ANSWER
-    assert Response.decode(Response(Status.DIAL_ERROR).encode()) == (Status.DIAL_ERROR, None)
+    assert Response.decode(Response(ResponseStatus.DIAL_ERROR).encode()) == (
+        ResponseStatus.DIAL_ERROR,
+        None,
+    )
 
 
 def test_a_dial_back_goes_only_to_the_askers_own_ip():
@@ -53,7 +56,7 @@ def test_damaged_autonat_messages_raise_only_format_errors(request, response):
     with contextlib.suppress(FormatError):
         assert autonat.decode_request(request).id
     with contextlib.suppress(FormatError):
-        assert Response.decode(response).status in Status
+        assert Response.decode(response).status in ResponseStatus
 
 
 def test_an_mdns_record_yields_its_tcp_addresses_and_skips_the_rest():

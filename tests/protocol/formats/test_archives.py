@@ -32,7 +32,7 @@ V2 = b"".join(
 
 
 def unpack(archive, piece=1 << 20):
-    reader, blocks = car.Reader(), []
+    reader, blocks = car.CarReader(), []
     for start in range(0, len(archive), piece):
         blocks += reader.feed(archive[start : start + piece])
     return reader.finish(), blocks
@@ -59,7 +59,7 @@ def test_a_car_v2_cut_anywhere_in_its_payload_is_refused():
 
 def test_an_oversized_section_is_refused_before_it_arrives():
     with pytest.raises(FormatError, match="a block may have"):
-        car.Reader().feed(car.header([ROOT]) + varint.encode(1 << 40))
+        car.CarReader().feed(car.header([ROOT]) + varint.encode(1 << 40))
 
 
 @given(damaged(V1) | damaged(V2))

@@ -102,8 +102,8 @@ SLOT = b"%02X" % (directory.name_hash(b"a") >> 56)
         (shard(SLOT + b"a", SLOT + b"a"), directory.TOP, "repeats a slot"),
         (shard(b"+1"), directory.TOP, "where a slot should be"),
         (shard(b"00", fanout=1 << 40), directory.TOP, "fanout"),
-        (shard(), directory.Position(1, 8), "something empty"),
-        (shard(b"00"), directory.Position(1, 64), "deeper than their hash"),
+        (shard(), directory.ShardPosition(1, 8), "something empty"),
+        (shard(b"00"), directory.ShardPosition(1, 64), "deeper than their hash"),
     ],
     ids=range(6),
 )
@@ -127,7 +127,7 @@ def test_damaged_nodes_raise_only_format_errors(block):
         node = unixfs.decode(Cid.of(block, DAG_PB), block)
         if node.is_directory:
             directory.find(node, b"a")
-        elif node.kind is unixfs.Kind.FILE:
+        elif node.kind is unixfs.DataType.FILE:
             assert len(node.data) + sum(span.size for span in node.spans(0)) == node.size
 
 

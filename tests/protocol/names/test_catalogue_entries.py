@@ -10,8 +10,8 @@ from shoal_protocol.formats.multihash import SHA2_256
 from shoal_protocol.names.catalogue import (
     MAX_MESSAGE_BYTES,
     PAGE_ENTRIES,
-    Entry,
-    Request,
+    CatalogueRequest,
+    SignedEntry,
     decode_page,
     encode_page,
 )
@@ -23,14 +23,14 @@ CID = Cid.of(b"content", DAG_PB, SHA2_256, version=0)
 
 
 def entry(name="report.pdf", *, cid=CID, size=7, sequence=1, withdrawn=False):
-    return Entry.sign(KEY, cid, name, size, sequence, withdrawn)
+    return SignedEntry.sign(KEY, cid, name, size, sequence, withdrawn)
 
 
 @pytest.mark.parametrize(
     "name", ["a + b $.txt", "résumé", "数据", "joined\u200dword", ".hidden", "caf\udce9", "n" * 255]
 )
 def test_names_survive_unchanged(name):
-    read = Entry.verify(entry(name).encoded)
+    read = SignedEntry.verify(entry(name).encoded)
     assert (read.publisher, read.cid, read.name, read.size) == (KEY.peer_id, CID, name, 7)
 
 
@@ -54,10 +54,10 @@ def test_the_later_entry_counts_and_a_withdrawal_wins_a_tie():
 
 def test_a_request_selects_by_any_spelling_of_name_or_cid():
     accented, other = entry("caf\u00e9"), entry("other", cid=Cid.of(b"other"))
-    for request in (Request(name="cafe\u0301"), Request(cids=[CID.v1()])):
-        assert Request.decode(request.encode()).select([accented, other]) == [accented]
-    assert Request(everything=True).select([accented, other]) == [accented, other]
-    assert Request(offer=[other.encoded]).select([accented, other]) == []
+    for request in (CatalogueRequest(name="cafe\u0301"), CatalogueRequest(cids=[CID.v1()])):
+        assert CatalogueRequest.decode(request.encode()).select([accented, other]) == [accented]
+    assert CatalogueRequest(everything=True).select([accented, other]) == [accented, other]
+    assert CatalogueRequest(offer=[other.encoded]).select([accented, other]) == []
 
 
 def test_a_full_page_fits_a_message_and_a_longer_one_is_refused():
@@ -74,13 +74,16 @@ def test_fields_of_a_later_version_are_ignored():
 @given(damaged(entry().encoded))
 def test_damage_never_changes_what_an_entry_says(data):
     with contextlib.suppress(FormatError):
-        read = Entry.verify(data)
+        read = SignedEntry.verify(data)
         assert (read.subject, read.size, read.withdrawn) == (entry().subject, 7, False)
 
 
-@given(damaged(Request([b"entry"], True, "name", [CID]).encode()), damaged(encode_page([entry()])))
+@given(
+    damaged(CatalogueRequest([b"entry"], True, "name", [CID]).encode()),
+    damaged(encode_page([entry()])),
+)
 def test_damaged_messages_raise_only_format_errors(request, page):
     with contextlib.suppress(FormatError):
-        assert all(isinstance(cid, Cid) for cid in Request.decode(request).cids)
+        assert all(isinstance(cid, Cid) for cid in CatalogueRequest.decode(request).cids)
     with contextlib.suppress(FormatError):
         assert all(isinstance(item, bytes) for item in decode_page(page))

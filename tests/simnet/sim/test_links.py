@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from shoal.errors import Unreachable
-from shoal_simnet._sim import Link, simulate
+from shoal_simnet._sim import Connectivity, simulate
 from tests.support.channels import connect, listen
 
 MB = 1_000_000
@@ -13,7 +13,9 @@ FRAME = memoryview(bytes(250_000))
 
 
 def machine(sim, up=10 * MB, down=10 * MB, rtt=0.04, jitter=0.0, **options):
-    return sim.network.attach(sim.key(), Link(up=up, down=down, rtt=rtt, jitter=jitter), **options)
+    return sim.network.attach(
+        sim.key(), Connectivity(up=up, down=down, rtt=rtt, jitter=jitter), **options
+    )
 
 
 def finish_times(flows, **links):

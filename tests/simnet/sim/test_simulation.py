@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
-from shoal._files.add import add
-from shoal._files.pin import pin
+from shoal._files.importing.importer import add
+from shoal._files.pinning import pin
 from shoal.errors import NotFound
 from shoal_protocol.formats.cid import Block, Cid
 from shoal_simnet._sim import simulate

@@ -13,8 +13,8 @@ from shoal._cli.output import date, fields, hint, note, report, size, table
 from shoal._cli.run import require_no_pin_rests_on, run
 from shoal._cli.streams import reading, write_stdout, writing
 from shoal._config.location import guest_repo
-from shoal._control.wire import Document
 from shoal._files.caller import describe_caller
+from shoal._http.control.wire import Document
 from shoal._paths import (
     PARTIAL_PREFIX,
     absolute,

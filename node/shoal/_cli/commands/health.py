@@ -8,8 +8,8 @@ import click
 from shoal._cli import options
 from shoal._cli.output import fields, hint, report, size, table
 from shoal._cli.run import run
-from shoal._control.beacon import find_daemon
-from shoal._control.wire import Document
+from shoal._http.control.daemon_file import find_daemon
+from shoal._http.control.wire import Document
 from shoal._units import format_count, format_duration
 
 

@@ -10,7 +10,7 @@ from shoal._cli.options import PATH, Duration
 from shoal._cli.output import note, report, table
 from shoal._cli.run import run, run_to_file
 from shoal._cli.streams import reading
-from shoal._control.wire import Document
+from shoal._http.control.wire import Document
 
 
 @click.group(cls=SuggestingGroup)

@@ -7,7 +7,7 @@ import click
 from shoal._cli import options
 from shoal._cli.output import hint, note, report, size, table
 from shoal._cli.run import run
-from shoal._control.wire import Document
+from shoal._http.control.wire import Document
 
 
 @click.command("id")

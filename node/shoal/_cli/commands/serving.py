@@ -9,7 +9,7 @@ from shoal._cli import options
 from shoal._cli.options import PATH
 from shoal._cli.output import hint, note, report, table
 from shoal._cli.run import once_free
-from shoal._control.beacon import find_daemon
+from shoal._http.control.daemon_file import find_daemon
 from shoal._paths import absolute
 from shoal.errors import RepoBusy, ShoalError
 
@@ -58,9 +58,9 @@ def daemon(**flags: Any) -> None:
     from pathlib import Path
 
     from shoal._cli.logs import start_logging
-    from shoal._cli.process import run_node
     from shoal._config.load import load_config
     from shoal._daemon import log, serve
+    from shoal._platform.event_loop import run_node
 
     config = load_config(Path(options.chosen_repo()), _given(flags))
     start_logging(config.settings)
@@ -98,7 +98,7 @@ def stop(timeout: float) -> None:
     Example:
       shoal stop
     """
-    from shoal._control.stopping import is_held, stop_daemon
+    from shoal._http.control.stopping import is_held, stop_daemon
 
     repo = options.chosen_repo()
 
@@ -153,12 +153,12 @@ def dashboard() -> None:
     Example:
       shoal dashboard
     """
-    beacon = find_daemon(repo := options.chosen_repo())
-    if beacon is None:
+    daemon = find_daemon(repo := options.chosen_repo())
+    if daemon is None:
         raise ShoalError(f"no daemon is running on {repo}. Start one with `shoal daemon`.")
     # Browsers send no fragment to any server, and so put it in no log or Referer.
-    url = f"{beacon.url}/#token={beacon.token}"
-    report({"url": url, "metrics": f"{beacon.url}/metrics"}, [url])
+    url = f"{daemon.url}/#token={daemon.token}"
+    report({"url": url, "metrics": f"{daemon.url}/metrics"}, [url])
 
 
 def _given(flags: dict[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,367 @@
+"""The methods that a node in this process and a daemon's client have in common."""
+
+import io
+import os
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager
+from contextvars import ContextVar
+from typing import IO, Self
+
+from shoal._api import results
+from shoal._api.file import File
+from shoal._files.caller import describe_caller
+from shoal._http.control.wire import Document, from_os_error
+from shoal._paths import absolute, is_input_stream, stream_name, to_local
+from shoal._runtime.threads import unblocked
+from shoal.errors import InvalidInput, ShoalError, ShoalWarning
+from shoal_protocol.buffers import Buffer
+
+PIECE_BYTES = 1024 * 1024
+
+StrPath = str | os.PathLike[str]
+Addable = StrPath | bytes | bytearray | memoryview | IO[bytes] | AsyncIterable[bytes]
+OnProgress = Callable[[results.Progress], object]
+
+deferred_warnings: ContextVar[list[str] | None] = ContextVar("deferred_warnings", default=None)
+"""Set by a caller on another thread, which raises the warnings there."""
+
+
+class NodeMethods(ABC):
+    """A `target` is a CID, `CID/path`, or `/ipns/NAME/path`, in any usual spelling.
+
+    `peers` are multiaddrs to ask besides the node's own peers. `timeout` counts seconds without
+    progress. `progress` is called several times a second, and once at the end. Cancelling a
+    call cancels its work. Failures are raised as the classes in `shoal.errors`.
+    """
+
+    @abstractmethod
+    async def start(self) -> Self: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    @abstractmethod
+    def _describe(self) -> Document | None:
+        """The node's ID and addresses; None unless it has been started."""
+
+    @abstractmethod
+    async def _perform(
+        self,
+        operation: str,
+        arguments: Document,
+        source: AsyncIterator[bytes] | None,
+        sink: Callable[[Buffer], object] | None,
+        on_progress: Callable[[Document], object] | None,
+    ) -> Document: ...
+
+    async def __aenter__(self) -> Self:
+        return await self.start()
+
+    async def __aexit__(self, *failure: object) -> None:
+        await self.close()
+
+    @property
+    def id(self) -> str:
+        """The node's peer ID."""
+        return str(self._started()["peer_id"])
+
+    @property
+    def addrs(self) -> list[str]:
+        """The node's addresses, each ending in /p2p/ID."""
+        return list(self._started()["addrs"])
+
+    @property
+    def http(self) -> str | None:
+        """The gateway's URL, if the node has one."""
+        url: str | None = self._started()["http"]
+        return url
+
+    async def add(
+        self,
+        source: Addable,
+        *,
+        name: str | None = None,
+        profile: str | None = None,
+        hash: str | None = None,
+        chunker: str | None = None,
+        max_links: int | None = None,
+        hidden: bool = False,
+        follow_symlinks: bool = False,
+        exclude: Sequence[str] = (),
+        preserve: bool = False,
+        in_place: bool = False,
+        only_hash: bool = False,
+        ttl: float | None = None,
+        publish: bool = False,
+        wait: bool = False,
+        timeout: float = 30.0,
+        progress: OnProgress | None = None,
+    ) -> str:
+        """Store and pin a path, bytes or a binary stream. Gives the CID once it is durable.
+
+        The options are those of `shoal add`. A ShoalWarning tells of dotfiles that were left
+        out, and of symlinks that were stored without what they lead to.
+        """
+        place: Document = {}
+        pieces = None
+        if not isinstance(source, str | os.PathLike):
+            pieces = _pieces(source)
+        elif is_input_stream(local := to_local(path := _absolute(source))):
+            pieces = unblocked(_reads_of(local))
+            name = stream_name(local) if name is None else name
+        else:
+            place = {"path": path, "caller": describe_caller(path)}
+        added = await self._call(
+            "add",
+            source=pieces,
+            progress=progress,
+            **place,
+            name=name,
+            profile=profile,
+            hash=hash,
+            chunker=chunker,
+            max_links=max_links,
+            hidden=hidden,
+            follow_symlinks=follow_symlinks,
+            exclude=[exclude] if isinstance(exclude, str) else exclude,
+            preserve=preserve,
+            in_place=in_place,
+            only_hash=only_hash,
+            ttl=ttl,
+            publish=publish,
+            wait=wait,
+            timeout=timeout,
+        )
+        return str(added["cid"])
+
+    async def get(
+        self,
+        target: str,
+        path: StrPath | None = None,
+        *,
+        pin: bool = False,
+        in_place: bool = False,
+        overwrite: bool = False,
+        peers: Sequence[str] = (),
+        timeout: float = 30.0,
+        progress: OnProgress | None = None,
+    ) -> results.Fetched:
+        """Write a file or folder out. `path` becomes it; by default, its own name or its CID.
+
+        An empty folder is filled, and a file goes into the folder that a trailing slash names.
+        """
+        destination = _absolute("." if path is None else path)
+        saved = await self._call(
+            "get",
+            progress=progress,
+            target=target,
+            into=destination,
+            output=None if path is None else destination,
+            caller=describe_caller(destination),
+            pin=pin,
+            in_place=in_place,
+            overwrite=overwrite,
+            peers=peers,
+            timeout=timeout,
+        )
+        return results.Fetched._of({**saved, "path": to_local(saved["path"])})
+
+    async def read(
+        self,
+        target: str,
+        offset: int = 0,
+        length: int | None = None,
+        *,
+        peers: Sequence[str] = (),
+        timeout: float = 30.0,
+        progress: OnProgress | None = None,
+    ) -> bytes:
+        """A file, or a range of it, in memory. Only the blocks that it needs are fetched."""
+        data = io.BytesIO()
+        await self._call(
+            "cat",
+            sink=data.write,
+            progress=progress,
+            target=target,
+            offset=offset,
+            length=length,
+            peers=peers,
+            timeout=timeout,
+        )
+        return data.getvalue()
+
+    @asynccontextmanager
+    async def open(
+        self, target: str, *, peers: Sequence[str] = (), timeout: float = 30.0
+    ) -> AsyncIterator[File]:
+        """A seekable file, for `async with`."""
+        yield await self._open(target, peers, timeout)
+
+    async def stat(
+        self, target: str, *, peers: Sequence[str] = (), timeout: float = 30.0
+    ) -> results.Entry:
+        """What a path names, and how large it is."""
+        found = await self._call("stat", target=target, peers=peers, timeout=timeout)
+        return results.Entry._of(found)
+
+    async def ls(
+        self, target: str, *, peers: Sequence[str] = (), timeout: float = 30.0
+    ) -> list[results.Entry]:
+        """A folder's entries."""
+        listed = await self._call("ls", target=target, peers=peers, timeout=timeout)
+        return [results.Entry._of(entry) for entry in listed["entries"]]
+
+    async def pin(
+        self,
+        target: str,
+        *,
+        name: str = "",
+        ttl: float | None = None,
+        peers: Sequence[str] = (),
+        timeout: float = 30.0,
+        progress: OnProgress | None = None,
+    ) -> results.Pin:
+        """Fetch what is missing and keep it, for `ttl` seconds or for good."""
+        pinned = await self._call(
+            "pin/add",
+            progress=progress,
+            target=target,
+            name=name,
+            ttl=ttl,
+            peers=peers,
+            timeout=timeout,
+        )
+        return results.Pin._of(pinned)
+
+    async def unpin(self, cid: str) -> None:
+        """Let content go. It stays cached until `gc`, or until its space is needed."""
+        await self._call("pin/rm", cid=cid)
+
+    async def pins(self) -> list[results.Pin]:
+        """The pins, oldest first."""
+        return [results.Pin._of(pin) for pin in (await self._call("pin/ls"))["pins"]]
+
+    async def gc(self) -> int:
+        """Remove all that no pin keeps. Gives the bytes freed."""
+        return int((await self._call("gc"))["freed_bytes"])
+
+    async def connect(self, peer: str, *, timeout: float = 30.0) -> str:
+        """Connect to a multiaddr or a peer ID. Gives the peer's ID."""
+        return str((await self._call("connect", peer=peer, timeout=timeout))["id"])
+
+    async def peers(self) -> list[results.Peer]:
+        """The connected peers."""
+        return [results.Peer._of(peer) for peer in (await self._call("peers"))["peers"]]
+
+    async def providers(self, cid: str, *, timeout: float = 30.0) -> list[results.Provider]:
+        """The nodes that have announced a CID."""
+        found = await self._call("providers", cid=cid, timeout=timeout)
+        return [results.Provider._of(provider) for provider in found["providers"]]
+
+    async def files(self, *, timeout: float = 10.0) -> list[results.Listing]:
+        """What the swarm publishes by name."""
+        listed = await self._call("files", timeout=timeout)
+        return [results.Listing._of(item) for item in listed["files"]]
+
+    async def publish_name(self, target: str, *, key: str = "self", timeout: float = 30.0) -> str:
+        """Point an IPNS name at a target. Gives `/ipns/NAME`."""
+        published = await self._call("name/publish", target=target, key=key, timeout=timeout)
+        return f"/ipns/{published['name']}"
+
+    async def resolve_name(self, name: str, *, timeout: float = 30.0) -> str:
+        """What an IPNS name or a DNSLink domain points at, as `/ipfs/CID`."""
+        return str((await self._call("name/resolve", name=name, timeout=timeout))["value"])
+
+    async def invite(self) -> str:
+        """The secret string that lets another node into this private swarm, as its `join`."""
+        return str((await self._call("invite"))["invite"])
+
+    async def status(self) -> results.Status:
+        """The node's storage and traffic."""
+        return results.Status._of(await self._call("status"))
+
+    async def stop(self, *, timeout: float = 30.0) -> None:
+        """End the node, which for a client is the daemon, and wait until its repo is free."""
+        await self.close()
+
+    async def _prepare_for_fork(self) -> None:  # noqa: B027  (most have nothing to prepare)
+        """See to it that a child which is about to be forked can go on calling."""
+
+    def _started(self) -> Document:
+        if (identity := self._describe()) is None:
+            raise not_running()
+        return identity
+
+    async def _call(
+        self,
+        operation: str,
+        /,
+        *,
+        source: AsyncIterator[bytes] | None = None,
+        sink: Callable[[Buffer], object] | None = None,
+        progress: OnProgress | None = None,
+        **arguments: object,
+    ) -> Document:
+        self._started()
+        report = (lambda event: progress(results.Progress._of(event))) if progress else None
+        result = await self._perform(operation, arguments, source, sink, report)
+        for warning in result.get("warnings", ()):
+            if (deferred := deferred_warnings.get()) is not None:
+                deferred.append(warning)
+            else:
+                warnings.warn(warning, ShoalWarning, stacklevel=3)
+        return result
+
+    async def _open(self, target: str, peers: Sequence[str], timeout: float) -> File:
+        entry = await self.stat(target, peers=peers, timeout=timeout)
+        if entry.type != "file":
+            raise InvalidInput(f"{target} is not a file, but of the type {entry.type}.")
+
+        async def read_range(offset: int, length: int) -> bytes:
+            # By its CID, so that a name which is published anew cannot change an open file.
+            return await self.read(entry.cid, offset, length, peers=peers, timeout=timeout)
+
+        return File(entry.size, read_range)
+
+
+def not_running() -> ShoalError:
+    return ShoalError("the node is not running. Use it in a `with` block, or call its start().")
+
+
+def _absolute(path: StrPath) -> str:
+    return absolute(os.path.expanduser(os.fsdecode(path)))
+
+
+def _reads_of(path: str) -> Iterator[bytes]:
+    try:
+        with open(path, "rb", buffering=0) as file:
+            yield from _reads(file.read)
+    except OSError as error:
+        raise from_os_error(error) from error
+
+
+def _reads(read: Callable[[int], bytes | None]) -> Iterator[bytes]:
+    while piece := read(PIECE_BYTES):
+        yield piece
+    if piece is None:
+        raise InvalidInput("cannot add a non-blocking stream. Give an async iterable instead.")
+
+
+async def _pieces(source: object) -> AsyncIterator[bytes]:
+    if isinstance(source, bytes | bytearray | memoryview):
+        view = memoryview(source).cast("B")
+        for start in range(0, len(view), PIECE_BYTES):
+            yield bytes(view[start : start + PIECE_BYTES])
+        return
+    if not isinstance(source, AsyncIterable):
+        if not callable(read := getattr(source, "read", None)):
+            raise InvalidInput(
+                f"cannot add a {type(source).__name__}. Give a path, bytes or a stream."
+            )
+        source = unblocked(_reads(read))
+    async for piece in source:
+        if isinstance(piece, str):
+            raise InvalidInput("cannot add a stream of text. Open the file with mode 'rb'.")
+        yield piece

@@ -1,0 +1,140 @@
+"""One node for all the processes that read from a repo, with or without a daemon."""
+
+import asyncio
+import json
+import os
+import subprocess
+import sys
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Self
+
+from shoal._api.client import call_daemon
+from shoal._api.methods import NodeMethods
+from shoal._http.control.daemon_file import find_daemon
+from shoal._http.control.wire import Document, NodeStopped
+from shoal._platform.forking import OpenBeforeFork, close_in_children
+from shoal._runtime.threads import unblock
+from shoal.errors import RepoBusy
+from shoal_protocol.buffers import Buffer
+
+if TYPE_CHECKING:
+    from shoal._api.node import Node
+
+LEAST_PATIENCE_SECONDS = 10.0
+_RETRY_SECONDS = 0.05
+
+
+class SharedNode(NodeMethods):
+    """Uses the node that holds the repo. Where there is none, it starts one that only dials.
+
+    Other processes then use that one, and when it goes, the next to call starts another. A call
+    that the change cuts off is made again, so this is only for calls that change nothing.
+    """
+
+    def __init__(self, repo: str, invite: str | None) -> None:
+        self._repo, self._invite = repo, invite
+        self._pid, self._starting = os.getpid(), asyncio.Lock()
+        self._is_ending = False
+        self._own: Node | None = None
+        self._helper: subprocess.Popen[bytes] | None = None
+
+    async def start(self) -> Self:
+        return self
+
+    async def close(self) -> None:
+        """Gives up the repo, for a process that is ending. Threads that go on reading can."""
+        self._is_ending = True
+        if self._own and self._pid == os.getpid():
+            await self._own.close()
+            self._end_helper()
+
+    def _describe(self) -> Document:
+        return {}  # It has no identity of its own.
+
+    async def _perform(
+        self,
+        operation: str,
+        arguments: Document,
+        source: AsyncIterator[bytes] | None,
+        sink: Callable[[Buffer], object] | None,
+        on_progress: Callable[[Document], object] | None,
+    ) -> Document:
+        clock, deadline = asyncio.get_running_loop().time, None
+        while True:
+            output: deque[Buffer] = deque()
+            try:
+                result = await self._attempt(operation, arguments, output.append)
+                break
+            except (NodeStopped, RepoBusy):
+                patience = max(LEAST_PATIENCE_SECONDS, arguments.get("timeout", 0))
+                deadline = deadline or clock() + patience
+                if clock() > deadline:
+                    raise
+            await asyncio.sleep(_RETRY_SECONDS)
+        while sink and output:
+            sink(output.popleft())
+        return result
+
+    async def _attempt(
+        self, operation: str, arguments: Document, sink: Callable[[Buffer], object]
+    ) -> Document:
+        if self._pid != os.getpid():  # A forked child is just one more process that reads.
+            self._pid, self._starting = os.getpid(), asyncio.Lock()
+            self._own = self._helper = None
+        if not (self._own and self._own._station) and (daemon := find_daemon(self._repo)):
+            return await call_daemon(daemon, operation, arguments, None, sink, None)
+        async with self._starting:
+            if self._helper and self._helper.poll() is None:
+                raise RepoBusy(f"the node that was started for {self._repo} does not answer.")
+            self._own = self._own or _make_node(self._repo, self._invite)
+            if not self._is_ending:
+                with suppress(OpenBeforeFork):
+                    await self._own.start()
+            if not self._own._station:
+                self._start_helper()
+                raise RepoBusy(f"no node could be started for {self._repo}.")
+        return await self._own._perform(operation, arguments, None, sink, None)
+
+    def _start_helper(self) -> None:
+        """A process that holds the node in place of this one, until its stdin is closed."""
+        self._end_helper()
+        self._helper = subprocess.Popen(
+            [sys.executable, "-m", __name__, self._repo],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+            start_new_session=True,
+        )
+        assert self._helper.stdin
+        close_in_children(self._helper.stdin.fileno())
+        self._helper.stdin.write(json.dumps(self._invite).encode() + b"\n")
+
+    def _end_helper(self) -> None:
+        if helper := self._helper:
+            self._helper = None
+            helper.communicate()
+
+
+def _make_node(repo: str, invite: str | None) -> "Node":
+    from shoal._api.node import Node
+
+    node = Node(repo, listen=[], control="127.0.0.1:0", join=invite)
+    node._is_guest = invite is not None
+    return node
+
+
+async def _help(repo: str) -> None:
+    with suppress(RepoBusy):  # Another process was quicker.
+        async with _make_node(repo, json.loads(sys.stdin.readline())) as node:
+            assert node._station
+            # Unbuffered: Python aborts at exit if a thread is blocked in a buffered read.
+            owner_gone = asyncio.ensure_future(unblock(lambda: os.read(0, 1)))
+            stopped = asyncio.ensure_future(node._station.stop_requested.wait())
+            await asyncio.wait([owner_gone, stopped], return_when=asyncio.FIRST_COMPLETED)
+
+
+if __name__ == "__main__":
+    asyncio.run(_help(sys.argv[1]))

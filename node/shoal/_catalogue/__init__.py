@@ -1,0 +1,1 @@
+"""The swarm's catalogue: files listed by name, with no tracker."""

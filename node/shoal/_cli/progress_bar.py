@@ -1,0 +1,59 @@
+"""One line of progress on a terminal."""
+
+import os
+import sys
+import time
+from collections import deque
+
+from shoal._cli.output import printable
+from shoal._http.control.wire import Document
+from shoal._units import format_count, format_duration, format_size
+
+RATE_WINDOW_SECONDS = 3.0
+_MAX_BAR_CELLS = 28
+_MIN_BAR_CELLS = 8
+_ERASE_LINE = "\r\x1b[K"
+
+
+class ProgressBar:
+    def __init__(self) -> None:
+        self._samples: deque[tuple[float, int]] = deque()
+
+    def show(self, progress: Document) -> None:
+        now, done = time.monotonic(), progress["done_bytes"]
+        self._samples.append((now, done))
+        while len(self._samples) > 2 and self._samples[0][0] < now - RATE_WINDOW_SECONDS:
+            self._samples.popleft()
+        then, done_then = self._samples[0]
+        rate = (done - done_then) / (now - then) if now > then else 0.0
+        columns = os.get_terminal_size(sys.stderr.fileno()).columns or 80
+        sys.stderr.write(_ERASE_LINE + describe(progress, rate, columns - 1))
+        sys.stderr.flush()
+
+    def clear(self) -> None:
+        if self._samples:
+            sys.stderr.write(_ERASE_LINE)
+            sys.stderr.flush()
+
+
+def describe(progress: Document, rate: float, columns: int) -> str:
+    done, total = progress["done_bytes"], progress["total_bytes"]
+    parts = []
+    if total or done:
+        parts.append(format_size(done) + (f" of {format_size(total)}" if total else ""))
+    if progress["waiting_for"]:
+        parts.append(f"waiting: {progress['waiting_for']}")
+    elif rate > 0:
+        parts.append(f"{format_size(rate)}/s")
+        if total and total > done:
+            parts.append(f"{format_duration((total - done) / rate)} left")
+    if progress["peers"] and not progress["waiting_for"]:
+        parts.append(f"from {format_count(len(progress['peers']), 'source')}")
+    text = printable("  ".join(parts))
+    # The bar's width ignores the text, which would make it jump about.
+    cells = min(_MAX_BAR_CELLS, columns - 66)
+    if total and cells >= _MIN_BAR_CELLS and not progress["waiting_for"]:
+        filled = min(cells, cells * done // total)
+        full, empty = "█░" if sys.stderr.encoding.lower() == "utf-8" else "#-"
+        text = f"{full * filled}{empty * (cells - filled)} {text}"
+    return text[:columns]

@@ -1,0 +1,69 @@
+"""Membership of a private swarm, which a repo keeps over restarts."""
+
+import secrets
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from shoal._discovery import invite
+from shoal._discovery.swarm_key import read_swarm_key
+from shoal._store.disk.atomic import replace_file
+from shoal.errors import InvalidInput
+from shoal_protocol.wire.pnet import KEY_BYTES, format_swarm_key
+
+KEY_FILE = "swarm.key"
+PEERS_FILE = "swarm.peers"
+MAX_KEPT_ADDRESSES = 32
+
+
+class PrivateSwarm(NamedTuple):
+    key: bytes
+    origin: str
+    peers: tuple[str, ...] = ()
+    """The addresses of the invites that were taken up, newest first."""
+
+    def remember(self, repo: Path) -> None:
+        """Only the holder of the repo may call this."""
+        if not (repo / KEY_FILE).exists():
+            replace_file(repo / KEY_FILE, format_swarm_key(self.key))
+        if self.peers != _kept_peers(repo):
+            replace_file(repo / PEERS_FILE, "".join(f"{peer}\n" for peer in self.peers).encode())
+
+
+def choose_swarm(
+    repo: Path, values: Mapping[str, Any], origins: Mapping[str, str]
+) -> PrivateSwarm | None:
+    named = []
+    if (repo / KEY_FILE).exists():
+        named.append(PrivateSwarm(read_swarm_key(repo / KEY_FILE), KEY_FILE, _kept_peers(repo)))
+    if path := values.get("swarm_key"):
+        named.append(PrivateSwarm(read_swarm_key(Path(path)), path))
+    if text := values.get("join"):
+        key, addrs = invite.decode(text)
+        named.append(PrivateSwarm(key, "the invite", addrs))
+    if not named and values.get("private"):
+        named.append(PrivateSwarm(secrets.token_bytes(KEY_BYTES), KEY_FILE))
+    if not named:
+        return None
+
+    first = named[0]
+    leave = f"Use another repo, or move {repo / KEY_FILE} away to leave that swarm."
+    advice = leave if (repo / KEY_FILE).exists() else "Give only one of them."
+    for other in named:
+        if other.key != first.key:
+            raise InvalidInput(f"{first.origin} and {other.origin} hold different keys. {advice}")
+    for name in ("public", "gateways", "routers"):
+        if values.get(name):
+            raise InvalidInput(
+                f"a private node never contacts the public network, but {name} is set "
+                f"(from {origins[name]}). {advice}"
+            )
+    peers = dict.fromkeys(peer for swarm in reversed(named) for peer in swarm.peers)
+    return first._replace(peers=tuple(peers)[:MAX_KEPT_ADDRESSES])
+
+
+def _kept_peers(repo: Path) -> tuple[str, ...]:
+    try:
+        return tuple((repo / PEERS_FILE).read_text(errors="replace").split())
+    except FileNotFoundError:
+        return ()

@@ -1,0 +1,1 @@
+"""Following the links between blocks, without knowing where the blocks are kept."""

@@ -1,0 +1,93 @@
+"""Which blocks a DAG needs a store to hold."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from shoal._store.interface import PinRecord
+from shoal.errors import CorruptData, InvalidInput, NotFound
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import multihash
+from shoal_protocol.formats.cid import DAG_PB, RAW, Cid
+from shoal_protocol.formats.links import OpaqueBlock, is_opaque, links_of
+
+_DAG_PB_DATA_TAG = b"\x0a"
+_USUAL_EMPTY = [multihash.of(b"", code) for code in multihash.CODES.values()]
+_EMPTY_BY_PREFIX = {empty[:2]: empty for empty in _USUAL_EMPTY}
+
+
+class UnreadableLinks(InvalidInput):
+    """A DAG has a block in a codec that Shoal cannot read, so what else it has is unknown."""
+
+    def __init__(self, cid: Cid) -> None:
+        self.reason = str(OpaqueBlock(cid))
+        super().__init__(
+            f"{self.reason}. So it cannot tell what lies below that block, or whether the DAG is "
+            f"complete. The block alone can be read and pinned as {Cid(1, RAW, cid.multihash)}."
+        )
+
+
+@contextmanager
+def refusing_opaque() -> Iterator[None]:
+    try:
+        yield
+    except OpaqueBlock as error:
+        raise UnreadableLinks(error.cid) from None
+
+
+def implicit(cid: Cid) -> bytes | None:
+    """The block, if it needs no storing: it is empty, or its CID carries it."""
+    if empty := _EMPTY_BY_PREFIX.get(cid.multihash[:2]):
+        return b"" if cid.multihash == empty else None
+    if (inline := cid.inline) is not None:
+        return inline
+    try:
+        return b"" if cid.matches(b"") else None
+    except FormatError:
+        return None
+
+
+def stored(cids: Iterable[Cid]) -> list[Cid]:
+    """`cids` as version 1, each once, with every implicit block replaced by what it links to.
+
+    An opaque block stays in the list even if it is implicit, so that a walk meets it.
+    """
+    found: dict[Cid, None] = {}
+    for cid in cids:
+        if (data := implicit(cid)) is None or is_opaque(cid):
+            found[cid.v1()] = None
+        elif data:
+            found.update(dict.fromkeys(children(cid, data)))
+    return list(found)
+
+
+def children(cid: Cid, data: Buffer) -> list[Cid]:
+    try:
+        return stored(links_of(cid, data))
+    except FormatError as error:
+        raise CorruptData(f"cannot follow the links of block {cid}: {error}") from None
+
+
+def tops(pin: PinRecord) -> list[Cid]:
+    """Where the walk of a pin starts."""
+    return stored([pin.cid]) + as_leaves(pin.manifests)
+
+
+def as_leaves(cids: Iterable[Cid]) -> list[Cid]:
+    """CIDs that keep the same blocks but nothing that those link to, repeats included."""
+    return [leaf for cid in cids for leaf in stored([Cid(1, RAW, cid.multihash)])]
+
+
+def is_dag_pb_leaf(cid: Cid, data: Buffer) -> bool:
+    """Knowing this on arrival spares a pin from reading every chunk of a CIDv0 file again."""
+    try:
+        return cid.codec == DAG_PB and data[:1] == _DAG_PB_DATA_TAG and not links_of(cid, data)
+    except FormatError:
+        return False
+
+
+def incomplete(root: Cid, missing: Cid) -> NotFound:
+    return NotFound(
+        f"cannot pin {root}: block {missing} is not stored here. "
+        "Add the content again, or fetch it with `shoal pin add`."
+    )

@@ -1,0 +1,137 @@
+"""Sending Bitswap messages to one peer.
+
+Streams are one-way, so we open our own: one for blocks and one for everything else, or a want
+would wait behind a block. Each closes when idle, before Helia would time it out.
+"""
+
+import asyncio
+from collections.abc import Callable
+
+from shoal._net.connection import Connection
+from shoal._net.host import Host
+from shoal._net.stream import Stream, StreamError
+from shoal_protocol.bitswap import message
+from shoal_protocol.bitswap.ledger import Ledger
+from shoal_protocol.bitswap.wantlist import RemotePeer
+from shoal_protocol.wire.peer_id import PeerId
+
+IDLE_SECONDS = 4.0
+CONTROL_DELAY_SECONDS = 0.1
+"""Cancels, and news of blocks just stored, wait this long for company."""
+MAX_UNSENT_CONTROL_BYTES = 1024 * 1024
+HEARD_BYTES = 1024
+
+
+class OutboundStream:
+    def __init__(self, peer: PeerId, connection: Callable[[], Connection | None]) -> None:
+        self._connection = connection
+        self._peer = peer
+        self._stream: Stream | None = None
+        self._used = self._closed = False
+
+    @property
+    def unsent_bytes(self) -> int:
+        return self._stream.flow.queued if self._stream else 0
+
+    def stream(self) -> Stream:
+        connection = self._connection()
+        if self._closed or connection is None:
+            raise StreamError(f"the connection to {self._peer} has ended")
+        self._used = True
+        loop = asyncio.get_running_loop()
+        connection.used_at = loop.time()
+        stream = self._stream
+        if stream is None or (stream.connection is not connection and not self.unsent_bytes):
+            if stream:
+                stream.release()
+            stream = self._stream = connection.open_stream(message.PROTOCOL)
+            loop.call_later(IDLE_SECONDS, self._close_if_idle, stream)
+        return stream
+
+    def close(self) -> None:
+        self._closed = True
+        if self._stream:
+            self._stream.reset()
+            self._stream = None
+
+    def _close_if_idle(self, stream: Stream) -> None:
+        if stream is not self._stream:
+            return
+        if self._used or self.unsent_bytes:
+            self._used = bool(self.unsent_bytes)
+            asyncio.get_running_loop().call_later(IDLE_SECONDS, self._close_if_idle, stream)
+        else:
+            stream.release()
+            self._stream = None
+
+
+class PeerLink:
+    def __init__(
+        self, host: Host, peer: RemotePeer, ledger: Ledger, broken: Callable[["PeerLink"], None]
+    ) -> None:
+        self.id = ledger.peer
+        self.label = str(ledger.peer)
+        self.peer = peer
+        self.ledger = ledger
+        self.blocks = OutboundStream(self.id, self._connection)
+        self.inbound: list[Stream] = []
+        self.sent_bytes = self.received_bytes = 0
+        self._host = host
+        self._control = OutboundStream(self.id, self._connection)
+        self._asked_on: Connection | None = None
+        self._asked_at = 0.0
+        self._broken = broken
+        self._heard_bytes = 0
+        self._timer: asyncio.TimerHandle | None = None
+
+    def asked_on(self, connection: Connection, now: float) -> None:
+        """Answer on this connection: the peer's others may lead to clones of its machine."""
+        self._asked_on, self._asked_at = connection, now
+
+    def listen(self, now: float) -> None:
+        """Note whether blocks are arriving, even if a slow line has yet to complete one."""
+        heard = self.received_bytes + sum(stream.buffered for stream in self.inbound)
+        if abs(heard - self._heard_bytes) >= HEARD_BYTES:
+            self._heard_bytes = heard
+            if not self.peer.sent_stray:  # Or a stream of strays would pass for progress.
+                self.peer.heard_at = now
+        if (connection := self._host.connection(self.id)) and connection.rtt is not None:
+            self.peer.bandwidth.rtt = connection.rtt
+
+    def send_control(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+        presences, self.ledger.presences = self.ledger.presences, {}
+        batches = self.peer.take_unsent()
+        if not batches and not presences:
+            return
+        *earlier, last = batches or [[]]
+        try:
+            self._control.stream().write_nowait(
+                *map(message.encode_control, earlier),
+                message.encode_control(last, presences.values()),
+            )
+        except StreamError:
+            self._broken(self)
+        if self._control.unsent_bytes > MAX_UNSENT_CONTROL_BYTES:
+            self._host.disconnect(self.id, "it does not read what it is sent")
+
+    def send_control_soon(self) -> None:
+        if self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(
+                CONTROL_DELAY_SECONDS, self.send_control
+            )
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._control.close()
+        self.blocks.close()
+
+    def _connection(self) -> Connection | None:
+        """The one that last brought wants, unless the peer has opened a newer one since."""
+        best, asked_on = self._host.connection(self.id), self._asked_on
+        if best and asked_on and not asked_on.closed and self._asked_at > best.opened_at:
+            return asked_on
+        return best

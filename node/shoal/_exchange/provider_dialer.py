@@ -1,0 +1,126 @@
+"""Dialling a session's providers in turn, so that dead ones cannot keep a live one waiting.
+
+Providers never tried go first, then the one tried longest ago. A dial holds one of a few turns,
+and gives it up when it is overdue. An overdue dial goes on until it ends, or until an untried
+provider needs its place.
+"""
+
+import asyncio
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from shoal._runtime.tasks import Tasks
+from shoal._runtime.waiting import now, woken
+from shoal.errors import NotFound, Unreachable
+from shoal_protocol.bitswap.client import MAX_SOURCES
+from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire.peer_info import PeerInfo
+
+if TYPE_CHECKING:
+    from shoal._node import Core
+
+MAX_TURNS = MAX_SOURCES
+MAX_DIALS = 2 * MAX_TURNS
+OVERDUE_SECONDS = 1.0
+MAX_WAITING = 1024
+MAX_REMEMBERED = 2 * MAX_WAITING
+
+
+class _Dial(NamedTuple):
+    task: asyncio.Task[None]
+    began: float
+
+
+class ProviderDialer:
+    def __init__(
+        self,
+        core: "Core",
+        tasks: Tasks,
+        vacancies: Callable[[], int],
+        on_connected: Callable[[PeerId], None],
+        on_failure: Callable[[str], None],
+    ) -> None:
+        """`vacancies` says how many more sources the session can use now."""
+        self._core = core
+        self._tasks = tasks
+        self._vacancies = vacancies
+        self._on_connected = on_connected
+        self._on_failure = on_failure
+        self._waiting: dict[PeerId, PeerInfo] = {}
+        self._dials: dict[PeerId, _Dial] = {}  # the oldest first
+        self._tried_at: dict[PeerId, float] = {}  # the oldest first
+        self._changed = asyncio.Event()
+        self._runner: asyncio.Task[None] | None = None
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._waiting or self._dials)
+
+    @property
+    def untried(self) -> int:
+        return sum(peer not in self._tried_at for peer in self._waiting)
+
+    def add(self, provider: PeerInfo) -> None:
+        """Give it one turn. After a failure it must be added again."""
+        if provider.id in self._dials:
+            return
+        if provider.addrs or provider.id not in self._waiting:
+            self._waiting[provider.id] = provider
+        if len(self._waiting) > MAX_WAITING:
+            del self._waiting[max(reversed(self._waiting), key=self._last_try)]
+        self._changed.set()
+        self._runner = self._runner or self._tasks.spawn(self._run())
+
+    def _last_try(self, peer: PeerId) -> float:
+        return self._tried_at.get(peer, -math.inf)
+
+    async def _run(self) -> None:
+        while True:
+            while self._waiting and self._begin_next():
+                pass
+            await woken(self._changed, now() + OVERDUE_SECONDS / 4 if self._waiting else None)
+
+    def _begin_next(self) -> bool:
+        turns = sum(now() - dial.began < OVERDUE_SECONDS for dial in self._dials.values())
+        if turns >= min(MAX_TURNS, self._vacancies()):
+            return False
+        peer = min(self._waiting, key=self._last_try)
+        if len(self._dials) >= MAX_DIALS:
+            if peer in self._tried_at:
+                return False
+            self._dials.pop(next(iter(self._dials))).task.cancel()
+        self._tried_at.pop(peer, None)
+        self._tried_at[peer] = now()
+        if len(self._tried_at) > MAX_REMEMBERED:
+            del self._tried_at[next(iter(self._tried_at))]
+        task = self._tasks.spawn(self._take_turn(self._waiting.pop(peer)))
+        self._dials[peer] = _Dial(task, now())
+        return True
+
+    async def _take_turn(self, provider: PeerInfo) -> None:
+        try:
+            if await self._connect(provider):
+                self._tried_at.pop(provider.id, None)  # If it is lost, it goes first again.
+                self._on_connected(provider.id)
+        finally:
+            dial = self._dials.get(provider.id)
+            if dial and dial.task is asyncio.current_task():
+                del self._dials[provider.id]
+            self._changed.set()
+
+    async def _connect(self, provider: PeerInfo) -> bool:
+        host = self._core.host
+        try:
+            await host.connect(provider.id, provider.addrs)
+        except Unreachable as error:
+            self._on_failure(str(error))
+        else:
+            return True
+        if provider.addrs and self.untried:
+            return False  # It may have moved, but a lookup for it would hold up the others.
+        try:
+            await host.connect(*await self._core.routing.find_peer(provider.id))
+        except (Unreachable, NotFound):
+            return False
+        return True

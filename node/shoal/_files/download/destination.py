@@ -1,0 +1,165 @@
+"""Where a download goes, and what it may replace there. All of this blocks.
+
+`overwrite` is the user's word that what is there may be lost. It never covers more than that one
+ordinary file or folder: not the folder that the user stands in, not another file system, and
+nothing that Shoal itself needs.
+"""
+
+import os
+import shlex
+import stat
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from shoal._config.location import REPO_MARK, is_repo, is_repo_file
+from shoal._files.caller import WORKING_FOLDER, Caller
+from shoal._files.failures import file_error
+from shoal._paths import PARTIAL_PREFIX, is_within, shown, to_text
+from shoal._platform.mounts import read_mounts
+from shoal._units import format_count, format_size
+from shoal.errors import InvalidInput
+
+_REPLACEABLE = (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
+_FORCE = "--force (overwrite=True in Python)"
+
+
+class Protected(NamedTuple):
+    """A path that must outlive the download."""
+
+    path: bytes
+    what: str
+
+
+@dataclass(frozen=True)
+class Destination:
+    path: bytes
+    """Absolute. Only its last component can be a symlink."""
+    name: bytes
+    """The content's own name."""
+    is_directory: bool
+    """Whether the content is a folder."""
+    overwrite: bool
+    protected: Sequence[Protected]
+
+    def check(self) -> bool:
+        """Raises unless the download may go there. Says whether that would delete anything."""
+        if is_repo_file(os.fsdecode(self.path)):
+            raise InvalidInput(
+                f"{shown(self.path)} belongs to a Shoal repo, so it is never replaced or written "
+                "to. Choose another path."
+            )
+        try:
+            kind = stat.S_IFMT(os.lstat(self.path).st_mode)
+        except FileNotFoundError:
+            return False
+        if kind == stat.S_IFDIR and not self.is_directory:
+            raise InvalidInput(
+                f"{shown(self.path)} is a folder. To save the file in it, add a slash: "
+                f"`-o {shlex.quote(to_text(self.path))}/`."
+            )
+        if kind == stat.S_IFDIR and not occupants(self.path):
+            return False
+        if kind not in _REPLACEABLE:
+            raise InvalidInput(f"{shown(self.path)} is a device or a pipe. Use `shoal cat`.")
+        self._require_unprotected(kind)
+        if kind == stat.S_IFDIR:
+            self._check_folder()
+        elif not self.overwrite:
+            advice = f"Choose another path, or pass {_FORCE} to replace it."
+            if os.path.isdir(self.path):
+                advice = f"It is a symlink: add a slash to mean the folder behind it. {advice}"
+            raise InvalidInput(f"{shown(self.path)} exists already. {advice}")
+        return True
+
+    def _require_unprotected(self, kind: int) -> None:
+        status = os.lstat(self.path)
+        for path, what in self.protected:
+            if any(os.path.samestat(status, step) for step in _steps_to(path)):
+                raise self._refusal(f"is or holds {what}", kind)
+        if kind == stat.S_IFDIR:
+            for mount in read_mounts():
+                if is_within(mount.point, self.path):
+                    raise self._other_file_system(mount.point)
+
+    def _check_folder(self) -> None:
+        files = size = 0
+        device = os.lstat(os.path.dirname(self.path)).st_dev
+        for folder, folders, names in os.walk(self.path, onerror=self._unreadable):
+            if os.lstat(folder).st_dev != device:
+                raise self._other_file_system(folder)
+            if os.fsencode(REPO_MARK) in names and is_repo(os.fsdecode(folder)):
+                raise self._refusal(f"is or holds the Shoal repo {shown(folder)}", stat.S_IFDIR)
+            if self.overwrite:
+                continue
+            for name in (*names, *folders):
+                with suppress(FileNotFoundError):
+                    status = os.lstat(os.path.join(folder, name))
+                    if not stat.S_ISDIR(status.st_mode):
+                        files, size = files + 1, size + status.st_size
+        if not self.overwrite:
+            raise InvalidInput(
+                f"{shown(self.path)} exists already. {self._inside()} Or replace the folder with "
+                f"{_FORCE}, which would delete all that is in it: "
+                f"{format_count(files, 'file')}, {format_size(size)}."
+            )
+
+    def _unreadable(self, error: OSError) -> None:
+        """What cannot be looked into may hold anything."""
+        raise file_error(f"replace {shown(self.path)} without reading", error.filename, error)
+
+    def _other_file_system(self, point: bytes) -> InvalidInput:
+        where = "on it" if point == self.path else f"inside it, at {shown(point)}"
+        return self._refusal(f"has another file system mounted {where}", stat.S_IFDIR)
+
+    def _refusal(self, reason: str, kind: int) -> InvalidInput:
+        advice = self._inside() if kind == stat.S_IFDIR else "Choose another path."
+        return InvalidInput(
+            f"{shown(self.path)} exists already and {reason}, so it is never replaced. {advice}"
+        )
+
+    def _inside(self) -> str:
+        inside = shlex.quote(to_text(os.path.join(self.path, self.name)))
+        return f"To save into it, use `-o {inside}`."
+
+
+def choose_path(output: bytes | None, into: bytes, name: bytes, is_directory: bool) -> bytes:
+    """The path that becomes the content. As for `cp`, a trailing slash means a folder."""
+    if output is None:
+        return os.path.join(os.path.realpath(into), name)
+    parent, last = os.path.split(output)
+    if last not in (b"", b".", b".."):
+        path = os.path.join(os.path.realpath(parent), last)
+        takes_file = not is_directory and is_real_folder(path) and not occupants(path)
+        return os.path.join(path, name) if takes_file else path
+    if os.path.lexists(output.rstrip(b"/")) and not os.path.isdir(output):
+        raise InvalidInput(f"{shown(output)} names a folder, but what is there is not one.")
+    folder = os.path.realpath(output)
+    return folder if is_directory else os.path.join(folder, name)
+
+
+def occupants(folder: bytes) -> list[bytes]:
+    """The names in a folder, less unfinished downloads and what a fresh disk comes with."""
+    ignored = b"lost+found" if os.path.ismount(folder) else None
+    partial = PARTIAL_PREFIX.encode()
+    return [name for name in os.listdir(folder) if name != ignored and not name.startswith(partial)]
+
+
+def protected_paths(caller: Caller) -> list[Protected]:
+    """What the caller's process and the node's need. A daemon has no use for its working folder."""
+    own = {what: path for what, path in Caller.here().needs.items() if what != WORKING_FOLDER}
+    return [Protected(path, what) for what, path in (*caller.needs.items(), *own.items())]
+
+
+def _steps_to(path: bytes) -> Iterator[os.stat_result]:
+    """Each folder and symlink on the way to the path, as it is spelled and as it really lies."""
+    for step in {path, os.path.realpath(path)}:
+        while os.path.isabs(step):
+            with suppress(OSError):
+                yield os.lstat(step)
+            step = b"" if step == os.path.dirname(step) else os.path.dirname(step)
+
+
+def is_real_folder(path: bytes) -> bool:
+    return os.path.isdir(path) and not os.path.islink(path)

@@ -1,0 +1,211 @@
+"""Turning blocks, as they come from all branches at once, into writes."""
+
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import aclosing
+from dataclasses import replace
+from itertools import islice
+from typing import TYPE_CHECKING, NamedTuple
+
+from shoal._files import safety
+from shoal._files.download.free_space import require_space
+from shoal._files.download.staging import Staging
+from shoal._files.download.writer import Change, CheckNamesDiffer, Create, WriteData
+from shoal._files.entry import DagEntry
+from shoal._files.failures import refusing
+from shoal._files.importing.selection import escapes
+from shoal._files.prefetch import AnyOrder, Step
+from shoal._files.streams import BATCH_BLOCKS, Pipeline
+from shoal._paths import shown, to_text
+from shoal._runtime.environment import Environment
+from shoal._store.interface import Extent, Lease
+from shoal._units import format_count
+from shoal.errors import CorruptData, InvalidInput, ShoalError
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.formats import directory, unixfs
+from shoal_protocol.formats.cid import RAW, Block, Cid
+from shoal_protocol.formats.unixfs import DataType, Span
+
+if TYPE_CHECKING:
+    from shoal._exchange.session import Session
+
+_RECOVERED_AT_ONCE = 16
+_COMPARED_NAMES = 8
+"""Of those that fold alike. Each is tried on the disk, and a DAG can have any number."""
+
+_Names = dict[str, list[bytes]]
+"""The names of one directory so far, by their folded form."""
+
+
+class _Place(NamedTuple):
+    path: bytes
+    within: Span | directory.ShardPosition | None = None
+    """For a block below an entry's first: which part of the file or directory it is."""
+    names: _Names | None = None
+    """For a shard: shared with the other shards of its directory."""
+
+
+class Unpacking:
+    """With a lease, it sees to it that the store has every block that the session did not put
+    there: those recovered from an earlier run and, in place, all of them."""
+
+    def __init__(
+        self,
+        env: Environment,
+        session: "Session",
+        staging: Staging,
+        entry: DagEntry,
+        lease: Lease | None,
+        in_place: bool,
+    ) -> None:
+        self._env, self._staging, self._lease, self._in_place = env, staging, lease, in_place
+        self._entry, self._session, self._progress = entry, session, session.progress
+        self._allowance = safety.ExpansionLimit(max(entry.dag_size, entry.size))
+        self._walk: AnyOrder[_Place] = AnyOrder(session)
+        self._changes: list[Change] = []
+        self._blocks: list[Block] = []
+        self._extents: list[Extent] = []
+        self._size = self._outside_links = 0
+
+    async def run(self) -> int:
+        """Gives the size of the files. What an interruption leaves, the next run builds on."""
+        entry, staging, keep = self._entry, self._staging, True
+        self._progress.total_bytes = entry.size
+        try:
+            with refusing(entry.cid):
+                if not staging.resumed:
+                    free = await self._env.offload(staging.free_bytes)
+                    await require_space(self._session, entry, staging.destination.path, free)
+                await self._env.offload(staging.open)
+                await self._unpack(entry)
+            await self._commit()
+        except (CorruptData, InvalidInput):
+            keep = False
+            raise
+        except ShoalError as error:
+            keep = self._size > 0 or staging.resumed
+            if keep and staging.is_open:
+                error.args = (
+                    f"{str(error).rstrip('.')}. What came is in {shown(staging.folder)}; "
+                    "run this again to go on from there.",
+                )
+            raise
+        finally:
+            await self._env.offload(staging.close, keep)
+        self._progress.total_bytes = self._size
+        return self._size
+
+    def warnings(self) -> list[str]:
+        if not self._outside_links:
+            return []
+        return [
+            f"the content has {format_count(self._outside_links, 'symlink')} to what is outside "
+            "it, and so did not come with it. Whoever added it can include that with -L."
+        ]
+
+    async def _unpack(self, entry: DagEntry) -> None:
+        async with Pipeline() as writes, aclosing(self._walk.batches()) as batches:
+            batch: list[tuple[Step[_Place], int, Buffer]] | None
+            batch = [(Step(entry.cid, _Place(b"")), 0, entry.block)]
+            while batch is not None:
+                for step, depth, block in batch:
+                    if below := self._take(step, block):
+                        missing = await self._recover(below) if self._staging.resumed else below
+                        self._walk.add(missing, depth + 1)
+                changes, self._changes = self._changes, []
+                await writes.start(self._env.offload, self._staging.apply, changes)
+                await self._store_blocks()
+                batch = await anext(batches, None)
+
+    def _take(self, step: Step[_Place], block: Buffer) -> Iterable[Step[_Place]] | None:
+        """Queue what the block writes, and give the steps below it."""
+        path, within, names = step.about
+        if isinstance(within, Span):
+            node, offset = unixfs.decode_span(within, block), within.offset
+            if node.data:
+                self._changes.append(WriteData(path, offset, node.data))
+        else:
+            node, offset = unixfs.decode(step.cid, block), 0
+            if within is None:
+                self._changes.append(Create(path, node))
+        self._allowance.spend_node(step.cid, block, node)
+        if self._in_place and step.cid.codec != RAW:
+            self._blocks.append(Block(step.cid, block))
+        if isinstance(within, directory.ShardPosition) and names is not None:
+            return self._members(path, node, within, names)
+        if node.is_directory:
+            safety.check_entries(node)
+            return self._members(path, node, directory.TOP, {})
+        if node.kind is DataType.SYMLINK:
+            self._outside_links += escapes(path[1:], safety.symlink_target(node)) or not path
+            return None
+        self._count(step.cid, path, offset, len(node.data))
+        if not node.links:
+            return None
+        return (Step(span.cid, _Place(path, span), span.size) for span in node.spans(offset))
+
+    def _count(self, cid: Cid, path: bytes, offset: int, size: int) -> None:
+        self._size += size
+        safety.advance(self._progress, size)
+        if self._in_place and cid.codec == RAW and size:
+            self._extents.append(Extent(cid, self._staging.destination.path + path, offset, size))
+
+    async def _recover(self, steps: Iterable[Step[_Place]]) -> list[Step[_Place]]:
+        """Take the leaves that an earlier run wrote, and give the steps that remain."""
+        remaining, steps = [], iter(steps)
+        while run := list(islice(steps, _RECOVERED_AT_ONCE)):
+            for step, block in zip(run, await self._env.offload(self._look_for, run), strict=True):
+                if block is None:
+                    remaining.append(step)
+                    continue
+                self._take(step, block)
+                if step.about.within is not None:
+                    self._changes.pop()  # Its bytes are there already.
+                else:  # So are a whole file's, but its length and its mode may not be right.
+                    empty = replace(unixfs.decode(step.cid, block), data=b"")
+                    self._changes[-1] = Create(step.about.path, empty)
+                if self._lease and not self._in_place:
+                    self._blocks.append(Block(step.cid, block))
+            await self._store_blocks()
+        return remaining
+
+    def _look_for(self, steps: list[Step[_Place]]) -> list[Buffer | None]:
+        found: list[Buffer | None] = []
+        for cid, (path, within, _), size, _ in steps:
+            offset = within.offset if isinstance(within, Span) else 0
+            is_shard = isinstance(within, directory.ShardPosition)
+            recover = self._staging.writer.recover
+            found.append(None if is_shard else recover(cid, path, offset, size or 0))
+        return found
+
+    async def _store_blocks(self) -> None:
+        if self._lease and self._blocks:
+            await self._lease.put(self._blocks)
+            self._blocks = []
+
+    async def _commit(self) -> None:
+        # In place, a pin is about to rest on these files, so they must outlast a power cut.
+        await self._env.offload(self._staging.commit, self._in_place)
+        if self._lease:
+            for start in range(0, len(self._extents), BATCH_BLOCKS):
+                await self._lease.put_extents(self._extents[start : start + BATCH_BLOCKS])
+
+    def _members(
+        self, path: bytes, node: unixfs.FsNode, position: directory.ShardPosition, names: _Names
+    ) -> Iterator[Step[_Place]]:
+        for (cid, name, size), shard in directory.members(node, position):
+            if shard:
+                yield Step(cid, _Place(path, shard, names))
+            elif name and safety.is_plain_name(name):
+                alike = names.setdefault(_folded(name), [])
+                for other in alike[:_COMPARED_NAMES]:
+                    self._changes.append(CheckNamesDiffer(path + b"/" + other, path + b"/" + name))
+                alike.append(name)
+                yield Step(cid, _Place(path + b"/" + name), size)
+            else:
+                raise safety.unsafe_name(name or b"")
+
+
+def _folded(name: bytes) -> str:
+    """The same for any two names that a disk of macOS or Windows may take to be one."""
+    return unicodedata.normalize("NFD", to_text(name).upper().casefold()).rstrip(". ")

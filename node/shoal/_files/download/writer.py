@@ -1,0 +1,206 @@
+"""Making the files, folders and symlinks of a download. All of this blocks.
+
+Everything is made under one private root, without following symlinks. Paths are relative to that
+root: empty for the root itself, and else with a leading slash.
+"""
+
+import errno
+import os
+import stat
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from shoal._files.caller import Caller
+from shoal._paths import shown
+from shoal.errors import InvalidInput
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.formats import unixfs
+from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, RAW, Cid
+
+PAGE_BYTES = 4096
+"""The least run of zeros that becomes a hole."""
+
+_ZEROS = bytes(PAGE_BYTES)
+_NO_SURPRISES = os.O_NOFOLLOW | os.O_NONBLOCK
+
+
+class Create(NamedTuple):
+    """A directory, a symlink, or a file with the bytes of its first block."""
+
+    path: bytes
+    node: unixfs.FsNode
+
+
+class WriteData(NamedTuple):
+    path: bytes
+    offset: int
+    data: Buffer
+
+
+class CheckNamesDiffer(NamedTuple):
+    """Two entries of one folder whose names some disks take to be the same."""
+
+    path: bytes
+    other: bytes
+
+
+Change = Create | WriteData | CheckNamesDiffer
+
+
+class DeferredMetadata(NamedTuple):
+    path: bytes
+    mode: int | None
+    mtime_ns: int | None
+    is_directory: bool
+
+
+class Ownership:
+    """Makes new files what they would be had the caller made them, and not the daemon."""
+
+    def __init__(self, caller: Caller, folder: bytes) -> None:
+        node = Caller.here()
+        # Under a default ACL the umask has no say, and under a set-group-ID folder the group none.
+        differs = caller.umask != node.umask and not _has_default_acl(folder)
+        self.umask = caller.umask if differs else None
+        gid = -1 if os.stat(folder).st_mode & stat.S_ISGID else caller.gid
+        uid = caller.uid if node.uid == 0 else -1
+        same = (caller.uid, caller.gid) == (node.uid, node.gid)
+        self._owner = None if same else (uid, gid)
+
+    def apply(self, path: bytes, mode: int | None) -> None:
+        """`mode` is what it would have under no umask; None for a symlink."""
+        if self._owner:
+            with suppress(PermissionError):  # Not our group, or a disk that has no owners.
+                os.lchown(path, *self._owner)
+        if self.umask is not None and mode is not None:
+            with suppress(PermissionError):  # A disk that has no modes.
+                os.chmod(path, mode & ~self.umask | os.lstat(path).st_mode & stat.S_ISGID)
+
+
+class TreeWriter:
+    def __init__(self, root: bytes, ownership: Ownership, resumed: bool) -> None:
+        self.metadata: list[DeferredMetadata] = []
+        """To be set once all is written, parents first."""
+        self._root, self._ownership, self._resumed = root, ownership, resumed
+
+    def apply(self, change: Change) -> None:
+        if isinstance(change, WriteData):
+            self._write(change.path, os.O_RDWR, change.offset, change.data)
+        elif isinstance(change, Create):
+            self._make(*change)
+        else:
+            self._distinguish(*change)
+
+    def recover(self, cid: Cid, path: bytes, offset: int, size: int) -> Buffer | None:
+        """The block of a leaf, if an earlier run left its bytes here."""
+        if size > MAX_BLOCK_BYTES:
+            return None
+        try:
+            with opened(self._root + path) as descriptor:
+                data = os.pread(descriptor, size, offset)
+        except OSError:
+            return None
+        block = data if cid.codec == RAW else unixfs.encode_leaf(data)
+        return block if cid.matches(block) else None
+
+    def _make(self, path: bytes, node: unixfs.FsNode) -> None:
+        full, is_symlink = self._root + path, node.kind is unixfs.DataType.SYMLINK
+        if node.mode is not None or node.mtime_ns is not None:
+            mode = None if is_symlink else node.mode
+            self.metadata.append(DeferredMetadata(path, mode, node.mtime_ns, node.is_directory))
+        if node.kind is unixfs.DataType.FILE:
+            fresh = 0 if self._resumed else os.O_EXCL
+            self._write(path, os.O_RDWR | os.O_CREAT | fresh, 0, node.data)
+            if self._resumed and os.lstat(full).st_size > node.size:
+                os.truncate(full, node.size)
+            self._ownership.apply(full, 0o666)
+            return
+        try:
+            if is_symlink:
+                os.symlink(bytes(node.data), full)
+            else:
+                os.mkdir(full)
+        except FileExistsError:
+            wanted = stat.S_IFLNK if is_symlink else stat.S_IFDIR
+            if not self._resumed or stat.S_IFMT(os.lstat(full).st_mode) != wanted:
+                raise
+        self._ownership.apply(full, None if is_symlink else 0o777)
+
+    def _write(self, path: bytes, flags: int, offset: int, data: Buffer) -> None:
+        descriptor = os.open(self._root + path, flags | _NO_SURPRISES, 0o666)
+        try:
+            view, end = memoryview(data), 0
+            # Zeros can be skipped only where the file has nothing else from an earlier run.
+            earlier = os.pread(descriptor, len(view), offset) if self._resumed else b""
+            runs = [(0, len(view))] if earlier.strip(b"\0") else data_runs(view)
+            for start, end in runs:
+                while start < end:
+                    start += os.pwrite(descriptor, view[start:end], offset + start)
+            if end < len(view) and os.fstat(descriptor).st_size < offset + len(view):
+                os.ftruncate(descriptor, offset + len(view))
+        finally:
+            os.close(descriptor)
+
+    def _distinguish(self, path: bytes, other: bytes) -> None:
+        with tempfile.TemporaryDirectory(dir=os.path.dirname(self._root)) as probe:
+            os.mkdir(os.path.join(probe, os.path.basename(path)))
+            merged = os.path.lexists(os.path.join(probe, os.path.basename(other)))
+        if merged:
+            raise InvalidInput(
+                f"the folder has both {shown(path[1:])} and {shown(other[1:])}, and this disk "
+                "takes those names to be the same. Save it to a disk that tells them apart, or "
+                "get each by its path."
+            )
+
+
+def data_runs(view: memoryview) -> Iterator[tuple[int, int]]:
+    """The start and end of each stretch between whole pages of zeros."""
+    first_bytes, start = bytes(view[::PAGE_BYTES]), 0
+    page = first_bytes.find(0)
+    while page >= 0:
+        at = page * PAGE_BYTES
+        if _ZEROS.startswith(view[at : at + PAGE_BYTES]) and at + PAGE_BYTES <= len(view):
+            if start < at:
+                yield start, at
+            start = at + PAGE_BYTES
+        page = first_bytes.find(0, page + 1)
+    if start < len(view):
+        yield start, len(view)
+
+
+def set_metadata(path: bytes, mode: int | None, mtime_ns: int | None) -> None:
+    """As far as the file system can hold them: the bytes are worth having on FAT too."""
+    with suppress(OSError, OverflowError):
+        if mode is not None:
+            os.chmod(path, mode & 0o777)  # Never set-user-ID, on a stranger's word.
+    with suppress(OSError, OverflowError):
+        if mtime_ns is not None:
+            os.utime(path, ns=(mtime_ns, mtime_ns), follow_symlinks=False)
+
+
+def sync(path: bytes) -> None:
+    """Make a file's content durable, or a folder's names."""
+    with opened(path) as descriptor:
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno != errno.EINVAL:  # This file system has nothing to sync.
+                raise
+
+
+@contextmanager
+def opened(path: bytes) -> Iterator[int]:
+    descriptor = os.open(path, os.O_RDONLY | _NO_SURPRISES)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def _has_default_acl(folder: bytes) -> bool:
+    try:
+        return hasattr(os, "getxattr") and bool(os.getxattr(folder, "system.posix_acl_default"))
+    except OSError:
+        return False

@@ -1,0 +1,1 @@
+"""Turning files, folders and streams into blocks, and pinning them."""

@@ -1,0 +1,147 @@
+"""Turning sources into blocks. A worker hashes one batch while the store writes the one before."""
+
+import os
+from collections.abc import AsyncIterable, Awaitable, Callable
+from contextlib import aclosing, closing
+from typing import NamedTuple, TypeVar
+
+from shoal._files.caller import Caller
+from shoal._files.importing.options import ImportOptions
+from shoal._files.importing.parts import MAX_PARTS, Part, build_tree
+from shoal._files.importing.scan import Batch, Scan
+from shoal._files.importing.selection import Omissions
+from shoal._files.streams import BATCH_BLOCKS, BATCH_BYTES, Input, InputStream, Pipeline, pieces_of
+from shoal._paths import shown, to_text
+from shoal._runtime.environment import Environment
+from shoal._runtime.memory import MAX_SHARE_BYTES, MemoryBudget, MemoryShare
+from shoal._runtime.progress import ProgressState
+from shoal._store.interface import Lease
+from shoal.errors import InvalidInput
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import manifest as manifests
+from shoal_protocol.formats.builder import Built, DagBuilder, FileBuilder
+from shoal_protocol.formats.cid import Cid
+
+T = TypeVar("T")
+
+_WRITES = 2
+_INLINE_BYTES = 64 * 1024
+"""Hashing less than this is quicker than handing it to a thread."""
+_STREAM_BATCH_BYTES = 1024 * 1024
+"""Smaller than a batch from disk, since hundreds of uploads may be under way."""
+
+
+class Added(NamedTuple):
+    cid: Cid
+    size: int
+    """Of the files' bytes."""
+    name: str
+    manifest: Cid | None
+    is_directory: bool
+    omissions: Omissions | None = None
+    previous_name: str = ""
+    """That of the pin which the same content had already, if this add has changed it."""
+
+
+def check_labels(name: str, media_type: str) -> None:
+    """Refuse before a long upload what its manifest would refuse after it."""
+    manifests.to_field(name)
+    manifests.to_field(media_type)
+
+
+class BlockBuilder:
+    """One import. Without a lease, it only hashes."""
+
+    def __init__(
+        self,
+        env: Environment,
+        budget: MemoryBudget,
+        lease: Lease | None,
+        options: ImportOptions,
+        progress: ProgressState | None,
+    ) -> None:
+        self._env, self._budget, self._lease = env, budget, lease
+        self._writes = Pipeline(_WRITES)  # With one in its queue, the store never waits for us.
+        self._options, self._progress = options, progress or ProgressState()
+        self._dag = DagBuilder(options.profile)
+
+    async def run(self, work: Callable[["BlockBuilder"], Awaitable[Added]]) -> Added:
+        """Returns once the lease has every block."""
+        try:
+            async with self._writes:
+                added = await work(self)
+                await self._flush()
+        except FormatError as error:
+            raise InvalidInput(f"this cannot be added: {error}.") from None
+        return added
+
+    async def source(self, source: Input, caller: Caller | None) -> Added:
+        if isinstance(source, str | os.PathLike):
+            return await self._path(os.fsencode(source), caller or Caller.here())
+        built = await self._stream(source)
+        return Added(built.cid, built.size, "", None, False)
+
+    async def parts(self, parts: AsyncIterable[Part]) -> Added:
+        files: list[tuple[str, Built]] = []
+        async for part in parts:
+            check_labels(part.path, part.media_type)
+            if len(files) == MAX_PARTS:
+                raise InvalidInput(f"an upload may have at most {MAX_PARTS:,} files.")
+            files.append((part.path, await self._stream(part.body)))
+        if not files:
+            raise InvalidInput("the upload has no file in it.")
+        if len(files) == 1 and not part.path.startswith("./"):
+            path, built = files[0]
+            added = Added(built.cid, built.size, path.rpartition("/")[2], None, False)
+            return self.with_manifest(added, part.media_type)
+        built = await self._env.offload(build_tree, self._dag, files)
+        return Added(built.cid, built.size, "", None, True)
+
+    def with_manifest(self, added: Added, media_type: str) -> Added:
+        described = manifests.Manifest(added.cid, added.name, media_type, added.size)
+        block = manifests.encode(described, self._options.profile.hash_code)
+        self._dag.blocks.append(block)
+        return added._replace(manifest=block.cid)
+
+    async def _flush(self) -> None:
+        await self._writes.start(self._put, Batch(self._dag.take(), []))
+
+    async def _path(self, path: bytes, caller: Caller) -> Added:
+        if b"\0" in path:
+            raise InvalidInput(f"{shown(path)} is not a path.")
+        with (
+            closing(Scan(path, self._options, caller, self._progress)) as scan,
+            closing(MemoryShare(self._budget)) as allowance,
+        ):
+            while scan.root is None:
+                allowance.resize(MAX_SHARE_BYTES)  # The larger a batch, the less each byte costs.
+                size = max(BATCH_BYTES, allowance.limit // (_WRITES + 1))
+                await self._writes.start(self._put, await self._env.offload(scan.next_batch, size))
+        name = to_text(os.path.basename(os.path.abspath(path)))
+        return Added(scan.root.cid, scan.root.size, name, None, scan.is_directory, scan.omissions)
+
+    async def _stream(self, source: InputStream) -> Built:
+        if self._options.in_place:
+            raise InvalidInput("only a file or folder on disk can be added in place.")
+        if isinstance(source, bytes):
+            self._progress.total_bytes = len(source)
+        dag, file, size = self._dag, FileBuilder(self._dag), 0
+        async with aclosing(pieces_of(self._env, source, dag.profile.chunker.read_size)) as pieces:
+            async for piece in pieces:
+                size += len(piece)
+                await self._hash(file.write, piece, size)
+                self._progress.done_bytes += len(piece)
+        return await self._hash(file.finish, b"", size)
+
+    async def _hash(self, work: Callable[[Buffer], T], piece: Buffer, file_size: int) -> T:
+        result = work(piece) if file_size <= _INLINE_BYTES else await self._env.offload(work, piece)
+        if self._dag.pending_bytes >= _STREAM_BATCH_BYTES or len(self._dag.blocks) >= BATCH_BLOCKS:
+            await self._flush()
+        return result
+
+    async def _put(self, batch: Batch) -> None:
+        if self._lease and batch.extents:
+            await self._lease.put_extents(batch.extents)
+        if self._lease and batch.blocks:
+            await self._lease.put(batch.blocks)

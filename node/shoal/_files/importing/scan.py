@@ -1,0 +1,234 @@
+"""Reading and hashing a file or a tree on disk. All of this blocks, so it runs in a worker."""
+
+import errno
+import os
+import stat
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+from shoal._config.location import is_repo_file
+from shoal._files.caller import Caller
+from shoal._files.failures import file_error
+from shoal._files.importing.exclusions import IgnoreRule
+from shoal._files.importing.options import ImportOptions
+from shoal._files.importing.selection import FileFilter, Folder, Omissions
+from shoal._files.streams import BATCH_BLOCKS
+from shoal._paths import shown
+from shoal._runtime.progress import ProgressState
+from shoal._store.interface import Extent
+from shoal.errors import InvalidInput
+from shoal_protocol.formats.builder import Built, DagBuilder, FileBuilder
+from shoal_protocol.formats.cid import RAW, Block
+from shoal_protocol.formats.cursor import MAX_DEPTH
+from shoal_protocol.formats.unixfs import NO_METADATA, Metadata
+
+MAX_FOLDER_DEPTH = MAX_DEPTH // 2
+"""Leaves the rest of a DAG's depth to shards and files."""
+
+# Without O_NONBLOCK, a file that has just become a FIFO would hang the open.
+_OPEN_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+_SPECIAL = {stat.S_IFIFO: "a FIFO", stat.S_IFSOCK: "a socket"}
+
+_Work = Generator[None, None, Built]
+"""Pauses whenever a batch is full."""
+
+
+class Batch(NamedTuple):
+    blocks: list[Block]
+    extents: list[Extent]
+
+
+class Scan:
+    def __init__(
+        self, path: bytes, options: ImportOptions, caller: Caller, progress: ProgressState
+    ) -> None:
+        self.root: Built | None = None
+        """Set by the last batch."""
+        self.is_directory = False
+        self.omissions = Omissions()
+        self._options, self._caller, self._progress = options, caller, progress
+        self._selection = FileFilter(options)
+        self._open_folders: list[bytes] = []
+        self._dag = DagBuilder(options.profile)
+        self._extents: list[Extent] = []
+        self._batch_bytes = 0
+        self._work = self._top(path)
+
+    def next_batch(self, size: int) -> Batch:
+        self._batch_bytes = size
+        try:
+            next(self._work)
+        except StopIteration as done:
+            self.root = done.value
+        extents, self._extents = self._extents, []
+        return Batch(self._dag.take(), extents)
+
+    def close(self) -> None:
+        self._work.close()
+
+    def _top(self, path: bytes) -> _Work:
+        # A named path that leads to a file is read as `cat` or `curl` would read it, so that
+        # the file has one CID through every door. Any other symlink is stored as a link.
+        self._caller.require_same_files(path)
+        if os.path.isfile(path.rstrip(b"/")):
+            path = path.rstrip(b"/")
+        try:
+            if os.path.islink(path) and self._options.follow_symlinks:
+                path = _follow(path)
+            elif os.path.isfile(path) or (os.path.isdir(path) and not os.path.islink(path)):
+                path = os.path.realpath(path)
+            status = os.lstat(path)
+        except OSError as error:
+            raise file_error("read", path, error) from None
+        if is_repo_file(os.fsdecode(path)):
+            raise InvalidInput(
+                f"{shown(path)} is a part of a Shoal repo, and may hold secret keys. To share it "
+                "all the same, add a copy of it."
+            )
+        self.is_directory = stat.S_ISDIR(status.st_mode)
+        self._progress.total_bytes = None if self.is_directory else status.st_size or None
+        built = yield from self._any(path, b"", (), stat.S_ISREG(status.st_mode))
+        assert built is not None
+        self.omissions = self._selection.omissions(path)
+        return built
+
+    def _any(
+        self, path: bytes, relative: bytes, rules: Sequence[IgnoreRule], is_file: bool = False
+    ) -> Generator[None, None, Built | None]:
+        """None for what turns out to be left out."""
+        try:
+            if is_file:
+                return (yield from self._file(path))
+            status = os.lstat(path)
+            if stat.S_ISLNK(status.st_mode) and self._options.follow_symlinks:
+                path = _follow(path)
+                self._caller.require_same_mounts(path)
+                if not self._selection.may_follow(relative, path):
+                    return None
+                status = os.lstat(path)
+            if stat.S_ISREG(status.st_mode):
+                return (yield from self._file(path))
+            if stat.S_ISDIR(status.st_mode):
+                folder = Folder(path, os.path.join(relative, b""), rules)
+                return (yield from self._directory(folder, status))
+            if stat.S_ISLNK(status.st_mode):
+                self._selection.stored_link(relative, target := os.readlink(path))
+                return self._dag.symlink(target, self._metadata(status).mtime_ns)
+        except OSError as error:
+            raise file_error("read", path, error) from None
+        raise _not_a_file(path, status)
+
+    def _directory(
+        self, folder: Folder, status: os.stat_result
+    ) -> Generator[None, None, Built | None]:
+        if folder.path in self._open_folders:
+            raise InvalidInput(
+                f"symlinks form a cycle: {shown(folder.relative[:-1])} leads back to "
+                f"{shown(folder.path)}, which holds it. Remove the link, or exclude it."
+            )
+        if len(self._open_folders) >= MAX_FOLDER_DEPTH:
+            raise InvalidInput(
+                f"{shown(folder.path)} lies more than {MAX_FOLDER_DEPTH} folders deep."
+            )
+        if (selected := self._selection.entries(folder)) is None:
+            return None
+        listed, rules = selected
+        entries = {}
+        self._open_folders.append(folder.path)
+        for entry in listed:
+            relative, is_file = folder.relative + entry.name, entry.is_file(follow_symlinks=False)
+            if built := (yield from self._any(entry.path, relative, rules, is_file)):
+                entries[entry.name] = built
+            if self._is_full():
+                yield
+        self._open_folders.pop()
+        return self._dag.directory(entries, self._metadata(status))
+
+    def _file(self, path: bytes) -> _Work:
+        descriptor = os.open(path, _OPEN_FLAGS)
+        try:
+            before = os.fstat(descriptor)
+            if not stat.S_ISREG(before.st_mode):
+                raise _not_a_file(path, before)
+            built = yield from self._content(path, descriptor, before)
+            _require_unchanged(path, descriptor, before)
+            return built
+        finally:
+            os.close(descriptor)
+
+    def _content(self, path: bytes, descriptor: int, status: os.stat_result) -> _Work:
+        file, read_size = FileBuilder(self._dag), self._options.profile.chunker.read_size
+        left, indexed = status.st_size, 0
+        while True:
+            # Asking for a byte too many shows the end of the file without a further read.
+            data = os.read(descriptor, min(read_size, left + 1) if left > 0 else read_size)
+            first = len(self._dag.blocks)
+            if len(data) > left or (left and not data):
+                # A file that is at rest and still has another size than it states is made as
+                # it is read, like those in /proc. It is read to its end, and has no fixed place.
+                _require_unchanged(path, descriptor, status)
+                if self._options.in_place:
+                    raise InvalidInput(
+                        f"{shown(path)} is made anew each time it is read, so it cannot be "
+                        "served in place. Let it be copied."
+                    )
+            left -= len(data)
+            self._progress.done_bytes += len(data)
+            if not data or not left:
+                built = file.finish(data, self._metadata(status))
+                self._index(path, indexed, first)
+                return built
+            file.write(data)
+            indexed = self._index(path, indexed, first)
+            if self._is_full():
+                yield
+
+    def _index(self, path: bytes, offset: int, first: int) -> int:
+        """In place, swap the newest leaves for their places in the file."""
+        if self._options.in_place:
+            blocks = self._dag.blocks
+            for cid, data in blocks[first:]:
+                if cid.codec == RAW and data:
+                    self._extents.append(Extent(cid, path, offset, len(data)))
+                    offset += len(data)
+            blocks[first:] = [block for block in blocks[first:] if block.cid.codec != RAW]
+        return offset
+
+    def _is_full(self) -> bool:
+        count = len(self._dag.blocks) + len(self._extents)
+        return self._dag.pending_bytes >= self._batch_bytes or count >= BATCH_BLOCKS
+
+    def _metadata(self, status: os.stat_result) -> Metadata:
+        if not self._options.preserve:
+            return NO_METADATA
+        return Metadata(stat.S_IMODE(status.st_mode) or None, status.st_mtime_ns)
+
+
+def _not_a_file(path: bytes, status: os.stat_result) -> InvalidInput:
+    kind = _SPECIAL.get(stat.S_IFMT(status.st_mode), "a device")
+    return InvalidInput(
+        f"{shown(path)} is {kind}, and only files, folders and symlinks can be added. "
+        "Exclude it, or pipe its content to `shoal add -`."
+    )
+
+
+def _require_unchanged(path: bytes, descriptor: int, before: os.stat_result) -> None:
+    after = os.fstat(descriptor)
+    if (after.st_size, after.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
+        raise InvalidInput(
+            f"{shown(path)} changed while it was being read. Add it again once it is at rest."
+        )
+
+
+def _follow(link: bytes) -> bytes:
+    """The real path of what the symlink leads to."""
+    try:
+        return os.path.realpath(link, strict=True)
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+            raise
+        fault = "is part of a cycle of links" if error.errno == errno.ELOOP else "does not exist"
+        raise InvalidInput(
+            f"the symlink {shown(link)} leads to {shown(os.readlink(link))}, which {fault}. "
+            "Mend the link, or exclude it."
+        ) from None

@@ -1,0 +1,128 @@
+"""Two ways through a DAG: in order, for streams, and wide, for whatever can take any order.
+
+Both hand the caller a block and take back the steps below it, so a walk knows nothing of codecs.
+"""
+
+from collections import deque
+from collections.abc import AsyncGenerator, Iterable, Iterator
+from contextlib import ExitStack
+from itertools import islice
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
+
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Cid
+from shoal_protocol.formats.cursor import check_depth
+
+if TYPE_CHECKING:
+    from shoal._exchange.session import Session
+
+T = TypeVar("T")
+
+ORDERED_AHEAD_BLOCKS = 1024
+UNORDERED_AHEAD_BLOCKS = 8192
+"""How many blocks a fetch gets to choose the rarest from."""
+
+
+class Step(NamedTuple, Generic[T]):
+    cid: Cid
+    about: T
+    """Whatever the caller wants back with the block."""
+    size: int | None = None
+    """Of the block and all under it, as far as known."""
+    read: bool = True
+    """If not, the block is only made sure of, and comes back empty."""
+
+    @property
+    def block_size(self) -> int | None:
+        return self.size if self.size and self.size <= MAX_BLOCK_BYTES else None
+
+
+class InOrder(Generic[T]):
+    """The blocks of `steps`, fetched ahead of the reader."""
+
+    def __init__(self, session: "Session", steps: Iterable[Step[T]]) -> None:
+        self._session = session
+        self._steps = iter(steps)
+        self._ready: deque[tuple[Any, Cid, Buffer | None]] = deque()
+        self._closing = ExitStack()
+
+    def __enter__(self) -> Self:
+        self._fetch = self._closing.enter_context(self._session.fetch(ordered=True))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closing.close()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> tuple[Step[T], Buffer]:
+        while not self._ready:
+            for step in islice(self._steps, ORDERED_AHEAD_BLOCKS - len(self._fetch)):
+                self._fetch.add(step.cid, step, step.block_size, step.read)
+            if not len(self._fetch):
+                raise StopAsyncIteration
+            self._ready.extend(await self._fetch.take())
+        step, _, block = self._ready.popleft()
+        return step, block or b""
+
+
+class DepthFirst(Generic[T]):
+    """Starts at a block in hand. The steps given to `descend` come before all others."""
+
+    def __init__(self, session: "Session", step: Step[T], block: Buffer) -> None:
+        self._session = session
+        self._first = [(step, block)]
+        self._levels: list[InOrder[T]] = []
+
+    def descend(self, steps: Iterable[Step[T]]) -> None:
+        if steps := list(steps):
+            check_depth(len(self._levels) + 1)
+            self._levels.append(InOrder(self._session, steps).__enter__())
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        while self._levels:
+            self._levels.pop().__exit__()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> tuple[Step[T], Buffer]:
+        if self._first:
+            return self._first.pop()
+        while self._levels:
+            if found := await anext(self._levels[-1], None):
+                return found
+            self._levels.pop().__exit__()
+        raise StopAsyncIteration
+
+
+class AnyOrder(Generic[T]):
+    """Many blocks at once, from every branch, in the order that suits the swarm."""
+
+    def __init__(self, session: "Session") -> None:
+        self._session = session
+        self._waiting: list[tuple[Iterator[Step[T]], int]] = []
+
+    def add(self, steps: Iterable[Step[T]], depth: int) -> None:
+        self._waiting.append((iter(steps), depth))
+
+    async def batches(self) -> AsyncGenerator[list[tuple[Step[T], int, Buffer]], None]:
+        """Each step with its depth and its block, until no step is left."""
+        with self._session.fetch(ordered=False) as fetch:
+            while True:
+                # The newest steps go first, so that few branches are open at a time.
+                while self._waiting and (room := UNORDERED_AHEAD_BLOCKS - len(fetch)):
+                    steps, depth = self._waiting[-1]
+                    if not (run := list(islice(steps, room))):
+                        self._waiting.pop()
+                        continue
+                    check_depth(depth)
+                    for step in run:
+                        fetch.add(step.cid, (step, depth), step.block_size, step.read)
+                if not len(fetch):
+                    return
+                yield [(step, at, block or b"") for (step, at), _, block in await fetch.take()]

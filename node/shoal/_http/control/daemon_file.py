@@ -1,0 +1,64 @@
+"""How commands find the daemon of a repo.
+
+The daemon writes its address to control.json and keeps that file locked. A file that nobody
+has locked was left by a crash. Its port may be another program's by now, so it is ignored,
+and the token is never sent there.
+"""
+
+import fcntl
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from shoal._platform.forking import close_in_children, close_private
+
+ADDRESS_FILE = "control.json"
+TOKEN_FILE = "control.token"
+
+
+class DaemonAddress(NamedTuple):
+    host: str
+    port: int
+    token: str
+    pid: int
+
+    @property
+    def authority(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def url(self) -> str:
+        return f"http://{self.authority}"
+
+
+def find_daemon(repo: str) -> DaemonAddress | None:
+    try:
+        with open(os.path.join(repo, ADDRESS_FILE), "rb") as file:
+            try:
+                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+                return None
+            except BlockingIOError:
+                address = json.load(file)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    with open(os.path.join(repo, TOKEN_FILE), encoding="ascii") as token:
+        return DaemonAddress(address["host"], address["port"], token.read().strip(), address["pid"])
+
+
+@contextmanager
+def publish_address(repo: str, daemon: DaemonAddress) -> Iterator[None]:
+    """Only the holder of the repo may call this."""
+    from shoal._platform.ownership import open_file
+
+    path = os.path.join(repo, ADDRESS_FILE)
+    address = {"url": daemon.url, "host": daemon.host, "port": daemon.port, "pid": daemon.pid}
+    # Written over, and never shortened or removed, so that it needs no room on a full disk.
+    close_in_children(descriptor := open_file(path))
+    try:
+        os.write(descriptor, json.dumps(address).ljust(255).encode() + b"\n")
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        close_private(descriptor)

@@ -1,0 +1,175 @@
+"""The control port.
+
+Whoever has its token can read and write the user's files. The token travels in a header and
+never in a cookie, which browsers would also send to the gateway, on another port of the same
+host. Only the dashboard's own files, which hold no data, are served without it.
+"""
+
+import json
+import logging
+import os
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from importlib.resources import files
+
+from aiohttp import web
+from aiohttp.http_exceptions import LineTooLong
+
+from shoal._config.tokens import token_in
+from shoal._http.control import save_link
+from shoal._http.control.daemon_file import TOKEN_FILE, DaemonAddress, publish_address
+from shoal._http.control.wire import Document, encode_line, error_event
+from shoal._http.errors import Refusal, answer
+from shoal._http.gateway.access import has_token
+from shoal._http.gateway.host_header import is_loopback, split_host
+from shoal._http.listener import Listener, parse_address
+from shoal._http.upload import upload
+from shoal._operations.table import operations, perform
+from shoal._station import Station
+from shoal.errors import InvalidInput, ShoalError
+from shoal_protocol.buffers import Buffer
+
+log = logging.getLogger("shoal.control")
+
+IDLE_SECONDS = 24 * 3600.0
+"""Long, because `shoal cat CID | less` reads nothing for as long as its user likes."""
+
+_MEDIA_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "svg": "image/svg+xml",
+}
+_PAGE_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-cache",
+}
+
+
+@asynccontextmanager
+async def control_port(station: Station) -> AsyncIterator[str]:
+    """Serves for as long as it is entered. Gives the URL."""
+    address, repo = station.config.settings.control, station.config.repo
+    if not is_loopback(parse_address(address)[0]):
+        raise InvalidInput(
+            f"the control port can read and write your files, so it stays on loopback, which "
+            f"{address} is not. Reach it from another machine through `ssh -L`."
+        )
+    async with _serving(station, address, token_in(repo / TOKEN_FILE)) as daemon:
+        with publish_address(str(repo), daemon):
+            yield daemon.url
+
+
+def unlisted_control_port(station: Station) -> AbstractAsyncContextManager[DaemonAddress]:
+    """For forked children, which inherit its token. Nothing in the repo leads to it."""
+    return _serving(station, "127.0.0.1:0", secrets.token_urlsafe(32))
+
+
+@asynccontextmanager
+async def _serving(station: Station, address: str, token: str) -> AsyncIterator[DaemonAddress]:
+    operations()  # Imported now, and not while the first caller waits.
+    listener = Listener(_Routes(station, token).handle, IDLE_SECONDS)
+    try:
+        url = await listener.start(address, "the control setting")
+        host, port = parse_address(url.removeprefix("http://"))
+        yield DaemonAddress(host, port, token, os.getpid())
+    finally:
+        await listener.close()
+
+
+class _Routes:
+    def __init__(self, station: Station, token: str) -> None:
+        self._station = station
+        self._token = token
+        self._pages = {
+            f"/{page.name}": page for page in (files(__package__) / "dashboard").iterdir()
+        }
+        self._pages["/"] = self._pages["/index.html"]
+
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        response = await answer(request, self._route(request))
+        if not response.prepared:
+            response.headers.popall("Access-Control-Allow-Origin", None)
+        return response
+
+    async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
+        _refuse_other_sites(request)
+        route = (request.method, request.path)
+        if request.method == "GET" and request.path in self._pages:
+            return self._page(request.path)
+        if route == ("GET", "/save"):
+            return await save_link.save(self._station.core, request, self._token)
+        if not has_token(request, self._token):
+            raise Refusal(
+                401,
+                f"this port needs `Authorization: Bearer TOKEN`, with the token in the repo's "
+                f"{TOKEN_FILE}. For a browser, `shoal dashboard` prints a link.",
+                {"WWW-Authenticate": 'Bearer realm="shoal control"'},
+            )
+        if request.method == "POST" and request.path.startswith("/api/"):
+            return await self._operation(request)
+        if route == ("POST", "/upload"):
+            return await upload(self._station.core, request)
+        if route == ("POST", "/link"):
+            return save_link.make_link(request, self._token)
+        if route == ("GET", "/metrics"):
+            from shoal._http.control.metrics import metrics
+
+            return await metrics(self._station)
+        raise Refusal(404, f"the control port has no route {request.method} {request.path!r}.")
+
+    def _page(self, path: str) -> web.Response:
+        page = self._pages[path]
+        return web.Response(
+            body=page.read_bytes(),
+            content_type=_MEDIA_TYPES[page.name.rpartition(".")[2]],
+            charset="utf-8",
+            headers=_PAGE_HEADERS,
+        )
+
+    async def _operation(self, request: web.BaseRequest) -> web.StreamResponse:
+        name, arguments = request.path.removeprefix("/api/"), await _arguments(request)
+        response = web.StreamResponse(headers={"Cache-Control": "no-store"})
+        await response.prepare(request)
+
+        async def send_data(data: Buffer) -> None:
+            await response.write(encode_line({"data": len(data)}) + data)
+
+        async def send_progress(progress: Document) -> None:
+            await response.write(encode_line({"progress": progress}))
+
+        body = request.content.iter_any()
+        try:
+            try:
+                work = perform(self._station, name, arguments, body, send_data, send_progress)
+                last = {"result": await work}
+            except ShoalError as error:
+                last = error_event(error)
+            await response.write_eof(encode_line(last))
+        except ConnectionError:
+            log.debug("the caller of %s went away", name)
+        return response
+
+
+def _refuse_other_sites(request: web.BaseRequest) -> None:
+    host = request.headers.get("Host", "")
+    if not is_loopback(split_host(host)[0]):
+        raise Refusal(403, f"the control port answers to 127.0.0.1 and localhost, not {host!r}.")
+    if request.headers.get("Origin", f"http://{host}") != f"http://{host}":
+        raise Refusal(403, "only the dashboard may call the control port from a browser.")
+
+
+async def _arguments(request: web.BaseRequest) -> Document:
+    try:
+        arguments = json.loads(await request.content.readline() or "{}")
+    except (ValueError, RecursionError, LineTooLong):
+        arguments = None
+    if not isinstance(arguments, dict):
+        raise InvalidInput("the body must begin with the arguments: a JSON object on one line.")
+    return arguments

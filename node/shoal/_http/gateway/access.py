@@ -1,0 +1,88 @@
+"""Who may do what.
+
+The token is never ambient: no cookie carries it, so no page can borrow it. Without it, only a
+program on this machine may write. Browsers name an origin on every write, which shuts out all
+pages alike: foreign ones, and stored ones that share the gateway's own origin.
+"""
+
+import hmac
+
+from aiohttp import web
+
+from shoal._http.errors import Refusal
+from shoal._http.gateway.host_header import VirtualHost, VirtualHosts, is_loopback
+from shoal._http.listener import parse_address
+from shoal._settings import Settings
+
+_BROWSER_HEADERS = ("Origin", "Sec-Fetch-Site")
+_PROXY_HEADERS = (
+    "Forwarded",
+    "Via",
+    "X-Forwarded-For",
+    "X-Forwarded-Host",
+    "X-Forwarded-Proto",
+    "X-Real-IP",
+)
+
+
+class Access:
+    def __init__(self, settings: Settings, token: str) -> None:
+        self._settings = settings
+        self._token = token
+        self._hosts = VirtualHosts(settings.http_hosts, settings.http_sites)
+        self._exposed = not is_loopback(parse_address(settings.http)[0])
+
+    def host_of(self, request: web.BaseRequest) -> VirtualHost:
+        """Refuses a name that may have been rebound to loopback by somebody else's DNS."""
+        authority = request.headers.get("Host")
+        host = VirtualHost(known=True) if authority is None else self._hosts.find(authority)
+        if not (host.known or self._from_afar(request) or has_token(request, self._token)):
+            raise Refusal(
+                403,
+                f"this gateway does not answer to the name {authority!r}. Use 127.0.0.1 or "
+                "localhost, or add the name to the http_hosts setting.",
+            )
+        # Only after the check: a rebound page may set this header as it likes. And never for a
+        # site's own origin, where a cache would then keep another site's content.
+        if not host.namespace and (forwarded := request.headers.get("X-Forwarded-Host")):
+            return self._hosts.find(forwarded.partition(",")[0].strip())
+        return host
+
+    def check_read(self, request: web.BaseRequest) -> None:
+        if self._settings.http_auth == "all":
+            self._require_token(request, "this gateway is private")
+
+    def check_write(self, request: web.BaseRequest) -> None:
+        headers = request.headers
+        if self._settings.http_read_only:
+            raise Refusal(403, "this gateway is read-only: its http_read_only setting is on.")
+        if any(name in headers for name in _BROWSER_HEADERS):
+            if not has_token(request, self._token):
+                raise Refusal(403, "web pages may not write here. Use the dashboard, or curl.")
+        elif self._settings.http_auth != "auto":
+            self._require_token(request, "this gateway takes writes only from its owner")
+        elif self._exposed:
+            self._require_token(request, "this gateway is open to other machines")
+        elif any(name in headers for name in _PROXY_HEADERS):
+            self._require_token(request, "a proxy forwarded this request")
+        elif "Authorization" in headers:
+            self._require_token(request, "the request has credentials")
+
+    def _from_afar(self, request: web.BaseRequest) -> bool:
+        return self._exposed and not is_loopback(request.remote or "")
+
+    def _require_token(self, request: web.BaseRequest, reason: str) -> None:
+        if not has_token(request, self._token):
+            raise Refusal(
+                401,
+                f"{reason}, so the right token is needed. Send `Authorization: Bearer TOKEN`; "
+                "the daemon says at its start where the token is kept.",
+                {"WWW-Authenticate": 'Bearer realm="shoal"'},
+            )
+
+
+def has_token(request: web.BaseRequest, token: str) -> bool:
+    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+    if not token or scheme.lower() != "bearer":
+        return False
+    return hmac.compare_digest(given.strip().encode(errors="replace"), token.encode())

@@ -1,0 +1,83 @@
+"""How far a request may reach: the store alone, or the network too.
+
+Past the limit on fetches, a request is still answered from the store. So content that the
+node holds stays available, however many clients ask for content that nobody has.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Self
+
+from aiohttp import web
+
+from shoal._http.control.wire import BehindSymlink
+from shoal._http.errors import Refusal
+from shoal._node import Core
+from shoal._routing.dht_status import Unanswered
+from shoal._runtime.progress import ProgressState
+from shoal.errors import InvalidInput, NoSuchPath, NotFound, Stalled
+from shoal_protocol.names.ipns import IpnsRecord
+from shoal_protocol.wire.peer_id import PeerId
+
+TIMEOUT_SECONDS = 30.0
+
+
+class FetchLimit:
+    def __init__(self, core: Core) -> None:
+        self.core = core
+        self.local_only = core.settings.http_local_only
+        self.open: set[ProgressState] = set()
+
+    async def ipns_record(self, request: web.BaseRequest, name: PeerId) -> IpnsRecord:
+        with FetchSlot(self, request) as slot:
+            try:
+                return await self.core.names.get_record(name, TIMEOUT_SECONDS, local=slot.local)
+            except Unanswered as error:
+                raise Stalled(str(error)) from None
+
+    @contextmanager
+    def lookup(self, request: web.BaseRequest) -> Iterator[None]:
+        """For work that only the network can do."""
+        if self.local_only:
+            raise Refusal(403, "this gateway serves only what it holds, and makes no lookups.")
+        with FetchSlot(self, request) as slot:
+            if slot.local:
+                raise NotFound("a lookup needs the network.")
+            yield
+
+    def is_full(self) -> bool:
+        """A download that flows from the store alone takes no place, however slow its client."""
+        limit = self.core.settings.http_max_fetches
+        return len(self.open) >= limit and limit <= sum(
+            bool(progress.fetched_bytes or progress.waiting_for or not progress.done_bytes)
+            for progress in self.open
+        )
+
+
+class FetchSlot:
+    """One request's place among the fetches. If it has none, it says why a miss is a miss."""
+
+    def __init__(self, limit: FetchLimit, request: web.BaseRequest, *, local: bool = False) -> None:
+        self._limit = limit
+        self._cached = "only-if-cached" in request.headers.get("Cache-Control", "")
+        self._busy = not (local or limit.local_only) and limit.is_full()
+        self.local = local or limit.local_only or self._cached or self._busy
+        self.progress = ProgressState(label=request.raw_path[:200])
+
+    def __enter__(self) -> Self:
+        if not self.local:
+            self._limit.open.add(self.progress)
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        self._limit.open.discard(self.progress)
+        if isinstance(error, BehindSymlink):
+            raise InvalidInput(str(error)) from None  # A 404 would say that it does not exist.
+        if not isinstance(error, NotFound) or isinstance(error, NoSuchPath):
+            return
+        if self._cached:
+            raise Refusal(412, "only-if-cached, and this node does not hold it.") from None
+        if self._busy:
+            limit = self._limit.core.settings.http_max_fetches
+            message = f"the gateway is at its limit of {limit} fetches. Try again shortly."
+            raise Refusal(429, message) from None

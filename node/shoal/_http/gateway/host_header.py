@@ -1,0 +1,82 @@
+"""What a Host header names."""
+
+import ipaddress
+import re
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import NamedTuple
+
+from shoal.errors import InvalidInput
+
+_NAME = re.compile(r"[a-z0-9_-]+(\.[a-z0-9_-]+)*")
+_AUTHORITY = re.compile(r"([\w.-]+|\[[\da-f:.]+\])(:\d{0,5})?", re.ASCII | re.IGNORECASE)
+
+
+class VirtualHost(NamedTuple):
+    known: bool
+    """An address, or a name that the gateway was told of: nobody else can point it here."""
+    gateway: str = ""
+    """The subdomain gateway, with its port, that this host is or lies under."""
+    namespace: str = ""
+    """`ipfs` or `ipns`, where the host is one site's own origin."""
+    root: str = ""
+    """That site's CID or name."""
+
+
+class VirtualHosts:
+    """`names` holds `example.com` for a path gateway, and `*.example.com` for a subdomain
+    gateway. Each of `sites` is served from its own DNSLink."""
+
+    def __init__(self, names: Iterable[str] = (), sites: Iterable[str] = ()) -> None:
+        names = ["*.localhost", *names]
+        self._plain = {_checked(name) for name in names if not name.startswith("*.")}
+        self._parents = [_checked(name[2:]) for name in names if name.startswith("*.")]
+        self._sites = {_checked(name) for name in sites}
+        self.find = lru_cache(maxsize=256)(self._find)
+
+    def _find(self, authority: str) -> VirtualHost:
+        if not _AUTHORITY.fullmatch(authority):
+            return VirtualHost(known=False)
+        name, port = split_host(authority.lower())
+        name, port = name.removesuffix("."), port and f":{port}"
+        if name in self._sites:
+            return VirtualHost(True, namespace="ipns", root=name)
+        for parent in self._parents:
+            if name == parent:
+                return VirtualHost(True, parent + port)
+            for namespace in ("ipfs", "ipns"):
+                if name.endswith(suffix := f".{namespace}.{parent}"):
+                    return VirtualHost(True, parent + port, namespace, name.removesuffix(suffix))
+        return VirtualHost(name in self._plain or _ip(name) is not None)
+
+
+def split_host(authority: str) -> tuple[str, str]:
+    """The host, without brackets, and the port if there is one."""
+    if authority.startswith("["):
+        host, _, rest = authority[1:].partition("]")
+        return host, rest.removeprefix(":")
+    host, _, port = authority.partition(":")
+    return host, port
+
+
+@lru_cache(maxsize=256)
+def is_loopback(host: str) -> bool:
+    address = _ip(host)
+    return host == "localhost" if address is None else address.is_loopback
+
+
+def _ip(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        address = ipaddress.ip_address(text)
+    except ValueError:
+        return None
+    return getattr(address, "ipv4_mapped", None) or address
+
+
+def _checked(name: str) -> str:
+    if not _NAME.fullmatch(name.lower()):
+        raise InvalidInput(
+            f"{name!r} is not a host name. Write it like example.com or *.example.com, "
+            "with no scheme or port."
+        )
+    return name.lower()

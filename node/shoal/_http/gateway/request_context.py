@@ -1,0 +1,110 @@
+"""One request's reading of content: its session, and the headers that it gathers on the way.
+
+Clients take 404 for "it does not exist": zarr, for one, fills such a chunk with zeros. So content
+that is only out of reach gets 502 or 504.
+"""
+
+from functools import partial
+from typing import Self
+
+from aiohttp import web
+
+from shoal._files.entry import DagEntry
+from shoal._files.paths import parse_path
+from shoal._files.read import read
+from shoal._files.tar import tar
+from shoal._http.gateway.fetch_limit import TIMEOUT_SECONDS, FetchLimit, FetchSlot
+from shoal._http.gateway.negotiation import MEDIA_TYPES
+from shoal._http.gateway.response_cache import CACHEABLE, CachedResponse
+from shoal._http.headers import CORS, IMMUTABLE, cache_control
+from shoal._http.response_body import send_bytes, send_file, send_generated
+from shoal._routing.dht_status import Unanswered
+from shoal.errors import NoSuchPath, NotFound, Stalled, Unreachable
+from shoal_protocol.formats.cid import RAW, Cid
+
+_HEADERS = CORS | {"X-Content-Type-Options": "nosniff"}
+
+
+class RequestContext:
+    """For `async with`."""
+
+    def __init__(
+        self,
+        limit: FetchLimit,
+        request: web.BaseRequest,
+        *,
+        local: bool = False,
+        timeout: float = TIMEOUT_SECONDS,
+    ) -> None:
+        self.core = limit.core
+        self.request = request
+        self.headers = _HEADERS.copy()
+        self.immutable = True
+        self.cache_for(IMMUTABLE)
+        self.absent_root_is_404 = False
+        """Set by a route that answers 404 for a CID or name of which nobody has any trace."""
+        self._root: Cid | None = None
+        self._asked_for_local = local
+        self._timeout = timeout
+        self._slot = slot = FetchSlot(limit, request, local=local)
+        self.local = slot.local
+        self.session = self.core.session(timeout, local=slot.local, progress=slot.progress)
+
+    # Written out, since generator-based context managers show in the profile of small files.
+    async def __aenter__(self) -> Self:
+        await self.session.__aenter__()
+        self._slot.__enter__()
+        return self
+
+    async def __aexit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        try:
+            self._slot.__exit__(kind, error, trace)
+            if isinstance(error, NotFound) and not await self._is_404(error):
+                raise (Unreachable if self.local else Stalled)(str(error)) from None
+        finally:
+            await self.session.__aexit__(kind, error, trace)
+
+    async def _is_404(self, error: NotFound) -> bool:
+        if isinstance(error, NoSuchPath) or self._asked_for_local:
+            return True
+        if isinstance(error, Unanswered) or self._slot.progress.fetched_bytes:
+            return False
+        # The specification has a gateway that never fetches answer 404 for a root that it lacks.
+        if not (self.local or self.absent_root_is_404):
+            return False
+        return self._root is None or await self.core.store.sizes([self._root]) == [None]
+
+    async def locate(self, root: Cid | str) -> tuple[Cid, tuple[bytes, ...]]:
+        """The CID and path that a root stands for. A name also limits how long caches keep it."""
+        if isinstance(root, Cid):
+            self._root = root
+            return root, ()
+        local = self.local and root not in self.core.settings.http_sites
+        found = await self.core.names.lookup(root, self._timeout, local=local)
+        self.immutable = False
+        self.cache_for(f"max-age={int(found.ttl)}")
+        target, segments = parse_path(found.path)
+        assert isinstance(target, Cid)
+        self._root, self.absent_root_is_404 = target, False  # Its name says that it exists.
+        return target, segments
+
+    def cache_for(self, freshness: str) -> None:
+        self.headers["Cache-Control"] = cache_control(self.core.settings, freshness)
+
+    async def send_file(self, entry: DagEntry) -> web.StreamResponse:
+        if entry.cid.codec == RAW:
+            if self.immutable:
+                self.request[CACHEABLE] = CachedResponse(entry.cid, self.headers.copy())
+            return send_bytes(self.request, self.headers, entry.block)
+        reader = partial(read, self.session, entry)
+        return await send_file(self.request, self.headers, entry.size, reader)
+
+    async def send_tar(self, entry: DagEntry, name: str) -> web.StreamResponse:
+        self.headers["Content-Type"] = MEDIA_TYPES["tar"]
+        self.headers["Etag"] = f'W/"{entry.cid}.x-tar"'
+        return await send_generated(self.request, self.headers, tar(self.session, entry, name))
+
+    async def head_of(self, entry: DagEntry, length: int) -> bytes:
+        if entry.cid.codec == RAW:
+            return bytes(entry.block[:length])
+        return b"".join([piece async for piece in read(self.session, entry, 0, length)])

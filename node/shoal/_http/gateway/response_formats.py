@@ -1,0 +1,176 @@
+"""The forms in which /ipfs/ and /ipns/ give an entry: as itself, or verifiably."""
+
+from aiohttp import web
+
+from shoal._files.car import export_car
+from shoal._files.entry import DagEntry, resolve
+from shoal._http import media_types
+from shoal._http.errors import Refusal
+from shoal._http.gateway import pages
+from shoal._http.gateway.content_url import ContentUrl, redirect
+from shoal._http.gateway.fetch_limit import FetchLimit
+from shoal._http.gateway.negotiation import MEDIA_TYPES, car_request
+from shoal._http.gateway.request_context import RequestContext
+from shoal._http.gateway.routing_v1 import record_headers
+from shoal._http.headers import CORS, content_disposition
+from shoal._http.response_body import send_bytes, send_generated
+from shoal.errors import InvalidInput, NoSuchPath
+from shoal_protocol.formats.cid import CODEC_NAMES, Cid
+from shoal_protocol.wire.peer_id import PeerId
+
+# The forms in which a block of each codec is valid just as it is. None is converted (IPIP-524).
+_DOCUMENT_FORMS = {
+    "dag-json": ("dag-json", "json"),
+    "dag-cbor": ("dag-cbor", "cbor"),
+    "json": ("json",),
+    "cbor": ("cbor",),
+}
+
+
+async def send(
+    context: RequestContext, address: ContentUrl, entry: DagEntry, form: str
+) -> web.StreamResponse:
+    request = context.request
+    if form not in ("", "html") and "format" not in request.query:
+        query = request.rel_url.update_query(format=form).raw_query_string
+        context.headers["Content-Location"] = f"{address.url_path}?{query}"
+    if form == "car":
+        return await _send_car(context, entry)
+    if form == "raw":
+        return _send_block(context, entry, form, "bin")
+    if entry.kind == "other":
+        return await _send_document(context, address, entry, form)
+    if form == "tar":
+        _attach(context.request, context.headers, f"{entry.cid}.tar")
+        return await context.send_tar(entry, entry.name or str(entry.cid))
+    # Many clients accept JSON first and anything after; only `format=json` insists on it.
+    insists = form == "json" and "format" in request.query and entry.kind != "file"
+    if insists or form not in ("", "html", "json"):
+        raise _not_acceptable(entry, form)
+    if entry.kind == "directory":
+        return await _send_directory(context, address, entry)
+    return await send_file(context, address, entry, entry.cid)
+
+
+async def send_ipns_record(
+    limit: FetchLimit, request: web.BaseRequest, address: ContentUrl
+) -> web.Response:
+    if not isinstance(address.subject, PeerId) or address.segments:
+        raise InvalidInput("an IPNS record is asked for as /ipns/KEY, with no path.")
+    record = await limit.ipns_record(request, address.subject)
+    headers = CORS | record_headers(limit.core, record)
+    headers |= {"X-Ipfs-Path": address.content_path, "Vary": "Accept"}
+    _attach(request, headers, f"{address.root}.ipns-record")
+    return send_bytes(request, headers, record.encoded)
+
+
+async def send_file(
+    context: RequestContext, address: ContentUrl, entry: DagEntry, tag: Cid
+) -> web.StreamResponse:
+    if entry.kind == "symlink" and entry.node is not None:
+        context.headers |= {"Content-Type": "inode/symlink", "Etag": f'"{tag}"'}
+        return send_bytes(context.request, context.headers, entry.node.data)
+    await describe_file(context, address, entry, tag)
+    return await context.send_file(entry)
+
+
+async def describe_file(
+    context: RequestContext, address: ContentUrl, entry: DagEntry, tag: Cid
+) -> None:
+    query, headers = context.request.query, context.headers
+    name = query.get("filename") or entry.name
+    headers["Etag"] = f'"{tag}"'
+    headers["Content-Type"] = media_types.by_name(name) or await _sniff(context, entry)
+    if query.get("download") == "true":
+        headers["Content-Disposition"] = content_disposition("attachment", name or str(entry.cid))
+    elif query.get("filename"):
+        headers["Content-Disposition"] = content_disposition("inline", name)
+    if not address.isolated:
+        media_types.confine(headers)
+
+
+async def index_of(context: RequestContext, entry: DagEntry) -> DagEntry | None:
+    if entry.kind != "directory":
+        return None
+    try:
+        index = await resolve(context.session, entry.cid, [b"index.html"], follow_manifests=False)
+    except NoSuchPath:
+        return None
+    return index if index.kind == "file" else None
+
+
+async def _sniff(context: RequestContext, entry: DagEntry) -> str:
+    """A range further on must not wait for the file's first block, so it goes without."""
+    later = not context.request.headers.get("Range", "bytes=0-").startswith("bytes=0-")
+    if later and entry.size > len(entry.block):
+        return media_types.BINARY
+    return media_types.by_content(await context.head_of(entry, media_types.SNIFF_BYTES))
+
+
+async def _send_directory(
+    context: RequestContext, address: ContentUrl, entry: DagEntry
+) -> web.StreamResponse:
+    if not address.slash:
+        return redirect(context.request, address.url_path + "/")
+    if index := await index_of(context, entry):
+        return await send_file(context, address, index, entry.cid)
+    return await pages.send_listing(context, address, entry)
+
+
+async def _send_document(
+    context: RequestContext, address: ContentUrl, entry: DagEntry, form: str
+) -> web.Response:
+    codec = CODEC_NAMES.get(entry.cid.codec, "")
+    if entry.remainder:
+        raise Refusal(501, f"the path ends inside {entry.cid}. It must end at a link.")
+    if codec not in _DOCUMENT_FORMS:
+        raise _not_acceptable(entry, form or "a file")
+    if form == "html" and codec.startswith("dag-"):
+        return await pages.send_preview(context, address, entry)
+    form = codec if form in ("", "html") else form
+    if form not in _DOCUMENT_FORMS[codec]:
+        raise _not_acceptable(entry, form)
+    return _send_block(context, entry, form, codec.removeprefix("dag-"))
+
+
+def _send_block(
+    context: RequestContext, entry: DagEntry, form: str, extension: str
+) -> web.Response:
+    context.headers |= {"Content-Type": MEDIA_TYPES[form], "Etag": f'"{entry.cid}.{form}"'}
+    shown = extension == "json" and context.request.query.get("download") != "true"
+    _attach(context.request, context.headers, f"{entry.cid}.{extension}", shown=shown)
+    return send_bytes(context.request, context.headers, entry.block)
+
+
+async def _send_car(context: RequestContext, entry: DagEntry) -> web.StreamResponse:
+    scope, entity_bytes, duplicates = wanted = car_request(context.request)
+    dups = "y" if duplicates else "n"
+    # The blocks on the path are part of the answer, so they are part of its tag.
+    variant = Cid.of(repr((entry.roots, wanted)).encode()).multihash[-8:].hex()
+    context.headers["Etag"] = f'W/"{entry.cid}.car.{variant}"'
+    context.headers["Content-Type"] = f"{MEDIA_TYPES['car']}; version=1; order=dfs; dups={dups}"
+    if (
+        duplicates
+        and "car-dups" not in context.request.query
+        and "Content-Location" in context.headers
+    ):
+        context.headers["Content-Location"] += "&car-dups=y"
+    _attach(context.request, context.headers, f"{entry.cid}.car")
+    body = export_car(
+        context.session, entry, scope=scope, entity_bytes=entity_bytes, dups=duplicates
+    )
+    return await send_generated(context.request, context.headers, body)
+
+
+def _attach(
+    request: web.BaseRequest, headers: dict[str, str], name: str, *, shown: bool = False
+) -> None:
+    name = request.query.get("filename") or name
+    headers["Content-Disposition"] = content_disposition("inline" if shown else "attachment", name)
+
+
+def _not_acceptable(entry: DagEntry, form: str) -> Refusal:
+    codec = CODEC_NAMES.get(entry.cid.codec, f"codec {entry.cid.codec:#x}")
+    return Refusal(
+        406, f"{entry.cid} is {codec} and cannot be given as {form}. Ask for ?format=raw or car."
+    )

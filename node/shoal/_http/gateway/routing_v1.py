@@ -1,0 +1,195 @@
+"""/routing/v1: this node's DHT, for clients that run none."""
+
+import asyncio
+import json
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+from email.utils import formatdate
+from typing import Any
+
+from aiohttp import web
+
+from shoal._delegated.records import MAX_RECORDS, NDJSON, to_record
+from shoal._http.errors import Refusal
+from shoal._http.gateway.fetch_limit import TIMEOUT_SECONDS, FetchLimit
+from shoal._http.gateway.negotiation import MEDIA_TYPES
+from shoal._http.headers import CORS, accepted, cache_control
+from shoal._http.request_body import read_body
+from shoal._http.response_body import Body, send_bytes, stream
+from shoal._node import Core
+from shoal._routing.dht_status import answered_since, expects_peers
+from shoal._runtime.waiting import now
+from shoal.errors import InvalidInput, NotFound, Stalled
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats.cid import Cid
+from shoal_protocol.names.ipns import MAX_RECORD_BYTES, IpnsRecord
+from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire.peer_info import PeerInfo
+
+FOUND_SECONDS = 300
+NOT_FOUND_SECONDS = 15
+DEFAULT_TTL_SECONDS = 60
+
+_RECORD_TYPE = MEDIA_TYPES["ipns-record"]
+_LAST_DATE = 253_402_300_799  # the end of the year 9999
+
+Peers = AsyncGenerator[PeerInfo, None]
+
+
+class RoutingApi:
+    def __init__(self, limit: FetchLimit) -> None:
+        self._limit = limit
+        self._core = limit.core
+
+    async def serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        route, _, key = request.path.removeprefix("/routing/v1/").rpartition("/")
+        lookups = {
+            "providers": ("Providers", self._providers),
+            "peers": ("Peers", self._peer),
+            "dht/closest/peers": ("Peers", self._closest),
+        }
+        if route == "ipns":
+            act = self._put_record if request.method == "PUT" else self._get_record
+            return await act(request, PeerId.parse(key))
+        if route not in lookups:
+            raise InvalidInput(f"/routing/v1 has {', '.join(lookups)} and ipns, each with /KEY.")
+        if request.method == "PUT":
+            raise Refusal(501, "only /routing/v1/ipns takes PUT.")
+        field, lookup = lookups[route]
+        with self._limit.lookup(request):
+            return await self._send_peers(request, field, lookup(_multihash(key)))
+
+    def _providers(self, multihash: bytes) -> Peers:
+        return self._core.routing.find_providers(multihash, include_self=True)
+
+    async def _peer(self, multihash: bytes) -> Peers:
+        host = self._core.host
+        if multihash == host.id:
+            yield PeerInfo(host.id, tuple(host.addrs))
+            return
+        with suppress(NotFound, FormatError):
+            yield await self._core.routing.find_peer(PeerId.from_bytes(multihash))
+
+    async def _closest(self, multihash: bytes) -> Peers:
+        for peer in await self._core.routing.closest_peers(multihash):
+            yield peer
+
+    async def _until_timeout(self, peers: Peers) -> Peers:
+        """Raises Stalled if the lookup gives no peer and cannot show that there is none."""
+        started, found = now(), False
+        async with aclosing(peers):
+            for _ in range(MAX_RECORDS):
+                try:
+                    async with asyncio.timeout_at(started + TIMEOUT_SECONDS):
+                        peer = await anext(peers, None)
+                except TimeoutError:
+                    if found:
+                        return
+                    raise Stalled("the lookup did not end in time. Try again later.") from None
+                if peer is None:
+                    break
+                found = True
+                yield peer
+        if not found and expects_peers(self._core) and not answered_since(self._core, started):
+            raise Stalled("none of this node's peers answered the lookup. Try again later.")
+
+    async def _send_peers(
+        self, request: web.BaseRequest, field: str, peers: Peers
+    ) -> web.StreamResponse:
+        records = _records(request, self._until_timeout(peers))
+        streamed = any(kind == NDJSON for kind, _ in accepted(request.headers.get("Accept", "")))
+        async with aclosing(records):
+            first = await anext(records, None)
+            headers = self._headers(FOUND_SECONDS) if first else self._not_found_headers()
+            if streamed:
+                headers["Content-Type"] = NDJSON
+                return await stream(request, headers, _lines(first, records))
+            found = [first, *[record async for record in records]] if first else []
+        return web.json_response({field: found}, headers=headers)
+
+    async def _get_record(self, request: web.BaseRequest, name: PeerId) -> web.Response:
+        offers = accepted(request.headers.get("Accept", "*/*"))
+        if not any(kind in (_RECORD_TYPE, "application/*", "*/*") for kind, _ in offers):
+            raise Refusal(406, f"retry with Accept: {_RECORD_TYPE}.")
+        try:
+            record = await self._limit.ipns_record(request, name)
+        except NotFound as error:
+            # The specification's way to say so: 200, with any other media type.
+            return web.Response(text=f"{error}\n", headers=self._not_found_headers())
+        headers = self._headers(0) | record_headers(self._core, record)
+        return send_bytes(request, headers, record.encoded)
+
+    async def _put_record(self, request: web.BaseRequest, name: PeerId) -> web.Response:
+        if request.content_type != _RECORD_TYPE:
+            raise Refusal(406, f"retry with Content-Type: {_RECORD_TYPE}.")
+        body = read_body(request, MAX_RECORD_BYTES, self._core.settings.http_idle_timeout)
+        data = b"".join([piece async for piece in body])
+        with self._limit.lookup(request):
+            await self._core.names.put_record(name, data, TIMEOUT_SECONDS)
+        return web.Response()
+
+    def _not_found_headers(self) -> dict[str, str]:
+        headers = self._headers(NOT_FOUND_SECONDS)
+        if not expects_peers(self._core):  # It had nobody to ask, and may soon have.
+            headers["Cache-Control"] = "no-store"
+        return headers
+
+    def _headers(self, seconds: int) -> dict[str, str]:
+        return CORS | {
+            "Cache-Control": cache_control(self._core.settings, f"max-age={seconds}"),
+            "Last-Modified": formatdate(self._core.env.wall_time(), usegmt=True),
+            "Vary": "Accept",
+        }
+
+
+def record_headers(core: Core, record: IpnsRecord) -> dict[str, str]:
+    left = record.expires - core.env.wall_time()
+    seconds = max(0, min(record.ttl or DEFAULT_TTL_SECONDS, left))
+    return {
+        "Content-Type": _RECORD_TYPE,
+        "Cache-Control": cache_control(core.settings, f"max-age={int(seconds)}"),
+        "Etag": f'"{Cid.of(record.encoded)}"',
+        "Expires": formatdate(min(record.expires, _LAST_DATE), usegmt=True),
+    }
+
+
+def _multihash(key: str) -> bytes:
+    try:
+        return PeerId.parse(key) if key.startswith("1") else Cid.parse(key).multihash
+    except FormatError as error:
+        raise Refusal(422, str(error)) from None
+
+
+async def _records(request: web.BaseRequest, peers: Peers) -> AsyncGenerator[dict[str, Any], None]:
+    """Those of the peers that pass the request's filters."""
+    protocols, transports = (
+        set(filter(None, request.query.get(name, "").lower().split(",")))
+        for name in ("filter-protocols", "filter-addrs")
+    )
+    if protocols and "unknown" not in protocols:
+        return
+    async with aclosing(peers):
+        async for peer in peers:
+            if kept := _with_transports(peer, transports):
+                yield to_record(kept)
+
+
+def _with_transports(peer: PeerInfo, transports: set[str]) -> PeerInfo | None:
+    """IPIP-484: an address needs one of the names, if any is given, and none of the !names."""
+    if not transports or (not peer.addrs and "unknown" in transports):
+        return peer
+    wanted = {name for name in transports if not name.startswith("!")}
+    addrs = tuple(
+        addr
+        for addr in peer.addrs
+        if (not wanted or any(name in wanted for name, _ in addr.parts))
+        and not any(f"!{name}" in transports for name, _ in addr.parts)
+    )
+    return PeerInfo(peer.id, addrs) if addrs else None
+
+
+async def _lines(first: dict[str, Any] | None, rest: AsyncGenerator[dict[str, Any], None]) -> Body:
+    record = first
+    while record is not None:
+        yield json.dumps(record).encode() + b"\n"
+        record = await anext(rest, None)

@@ -1,0 +1,101 @@
+"""The gateway's port: from a request to the route that answers it.
+
+Routes depend on the Host header as much as on the path, so this is aiohttp's low-level server
+and not its router.
+"""
+
+from collections.abc import Awaitable
+
+from aiohttp import web
+
+from shoal._http.errors import Refusal, answer, as_text
+from shoal._http.gateway.access import Access
+from shoal._http.gateway.download import download, manifest
+from shoal._http.gateway.fetch_limit import FetchLimit
+from shoal._http.gateway.host_header import VirtualHost
+from shoal._http.gateway.ipfs_paths import serve_path
+from shoal._http.gateway.response_cache import ResponseCache
+from shoal._http.gateway.routing_v1 import RoutingApi
+from shoal._http.headers import CORS
+from shoal._http.listener import Listener, load_tls
+from shoal._http.upload import upload
+from shoal._node import Core
+from shoal.errors import NotFound
+
+_READS = {"/download": download, "/manifest": manifest}
+_PREFLIGHT = CORS | {"Access-Control-Max-Age": "7200"}
+_ROUTES = "POST /upload, and GET /download?cid=CID, /manifest?cid=CID, /ipfs/CID or /healthz"
+
+
+class Gateway:
+    def __init__(self, core: Core, token: str) -> None:
+        self._core = core
+        self._access = Access(core.settings, token)
+        self._limit = FetchLimit(core)
+        self._cache = ResponseCache(core.store)
+        self._router = RoutingApi(self._limit)
+        self._listener = Listener(self._handle, core.settings.http_idle_timeout)
+
+    async def start(self) -> str:
+        """Listen, and give the URL."""
+        settings = self._core.settings
+        tls = load_tls(settings.tls_cert, settings.tls_key)
+        return await self._listener.start(settings.http, "--http", tls)
+
+    async def drain(self, seconds: float) -> None:
+        await self._listener.drain(seconds)
+
+    async def close(self) -> None:
+        await self._listener.close()
+
+    def _handle(self, request: web.BaseRequest) -> Awaitable[web.StreamResponse]:
+        return answer(request, self._route(request))
+
+    async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
+        host = self._access.host_of(request)
+        route = "" if host.namespace else request.rel_url.raw_path
+        if request.method not in ("GET", "HEAD") or route == "/upload":
+            return await self._act(request, route)
+        if route == "/healthz":
+            return web.json_response({"status": "ok"}, headers={"Cache-Control": "no-store"})
+        if route and "Service-Worker" in request.headers:
+            raise Refusal(400, "a service worker needs an origin of its own: CID.ipfs.localhost.")
+        self._access.check_read(request)
+        if (cached := await self._cache.answer(request)) is not None:
+            return cached
+        response = await self._read(request, host, route)
+        self._cache.learn(request)
+        return response
+
+    def _read(
+        self, request: web.BaseRequest, host: VirtualHost, route: str
+    ) -> Awaitable[web.StreamResponse]:
+        if host.namespace or route.startswith(("/ipfs/", "/ipns/")):
+            return answer(request, serve_path(self._limit, request, host), as_text)
+        if route in _READS:
+            return _READS[route](self._limit, request)
+        if route.startswith("/routing/v1/"):
+            return answer(request, self._router.serve(request), as_text)
+        raise NotFound(f"there is no route {route[:200]!r}. This Shoal gateway takes {_ROUTES}.")
+
+    async def _act(self, request: web.BaseRequest, route: str) -> web.StreamResponse:
+        """Every request that is not a read."""
+        if route == "/upload":
+            _require_method(request, "POST")
+            self._access.check_write(request)
+            return await upload(self._core, request)
+        if request.method == "PUT" and route.startswith("/routing/v1/"):
+            self._access.check_write(request)
+            return await answer(request, self._router.serve(request), as_text)
+        if request.method == "CONNECT":
+            # For a browser that has the gateway as its proxy. Nothing is dialled: what follows on
+            # this connection is answered here, like any other request.
+            return web.Response()
+        _require_method(request, "GET", "HEAD", "OPTIONS")
+        return web.Response(status=204, headers=_PREFLIGHT)
+
+
+def _require_method(request: web.BaseRequest, *methods: str) -> None:
+    if request.method not in methods:
+        allowed = ", ".join(methods)
+        raise Refusal(405, f"this route takes {allowed}, not {request.method}.", {"Allow": allowed})

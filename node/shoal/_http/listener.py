@@ -1,0 +1,265 @@
+"""An HTTP port, with the bounds that aiohttp leaves to its user.
+
+aiohttp limits neither the number of connections nor the time that a client may go without
+reading, and it logs a traceback for each malformed request.
+"""
+
+import asyncio
+import fcntl
+import logging
+import os
+import socket
+import ssl
+import struct
+import sys
+import termios
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import cast
+
+from aiohttp import web
+from aiohttp.http_exceptions import LineTooLong
+
+from shoal._http.errors import Refusal, as_json
+from shoal._http.gateway.host_header import is_loopback, split_host
+from shoal._platform.forking import close_in_children
+from shoal.errors import InvalidInput, ShoalError
+
+log = logging.getLogger("shoal.http")
+
+MAX_CONNECTIONS = 1024
+MAX_CONNECTIONS_PER_ADDRESS = 256
+"""Loopback is exempt, since a reverse proxy brings everybody's requests from there."""
+MAX_HEADER_BYTES = 8192
+"""For the request line, and for each header."""
+MAX_HEADERS = 64
+MAX_PIPELINED = 2
+"""Reading pauses once so many requests wait on a connection. aiohttp would let 32 pile up."""
+READ_BUFFER_BYTES = 256 * 1024
+TLS_HANDSHAKE_SECONDS = 10.0
+SHUTDOWN_SECONDS = 0.5
+"""aiohttp waits this long for answers under way, twice over, before it cancels them."""
+
+_BUSY_BODY = b'{"error": "busy", "message": "Too many connections are open. Try again shortly."}'
+_BUSY = (
+    b"HTTP/1.1 429 Too Many Requests\r\nContent-Type: application/json\r\nRetry-After: 5\r\n"
+    b"Connection: close\r\nContent-Length: %d\r\n\r\n%b" % (len(_BUSY_BODY), _BUSY_BODY)
+)
+
+RequestHandler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+
+
+class Listener:
+    """Serves `handler`, which is cancelled if its client goes away."""
+
+    def __init__(self, handler: RequestHandler, idle_seconds: float) -> None:
+        self.idle_seconds = idle_seconds
+        self.server = web.Server(self._serve, handler_cancellation=True)
+        self._handler = handler
+        self._under_way = 0
+        self._drained: asyncio.Event | None = None
+        self._clients: Counter[str] = Counter()
+        self._socket: asyncio.Server | None = None
+
+    async def start(self, address: str, setting: str, tls: ssl.SSLContext | None = None) -> str:
+        """Listen on HOST:PORT and give the URL. `setting` tells the user how to change it."""
+        host, port = parse_address(address)
+        try:
+            self._socket = await asyncio.get_running_loop().create_server(
+                lambda: _Connection(self),
+                host,
+                port,
+                backlog=MAX_CONNECTIONS,
+                ssl=tls,
+                ssl_handshake_timeout=TLS_HANDSHAKE_SECONDS if tls else None,
+            )
+        except OSError as error:
+            reason = os.strerror(code) if (code := error.errno or 0) > 0 else str(error)
+            raise ShoalError(
+                f"cannot serve HTTP on {address}: {reason}. Choose another address with {setting}."
+            ) from None
+        for listening in self._socket.sockets:
+            close_in_children(listening.fileno())
+        host, port = self._socket.sockets[0].getsockname()[:2]
+        return f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+
+    async def drain(self, seconds: float) -> None:
+        """Accept no more connections, and give the requests under way so long to end.
+
+        aiohttp's own shutdown cannot do this: it stops reading, so no upload would finish.
+        """
+        self._drained = asyncio.Event()
+        if self._socket is not None:
+            self._socket.close()
+        if self._under_way:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._drained.wait(), seconds)
+
+    async def close(self) -> None:
+        if self._socket is None:
+            return
+        self._socket.close()
+        self.server.pre_shutdown()
+        transports = [connection.transport for connection in self.server.connections]
+        await self.server.shutdown(SHUTDOWN_SECONDS)
+        for transport in filter(None, transports):
+            transport.abort()
+
+    def admit(self, address: str) -> bool:
+        """Count a connection, which `forget` must follow, and say if it is within the bounds."""
+        self._clients[address] += 1
+        if self._clients[address] > MAX_CONNECTIONS_PER_ADDRESS and not is_loopback(address):
+            return False
+        return self._clients.total() <= MAX_CONNECTIONS
+
+    def forget(self, address: str) -> None:
+        self._clients[address] -= 1
+        if not self._clients[address]:
+            del self._clients[address]
+
+    async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
+        self._under_way += 1
+        try:
+            response = await self._handler(request)
+        finally:
+            self._under_way -= 1
+            if self._drained is not None and not self._under_way:
+                self._drained.set()
+        if self._drained is not None:
+            response.force_close()
+        return response
+
+
+def parse_address(address: str) -> tuple[str, int]:
+    host, port = split_host(address)
+    if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 2**16):
+        raise InvalidInput(f"{address!r} is not HOST:PORT. Write it like 127.0.0.1:9000.")
+    return host, int(port)
+
+
+def load_tls(certificate: str | None, key: str | None) -> ssl.SSLContext | None:
+    if certificate is None:
+        if key is not None:
+            raise InvalidInput("tls_key is set without tls_cert. Set both, or neither.")
+        return None
+    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    try:
+        # Without a password, OpenSSL would stop to ask the terminal for one.
+        context.load_cert_chain(certificate, key, password="")
+    except OSError as error:
+        raise InvalidInput(
+            f"cannot use the TLS certificate {certificate} with the key {key or certificate}: "
+            f"{error.strerror}. Both must be readable PEM files, the key without a password."
+        ) from None
+    return context
+
+
+def reset(transport: asyncio.Transport | None) -> None:
+    """End a connection so that even a client that reads until the close sees a failure."""
+    if transport is not None:
+        reset_on_close(transport, True)
+        transport.abort()
+
+
+def reset_on_close(transport: asyncio.Transport | None, wanted: bool) -> None:
+    """While this is set, the kernel resets the connection even if the process is killed."""
+    if transport is not None and (connection := transport.get_extra_info("socket")) is not None:
+        with suppress(OSError):
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", wanted, 0))
+
+
+class _Connection(web.RequestHandler):
+    def __init__(self, listener: Listener) -> None:
+        super().__init__(
+            listener.server,
+            loop=asyncio.get_running_loop(),
+            logger=log,
+            access_log=None,  # type: ignore[arg-type]  # Documented, but not in its signature.
+            keepalive_timeout=listener.idle_seconds,
+            max_line_size=MAX_HEADER_BYTES,
+            max_field_size=MAX_HEADER_BYTES,
+            max_headers=MAX_HEADERS,
+            read_bufsize=READ_BUFFER_BYTES,
+            auto_decompress=False,
+        )
+        self._max_msg_queue_size, self._msg_queue_resume_size = MAX_PIPELINED, 0
+        self._listener = listener
+        self._address: str | None = None
+        self._stall: asyncio.TimerHandle | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        if raw := transport.get_extra_info("socket"):
+            close_in_children(raw.fileno())
+        # Our own reference: aiohttp drops its one while unsent bytes still hold the socket open.
+        self._wire = cast(asyncio.Transport, transport)
+        # Any unsent byte now pauses writing, and so starts the watch on a client that never reads.
+        self._wire.set_write_buffer_limits(high=1, low=0)
+        self._address = (transport.get_extra_info("peername") or ("",))[0]
+        if not self._listener.admit(self._address):
+            self._wire.write(_BUSY)
+            self.force_close()
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        super().connection_lost(exc)
+        self._end_watch()
+        if self._address is not None:
+            self._listener.forget(self._address)
+
+    def data_received(self, data: bytes) -> None:
+        super().data_received(data)
+        # aiohttp queues a fault in a body behind the handler that is still waiting for that body.
+        request = self._current_request
+        if request is not None and self._messages and not request.content.is_eof():
+            request.content.set_exception(web.RequestPayloadError("its chunks are not valid HTTP"))
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._watch(None)
+
+    def resume_writing(self) -> None:
+        self._end_watch()
+        super().resume_writing()
+
+    def handle_error(
+        self,
+        request: web.BaseRequest,
+        status: int = 500,
+        exc: BaseException | None = None,
+        message: str | None = None,
+    ) -> web.StreamResponse:
+        if status != 400:
+            log.error("the handler of %r failed", request.raw_path, exc_info=exc)
+            if request.writer.output_size:
+                reset(self._wire)
+            error = Refusal(500, "Shoal has a fault; the node's log has the details.")
+        elif isinstance(exc, LineTooLong) or "Too many headers" in (message or ""):
+            limits = f"{MAX_HEADERS} headers, with {MAX_HEADER_BYTES} bytes in each and in the URL"
+            error = Refusal(431, f"the request is too large: it may have {limits}.")
+        else:
+            error = Refusal(400, f"the request is not valid HTTP: {(message or '')[:200]}")
+        response = as_json(error)
+        response.force_close()
+        return response
+
+    def _watch(self, before: int | None) -> None:
+        """Reset the connection once the client has taken nothing for the idle time."""
+        unsent = self._wire.get_write_buffer_size() + self._kernel_unsent()
+        if unsent == before:
+            reset(self._wire)
+        else:
+            self._stall = self._loop.call_later(self._listener.idle_seconds, self._watch, unsent)
+
+    def _end_watch(self) -> None:
+        if self._stall is not None:
+            self._stall.cancel()
+
+    def _kernel_unsent(self) -> int:
+        """The kernel queues megabytes, so a slow reader's progress shows only there."""
+        try:
+            descriptor = self._wire.get_extra_info("socket").fileno()
+            answer = fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))
+        except (OSError, ValueError):
+            return 0
+        return int.from_bytes(answer, sys.byteorder)

@@ -1,0 +1,127 @@
+"""Reading request bodies, within a size and an idle time. One that is cut short raises."""
+
+import asyncio
+import re
+from collections.abc import AsyncGenerator, Awaitable
+from typing import NamedTuple, TypeVar
+from urllib.parse import unquote
+
+from aiohttp import BodyPartReader, HttpVersion11, MultipartReader, web
+from aiohttp.http_exceptions import HttpProcessingError
+
+from shoal._http.errors import Refusal
+from shoal._units import format_duration, format_size
+from shoal.errors import InvalidInput
+
+T = TypeVar("T")
+
+PART_READ_BYTES = 256 * 1024
+
+_PARAMETER = re.compile(r';\s*([\w*-]+)\s*=\s*(?:"((?:\\["\\](?!\s*$)|[^"])*)"|([^;\s]*))')
+# Browsers and curl escape by percent, and only these three. Other clients use a backslash.
+_ESCAPE = re.compile(r'%22|%0D|%0A|\\["\\]')
+
+Pieces = AsyncGenerator[bytes, None]
+
+
+class FormFile(NamedTuple):
+    filename: str
+    media_type: str | None
+    pieces: Pieces
+    """To be read to its end before the next part is asked for."""
+
+
+async def read_body(request: web.BaseRequest, limit: int, idle_seconds: float) -> Pieces:
+    reading = _Reading(request, limit, idle_seconds)
+    await reading.begin()
+    while piece := await reading.step(request.content.readany()):
+        yield piece
+
+
+async def read_files(
+    request: web.BaseRequest, limit: int, idle_seconds: float
+) -> AsyncGenerator[FormFile, None]:
+    """The files of a multipart body. Other fields are passed over."""
+    reading = _Reading(request, limit, idle_seconds)
+    await reading.begin()
+    reader: MultipartReader = await reading.step(request.multipart())
+    while (part := await reading.step(reader.next())) is not None:
+        if not isinstance(part, BodyPartReader):
+            raise InvalidInput("a part is itself multipart. Send each file as a part of its own.")
+        encoding = part.headers.get("Content-Transfer-Encoding", "binary")
+        if encoding.lower() not in ("binary", "8bit", "7bit"):
+            raise InvalidInput(f"a part is encoded as {encoding[:40]!r}. Send its plain bytes.")
+        pieces = _read_part(reading, part)
+        if filename := filename_in(part.headers.get("Content-Disposition", "")):
+            yield FormFile(filename, part.headers.get("Content-Type"), pieces)
+        async for _ in pieces:
+            pass
+
+
+def filename_in(disposition: str) -> str:
+    """aiohttp's own reading drops backslashes and leading slashes, and warns of bad input."""
+    parameters = {name.lower(): a or b for name, a, b in _PARAMETER.findall(disposition)}
+    if (exact := parameters.get("filename*", "")).lower().startswith("utf-8'"):
+        return unquote(exact.split("'", 2)[-1], errors="surrogateescape")
+    return _ESCAPE.sub(lambda match: unquote(match[0])[-1], parameters.get("filename", ""))
+
+
+class _Reading:
+    def __init__(self, request: web.BaseRequest, limit: int, idle_seconds: float) -> None:
+        self._request = request
+        self._limit = limit
+        self._idle_seconds = idle_seconds
+
+    async def begin(self) -> None:
+        """Refuse what can be refused from the headers, and only then invite the body."""
+        request = self._request
+        self._check_size(request.content_length or 0)
+        if (encoding := request.headers.get("Content-Encoding", "identity")).lower() != "identity":
+            raise InvalidInput(
+                f"the body is encoded as {encoding[:40]!r}. Send it without Content-Encoding."
+            )
+        if request.version < HttpVersion11 and request.content_length is None:
+            # aiohttp takes such a body for empty, whatever follows the headers.
+            raise Refusal(411, "an HTTP/1.0 body needs a Content-Length. Nothing was kept.")
+        if "Content-Range" in request.headers:
+            raise InvalidInput(
+                "an upload cannot be resumed or sent in parts. Send all of it, without "
+                "Content-Range."
+            )
+        expect = request.headers.get("Expect", "").lower()
+        if expect == "100-continue" and request.version >= HttpVersion11 and request.transport:
+            request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+    async def step(self, read: Awaitable[T]) -> T:
+        try:
+            async with asyncio.timeout(self._idle_seconds):
+                result = await read
+        except TimeoutError:
+            idle = format_duration(self._idle_seconds)
+            raise Refusal(408, f"the body stopped for {idle}. Nothing was kept.") from None
+        except ConnectionError:
+            raise InvalidInput("the body was cut short. Nothing was kept.") from None
+        # aiohttp's multipart reader has no error of its own, and raises all of these.
+        except (
+            web.RequestPayloadError,
+            HttpProcessingError,
+            ValueError,
+            RuntimeError,
+            AssertionError,
+        ) as error:
+            raise InvalidInput(
+                f"the body is malformed or cut short ({str(error)[:200]}). Nothing was kept."
+            ) from None
+        self._check_size(self._request.content.total_bytes)
+        return result
+
+    def _check_size(self, size: int) -> None:
+        if size > self._limit:
+            limit = format_size(self._limit)
+            raise Refusal(413, f"the body is larger than this gateway's limit of {limit}.")
+
+
+async def _read_part(reading: _Reading, part: BodyPartReader) -> Pieces:
+    while not part.at_eof():
+        if piece := await reading.step(part.read_chunk(PART_READ_BYTES)):
+            yield piece

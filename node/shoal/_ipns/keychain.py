@@ -1,0 +1,126 @@
+"""The keys that sign IPNS records, each under a name of the user's choosing."""
+
+import re
+
+from shoal._runtime.environment import Environment
+from shoal._store.documents import StateDocument
+from shoal._store.interface import State
+from shoal.errors import InvalidInput, NotFound
+from shoal_protocol.errors import FormatError
+from shoal_protocol.text import decode_text
+from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
+from shoal_protocol.wire.peer_id import PeerId
+
+SELF = "self"
+"""The name of the node's own identity."""
+
+_NAME = re.compile(r"\w[\w.-]{0,63}")
+
+
+class Keychain:
+    """Every change is durable on return."""
+
+    def __init__(self, identity: PrivateKey, state: State, env: Environment) -> None:
+        self._identity = identity
+        self._env = env
+        self._document = StateDocument(state, "keys")
+
+    async def list(self) -> dict[str, PeerId]:
+        return {name: key.peer_id for name, key in (await self.all()).items()}
+
+    async def all(self) -> dict[str, PrivateKey]:
+        return {SELF: self._identity, **await self._load()}
+
+    async def get(self, name: str) -> PrivateKey:
+        """The key of this name, or the one that signs for this IPNS name."""
+        keys = await self.all()
+        return keys[_name_in(keys, name)]
+
+    async def generate(self, name: str) -> PeerId:
+        return await self._add(name, PrivateKey(self._env.secret(SEED_BYTES)))
+
+    async def import_key(self, name: str, data: bytes) -> PeerId:
+        """Take a key in either form that `ipfs key export` writes."""
+        try:
+            key = _decode(data)
+        except FormatError as error:
+            raise InvalidInput(
+                f"cannot import the key: {error}. Only Ed25519 keys can be imported, not RSA, "
+                "ECDSA or secp256k1. Give one as `shoal key export` or `ipfs key export` writes it"
+            ) from None
+        return await self._add(name, key)
+
+    async def export(self, name: str) -> bytes:
+        return (await self.get(name)).encode()
+
+    async def rename(self, old: str, new: str) -> PeerId:
+        async with self._document.lock:
+            keys = await self._load()
+            _check_free(keys, new)
+            keys[new] = _pop(keys, old)
+            await self._save(keys)
+        return keys[new].peer_id
+
+    async def remove(self, name: str) -> PeerId:
+        async with self._document.lock:
+            keys = await self._load()
+            key = _pop(keys, name)
+            await self._save(keys)
+        return key.peer_id
+
+    async def _add(self, name: str, key: PrivateKey) -> PeerId:
+        async with self._document.lock:
+            keys = await self._load()
+            _check_free(keys, name)
+            await self._save({**keys, name: key})
+        return key.peer_id
+
+    async def _load(self) -> dict[str, PrivateKey]:
+        return await self._document.load(
+            lambda rows: {name: PrivateKey.decode(key) for name, key in rows}
+        )
+
+    async def _save(self, keys: dict[str, PrivateKey]) -> None:
+        await self._document.save([(name, keys[name].encode()) for name in sorted(keys)])
+
+
+def _name_in(keys: dict[str, PrivateKey], wanted: str) -> str:
+    if wanted in keys:
+        return wanted
+    for name, key in keys.items():
+        if wanted in (key.peer_id.to_base36(), str(key.peer_id)):
+            return name
+    raise NotFound(f"there is no key named {wanted[:100]!r}; `shoal key` lists and makes keys")
+
+
+def _pop(keys: dict[str, PrivateKey], name: str) -> PrivateKey:
+    if name == SELF:
+        raise InvalidInput(f"{SELF!r} is the node's identity, and cannot be renamed or removed")
+    return keys.pop(_name_in(keys, name))
+
+
+def _check_free(keys: dict[str, PrivateKey], name: str) -> None:
+    if not _NAME.fullmatch(name):
+        raise InvalidInput(
+            f"{name[:100]!r} cannot name a key: use up to 64 letters, digits, dots and dashes, "
+            "starting with a letter or digit"
+        )
+    if name == SELF or name in keys:
+        raise InvalidInput(f"a key named {name!r} exists already; choose another name")
+
+
+def _decode(data: bytes) -> PrivateKey:
+    if data.startswith(b"\x08"):  # the protobuf's first field
+        return PrivateKey.decode(data)
+
+    from cryptography.exceptions import UnsupportedAlgorithm
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+    from cryptography.hazmat.primitives.serialization import load_pem_private_key
+
+    try:
+        key = load_pem_private_key(decode_text(data).encode(), password=None)
+    except (ValueError, TypeError, UnsupportedAlgorithm):
+        raise FormatError("it is neither libp2p's encoding nor unencrypted PEM") from None
+    if not isinstance(key, Ed25519PrivateKey):
+        raise FormatError("not an Ed25519 private key")
+    return PrivateKey(key.private_bytes_raw())

@@ -1,0 +1,238 @@
+"""Names that can be pointed at new content: IPNS and DNSLink."""
+
+import asyncio
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+from shoal._ipns.keychain import SELF, Keychain
+from shoal._ipns.publisher import LIFETIME_SECONDS, TTL_SECONDS, IpnsPublisher, Published
+from shoal._net.dns import Resolver
+from shoal._routing.dht_status import Unanswered, expects_peers
+from shoal._routing.search_report import SearchReport
+from shoal._runtime.waiting import now
+from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats.cid import Cid
+from shoal_protocol.names import ipns
+from shoal_protocol.names.ipns import IpnsRecord
+from shoal_protocol.names.path import NamePath, dnslink_in
+from shoal_protocol.wire.peer_id import PeerId
+
+if TYPE_CHECKING:
+    from shoal._node import Core
+
+TIMEOUT_SECONDS = 30.0
+MAX_HOPS = 32
+CACHED_RECORDS = 1024
+
+
+class Resolved(NamedTuple):
+    path: str
+    ttl: float
+    """Seconds for which it may be cached: the least of every name on the way."""
+
+
+class _Cached(NamedTuple):
+    record: IpnsRecord
+    heard: float
+
+
+class NameSystem:
+    """With `local`, nothing is asked of the network. With `fresh`, it is asked despite a TTL.
+
+    `warn` is called with a sentence for each record that no peer could confirm.
+    """
+
+    def __init__(self, core: "Core") -> None:
+        self.keys = Keychain(core.host.key, core.state, core.env)
+        self._core = core
+        self._publisher = IpnsPublisher(core, self.keys)
+        self._dns = Resolver(core.settings.dns_servers)
+        # A record stays here past its TTL, so that a stale peer cannot turn a name back.
+        self._cache: dict[PeerId, _Cached] = {}
+        core.routing.validators[b"ipns"] = ipns.RecordValidator(core.env.wall_time)
+        core.routing.validators[b"pk"] = ipns.KeyValidator()
+
+    async def start(self) -> None:
+        if self._core.online:
+            self._publisher.start()
+
+    async def close(self) -> None:
+        await self._publisher.close()
+
+    async def publish(
+        self,
+        value: str,
+        key: str = SELF,
+        *,
+        lifetime: float = LIFETIME_SECONDS,
+        ttl: float = TTL_SECONDS,
+        timeout: float = TIMEOUT_SECONDS,
+    ) -> Published:
+        """Returns once peers hold the record; or at once, if we were given no peers to expect."""
+        path, signer = _parse(value, "ipfs"), await self.keys.get(key)
+        if path.root == signer.peer_id:
+            raise InvalidInput(f"{path} is this key's own name, and cannot point at itself")
+        try:
+            return await self._publisher.publish(signer, path, lifetime, ttl, timeout)
+        finally:
+            self._cache.pop(signer.peer_id, None)
+
+    async def resolve(
+        self,
+        name: str,
+        timeout: float = TIMEOUT_SECONDS,
+        *,
+        local: bool = False,
+        fresh: bool = False,
+        warn: Callable[[str], object] | None = None,
+    ) -> str:
+        return (await self.lookup(name, timeout, local=local, fresh=fresh, warn=warn)).path
+
+    async def lookup(
+        self,
+        name: str,
+        timeout: float = TIMEOUT_SECONDS,
+        *,
+        local: bool = False,
+        fresh: bool = False,
+        warn: Callable[[str], object] | None = None,
+    ) -> Resolved:
+        """Follow a name, and those that it leads to, to an /ipfs/ path."""
+        path = start = _parse(name, "ipns")
+        ttls: list[float] = []
+        deadline = now() + timeout
+        while not isinstance(path.root, Cid):
+            if len(ttls) == MAX_HOPS:
+                raise NotFound(f"{start} leads through over {MAX_HOPS} names; is it a loop?")
+            if isinstance(path.root, PeerId):
+                record = await self._find(path.root, deadline - now(), local, fresh, warn)
+                target, ttl = self._follow_record(path.root, record)
+            else:
+                target, ttl = await self._follow_domain(path.root, deadline - now(), local)
+            path = target.below(path.rest) if path.rest else target
+            ttls.append(ttl)
+        return Resolved(str(path), min(ttls, default=0.0))
+
+    async def get_record(
+        self, name: PeerId, timeout: float = TIMEOUT_SECONDS, *, local: bool = False
+    ) -> IpnsRecord:
+        return await self._find(name, timeout, local, fresh=False, warn=None)
+
+    async def put_record(self, name: PeerId, data: bytes, timeout: float = TIMEOUT_SECONDS) -> None:
+        """Pass on a record that was signed elsewhere. It is not republished."""
+        try:
+            record = ipns.verify(name, data, self._core.env.wall_time())
+        except FormatError as error:
+            raise InvalidInput(f"the IPNS record is refused: {error}") from None
+        known = self._best_known(name)
+        if known is not None and known > record:
+            raise InvalidInput(
+                f"the IPNS record is refused: a newer one, of sequence {known.sequence}, is known"
+            )
+        self._remember(name, record)
+        try:
+            async with asyncio.timeout(timeout):
+                holders = await self._core.routing.put_value(ipns.routing_key(name), data)
+        except TimeoutError:
+            raise Stalled(f"peers did not confirm the record within {timeout:g} s") from None
+        if not holders and expects_peers(self._core):
+            raise Stalled(
+                "no peer took the record: none answered, or they hold a newer one. "
+                "Only this node has it, so send it again later"
+            )
+
+    def _follow_record(self, name: PeerId, record: IpnsRecord) -> tuple[NamePath, float]:
+        try:
+            target = NamePath.parse(record.value)
+        except FormatError as error:
+            raise NotFound(f"{NamePath(name)} does not point at content: {error}") from None
+        return target, max(0.0, min(record.ttl, record.expires - self._core.env.wall_time()))
+
+    async def _follow_domain(
+        self, domain: str, timeout: float, local: bool
+    ) -> tuple[NamePath, float]:
+        if local:
+            raise NotFound(f"{domain} is a DNSLink, and this request may not use the network")
+        try:
+            async with asyncio.timeout(timeout):
+                answer = await self._dns.txt(f"_dnslink.{domain}")
+        except TimeoutError:
+            raise Stalled(f"DNS did not answer about {domain} in time") from None
+        except Unreachable as error:
+            raise Stalled(str(error)) from None
+        if target := dnslink_in(answer.texts):
+            return target, answer.ttl
+        raise NotFound(
+            f"{domain} has no DNSLink. It needs a TXT record at _dnslink.{domain} "
+            "that reads dnslink=/ipfs/CID"
+        )
+
+    async def _find(
+        self,
+        name: PeerId,
+        timeout: float,
+        local: bool,
+        fresh: bool,
+        warn: Callable[[str], object] | None,
+    ) -> IpnsRecord:
+        known, cached = self._best_known(name), self._cache.get(name)
+        if known and cached and not fresh and now() - cached.heard < known.ttl:
+            return known
+        own = await self._publisher.own_record(name)
+        found, silence = (None, "") if local else await self._search(name, timeout)
+        if not (record := max(filter(None, (known, own, found)), default=None)):
+            absent = f"no record of {NamePath(name)} was found"
+            if local:
+                raise NotFound(f"{absent}: this node has none")
+            if silence:
+                kind = Unanswered if expects_peers(self._core) else NotFound
+                raise kind(f"{absent}, though there may be one: {silence}")
+            raise NotFound(
+                f"{absent}: it was never published, or has expired while its publisher was away"
+            )
+        if warn and silence and own is None:
+            warn(
+                f"this is the last record of {NamePath(name)} that this node saw, and "
+                f"there may be a newer one: {silence}."
+            )
+        if not local:
+            self._remember(name, record)
+        return record
+
+    async def _search(self, name: PeerId, timeout: float) -> tuple[IpnsRecord | None, str]:
+        """The best record that the DHT gave; and if no peer answered, the reason for that."""
+        routing, key, report = self._core.routing, ipns.routing_key(name), SearchReport()
+        try:
+            async with asyncio.timeout(timeout):
+                found = await routing.get_value(key, report)
+        except TimeoutError:
+            return None, "peers did not answer in time. Try a longer timeout"
+        record = None if found is None else ipns.authenticate(name, found)
+        if report.answered:
+            return record, ""
+        if not self._core.host.connections():
+            return record, "this node has no peers. Connect it to one, or give it a bootstrap peer"
+        return record, "none of this node's peers answered the lookup. Try again later"
+
+    def _best_known(self, name: PeerId) -> IpnsRecord | None:
+        """Among the valid records that we have looked up, and that we hold for the DHT."""
+        known = [self._cache[name].record] if name in self._cache else []
+        if held := self._core.routing.local_value(ipns.routing_key(name)):
+            known.append(ipns.authenticate(name, held))
+        today = self._core.env.wall_time()
+        return max((record for record in known if record.expires > today), default=None)
+
+    def _remember(self, name: PeerId, record: IpnsRecord) -> None:
+        record = max(record, self._best_known(name) or record)
+        self._cache.pop(name, None)
+        self._cache[name] = _Cached(record, now())
+        if len(self._cache) > CACHED_RECORDS:
+            del self._cache[next(iter(self._cache))]
+
+
+def _parse(text: str, default: str) -> NamePath:
+    try:
+        return NamePath.parse(text, default)
+    except FormatError as error:
+        raise InvalidInput(str(error)) from None

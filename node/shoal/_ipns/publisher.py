@@ -1,0 +1,207 @@
+"""Publishing IPNS records, and keeping them alive.
+
+A publication is saved before it is sent, so a sequence number never names two values. Each
+sending signs it afresh with a later end of life, which is how an equal sequence still wins.
+"""
+
+import asyncio
+import logging
+import math
+from dataclasses import astuple, dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from shoal._ipns.keychain import Keychain
+from shoal._runtime.tasks import Tasks
+from shoal._runtime.waiting import now, woken
+from shoal._store.documents import StateDocument
+from shoal.errors import InvalidInput, ShoalError, Stalled
+from shoal_protocol.errors import FormatError
+from shoal_protocol.names import ipns
+from shoal_protocol.names.path import NamePath
+from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire.peer_id import PeerId
+
+if TYPE_CHECKING:
+    from shoal._node import Core
+
+LIFETIME_SECONDS = 48 * 3600.0
+TTL_SECONDS = 300.0
+MIN_LIFETIME_SECONDS = 1.0
+REPUBLISH_SECONDS = 4 * 3600.0
+RETRY_SECONDS = 60.0
+ENOUGH_HOLDERS = 10
+"""With fewer, a new peer brings the next sending forward."""
+
+log = logging.getLogger("shoal.names")
+
+
+class Published(NamedTuple):
+    name: str
+    value: str
+    sequence: int
+    peers: int
+    """How many confirmed that they hold the record."""
+
+
+@dataclass
+class _Publication:
+    value: str
+    sequence: int
+    lifetime: float
+    ttl: float
+    settled: bool = False
+    """Whether a peer has accepted it. Until then the swarm may hold a higher sequence, signed
+    on another machine or before a backup was restored."""
+
+
+@dataclass
+class _Schedule:
+    due: float = 0.0
+    short_sendings: int = 0
+    """In a row, that found too few holders."""
+
+
+class IpnsPublisher:
+    def __init__(self, core: "Core", keys: Keychain) -> None:
+        self._core = core
+        self._keys = keys
+        self._document = StateDocument(core.state, "ipns")
+        self._schedules: dict[PeerId, _Schedule] = {}
+        self._rescheduled = asyncio.Event()
+        self._peer_joined = asyncio.Event()
+        self._tasks = Tasks()
+
+    def start(self) -> None:
+        self._core.routing.on_peer.append(self._on_peer)
+        self._tasks.spawn(self._keep_alive())
+
+    async def close(self) -> None:
+        await self._tasks.close()
+
+    async def publish(
+        self, key: PrivateKey, path: NamePath, lifetime: float, ttl: float, timeout: float
+    ) -> Published:
+        if lifetime < MIN_LIFETIME_SECONDS or ttl < 0:
+            raise InvalidInput("a record's lifetime is at least 1s, and its TTL is not negative")
+        name = key.peer_id
+        async with self._document.lock:
+            publications = await self._load()
+            sequence = publications[name].sequence + 1 if name in publications else 0
+            publications[name] = _Publication(str(path), sequence, float(lifetime), float(ttl))
+            self._sign(key, publications[name])  # What cannot be signed must not be saved.
+            await self._save(publications)
+        try:
+            async with asyncio.timeout(timeout):
+                return await self._send_until_held(key)
+        except TimeoutError:
+            raise Stalled(
+                f"no peer accepted the record within {timeout:g} s. It is saved, and a running "
+                "node sends it when a peer appears. Check `shoal peers` and this machine's clock"
+            ) from None
+
+    async def own_record(self, name: PeerId) -> ipns.IpnsRecord | None:
+        """What we publish under `name`, if anything."""
+        if publication := (await self._load()).get(name):
+            for key in (await self._keys.all()).values():
+                if key.peer_id == name:
+                    return self._sign(key, publication)
+        return None
+
+    async def _send_until_held(self, key: PrivateKey) -> Published:
+        while True:
+            self._peer_joined.clear()
+            published = await self._send(key)
+            if published.peers or not (self._core.online and self._core.settings.bootstrap):
+                return published
+            await self._peer_joined.wait()
+
+    async def _send(self, key: PrivateKey) -> Published:
+        name, peers = key.peer_id, 0
+        publication = (await self._load())[name]
+        try:
+            if not publication.settled:
+                publication = await self._outrank_swarm(name)
+            record = self._sign(key, publication)
+            peers = await self._core.routing.put_value(ipns.routing_key(name), record.encoded)
+        finally:
+            self._schedule(name, publication, peers)
+        if peers and not publication.settled:
+            await self._settle(name, publication.sequence)
+        return Published(name.to_base36(), publication.value, publication.sequence, peers)
+
+    async def _outrank_swarm(self, name: PeerId) -> _Publication:
+        found = await self._core.routing.get_value(ipns.routing_key(name))
+        async with self._document.lock:
+            publications = await self._load()
+            ours = publications[name]
+            if found is not None:
+                theirs = ipns.authenticate(name, found)
+                if theirs.sequence >= ours.sequence + (theirs.value == ours.value):
+                    ours.sequence = min(theirs.sequence + 1, ipns.MAX_SEQUENCE)
+                    await self._save(publications)
+        return ours
+
+    async def _settle(self, name: PeerId, sequence: int) -> None:
+        async with self._document.lock:
+            publications = await self._load()
+            if publications[name].sequence == sequence:
+                publications[name].settled = True
+                await self._save(publications)
+
+    def _sign(self, key: PrivateKey, publication: _Publication) -> ipns.IpnsRecord:
+        try:
+            return ipns.sign(
+                key,
+                publication.value,
+                sequence=publication.sequence,
+                expires=self._core.env.wall_time() + publication.lifetime,
+                ttl=publication.ttl,
+            )
+        except FormatError as error:
+            raise InvalidInput(f"cannot make the record: {error}") from None
+
+    def _schedule(self, name: PeerId, publication: _Publication, peers: int) -> None:
+        schedule = self._schedules.setdefault(name, _Schedule())
+        schedule.short_sendings = 0 if peers >= ENOUGH_HOLDERS else schedule.short_sendings + 1
+        retry = math.inf if peers else RETRY_SECONDS * schedule.short_sendings
+        pause = min(REPUBLISH_SECONDS, publication.lifetime / 2, retry)
+        schedule.due = now() + pause
+        self._rescheduled.set()
+
+    def _on_peer(self, peer: PeerId) -> None:
+        self._peer_joined.set()
+        for schedule in self._schedules.values():
+            if schedule.short_sendings:
+                schedule.due = min(
+                    schedule.due, now() + min(schedule.short_sendings, RETRY_SECONDS)
+                )
+                self._rescheduled.set()
+
+    async def _keep_alive(self) -> None:
+        try:
+            for name in await self._load():
+                self._schedules.setdefault(name, _Schedule())
+        except ShoalError as error:
+            log.error("cannot republish IPNS names: %s", error)
+        while True:
+            due = min((each.due for each in self._schedules.values()), default=None)
+            if not await woken(self._rescheduled, due):
+                await self._republish([n for n, each in self._schedules.items() if each.due == due])
+
+    async def _republish(self, names: list[PeerId]) -> None:
+        for name in names:
+            self._schedules[name].due = now() + REPUBLISH_SECONDS
+            try:
+                keys = {key.peer_id: key for key in (await self._keys.all()).values()}
+                if name in keys:
+                    await self._send(keys[name])
+            except ShoalError as error:
+                log.warning("cannot republish %s: %s", name.to_base36(), error)
+
+    async def _load(self) -> dict[PeerId, _Publication]:
+        return await self._document.load(
+            lambda rows: {PeerId.from_bytes(name): _Publication(*row) for name, *row in rows}
+        )
+
+    async def _save(self, publications: dict[PeerId, _Publication]) -> None:
+        await self._document.save([(name, *astuple(each)) for name, each in publications.items()])

@@ -1,1 +1,0 @@
-"""Names for content: IPNS, DNSLink and the swarm's catalogue."""

@@ -1,0 +1,112 @@
+"""The open connections, and the limits on them."""
+
+import asyncio
+import ipaddress
+from collections import Counter
+from collections.abc import Sequence
+
+from shoal._net.connection import Connection
+from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire.peer_id import PeerId
+
+MAX_CONNECTIONS_PER_PEER = 4
+MAX_CONNECTIONS_PER_ADDRESS = 32
+MAX_HANDSHAKES = 256
+MAX_HANDSHAKES_PER_ADDRESS = 8
+GRACE_SECONDS = 20.0
+"""A newcomer has this long to become useful."""
+
+
+def _origin(addr: Multiaddr) -> bytes | None:
+    """What one caller is taken to control: an IPv4 address or an IPv6 /64. Loopback is exempt."""
+    if addr.ip is None or addr.is_loopback:
+        return None
+    return addr.ip.packed[:8] if isinstance(addr.ip, ipaddress.IPv6Address) else addr.ip.packed
+
+
+class ConnectionManager:
+    def __init__(self, max_connections: int) -> None:
+        self._limit = max_connections
+        self._count = 0
+        self._by_peer: dict[PeerId, list[Connection]] = {}
+        self._by_origin: Counter[bytes | None] = Counter()
+        self._protections: dict[PeerId, set[str]] = {}
+
+    def all(self) -> list[Connection]:
+        return [connection for group in self._by_peer.values() for connection in group]
+
+    def of(self, peer: PeerId) -> list[Connection]:
+        return self._by_peer.get(peer, [])
+
+    def best(self, peer: PeerId) -> Connection | None:
+        """The newest that has proved itself: an older one may have died unnoticed."""
+        group = self.of(peer)
+        for connection in reversed(group):
+            if connection.identified:
+                return connection
+        return group[0] if group else None
+
+    def best_of_each(self) -> list[Connection]:
+        return [connection for peer in self._by_peer if (connection := self.best(peer))]
+
+    def add(self, connection: Connection) -> None:
+        self._by_peer.setdefault(connection.peer, []).append(connection)
+        self._by_origin[_origin(connection.remote_addr)] += 1
+        self._count += 1
+        *older, _ = self.of(connection.peer)
+        for other in older:
+            other.probe()
+        if len(older) >= MAX_CONNECTIONS_PER_PEER:
+            older[0].close("it has opened newer connections")
+
+    def remove(self, connection: Connection) -> None:
+        self._by_peer[connection.peer].remove(connection)
+        if not self._by_peer[connection.peer]:
+            del self._by_peer[connection.peer]
+        origin = _origin(connection.remote_addr)
+        self._by_origin[origin] -= 1
+        if not self._by_origin[origin]:
+            del self._by_origin[origin]
+        self._count -= 1
+
+    def protect(self, peer: PeerId, tag: str) -> None:
+        self._protections.setdefault(peer, set()).add(tag)
+
+    def unprotect(self, peer: PeerId, tag: str) -> None:
+        tags = self._protections.get(peer, set())
+        tags.discard(tag)
+        if not tags:
+            self._protections.pop(peer, None)
+
+    def admits(self, remote: Multiaddr, handshakes: Sequence[Multiaddr]) -> bool:
+        if len(handshakes) >= MAX_HANDSHAKES:
+            return False
+        if origin := _origin(remote):
+            pending = sum(_origin(other) == origin for other in handshakes)
+            if pending >= MAX_HANDSHAKES_PER_ADDRESS:
+                return False
+            if pending + self._by_origin[origin] >= MAX_CONNECTIONS_PER_ADDRESS:
+                return False
+        return self.make_room(outbound=False)
+
+    def make_room(self, *, outbound: bool) -> bool:
+        """Whether one more connection fits, after closing the least useful one if need be.
+
+        Our own dials may displace anyone. A caller displaces only an unprotected peer that has
+        had its grace, so a crowd of callers cannot push out the peers that we work with.
+        """
+        if self._count < self._limit:
+            return True
+        settled = asyncio.get_running_loop().time() - GRACE_SECONDS
+        candidates = [
+            connection
+            for connection in self.all()
+            if outbound
+            or (connection.peer not in self._protections and connection.opened_at < settled)
+        ]
+        if candidates:
+            min(candidates, key=self._usefulness).close("trimmed, to make room for another")
+        return bool(candidates)
+
+    def _usefulness(self, connection: Connection) -> tuple[bool, float]:
+        return connection.peer in self._protections, connection.used_at

@@ -1,0 +1,103 @@
+"""A node's whole part in one DHT: client, server, publisher, and what they save."""
+
+import asyncio
+from collections.abc import Sequence
+from hashlib import sha256
+from typing import NamedTuple
+
+from shoal._routing.dht import Dht
+from shoal._routing.reprovider import Reprovider
+from shoal._routing.search_report import SearchReport
+from shoal._routing.server import DhtServer
+from shoal._routing.snapshots import Snapshot
+from shoal._routing.table_refresh import TableRefresh
+from shoal._store.interface import State
+from shoal_protocol.dht.lookup import Lookup
+from shoal_protocol.wire.peer_info import PeerInfo
+
+EXPIRY_SWEEP_SECONDS = 3600.0
+
+
+class TableView(NamedTuple):
+    name: str
+    serving: bool
+    buckets: list[list[PeerInfo]]
+    """By the length of the prefix shared with this node. The last has all longer ones too."""
+    provider_records: int
+    values: int
+
+
+class DhtNode:
+    def __init__(
+        self,
+        dht: Dht,
+        server: DhtServer,
+        publisher: Reprovider,
+        refresh: TableRefresh,
+        state: State,
+        swarm_key: bytes | None,
+    ) -> None:
+        self.dht = dht
+        self.server = server
+        self.publisher = publisher
+        self.refresh = refresh
+        # A repo that joins a private swarm must not call on the peers that it knew before.
+        swarm = "" if swarm_key is None else "-" + sha256(b"dht" + swarm_key).hexdigest()[:8]
+        self._peers = Snapshot(state, f"dht-{dht.scope.name}{swarm}-peers", dht.peers)
+        self._records = Snapshot(state, f"dht-{dht.scope.name}{swarm}-records", server)
+        self._documents = [self._peers]
+        dht.peers.on_change.append(lambda contact, member: self._peers.touch())
+        server.on_stored.append(self._records.touch)
+
+    async def start(self, *, may_serve: bool) -> None:
+        """A node that will never serve is spared the reading of its records."""
+        if may_serve:
+            self._documents.append(self._records)
+            self.dht.tasks.spawn(self._keep_expiring())
+        for document in self._documents:
+            await document.load()
+            self.dht.tasks.spawn(document.keep_saved())
+        self.refresh.start()
+
+    async def save(self) -> None:
+        for document in self._documents:
+            await document.save()
+
+    def view(self) -> TableView:
+        buckets = self.dht.peers.table.by_prefix()
+        return TableView(
+            self.dht.scope.name,
+            self.server.serving,
+            [[entry.contact.info for entry in bucket] for bucket in buckets],
+            len(self.server.providers),
+            len(self.server.values),
+        )
+
+    async def _keep_expiring(self) -> None:
+        while True:
+            await asyncio.sleep(EXPIRY_SWEEP_SECONDS)
+            self.server.expire()
+
+
+def note_answers(
+    report: SearchReport, members: Sequence[DhtNode], lookups: Sequence[Lookup]
+) -> None:
+    """Record who answered one finished lookup on each DHT."""
+    host = members[0].dht.host
+    answered, gaps = False, []
+    for member, lookup in zip(members, lookups, strict=True):
+        which = "the public DHT" if member.dht.scope.public else "the DHT"
+        if lookup.answers:
+            answered = True
+        elif lookup.queries:
+            gaps.append(f"no server of {which} answered")
+        elif member.dht.scope.public:
+            gaps.append(f"no server of {which} is known")
+        elif member.server.serving and len(members) == 1 and host.connections():
+            answered = True  # Its peers are all clients, so this node holds every record.
+    if not answered and not host.connections():
+        gaps = [host.no_peers()]
+    elif not answered and not gaps:
+        gaps = ["none of this node's peers serves the DHT"]
+    report.answered |= answered
+    report.gaps += gaps

@@ -1,0 +1,126 @@
+"""Who belongs in a DHT's routing table, and who has dropped out of it."""
+
+import math
+from collections.abc import Callable, Iterable
+
+from shoal._net.connection import Connection
+from shoal._net.host import Host
+from shoal._runtime.waiting import now
+from shoal._settings import Settings
+from shoal_protocol.dht import snapshot
+from shoal_protocol.dht.contact import Contact
+from shoal_protocol.dht.keyspace import K
+from shoal_protocol.dht.scope import Scope, ip_groups
+from shoal_protocol.dht.table import NO_GROUPS, Table
+from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire.peer_id import PeerId
+
+MAX_LOST = 64
+
+
+class TableMembers:
+    def __init__(self, host: Host, scope: Scope, settings: Settings) -> None:
+        self.table = Table(host.id)
+        self.lost: dict[PeerId, Contact] = {}
+        """Members that stopped answering. The fault may be ours, so they get another try."""
+        self.on_change: list[Callable[[Contact, bool], None]] = []
+        """Called with a peer that has come, moved or gone, and whether it is a member now."""
+        self._host = host
+        self._scope = scope
+        self._private_swarm = settings.swarm_key is not None
+        # On the public network, a bootstrapper is no part of the LAN for being configured.
+        self._favours_configured = scope.public or not settings.public
+        self._configured: set[PeerId] = set()
+
+    def consider(self, connection: Connection) -> None:
+        """Admit or remove a peer, by what it has said of itself."""
+        peer = connection.peer
+        if self._scope.protocol not in connection.protocols:
+            self.lost.pop(peer, None)
+            self.remove(Contact.of(peer, ()))
+            return
+        if connection.configured and self._favours_configured:
+            self._configured.add(peer)
+        dialled = [connection.remote_addr] if connection.outbound else []
+        listening = self._host.usable(connection.listen_addrs, connection)
+        if addrs := self.fitting(peer, [*dialled, *listening]):
+            self._admit(Contact.of(peer, addrs), now(), connection.remote_addr)
+
+    def fitting(self, peer: PeerId, addrs: list[Multiaddr]) -> list[Multiaddr]:
+        return addrs if self._exempt(peer) else [each for each in addrs if self._scope.fits(each)]
+
+    def is_configured(self, peer: PeerId) -> bool:
+        return peer in self._configured
+
+    def heard(self, contact: Contact, connection: Connection, *, useful: bool) -> None:
+        """The peer answered a query."""
+        if entry := self.table.member(contact):
+            entry.heard = now()
+            if useful:
+                entry.useful = entry.heard
+        elif connection.identified:
+            self.consider(connection)
+
+    def failed(self, contact: Contact) -> None:
+        """A query went unanswered. That says nothing if it went to other addresses than ours."""
+        entry = self.table.member(contact)
+        if entry is None:
+            self.table.remove(contact)
+        elif set(entry.contact.addrs) <= set(contact.addrs):
+            self.lost[contact.id] = entry.contact
+            if len(self.lost) > MAX_LOST:
+                del self.lost[next(iter(self.lost))]
+            self.remove(entry.contact)
+
+    def remove(self, contact: Contact) -> None:
+        was_member = self.table.member(contact) is not None
+        self.table.remove(contact)
+        if was_member:
+            self._changed(contact, False)
+
+    def seeds(self, target: int) -> list[Contact]:
+        """Where a lookup starts.
+
+        A thin table is helped out by connected servers that are not members, and by peers that
+        we have just dialled, so that the first lookup need not wait for identify.
+        """
+        seeds = self.table.nearest(target)
+        if len(seeds) < K:
+            seeds += self._connected_servers()
+        return seeds or list(self.lost.values())
+
+    def dump(self) -> bytes:
+        entries = sorted(self.table.entries(), key=lambda entry: -entry.useful)
+        return snapshot.dump_peers([*(each.contact for each in entries), *self.lost.values()])
+
+    def load(self, data: bytes) -> None:
+        for contact in snapshot.load_peers(data):
+            if self._favours_configured and not any(map(self._scope.fits, contact.addrs)):
+                self._configured.add(contact.id)
+            if addrs := self.fitting(contact.id, list(contact.addrs)):
+                self._admit(contact.with_only(addrs), -math.inf)
+
+    def _exempt(self, peer: PeerId) -> bool:
+        return self._private_swarm or peer in self._configured
+
+    def _admit(self, contact: Contact, heard: float, *seen_at: Multiaddr) -> None:
+        limited = self._scope.public and not self._exempt(contact.id)
+        groups = ip_groups([*contact.addrs, *seen_at]) if limited else NO_GROUPS
+        self.lost.pop(contact.id, None)
+        moved = (entry := self.table.member(contact)) is not None and entry.contact != contact
+        if self.table.add(contact, heard, groups) or moved:
+            self._changed(contact, True)
+
+    def _changed(self, contact: Contact, member: bool) -> None:
+        for callback in self.on_change:
+            callback(contact, member)
+
+    def _connected_servers(self) -> Iterable[Contact]:
+        for connection in self._host.connections():
+            if connection.identified:
+                serves = self._scope.protocol in connection.protocols
+            else:
+                serves = connection.outbound
+            favoured = connection.configured and self._favours_configured
+            if serves and (favoured or self.fitting(connection.peer, [connection.remote_addr])):
+                yield Contact.of(connection.peer, ())

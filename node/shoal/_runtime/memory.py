@@ -1,0 +1,61 @@
+"""The memory that a node's transfers share."""
+
+
+class MemoryBudget:
+    """Covers blocks on their way in, read ahead, or on their way out.
+
+    Nobody waits for the budget, so it cannot deadlock: each user works with a small fixed
+    minimum, and takes from here only what makes it faster.
+    """
+
+    def __init__(self, total_bytes: int) -> None:
+        self.total = total_bytes
+        self.used = 0
+        self.sharers = 0
+
+    @property
+    def free(self) -> int:
+        return max(0, self.total - self.used)
+
+    def take(self, size: int) -> None:
+        """Count memory that is in use already, even if that overdraws the budget."""
+        self.used += size
+
+    def give_back(self, size: int) -> None:
+        self.used -= size
+
+
+MAX_SHARE_BYTES = 48 * 1024 * 1024
+FETCHING_SHARE = 0.75
+"""The rest of the budget is left for serving."""
+
+
+class MemoryShare:
+    def __init__(self, budget: MemoryBudget) -> None:
+        self.held = 0
+        """Bytes in memory, or promised a place there."""
+        self.limit = 0
+        self._reserved = 0
+        self._budget = budget
+        budget.sharers += 1
+
+    @property
+    def free(self) -> int:
+        return self.limit - self.held
+
+    def fits(self, size: int) -> bool:
+        """One block always does, so every fetch can go on however busy the node is."""
+        return not self.held or size <= self.free
+
+    def resize(self, wanted: int) -> None:
+        share = int(self._budget.total * FETCHING_SHARE) // self._budget.sharers
+        self.limit = min(wanted, share, MAX_SHARE_BYTES, self._reserved + self._budget.free)
+        self._reserve(max(self.limit, self.held))
+
+    def close(self) -> None:
+        self._reserve(0)
+        self._budget.sharers -= 1
+
+    def _reserve(self, size: int) -> None:
+        self._budget.take(size - self._reserved)
+        self._reserved = size

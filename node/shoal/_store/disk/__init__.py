@@ -1,0 +1,1 @@
+"""File I/O for the store: writes, syncs, atomic replacement, and their errors."""

@@ -1,0 +1,1 @@
+"""Freeing space: garbage collection, eviction, compaction and the quota."""

@@ -1,0 +1,84 @@
+"""Making room: what to give up, and in which order, when the store meets a limit."""
+
+from shoal._store.gc.collector import Collector, CompactionRule, Steps, any_waste, mostly_dead
+from shoal._store.gc.holds import Holds
+from shoal._store.gc.space import Space
+from shoal._store.index.index import Index
+from shoal._store.interface import GcReport
+from shoal._store.pins.pinset import PinSet
+from shoal.errors import NoSpace
+
+
+class Evictor:
+    def __init__(
+        self, index: Index, space: Space, collector: Collector, pinset: PinSet, holds: Holds
+    ) -> None:
+        self._index = index
+        self._space = space
+        self._collector = collector
+        self._pinset = pinset
+        self._holds = holds
+
+    def make(self, size: int, blocks: int) -> None:
+        """For records of `size` bytes in all. Raises NoSpace."""
+        while (short := (cost := self._space.cost(size, blocks)) - self._space.left()) > 0:
+            if not self._free(short):
+                raise self._refusal(cost)
+        self._space.prepare_to_add()
+
+    def _refusal(self, cost: int) -> NoSpace:
+        refusal = self._space.refusal(cost)
+        if uncounted := self._pinset.unwalkable():
+            return NoSpace(
+                f"{refusal} The cache cannot be evicted while pin {uncounted[0].cid} cannot be "
+                "walked; `shoal gc` says why."
+            )
+        return refusal
+
+    def make_in_cache(self, size: int) -> bool:
+        """Evicts no more than `size`: a backlog from an unpin is for `trim` to work off."""
+        if self._space.cache_limit is not None and size > self._space.cache_limit:
+            return False
+        needed = min(size, self._cache_excess(size))
+        return needed <= 0 or self._evict(needed) >= needed
+
+    def trim(self) -> Steps:
+        """Get back within every limit, as far as the pins allow."""
+        step = self._space.pack_bytes
+        yield from self._collector.reclaim(mostly_dead, GcReport())
+        while (excess := self._cache_excess(0)) > 0 and self._evict(min(excess, step)):
+            yield
+        while (left := self._space.left()) < 0 and self._free(min(-left, step)):
+            yield
+
+    def _cache_excess(self, arriving: int) -> int:
+        if self._space.cache_limit is None:
+            return 0
+        cached = self._index.total("cached") - self._holds.unpinned_bytes()
+        return cached + arriving - self._space.cache_limit
+
+    def _free(self, amount: int) -> bool:
+        """Do the cheapest thing that makes some room. False if nothing does."""
+        with self._space.removing():
+            return bool(
+                self._reclaim(mostly_dead)
+                or self._evict(amount)
+                or self._index.shrink()
+                or self._reclaim(any_waste)
+            )
+
+    def _evict(self, amount: int) -> int:
+        if self._pinset.unwalkable():
+            return 0
+        for _ in self._pinset.references.release():
+            pass
+        freed = self._collector.evict(amount, slack=self._space.cache_pack_bytes)
+        while self._reclaim(mostly_dead):
+            pass
+        return freed
+
+    def _reclaim(self, rule: CompactionRule) -> bool:
+        """Take one step that removes a pack. False if there is none to take."""
+        report = GcReport()
+        steps = self._collector.reclaim(rule, report)
+        return any(report.packs_removed or report.packs_compacted for _ in steps)

@@ -1,0 +1,142 @@
+"""How much room the store has: the quota, the free disk, and the ballast."""
+
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from shoal._settings import MIB, Settings
+from shoal._store.disk.disk import Disk, size_of
+from shoal._store.disk.failures import is_full
+from shoal._store.index.database import PAGE_BYTES, Database
+from shoal._store.index.index import Index
+from shoal._units import format_size
+from shoal.errors import NoSpace
+
+MAX_PACK_BYTES = 32 * MIB
+MIN_PACK_BYTES = 64 * 1024
+PACKS_PER_LIMIT = 32
+"""A pack is at most this fraction of the quota or the disk, so little is set aside to copy one."""
+DEFAULT_RESERVE_BYTES = 512 * MIB
+BALLAST_BYTES = 2 * MIB
+MIN_WAL_BYTES = 1 * MIB
+INDEX_BYTES_PER_BLOCK = 400
+"""Generous: a block's rows, its link in a parent, and their copies in SQLite's log."""
+SUNDRY_BYTES = 128 * 1024
+"""For the repo's small files and folders, and for one transaction's own pages."""
+
+
+def _pack_bytes_within(limit: int) -> int:
+    return max(MIN_PACK_BYTES, min(MAX_PACK_BYTES, limit // PACKS_PER_LIMIT))
+
+
+class Ballast:
+    """A file that only takes up room. Removing something takes a few writes of its own, and on
+    a disk that another program has filled, this is where the room for them comes from."""
+
+    def __init__(self, repo: Path, disk: Disk) -> None:
+        self._path = repo / "ballast"
+        self._disk = disk
+        self.size = size_of(self._path)
+
+    def fill(self, size: int) -> None:
+        if self.size != size:
+            fd = self._disk.open(self._path)
+            try:
+                self._disk.truncate(fd, 0)
+                self._disk.allocate(fd, size)
+            finally:
+                os.close(fd)
+                self.size = size_of(self._path)
+
+    def drop(self) -> None:
+        self._disk.remove(self._path)
+        self.size = 0
+
+    def drop_if_disk_is_full(self) -> None:
+        if self.size and self._disk.capacity(self._path.parent)[0] < BALLAST_BYTES:
+            self.drop()
+
+
+class Space:
+    def __init__(
+        self, repo: Path, settings: Settings, index: Index, ballast: Ballast, disk: Disk
+    ) -> None:
+        self._repo = repo
+        self._index = index
+        self._ballast = ballast
+        self._disk = disk
+        self.quota = settings.quota
+        self.cache_limit = settings.cache_limit if settings.quota is None else None
+        _, total = disk.capacity(repo)
+        self.pack_bytes = _pack_bytes_within(
+            total if self.quota is None else min(self.quota, total)
+        )
+        self.cache_pack_bytes = self.pack_bytes
+        if self.cache_limit is not None:
+            self.cache_pack_bytes = min(self.pack_bytes, _pack_bytes_within(self.cache_limit))
+        reserve = settings.disk_reserve
+        if reserve is None:
+            reserve = min(DEFAULT_RESERVE_BYTES, total // 16)
+        self._headroom = self.pack_bytes + SUNDRY_BYTES
+        self._reserve = max(reserve, self._headroom + BALLAST_BYTES)
+        self._full_ballast = min(BALLAST_BYTES, self.pack_bytes)
+
+    def used(self, db: Database) -> int:
+        """Bytes on disk, with each pack rounded up to whole pages."""
+        files: int = db.value(f"SELECT pack_bytes + packs * {PAGE_BYTES} + log_bytes FROM totals")
+        return files + self._index.file_bytes() + self._ballast.size
+
+    def cost(self, size: int, blocks: int) -> int:
+        """The most that storing `blocks` records of `size` bytes in all can take."""
+        cost = size + blocks * INDEX_BYTES_PER_BLOCK + self._full_ballast - self._ballast.size
+        if self.quota is not None:
+            # Hashes fall anywhere, so each row may put another page of the index in its log.
+            cost += min(blocks * PAGE_BYTES, self._index.file_bytes())
+        return cost
+
+    def _left_of_quota(self) -> int | None:
+        if self.quota is None:
+            return None
+        return self.quota - self._headroom - self.used(self._index.db)
+
+    def left(self) -> int:
+        """What may still be written. Negative if the store is over a limit."""
+        on_disk = self._disk.capacity(self._repo)[0] - self._reserve
+        of_quota = self._left_of_quota()
+        return on_disk if of_quota is None else min(on_disk, of_quota)
+
+    def refusal(self, cost: int) -> NoSpace:
+        of_quota = self._left_of_quota()
+        if self.quota is not None and of_quota is not None and of_quota < cost:
+            return NoSpace(
+                f"the content does not fit in the quota of {format_size(self.quota)}. "
+                "Unpin something with `shoal pin rm`, or raise the quota."
+            )
+        free, _ = self._disk.capacity(self._repo)
+        return NoSpace(
+            f"the disk is full: {self._repo} has {format_size(free)} free, and "
+            f"{format_size(self._reserve)} is kept in reserve. Free some space, unpin something "
+            "with `shoal pin rm`, or lower the disk_reserve setting."
+        )
+
+    def prepare_to_add(self) -> None:
+        """Call when there is room."""
+        self._ballast.fill(self._full_ballast)
+        # A longer log saves writing the same page of a large index again and again.
+        wal_limit = max(MIN_WAL_BYTES, size_of(self._index.path) // 2)
+        self._index.wal_limit = min(wal_limit, self.pack_bytes // 2)
+
+    @contextmanager
+    def removing(self) -> Iterator[None]:
+        """Give up the ballast if the disk says that it is full, or else once it proves to be."""
+        self._ballast.drop_if_disk_is_full()
+        if not self._ballast.size:
+            self._index.wal_limit = 0
+        try:
+            yield
+        except (OSError, sqlite3.OperationalError) as error:
+            if is_full(error):
+                self._ballast.drop()
+            raise

@@ -1,0 +1,1 @@
+"""The SQLite index, which says where each block lies. It can be rebuilt at any time."""

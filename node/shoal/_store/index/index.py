@@ -1,0 +1,190 @@
+"""The index as the writer sees it: its files, its transactions, and where each block lies.
+
+A commit is not synced. A crash may undo any number of the latest, and recovery redoes them from
+the packs and the pin log.
+"""
+
+import logging
+import os
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from shoal._platform.forking import open_in_this_process
+from shoal._store.disk.disk import Disk, size_of
+from shoal._store.disk.failures import is_damaged_index, is_full
+from shoal._store.index import schema
+from shoal._store.index.database import PAGE_BYTES, Database, batches
+from shoal._store.records import PackRecord
+
+_CACHE_BYTES = 16 * 1024 * 1024
+
+log = logging.getLogger("shoal.store")
+
+
+class Place(NamedTuple):
+    """Where a block's record lies. Places sort in the order of the disk."""
+
+    pack: int
+    offset: int
+    length: int
+    size: int
+    pointer: bool
+    leaf: bool
+    refs: int
+
+
+_PLACE = ", ".join(Place._fields)
+
+
+def locate(db: Database, keys: Iterable[bytes]) -> dict[bytes, Place]:
+    """The places of those blocks that are stored."""
+    places = {}
+    for values, flat in batches([(key,) for key in keys]):
+        source = f"({values}) CROSS JOIN blocks ON hash = column1 WHERE pack IS NOT NULL"
+        places.update(places_in(db, source, *flat))
+    return places
+
+
+def places_in(db: Database, source: str, *args: object) -> dict[bytes, Place]:
+    rows = db.select(f"hex(hash), {_PLACE}", source, *args)
+    return {bytes.fromhex(row[0]): Place._make(row[1:]) for row in rows}
+
+
+class Index:
+    def __init__(self, repo: Path, disk: Disk) -> None:
+        self.path = repo / "index.db"
+        self._wal = repo / "index.db-wal"
+        self._disk = disk
+        self._opened = ExitStack()
+        self.wal_limit = 0
+        """A commit that leaves more bytes than this in SQLite's log empties the log."""
+        self.was_left_open = self._wal.exists()
+        try:
+            self._open()
+        except sqlite3.DatabaseError as error:
+            if not is_damaged_index(error):
+                raise
+            log.warning("the index is damaged (%s); rebuilding it from the packs", error)
+            self.reset()
+
+    def _open(self) -> None:
+        with ExitStack() as opened:
+            # Closed last: closing any descriptor of a file drops the process's POSIX locks on it.
+            self._fd = self._disk.open(self.path)
+            opened.callback(os.close, self._fd)
+            opened.enter_context(open_in_this_process(self._fd, self.path.parent))
+            self.db = opened.enter_context(closing(Database(self.path, _CACHE_BYTES)))
+            usable = self.db.value("PRAGMA user_version") in (0, *schema.READABLE_VERSIONS)
+            if usable:
+                self._prepare()
+                self._opened = opened.pop_all()
+        if not usable:
+            self.reset()
+
+    def _prepare(self) -> None:
+        self.db.run("PRAGMA synchronous = NORMAL")
+        self.db.run("PRAGMA wal_autocheckpoint = 0")
+        if not self.db.value("PRAGMA user_version"):
+            self.db.run(f"PRAGMA page_size = {PAGE_BYTES}")
+            self.db.run("PRAGMA auto_vacuum = INCREMENTAL")
+            self.db.run("PRAGMA journal_mode = WAL")
+            self.db.connection.executescript("BEGIN;" + schema.TABLES)
+            self._disk.commit(self.db.connection)
+        self.last_use: int = self.db.value("SELECT max(used) FROM blocks WHERE refs = 0") or 0
+
+    def reset(self) -> None:
+        """Start again with an empty index. No other connection may be open."""
+        self.close()
+        self._disk.remove(self.path)
+        self._disk.remove(self._wal)
+        self._disk.sync_path(self.path.parent)
+        self._open()
+
+    def close(self) -> None:
+        self._opened.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self.db.run("BEGIN IMMEDIATE")
+        try:
+            yield
+            self._disk.commit(self.db.connection)
+        except BaseException:
+            self.db.connection.rollback()  # SQLite may have done so already; then this is idle.
+            raise
+        try:
+            self._after_commit()
+        except (OSError, sqlite3.OperationalError) as error:
+            # The commit stands, so its caller must not hear of this.
+            log.log(logging.DEBUG if is_full(error) else logging.ERROR, "index upkeep: %s", error)
+
+    def _after_commit(self) -> None:
+        if size_of(self._wal) > self.wal_limit:
+            self.checkpoint()
+        else:
+            # Take now the room that the next checkpoint needs. Were the disk to fill first,
+            # the log could never be emptied, and nothing could be removed.
+            self._disk.allocate(self._fd, self.db.value("PRAGMA page_count") * PAGE_BYTES)
+
+    def sync(self) -> None:
+        self._disk.sync_path(self._wal)
+
+    def checkpoint(self) -> None:
+        self._disk.checkpoint(self.db.connection)
+
+    def shrink(self) -> bool:
+        """Hand unused pages back to the file system. Says whether there were any."""
+        before = self.file_bytes()
+        if self.db.value("PRAGMA freelist_count"):
+            self.db.connection.executescript("PRAGMA incremental_vacuum")
+        self.checkpoint()
+        return self.file_bytes() < before
+
+    def file_bytes(self) -> int:
+        return size_of(self.path) + size_of(self._wal)
+
+    def total(self, name: str) -> int:
+        return int(self.db.value(f"SELECT {name} FROM totals"))
+
+    def next_use(self) -> int:
+        self.last_use += 1
+        return self.last_use
+
+    def place(self, pack: int, records: Sequence[tuple[int, PackRecord]]) -> None:
+        """Name records by their offsets. A block that moves keeps its count and its age."""
+        self.db.run_over(
+            """INSERT INTO blocks (pack, used, hash, offset, length, size, pointer, leaf)
+               SELECT ?, ?, * FROM ({values}) WHERE true
+               ON CONFLICT (hash) DO UPDATE SET
+                   pack = excluded.pack, offset = excluded.offset, length = excluded.length,
+                   size = excluded.size, pointer = excluded.pointer, leaf = excluded.leaf""",
+            [(r.key, at, r.length, r.size, int(r.pointer), int(r.leaf)) for at, r in records],
+            pack,
+            self.next_use(),
+        )
+
+    def touch(self, keys: Iterable[bytes]) -> None:
+        """Make blocks the most recently used, in this order."""
+        self.db.run_over(
+            "UPDATE blocks SET used = column2 FROM ({values}) WHERE hash = column1",
+            list({key: self.next_use() for key in keys}.items()),
+        )
+
+    def lose(self, keys: Iterable[bytes]) -> None:
+        self.db.run_over(
+            "UPDATE blocks SET pack = NULL, length = 0 WHERE hash IN ({values})",
+            [(key,) for key in keys],
+        )
+
+    def lose_from(self, pack: int, offset: int) -> None:
+        sql = "UPDATE blocks SET pack = NULL, length = 0 WHERE pack = ? AND offset >= ?"
+        self.db.run(sql, pack, offset)
+
+    def delete(self, keys: Iterable[bytes]) -> None:
+        """Forget those of the blocks that no pin keeps."""
+        self.db.run_over(
+            "DELETE FROM blocks WHERE hash IN ({values}) AND +refs = 0", [(key,) for key in keys]
+        )

@@ -1,0 +1,86 @@
+"""Blocks that lie in the user's own files, which may change or move at any time."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from shoal._store.disk.disk import Disk
+from shoal._store.disk.failures import is_gone
+from shoal._store.interface import Extent
+from shoal._store.records import FileRef
+from shoal.errors import InvalidInput
+from shoal_protocol.formats import multihash
+
+MAX_SOURCES = 4
+"""The files remembered for one block. Past that, the one added longest ago is forgotten."""
+
+
+def _stamp(path: bytes) -> tuple[int, int]:
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns % 2**64
+
+
+def sources_for(extents: Sequence[Extent]) -> list[FileRef]:
+    files = {}
+    for path in dict.fromkeys(extent.path for extent in extents):
+        try:
+            files[path] = os.path.realpath(path), _stamp(path)
+        except OSError as error:
+            raise InvalidInput(
+                f"cannot index {os.fsdecode(path)!r} in place: {error.strerror}"
+            ) from None
+    return [FileRef(files[path][0], offset, *files[path][1]) for _, path, offset, _ in extents]
+
+
+def remembered(new: FileRef, old: list[FileRef]) -> list[FileRef]:
+    """The sources to keep for a block that has now been seen at `new`."""
+    if new in old:
+        return old
+    return [new, *(source for source in old if source.path != new.path)][:MAX_SOURCES]
+
+
+def is_untouched(source: FileRef) -> bool:
+    try:
+        return _stamp(source.path) == (source.file_size, source.modified_ns)
+    except OSError:
+        return False
+
+
+def read(key: bytes, size: int, sources: list[FileRef], disk: Disk) -> bytes | None:
+    """The block, from the first source that still holds it. None if every one has changed or moved.
+
+    Raises OSError, with the file's name, if one that may still hold it could not be read.
+    """
+    failure = None
+    for source in sources:
+        try:
+            # Without O_NONBLOCK, a FIFO that has taken the file's name would hang the reader.
+            fd = os.open(source.path, os.O_RDONLY | os.O_NONBLOCK)
+            try:
+                data = disk.read(fd, size, source.offset)
+            finally:
+                os.close(fd)
+        except OSError as error:
+            if not is_gone(error):
+                failure = OSError(error.errno, error.strerror, source.path)
+        else:
+            if multihash.matches(key, data):
+                return data
+    if failure:
+        raise failure
+    return None
+
+
+def sync(paths: list[bytes], disk: Disk) -> None:
+    """The files, and each folder on the way to them: a new file's name is not durable either."""
+    folders: dict[Path, None] = {}
+    for path in paths:
+        with suppress(FileNotFoundError):
+            if os.path.isfile(path):
+                disk.sync_path(file := Path(os.fsdecode(path)))
+                if file.parent not in folders:
+                    folders.update(dict.fromkeys(file.parents))
+    for folder in folders:
+        with suppress(FileNotFoundError, PermissionError):  # One may be open only to pass through.
+            disk.sync_path(folder)

@@ -1,0 +1,221 @@
+"""Appending to pack files, and making them durable.
+
+Each stream of records (small operations, the cache, compaction, each large operation) has a
+pack of its own, so that what arrives together can leave together, by one unlink. A full pack is
+synced in the background while the next one fills; a pin then has little left to wait for.
+
+The index may name records that are not yet durable. `packs.synced` says how far each pack is,
+and recovery verifies everything past that mark.
+"""
+
+import logging
+import os
+from collections.abc import Container, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import accumulate
+from pathlib import Path
+
+from shoal._store.disk.disk import Disk, size_of
+from shoal._store.index.index import Index
+from shoal._store.records import PackRecord
+
+MAX_PACK_RECORDS = 16384
+"""Bounds the memory and the time that it takes to scan, compact or roll back one pack."""
+MAX_SYNCING_PACKS = 3
+"""With more than this on their way to the disk, the writer waits."""
+
+log = logging.getLogger("shoal.store")
+
+
+def pack_path(repo: Path, pack: int) -> str:
+    return f"{repo}/packs/{pack:08d}.pack"
+
+
+@dataclass(eq=False)
+class _OpenPack:
+    id: int
+    fd: int
+    size: int = 0
+    synced: int = 0
+    recorded: int = 0
+    """How much of it the index knows to be synced."""
+    records: int = 0
+    sealing: Future[None] | None = None
+    failure: OSError | None = None
+    """A sync that failed. The system may have dropped the pages, so trying again would lie."""
+
+    def has_room(self, length: int, limit: int) -> bool:
+        fits = self.size + length <= max(limit, length) and self.records < MAX_PACK_RECORDS
+        return fits and not self.failure
+
+
+@dataclass(eq=False)
+class PackSeries:
+    pack_bytes: int
+    head: _OpenPack | None = None
+    remembers: bool = False
+    packs: set[int] = field(default_factory=set)
+    """Those that this stream has written, if it remembers."""
+
+
+class Packs:
+    def __init__(self, repo: Path, index: Index, disk: Disk) -> None:
+        self.folder = repo / "packs"
+        self._repo = repo
+        self._index = index
+        self._disk = disk
+        self._open: dict[int, _OpenPack] = {}
+        self.unscanned: set[int] = set()
+        """Packs that recovery has yet to read. They look empty in the index, but are not."""
+        self._syncer = ThreadPoolExecutor(1, "shoal-sync")
+
+    def path(self, pack: int) -> Path:
+        return Path(pack_path(self._repo, pack))
+
+    def resume(self, stream: PackSeries) -> None:
+        """Go on with the newest pack if it is small, so that each command need not start one."""
+        for pack, size in self._index.db.run("SELECT id, size FROM packs ORDER BY id DESC LIMIT 1"):
+            if 0 < size == size_of(self.path(pack)) < stream.pack_bytes:
+                with suppress(PermissionError):  # It is another user's, so start a new one.
+                    fd = self._disk.open(self.path(pack))
+                    stream.head = self._open[pack] = _OpenPack(pack, fd, size, size, size)
+
+    def append(
+        self, stream: PackSeries, records: Sequence[PackRecord], *, durable: bool = False
+    ) -> None:
+        """With `durable`, the index names the records only after they are synced."""
+        start = 0
+        while start < len(records):
+            pack = self._head(stream, records[start].length)
+            end, size = start + 1, pack.size + records[start].length
+            last = min(len(records), start + MAX_PACK_RECORDS - pack.records)
+            while end < last and size + records[end].length <= stream.pack_bytes:
+                size += records[end].length
+                end += 1
+            self._write(pack, records[start:end], durable)
+            pack.records += end - start
+            start = end
+
+    def _head(self, stream: PackSeries, length: int) -> _OpenPack:
+        pack = self._filling(stream)
+        if pack and pack.has_room(length, stream.pack_bytes):
+            return pack
+        self.seal(stream)
+        with self._index.transaction():
+            # A file that the index does not know may hold somebody's only copy.
+            while self.path(new := self._new_id()).exists():
+                self._index.db.run("DELETE FROM packs WHERE id = ?", new)
+        stream.head = self._open[new] = _OpenPack(new, self._disk.open(self.path(new)))
+        if stream.remembers:
+            stream.packs.add(new)
+        return stream.head
+
+    def _filling(self, stream: PackSeries) -> _OpenPack | None:
+        pack = stream.head
+        return pack if pack and not pack.sealing and self._open.get(pack.id) is pack else None
+
+    def _new_id(self) -> int:
+        self._index.db.run("INSERT INTO packs DEFAULT VALUES")
+        return int(self._index.db.value("SELECT last_insert_rowid()"))
+
+    def _write(self, pack: _OpenPack, records: Sequence[PackRecord], durable: bool) -> None:
+        start = pack.size
+        *offsets, end = accumulate((record.length for record in records), initial=start)
+        try:
+            self._disk.write(pack.fd, [part for record in records for part in record.parts], start)
+            pack.size = end
+            if durable:
+                self._sync(pack)
+            with self._index.transaction():
+                self._index.db.run("UPDATE packs SET size = ? WHERE id = ?", end, pack.id)
+                self._index.place(pack.id, list(zip(offsets, records, strict=True)))
+        except BaseException:
+            pack.size, pack.synced = start, min(pack.synced, start)
+            with suppress(OSError):
+                self._disk.truncate(pack.fd, start)
+            raise
+
+    def seal(self, stream: PackSeries) -> None:
+        """Retire the stream's pack, and wait if the disk is behind."""
+        if pack := self._filling(stream):
+            self.retire(pack.id)
+        sealing = [pack.sealing for pack in self._open.values() if pack.sealing]
+        for future in sealing[:-MAX_SYNCING_PACKS]:
+            future.result()
+        self.settle()
+
+    def sync(self, packs: Container[int] | None = None) -> None:
+        """Return once these packs, or all, are durable as far as they are written."""
+        for pack in self._open.values():
+            if packs is None or pack.id in packs:
+                if pack.sealing:
+                    pack.sealing.result()
+                self._sync(pack)
+
+    def _try_sync(self, pack: _OpenPack) -> None:
+        """Whoever needs the pack calls `sync`, and learns of a failure there."""
+        with suppress(OSError):
+            self._sync(pack)
+
+    def _sync(self, pack: _OpenPack) -> None:
+        if pack.failure:
+            raise pack.failure
+        if pack.synced == pack.size:
+            return
+        try:
+            self._disk.sync(pack.fd)
+        except OSError as error:
+            log.error(
+                "cannot sync %s: %s; its newest blocks are dropped", self.path(pack.id), error
+            )
+            pack.failure = error
+            raise
+        if not pack.synced:
+            self._disk.sync_path(self.folder)
+        pack.synced = pack.size
+
+    def settle(self) -> None:
+        """Tell the index what the syncs so far have achieved, and close finished packs."""
+        quiet = [pack for pack in self._open.values() if not pack.sealing or pack.sealing.done()]
+        if news := [pack for pack in quiet if pack.failure or pack.synced > pack.recorded]:
+            with self._index.transaction():
+                for pack in news:
+                    if pack.failure:
+                        self._index.lose_from(pack.id, pack.synced)
+                    mark = pack.size if pack.failure else pack.synced
+                    self._index.db.run("UPDATE packs SET synced = ? WHERE id = ?", mark, pack.id)
+        for pack in quiet:
+            pack.recorded = pack.synced
+            if pack.failure or (pack.sealing and pack.synced == pack.size):
+                self._close(pack.id)
+
+    def retire(self, pack: int) -> None:
+        """Append no more to a pack, and start its sync."""
+        if (opened := self._open.get(pack)) and not opened.sealing:
+            opened.sealing = self._syncer.submit(self._try_sync, opened)
+
+    def remove(self, packs: Sequence[int]) -> None:
+        """Remove packs in which the index names nothing."""
+        # The other order would let a crash bring back rows that promise blocks we do not hold.
+        self._index.sync()
+        for pack in packs:
+            self._close(pack)
+            self._disk.remove(self.path(pack))
+        with self._index.transaction():
+            self._index.db.run_over("DELETE FROM packs WHERE id IN ({values})", [*zip(packs)])
+
+    def _close(self, pack: int) -> None:
+        if opened := self._open.pop(pack, None):
+            if opened.sealing and not opened.sealing.cancel():
+                opened.sealing.result()
+            os.close(opened.fd)
+
+    def close_all(self) -> None:
+        for pack in list(self._open):
+            self._close(pack)
+
+    def close(self) -> None:
+        self.close_all()
+        self._syncer.shutdown()

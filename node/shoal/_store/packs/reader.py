@@ -1,0 +1,171 @@
+"""Reading and verifying blocks. It changes nothing on disk, so any thread may do it."""
+
+import enum
+import logging
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
+from pathlib import Path
+
+from shoal._store.disk.disk import Disk
+from shoal._store.disk.failures import PERMISSION_ADVICE, is_exhaustion
+from shoal._store.index.index import Place
+from shoal._store.packs import extents
+from shoal._store.packs.packs import pack_path
+from shoal._store.records import FileRef, sources_of
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import multihash
+
+RUN_BYTES = 256 * 1024
+"""Neighbouring records are read together, up to this many bytes."""
+MAX_REMEMBERED_USES = 16384
+MAX_NAMED_FILES = 100
+
+log = logging.getLogger("shoal.store")
+
+
+class Fault(enum.Enum):
+    CORRUPT = enum.auto()
+    """Our copy is wrong, for good."""
+    ABSENT = enum.auto()
+    """The pack is not there, or the user's file has changed or moved. It may be put back."""
+    UNREADABLE = enum.auto()
+    """The read was denied or the disk failed. That says nothing about the bytes."""
+
+
+_Entry = tuple[bytes, Place]
+
+
+class PackReader:
+    def __init__(self, repo: Path, disk: Disk) -> None:
+        self._repo = repo
+        self._disk = disk
+        self.doubtful: dict[bytes, Fault] = {}
+        """Blocks that were absent or unreadable when last tried. They count as missing, so that
+        they are fetched again, but are kept, since they may be the only copy."""
+        self.last_read_error = ""
+        """Why a block was last found unreadable, with the name of the file."""
+        self.uses: deque[bytes] = deque(maxlen=MAX_REMEMBERED_USES)
+        """Cached blocks read since the writer last looked."""
+        self._logged: set[str] = set()
+
+    def blocks(self, places: Mapping[bytes, Place]) -> dict[bytes, bytes | Fault]:
+        """Each block, verified."""
+        found = self._payloads(places, whole=False)
+        for key, payload in found.items():
+            if isinstance(payload, bytes):
+                found[key] = self._verified(key, places[key], payload)
+        self.clear_doubts(key for key in found if isinstance(found[key], bytes))
+        return found
+
+    def clear_doubts(self, keys: Iterable[bytes]) -> None:
+        if self.doubtful:
+            for key in keys:
+                self.doubtful.pop(key, None)
+
+    def note_uses(self, places: Mapping[bytes, Place]) -> None:
+        self.uses.extend([key for key, place in places.items() if not place.refs])
+
+    def records(self, places: Mapping[bytes, Place]) -> dict[bytes, bytes | Fault]:
+        """Each record as it lies in its pack, unverified."""
+        return self._payloads(places, whole=True)
+
+    def sources(self, places: Mapping[bytes, Place]) -> dict[bytes, list[FileRef]]:
+        """Where those of the blocks that are in place were last seen."""
+        found = self.records({key: place for key, place in places.items() if place.pointer})
+        return {
+            key: sources_of(record) if isinstance(record, bytes) else []
+            for key, record in found.items()
+        }
+
+    def present(self, places: Mapping[bytes, Place]) -> dict[bytes, Place]:
+        """Those that a read should find. To tell, it reads only the blocks that are doubtful, and
+        those in a user's file that was touched."""
+        sources = self.sources(places)
+        touched = {k for k in sources if not any(map(extents.is_untouched, sources[k]))}
+        found = self.blocks({k: p for k, p in places.items() if k in touched or k in self.doubtful})
+        moved = {sources[k][0].path for k in found if found[k] is Fault.ABSENT and sources.get(k)}
+        for path in sorted(moved):
+            self._log_once(f"{os.fsdecode(path)!r} has changed or moved; add it again")
+        return {k: p for k, p in places.items() if not isinstance(found.get(k), Fault)}
+
+    def _log_once(self, message: str) -> None:
+        """Any peer can ask for such a block again and again, which must not fill the log."""
+        if message not in self._logged and len(self._logged) < MAX_NAMED_FILES:
+            self._logged.add(message)
+            log.warning("%s", message)
+
+    def _fault(self, error: OSError, path: str | bytes) -> Fault:
+        if is_exhaustion(error):
+            raise error
+        if isinstance(error, FileNotFoundError):
+            return Fault.ABSENT
+        self.last_read_error = f"cannot read {os.fsdecode(path)}: {error.strerror}"
+        denied = isinstance(error, PermissionError)
+        self._log_once(
+            f"{self.last_read_error}. {PERMISSION_ADVICE if denied else 'Check the disk.'}"
+        )
+        return Fault.UNREADABLE
+
+    def _verified(self, key: bytes, place: Place, payload: bytes) -> bytes | Fault:
+        try:
+            if not place.pointer:
+                return payload if multihash.matches(key, payload) else Fault.CORRUPT
+            if not (sources := sources_of(payload)):
+                return Fault.CORRUPT
+            return extents.read(key, place.size, sources, self._disk) or Fault.ABSENT
+        except OSError as error:
+            return self._fault(error, error.filename)
+        except FormatError:
+            return Fault.CORRUPT
+
+    def _payloads(self, places: Mapping[bytes, Place], whole: bool) -> dict[bytes, bytes | Fault]:
+        found: dict[bytes, bytes | Fault] = {}
+        in_order = sorted(places.items(), key=lambda entry: entry[1])
+        for pack, group in groupby(in_order, key=lambda entry: entry[1].pack):
+            path, entries = pack_path(self._repo, pack), list(group)
+            try:
+                fd = os.open(path, os.O_RDONLY)
+            except OSError as error:
+                found.update(dict.fromkeys(dict(entries), self._fault(error, path)))
+                continue
+            try:
+                for run in _runs(entries):
+                    found.update(self._read_run(fd, path, run, whole))
+            finally:
+                os.close(fd)
+        return found
+
+    def _read_run(
+        self, fd: int, path: str, run: list[_Entry], whole: bool
+    ) -> Mapping[bytes, bytes | Fault]:
+        spans = {}
+        for key, place in run:
+            end = place.offset + place.length
+            spans[key] = place.offset if whole or place.pointer else end - place.size, end
+        first = spans[run[0][0]][0]
+        try:
+            data = self._disk.read(fd, end - first, first)
+        except OSError as error:
+            if len(run) == 1:
+                return {key: self._fault(error, path)}
+            # One bad sector should not cost its neighbours.
+            return {e[0]: self._read_run(fd, path, [e], whole)[e[0]] for e in run}
+        # A slice of the whole is the object itself, so a large block is not copied.
+        return {
+            key: data[start - first : end - first] if end - first <= len(data) else Fault.CORRUPT
+            for key, (start, end) in spans.items()
+        }
+
+
+def _runs(entries: list[_Entry]) -> Iterator[list[_Entry]]:
+    run = [entries[0]]
+    for key, place in entries[1:]:
+        if place.offset + place.length - run[0][1].offset > RUN_BYTES or (
+            place.offset != run[-1][1].offset + run[-1][1].length
+        ):
+            yield run
+            run = []
+        run.append((key, place))
+    yield run

@@ -1,0 +1,32 @@
+"""The rules of pinning that every store shares."""
+
+from collections.abc import Sequence
+
+from shoal._store.interface import PinRecord
+from shoal.errors import NotFound
+from shoal_protocol.formats.cid import Cid
+
+
+def requested(
+    root: Cid, name: str, size: int | None, ttl: float | None, manifests: Sequence[Cid], now: float
+) -> PinRecord:
+    expires = None if ttl is None else now + ttl
+    return PinRecord(root, name, size, now, expires, tuple(dict.fromkeys(manifests)))
+
+
+def merged(old: PinRecord | None, new: PinRecord) -> PinRecord:
+    """Pinning again keeps the later expiry and every manifest, and takes a new name if given."""
+    if old is None:
+        return new
+    return PinRecord(
+        old.cid,
+        new.name or old.name,
+        old.size if new.size is None else new.size,
+        old.created,
+        None if old.expires is None or new.expires is None else max(old.expires, new.expires),
+        tuple(dict.fromkeys(old.manifests + new.manifests)),
+    )
+
+
+def not_pinned(root: Cid) -> NotFound:
+    return NotFound(f"{root} is not pinned. `shoal pin ls` lists what is.")

@@ -1,0 +1,54 @@
+"""Which pins would be damaged if some of the user's files went."""
+
+import os
+from functools import lru_cache
+
+from shoal._dag import links as dag
+from shoal._paths import is_within
+from shoal._store.index.database import BATCH_ROWS, Database
+from shoal._store.index.index import places_in
+from shoal._store.interface import PinRecord
+from shoal._store.packs import extents
+from shoal._store.packs.reader import PackReader
+from shoal._store.pins.pinset import select_pins
+from shoal._store.pins.references import links_in
+from shoal_protocol.formats.cid import RAW, Cid
+
+
+def pins_resting_on(db: Database, reader: PackReader, path: bytes) -> list[PinRecord]:
+    """Those with a block whose only good copy lies in that file, or under that folder."""
+    if os.path.islink(path) or not (needed := _blocks_only_under(db, reader, path)):
+        return []
+    pins = select_pins(db, "ORDER BY rowid")
+    return [pin for pin in pins if _reaches(db, dag.tops(pin), needed)]
+
+
+def _blocks_only_under(db: Database, reader: PackReader, path: bytes) -> set[bytes]:
+    found, after = set(), b""
+    # A folder may have been moved since, with a symlink left in its place.
+    real_path = lru_cache(BATCH_ROWS)(os.path.realpath)
+    page = "(SELECT * FROM blocks WHERE hash > ? AND pointer AND +pack ORDER BY hash LIMIT ?)"
+    while places := places_in(db, page, after, BATCH_ROWS):
+        after = max(places)
+        for key, sources in reader.sources(places).items():
+            inside = [source for source in sources if is_within(real_path(source.path), path)]
+            elsewhere = (source for source in sources if source not in inside)
+            if not inside or any(map(extents.is_untouched, elsewhere)):
+                continue
+            if reader.present({key: places[key]}):
+                found.add(key)
+    return found
+
+
+def _reaches(db: Database, pending: list[Cid], blocks: set[bytes]) -> bool:
+    seen = set()
+    while pending:
+        cid = pending.pop()
+        if cid.multihash in blocks:
+            return True
+        if cid.codec != RAW and cid not in seen:
+            seen.add(cid)
+            pending += links_in(
+                db.value("SELECT links FROM nodes WHERE cid = ?", bytes(cid)) or b""
+            )
+    return False

@@ -1,0 +1,155 @@
+"""Reference counts. `walk` and `drop` run inside the caller's transaction.
+
+Invariant: a row in `nodes` has counted each of its links once, whatever its own count. So a node
+that falls to zero can wait to be released, and is whole if it is pinned again meanwhile.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from shoal._dag import links as dag
+from shoal._store.index.database import BATCH_ROWS
+from shoal._store.index.index import Index, Place, locate
+from shoal._store.packs.reader import Fault, PackReader
+from shoal_protocol.formats.cid import DAG_PB, Cid
+from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
+
+RELEASE_LINKS = 4096
+"""About how many links one step of releasing lets go of."""
+
+
+@dataclass
+class Walk:
+    """What was met on the way through a DAG."""
+
+    packs: set[int] = field(default_factory=set)
+    missing: Cid | None = None
+    """One of the blocks that are not stored."""
+    unreadable: Cid | None = None
+    """One of the blocks that are stored, but could not be read for a reason other than damage."""
+    blind: bool = False
+    """Whether a missing or unreadable block may have links, so that part of the DAG is unknown."""
+    opaque: Cid | None = None
+    """One of the blocks whose codec cannot be read. What lies below it is unknown too."""
+    seen: set[Cid] = field(default_factory=set)
+
+    def note_failure(self, cid: Cid, fault: Fault | None) -> None:
+        if fault is Fault.UNREADABLE:
+            self.unreadable = cid
+        else:
+            self.missing = cid
+
+
+def links_in(blob: bytes) -> Iterator[Cid]:
+    offset = 0
+    while offset < len(blob):
+        cid, offset = Cid.read(blob, offset)
+        yield cid
+
+
+class References:
+    def __init__(self, index: Index, reader: PackReader) -> None:
+        self._index = index
+        self._reader = reader
+        self.suspects: list[bytes] = []
+        """Blocks that a walk failed to read."""
+
+    def walk(self, *, count: list[Cid], check: list[Cid]) -> Walk:
+        """Visit the DAGs under both lists, and add a reference to each CID of the first."""
+        walk = Walk()
+        counted_before = self._descend(list(count), True, walk)
+        self._descend(check + counted_before, False, walk)
+        return walk
+
+    def explain_unreadable(self, walk: Walk) -> str:
+        return f"block {walk.unreadable} is stored, but Shoal {self._reader.last_read_error}"
+
+    def _descend(self, pending: list[Cid], count: bool, walk: Walk) -> list[Cid]:
+        """Depth first, so memory follows the DAG's depth. Counting stops at the nodes that it
+        finds counted, and returns them."""
+        parents: list[tuple[Cid, Place | None]] = []
+        counted_before = []
+        while pending or parents:
+            if len(pending) >= BATCH_ROWS or not parents:
+                parents += self._visit(pending[-BATCH_ROWS:], count, walk)
+                del pending[-BATCH_ROWS:]
+                continue
+            cid, place = parents.pop()
+            if count and self._count_node(cid):
+                counted_before.append(cid)
+            elif cid not in walk.seen:
+                walk.seen.add(cid)
+                pending += self._links(cid, place, count, walk)
+        return counted_before
+
+    def _visit(self, batch: list[Cid], count: bool, walk: Walk) -> list[tuple[Cid, Place | None]]:
+        """Note where the blocks lie. Returns those that may have links."""
+        keys = Counter(cid.multihash for cid in batch)
+        places = locate(self._index.db, keys)
+        walk.packs.update(place.pack for place in places.values())
+        if count:
+            self._index.db.run_over(
+                """INSERT INTO blocks (hash, refs) {values}
+                   ON CONFLICT (hash) DO UPDATE SET refs = refs + excluded.refs""",
+                list(keys.items()),
+            )
+        inner = []
+        for cid in batch:
+            place = places.get(cid.multihash)
+            fault = self._reader.doubtful.get(cid.multihash)
+            if is_opaque(cid):
+                walk.opaque = cid
+            if (place is None or fault) and dag.implicit(cid) is None:
+                walk.note_failure(cid, fault if place else None)
+            if cid.codec in LINKING_CODECS and not (cid.codec == DAG_PB and place and place.leaf):
+                inner.append((cid, place))
+        return inner
+
+    def _count_node(self, cid: Cid) -> bool:
+        sql = "UPDATE nodes SET refs = refs + 1 WHERE cid = ?"
+        return bool(self._index.db.connection.execute(sql, [bytes(cid)]).rowcount)
+
+    def _links(self, cid: Cid, place: Place | None, count: bool, walk: Walk) -> list[Cid]:
+        sql = "SELECT links FROM nodes WHERE cid = ?"
+        if not count and (known := self._index.db.value(sql, bytes(cid))):
+            return list(links_in(known))
+        data = self._reader.blocks({cid.multihash: place})[cid.multihash] if place else None
+        if not isinstance(data, bytes):
+            if place:
+                self.suspects.append(cid.multihash)
+            walk.note_failure(cid, data)
+            walk.blind = True
+            return []
+        if (links := dag.children(cid, data)) and count:
+            blob = b"".join(map(bytes, links))
+            self._index.db.run("INSERT INTO nodes VALUES (?, 1, ?)", bytes(cid), blob)
+        return links
+
+    def drop(self, cids: list[Cid]) -> None:
+        """Take one reference from each CID. `release` later does the same for their children."""
+        self._index.db.run_over(
+            """UPDATE blocks SET refs = refs - column2, used = ? FROM ({values})
+               WHERE hash = column1""",
+            list(Counter(cid.multihash for cid in cids).items()),
+            self._index.next_use(),
+        )
+        self._index.db.run_over(
+            "UPDATE nodes SET refs = refs - column2 FROM ({values}) WHERE cid = column1",
+            list(Counter(bytes(cid) for cid in cids if cid.codec in LINKING_CODECS).items()),
+        )
+
+    def release(self) -> Iterator[None]:
+        """Let go of the children of each node that nothing refers to, a transaction a step."""
+        while self._next_unreferenced():
+            with self._index.transaction():
+                children: list[Cid] = []
+                while len(children) < RELEASE_LINKS and (node := self._next_unreferenced()):
+                    self._index.db.run("DELETE FROM nodes WHERE rowid = ?", node[0])
+                    children += links_in(node[1])
+                self.drop(children)
+            yield
+
+    def _next_unreferenced(self) -> tuple[int, bytes] | None:
+        rows = self._index.db.run("SELECT rowid, links FROM nodes WHERE refs = 0 LIMIT 1")
+        return rows[0] if rows else None

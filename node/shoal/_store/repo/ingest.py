@@ -1,0 +1,127 @@
+"""Taking blocks in: what is stored already, which pack the rest go to, and who holds them."""
+
+from collections.abc import Sequence
+
+from shoal._dag import links as dag
+from shoal._settings import MIB
+from shoal._store import records
+from shoal._store.gc.eviction import Evictor
+from shoal._store.gc.holds import Hold, Holds
+from shoal._store.gc.space import Space
+from shoal._store.index.index import Index, Place, locate
+from shoal._store.interface import Extent
+from shoal._store.packs import extents
+from shoal._store.packs.packs import Packs, PackSeries
+from shoal._store.packs.reader import Fault, PackReader
+from shoal._store.pins.pinset import PinSet
+from shoal._store.records import PackRecord
+from shoal.errors import ShoalError
+from shoal_protocol.formats.cid import Block
+
+SHARED_PACK_BYTES = 1 * MIB
+"""Operations smaller than this share packs of this size. Larger ones get their own."""
+
+
+class Ingest:
+    def __init__(
+        self,
+        index: Index,
+        packs: Packs,
+        reader: PackReader,
+        holds: Holds,
+        evictor: Evictor,
+        space: Space,
+        pinset: PinSet,
+    ) -> None:
+        self._index = index
+        self._packs = packs
+        self._reader = reader
+        self._holds = holds
+        self._evictor = evictor
+        self._pinset = pinset
+        self.shared = PackSeries(min(SHARED_PACK_BYTES, space.pack_bytes))
+        self._cached = PackSeries(space.cache_pack_bytes)
+
+    def put(self, lease: object, blocks: Sequence[Block]) -> None:
+        self._store(self._holds.of(lease), *self._new_records(blocks))
+
+    def put_extents(self, lease: object, found: Sequence[Extent]) -> None:
+        """A pointer takes the place of a cached copy, but never of one that somebody needs."""
+        hold = self._holds.of(lease)
+        found = [extent for extent in found if dag.implicit(extent.cid) is None]
+        places = locate(self._index.db, {extent.cid.multihash for extent in found})
+        held = self._holds.held(places, apart_from=hold)
+        all_needed = bool(places and self._pinset.unwalkable())
+        needed = {k: p for k, p in places.items() if p.refs or k in held or all_needed}
+        copies = self._read_copies(needed)
+        if Fault.UNREADABLE in copies.values():
+            raise ShoalError(
+                f"{self._reader.last_read_error}. It holds a copy of this content, which must not "
+                "give way to a file in place. Make it readable, or add the content as a copy."
+            )
+        sources, new = self._reader.sources(places), {}
+        for (cid, _, _, size), source in zip(found, extents.sources_for(found), strict=True):
+            key = cid.multihash
+            old = sources.get(key, [])
+            sources[key] = extents.remembered(source, old)
+            if not isinstance(copies.get(key), bytes) and sources[key] != old:
+                new[key] = records.of_pointer(cid, size, sources[key])
+        self._store(hold, list(new.values()), places)
+        self._reader.clear_doubts(places)
+
+    def cache(self, blocks: Sequence[Block]) -> bool:
+        new, places = self._new_records(blocks)
+        self._reader.note_uses(places)
+        if not self._evictor.make_in_cache(sum(record.length for record in new)):
+            return False
+        self._append(self._cached, new, places)
+        return True
+
+    def hold(self, lease: object, keys: list[bytes]) -> dict[bytes, Place]:
+        places = self._reader.present(locate(self._index.db, keys))
+        self._hold(self._holds.of(lease), places)
+        return places
+
+    def _new_records(self, blocks: Sequence[Block]) -> tuple[list[PackRecord], dict[bytes, Place]]:
+        """Records for the blocks of which we lack a sound copy, and the places of those we have.
+
+        Whoever adds a file again may be about to delete it, so an old copy is verified first.
+        """
+        unique = {block.cid.multihash: block for block in blocks if dag.implicit(block.cid) is None}
+        places = locate(self._index.db, unique)
+        sound = {key for key, data in self._read_copies(places).items() if isinstance(data, bytes)}
+        new = [records.of_block(*block) for key, block in unique.items() if key not in sound]
+        return new, places
+
+    def _read_copies(self, places: dict[bytes, Place]) -> dict[bytes, bytes | Fault]:
+        return self._reader.blocks({k: place for k, place in places.items() if not place.pointer})
+
+    def _store(self, hold: Hold, new: list[PackRecord], old: dict[bytes, Place]) -> None:
+        self._hold(hold, old)  # First, or making room might evict them.
+        if old and self._pinset.unwalkable():
+            # An uncounted pin may need what these replace. A rollback empties the operation's own
+            # packs of all that is not counted, so they go elsewhere.
+            self._append(self.shared, [record for record in new if record.key in old], old)
+            new = [record for record in new if record.key not in old]
+        size = sum(record.length for record in new)
+        hold.written_bytes += size
+        if hold.written_bytes >= self.shared.pack_bytes:
+            self._append(hold.stream, new, old)
+        else:
+            hold.keys.update((record.key, True) for record in new if record.key not in old)
+            self._append(self.shared, new, old)
+        hold.unpinned_bytes += size
+
+    def _hold(self, hold: Hold, places: dict[bytes, Place]) -> None:
+        hold.add(places)
+        self._reader.note_uses(places)
+
+    def _append(self, stream: PackSeries, new: list[PackRecord], old: dict[bytes, Place]) -> None:
+        if not new:
+            return
+        self._evictor.make(sum(record.length for record in new), len(new))
+        replaced = {record.key: old[record.key] for record in new if record.key in old}
+        self._holds.follow(replaced)
+        # A replaced record may be collected at once, and a pin may have rested on it.
+        self._packs.append(stream, new, durable=bool(replaced))
+        self._reader.clear_doubts(record.key for record in new)

@@ -1,0 +1,158 @@
+"""A repo: the folder that holds one node's identity, blocks, pins and small state."""
+
+import asyncio
+import fcntl
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import quote
+
+from shoal._platform import ownership
+from shoal._platform.forking import close_in_children, close_private
+from shoal._runtime.environment import Environment
+from shoal._settings import Settings
+from shoal._store.disk.atomic import replace_file
+from shoal._store.disk.disk import Disk
+from shoal._store.disk.failures import explained
+from shoal._store.disk.lock_file import LockFile
+from shoal._store.repo import layout
+from shoal._store.repo.store import DiskStore
+from shoal.errors import CorruptData, InvalidInput, RepoBusy
+from shoal_protocol.errors import FormatError
+from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
+
+
+class Repo:
+    def __init__(
+        self, path: Path, lock: int, key: PrivateKey, store: DiskStore, state: "DiskState"
+    ) -> None:
+        self.path = path
+        self.key = key
+        self.store = store
+        self.state = state
+        self._lock: int | None = lock
+
+    @classmethod
+    async def open(
+        cls,
+        path: str | os.PathLike[str],
+        settings: Settings,
+        env: Environment,
+        disk: Disk | None = None,
+    ) -> "Repo":
+        """Open the repo, creating it if need be, and recover from any crash. Raises RepoBusy."""
+        folder, disk = Path(path).absolute(), disk or Disk()
+        with explained(f"open the repo {folder}"):
+            _make_folder(folder)
+            layout.check(folder)
+            lock = _lock(folder)
+            try:
+                key = await env.offload(_prepare, folder, env, disk)
+                _name_holder(lock)
+                store = await DiskStore.open(folder, settings, env, disk)
+            except BaseException:
+                _unlock(lock)
+                raise
+        return cls(folder, lock, key, store, DiskState(folder / "state", env, disk))
+
+    async def close(self) -> None:
+        if (lock := self._lock) is not None:
+            self._lock = None
+            try:
+                await self.store.close()
+            finally:
+                _unlock(lock)
+
+
+class DiskState:
+    def __init__(self, folder: Path, env: Environment, disk: Disk) -> None:
+        self._folder = folder
+        self._env = env
+        self._disk = disk
+        self._saving = asyncio.Lock()
+        self._lock_file = LockFile(folder.parent)
+
+    def _path(self, name: str) -> Path:
+        return self._folder / re.sub(r"^\.", "%2E", quote(name, safe=""))
+
+    async def load(self, name: str) -> bytes | None:
+        with explained(f"read {self._path(name)}"):
+            try:
+                return await self._env.offload(self._path(name).read_bytes)
+            except FileNotFoundError:
+                return None
+
+    async def save(self, name: str, data: bytes) -> None:
+        async with self._saving:  # Of two saves, the later must win.
+            await self._env.offload(self._lock_file.require_same)
+            await self._env.offload(replace_file, self._path(name), data, self._disk)
+
+
+def _make_folder(folder: Path) -> None:
+    """A repo that root makes is root's, unless it is made in a user's repo, or by their sudo."""
+    try:
+        if folder.parent.name == layout.GUESTS or ownership.is_in_sudo_users_folder(folder):
+            ownership.make_folder(folder)
+        else:
+            folder.mkdir(ownership.PRIVATE_FOLDER, parents=True, exist_ok=True)
+    except (FileExistsError, NotADirectoryError):
+        raise InvalidInput(f"the repo {folder} is not a folder; name another with --repo") from None
+
+
+def _lock(folder: Path) -> int:
+    """The system drops this lock when its process dies, so there is never one to clear."""
+    fd = ownership.open_file(folder / "lock", os.O_RDWR)
+    close_in_children(fd)
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        holder = os.pread(fd, 16, 0).strip()
+        close_private(fd)
+        if not isinstance(error, BlockingIOError):
+            raise
+        who = f"process {int(holder)}" if holder.isdigit() else "another process"
+        raise RepoBusy(
+            f"the repo {folder} is in use by {who}. Stop that, or name another repo with --repo."
+        ) from None
+    return fd
+
+
+def _name_holder(lock: int) -> None:
+    """Written after `format`, so that a crash before that leaves nothing to mistake for a
+    user's own file of this name."""
+    with suppress(OSError):  # Only the message of RepoBusy needs it, and the disk may be full.
+        os.pwrite(lock, b"%-15d\n" % os.getpid(), 0)
+
+
+def _unlock(fd: int) -> None:
+    fcntl.flock(fd, fcntl.LOCK_UN)  # Closing is not enough: a forked child has a copy.
+    close_private(fd)
+
+
+def _prepare(folder: Path, env: Environment, disk: Disk) -> PrivateKey:
+    """`format` is written last, so a repo whose creation was interrupted is created again."""
+    is_new = not (folder / "format").exists()
+    ownership.give_back(folder, layout.NAMES)
+    for name in layout.FOLDERS:
+        ownership.make_folder(folder / name)
+    key = _identity(folder / "identity.key", env, disk)
+    if is_new:
+        replace_file(folder / "format", layout.FORMAT_LINE, disk)
+        with suppress(PermissionError):
+            disk.sync_path(folder.parent)
+    return key
+
+
+def _identity(path: Path, env: Environment, disk: Disk) -> PrivateKey:
+    try:
+        return PrivateKey.decode(path.read_bytes())
+    except FileNotFoundError:
+        key = PrivateKey(env.secret(SEED_BYTES))
+        replace_file(path, key.encode(), disk)
+        return key
+    except FormatError as error:
+        raise CorruptData(
+            f"{path} is damaged: {error}. Restore it from a backup, or remove it to give the "
+            "node a new identity; content and pins stay."
+        ) from None

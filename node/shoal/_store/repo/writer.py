@@ -1,0 +1,159 @@
+"""Puts together all that changes the store. It runs on one thread, one call at a time."""
+
+import logging
+import os
+import sqlite3
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from shoal._settings import Settings
+from shoal._store.disk.disk import Disk
+from shoal._store.disk.failures import is_damaged_index
+from shoal._store.gc.collector import Collector, Steps
+from shoal._store.gc.eviction import Evictor
+from shoal._store.gc.holds import Holds
+from shoal._store.gc.space import Ballast, Space
+from shoal._store.index.index import Index, Place, locate
+from shoal._store.interface import GcReport, PinRecord
+from shoal._store.packs.packs import Packs
+from shoal._store.packs.reader import Fault, PackReader
+from shoal._store.pins.pin_log import PinLog
+from shoal._store.pins.pinset import PinSet
+from shoal._store.pins.references import References
+from shoal._store.repo import migration, recovery
+from shoal._store.repo.ingest import Ingest
+from shoal.errors import NoSpace, ShoalError
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats.cid import RAW, Cid
+
+MAX_DOUBTFUL_BLOCKS = 100_000
+
+log = logging.getLogger("shoal.store")
+
+
+class StoreWriter:
+    def __init__(self, repo: Path, settings: Settings, disk: Disk) -> None:
+        ballast = Ballast(repo, disk)
+        ballast.drop_if_disk_is_full()
+        self.disk = disk
+        self.reader = reader = PackReader(repo, disk)
+        self.index = index = Index(repo, disk)
+        self.space = space = Space(repo, settings, index, ballast, disk)
+        self.packs = packs = Packs(repo, index, disk)
+        self.references = References(index, reader)
+        self.pinset = PinSet(index, packs, self.references, PinLog(repo, disk))
+        self._holds = holds = Holds(space.pack_bytes)
+        self._collector = Collector(index, packs, reader, holds, space.pack_bytes)
+        self._evictor = Evictor(index, space, self._collector, self.pinset, holds)
+        self.ingest = Ingest(index, packs, reader, holds, self._evictor, space, self.pinset)
+        self.corrupt_blocks = 0
+        self.next_expiry: float | None = None
+
+    def open(self) -> None:
+        try:
+            if self.space.left() > self.space.cost(0, 0):
+                with suppress(OSError):  # A repo must open even where nothing can be added.
+                    self.space.prepare_to_add()
+            uncounted = migration.migrate(self.index)
+            self._recover()
+            if uncounted:
+                recovery.count_pins(self.pinset)
+            self.packs.resume(self.ingest.shared)
+        except (sqlite3.DatabaseError, FormatError) as error:
+            if not is_damaged_index(error):
+                raise
+            self.rebuild_index()
+
+    def rebuild_index(self) -> None:
+        """No reader may have the index open."""
+        self.packs.close_all()
+        self.index.reset()
+        self._recover()
+
+    def _recover(self) -> None:
+        recovery.recover(self.index, self.packs, self.pinset, self.disk)
+        self.next_expiry = self.pinset.next_expiry()
+
+    def flush(self) -> None:
+        self.packs.sync()
+        self.packs.settle()
+        self._collector.note_uses()
+        self.index.checkpoint()
+
+    def close(self) -> None:
+        self.packs.close()
+        self.index.close()
+
+    def pin(self, requests: list[tuple[object, PinRecord]]) -> list[PinRecord | ShoalError]:
+        self.packs.settle()
+        results = self.pinset.pin([pin for _, pin in requests])
+        for (lease, _), result in zip(requests, results, strict=True):
+            if isinstance(result, PinRecord):
+                self._holds.pinned(lease)
+        self.next_expiry = self.pinset.next_expiry()
+        with suppress(OSError, sqlite3.Error):  # The pins stand, whatever becomes of this.
+            self._recheck_suspects()
+        return results
+
+    def expire(self, now: float) -> None:
+        self.pinset.expire(now)
+        self.next_expiry = self.pinset.next_expiry()
+
+    def release(self, lease: object, discard: bool) -> Steps:
+        if hold := self._holds.end(lease):
+            if discard:
+                yield from self._collector.roll_back(hold)
+            self.packs.seal(hold.stream)
+
+    def gc(self, report: GcReport, dry_run: bool) -> Steps:
+        if failures := self.pinset.count_pending():
+            raise type(failures[0])(f"nothing was collected, since {failures[0]}")
+        yield from self.references.release()
+        yield from self._collector.gc(report, dry_run)
+        if not dry_run:
+            self.index.shrink()
+
+    def tidy(self) -> Steps:
+        """The work that no caller waits for."""
+        self.packs.settle()
+        self._recheck_suspects()
+        self._collector.note_uses()
+        yield from self.references.release()
+        yield from self._evictor.trim()
+        if self.pinset.log_is_bloated():
+            with suppress(NoSpace):
+                self.pinset.rewrite_log()
+
+    def recheck(self, keys: Iterable[bytes]) -> dict[bytes, bytes | Fault]:
+        """Try again the blocks that a reader could not get, since compaction may just have moved
+        them. Drops or doubts those that fail again. An unreadable block is never dropped."""
+        places = locate(self.index.db, keys)
+        found = self.reader.blocks(places)
+        faults = {key: fault for key, fault in found.items() if isinstance(fault, Fault)}
+        known = self.reader.doubtful
+        bad = [key for key, fault in faults.items() if fault is not Fault.UNREADABLE]
+        if news := {key: places[key] for key in bad if known.get(key) is not faults[key]}:
+            self.corrupt_blocks += len(news)
+            self._report(news)
+        doomed = {key for key in bad if faults[key] is Fault.CORRUPT}
+        if bad and not self.pinset.unwalkable():
+            doomed.update(key for key in bad if not places[key].refs)
+        if len(known) < MAX_DOUBTFUL_BLOCKS:
+            known.update({key: faults[key] for key in faults.keys() - doomed})
+        if doomed:
+            with self.space.removing(), self.index.transaction():
+                self.index.lose(doomed)
+        return found
+
+    def _recheck_suspects(self) -> None:
+        """A walk may be rolled back, so what it could not read is dealt with afterwards."""
+        suspects, self.references.suspects = self.references.suspects, []
+        self.recheck(suspects)
+
+    def _report(self, bad: dict[bytes, Place]) -> None:
+        key, place = next(iter(bad.items()))
+        where = f"{self.packs.path(place.pack)} is damaged or missing"
+        if sources := self.reader.sources({key: place}).get(key):
+            where = f"{os.fsdecode(sources[0].path)!r} has changed or moved; add it again"
+        log.warning("%d bad block(s), such as %s: %s", len(bad), Cid(1, RAW, key), where)
