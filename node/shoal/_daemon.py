@@ -2,8 +2,6 @@
 
 import asyncio
 import logging
-import os
-import socket
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -11,6 +9,7 @@ from shoal._config.load import Config
 from shoal._config.tokens import GATEWAY_TOKEN_FILE
 from shoal._http.gateway.host_header import is_loopback
 from shoal._http.listener import parse_address
+from shoal._platform.process import notify_service_manager
 from shoal._station import Station, open_station
 from shoal_protocol.wire.multiaddr import Multiaddr
 
@@ -25,10 +24,10 @@ async def serve(config: Config, on_ready: Callable[[Station], None]) -> None:
         station.owns_process = True
         _warn_of_exposure(station)
         on_ready(station)
-        _tell_systemd(b"READY=1")
+        notify_service_manager(b"READY=1")
         with suppress(asyncio.CancelledError):
             await station.stop_requested.wait()
-        _tell_systemd(b"STOPPING=1")
+        notify_service_manager(b"STOPPING=1")
         log.info("stopping; what is under way has %g s to finish", DRAIN_SECONDS)
         await station.drain(DRAIN_SECONDS)
     log.info("stopped")
@@ -50,10 +49,3 @@ def _warn_of_exposure(station: Station) -> None:
             "requests to" if settings.http_auth == "all" else "uploads to",
             station.config.repo / GATEWAY_TOKEN_FILE,
         )
-
-
-def _tell_systemd(state: bytes) -> None:
-    """The protocol of sd_notify(3), for a unit with Type=notify."""
-    if address := os.environ.get("NOTIFY_SOCKET"):
-        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link, suppress(OSError):
-            link.sendto(state, "\0" + address[1:] if address[0] == "@" else address)

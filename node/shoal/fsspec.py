@@ -27,8 +27,9 @@ from shoal._api.shared_node import SharedNode
 from shoal._api.symlinks import Unfollowable, follow
 from shoal._config.location import find_repo, guest_repo
 from shoal._config.spelling import suggestion
-from shoal._http.control.wire import BehindSymlink, Document
-from shoal._paths import is_output_stream
+from shoal._errors import BehindSymlink
+from shoal._http.control.wire import Document
+from shoal._platform.pipes import is_output_stream
 from shoal.errors import InvalidInput, NoSuchPath, ShoalError, ShoalWarning
 
 __all__ = ["ShoalFileSystem"]

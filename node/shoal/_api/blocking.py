@@ -8,8 +8,6 @@ import asyncio
 import atexit
 import functools
 import io
-import os
-import socket
 import threading
 import warnings
 from collections.abc import Callable, Coroutine, Sequence
@@ -18,13 +16,12 @@ from contextlib import suppress
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 from weakref import WeakSet
 
-import uvloop
-
 from shoal._api.client import Client
 from shoal._api.file import MIN_READ_AHEAD_BYTES, File
 from shoal._api.methods import NodeMethods, StrPath, deferred_warnings, not_running
 from shoal._http.control.wire import Document
-from shoal._platform.forking import abandon
+from shoal._platform.event_loop import renew_resolver_threads, run_loop
+from shoal._platform.forking import abandon, on_fork
 from shoal.errors import ShoalError, ShoalWarning
 
 P = ParamSpec("P")
@@ -43,7 +40,7 @@ class _LoopThread:
         self._started: Future[tuple[asyncio.AbstractEventLoop, asyncio.Event]] = Future()
         self._starting = threading.Lock()
         self._thread = threading.Thread(
-            target=lambda: uvloop.run(self._idle()), name="shoal", daemon=True
+            target=lambda: run_loop(self._idle()), name="shoal", daemon=True
         )
 
     def run(self, work: Coroutine[Any, Any, T], timeout: float | None = None) -> T:
@@ -200,18 +197,10 @@ def _after_fork() -> None:
             abandon(owner._thread)
             owner._thread = _LoopThread()
     if _LoopThread.ever_ran:
-        atexit.register(_renew_resolver_threads)
+        atexit.register(renew_resolver_threads)
 
 
-def _renew_resolver_threads() -> None:
-    """As a process exits, libuv joins the threads of its resolver, and crashes if they were the
-    parent's. A lookup makes it start new ones. This one is numeric, and sends nothing."""
-    loop = uvloop.new_event_loop()
-    loop.run_until_complete(loop.getaddrinfo("127.0.0.1", 0, flags=socket.AI_NUMERICHOST))
-    loop.close()
-
-
-os.register_at_fork(before=_before_fork, after_in_child=_after_fork)
+on_fork(before=_before_fork, after_in_child=_after_fork)
 
 
 class BlockingNode(_BlockingMethods):

@@ -11,9 +11,11 @@ from typing import IO, Self
 
 from shoal._api import results
 from shoal._api.file import File
+from shoal._errors import from_os_error
 from shoal._files.caller import describe_caller
-from shoal._http.control.wire import Document, from_os_error
-from shoal._paths import absolute, is_input_stream, stream_name, to_local
+from shoal._http.control.wire import Document
+from shoal._paths import absolute, to_local
+from shoal._platform.pipes import is_input_stream, stream_name
 from shoal._runtime.threads import unblocked
 from shoal.errors import InvalidInput, ShoalError, ShoalWarning
 from shoal_protocol.buffers import Buffer

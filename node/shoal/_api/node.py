@@ -1,7 +1,6 @@
 """A node in this process."""
 
 import asyncio
-import os
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -12,10 +11,11 @@ from shoal._api.client import call_daemon
 from shoal._api.methods import NodeMethods, StrPath
 from shoal._config.load import load_config
 from shoal._config.location import find_repo
+from shoal._errors import NodeStopped
 from shoal._http.control.daemon_file import DaemonAddress
-from shoal._http.control.wire import Document, NodeStopped
+from shoal._http.control.wire import Document
 from shoal._operations.table import perform
-from shoal._platform.forking import abandon
+from shoal._platform.forking import abandon, on_fork
 from shoal._station import Station, open_station
 from shoal.errors import ShoalError, Unreachable
 from shoal_protocol.buffers import Buffer
@@ -139,4 +139,4 @@ def _after_fork() -> None:
     _started.clear()
 
 
-os.register_at_fork(after_in_child=_after_fork)
+on_fork(after_in_child=_after_fork)

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Self
 
 from shoal._api.client import call_daemon
 from shoal._api.methods import NodeMethods
+from shoal._errors import NodeStopped
 from shoal._http.control.daemon_file import find_daemon
-from shoal._http.control.wire import Document, NodeStopped
+from shoal._http.control.wire import Document
 from shoal._platform.forking import OpenBeforeFork, close_in_children
 from shoal._runtime.threads import unblock
 from shoal.errors import RepoBusy

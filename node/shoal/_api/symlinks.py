@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from shoal._http.control.wire import BehindSymlink, Document
+from shoal._errors import BehindSymlink
+from shoal._http.control.wire import Document
 from shoal._paths import to_text
 from shoal.errors import InvalidInput
 

@@ -15,7 +15,8 @@ from shoal._catalogue.client import CatalogueClient, Coverage
 from shoal._catalogue.gossip import Gossip
 from shoal._catalogue.listing import MAX_LISTED_ENTRIES, ListingBuilder, PublishedFile
 from shoal._catalogue.store import CatalogueStore, NamedContent
-from shoal._routing.dht_status import Unanswered, answered_since, expects_peers
+from shoal._errors import Unanswered
+from shoal._routing.dht_status import answered_since, expects_peers
 from shoal._runtime.waiting import now
 from shoal._units import format_count, format_size
 from shoal.errors import CorruptData, InvalidInput, NotFound

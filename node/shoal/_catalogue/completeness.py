@@ -1,23 +1,23 @@
 """Whether this node has the whole of a file or folder, pinned or merely cached."""
 
 from collections.abc import Sequence
+from contextlib import aclosing
 
-from shoal._dag.links import children, implicit
+from shoal._dag.links import implicit
+from shoal._dag.walk import walk
+from shoal._runtime.environment import Environment
 from shoal._runtime.waiting import now
 from shoal._store.interface import Store
-from shoal.errors import CorruptData
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
 
 TRUSTED_SECONDS = 30.0
 """For which a walk that found every block is believed, so that peers cannot keep us walking."""
 
-_BATCH_BLOCKS = 32
-
 
 class CompleteDags:
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, env: Environment) -> None:
+        self._store, self._env = store, env
         self._walked: dict[Cid, float] = {}
 
     async def among(self, roots: Sequence[Cid]) -> set[Cid]:
@@ -33,28 +33,17 @@ class CompleteDags:
             return await self._store.find_pin(root) is not None
         if root.codec not in LINKING_CODECS or root in self._walked:
             return not is_opaque(root)
-        try:
-            if not await self._store.find_pin(root) and not await self._walk(root):
-                return False
-        except CorruptData:
+        if not await self._store.find_pin(root) and not await self._has_every_block(root):
             return False
         self._walked[root] = now()
         return True
 
-    async def _walk(self, root: Cid) -> bool:
-        pending, seen = [root], {root}
-        while pending:
-            batch, pending[-_BATCH_BLOCKS:] = pending[-_BATCH_BLOCKS:], []
-            leaves = []
-            for cid, data in zip(batch, await self._store.read(batch), strict=True):
-                if data is None:
+    async def _has_every_block(self, root: Cid) -> bool:
+        async with aclosing(walk(self._store, [root], self._env)) as blocks:
+            async for links in blocks:
+                if links is None or any(map(is_opaque, links)):
                     return False
-                for child in children(cid, data):
-                    if child.codec not in LINKING_CODECS:
-                        leaves.append(child)
-                    elif child not in seen:
-                        seen.add(child)
-                        pending.append(child)
-            if any(map(is_opaque, leaves)) or None in await self._store.sizes(leaves):
-                return False
+                leaves = [link for link in links if link.codec not in LINKING_CODECS]
+                if leaves and None in await self._store.sizes(leaves):
+                    return False
         return True

@@ -63,8 +63,8 @@ class Gossip:
     def start(self) -> None:
         host = self._core.host
         host.handle(PROTOCOL, self._answer)
-        host.on_identified.append(self._greet)
-        host.on_disconnected.append(self._forget)
+        host.on_identified.subscribe(self._greet)
+        host.on_disconnected.subscribe(self._forget)
         self.store_changed()
 
     async def close(self) -> None:

@@ -43,7 +43,7 @@ class CatalogueStore:
         """In the order that they came."""
         self.unsaved = False
         self._core = core
-        self._complete = CompleteDags(core.store)
+        self._complete = CompleteDags(core.store, core.env)
         self._document = StateDocument(core.state, "catalogue")
         self._loaded = False
 

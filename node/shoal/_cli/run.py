@@ -10,12 +10,13 @@ from typing import TypeVar
 from shoal._cli.options import chosen_repo, json_wanted
 from shoal._cli.output import note, report
 from shoal._cli.progress_bar import ProgressBar
-from shoal._cli.streams import Write, write_stdout, writing
-from shoal._config.location import is_repo
+from shoal._cli.streams import Write, writing
 from shoal._http.control.client import ControlRequest
 from shoal._http.control.daemon_file import DaemonAddress, find_daemon
 from shoal._http.control.wire import Document
 from shoal._paths import absolute
+from shoal._platform.pipes import write_stdout
+from shoal._store.detection import is_repo
 from shoal.errors import InvalidInput, RepoBusy
 
 T = TypeVar("T")

@@ -56,8 +56,8 @@ async def _index(station: Station, path: str, selection: Document) -> Document:
 
 def _narrate(station: Station) -> None:
     host, exchange = station.core.host, station.core.exchange
-    host.on_connected.append(lambda link: note(f"{link.remote_addr.ip} has connected"))
-    host.on_disconnected.append(
+    host.on_connected.subscribe(lambda link: note(f"{link.remote_addr.ip} has connected"))
+    host.on_disconnected.subscribe(
         lambda link: note(
             f"{link.remote_addr.ip} has left; {size(exchange.sent_bytes)} sent in all"
         )

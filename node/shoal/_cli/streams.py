@@ -1,45 +1,16 @@
-"""The files, pipes and terminals that commands read and write themselves.
-
-Stdin and stdout are used unbuffered: a thread may be blocked on them when Ctrl-C ends the
-process, and Python aborts if that thread holds a buffer's lock. A parent process may have
-left them non-blocking.
-"""
+"""The files and pipes that commands write themselves."""
 
 import os
-import select
 import stat
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from shoal._config.location import is_repo_file
-from shoal._paths import descriptor_of, is_output_stream
+from shoal._platform.files import sync_file
+from shoal._platform.pipes import descriptor_of, is_output_stream, write_stdout
+from shoal._store.detection import is_repo_file
 from shoal.errors import InvalidInput
 
-READ_BYTES = 1024 * 1024
-
 Write = Callable[[bytes], object]
-
-
-@contextmanager
-def reading(path: str) -> Iterator[Iterator[bytes]]:
-    with open(0 if path == "-" else path, "rb", buffering=0, closefd=path != "-") as file:
-
-        def read() -> bytes:
-            while (piece := file.read(READ_BYTES)) is None:
-                select.select([file], [], [])
-            return piece
-
-        yield iter(read, b"")
-
-
-def write_stdout(data: bytes) -> None:
-    rest = memoryview(data)
-    while rest:
-        try:
-            rest = rest[os.write(sys.stdout.fileno(), rest) :]
-        except BlockingIOError:
-            select.select([], [sys.stdout], [])
 
 
 @contextmanager
@@ -79,7 +50,7 @@ def _replacing(path: str, mode: int, force: bool) -> Iterator[Write]:
         with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             yield file.write
             file.flush()
-            os.fsync(file)
+            sync_file(file.fileno())
         _check_destination(path, force)  # A file may have appeared meanwhile.
         os.replace(partial, path)
     except OSError as error:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from shoal._discovery import invite
 from shoal._discovery.swarm_key import read_swarm_key
-from shoal._store.disk.atomic import replace_file
+from shoal._store.disk.disk import replace_file
 from shoal.errors import InvalidInput
 from shoal_protocol.wire.pnet import KEY_BYTES, format_swarm_key
 

@@ -3,7 +3,7 @@
 import secrets
 from pathlib import Path
 
-from shoal._store.disk.atomic import replace_file
+from shoal._store.disk.disk import replace_file
 
 GATEWAY_TOKEN_FILE = "gateway.token"
 

@@ -3,8 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from shoal._store.interface import PinRecord
-from shoal.errors import CorruptData, InvalidInput, NotFound
+from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import multihash
@@ -68,11 +67,6 @@ def children(cid: Cid, data: Buffer) -> list[Cid]:
         raise CorruptData(f"cannot follow the links of block {cid}: {error}") from None
 
 
-def tops(pin: PinRecord) -> list[Cid]:
-    """Where the walk of a pin starts."""
-    return stored([pin.cid]) + as_leaves(pin.manifests)
-
-
 def as_leaves(cids: Iterable[Cid]) -> list[Cid]:
     """CIDs that keep the same blocks but nothing that those link to, repeats included."""
     return [leaf for cid in cids for leaf in stored([Cid(1, RAW, cid.multihash)])]
@@ -84,10 +78,3 @@ def is_dag_pb_leaf(cid: Cid, data: Buffer) -> bool:
         return cid.codec == DAG_PB and data[:1] == _DAG_PB_DATA_TAG and not links_of(cid, data)
     except FormatError:
         return False
-
-
-def incomplete(root: Cid, missing: Cid) -> NotFound:
-    return NotFound(
-        f"cannot pin {root}: block {missing} is not stored here. "
-        "Add the content again, or fetch it with `shoal pin add`."
-    )

@@ -79,8 +79,8 @@ class AutoNat:
             core.host.handle(PROTOCOL, self._serve)
         if core.online and core.settings.public and core.settings.listen:
             self._own_ips = {addr.ip for addr in core.host.listen_addrs}
-            core.host.on_identified.append(self._on_identified)
-            core.host.on_network_changed.append(self._on_network_changed)
+            core.host.on_identified.subscribe(self._on_identified)
+            core.host.on_network_changed.subscribe(self._on_network_changed)
             self._tasks.spawn(self._keep_checking())
 
     async def close(self) -> None:

@@ -30,8 +30,8 @@ class Bootstrap:
         self._tasks = Tasks()
         self._partings: dict[PeerId, asyncio.Event] = {}
         self._network_changed = asyncio.Event()
-        host.on_disconnected.append(self._disconnected)
-        host.on_network_changed.append(lambda: pulse(self._network_changed))
+        host.on_disconnected.subscribe(self._disconnected)
+        host.on_network_changed.subscribe(lambda: pulse(self._network_changed))
 
     async def start(self) -> None:
         """Returns once the peers have been tried, or after READY_SECONDS; the work goes on."""

@@ -60,8 +60,8 @@ class Mdns(RecordUpdateListener):
         self._tasks = Tasks()
 
     async def start(self) -> None:
-        self._host.on_disconnected.append(lambda _: self._notice_loneliness())
-        self._host.on_network_changed.append(self._network_changed.set)
+        self._host.on_disconnected.subscribe(lambda _: self._notice_loneliness())
+        self._host.on_network_changed.subscribe(self._network_changed.set)
         self._tasks.spawn(self._keep_running())
 
     async def close(self) -> None:

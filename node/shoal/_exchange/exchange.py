@@ -73,8 +73,8 @@ class Exchange:
 
         host.handle(message.PROTOCOL, self._receive)
         for event in host.on_connected, host.on_identified:
-            event.append(lambda connection: self.link_if_fetching(connection.peer))
-        host.on_disconnected.append(self._disconnected)
+            event.subscribe(lambda connection: self.link_if_fetching(connection.peer))
+        host.on_disconnected.subscribe(self._disconnected)
 
     @property
     def sent_bytes(self) -> int:

@@ -6,22 +6,19 @@ why it cannot. The command imports this module, so it loads next to nothing.
 """
 
 import os
-import pwd
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from shoal._paths import is_within, shown, to_bytes, to_text
-from shoal._platform.mounts import Mount, locate, read_mounts
+from shoal._platform.mounts import PER_PROCESS_FOLDERS, Mount, data_mounts, locate
+from shoal._platform.users import current_groups, current_uid, current_umask, user_name
 from shoal.errors import InvalidInput
 
 MAX_MOUNT_TABLE_BYTES = 32 * 1024
 """A longer table would not fit into a request. The named path alone is compared then."""
 WORKING_FOLDER = "the working folder"
-
-_SYSTEM_FOLDERS = (b"/proc", b"/sys", b"/dev/pts")
-_OWN_TO_EACH_PROCESS = (b"/proc/", b"/dev/fd/")
 
 
 class AccessDenied(InvalidInput):
@@ -48,7 +45,7 @@ class Caller(NamedTuple):
         needs["the home folder"] = os.fsencode(os.path.expanduser("~"))
         needs["the Python that runs Shoal"] = os.fsencode(sys.executable)
         needs["Shoal's own code"] = os.fsencode(__file__)
-        return cls(os.geteuid(), os.getegid(), sorted(os.getgroups()), _umask(), needs, [], None)
+        return cls(current_uid(), *current_groups(), current_umask(), needs, [], None)
 
     @classmethod
     def parse(cls, described: dict[str, Any] | None) -> "Caller":
@@ -58,9 +55,9 @@ class Caller(NamedTuple):
         try:
             path, device, inode = described["nearest"]
             mounts = [Mount(*map(to_bytes, mount)) for mount in described["mounts"]]
-            same_mounts = bool(mounts) and mounts == _data_mounts()
+            same_mounts = bool(mounts) and mounts == data_mounts()
             nearest = to_bytes(path), int(device), int(inode)
-            same_view = same_mounts and not nearest[0].startswith(_OWN_TO_EACH_PROCESS)
+            same_view = same_mounts and not nearest[0].startswith(PER_PROCESS_FOLDERS)
             return cls(
                 int(described["uid"]),
                 int(described["gid"]),
@@ -91,7 +88,7 @@ class Caller(NamedTuple):
     def require_same_mounts(self, real_path: bytes) -> None:
         if not self.mounts:
             return
-        own = _data_mounts()
+        own = data_mounts()
         below = [mount.point for mount in (*self.mounts, *own) if is_within(mount.point, real_path)]
         for place in (real_path, *below):
             theirs, ours = locate(self.mounts, place), locate(own, place)
@@ -123,7 +120,7 @@ def describe_caller(path: str) -> dict[str, Any]:
             break
         except OSError:
             nearest = os.path.dirname(nearest)
-    mounts = _data_mounts()
+    mounts = data_mounts()
     if sum(len(field) + 4 for mount in mounts for field in mount) > MAX_MOUNT_TABLE_BYTES:
         mounts = []
     return caller._asdict() | {
@@ -131,13 +128,6 @@ def describe_caller(path: str) -> dict[str, Any]:
         "mounts": [list(map(to_text, mount)) for mount in mounts],
         "nearest": [to_text(nearest), *identity],
     }
-
-
-def user_name(uid: int) -> str:
-    try:
-        return f"user {pwd.getpwuid(uid).pw_name} (uid {uid})"
-    except KeyError:
-        return f"user {uid}"
 
 
 _WAYS = (
@@ -156,18 +146,3 @@ def _other_files(path: bytes) -> InvalidInput:
 def _identity(path: bytes) -> tuple[int, int]:
     status = os.stat(path)
     return status.st_dev, status.st_ino
-
-
-def _data_mounts() -> list[Mount]:
-    return [m for m in read_mounts() if not any(is_within(m.point, f) for f in _SYSTEM_FOLDERS)]
-
-
-def _umask() -> int:
-    with suppress(OSError), open("/proc/self/status", "rb") as status:
-        for line in status:
-            if line.startswith(b"Umask:"):
-                return int(line.split()[1], 8)
-    # The only other way to read it is to set it, which the other threads would feel.
-    mask = os.umask(0o077)
-    os.umask(mask)
-    return mask

@@ -4,8 +4,8 @@ import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from shoal._errors import BehindSymlink
 from shoal._files.caller import AccessDenied
-from shoal._http.control.wire import BehindSymlink
 from shoal._paths import shown
 from shoal.errors import CorruptData, InvalidInput, NoSpace, NoSuchPath, ShoalError
 from shoal_protocol.errors import FormatError

@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 from shoal._files.entry import DagEntry, EntryKind
 from shoal._files.failures import refusing
 from shoal._files.prefetch import DepthFirst, InOrder, Step
-from shoal._store.interface import Store
 from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import directory, manifest, unixfs
-from shoal_protocol.formats.cid import DAG_CBOR, DAG_PB, RAW, Cid
+from shoal_protocol.formats import directory, unixfs
+from shoal_protocol.formats.cid import RAW, Cid
 from shoal_protocol.formats.dagpb import Link
 
 if TYPE_CHECKING:
@@ -110,28 +109,3 @@ async def _describe(session: "Session", page: list[Link], details: bool) -> list
             child = DagEntry.of(step.cid, block)
             listed[step.about] = listed[step.about]._replace(kind=child.kind, size=child.size)
     return listed
-
-
-async def entries_of(store: Store, root: Cid) -> AsyncGenerator[Cid, None]:
-    """The root of every file and directory below `root`, each once, as far as they are stored."""
-    seen, waiting = {root}, [(root, directory.TOP)]
-    while waiting:
-        cid, position = waiting.pop()
-        if cid.codec not in (DAG_PB, DAG_CBOR) or not (block := (await store.read([cid]))[0]):
-            continue
-        for link, below in _members(cid, bytes(block), position):
-            if link.cid not in seen:
-                seen.add(link.cid)
-                waiting.append((link.cid, below or directory.TOP))
-                if below is None and link.cid.inline is None:
-                    yield link.cid
-
-
-def _members(cid: Cid, block: bytes, position: directory.ShardPosition) -> list[directory.Child]:
-    if found := manifest.decode(cid, block):
-        return [(Link(found.content), None)]
-    try:
-        node = unixfs.decode(cid, block)
-        return list(directory.members(node, position)) if node.is_directory else []
-    except FormatError:
-        return []

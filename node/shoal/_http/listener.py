@@ -5,14 +5,9 @@ reading, and it logs a traceback for each malformed request.
 """
 
 import asyncio
-import fcntl
 import logging
 import os
-import socket
 import ssl
-import struct
-import sys
-import termios
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -23,6 +18,7 @@ from aiohttp.http_exceptions import LineTooLong
 
 from shoal._http.errors import Refusal, as_json
 from shoal._http.gateway.host_header import is_loopback, split_host
+from shoal._platform import sockets
 from shoal._platform.forking import close_in_children
 from shoal.errors import InvalidInput, ShoalError
 
@@ -155,20 +151,6 @@ def load_tls(certificate: str | None, key: str | None) -> ssl.SSLContext | None:
     return context
 
 
-def reset(transport: asyncio.Transport | None) -> None:
-    """End a connection so that even a client that reads until the close sees a failure."""
-    if transport is not None:
-        reset_on_close(transport, True)
-        transport.abort()
-
-
-def reset_on_close(transport: asyncio.Transport | None, wanted: bool) -> None:
-    """While this is set, the kernel resets the connection even if the process is killed."""
-    if transport is not None and (connection := transport.get_extra_info("socket")) is not None:
-        with suppress(OSError):
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", wanted, 0))
-
-
 class _Connection(web.RequestHandler):
     def __init__(self, listener: Listener) -> None:
         super().__init__(
@@ -232,7 +214,7 @@ class _Connection(web.RequestHandler):
         if status != 400:
             log.error("the handler of %r failed", request.raw_path, exc_info=exc)
             if request.writer.output_size:
-                reset(self._wire)
+                sockets.reset(self._wire)
             error = Refusal(500, "Shoal has a fault; the node's log has the details.")
         elif isinstance(exc, LineTooLong) or "Too many headers" in (message or ""):
             limits = f"{MAX_HEADERS} headers, with {MAX_HEADER_BYTES} bytes in each and in the URL"
@@ -245,21 +227,12 @@ class _Connection(web.RequestHandler):
 
     def _watch(self, before: int | None) -> None:
         """Reset the connection once the client has taken nothing for the idle time."""
-        unsent = self._wire.get_write_buffer_size() + self._kernel_unsent()
+        unsent = self._wire.get_write_buffer_size() + sockets.unsent_bytes(self._wire)
         if unsent == before:
-            reset(self._wire)
+            sockets.reset(self._wire)
         else:
             self._stall = self._loop.call_later(self._listener.idle_seconds, self._watch, unsent)
 
     def _end_watch(self) -> None:
         if self._stall is not None:
             self._stall.cancel()
-
-    def _kernel_unsent(self) -> int:
-        """The kernel queues megabytes, so a slow reader's progress shows only there."""
-        try:
-            descriptor = self._wire.get_extra_info("socket").fileno()
-            answer = fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))
-        except (OSError, ValueError):
-            return 0
-        return int.from_bytes(answer, sys.byteorder)

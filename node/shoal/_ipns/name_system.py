@@ -4,10 +4,11 @@ import asyncio
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
+from shoal._errors import Unanswered
 from shoal._ipns.keychain import SELF, Keychain
 from shoal._ipns.publisher import LIFETIME_SECONDS, TTL_SECONDS, IpnsPublisher, Published
 from shoal._net.dns import Resolver
-from shoal._routing.dht_status import Unanswered, expects_peers
+from shoal._routing.dht_status import expects_peers
 from shoal._routing.search_report import SearchReport
 from shoal._runtime.waiting import now
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable

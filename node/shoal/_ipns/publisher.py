@@ -72,7 +72,7 @@ class IpnsPublisher:
         self._tasks = Tasks()
 
     def start(self) -> None:
-        self._core.routing.on_peer.append(self._on_peer)
+        self._core.routing.on_peer.subscribe(self._on_peer)
         self._tasks.spawn(self._keep_alive())
 
     async def close(self) -> None:

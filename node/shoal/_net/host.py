@@ -14,6 +14,7 @@ from shoal._net.dialer import Dialer, is_dialable
 from shoal._net.stream import Stream
 from shoal._net.transport import Channel, Transport
 from shoal._runtime.environment import Environment
+from shoal._runtime.events import Emitter
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import now
 from shoal._settings import Settings
@@ -64,12 +65,12 @@ class Host:
         self.addrs: list[Multiaddr] = []
         """What peers are told: announced, confirmed and listening addresses."""
 
-        self.on_connected: list[Callable[[Connection], None]] = []
+        self.on_connected = Emitter[Connection]()
         """Called for a peer's first connection, as `on_disconnected` is for its last."""
-        self.on_disconnected: list[Callable[[Connection], None]] = []
-        self.on_identified: list[Callable[[Connection], None]] = []
-        self.on_addrs_changed: list[Callable[[], None]] = []
-        self.on_network_changed: list[Callable[[], None]] = []
+        self.on_disconnected = Emitter[Connection]()
+        self.on_identified = Emitter[Connection]()
+        self.on_addrs_changed = Emitter[()]()
+        self.on_network_changed = Emitter[()]()
         """Called when `listen_addrs` has gained or lost one, so other peers may be in reach."""
 
         self._settings = settings
@@ -123,8 +124,7 @@ class Host:
         if told != self.addrs:
             self.addrs = told
             self._push()
-            for callback in self.on_addrs_changed:
-                callback()
+            self.on_addrs_changed.emit()
 
     def refresh_addrs(self) -> None:
         """Follow the machine's addresses. The transport calls this every few seconds."""
@@ -139,8 +139,7 @@ class Host:
         self.set_confirmed([addr for addr in self.confirmed_addrs if addr.ip not in lost])
         if set(new) != set(old):
             log.info("now listening on %s", ", ".join(map(str, new)) or "no address")
-            for callback in self.on_network_changed:
-                callback()
+            self.on_network_changed.emit()
 
     def probe_all(self) -> None:
         for connection in self._manager.all():
@@ -209,8 +208,7 @@ class Host:
         if peer and (connection := self.connection(peer)):
             news, connection.configured = not connection.configured, True
             if news and connection.identified:
-                for callback in self.on_identified:
-                    callback(connection)
+                self.on_identified.emit(connection)
             return connection
         self.require_dialable(addr)
         if peer == self.id:
@@ -279,8 +277,7 @@ class Host:
         dialled = [connection.remote_addr] if connection.outbound else []
         self.book.add(connection.peer, [*dialled, *connection.listen_addrs])
         if not self._manager.of(connection.peer):
-            for callback in self.on_disconnected:
-                callback(connection)
+            self.on_disconnected.emit(connection)
 
     async def _race(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Connection | Unreachable:
         try:
@@ -303,8 +300,7 @@ class Host:
         self._manager.add(connection)
         self._tasks.spawn(self._identify.ask(connection))
         if len(self._manager.of(connection.peer)) == 1:
-            for callback in self.on_connected:
-                callback(connection)
+            self.on_connected.emit(connection)
         channel.start(connection)
         return connection
 

@@ -73,8 +73,7 @@ class Identify:
             connection.listen_addrs = tuple(self._host.usable(identity.listen_addrs, connection))
             self._host.book.add(connection.peer, connection.listen_addrs)
         connection.identified = True
-        for callback in self._host.on_identified:
-            callback(connection)
+        self._host.on_identified.emit(connection)
 
 
 async def ping(connection: Connection, payload: bytes) -> float:

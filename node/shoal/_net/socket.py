@@ -1,13 +1,12 @@
 """One TCP connection: read by hand during its handshake, and a `Channel` afterwards."""
 
 import asyncio
-import socket
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import TYPE_CHECKING, cast
 
 from shoal._net.transport import Receiver
 from shoal._platform.forking import close_in_children
+from shoal._platform.sockets import tune_for_peers
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import ProtocolError
 from shoal_protocol.wire import cipher
@@ -20,15 +19,6 @@ if TYPE_CHECKING:
 WRITE_BUFFER_BYTES = 512 * 1024
 MAX_EARLY_BYTES = 128 * 1024
 LINGER_SECONDS = 2.0
-
-_OPTIONS = [
-    (socket.SOL_SOCKET, "SO_KEEPALIVE", 1),
-    (socket.IPPROTO_TCP, "TCP_KEEPIDLE", 60),
-    (socket.IPPROTO_TCP, "TCP_KEEPINTVL", 15),
-    (socket.IPPROTO_TCP, "TCP_KEEPCNT", 4),
-    # What waits in the kernel can be neither overtaken nor cancelled, so keep that short.
-    (socket.IPPROTO_TCP, "TCP_NOTSENT_LOWAT", 512 * 1024),
-]
 
 
 class Socket(asyncio.BufferedProtocol):
@@ -122,9 +112,7 @@ class Socket(asyncio.BufferedProtocol):
         self._transport.set_write_buffer_limits(WRITE_BUFFER_BYTES, WRITE_BUFFER_BYTES // 2)
         raw = transport.get_extra_info("socket")
         close_in_children(raw.fileno())
-        for level, name, value in _OPTIONS:
-            with suppress(AttributeError, OSError):  # Not every system has every option.
-                raw.setsockopt(level, getattr(socket, name), value)
+        tune_for_peers(raw)
 
     def get_buffer(self, sizehint: int) -> memoryview:
         return self._scratch if self._receiver else self._scratch[:MAX_EARLY_BYTES]

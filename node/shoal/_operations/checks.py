@@ -1,11 +1,11 @@
 """The checks of `shoal doctor`. Each says what it found and, if that is bad, what to do."""
 
 import shutil
-import socket
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from shoal._node import Core
+from shoal._platform.sockets import try_binding
 from shoal._station import Station
 from shoal._store.interface import Usage
 from shoal._units import format_count, format_size
@@ -59,12 +59,10 @@ def _free_ports(station: Station) -> Iterator[Check]:
 
     settings = station.config.settings
     listen = map(Multiaddr.parse, settings.listen)
-    wanted = [(str(address.ip), address.tcp_port, "--listen") for address in listen]
+    wanted = [(str(address.ip), address.tcp_port or 0, "--listen") for address in listen]
     for host, port, flag in (*wanted, (*parse_address(settings.http), "--http")):
         try:
-            with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
-                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-                probe.bind((host, port))
+            try_binding(host, port)
             yield Check("ports", "ok", f"{host}:{port} is free")
         except OSError as error:
             advice = f"Stop the program that has it, or choose another with {flag}."

@@ -1,9 +1,9 @@
 """Ending the node."""
 
-from shoal._http.control.stopping import describe_process
 from shoal._http.control.wire import Document
 from shoal._operations.call import Call
 from shoal._operations.table import operation
+from shoal._platform.process import describe_process
 
 
 @operation("stop")

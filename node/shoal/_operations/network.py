@@ -12,7 +12,7 @@ from shoal._operations.call import TIMEOUT_SECONDS, Call
 from shoal._operations.checks import loopback_only
 from shoal._operations.table import operation
 from shoal._routing.search_report import SearchReport
-from shoal._store.disk.atomic import replace_file
+from shoal._store.disk.disk import replace_file
 from shoal.errors import InvalidInput, Stalled, Unreachable
 from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr

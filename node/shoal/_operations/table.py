@@ -8,7 +8,8 @@ from functools import cache, partial
 from importlib import import_module
 from typing import Any, NamedTuple, TypeVar, get_args, get_origin
 
-from shoal._http.control.wire import Document, NodeStopped, from_os_error
+from shoal._errors import NodeStopped, from_os_error
+from shoal._http.control.wire import Document
 from shoal._operations.call import Call, Sink
 from shoal._station import Station
 from shoal.errors import InvalidInput

@@ -1,16 +1,21 @@
-"""Makes a process of our own fit to run a node. The library does none of this to its host."""
+"""Starting an event loop, and tuning a process whose only job is to run a node.
+
+Only `run_node` tunes the process or handles signals. The library never calls it, so it leaves
+its host program alone.
+"""
 
 import asyncio
+import ctypes
 import gc
 import resource
 import signal
+import socket
+import sys
 from collections.abc import Coroutine
 from contextlib import suppress
 from typing import Any, TypeVar
 
 import uvloop
-
-from shoal._platform.allocator import keep_freed_buffers
 
 T = TypeVar("T")
 
@@ -18,16 +23,21 @@ WANTED_DESCRIPTORS = 65536
 YOUNG_OBJECTS = 20_000
 """Allocations between collections. Most of a node's objects die by their reference count."""
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_MIB = 1024 * 1024
+
+run_loop = uvloop.run
+
 
 def run_node(main: Coroutine[Any, Any, T]) -> T:
     """A signal to stop cancels `main`. Unless that catches it, KeyboardInterrupt comes out."""
-    keep_freed_buffers()
+    _keep_freed_buffers()
     _raise_descriptor_limit()
     # What is loaded by now lasts as long as the process, so the collector need not walk it.
     gc.freeze()
     gc.set_threshold(YOUNG_OBJECTS)
     try:
-        return uvloop.run(_until_stopped(main))
+        return run_loop(_until_stopped(main))
     except asyncio.CancelledError:
         raise KeyboardInterrupt from None
 
@@ -56,3 +66,23 @@ def _raise_descriptor_limit() -> None:
     if 0 <= soft < wanted:
         with suppress(OSError, ValueError):
             resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def _keep_freed_buffers() -> None:
+    """Have glibc reuse block-sized buffers.
+
+    Left alone, it hands each back to the kernel, and faults the next one in page by page.
+    """
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if mallopt:
+        mallopt(_M_MMAP_THRESHOLD, 8 * _MIB)
+        mallopt(_M_TRIM_THRESHOLD, 48 * _MIB)
+        mallopt(_M_ARENA_MAX, 1)  # Or each thread would keep that much to itself.
+
+
+def renew_resolver_threads() -> None:
+    """As a process exits, libuv joins the threads of its resolver, and crashes if they were the
+    parent's. A lookup makes it start new ones. This one is numeric, and sends nothing."""
+    loop = uvloop.new_event_loop()
+    loop.run_until_complete(loop.getaddrinfo("127.0.0.1", 0, flags=socket.AI_NUMERICHOST))
+    loop.close()

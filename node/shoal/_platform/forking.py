@@ -10,6 +10,8 @@ from contextlib import contextmanager, suppress
 
 from shoal.errors import ShoalError
 
+on_fork = os.register_at_fork
+
 _private: dict[int, os.stat_result] = {}
 _databases: dict[tuple[int, int], int] = {}
 """The process that opened each, by device and inode."""
@@ -71,4 +73,4 @@ def _after_fork() -> None:
     _private.clear()
 
 
-os.register_at_fork(after_in_child=_after_fork)
+on_fork(after_in_child=_after_fork)

@@ -7,6 +7,10 @@ from typing import NamedTuple
 
 from shoal._paths import is_within
 
+PER_PROCESS_FOLDERS = (b"/proc/", b"/dev/fd/")
+"""Two processes see different files there, even if they have the same mounts."""
+
+_SYSTEM_FOLDERS = (b"/proc", b"/sys", b"/dev/pts")
 _ESCAPE = re.compile(rb"\\([0-7]{3})")
 
 
@@ -25,6 +29,11 @@ def read_mounts() -> list[Mount]:
     except OSError:
         return []
     return [Mount(_unescape(row[4]), row[2], _unescape(row[3])) for row in rows]
+
+
+def data_mounts() -> list[Mount]:
+    """Those that can hold a user's files."""
+    return [m for m in read_mounts() if not any(is_within(m.point, f) for f in _SYSTEM_FOLDERS)]
 
 
 def locate(mounts: Sequence[Mount], path: bytes) -> tuple[bytes, bytes] | None:

@@ -11,10 +11,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
+from shoal._platform.files import FOLDER, NO_FOLLOWING, opened
+
 PRIVATE_FILE = 0o600
 PRIVATE_FOLDER = 0o700
-
-_INSPECT = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 def open_file(path: str | os.PathLike[str], flags: int = os.O_WRONLY) -> int:
@@ -45,17 +45,20 @@ def is_in_sudo_users_folder(path: Path) -> bool:
 def give_back(folder: Path, names: Iterable[str]) -> None:
     """Give the folder's owner whatever root owns under these names, at any depth."""
     if owner := _other_owner(folder):
-        fd = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-        try:
+        with opened(folder, FOLDER) as fd:
             _give_entries(fd, names, owner)
-        finally:
-            os.close(fd)
+
+
+def set_owner(path: bytes, uid: int, gid: int) -> None:
+    """For a file in a private folder of ours, where nobody else can swap it for a link."""
+    with suppress(PermissionError):  # Not our group, or a disk that has no owners.
+        os.lchown(path, uid, gid)
 
 
 def _give_entries(folder_fd: int, names: Iterable[str], owner: os.stat_result) -> None:
     for name in names:
         try:
-            fd = os.open(name, _INSPECT, dir_fd=folder_fd)
+            fd = os.open(name, os.O_RDONLY | NO_FOLLOWING, dir_fd=folder_fd)
         except OSError:
             continue  # It is missing, or a symlink.
         try:

@@ -46,8 +46,8 @@ class DhtNode:
         self._peers = Snapshot(state, f"dht-{dht.scope.name}{swarm}-peers", dht.peers)
         self._records = Snapshot(state, f"dht-{dht.scope.name}{swarm}-records", server)
         self._documents = [self._peers]
-        dht.peers.on_change.append(lambda contact, member: self._peers.touch())
-        server.on_stored.append(self._records.touch)
+        dht.peers.on_change.subscribe(lambda contact, member: self._peers.touch())
+        server.on_stored.subscribe(self._records.touch)
 
     async def start(self, *, may_serve: bool) -> None:
         """A node that will never serve is spared the reading of its records."""

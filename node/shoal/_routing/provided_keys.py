@@ -2,13 +2,15 @@
 
 from collections.abc import AsyncIterator, Iterable
 
+from shoal._dag.walk import walk
+from shoal._runtime.environment import Environment
 from shoal._settings import Settings
 from shoal._store.interface import Store
+from shoal_protocol.buffers import Buffer
 from shoal_protocol.dht.providers import MAX_KEY_BYTES
 from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import multihash
+from shoal_protocol.formats import directory, manifest, multihash, unixfs
 from shoal_protocol.formats.cid import RAW, Cid
-from shoal_protocol.formats.links import LINKING_CODECS, links_of
 
 _PAGE = 1000
 
@@ -19,14 +21,14 @@ def announceable(key: bytes) -> bool:
 
 
 class ProvidedKeys:
-    def __init__(self, store: Store, settings: Settings) -> None:
+    def __init__(self, store: Store, settings: Settings, env: Environment) -> None:
         self.roots: dict[bytes, Cid] = {}
         """Announced for as long as their block is stored."""
         self.advertised: dict[bytes, None] = {}
         """Meeting points, which have no block."""
         self.has_inner = settings.provide != "roots"
         self._every_block = settings.provide == "blocks"
-        self._store = store
+        self._store, self._env = store, env
 
     def tracked(self) -> list[bytes]:
         """The keys whose holders are watched. Inner keys are too many for that."""
@@ -60,9 +62,9 @@ class ProvidedKeys:
 
     async def inner(self, roots: Iterable[Cid]) -> AsyncIterator[bytes]:
         """The keys inside these roots that the `provide` setting adds."""
-        below = self._blocks_of if self._every_block else self._entries_of
+        below = _blocks_of if self._every_block else entries_of
         for root in roots:
-            async for cid in below(root):
+            async for cid in below(self._store, root, self._env):
                 if announceable(cid.multihash):
                     yield cid.multihash
 
@@ -76,28 +78,34 @@ class ProvidedKeys:
             for key in filter(announceable, page):
                 yield key
 
-    def _entries_of(self, root: Cid) -> AsyncIterator[Cid]:
-        from shoal._files.listing import entries_of
 
-        return entries_of(self._store, root)
+async def entries_of(store: Store, root: Cid, env: Environment) -> AsyncIterator[Cid]:
+    """The root of every file and directory below `root`, each once, as far as they are stored."""
+    shards: dict[Cid, directory.ShardPosition] = {}
+    seen = {root}
 
-    async def _blocks_of(self, root: Cid) -> AsyncIterator[Cid]:
-        unread, seen = [root], {root}
-        while unread:
-            cid = unread.pop()
-            if cid.codec not in LINKING_CODECS:
-                continue
-            (data,) = await self._store.read([cid])
-            try:
-                links = [] if data is None else links_of(cid, data)
-            except FormatError:
-                continue
-            for link in links:
-                if link not in seen:
-                    yield link
-                    if link.codec in LINKING_CODECS:
-                        seen.add(link)
-                        unread.append(link)
+    def links_in(cid: Cid, block: Buffer) -> list[Cid]:
+        if described := manifest.decode(cid, block):
+            return [described.content]
+        try:
+            node, position = unixfs.decode(cid, block), shards.get(cid, directory.TOP)
+            members = list(directory.members(node, position)) if node.is_directory else []
+        except FormatError:
+            return []
+        shards.update((link.cid, below) for link, below in members if below)
+        return [link.cid for link, _ in members]
+
+    async for links in walk(store, [root], env, links_in):
+        for cid in links or ():
+            if cid not in seen and cid not in shards and cid.inline is None:
+                seen.add(cid)
+                yield cid
+
+
+async def _blocks_of(store: Store, root: Cid, env: Environment) -> AsyncIterator[Cid]:
+    async for links in walk(store, [root], env):
+        for cid in links or ():
+            yield cid
 
 
 def _is_stored_kind(key: bytes) -> bool:

@@ -47,7 +47,7 @@ class Reprovider:
         self._renewal_due = False
         self._renewing = 0
         self._inner = BulkProvider(dht, provided)
-        dht.peers.on_change.append(self._note_change)
+        dht.peers.on_change.subscribe(self._note_change)
 
     def start(self) -> None:
         self._changed.set()

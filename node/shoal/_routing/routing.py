@@ -1,7 +1,7 @@
 """What the rest of a node asks of the DHT. It spans the LAN DHT and, if public, the WAN's."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 
 from shoal._net.connection import Connection
@@ -15,6 +15,7 @@ from shoal._routing.search_report import SearchReport
 from shoal._routing.server import DhtServer
 from shoal._routing.table_refresh import TableRefresh
 from shoal._runtime.environment import Environment
+from shoal._runtime.events import Emitter
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import pulse
 from shoal._settings import Settings
@@ -40,9 +41,9 @@ class Routing:
     ) -> None:
         self.validators = Validators()
         self.stats = Stats()
-        self.on_peer: list[Callable[[PeerId], None]] = []
+        self.on_peer = Emitter[PeerId]()
         """Called when a server enters a routing table, or changes its addresses."""
-        self.provided = ProvidedKeys(store, settings)
+        self.provided = ProvidedKeys(store, settings, env)
         self._host = host
         self._settings = settings
         self._env = env
@@ -60,11 +61,11 @@ class Routing:
         for member in self.members:
             await member.start(may_serve=may_serve)
         self._started = True
-        self._host.on_identified.append(self._identified)
-        self._host.on_addrs_changed.append(self._addrs_changed)
+        self._host.on_identified.subscribe(self._identified)
+        self._host.on_addrs_changed.subscribe(self._addrs_changed)
         for member in self.members:
             self._announced_addrs[member] = set(member.dht.own_addrs)
-            self._host.on_network_changed.append(member.refresh.rejoin)
+            self._host.on_network_changed.subscribe(member.refresh.rejoin)
         for connection in self._host.connections():
             if connection.identified:
                 self._identified(connection)
@@ -207,7 +208,7 @@ class Routing:
 
     def _member(self, scope: Scope, state: State) -> DhtNode:
         dht = Dht(self._host, scope, self._settings, self._tasks, self.stats)
-        dht.peers.on_change.append(self._table_changed)
+        dht.peers.on_change.subscribe(self._table_changed)
         return DhtNode(
             dht,
             DhtServer(dht, self.provided, self.validators, self._env),
@@ -249,8 +250,7 @@ class Routing:
     def _table_changed(self, contact: Contact, member: bool) -> None:
         pulse(self._progress)
         if member:
-            for callback in self.on_peer:
-                callback(contact.id)
+            self.on_peer.emit(contact.id)
 
     def _addrs_changed(self) -> None:
         for member in self.members:

@@ -1,13 +1,14 @@
 """Answers other peers' DHT requests. A refusal is a reset of the stream, as in Kubo."""
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from shoal._net.connection import Connection
 from shoal._net.stream import Stream
 from shoal._routing.dht import Dht
 from shoal._routing.provided_keys import ProvidedKeys
 from shoal._runtime.environment import Environment
+from shoal._runtime.events import Emitter
 from shoal_protocol.dht import providers, snapshot
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import K, position_of
@@ -28,7 +29,7 @@ class DhtServer:
         self.providers = ProviderStore()
         self.values = ValueStore(validators)
         self.serving = False
-        self.on_stored: list[Callable[[], None]] = []
+        self.on_stored = Emitter[()]()
         self._dht = dht
         self._host = dht.host
         self._provided = provided
@@ -140,8 +141,7 @@ class DhtServer:
         return [contact for contact in told if contact.addrs][:K]
 
     def _stored(self) -> None:
-        for callback in self.on_stored:
-            callback()
+        self.on_stored.emit()
 
 
 def _require_provider_key(key: bytes) -> None:

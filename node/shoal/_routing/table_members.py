@@ -1,10 +1,11 @@
 """Who belongs in a DHT's routing table, and who has dropped out of it."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from shoal._net.connection import Connection
 from shoal._net.host import Host
+from shoal._runtime.events import Emitter
 from shoal._runtime.waiting import now
 from shoal._settings import Settings
 from shoal_protocol.dht import snapshot
@@ -23,7 +24,7 @@ class TableMembers:
         self.table = Table(host.id)
         self.lost: dict[PeerId, Contact] = {}
         """Members that stopped answering. The fault may be ours, so they get another try."""
-        self.on_change: list[Callable[[Contact, bool], None]] = []
+        self.on_change = Emitter[Contact, bool]()
         """Called with a peer that has come, moved or gone, and whether it is a member now."""
         self._host = host
         self._scope = scope
@@ -112,8 +113,7 @@ class TableMembers:
             self._changed(contact, True)
 
     def _changed(self, contact: Contact, member: bool) -> None:
-        for callback in self.on_change:
-            callback(contact, member)
+        self.on_change.emit(contact, member)
 
     def _connected_servers(self) -> Iterable[Contact]:
         for connection in self._host.connections():

@@ -29,7 +29,7 @@ class TableRefresh:
         self._chance = chance
         self._new_ground = asyncio.Event()
         self._missing = asyncio.Event()
-        self._peers.on_change.append(self._changed)
+        self._peers.on_change.subscribe(self._changed)
 
     def start(self) -> None:
         self._dht.tasks.spawn(self._keep_fresh())

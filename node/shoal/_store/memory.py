@@ -83,7 +83,7 @@ class MemoryStore:
         return self._pins
 
     def _pin(self, pin: PinRecord) -> PinRecord:
-        pending = dag.tops(pin)
+        pending = pin_rules.tops(pin)
         seen: set[Cid] = set()
         while pending:
             if (cid := pending.pop()) in seen:
@@ -92,7 +92,7 @@ class MemoryStore:
             if is_opaque(cid):
                 raise dag.UnreadableLinks(cid)
             if (data := self._get(cid)) is None:
-                raise dag.incomplete(pin.cid, cid)
+                raise pin_rules.incomplete(pin.cid, cid)
             if cid.codec in LINKING_CODECS:
                 pending += dag.children(cid, data)
         root = pin.cid.v1()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from shoal._dag import links as dag
 from shoal._store.interface import PinRecord
 from shoal.errors import NotFound
 from shoal_protocol.formats.cid import Cid
@@ -30,3 +31,15 @@ def merged(old: PinRecord | None, new: PinRecord) -> PinRecord:
 
 def not_pinned(root: Cid) -> NotFound:
     return NotFound(f"{root} is not pinned. `shoal pin ls` lists what is.")
+
+
+def tops(pin: PinRecord) -> list[Cid]:
+    """Where the walk of a pin starts."""
+    return dag.stored([pin.cid]) + dag.as_leaves(pin.manifests)
+
+
+def incomplete(root: Cid, missing: Cid) -> NotFound:
+    return NotFound(
+        f"cannot pin {root}: block {missing} is not stored here. "
+        "Add the content again, or fetch it with `shoal pin add`."
+    )

@@ -38,7 +38,7 @@ async def test_a_peer_that_sends_a_wrong_block_is_dropped_and_another_supplies_i
     swarm_liars.lie(liar.core.host, swarm_liars.wrong_block)
     await source.store.cache(BLOCKS[:1])
     core, dropped = (await sim.start_node(bootstrap=[liar])).core, []
-    core.host.on_disconnected.append(lambda connection: dropped.append(connection.peer))
+    core.host.on_disconnected.subscribe(lambda connection: dropped.append(connection.peer))
     download = asyncio.create_task(fetch_all(core, BLOCKS[:1]))
     await sim.until(lambda: dropped)
     await source.core.host.connect(core.host.id, core.host.addrs)
@@ -94,7 +94,7 @@ async def test_peers_that_never_read_do_not_hold_up_others_and_are_dropped(sim):
     source = await sim.start_node()
     await source.store.cache(BLOCKS)
     hogs, dropped = [await sim.start_node(bootstrap=[source]) for _ in range(12)], set()
-    source.core.host.on_disconnected.append(lambda connection: dropped.add(connection.peer))
+    source.core.host.on_disconnected.subscribe(lambda connection: dropped.add(connection.peer))
     for hog in hogs:
         hog.core.host.handle(message.PROTOCOL, lambda _: asyncio.Event().wait())
         stream = await hog.core.host.open_stream(source.id, message.PROTOCOL)

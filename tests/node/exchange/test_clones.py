@@ -34,7 +34,7 @@ async def seeding(sim):
 def departures(*nodes):
     gone = []
     for node in nodes:
-        node.core.host.on_disconnected.append(gone.append)
+        node.core.host.on_disconnected.subscribe(gone.append)
     return gone
 
 

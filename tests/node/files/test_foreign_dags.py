@@ -144,6 +144,6 @@ async def test_the_catalogue_counts_no_holder_of_a_dag_with_unreadable_links(cor
     commit = block(b"commit 0\0", 0x78)
     above, readable = document(commit), document(LEAF)
     await core.store.cache([commit, above, readable, LEAF])
-    assert await CompleteDags(core.store).among([commit.cid, above.cid, readable.cid]) == {
-        readable.cid
-    }
+    assert await CompleteDags(core.store, core.env).among(
+        [commit.cid, above.cid, readable.cid]
+    ) == {readable.cid}

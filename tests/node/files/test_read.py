@@ -6,9 +6,10 @@ import pytest
 
 from shoal._files.entry import open_entry
 from shoal._files.importing.importer import add
-from shoal._files.listing import entries_of, ls
+from shoal._files.listing import ls
 from shoal._files.proof import make_proof, verify_proof
 from shoal._files.read import chunk_list, read
+from shoal._routing.provided_keys import entries_of
 from shoal.errors import CorruptData, InvalidInput, NoSuchPath
 from shoal_protocol.formats import dagcbor, dagjson
 from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, Cid
@@ -90,7 +91,7 @@ async def test_ls_and_stat_fetch_no_content(core, put, other, tmp_path):
     leaves += [Cid.of(DATA[:999]), Cid.of(DATA[:65536])]
     assert not any(await other.store.sizes(leaves))
     below = {item.cid for item in found.values()} | {Cid.of(DATA[:999])}
-    assert set(await listed(entries_of(core.store, root))) == below
+    assert set(await listed(entries_of(core.store, root, core.env))) == below
 
 
 async def test_paths_cross_dag_cbor_and_dag_json_links(core):

@@ -182,7 +182,7 @@ async def test_bytes_left_on_reset_streams_count_against_their_sender(sim, monke
     source, blocks = await sim.start_node(), some_blocks(4)
     await source.store.cache(blocks)
     node, dropped = await sim.start_node(bootstrap=[source], memory_budget=8 * MIB), []
-    node.core.host.on_disconnected.append(lambda it: dropped.append(it.peer))
+    node.core.host.on_disconnected.subscribe(lambda it: dropped.append(it.peer))
     hoarder = await sim.start_node()
     link = await hoarder.core.host.connect_address(node.addr)
     occupy_readers(link)

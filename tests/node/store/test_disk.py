@@ -3,7 +3,8 @@ import random
 
 import pytest
 
-from shoal._store.disk.disk import MAX_WRITE_PARTS, Disk
+from shoal._platform.files import MAX_WRITE_PARTS
+from shoal._store.disk.disk import Disk
 from tests.support.storage import MIB
 
 

@@ -9,8 +9,7 @@ import threading
 import pytest
 
 from shoal._settings import Settings
-from shoal._store.disk.atomic import replace_file
-from shoal._store.disk.disk import Disk
+from shoal._store.disk.disk import Disk, replace_file
 from shoal._store.repo import recovery
 from shoal._store.repo.repo import Repo
 from shoal.errors import CorruptData, InvalidInput, RepoBusy, ShoalError

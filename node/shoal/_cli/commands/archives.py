@@ -9,7 +9,8 @@ from shoal._cli.groups import SuggestingGroup
 from shoal._cli.options import PATH, Size
 from shoal._cli.output import report
 from shoal._cli.run import run, run_to_file
-from shoal._cli.streams import reading, writing
+from shoal._cli.streams import writing
+from shoal._platform.pipes import reading
 from shoal.errors import InvalidInput, NotFound
 
 MAX_PROOF_BYTES = 256 * 1024 * 1024

@@ -11,17 +11,18 @@ from shoal._cli import options
 from shoal._cli.options import PATH, Size
 from shoal._cli.output import date, fields, hint, note, report, size, table
 from shoal._cli.run import require_no_pin_rests_on, run
-from shoal._cli.streams import reading, write_stdout, writing
+from shoal._cli.streams import writing
 from shoal._config.location import guest_repo
 from shoal._files.caller import describe_caller
 from shoal._http.control.wire import Document
-from shoal._paths import (
-    PARTIAL_PREFIX,
-    absolute,
+from shoal._paths import PARTIAL_PREFIX, absolute, to_local
+from shoal._platform.pipes import (
+    STDOUT_PATHS,
     is_input_stream,
     is_output_stream,
+    reading,
     stream_name,
-    to_local,
+    write_stdout,
 )
 from shoal._units import format_count, parse_size
 from shoal.errors import NotFound, Stalled, Unreachable
@@ -117,7 +118,7 @@ def get(
         if output and to_stream:
             with writing(output, force) as sink:
                 saved = run("cat", {"target": target, **reach}, sink=sink, **node)
-            if output not in ("-", "/dev/stdout"):
+            if output not in STDOUT_PATHS:
                 report(saved, [])
             return
         arguments |= {"target": target, "name": listed.get("name"), "overwrite": force}

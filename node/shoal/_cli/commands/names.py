@@ -9,8 +9,8 @@ from shoal._cli.groups import SuggestingGroup
 from shoal._cli.options import PATH, Duration
 from shoal._cli.output import note, report, table
 from shoal._cli.run import run, run_to_file
-from shoal._cli.streams import reading
 from shoal._http.control.wire import Document
+from shoal._platform.pipes import reading
 
 
 @click.group(cls=SuggestingGroup)

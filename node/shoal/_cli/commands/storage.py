@@ -9,8 +9,8 @@ from shoal._cli import options
 from shoal._cli.groups import SuggestingGroup
 from shoal._cli.output import date, hint, note, report, size, table
 from shoal._cli.run import run
-from shoal._config.location import is_repo
 from shoal._http.control.wire import Document
+from shoal._store.detection import is_repo
 from shoal._units import format_count
 from shoal.errors import CorruptData, ShoalError
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from shoal._files import pinning as pins
 from shoal._files import safety
-from shoal._files.caller import Caller, user_name
+from shoal._files.caller import Caller
 from shoal._files.download.destination import Destination, Protected, choose_path, protected_paths
 from shoal._files.download.staging import Staging
 from shoal._files.download.unpack import Unpacking
@@ -14,6 +14,7 @@ from shoal._files.entry import DagEntry, resolve
 from shoal._files.failures import file_error
 from shoal._files.paths import Target, locate
 from shoal._paths import shown, to_bytes, to_text
+from shoal._platform.users import current_uid, user_name
 from shoal._runtime.progress import ProgressState
 from shoal.errors import InvalidInput
 from shoal_protocol.formats.cid import Cid
@@ -94,8 +95,8 @@ async def get(
                 await pins.complete(rest, entry)  # Unpacking skips the empty parts of files.
             await pins.keep(core, lease, entry, name=to_text(os.path.basename(path)))
     warnings = [*unpacking.warnings(), *staging.warnings]
-    if os.geteuid() not in (0, caller.uid):
-        warnings.append(f"{shown(path)} belongs to the daemon's {user_name(os.geteuid())}.")
+    if current_uid() not in (0, caller.uid):
+        warnings.append(f"{shown(path)} belongs to the daemon's {user_name(current_uid())}.")
     return Saved(entry.cid, path, size, warnings)
 
 

@@ -10,7 +10,6 @@ has succeeded. If one fails, those before it are undone.
 """
 
 import errno
-import fcntl
 import os
 import shutil
 import tempfile
@@ -19,10 +18,12 @@ from contextlib import contextmanager, suppress
 
 from shoal._files.caller import Caller
 from shoal._files.download.destination import Destination, is_real_folder, occupants
-from shoal._files.download.writer import Change, Ownership, TreeWriter, set_metadata, sync
+from shoal._files.download.writer import Change, Ownership, TreeWriter
 from shoal._files.failures import file_error
 from shoal._paths import PARTIAL_PREFIX, shown
+from shoal._platform import files, users
 from shoal._platform.forking import close_in_children, close_private
+from shoal._platform.locks import try_lock
 from shoal.errors import InvalidInput, ShoalError
 from shoal_protocol.formats import multihash
 from shoal_protocol.formats.cid import Cid
@@ -72,18 +73,18 @@ class Staging:
         """Check the destination, and choose the folder's place. It changes nothing."""
         with self._blaming():
             self.replaces = self.destination.check()
-            movable = _is_writable(self._home)
+            movable = files.is_writable(self._home)
             if is_real_folder(self._path) and not (self.replaces and movable):
                 self._home = self._path
-            elif not movable and _is_plain_file(self._path) and _is_writable(self._path):
+            elif not movable and _is_plain_file(self._path) and files.is_writable(self._path):
                 self._home = tempfile.gettempdirb()  # The file will be written over, as by `cp`.
             self.resumed = os.path.lexists(self._content)
 
     def free_bytes(self) -> int | None:
         """None where the file system does not say."""
         with suppress(OSError):
-            status = os.statvfs(_missing_parents(self._home)[0])
-            return status.f_bavail * status.f_frsize if status.f_blocks else None
+            if space := files.disk_space(_missing_parents(self._home)[0]):
+                return space[0]
         return None
 
     def open(self) -> None:
@@ -120,7 +121,7 @@ class Staging:
                 if item.is_directory and item.path.count(b"/") <= self._fills:
                     later.append(item)
                 else:
-                    set_metadata(self._content + item.path, item.mode, item.mtime_ns)
+                    files.set_metadata(self._content + item.path, item.mode, item.mtime_ns)
             self._move_into_place()
             self._committed = True
             if durably:
@@ -128,7 +129,7 @@ class Staging:
             self.close(keep=False)
             for path, mode, mtime_ns, _ in later:
                 own_folder = self._fills and not path  # The user made it, and chose its mode.
-                set_metadata(self._path + path, None if own_folder else mode, mtime_ns)
+                files.set_metadata(self._path + path, None if own_folder else mode, mtime_ns)
 
     def close(self, keep: bool) -> None:
         if self._lock is None:
@@ -167,24 +168,22 @@ class Staging:
 
     def _sync_destination(self) -> None:
         if not os.path.islink(self._path):
-            sync(self._path)
+            files.sync_path(self._path, just_written=True)
         if not self._fills:
             for changed in (self._path, *reversed(self._new_parents)):
                 with suppress(PermissionError):  # A folder that can be written to but not read.
-                    sync(os.path.dirname(changed))
+                    files.sync_path(os.path.dirname(changed), just_written=True)
 
     def _take_lock(self) -> int:
         with suppress(FileExistsError):
             os.mkdir(self.folder, 0o700)
-        descriptor = os.open(self.folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+        descriptor = os.open(self.folder, files.FOLDER | files.NO_FOLLOWING)
         close_in_children(descriptor)
         try:
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InvalidInput(f"{shown(self._path)} is being saved already.") from None
-            except OSError:
-                pass  # A file system without locks. Two runs at once would write the same bytes.
+            # On a file system without locks, two runs at once would write the same bytes.
+            with suppress(OSError):
+                if not try_lock(descriptor):
+                    raise InvalidInput(f"{shown(self._path)} is being saved already.")
             self._require_ours(os.fstat(descriptor).st_uid)
         except BaseException:
             close_private(descriptor)
@@ -192,7 +191,7 @@ class Staging:
         return descriptor
 
     def _require_ours(self, owner: int) -> None:
-        if owner not in (os.geteuid(), self._caller.uid):
+        if owner not in (users.current_uid(), self._caller.uid):
             # Some file systems give all that is made on them to one other user.
             with tempfile.TemporaryFile(dir=self.folder) as probe:
                 if os.fstat(probe.fileno()).st_uid != owner:
@@ -232,8 +231,7 @@ def _write_over(source: bytes, target: bytes) -> None:
     with open(source, "rb") as new, open(os.open(target, os.O_WRONLY), "wb") as file:
         old_size, size = os.fstat(file.fileno()).st_size, os.fstat(new.fileno()).st_size
         try:
-            if size and hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(file.fileno(), 0, size)
+            files.reserve(file.fileno(), size)
         except OSError as error:
             file.truncate(old_size)
             if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
@@ -256,10 +254,6 @@ def _missing_parents(folder: bytes) -> tuple[bytes, list[bytes]]:
     return folder, missing
 
 
-def _is_writable(path: bytes) -> bool:
-    return os.access(path, os.W_OK, effective_ids=True)
-
-
 def _is_plain_file(path: bytes) -> bool:
     return os.path.isfile(path) and not os.path.islink(path)
 
@@ -270,7 +264,7 @@ def _sync_tree(root: bytes) -> None:
     if os.path.isdir(root):
         for name in os.listdir(root):
             _sync_tree(os.path.join(root, name))
-    sync(root)
+    files.sync_path(root, just_written=True)
 
 
 def _remove(folder: bytes) -> bytes | None:

@@ -4,16 +4,17 @@ Everything is made under one private root, without following symlinks. Paths are
 root: empty for the root itself, and else with a leading slash.
 """
 
-import errno
 import os
 import stat
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import NamedTuple
 
 from shoal._files.caller import Caller
 from shoal._paths import shown
+from shoal._platform.files import NO_FOLLOWING, has_default_acl, opened, read_at, write_at
+from shoal._platform.ownership import set_owner
 from shoal.errors import InvalidInput
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats import unixfs
@@ -23,7 +24,6 @@ PAGE_BYTES = 4096
 """The least run of zeros that becomes a hole."""
 
 _ZEROS = bytes(PAGE_BYTES)
-_NO_SURPRISES = os.O_NOFOLLOW | os.O_NONBLOCK
 
 
 class Create(NamedTuple):
@@ -62,7 +62,7 @@ class Ownership:
     def __init__(self, caller: Caller, folder: bytes) -> None:
         node = Caller.here()
         # Under a default ACL the umask has no say, and under a set-group-ID folder the group none.
-        differs = caller.umask != node.umask and not _has_default_acl(folder)
+        differs = caller.umask != node.umask and not has_default_acl(folder)
         self.umask = caller.umask if differs else None
         gid = -1 if os.stat(folder).st_mode & stat.S_ISGID else caller.gid
         uid = caller.uid if node.uid == 0 else -1
@@ -72,8 +72,7 @@ class Ownership:
     def apply(self, path: bytes, mode: int | None) -> None:
         """`mode` is what it would have under no umask; None for a symlink."""
         if self._owner:
-            with suppress(PermissionError):  # Not our group, or a disk that has no owners.
-                os.lchown(path, *self._owner)
+            set_owner(path, *self._owner)
         if self.umask is not None and mode is not None:
             with suppress(PermissionError):  # A disk that has no modes.
                 os.chmod(path, mode & ~self.umask | os.lstat(path).st_mode & stat.S_ISGID)
@@ -99,7 +98,7 @@ class TreeWriter:
             return None
         try:
             with opened(self._root + path) as descriptor:
-                data = os.pread(descriptor, size, offset)
+                data = read_at(descriptor, size, offset)
         except OSError:
             return None
         block = data if cid.codec == RAW else unixfs.encode_leaf(data)
@@ -129,15 +128,14 @@ class TreeWriter:
         self._ownership.apply(full, None if is_symlink else 0o777)
 
     def _write(self, path: bytes, flags: int, offset: int, data: Buffer) -> None:
-        descriptor = os.open(self._root + path, flags | _NO_SURPRISES, 0o666)
+        descriptor = os.open(self._root + path, flags | NO_FOLLOWING, 0o666)
         try:
             view, end = memoryview(data), 0
             # Zeros can be skipped only where the file has nothing else from an earlier run.
-            earlier = os.pread(descriptor, len(view), offset) if self._resumed else b""
+            earlier = read_at(descriptor, len(view), offset) if self._resumed else b""
             runs = [(0, len(view))] if earlier.strip(b"\0") else data_runs(view)
             for start, end in runs:
-                while start < end:
-                    start += os.pwrite(descriptor, view[start:end], offset + start)
+                write_at(descriptor, [view[start:end]], offset + start)
             if end < len(view) and os.fstat(descriptor).st_size < offset + len(view):
                 os.ftruncate(descriptor, offset + len(view))
         finally:
@@ -168,39 +166,3 @@ def data_runs(view: memoryview) -> Iterator[tuple[int, int]]:
         page = first_bytes.find(0, page + 1)
     if start < len(view):
         yield start, len(view)
-
-
-def set_metadata(path: bytes, mode: int | None, mtime_ns: int | None) -> None:
-    """As far as the file system can hold them: the bytes are worth having on FAT too."""
-    with suppress(OSError, OverflowError):
-        if mode is not None:
-            os.chmod(path, mode & 0o777)  # Never set-user-ID, on a stranger's word.
-    with suppress(OSError, OverflowError):
-        if mtime_ns is not None:
-            os.utime(path, ns=(mtime_ns, mtime_ns), follow_symlinks=False)
-
-
-def sync(path: bytes) -> None:
-    """Make a file's content durable, or a folder's names."""
-    with opened(path) as descriptor:
-        try:
-            os.fsync(descriptor)
-        except OSError as error:
-            if error.errno != errno.EINVAL:  # This file system has nothing to sync.
-                raise
-
-
-@contextmanager
-def opened(path: bytes) -> Iterator[int]:
-    descriptor = os.open(path, os.O_RDONLY | _NO_SURPRISES)
-    try:
-        yield descriptor
-    finally:
-        os.close(descriptor)
-
-
-def _has_default_acl(folder: bytes) -> bool:
-    try:
-        return hasattr(os, "getxattr") and bool(os.getxattr(folder, "system.posix_acl_default"))
-    except OSError:
-        return False

@@ -6,7 +6,6 @@ import stat
 from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
-from shoal._config.location import is_repo_file
 from shoal._files.caller import Caller
 from shoal._files.failures import file_error
 from shoal._files.importing.exclusions import IgnoreRule
@@ -14,7 +13,9 @@ from shoal._files.importing.options import ImportOptions
 from shoal._files.importing.selection import FileFilter, Folder, Omissions
 from shoal._files.streams import BATCH_BLOCKS
 from shoal._paths import shown
+from shoal._platform.files import opened
 from shoal._runtime.progress import ProgressState
+from shoal._store.detection import is_repo_file
 from shoal._store.interface import Extent
 from shoal.errors import InvalidInput
 from shoal_protocol.formats.builder import Built, DagBuilder, FileBuilder
@@ -25,8 +26,6 @@ from shoal_protocol.formats.unixfs import NO_METADATA, Metadata
 MAX_FOLDER_DEPTH = MAX_DEPTH // 2
 """Leaves the rest of a DAG's depth to shards and files."""
 
-# Without O_NONBLOCK, a file that has just become a FIFO would hang the open.
-_OPEN_FLAGS = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 _SPECIAL = {stat.S_IFIFO: "a FIFO", stat.S_IFSOCK: "a socket"}
 
 _Work = Generator[None, None, Built]
@@ -145,16 +144,13 @@ class Scan:
         return self._dag.directory(entries, self._metadata(status))
 
     def _file(self, path: bytes) -> _Work:
-        descriptor = os.open(path, _OPEN_FLAGS)
-        try:
+        with opened(path) as descriptor:
             before = os.fstat(descriptor)
             if not stat.S_ISREG(before.st_mode):
                 raise _not_a_file(path, before)
             built = yield from self._content(path, descriptor, before)
             _require_unchanged(path, descriptor, before)
             return built
-        finally:
-            os.close(descriptor)
 
     def _content(self, path: bytes, descriptor: int, status: os.stat_result) -> _Work:
         file, read_size = FileBuilder(self._dag), self._options.profile.chunker.read_size

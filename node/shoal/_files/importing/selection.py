@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from shoal._config.location import REPO_MARK, is_repo, is_repo_file
 from shoal._files.importing import exclusions
 from shoal._files.importing.exclusions import IGNORE_FILE, IgnoreRule
 from shoal._files.importing.options import ImportOptions
 from shoal._paths import is_within, shown
+from shoal._store.detection import REPO_MARK, is_repo, is_repo_file
 from shoal._units import format_count
 from shoal.errors import InvalidInput
 

@@ -5,13 +5,13 @@ has locked was left by a crash. Its port may be another program's by now, so it 
 and the token is never sent there.
 """
 
-import fcntl
 import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from shoal._platform import locks
 from shoal._platform.forking import close_in_children, close_private
 
 ADDRESS_FILE = "control.json"
@@ -36,11 +36,9 @@ class DaemonAddress(NamedTuple):
 def find_daemon(repo: str) -> DaemonAddress | None:
     try:
         with open(os.path.join(repo, ADDRESS_FILE), "rb") as file:
-            try:
-                fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+            if locks.try_lock(file.fileno(), shared=True):
                 return None
-            except BlockingIOError:
-                address = json.load(file)
+            address = json.load(file)
     except (FileNotFoundError, NotADirectoryError):
         return None
     with open(os.path.join(repo, TOKEN_FILE), encoding="ascii") as token:
@@ -58,7 +56,7 @@ def publish_address(repo: str, daemon: DaemonAddress) -> Iterator[None]:
     close_in_children(descriptor := open_file(path))
     try:
         os.write(descriptor, json.dumps(address).ljust(255).encode() + b"\n")
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        locks.lock(descriptor)
         yield
     finally:
         close_private(descriptor)

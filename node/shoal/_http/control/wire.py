@@ -12,12 +12,11 @@ Closing the connection cancels the operation. A result may have `warnings`, a li
 that the command prints and Python raises as ShoalWarning.
 """
 
-import errno
 import json
-import os
 from typing import Any
 
 from shoal import errors
+from shoal._errors import BehindSymlink, NodeStopped
 
 Document = dict[str, Any]
 
@@ -26,14 +25,6 @@ _ERRORS = {
     for kind in vars(errors).values()
     if isinstance(kind, type) and "code" in vars(kind) and issubclass(kind, errors.ShoalError)
 }
-
-
-class NodeStopped(errors.ShoalError):
-    """The node went away during the call. Another node on its repo may do the work."""
-
-
-class BehindSymlink(errors.NotFound):
-    """The path runs through a symlink, which was not followed. It may exist where that leads."""
 
 
 # Errors that share their parent's code. An event marks them with a key.
@@ -66,15 +57,3 @@ def decode_event(line: bytes) -> Document:
 
 def daemon_gone() -> errors.ShoalError:
     return NodeStopped("the daemon stopped before it had finished. See its log for why.")
-
-
-def from_os_error(error: OSError) -> errors.ShoalError:
-    """For a failure on one of the user's own files."""
-    cause = error.strerror or str(error)
-    if isinstance(error.filename, str | bytes | os.PathLike):
-        cause = f"{os.fsdecode(error.filename)}: {cause}"
-    if error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return errors.NoSpace(f"{cause}. Free some space, then try again.")
-    if error.errno in (errno.ENOENT, errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG):
-        return errors.InvalidInput(cause)
-    return errors.ShoalError(cause)

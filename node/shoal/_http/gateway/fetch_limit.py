@@ -10,10 +10,9 @@ from typing import Self
 
 from aiohttp import web
 
-from shoal._http.control.wire import BehindSymlink
+from shoal._errors import BehindSymlink, Unanswered
 from shoal._http.errors import Refusal
 from shoal._node import Core
-from shoal._routing.dht_status import Unanswered
 from shoal._runtime.progress import ProgressState
 from shoal.errors import InvalidInput, NoSuchPath, NotFound, Stalled
 from shoal_protocol.names.ipns import IpnsRecord

@@ -9,6 +9,7 @@ from typing import Self
 
 from aiohttp import web
 
+from shoal._errors import Unanswered
 from shoal._files.entry import DagEntry
 from shoal._files.paths import parse_path
 from shoal._files.read import read
@@ -18,7 +19,6 @@ from shoal._http.gateway.negotiation import MEDIA_TYPES
 from shoal._http.gateway.response_cache import CACHEABLE, CachedResponse
 from shoal._http.headers import CORS, IMMUTABLE, cache_control
 from shoal._http.response_body import send_bytes, send_file, send_generated
-from shoal._routing.dht_status import Unanswered
 from shoal.errors import NoSuchPath, NotFound, Stalled, Unreachable
 from shoal_protocol.formats.cid import RAW, Cid
 

@@ -3,23 +3,16 @@
 The crash tests put a subclass here, which knows at each step what a power cut could undo.
 """
 
-import errno
 import os
 import sqlite3
 import sys
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Sequence
 from pathlib import Path
 
-from shoal._platform import ownership
+from shoal._platform import files, ownership
+from shoal._store.disk.failures import explained
 from shoal_protocol.buffers import Buffer
-
-MAX_WRITE_PARTS = 1024
-"""IOV_MAX on Linux, macOS and the BSDs."""
-WRITE_BYTES = 1024 * 1024
-"""For 2 MiB or more at once, Linux takes whole huge pages for its cache. A virtual machine that has
-handed those back to its host then writes up to eight times slower."""
-
-_sync_data = getattr(os, "fdatasync", os.fsync)
 
 
 def size_of(path: Path) -> int:
@@ -29,41 +22,20 @@ def size_of(path: Path) -> int:
         return 0
 
 
-def _by_call(parts: Sequence[Buffer]) -> Iterator[Sequence[Buffer]]:
-    start = size = 0
-    for end, part in enumerate(parts, 1):
-        size += len(part)
-        if size >= WRITE_BYTES or end - start == MAX_WRITE_PARTS or end == len(parts):
-            yield parts[start:end]
-            start, size = end, 0
-
-
 class Disk:
     def capacity(self, path: Path) -> tuple[int, int]:
         """The free and the total bytes of the file system."""
-        status = os.statvfs(path)
-        if not status.f_blocks:  # Some network file systems do not say.
-            return sys.maxsize, sys.maxsize
-        return status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize
+        return files.disk_space(path) or (sys.maxsize, sys.maxsize)
 
     def open(self, path: Path) -> int:
         """Open for writing. A file that this creates is durable once its folder is synced."""
         return ownership.open_file(path)
 
     def write(self, fd: int, parts: Sequence[Buffer], offset: int) -> None:
-        for group in _by_call(parts):
-            end = offset + sum(map(len, group))
-            offset += os.pwritev(fd, group, offset)
-            while offset < end:
-                # A short write. The next one finishes it, or says what is wrong.
-                offset += os.pwrite(fd, b"".join(group)[offset - end :], offset)
+        files.write_at(fd, parts, offset)
 
     def read(self, fd: int, size: int, offset: int) -> bytes:
-        """Fewer bytes than `size` only where the file ends."""
-        data = os.pread(fd, size, offset)
-        while len(data) < size and (more := os.pread(fd, size - len(data), offset + len(data))):
-            data += more
-        return data
+        return files.read_at(fd, size, offset)
 
     def allocate(self, fd: int, size: int) -> None:
         """Grow a file to `size` with zeros that take real space."""
@@ -74,18 +46,10 @@ class Disk:
         os.ftruncate(fd, size)
 
     def sync(self, fd: int) -> None:
-        _sync_data(fd)
+        files.sync_data(fd)
 
     def sync_path(self, path: Path) -> None:
-        """Make a file's content durable, or a folder's names."""
-        fd = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(fd)
-        except OSError as error:
-            if error.errno not in (errno.EINVAL, errno.EROFS):  # There is nothing to sync.
-                raise
-        finally:
-            os.close(fd)
+        files.sync_path(path)
 
     def rename(self, source: Path, target: Path) -> None:
         os.replace(source, target)
@@ -100,3 +64,25 @@ class Disk:
     def checkpoint(self, connection: sqlite3.Connection) -> None:
         """Move SQLite's log into its database. SQLite syncs both."""
         connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+
+
+_REAL_DISK = Disk()
+
+
+def replace_file(path: Path, data: bytes, disk: Disk = _REAL_DISK) -> None:
+    """Blocks until `path` durably holds `data`, for its owner's eyes only. Raises NoSpace."""
+    temporary = path.with_name(f".{path.name}.{threading.get_native_id()}.tmp")
+    with explained(f"write {path}"):
+        try:
+            disk.remove(temporary)
+            fd = disk.open(temporary)
+            try:
+                disk.write(fd, [data], 0)
+                disk.sync(fd)
+            finally:
+                os.close(fd)
+            disk.rename(temporary, path)
+        except OSError:
+            disk.remove(temporary)
+            raise
+        disk.sync_path(path.parent)

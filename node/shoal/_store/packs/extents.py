@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from shoal._platform.files import NO_WAITING, opened
 from shoal._store.disk.disk import Disk
 from shoal._store.disk.failures import is_gone
 from shoal._store.interface import Extent
@@ -55,12 +56,8 @@ def read(key: bytes, size: int, sources: list[FileRef], disk: Disk) -> bytes | N
     failure = None
     for source in sources:
         try:
-            # Without O_NONBLOCK, a FIFO that has taken the file's name would hang the reader.
-            fd = os.open(source.path, os.O_RDONLY | os.O_NONBLOCK)
-            try:
+            with opened(source.path, os.O_RDONLY | NO_WAITING) as fd:
                 data = disk.read(fd, size, source.offset)
-            finally:
-                os.close(fd)
         except OSError as error:
             if not is_gone(error):
                 failure = OSError(error.errno, error.strerror, source.path)

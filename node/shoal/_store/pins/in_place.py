@@ -3,8 +3,8 @@
 import os
 from functools import lru_cache
 
-from shoal._dag import links as dag
 from shoal._paths import is_within
+from shoal._store import pin_rules
 from shoal._store.index.database import BATCH_ROWS, Database
 from shoal._store.index.index import places_in
 from shoal._store.interface import PinRecord
@@ -20,7 +20,7 @@ def pins_resting_on(db: Database, reader: PackReader, path: bytes) -> list[PinRe
     if os.path.islink(path) or not (needed := _blocks_only_under(db, reader, path)):
         return []
     pins = select_pins(db, "ORDER BY rowid")
-    return [pin for pin in pins if _reaches(db, dag.tops(pin), needed)]
+    return [pin for pin in pins if _reaches(db, pin_rules.tops(pin), needed)]
 
 
 def _blocks_only_under(db: Database, reader: PackReader, path: bytes) -> set[bytes]:

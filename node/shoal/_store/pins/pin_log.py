@@ -11,8 +11,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from shoal._store.disk.atomic import replace_file
-from shoal._store.disk.disk import Disk, size_of
+from shoal._store.disk.disk import Disk, replace_file, size_of
 from shoal._store.interface import PinRecord
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid

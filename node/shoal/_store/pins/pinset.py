@@ -72,12 +72,12 @@ class PinSet:
         pin = pin_rules.merged(old, request)
         gained = pin.manifests[len(old.manifests) if old else 0 :]
         # What is counted already is walked all the same: a block may have been lost since.
-        count = dag.as_leaves(gained) if counted else dag.tops(pin)
-        walk = self.references.walk(count=count, check=dag.tops(request) if counted else [])
+        count = dag.as_leaves(gained) if counted else pin_rules.tops(pin)
+        walk = self.references.walk(count=count, check=pin_rules.tops(request) if counted else [])
         if walk.opaque:
             raise dag.UnreadableLinks(walk.opaque)
         if walk.missing:
-            raise dag.incomplete(request.cid, walk.missing)
+            raise pin_rules.incomplete(request.cid, walk.missing)
         if walk.unreadable:
             raise NotFound(f"cannot pin {request.cid}: {self.references.explain_unreadable(walk)}.")
         packs |= walk.packs
@@ -129,7 +129,7 @@ class PinSet:
     def _count(self, pin: PinRecord) -> None:
         unknown = f"any block may belong to pin {pin.cid}"
         try:
-            walk = self.references.walk(count=dag.tops(pin), check=[])
+            walk = self.references.walk(count=pin_rules.tops(pin), check=[])
         except CorruptData as error:
             raise CorruptData(f"{unknown}: {error}. To collect again, remove that pin.") from None
         if walk.opaque:
@@ -216,7 +216,7 @@ class PinSet:
         pin, counted = self._get(root)
         if pin:
             if counted:
-                self.references.drop(dag.tops(pin))
+                self.references.drop(pin_rules.tops(pin))
             self._index.db.run("DELETE FROM pins WHERE root = ?", _key(root))
             for row in _manifest_rows(pin):
                 self._index.db.run("DELETE FROM manifests WHERE cid = ? AND root = ?", *row)

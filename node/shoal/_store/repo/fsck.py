@@ -3,7 +3,6 @@
 import sqlite3
 from dataclasses import dataclass, field
 
-from shoal._dag import links as dag
 from shoal._store import pin_rules
 from shoal._store.disk.failures import is_damaged_index
 from shoal._store.index.database import Database
@@ -140,7 +139,7 @@ def _counts_hold(db: Database) -> bool:
             nodes[bytes(cid)] -= 1
 
     for pin in select_pins(db, "WHERE counted"):
-        for cid in dag.tops(pin):
+        for cid in pin_rules.tops(pin):
             refer(cid)
     for (links,) in db.connection.execute("SELECT links FROM nodes"):
         for cid in links_in(links):
@@ -181,7 +180,7 @@ def _verify_page(
 def _walk_pin(writer: StoreWriter, listed: PinRecord) -> Walk:
     for pin in select_pins(writer.index.db, "WHERE root = ?", bytes(listed.cid.v1())):
         try:
-            return writer.references.walk(count=[], check=dag.tops(pin))
+            return writer.references.walk(count=[], check=pin_rules.tops(pin))
         except CorruptData:
             return Walk(missing=pin.cid)
     return Walk()  # It has been unpinned meanwhile.

@@ -1,19 +1,17 @@
 """A repo: the folder that holds one node's identity, blocks, pins and small state."""
 
 import asyncio
-import fcntl
 import os
 import re
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
 
-from shoal._platform import ownership
+from shoal._platform import files, locks, ownership
 from shoal._platform.forking import close_in_children, close_private
 from shoal._runtime.environment import Environment
 from shoal._settings import Settings
-from shoal._store.disk.atomic import replace_file
-from shoal._store.disk.disk import Disk
+from shoal._store.disk.disk import Disk, replace_file
 from shoal._store.disk.failures import explained
 from shoal._store.disk.lock_file import LockFile
 from shoal._store.repo import layout
@@ -101,32 +99,29 @@ def _make_folder(folder: Path) -> None:
 
 
 def _lock(folder: Path) -> int:
-    """The system drops this lock when its process dies, so there is never one to clear."""
-    fd = ownership.open_file(folder / "lock", os.O_RDWR)
-    close_in_children(fd)
+    close_in_children(fd := ownership.open_file(folder / "lock", os.O_RDWR))
     try:
-        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        holder = os.pread(fd, 16, 0).strip()
-        close_private(fd)
-        if not isinstance(error, BlockingIOError):
-            raise
+        if locks.try_lock(fd):
+            return fd
+        holder = files.read_at(fd, 16, 0).strip()
         who = f"process {int(holder)}" if holder.isdigit() else "another process"
         raise RepoBusy(
             f"the repo {folder} is in use by {who}. Stop that, or name another repo with --repo."
-        ) from None
-    return fd
+        )
+    except BaseException:
+        close_private(fd)
+        raise
 
 
 def _name_holder(lock: int) -> None:
     """Written after `format`, so that a crash before that leaves nothing to mistake for a
     user's own file of this name."""
     with suppress(OSError):  # Only the message of RepoBusy needs it, and the disk may be full.
-        os.pwrite(lock, b"%-15d\n" % os.getpid(), 0)
+        files.write_at(lock, [b"%-15d\n" % os.getpid()], 0)
 
 
 def _unlock(fd: int) -> None:
-    fcntl.flock(fd, fcntl.LOCK_UN)  # Closing is not enough: a forked child has a copy.
+    locks.unlock(fd)
     close_private(fd)
 
 

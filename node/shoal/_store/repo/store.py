@@ -23,9 +23,8 @@ from shoal._store.packs.reader import MAX_REMEMBERED_USES, Fault
 from shoal._store.pins import in_place
 from shoal._store.pins.expiry_clock import ExpiryClock
 from shoal._store.pins.pinset import find_pin, select_pins
-from shoal._store.repo.batcher import Batcher
 from shoal._store.repo.fsck import fsck
-from shoal._store.repo.threads import READ_THREADS, Threads
+from shoal._store.repo.threads import READ_THREADS, Batcher, Threads
 from shoal._store.repo.writer import StoreWriter
 from shoal.errors import NoSpace, ShoalError
 from shoal_protocol.buffers import Buffer

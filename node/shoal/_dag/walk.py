@@ -1,0 +1,50 @@
+"""Walking the part of a DAG that is at hand. It fetches nothing."""
+
+from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
+from typing import Protocol
+
+from shoal._dag.links import children
+from shoal._runtime.environment import Environment
+from shoal.errors import CorruptData
+from shoal_protocol.buffers import Buffer
+from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats.links import LINKING_CODECS
+
+BATCH_BLOCKS = 32
+
+
+class BlockReader(Protocol):
+    async def read(self, cids: Sequence[Cid]) -> list[Buffer | None]:
+        """Each block, verified; None if it is missing."""
+
+
+async def walk(
+    reader: BlockReader,
+    roots: Iterable[Cid],
+    env: Environment,
+    links_in: Callable[[Cid, Buffer], list[Cid]] = children,
+) -> AsyncGenerator[list[Cid] | None, None]:
+    """Yields the links of each block under the roots, or None for one that is missing or corrupt.
+
+    Each block is read once, and only if its codec can hold links. A block is read only after
+    the caller has been given a link to it, so the caller can protect it from gc first.
+    `links_in` chooses the links to follow. It runs on a thread, and may raise CorruptData.
+    """
+
+    def decode(cid: Cid, block: Buffer | None) -> list[Cid] | None:
+        try:
+            return None if block is None else links_in(cid, block)
+        except CorruptData:
+            return None
+
+    pending = [root for root in roots if root.codec in LINKING_CODECS]
+    seen = set(pending)
+    while pending:
+        batch, pending[-BATCH_BLOCKS:] = pending[-BATCH_BLOCKS:], []
+        decoding = map(decode, batch, await reader.read(batch))
+        for links in await env.offload(list[list[Cid] | None], decoding):
+            yield links
+            for link in links or ():
+                if link.codec in LINKING_CODECS and link not in seen:
+                    seen.add(link)
+                    pending.append(link)

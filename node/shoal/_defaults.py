@@ -1,0 +1,8 @@
+"""Defaults that the doors show to users and the node's parts also use. Every command loads this."""
+
+TIMEOUT_SECONDS = 30.0
+"""How long an operation may go without progress."""
+CATALOGUE_TIMEOUT_SECONDS = 10.0
+"""How long a listing of the swarm's files waits for slow peers."""
+SELF = "self"
+"""The name of the node's own identity among its IPNS keys."""

@@ -1,0 +1,117 @@
+"""Reading, writing and syncing files, and asking about their file system. All of this blocks."""
+
+import errno
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from shoal_protocol.buffers import Buffer
+
+MAX_WRITE_PARTS = 1024
+"""IOV_MAX on Linux, macOS and the BSDs."""
+WRITE_BYTES = 1024 * 1024
+"""For 2 MiB or more at once, Linux takes whole huge pages for its cache. A virtual machine that has
+handed those back to its host then writes up to eight times slower."""
+
+NO_WAITING = os.O_NONBLOCK
+"""A flag for `os.open`. Without it, a FIFO that has taken a file's name would hang the call."""
+NO_FOLLOWING = os.O_NOFOLLOW | NO_WAITING
+"""Flags for `os.open` that also refuse a symlink."""
+FOLDER = os.O_RDONLY | os.O_DIRECTORY
+
+AnyPath = bytes | str | os.PathLike[str]
+
+
+@contextmanager
+def opened(path: AnyPath, flags: int = os.O_RDONLY | NO_FOLLOWING) -> Iterator[int]:
+    descriptor = os.open(path, flags, 0o666)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def read_at(fd: int, size: int, offset: int) -> bytes:
+    """Gives fewer bytes than `size` only where the file ends."""
+    data = os.pread(fd, size, offset)
+    while len(data) < size and (more := os.pread(fd, size - len(data), offset + len(data))):
+        data += more
+    return data
+
+
+def write_at(fd: int, parts: Sequence[Buffer], offset: int) -> None:
+    for group in _by_call(parts):
+        end = offset + sum(map(len, group))
+        offset += os.pwritev(fd, group, offset)
+        while offset < end:
+            # A short write. The next one finishes it, or says what is wrong.
+            offset += os.pwrite(fd, b"".join(group)[offset - end :], offset)
+
+
+def _by_call(parts: Sequence[Buffer]) -> Iterator[Sequence[Buffer]]:
+    start = size = 0
+    for end, part in enumerate(parts, 1):
+        size += len(part)
+        if size >= WRITE_BYTES or end - start == MAX_WRITE_PARTS or end == len(parts):
+            yield parts[start:end]
+            start, size = end, 0
+
+
+def reserve(fd: int, size: int) -> None:
+    """Take disk space for the first `size` bytes, where the system can."""
+    if size and hasattr(os, "posix_fallocate"):
+        os.posix_fallocate(fd, 0, size)
+
+
+def sync_data(fd: int) -> None:
+    """Make a file's content and length durable."""
+    getattr(os, "fdatasync", os.fsync)(fd)
+
+
+def sync_file(fd: int) -> None:
+    """Make a file durable, with its metadata."""
+    os.fsync(fd)
+
+
+def sync_path(path: AnyPath, *, just_written: bool = False) -> None:
+    """Make a file's content durable, or a folder's names.
+
+    Some file systems have nothing to sync, and a read-only one has nothing either. But one that
+    has turned read-only since the file was `just_written` has failed.
+    """
+    harmless = (errno.EINVAL,) if just_written else (errno.EINVAL, errno.EROFS)
+    with opened(path, os.O_RDONLY | (NO_FOLLOWING if just_written else 0)) as fd:
+        try:
+            sync_file(fd)
+        except OSError as error:
+            if error.errno not in harmless:
+                raise
+
+
+def disk_space(path: AnyPath) -> tuple[int, int] | None:
+    """The free and the total bytes of the file system. Some network file systems do not say."""
+    status = os.statvfs(path)
+    if not status.f_blocks:
+        return None
+    return status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize
+
+
+def is_writable(path: AnyPath) -> bool:
+    return os.access(path, os.W_OK, effective_ids=True)
+
+
+def set_metadata(path: bytes, mode: int | None, mtime_ns: int | None) -> None:
+    """As far as the file system can hold them: the bytes are worth having on FAT too."""
+    with suppress(OSError, OverflowError):
+        if mode is not None:
+            os.chmod(path, mode & 0o777)  # Never set-user-ID, on a stranger's word.
+    with suppress(OSError, OverflowError):
+        if mtime_ns is not None:
+            os.utime(path, ns=(mtime_ns, mtime_ns), follow_symlinks=False)
+
+
+def has_default_acl(folder: bytes) -> bool:
+    try:
+        return hasattr(os, "getxattr") and bool(os.getxattr(folder, "system.posix_acl_default"))
+    except OSError:
+        return False

@@ -1,0 +1,78 @@
+"""Standard streams, pipes and devices, and the paths that stand for them.
+
+Stdin and stdout are used unbuffered: a thread may be blocked on them when Ctrl-C ends the
+process, and Python aborts if that thread holds a buffer's lock. A parent process may have
+left them non-blocking.
+"""
+
+import os
+import select
+import stat
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from shoal._paths import from_local
+
+READ_BYTES = 1024 * 1024
+STDOUT_PATHS = ("-", "/dev/stdout")
+
+_GENERATED_FILES = ("/proc/", "/sys/")
+_STANDARD_STREAMS = {"/dev/stdin": 0, "/dev/stdout": 1, "/dev/stderr": 2}
+
+
+@contextmanager
+def reading(path: str) -> Iterator[Iterator[bytes]]:
+    with open(0 if path == "-" else path, "rb", buffering=0, closefd=path != "-") as file:
+
+        def read() -> bytes:
+            while (piece := file.read(READ_BYTES)) is None:
+                select.select([file], [], [])
+            return piece
+
+        yield iter(read, b"")
+
+
+def write_stdout(data: bytes) -> None:
+    rest = memoryview(data)
+    while rest:
+        try:
+            rest = rest[os.write(sys.stdout.fileno(), rest) :]
+        except BlockingIOError:
+            select.select([], [sys.stdout], [])
+
+
+def descriptor_of(path: str) -> int | None:
+    """The descriptor of this process that a path like /dev/fd/63 stands for."""
+    folder, _, number = path.rpartition("/")
+    if folder in ("/dev/fd", "/proc/self/fd") and number.isdecimal():
+        return int(number)
+    return _STANDARD_STREAMS.get(path)
+
+
+def is_input_stream(path: str) -> bool:
+    """Whether the caller must read it to its end itself: a pipe, or a file such as those in
+    /proc, which has no size and may differ from one process to the next."""
+    if path == os.devnull or descriptor_of(path) is not None:
+        return True
+    kind = _kind(path)
+    generated = kind == stat.S_IFREG and os.path.realpath(path).startswith(_GENERATED_FILES)
+    return generated or kind == stat.S_IFIFO
+
+
+def stream_name(path: str) -> str | None:
+    """What to call the content of an input stream, if the path says anything about it."""
+    anonymous = path in ("-", os.devnull) or descriptor_of(path) is not None
+    return None if anonymous else from_local(os.path.basename(path))
+
+
+def is_output_stream(path: str) -> bool:
+    """Whether it is written to and never replaced: a pipe, a terminal, /dev/null."""
+    return descriptor_of(path) is not None or _kind(path) in (stat.S_IFIFO, stat.S_IFCHR)
+
+
+def _kind(path: str) -> int | None:
+    try:
+        return stat.S_IFMT(os.stat(path).st_mode)
+    except (OSError, ValueError):
+        return None

@@ -1,0 +1,45 @@
+"""This process as others see it: naming it, waiting for its end, and reporting to systemd."""
+
+import os
+import select
+import socket
+from contextlib import suppress
+from typing import TypedDict
+
+
+class ProcessId(TypedDict):
+    pid: int
+    namespace: str | None
+
+
+def describe_process() -> ProcessId:
+    """A process ID means something only within its namespace, which a container changes."""
+    try:
+        namespace = os.readlink("/proc/self/ns/pid")
+    except OSError:
+        namespace = None
+    return {"pid": os.getpid(), "namespace": namespace}
+
+
+def await_exit(process: ProcessId, seconds: float) -> None:
+    """Only Linux can wait for another's child. Elsewhere, the free repo has to do."""
+    if process["namespace"] != describe_process()["namespace"] or not hasattr(os, "pidfd_open"):
+        return
+    try:
+        descriptor = os.pidfd_open(process["pid"])
+    except OSError:
+        return
+    try:
+        exits = select.poll()
+        exits.register(descriptor, select.POLLIN)
+        if not exits.poll(seconds * 1000):
+            raise TimeoutError
+    finally:
+        os.close(descriptor)
+
+
+def notify_service_manager(state: bytes) -> None:
+    """The protocol of sd_notify(3), for a unit with Type=notify."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as link, suppress(OSError):
+            link.sendto(state, "\0" + address[1:] if address[0] == "@" else address)

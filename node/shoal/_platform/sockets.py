@@ -1,0 +1,55 @@
+"""Socket options and queries that asyncio does not offer."""
+
+import fcntl
+import socket
+import struct
+import sys
+import termios
+from asyncio import Transport
+from contextlib import suppress
+
+_PEER_OPTIONS = [
+    (socket.SOL_SOCKET, "SO_KEEPALIVE", 1),
+    (socket.IPPROTO_TCP, "TCP_KEEPIDLE", 60),
+    (socket.IPPROTO_TCP, "TCP_KEEPINTVL", 15),
+    (socket.IPPROTO_TCP, "TCP_KEEPCNT", 4),
+    # What waits in the kernel can be neither overtaken nor cancelled, so keep that short.
+    (socket.IPPROTO_TCP, "TCP_NOTSENT_LOWAT", 512 * 1024),
+]
+
+
+def tune_for_peers(connection: socket.socket) -> None:
+    for level, name, value in _PEER_OPTIONS:
+        with suppress(AttributeError, OSError):  # Not every system has every option.
+            connection.setsockopt(level, getattr(socket, name), value)
+
+
+def try_binding(host: str, port: int) -> None:
+    """Raises OSError if a server could not take this address."""
+    with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        probe.bind((host, port))
+
+
+def reset(transport: Transport | None) -> None:
+    """End a connection so that even a client that reads until the close sees a failure."""
+    if transport is not None:
+        reset_on_close(transport, True)
+        transport.abort()
+
+
+def reset_on_close(transport: Transport | None, wanted: bool) -> None:
+    """While this is set, the kernel resets the connection even if the process is killed."""
+    if transport is not None and (connection := transport.get_extra_info("socket")) is not None:
+        with suppress(OSError):
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", wanted, 0))
+
+
+def unsent_bytes(transport: Transport) -> int:
+    """What the kernel holds. It queues megabytes, so a slow reader's progress shows only there."""
+    try:
+        descriptor = transport.get_extra_info("socket").fileno()
+        answer = fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))
+    except (OSError, ValueError):
+        return 0
+    return int.from_bytes(answer, sys.byteorder)

@@ -1,0 +1,20 @@
+"""Events, by which a part tells the layers above it of a change without importing them."""
+
+from collections.abc import Callable
+from typing import Generic, TypeVarTuple
+
+Args = TypeVarTuple("Args")
+
+
+class Emitter(Generic[*Args]):
+    """`emit` calls each subscriber at once, in the order in which they subscribed."""
+
+    def __init__(self) -> None:
+        self._subscribers: list[Callable[[*Args], object]] = []
+
+    def subscribe(self, callback: Callable[[*Args], object]) -> None:
+        self._subscribers.append(callback)
+
+    def emit(self, *args: *Args) -> None:
+        for callback in self._subscribers:
+            callback(*args)
