@@ -1,4 +1,8 @@
-"""A running node: its parts, wired together. Every feature is written against this."""
+"""One running node: it builds the parts, gives each what it needs, and starts and stops them.
+
+No part imports this module. Where a part must tell one above it, it emits an event, and the
+subscriptions are made here.
+"""
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -10,26 +14,28 @@ from shoal._catalogue.catalogue import Catalogue
 from shoal._discovery.autonat import AutoNat
 from shoal._discovery.bootstrap import Bootstrap
 from shoal._exchange.exchange import Exchange
-from shoal._exchange.gateways import Gateways
-from shoal._exchange.session import Session
+from shoal._exchange.session import Sessions
+from shoal._files.download.downloader import Downloader
+from shoal._files.importing.car_importer import CarImporter
+from shoal._files.importing.importer import Importer
+from shoal._files.pinning import Pinner
+from shoal._files.resolver import PathResolver
 from shoal._ipns.name_system import NameSystem
 from shoal._net.host import Host
 from shoal._net.tcp import TcpTransport
 from shoal._net.transport import Transport
 from shoal._routing.routing import Routing
 from shoal._runtime.environment import Environment
+from shoal._runtime.events import Emitter
 from shoal._runtime.memory import MemoryBudget
-from shoal._runtime.progress import ProgressState
-from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
-from shoal._store.interface import Lease, State, Store
+from shoal._store.interface import State, Store
+from shoal._store.repo.repo import Repo
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.multiaddr import Multiaddr
 
 if TYPE_CHECKING:
     from shoal._delegated.client import Delegates
-    from shoal._store.repo.repo import Repo
 
 
 class _Service(Protocol):
@@ -39,10 +45,7 @@ class _Service(Protocol):
 
 
 class Core:
-    """The transport, store and environment come from outside, so the simulator runs this too."""
-
-    repo: "Repo | None" = None
-    delegates: "Delegates | None" = None
+    """The transports, store and environment come from outside, so the simulator runs this too."""
 
     def __init__(
         self,
@@ -50,110 +53,94 @@ class Core:
         key: PrivateKey,
         store: Store,
         state: State,
-        transport: Transport,
+        transports: Sequence[Transport],
         env: Environment,
         *,
+        repo: Repo | None = None,
         online: bool = True,
     ) -> None:
         if settings.swarm_key:  # A private node never contacts the public network.
             settings = replace(settings, public=False, gateways=(), routers=())
-        self.settings = settings
-        self.store = store
-        self.state = state
-        self.env = env
-        self.online = online
-        self.tasks = Tasks()
-        self.sessions: dict[Session, None] = {}
+        self.settings, self.env, self.online = settings, env, online
+        self.store, self.state, self.repo = store, state, repo
+        self.on_stored = Emitter[Cid]()
+        """A whole DAG has been added or fetched."""
+
         self.budget = MemoryBudget(settings.memory_budget)
-        self.host = Host(key, transport, settings, env)
+        self.host = Host(key, transports, settings, env)
         self.exchange = Exchange(self.host, store, self.budget, settings, env)
         self.routing = Routing(self.host, store, state, settings, env)
-        self.names = NameSystem(self)
-        self.catalogue = Catalogue(self)
-        self.autonat = AutoNat(self)
+        self.autonat = AutoNat(self.host, settings, env)
+        self.delegates = _make_delegates(settings) if online else None
+        self.names = NameSystem(self.host, self.routing, state, settings, env)
+        self.sessions = Sessions(self.exchange, self.routing, self.delegates, online)
+        self.resolver = PathResolver(self.sessions, self.names)
+        self.importer = Importer(store, self.budget, env, self.on_stored)
+        self.pinner = Pinner(store, self.resolver, env, self.on_stored)
+        self.car_importer = CarImporter(store, self.resolver, self.pinner, env)
+        node_files = {
+            "the repo": repo.path if repo else None,
+            "the gateway's certificate": settings.tls_cert,
+            "the gateway's key": settings.tls_key,
+        }
+        self.downloader = Downloader(store, self.resolver, self.pinner, env, node_files)
+        self.catalogue = Catalogue(self.exchange, self.routing, state, env)
+
+        self.on_stored.subscribe(self.routing.announce)
+        self.on_stored.subscribe(self.catalogue.stored)
+        self.on_stored.subscribe(lambda _: self.exchange.recheck())
+        self.sessions.on_fetched.subscribe(self.catalogue.stored)
+        self.autonat.on_reachability.subscribe(self.routing.set_reachable)
+
         self._exits = AsyncExitStack()
         self._exits.push_async_callback(self.host.close)
         self._exits.push_async_callback(self.exchange.close)
-
-    @property
-    def transfers(self) -> list[ProgressState]:
-        return list(dict.fromkeys(session.progress for session in self.sessions))
+        if self.delegates:
+            self.exchange.use_gateways(self.delegates)
+            self._exits.push_async_callback(self.delegates.close)
 
     async def start(self) -> None:
         """Returns once the node listens and has tried its bootstrap peers. Close it regardless."""
         services: list[_Service] = [self.names, self.catalogue]
         if self.online:
             bootstrap = Bootstrap(self.host, self.settings.bootstrap, self.routing.bootstrap)
-            self._use_delegates()
             await self.host.start()
             services = [self.routing, *services, self.autonat, *self._mdns(), bootstrap]
         for service in services:
             self._exits.push_async_callback(service.close)
-            await service.start()
+            if self.online:  # Offline, names and the catalogue can still be read and changed.
+                await service.start()
 
     async def close(self) -> None:
-        await self.tasks.close()
         await self._exits.aclose()
-
-    def session(
-        self,
-        timeout: float | None = 30.0,
-        local: bool = False,
-        peers: Sequence[Multiaddr] = (),
-        lease: Lease | None = None,
-        cache: bool = True,
-        progress: ProgressState | None = None,
-    ) -> Session:
-        """For `async with`. `timeout` counts time without progress; `local` forbids the network.
-
-        Fetched blocks go to `lease`, or else to the store's cache while it has room.
-        """
-        for addr in peers:
-            self.host.require_dialable(addr)
-        return Session(
-            self,
-            timeout=timeout,
-            local=local,
-            peers=peers,
-            lease=lease,
-            cache=cache,
-            progress=progress,
-        )
-
-    def stored(self, root: Cid) -> None:
-        """A whole DAG has been added or fetched."""
-        self.routing.announce(root)
-        self.catalogue.stored(root)
-        self.exchange.recheck()
-
-    def _use_delegates(self) -> None:
-        if self.settings.gateways or self.settings.routers:
-            from shoal._delegated.client import Delegates
-
-            self.delegates = Delegates(self.settings)
-            self._exits.push_async_callback(self.delegates.close)
-            self.exchange.gateways = Gateways(self.exchange, self.delegates)
 
     def _mdns(self) -> list[_Service]:
         if not self.settings.mdns:
             return []
-        from shoal._discovery.mdns import Mdns
+        from shoal._discovery.mdns import Mdns  # zeroconf is slow to import.
 
-        return [Mdns(self)]
+        return [Mdns(self.host, self.settings.swarm_key, self.env)]
+
+
+def _make_delegates(settings: Settings) -> "Delegates | None":
+    if not (settings.gateways or settings.routers):
+        return None
+    from shoal._delegated.client import Delegates  # aiohttp is slow to import.
+
+    return Delegates(settings)
 
 
 @asynccontextmanager
 async def open_core(path: Path, settings: Settings, online: bool = True) -> AsyncIterator[Core]:
     """A node on a repo and the real network. Unless `online`, it neither listens nor dials."""
-    from shoal._store.repo.repo import Repo
-
     env = Environment()
     async with AsyncExitStack() as exits:
         repo = await Repo.open(path, settings, env)
         exits.push_async_callback(repo.close)
-        transport = TcpTransport(repo.key, settings)
-        core = Core(settings, repo.key, repo.store, repo.state, transport, env, online=online)
-        core.repo = repo
+        tcp = TcpTransport(repo.key, settings)
+        core = Core(
+            settings, repo.key, repo.store, repo.state, [tcp], env, repo=repo, online=online
+        )
         exits.push_async_callback(core.close)
         await core.start()
         yield core

@@ -14,7 +14,7 @@ import io
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NoReturn, TypeVar
 
@@ -24,11 +24,12 @@ from fsspec.utils import isfilelike
 from shoal._api.blocking import BlockingClient, BlockingNode, _BlockingMethods
 from shoal._api.methods import StrPath
 from shoal._api.shared_node import SharedNode
-from shoal._api.symlinks import Unfollowable, follow
+from shoal._api.symlinks import Followed, Unfollowable, follow
 from shoal._config.location import find_repo, guest_repo
 from shoal._config.spelling import suggestion
+from shoal._defaults import TIMEOUT_SECONDS
 from shoal._errors import BehindSymlink
-from shoal._http.control.wire import Document
+from shoal._operations.read import StatResult
 from shoal._platform.pipes import is_output_stream
 from shoal.errors import InvalidInput, NoSuchPath, ShoalError, ShoalWarning
 
@@ -62,7 +63,7 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         *,
         node: BlockingNode | BlockingClient | None = None,
         peers: Sequence[str] = (),
-        timeout: float = 30.0,
+        timeout: float = TIMEOUT_SECONDS,
         join: str | None = None,
         **options: Any,
     ) -> None:
@@ -81,14 +82,14 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         path = self._strip_protocol(path)
         with self._using(path) as node:
             try:
-                found = self._follow(node, path)
-                # A walk would never end in a link to a folder above it.
-                if not found.get("is_cycle"):
-                    return _info(path, found)
+                found, _, is_link, is_cycle = self._follow(node, path)
+                if not is_cycle:  # A walk would never end in a link to a folder above it.
+                    return _info(path, found, is_link)
             except (Unfollowable, NoSuchPath):
-                if not (found := self._link_at(node, path)):
+                if not (link := self._link_at(node, path)):
                     raise
-            return _info(path, found) | {"type": "link"}
+                found = link
+            return _info(path, found, is_link=True) | {"type": "link"}
 
     def exists(self, path: str, **options: Any) -> bool:
         return self._type_of(path) is not None
@@ -177,21 +178,21 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
             try:
                 return read(node, path)
             except (BehindSymlink, InvalidInput):
-                if "islink" not in (found := self._follow(node, path)):
+                if not (followed := self._follow(node, path)).through_link:
                     raise
-            return read(node, found["cid"])
+            return read(node, followed.found["cid"])
 
-    def _follow(self, node: _BlockingMethods, path: str) -> Document:
+    def _follow(self, node: _BlockingMethods, path: str) -> Followed:
         return follow(lambda target: node._stat(target, **self._reach), path)
 
-    def _link_at(self, node: _BlockingMethods, path: str) -> Document:
-        """The symlink that the path itself names; empty if it names none."""
+    def _link_at(self, node: _BlockingMethods, path: str) -> StatResult | None:
+        """The symlink that the path itself names, if it names one."""
         folder, _, name = path.rpartition("/")
         with suppress(NoSuchPath):
-            target = f"{self._follow(node, folder)['cid']}/{name}" if folder else path
+            target = f"{self._follow(node, folder).found['cid']}/{name}" if folder else path
             if (found := node._stat(target, **self._reach))["type"] == "symlink":
-                return found | {"islink": True}
-        return {}
+                return found
+        return None
 
     def _type_of(self, path: str) -> str | None:
         try:
@@ -225,7 +226,7 @@ def _shared_node(repo: str, invite: str | None) -> _BlockingMethods:
 
 def _release_repos() -> None:
     for node in list(_nodes.values()):
-        node._running().run(node._calls.close())
+        node._running().run(node._methods.close())
 
 
 # Python ends its thread pools, which a node needs, before it runs `atexit` functions and waits
@@ -244,7 +245,7 @@ def _names_content(path: str) -> bool:
     return True
 
 
-def _info(path: str, found: Document) -> dict[str, Any]:
+def _info(path: str, found: Mapping[str, Any], is_link: bool = False) -> dict[str, Any]:
     size = 0 if found["type"] == "directory" else found["size"]
     info = {"name": path, "size": size, "type": _TYPES[found["type"]], "cid": found["cid"]}
-    return info | {"islink": True} if found.get("islink") else info
+    return info | {"islink": True} if is_link else info

@@ -6,16 +6,16 @@ from urllib.parse import parse_qsl
 from shoal._config.values import KINDS, read_value, show_value
 from shoal._delegated.records import read_providers, to_record
 from shoal._discovery import invite
-from shoal._files.importing.options import ImportOptions
 from shoal._files.paths import parse_path
 from shoal._http import headers, media_types
 from shoal._http.errors import Refusal
 from shoal._http.gateway import content_url
 from shoal._http.gateway.host_header import VirtualHosts
 from shoal._http.gateway.redirects_file import parse_redirects
-from shoal._http.listener import parse_address
 from shoal._http.request_body import filename_in
+from shoal._http.upload import parse_upload
 from shoal._net.dns import parse_server
+from shoal._net.host_port import parse_host_port
 from shoal._settings import Settings
 from shoal._store import records
 from shoal._store.interface import PinRecord
@@ -64,7 +64,7 @@ def content_paths(text):
     error=InvalidInput,
 )
 def import_options(text):
-    ImportOptions.from_query(Settings(), dict(parse_qsl(text, errors="surrogateescape")))
+    parse_upload(dict(parse_qsl(text, errors="surrogateescape")), None).import_options(Settings())
 
 
 @text_target(
@@ -92,7 +92,7 @@ def invites(text):
 
 @text_target("127.0.0.1:53", "[::1]:53", error=InvalidInput)
 def hosts_and_ports(text):
-    parse_server(text), parse_address(text)
+    parse_server(text), parse_host_port(text)
 
 
 @text_target("bytes=0-9", "bytes=500-, -10", error=Refusal)

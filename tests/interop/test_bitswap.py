@@ -2,9 +2,7 @@ import asyncio
 
 import pytest
 
-from shoal._files.importing.importer import add
 from shoal._files.importing.options import ImportOptions
-from shoal._files.pinning import pin
 from shoal.errors import NotFound
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.wire.peer_id import PeerId
@@ -18,10 +16,10 @@ DATA = some_blocks(1, 40 * MIB + 1)[0].data
 async def test_a_file_crosses_both_ways_on_one_connection(make_core, start_kubo, hash_name):
     core = await make_core()
     kubo = await start_kubo(bootstrap=[address(core)])
-    ours = await add(core, DATA, ImportOptions.parse(core.settings, hash=hash_name))
+    ours = await core.importer.add(DATA, ImportOptions.parse(core.settings, hash=hash_name))
     assert await asyncio.to_thread(kubo.read, str(ours.cid)) == DATA
     theirs = await asyncio.to_thread(kubo.add, DATA[::-1], f"--hash={hash_name}")
-    assert (await pin(core, theirs)).size == len(DATA)
+    assert (await core.pinner.pin(theirs)).size == len(DATA)
     assert core.exchange.received_bytes < 1.01 * len(DATA)
 
 
@@ -44,7 +42,7 @@ async def test_every_block_arrives_from_a_kubo_that_holds_a_third_of_2048(make_c
     await asyncio.to_thread(kubo.add, b"".join(data for _, data in held), *flags)
     core = await make_core([kubo.addr])
     arrived: set[Cid] = set()
-    async with core.session(timeout=5) as session:
+    async with core.sessions.open(timeout=5) as session:
         with session.fetch(ordered=False) as fetch, pytest.raises(NotFound, match="is missing"):
             for cid, _ in blocks:
                 fetch.add(cid, None, 2048)

@@ -6,8 +6,6 @@ import random
 
 import pytest
 
-from shoal._files.entry import open_entry
-from shoal._files.importing.importer import add
 from shoal._files.importing.options import ImportOptions
 from shoal_protocol.formats.profile import DEFAULT, PROFILES
 from shoal_protocol.formats.unixfs import DataType
@@ -37,7 +35,7 @@ def agreed(core, make_kubo, profile):
         # Storing is slow, but Kubo's --only-hash fails on a tree with modes.
         storing = [] if "preserve" in options else ["--only-hash"]
         theirs = await asyncio.to_thread(kubo.add, path, *storing, *hashing, *flags)
-        ours = (await add(core, path, parsed)).cid
+        ours = (await core.importer.add(path, parsed)).cid
         assert str(ours) == theirs, path
         return ours
 
@@ -73,7 +71,7 @@ async def test_directories_around_the_shard_boundary(core, agreed, profile, tmp_
         widths = [200 + (index < spare + extra) for index in range(count)]
         tree = {str(index).zfill(width): b"x" for index, width in enumerate(widths)}
         cid = await agreed(write_tree(tmp_path / kind.name, tree))
-        async with open_entry(core, cid) as (_, found):
+        async with core.resolver.open(cid) as (_, found):
             assert found.node.kind is kind
 
 

@@ -9,8 +9,6 @@ import os
 
 import pytest
 
-from shoal._files.download.downloader import get
-from shoal._files.importing.importer import add
 from shoal._files.importing.options import ImportOptions
 from shoal_protocol.formats.cid import Block, Cid
 from shoal_protocol.wire.peer_id import PeerId
@@ -74,7 +72,7 @@ async def test_a_kubo_server_that_calls_is_admitted_and_a_kubo_client_is_not(mak
 async def test_kubo_finds_and_fetches_from_shoal(meeting, hash_name):
     core, kubo = meeting
     data = os.urandom(3_000_000)
-    cid = (await add(core, data, ImportOptions.parse(core.settings, hash=hash_name))).cid
+    cid = (await core.importer.add(data, ImportOptions.parse(core.settings, hash=hash_name))).cid
     await core.routing.announced(cid)
     assert await asyncio.to_thread(kubo.read, str(cid)) == data
     assert str(core.host.id) in await run(kubo, "routing", "findprovs", cid)
@@ -86,7 +84,7 @@ async def test_shoal_finds_and_fetches_from_kubo(meeting, hash_name, tmp_path):
     data = os.urandom(3_000_000)
     flags = (f"--hash={hash_name}", "--fast-provide-wait")
     cid = Cid.parse(await asyncio.to_thread(kubo.add, data, *flags))
-    await get(core, cid, tmp_path / "copy")
+    await core.downloader.get(cid, tmp_path / "copy")
     assert (tmp_path / "copy").read_bytes() == data
     (found,) = [peer async for peer in core.routing.find_providers(cid.multihash)]
     assert str(found.addrs[0].with_peer(found.id)) == kubo.addr

@@ -2,8 +2,7 @@
 
 import pytest
 
-from shoal._files.car import export_car, import_car
-from shoal._files.entry import open_entry
+from shoal._files.car import export_car
 from shoal_simnet import ClusterError
 from tests.support import foreign
 from tests.support.foreign import LEAF, archive, document, jws
@@ -11,8 +10,8 @@ from tests.support.trees import joined
 
 
 async def round_trip(core, data):
-    [root] = (await import_car(core, data)).roots
-    async with open_entry(core, root) as (session, entry):
+    [root] = (await core.car_importer.run(data)).roots
+    async with core.resolver.open(root) as (session, entry):
         return root, await joined(export_car(session, entry, identity_blocks=True))
 
 

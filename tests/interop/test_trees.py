@@ -9,10 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from shoal._files.car import export_car, import_car
-from shoal._files.download.downloader import get
-from shoal._files.entry import open_entry
-from shoal._files.importing.importer import add
+from shoal._files.car import export_car
 from shoal._files.importing.options import ImportOptions
 from shoal._files.read import read
 from shoal_protocol.wire.multiaddr import Multiaddr
@@ -40,8 +37,10 @@ async def test_the_standard_library_goes_to_shoal_and_kubo(
     make_core, start_kubo, library, tmp_path
 ):
     source = await make_core(disk=True)
-    cid = (await add(source, library, ImportOptions(hidden=True))).cid
-    await get(await make_core(bootstrap=[source], disk=True), cid, tmp_path / "by-shoal")
+    cid = (await source.importer.add(library, ImportOptions(hidden=True))).cid
+    await (await make_core(bootstrap=[source], disk=True)).downloader.get(
+        cid, tmp_path / "by-shoal"
+    )
     assert_same(library, tmp_path / "by-shoal")
     kubo = await start_kubo()
     await asyncio.to_thread(kubo.run, "swarm", "connect", address(source))
@@ -54,7 +53,9 @@ async def test_the_standard_library_goes_to_shoal_and_kubo(
 async def test_the_standard_library_comes_from_kubo(make_core, start_kubo, library, tmp_path):
     kubo = await start_kubo()
     cid = await asyncio.to_thread(kubo.add, library, "--hidden")
-    await get(await make_core(disk=True), cid, tmp_path / "out", peers=[Multiaddr.parse(kubo.addr)])
+    await (await make_core(disk=True)).downloader.get(
+        cid, tmp_path / "out", peers=[Multiaddr.parse(kubo.addr)]
+    )
     assert_same(library, tmp_path / "out")
 
 
@@ -70,12 +71,12 @@ async def test_kubos_other_layouts_come_by_car_and_go_back(make_core, make_kubo,
     tree = {"big": DATA, "empty": b"", "link": "big", "sub": {str(n): b"%d" % n for n in range(99)}}
     kubo, core = make_kubo(start=False), await make_core()
     cid = kubo.add(write_tree(tmp_path / "source", tree), *flags)
-    [root] = (await import_car(core, kubo.run("dag", "export", cid))).roots
-    await get(core, root, tmp_path / "out")
+    [root] = (await core.car_importer.run(kubo.run("dag", "export", cid))).roots
+    await core.downloader.get(root, tmp_path / "out")
     assert read_tree(tmp_path / "out") == tree
-    async with open_entry(core, f"{root}/big") as (session, entry):
+    async with core.resolver.open(f"{root}/big") as (session, entry):
         assert await joined(read(session, entry, 999_999, 9999)) == DATA[999_999:1_009_998]
-    async with open_entry(core, root) as (session, entry):
+    async with core.resolver.open(root) as (session, entry):
         archive = await joined(export_car(session, entry))
     assert f"{cid}\tsuccess" in make_kubo(start=False).run("dag", "import", input=archive).decode()
 
@@ -88,12 +89,12 @@ async def test_helia_and_shoal_exchange_a_tree_both_ways(make_core, tmp_path):
     ours, theirs = tree(b"shoal") | {"wide": sharded()}, tree(b"helia") | {"wide": sharded(1300)}
     core = await make_core()
     options = ImportOptions.parse(core.settings, profile="unixfs-v1-2025")
-    added = await add(core, write_tree(tmp_path / "ours", ours), options)
+    added = await core.importer.add(write_tree(tmp_path / "ours", ours), options)
     async with helia() as peer:
         await peer.connect(address(core))
         await peer.get(added.cid, tmp_path / "by-helia")
         assert read_tree(tmp_path / "by-helia") == ours
         cid = await peer.add(write_tree(tmp_path / "theirs", theirs))
         fresh = await make_core()
-        await get(fresh, cid, tmp_path / "by-shoal", peers=[Multiaddr.parse(peer.addr)])
+        await fresh.downloader.get(cid, tmp_path / "by-shoal", peers=[Multiaddr.parse(peer.addr)])
         assert read_tree(tmp_path / "by-shoal") == theirs

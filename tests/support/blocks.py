@@ -15,7 +15,7 @@ def some_blocks(count, size=MIB, seed=0):
 async def fetch_all(core, blocks, *, ordered=False, hint=len, **options):
     """Checks that every block comes, once and intact. Returns the session's progress."""
     numbers = []
-    async with core.session(**options) as session:
+    async with core.sessions.open(**options) as session:
         with session.fetch(ordered) as fetch:
             for number, block in enumerate(blocks):
                 fetch.add(block.cid, number, hint(block.data))

@@ -9,9 +9,8 @@ import aiohttp
 import pytest
 from yarl import URL
 
-from shoal._files.car import import_car
-from shoal._files.importing.importer import add
 from shoal._http.gateway.server import Gateway
+from shoal._operations.runner import Runner
 from shoal_protocol.formats.cid import Block, Cid
 
 TOKEN = "test-token"
@@ -52,10 +51,10 @@ class Served:
         return await self.request("POST", f"/upload{query}", headers, data=data)
 
     async def add(self, source, **options):
-        return str((await add(self.core, source, **options)).cid)
+        return str((await self.core.importer.add(source, **options)).cid)
 
     async def load(self, car):
-        imported = await import_car(self.core, car)
+        imported = await self.core.car_importer.run(car)
         return str([*imported.roots, *imported.incomplete][0])
 
     async def put_block(self, data, codec):
@@ -92,7 +91,7 @@ async def serve(make_core):
 
         async def start(**options):
             core = await make_core(http="127.0.0.1:0", **options)
-            gateway = Gateway(core, TOKEN)
+            gateway = Gateway(Runner(core, None), TOKEN)
             url = await gateway.start()
             stack.push_async_callback(gateway.close)
             client = aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0))

@@ -19,7 +19,8 @@ from weakref import WeakSet
 from shoal._api.client import Client
 from shoal._api.file import MIN_READ_AHEAD_BYTES, File
 from shoal._api.methods import NodeMethods, StrPath, deferred_warnings, not_running
-from shoal._http.control.wire import Document
+from shoal._defaults import TIMEOUT_SECONDS
+from shoal._operations.read import Stat, StatResult
 from shoal._platform.event_loop import renew_resolver_threads, run_loop
 from shoal._platform.forking import abandon, on_fork
 from shoal.errors import ShoalError, ShoalWarning
@@ -78,7 +79,7 @@ def _blocking(
 
         async def work() -> T:
             deferred_warnings.set(raised)
-            return await method(self._calls, *args, **kwargs)
+            return await method(self._methods, *args, **kwargs)
 
         result = self._running().run(work())
         for warning in raised:
@@ -89,8 +90,8 @@ def _blocking(
 
 
 class _BlockingMethods:
-    def __init__(self, calls: NodeMethods) -> None:
-        self._calls = calls
+    def __init__(self, methods: NodeMethods) -> None:
+        self._methods = methods
         self._thread: _LoopThread | None = None
 
     def start(self) -> Self:
@@ -99,7 +100,7 @@ class _BlockingMethods:
             self._thread = _LoopThread()
             _started.add(self)
             try:
-                self._thread.run(self._calls.start())
+                self._thread.run(self._methods.start())
             except BaseException:
                 self.close()
                 raise
@@ -110,15 +111,15 @@ class _BlockingMethods:
         thread, self._thread = self._thread, None
         if thread is not None:
             try:
-                thread.run(self._calls.close())
+                thread.run(self._methods.close())
             finally:
                 thread.close()
 
-    def stop(self, *, timeout: float = 30.0) -> None:
+    def stop(self, *, timeout: float = TIMEOUT_SECONDS) -> None:
         """End the node, which for a client is the daemon, and wait until its repo is free."""
         self._thread = self._thread or _LoopThread()
         try:
-            self._thread.run(self._calls.stop(timeout=timeout))
+            self._thread.run(self._methods.stop(timeout=timeout))
         finally:
             self.close()
 
@@ -131,23 +132,23 @@ class _BlockingMethods:
     @property
     def id(self) -> str:
         """The node's peer ID."""
-        return self._calls.id
+        return self._methods.id
 
     @property
     def addrs(self) -> list[str]:
         """The node's addresses, each ending in /p2p/ID."""
-        return self._calls.addrs
+        return self._methods.addrs
 
     @property
     def http(self) -> str | None:
         """The gateway's URL, if the node has one."""
-        return self._calls.http
+        return self._methods.http
 
     def open(
-        self, target: str, *, peers: Sequence[str] = (), timeout: float = 30.0
+        self, target: str, *, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
     ) -> io.BufferedReader:
         """A seekable binary file, for any library that takes one."""
-        file = self._running().run(self._calls._open(target, peers, timeout))
+        file = self._running().run(self._methods._open(target, peers, timeout))
         return io.BufferedReader(_RawFile(self, file), MIN_READ_AHEAD_BYTES)
 
     add = _blocking(NodeMethods.add)
@@ -168,11 +169,9 @@ class _BlockingMethods:
     invite = _blocking(NodeMethods.invite)
     status = _blocking(NodeMethods.status)
 
-    def _stat(self, target: str, peers: Sequence[str], timeout: float) -> Document:
+    def _stat(self, target: str, peers: Sequence[str], timeout: float) -> StatResult:
         """All that the node says of it, which is more than an Entry holds."""
-        return self._running().run(
-            self._calls._call("stat", target=target, peers=peers, timeout=timeout)
-        )
+        return self._running().run(self._methods._call(Stat(target, peers=peers, timeout=timeout)))
 
     def _running(self) -> _LoopThread:
         if self._thread is None:
@@ -187,7 +186,7 @@ def _before_fork() -> None:
     for owner in list(_started):
         if owner._thread and isinstance(owner, BlockingNode):
             with suppress(ShoalError, TimeoutError):  # The child's calls will say what to do.
-                owner._thread.run(owner._calls._prepare_for_fork(), FORK_WAIT_SECONDS)
+                owner._thread.run(owner._methods._prepare_for_fork(), FORK_WAIT_SECONDS)
 
 
 def _after_fork() -> None:

@@ -7,13 +7,15 @@ from typing import Any, Self, TypeVar
 
 from shoal._api.methods import NodeMethods, StrPath
 from shoal._config.location import find_repo
+from shoal._defaults import TIMEOUT_SECONDS
 from shoal._http.control.client import ControlRequest
 from shoal._http.control.daemon_file import DaemonAddress, find_daemon
 from shoal._http.control.stopping import stop_daemon
-from shoal._http.control.wire import Document
+from shoal._operations.network import NodeIdentity, ShowId
+from shoal._operations.operation import Json, Operation, Out, Streams
+from shoal._runtime.progress import ProgressReport
 from shoal._runtime.threads import unblock
 from shoal.errors import Unreachable
-from shoal_protocol.buffers import Buffer
 
 T = TypeVar("T")
 
@@ -30,53 +32,41 @@ class Client(NodeMethods):
 
     def __init__(self, repo: StrPath | None = None) -> None:
         self._repo = find_repo(repo)
-        self._identity: Document | None = None
+        self._identity: NodeIdentity | None = None
 
     async def start(self) -> Self:
         """Find the daemon. `async with` calls this."""
-        self._identity = await self._perform("id", {}, None, None, None)
+        self._identity = await self._perform(ShowId(), Streams())
         return self
 
     async def close(self) -> None:
         """The daemon runs on."""
         self._identity = None
 
-    async def stop(self, *, timeout: float = 30.0) -> None:
+    async def stop(self, *, timeout: float = TIMEOUT_SECONDS) -> None:
         """End the daemon, if one runs, and wait until its repo is free."""
         if daemon := find_daemon(self._repo):
             await unblock(lambda: stop_daemon(self._repo, daemon, timeout))
 
-    def _describe(self) -> Document | None:
+    def _describe(self) -> NodeIdentity | None:
         return self._identity
 
-    async def _perform(
-        self,
-        operation: str,
-        arguments: Document,
-        source: AsyncIterator[bytes] | None,
-        sink: Callable[[Buffer], object] | None,
-        on_progress: Callable[[Document], object] | None,
-    ) -> Document:
+    async def _perform(self, request: Operation[Json, Out], streams: Streams[Out]) -> Json:
         if (daemon := find_daemon(self._repo)) is None:
             raise Unreachable(f"no daemon is running on {self._repo}. Start `shoal daemon`.")
-        return await call_daemon(daemon, operation, arguments, source, sink, on_progress)
+        return await call_daemon(daemon, request, streams)
 
 
 async def call_daemon(
-    daemon: DaemonAddress,
-    operation: str,
-    arguments: Document,
-    source: AsyncIterator[bytes] | None,
-    sink: Callable[[Buffer], object] | None,
-    on_progress: Callable[[Document], object] | None,
-) -> Document:
-    request, bridge = ControlRequest(daemon), _Bridge()
-    pieces = bridge.pull(source) if source else None
-    report = partial(bridge.call, on_progress) if on_progress else None
+    daemon: DaemonAddress, request: Operation[Json, Out], streams: Streams[Out]
+) -> Json:
+    control, bridge = ControlRequest(daemon), _Bridge()
+    pieces = bridge.pull(streams.source) if streams.source else None
+    report = partial(bridge.call, streams.on_progress) if streams.on_progress else None
     try:
-        return await unblock(lambda: request.run(operation, arguments, pieces, sink, report))
+        return await unblock(lambda: control.run(request, pieces, streams.sink, report))
     finally:
-        request.abort()
+        control.abort()
         await bridge.close()
 
 
@@ -92,7 +82,7 @@ class _Bridge:
         while (piece := self._run(lambda: anext(source, None))) is not None:
             yield piece
 
-    def call(self, callback: Callable[[Document], object], event: Document) -> None:
+    def call(self, callback: Callable[[ProgressReport], object], event: ProgressReport) -> None:
         async def call() -> None:
             if isinstance(result := callback(event), Awaitable):
                 await result

@@ -11,14 +11,36 @@ from typing import IO, Self
 
 from shoal._api import results
 from shoal._api.file import File
+from shoal._defaults import CATALOGUE_TIMEOUT_SECONDS, SELF, TIMEOUT_SECONDS
 from shoal._errors import from_os_error
 from shoal._files.caller import describe_caller
-from shoal._http.control.wire import Document
+from shoal._operations.add import Add
+from shoal._operations.catalogue import ListFiles
+from shoal._operations.get import Get
+from shoal._operations.health import ShowStatus
+from shoal._operations.names import (
+    PublishName,
+    ResolveName,
+)
+from shoal._operations.network import (
+    Connect,
+    ListPeers,
+    MakeInvite,
+    NodeIdentity,
+)
+from shoal._operations.operation import Json, Operation, Out, Streams, warnings_in
+from shoal._operations.read import Cat, Ls, Stat
+from shoal._operations.routing import FindProviders
+from shoal._operations.storage import (
+    AddPin,
+    Gc,
+    ListPins,
+    RemovePin,
+)
 from shoal._paths import absolute, to_local
 from shoal._platform.pipes import is_input_stream, stream_name
 from shoal._runtime.threads import unblocked
 from shoal.errors import InvalidInput, ShoalError, ShoalWarning
-from shoal_protocol.buffers import Buffer
 
 PIECE_BYTES = 1024 * 1024
 
@@ -45,18 +67,11 @@ class NodeMethods(ABC):
     async def close(self) -> None: ...
 
     @abstractmethod
-    def _describe(self) -> Document | None:
+    def _describe(self) -> NodeIdentity | None:
         """The node's ID and addresses; None unless it has been started."""
 
     @abstractmethod
-    async def _perform(
-        self,
-        operation: str,
-        arguments: Document,
-        source: AsyncIterator[bytes] | None,
-        sink: Callable[[Buffer], object] | None,
-        on_progress: Callable[[Document], object] | None,
-    ) -> Document: ...
+    async def _perform(self, request: Operation[Json, Out], streams: Streams[Out]) -> Json: ...
 
     async def __aenter__(self) -> Self:
         return await self.start()
@@ -67,7 +82,7 @@ class NodeMethods(ABC):
     @property
     def id(self) -> str:
         """The node's peer ID."""
-        return str(self._started()["peer_id"])
+        return self._started()["peer_id"]
 
     @property
     def addrs(self) -> list[str]:
@@ -77,8 +92,7 @@ class NodeMethods(ABC):
     @property
     def http(self) -> str | None:
         """The gateway's URL, if the node has one."""
-        url: str | None = self._started()["http"]
-        return url
+        return self._started()["http"]
 
     async def add(
         self,
@@ -98,7 +112,7 @@ class NodeMethods(ABC):
         ttl: float | None = None,
         publish: bool = False,
         wait: bool = False,
-        timeout: float = 30.0,
+        timeout: float = TIMEOUT_SECONDS,
         progress: OnProgress | None = None,
     ) -> str:
         """Store and pin a path, bytes or a binary stream. Gives the CID once it is durable.
@@ -106,20 +120,17 @@ class NodeMethods(ABC):
         The options are those of `shoal add`. A ShoalWarning tells of dotfiles that were left
         out, and of symlinks that were stored without what they lead to.
         """
-        place: Document = {}
-        pieces = None
+        path = pieces = None
         if not isinstance(source, str | os.PathLike):
             pieces = _pieces(source)
-        elif is_input_stream(local := to_local(path := _absolute(source))):
+        elif is_input_stream(local := to_local(_absolute(source))):
             pieces = unblocked(_reads_of(local))
             name = stream_name(local) if name is None else name
         else:
-            place = {"path": path, "caller": describe_caller(path)}
-        added = await self._call(
-            "add",
-            source=pieces,
-            progress=progress,
-            **place,
+            path = _absolute(source)
+        request = Add(
+            path=path,
+            caller=describe_caller(path) if path else None,
             name=name,
             profile=profile,
             hash=hash,
@@ -136,7 +147,7 @@ class NodeMethods(ABC):
             wait=wait,
             timeout=timeout,
         )
-        return str(added["cid"])
+        return (await self._call(request, source=pieces, progress=progress))["cid"]
 
     async def get(
         self,
@@ -147,7 +158,7 @@ class NodeMethods(ABC):
         in_place: bool = False,
         overwrite: bool = False,
         peers: Sequence[str] = (),
-        timeout: float = 30.0,
+        timeout: float = TIMEOUT_SECONDS,
         progress: OnProgress | None = None,
     ) -> results.Fetched:
         """Write a file or folder out. `path` becomes it; by default, its own name or its CID.
@@ -155,9 +166,7 @@ class NodeMethods(ABC):
         An empty folder is filled, and a file goes into the folder that a trailing slash names.
         """
         destination = _absolute("." if path is None else path)
-        saved = await self._call(
-            "get",
-            progress=progress,
+        request = Get(
             target=target,
             into=destination,
             output=None if path is None else destination,
@@ -168,6 +177,7 @@ class NodeMethods(ABC):
             peers=peers,
             timeout=timeout,
         )
+        saved = await self._call(request, progress=progress)
         return results.Fetched._of({**saved, "path": to_local(saved["path"])})
 
     async def read(
@@ -177,42 +187,33 @@ class NodeMethods(ABC):
         length: int | None = None,
         *,
         peers: Sequence[str] = (),
-        timeout: float = 30.0,
+        timeout: float = TIMEOUT_SECONDS,
         progress: OnProgress | None = None,
     ) -> bytes:
         """A file, or a range of it, in memory. Only the blocks that it needs are fetched."""
         data = io.BytesIO()
-        await self._call(
-            "cat",
-            sink=data.write,
-            progress=progress,
-            target=target,
-            offset=offset,
-            length=length,
-            peers=peers,
-            timeout=timeout,
-        )
+        request = Cat(target, offset, length, peers=peers, timeout=timeout)
+        await self._call(request, sink=data.write, progress=progress)
         return data.getvalue()
 
     @asynccontextmanager
     async def open(
-        self, target: str, *, peers: Sequence[str] = (), timeout: float = 30.0
+        self, target: str, *, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
     ) -> AsyncIterator[File]:
         """A seekable file, for `async with`."""
         yield await self._open(target, peers, timeout)
 
     async def stat(
-        self, target: str, *, peers: Sequence[str] = (), timeout: float = 30.0
+        self, target: str, *, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
     ) -> results.Entry:
         """What a path names, and how large it is."""
-        found = await self._call("stat", target=target, peers=peers, timeout=timeout)
-        return results.Entry._of(found)
+        return results.Entry._of(await self._call(Stat(target, peers=peers, timeout=timeout)))
 
     async def ls(
-        self, target: str, *, peers: Sequence[str] = (), timeout: float = 30.0
+        self, target: str, *, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
     ) -> list[results.Entry]:
         """A folder's entries."""
-        listed = await self._call("ls", target=target, peers=peers, timeout=timeout)
+        listed = await self._call(Ls(target, peers=peers, timeout=timeout))
         return [results.Entry._of(entry) for entry in listed["entries"]]
 
     async def pin(
@@ -222,94 +223,88 @@ class NodeMethods(ABC):
         name: str = "",
         ttl: float | None = None,
         peers: Sequence[str] = (),
-        timeout: float = 30.0,
+        timeout: float = TIMEOUT_SECONDS,
         progress: OnProgress | None = None,
     ) -> results.Pin:
         """Fetch what is missing and keep it, for `ttl` seconds or for good."""
-        pinned = await self._call(
-            "pin/add",
-            progress=progress,
-            target=target,
-            name=name,
-            ttl=ttl,
-            peers=peers,
-            timeout=timeout,
-        )
-        return results.Pin._of(pinned)
+        request = AddPin(target, name, ttl, peers=peers, timeout=timeout)
+        return results.Pin._of(await self._call(request, progress=progress))
 
     async def unpin(self, cid: str) -> None:
         """Let content go. It stays cached until `gc`, or until its space is needed."""
-        await self._call("pin/rm", cid=cid)
+        await self._call(RemovePin(cid))
 
     async def pins(self) -> list[results.Pin]:
         """The pins, oldest first."""
-        return [results.Pin._of(pin) for pin in (await self._call("pin/ls"))["pins"]]
+        return [results.Pin._of(pin) for pin in (await self._call(ListPins()))["pins"]]
 
     async def gc(self) -> int:
         """Remove all that no pin keeps. Gives the bytes freed."""
-        return int((await self._call("gc"))["freed_bytes"])
+        return (await self._call(Gc()))["freed_bytes"]
 
-    async def connect(self, peer: str, *, timeout: float = 30.0) -> str:
+    async def connect(self, peer: str, *, timeout: float = TIMEOUT_SECONDS) -> str:
         """Connect to a multiaddr or a peer ID. Gives the peer's ID."""
-        return str((await self._call("connect", peer=peer, timeout=timeout))["id"])
+        return (await self._call(Connect(peer, timeout)))["id"]
 
     async def peers(self) -> list[results.Peer]:
         """The connected peers."""
-        return [results.Peer._of(peer) for peer in (await self._call("peers"))["peers"]]
+        return [results.Peer._of(peer) for peer in (await self._call(ListPeers()))["peers"]]
 
-    async def providers(self, cid: str, *, timeout: float = 30.0) -> list[results.Provider]:
+    async def providers(
+        self, cid: str, *, timeout: float = TIMEOUT_SECONDS
+    ) -> list[results.Provider]:
         """The nodes that have announced a CID."""
-        found = await self._call("providers", cid=cid, timeout=timeout)
+        found = await self._call(FindProviders(cid, timeout))
         return [results.Provider._of(provider) for provider in found["providers"]]
 
-    async def files(self, *, timeout: float = 10.0) -> list[results.Listing]:
+    async def files(self, *, timeout: float = CATALOGUE_TIMEOUT_SECONDS) -> list[results.Listing]:
         """What the swarm publishes by name."""
-        listed = await self._call("files", timeout=timeout)
+        listed = await self._call(ListFiles(timeout))
         return [results.Listing._of(item) for item in listed["files"]]
 
-    async def publish_name(self, target: str, *, key: str = "self", timeout: float = 30.0) -> str:
+    async def publish_name(
+        self, target: str, *, key: str = SELF, timeout: float = TIMEOUT_SECONDS
+    ) -> str:
         """Point an IPNS name at a target. Gives `/ipns/NAME`."""
-        published = await self._call("name/publish", target=target, key=key, timeout=timeout)
+        published = await self._call(PublishName(target, key, timeout=timeout))
         return f"/ipns/{published['name']}"
 
-    async def resolve_name(self, name: str, *, timeout: float = 30.0) -> str:
+    async def resolve_name(self, name: str, *, timeout: float = TIMEOUT_SECONDS) -> str:
         """What an IPNS name or a DNSLink domain points at, as `/ipfs/CID`."""
-        return str((await self._call("name/resolve", name=name, timeout=timeout))["value"])
+        return (await self._call(ResolveName(name, timeout)))["value"]
 
     async def invite(self) -> str:
         """The secret string that lets another node into this private swarm, as its `join`."""
-        return str((await self._call("invite"))["invite"])
+        return (await self._call(MakeInvite()))["invite"]
 
     async def status(self) -> results.Status:
         """The node's storage and traffic."""
-        return results.Status._of(await self._call("status"))
+        return results.Status._of(await self._call(ShowStatus()))
 
-    async def stop(self, *, timeout: float = 30.0) -> None:
+    async def stop(self, *, timeout: float = TIMEOUT_SECONDS) -> None:
         """End the node, which for a client is the daemon, and wait until its repo is free."""
         await self.close()
 
     async def _prepare_for_fork(self) -> None:  # noqa: B027  (most have nothing to prepare)
         """See to it that a child which is about to be forked can go on calling."""
 
-    def _started(self) -> Document:
+    def _started(self) -> NodeIdentity:
         if (identity := self._describe()) is None:
             raise not_running()
         return identity
 
     async def _call(
         self,
-        operation: str,
-        /,
+        request: Operation[Json, Out],
         *,
         source: AsyncIterator[bytes] | None = None,
-        sink: Callable[[Buffer], object] | None = None,
+        sink: Callable[[Out], object] | None = None,
         progress: OnProgress | None = None,
-        **arguments: object,
-    ) -> Document:
+    ) -> Json:
         self._started()
         report = (lambda event: progress(results.Progress._of(event))) if progress else None
-        result = await self._perform(operation, arguments, source, sink, report)
-        for warning in result.get("warnings", ()):
+        result = await self._perform(request, Streams(source, sink, report))
+        for warning in warnings_in(result):
             if (deferred := deferred_warnings.get()) is not None:
                 deferred.append(warning)
             else:

@@ -1,7 +1,7 @@
 """A node in this process."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Self
@@ -11,14 +11,14 @@ from shoal._api.client import call_daemon
 from shoal._api.methods import NodeMethods, StrPath
 from shoal._config.load import load_config
 from shoal._config.location import find_repo
+from shoal._daemon import open_node
 from shoal._errors import NodeStopped
 from shoal._http.control.daemon_file import DaemonAddress
-from shoal._http.control.wire import Document
-from shoal._operations.table import perform
+from shoal._operations.network import NodeIdentity
+from shoal._operations.operation import Json, Operation, Out, Streams
+from shoal._operations.runner import Runner
 from shoal._platform.forking import abandon, on_fork
-from shoal._station import Station, open_station
 from shoal.errors import ShoalError, Unreachable
-from shoal_protocol.buffers import Buffer
 
 
 class Node(NodeMethods):
@@ -45,33 +45,33 @@ class Node(NodeMethods):
     ) -> None:
         self._repo = Path(find_repo(repo))
         self._settings = {"listen": listen, "bootstrap": bootstrap, **settings}
-        self._station: Station | None = None
+        self._runner: Runner | None = None
         self._stack = AsyncExitStack()
         self._stopping: asyncio.Task[None] | None = None
         self._is_inherited = False
-        """Whether the station runs in the process that this one was forked from."""
+        """Whether the runner runs in the process that this one was forked from."""
         self._port_for_children: DaemonAddress | None = None
 
     async def start(self) -> Self:
         """Returns once it listens and has tried its bootstrap peers. `async with` calls this."""
-        if self._station is None:
+        if self._runner is None:
             await self.close()  # One that was stopped from outside may still be closing.
             config = load_config(self._repo, self._settings, port=0, guest=self._is_guest)
             gateway, control = (bool(self._settings.get(name)) for name in ("http", "control"))
-            opening = open_station(config, gateway=gateway, control=control)
-            self._station = await self._stack.enter_async_context(opening)
-            self._stopping = asyncio.create_task(self._close_on_request(self._station))
+            opening = open_node(config, gateway=gateway, control=control)
+            self._runner = await self._stack.enter_async_context(opening)
+            self._stopping = asyncio.create_task(self._close_on_request(self._runner))
             _started.add(self)
         return self
 
     async def close(self) -> None:
         """Cancel what is under way, and release the repo. In a forked child, only let go."""
-        station, self._station, self._port_for_children = self._station, None, None
+        runner, self._runner, self._port_for_children = self._runner, None, None
         if self._is_inherited:
             self._is_inherited = False
         elif stopping := self._stopping:
-            if station:
-                station.stop_requested.set()
+            if runner:
+                runner.stop_requested.set()
             if not stopping.done():
                 await asyncio.wait([stopping])
             self._stopping = None
@@ -81,48 +81,37 @@ class Node(NodeMethods):
             else:
                 stopping.result()
 
-    async def _close_on_request(self, station: Station) -> None:
-        await station.stop_requested.wait()
-        self._station = self._port_for_children = None
+    async def _close_on_request(self, runner: Runner) -> None:
+        await runner.stop_requested.wait()
+        self._runner = self._port_for_children = None
         _started.discard(self)
         await self._stack.aclose()
 
     async def _prepare_for_fork(self) -> None:
-        if self._station and not self._is_inherited and not self._port_for_children:
+        if self._runner and not self._is_inherited and not self._port_for_children:
             from shoal._http.control.server import unlisted_control_port
 
-            opening = unlisted_control_port(self._station)
+            opening = unlisted_control_port(self._runner)
             self._port_for_children = await self._stack.enter_async_context(opening)
 
     def _after_fork(self) -> None:
-        abandon((self._station, self._stack, self._stopping))
+        abandon((self._runner, self._stack, self._stopping))
         self._stack, self._stopping, self._is_inherited = AsyncExitStack(), None, True
 
-    def _describe(self) -> Document | None:
-        return self._station.identity() if self._station else None
+    def _describe(self) -> NodeIdentity | None:
+        return self._runner.identity() if self._runner else None
 
-    async def _perform(
-        self,
-        operation: str,
-        arguments: Document,
-        source: AsyncIterator[bytes] | None,
-        sink: Callable[[Buffer], object] | None,
-        on_progress: Callable[[Document], object] | None,
-    ) -> Document:
-        async def write(data: Buffer) -> None:
-            if sink:
-                sink(data)
-
-        assert self._station is not None
+    async def _perform(self, request: Operation[Json, Out], streams: Streams[Out]) -> Json:
+        assert self._runner is not None
         if not self._is_inherited:
-            return await perform(self._station, operation, arguments, source, write, on_progress)
+            return await self._runner.perform(request, streams)
         if (port := self._port_for_children) is None:
             raise ShoalError(
                 "this node runs in the process that this one was forked from. Start it with "
                 '`control="127.0.0.1:0"` and use a Client here, or use a BlockingNode.'
             )
         try:
-            return await call_daemon(port, operation, arguments, source, sink, on_progress)
+            return await call_daemon(port, request, streams)
         except NodeStopped:
             raise Unreachable(
                 f"this node ran in process {port.pid}, which this one was forked from, and has "

@@ -1,20 +1,35 @@
 """What calls give back. CIDs, peer IDs and addresses are text; times are seconds since 1970."""
 
-from dataclasses import dataclass, fields
-from typing import Literal, Self
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, Literal, Self
 
-from shoal._http.control.wire import Document
+from shoal._operations.catalogue import FileInfo
+from shoal._operations.get import GetResult
+from shoal._operations.health import StatusResult
+from shoal._operations.network import (
+    ConnectionInfo,
+)
+from shoal._operations.operation import Json
+from shoal._operations.read import EntryInfo
+from shoal._operations.routing import ProviderInfo
+from shoal._operations.storage import (
+    PinInfo,
+)
+from shoal._runtime.progress import ProgressReport
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Result:
+class _Result(Generic[Json]):
+    """The public part of an operation's result, whose type is the argument."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
     @classmethod
-    def _of(cls, document: Document) -> Self:
-        return cls(**{field.name: document[field.name] for field in fields(cls)})
+    def _of(cls, result: Json) -> Self:
+        return cls(**{name: result[name] for name in cls.__dataclass_fields__})
 
 
 @dataclass(frozen=True, kw_only=True)
-class Progress(_Result):
+class Progress(_Result[ProgressReport]):
     """How far a call has come."""
 
     done_bytes: int
@@ -28,7 +43,7 @@ class Progress(_Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fetched(_Result):
+class Fetched(_Result[GetResult]):
     """A file or folder that was written out."""
 
     cid: str
@@ -40,7 +55,7 @@ class Fetched(_Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Entry(_Result):
+class Entry(_Result[EntryInfo]):
     """What a path names."""
 
     name: str
@@ -51,7 +66,7 @@ class Entry(_Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Pin(_Result):
+class Pin(_Result[PinInfo]):
     """Content that the node keeps."""
 
     cid: str
@@ -62,7 +77,7 @@ class Pin(_Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Listing(_Result):
+class Listing(_Result[FileInfo]):
     """A file in the swarm's catalogue."""
 
     name: str
@@ -73,7 +88,7 @@ class Listing(_Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Peer(_Result):
+class Peer(_Result[ConnectionInfo]):
     """A connected peer."""
 
     id: str
@@ -86,7 +101,7 @@ class Peer(_Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Provider(_Result):
+class Provider(_Result[ProviderInfo]):
     """A node that has announced a CID."""
 
     id: str
@@ -94,7 +109,7 @@ class Provider(_Result):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Status(_Result):
+class Status(_Result[StatusResult]):
     """The node's storage and traffic."""
 
     used_bytes: int

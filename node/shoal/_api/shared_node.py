@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 from collections import deque
-from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
@@ -14,11 +13,11 @@ from shoal._api.client import call_daemon
 from shoal._api.methods import NodeMethods
 from shoal._errors import NodeStopped
 from shoal._http.control.daemon_file import find_daemon
-from shoal._http.control.wire import Document
+from shoal._operations.network import NodeIdentity
+from shoal._operations.operation import Json, Operation, Out, Streams
 from shoal._platform.forking import OpenBeforeFork, close_in_children
 from shoal._runtime.threads import unblock
 from shoal.errors import RepoBusy
-from shoal_protocol.buffers import Buffer
 
 if TYPE_CHECKING:
     from shoal._api.node import Node
@@ -51,41 +50,33 @@ class SharedNode(NodeMethods):
             await self._own.close()
             self._end_helper()
 
-    def _describe(self) -> Document:
-        return {}  # It has no identity of its own.
+    def _describe(self) -> NodeIdentity:
+        """It has no identity of its own."""
+        return {"peer_id": "", "addrs": [], "http": None, "control": None}
 
-    async def _perform(
-        self,
-        operation: str,
-        arguments: Document,
-        source: AsyncIterator[bytes] | None,
-        sink: Callable[[Buffer], object] | None,
-        on_progress: Callable[[Document], object] | None,
-    ) -> Document:
+    async def _perform(self, request: Operation[Json, Out], streams: Streams[Out]) -> Json:
         clock, deadline = asyncio.get_running_loop().time, None
         while True:
-            output: deque[Buffer] = deque()
+            output: deque[Out] = deque()
             try:
-                result = await self._attempt(operation, arguments, output.append)
+                result = await self._attempt(request, Streams(sink=output.append))
                 break
             except (NodeStopped, RepoBusy):
-                patience = max(LEAST_PATIENCE_SECONDS, arguments.get("timeout", 0))
+                patience = max(LEAST_PATIENCE_SECONDS, getattr(request, "timeout", 0))
                 deadline = deadline or clock() + patience
                 if clock() > deadline:
                     raise
             await asyncio.sleep(_RETRY_SECONDS)
-        while sink and output:
-            sink(output.popleft())
+        while streams.sink and output:
+            streams.sink(output.popleft())
         return result
 
-    async def _attempt(
-        self, operation: str, arguments: Document, sink: Callable[[Buffer], object]
-    ) -> Document:
+    async def _attempt(self, request: Operation[Json, Out], streams: Streams[Out]) -> Json:
         if self._pid != os.getpid():  # A forked child is just one more process that reads.
             self._pid, self._starting = os.getpid(), asyncio.Lock()
             self._own = self._helper = None
-        if not (self._own and self._own._station) and (daemon := find_daemon(self._repo)):
-            return await call_daemon(daemon, operation, arguments, None, sink, None)
+        if not (self._own and self._own._runner) and (daemon := find_daemon(self._repo)):
+            return await call_daemon(daemon, request, streams)
         async with self._starting:
             if self._helper and self._helper.poll() is None:
                 raise RepoBusy(f"the node that was started for {self._repo} does not answer.")
@@ -93,10 +84,10 @@ class SharedNode(NodeMethods):
             if not self._is_ending:
                 with suppress(OpenBeforeFork):
                     await self._own.start()
-            if not self._own._station:
+            if not self._own._runner:
                 self._start_helper()
                 raise RepoBusy(f"no node could be started for {self._repo}.")
-        return await self._own._perform(operation, arguments, None, sink, None)
+        return await self._own._perform(request, streams)
 
     def _start_helper(self) -> None:
         """A process that holds the node in place of this one, until its stdin is closed."""
@@ -130,10 +121,10 @@ def _make_node(repo: str, invite: str | None) -> "Node":
 async def _help(repo: str) -> None:
     with suppress(RepoBusy):  # Another process was quicker.
         async with _make_node(repo, json.loads(sys.stdin.readline())) as node:
-            assert node._station
+            assert node._runner
             # Unbuffered: Python aborts at exit if a thread is blocked in a buffered read.
             owner_gone = asyncio.ensure_future(unblock(lambda: os.read(0, 1)))
-            stopped = asyncio.ensure_future(node._station.stop_requested.wait())
+            stopped = asyncio.ensure_future(node._runner.stop_requested.wait())
             await asyncio.wait([owner_gone, stopped], return_when=asyncio.FIRST_COMPLETED)
 
 

@@ -1,31 +1,36 @@
 """Following the symlinks of a tree, as a local file system does, as far as they stay in it."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from shoal._errors import BehindSymlink
-from shoal._http.control.wire import Document
+from shoal._operations.read import StatResult
 from shoal._paths import to_text
 from shoal.errors import InvalidInput
 
 MAX_HOPS = 40
 """As on Linux."""
 
-Stat = Callable[[str], Document]
+
+class Followed(NamedTuple):
+    found: StatResult
+    through_link: bool = False
+    """Whether there was a symlink anywhere on the way."""
+    is_link: bool = False
+    """Whether the path ends in one."""
+    is_cycle: bool = False
+    """Whether that one leads back to a folder on the way."""
 
 
 class Unfollowable(InvalidInput):
     """A symlink leads out of its tree, or round in a circle."""
 
 
-def follow(stat: Stat, path: str) -> Document:
-    """What `stat` gives for the place that the path leads to.
-
-    If there was a symlink on the way, `islink` says whether the path ends in one, and `is_cycle`
-    whether that one leads back to a folder on the way.
-    """
+def follow(stat: Callable[[str], StatResult], path: str) -> Followed:
+    """What `stat` gives for the place that the path leads to."""
     try:
         if (found := stat(path))["type"] != "symlink":
-            return found
+            return Followed(found)
     except BehindSymlink:
         pass
     from shoal._files.paths import parse_path
@@ -53,7 +58,7 @@ def follow(stat: Stat, path: str) -> Document:
     if not segments:
         raise _unfollowable(path)
     is_link = hops > hops_before
-    return real[-1] | {"islink": is_link, "is_cycle": is_link and real[-1]["cid"] in visited}
+    return Followed(real[-1], True, is_link, is_cycle=is_link and real[-1]["cid"] in visited)
 
 
 def _unfollowable(path: str) -> Unfollowable:

@@ -9,15 +9,18 @@ import asyncio
 import logging
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 from shoal._catalogue.client import CatalogueClient, Coverage
 from shoal._catalogue.gossip import Gossip
 from shoal._catalogue.listing import MAX_LISTED_ENTRIES, ListingBuilder, PublishedFile
 from shoal._catalogue.store import CatalogueStore, NamedContent
+from shoal._defaults import CATALOGUE_TIMEOUT_SECONDS
 from shoal._errors import Unanswered
-from shoal._routing.dht_status import answered_since, expects_peers
+from shoal._exchange.exchange import Exchange
+from shoal._routing.routing import Routing
+from shoal._runtime.environment import Environment
 from shoal._runtime.waiting import now
+from shoal._store.interface import State
 from shoal._units import format_count, format_size
 from shoal.errors import CorruptData, InvalidInput, NotFound
 from shoal_protocol.errors import FormatError
@@ -32,12 +35,6 @@ from shoal_protocol.names.catalogue import (
 from shoal_protocol.names.path import NamePath
 from shoal_protocol.wire.peer_id import PeerId
 
-if TYPE_CHECKING:
-    from shoal._node import Core
-
-__all__ = ["Catalogue", "PublishedFile"]
-
-TIMEOUT_SECONDS = 10.0
 SPREAD_SECONDS = 1.0
 """How long `publish` waits for its entry to reach the holders. The rest goes on behind it."""
 SHOWN_CANDIDATES = 20
@@ -48,15 +45,15 @@ log = logging.getLogger("shoal.catalogue")
 class Catalogue:
     """`warn` is called with a sentence if a part of the swarm could not be reached."""
 
-    def __init__(self, core: "Core") -> None:
-        self._core = core
-        self._store = CatalogueStore(core)
-        self._client = CatalogueClient(core)
-        self._gossip = Gossip(core, self._store, self._client)
+    def __init__(
+        self, exchange: Exchange, routing: Routing, state: State, env: Environment
+    ) -> None:
+        self._host, self._routing = exchange.host, routing
+        self._store = CatalogueStore(self._host.key, exchange.store, state, env)
+        self._client = CatalogueClient(self._host, routing)
+        self._gossip = Gossip(exchange, routing, self._store, self._client)
 
     async def start(self) -> None:
-        if not self._core.online:
-            return
         try:
             await self._store.load()
         except CorruptData as error:
@@ -103,7 +100,7 @@ class Catalogue:
 
     async def files(
         self,
-        timeout: float = TIMEOUT_SECONDS,
+        timeout: float = CATALOGUE_TIMEOUT_SECONDS,
         *,
         local: bool = False,
         warn: Callable[[str], object] | None = None,
@@ -117,7 +114,7 @@ class Catalogue:
     async def find(
         self,
         name: str,
-        timeout: float = TIMEOUT_SECONDS,
+        timeout: float = CATALOGUE_TIMEOUT_SECONDS,
         *,
         warn: Callable[[str], object] | None = None,
     ) -> PublishedFile:
@@ -166,7 +163,7 @@ class Catalogue:
                 gap = f"one listing takes at most {MAX_LISTED_ENTRIES:,} entries"
             await gossip.learn(list(builder.latest.values()))
         ours = await store.shareable(request.select(store.entries.values()))
-        builder.add(self._core.host.id, ours)
+        builder.add(self._host.id, ours)
         for peer, entries in builder.corrections().items():
             gossip.tasks.spawn(gossip.offer(peer, entries))
         return builder.listings(), gap
@@ -177,18 +174,17 @@ class Catalogue:
         contents = list(dict.fromkeys(entry.cid.multihash for entry in entries))
         offer = partial(self._gossip.offer, entries=entries)
         started = now()
-        coverage = await self._client.ask_all(offer, contents, TIMEOUT_SECONDS)
+        coverage = await self._client.ask_all(offer, contents, CATALOGUE_TIMEOUT_SECONDS)
         return self._gap_in(coverage, started)
 
     def _gap_in(self, coverage: Coverage, started: float) -> str:
-        core = self._core
-        if not coverage.answered and not core.host.connections():
+        if not coverage.answered and not self._host.connections():
             return "this node has no peers"
         if silent := coverage.asked - coverage.answered:
             return f"{silent} of {format_count(coverage.asked, 'peer')} did not answer"
         if coverage.cut_short:
             return "the search for peers ended before it had found them all"
-        if expects_peers(core) and not answered_since(core, started):
+        if self._routing.was_ignored_since(started):
             return "the DHT did not answer, so only the connected peers were asked"
         return ""
 

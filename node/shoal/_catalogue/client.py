@@ -5,9 +5,11 @@ import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from shoal._catalogue.store import MAX_ENTRIES
+from shoal._net.host import Host
+from shoal._routing.routing import Routing
 from shoal.errors import ShoalError
 from shoal_protocol.errors import FormatError
 from shoal_protocol.names.catalogue import (
@@ -18,9 +20,6 @@ from shoal_protocol.names.catalogue import (
     decode_page,
 )
 from shoal_protocol.wire.peer_id import PeerId
-
-if TYPE_CHECKING:
-    from shoal._node import Core
 
 T = TypeVar("T")
 
@@ -45,8 +44,8 @@ class Coverage:
 
 
 class CatalogueClient:
-    def __init__(self, core: "Core") -> None:
-        self._core = core
+    def __init__(self, host: Host, routing: Routing) -> None:
+        self._host, self._routing = host, routing
 
     async def ask(
         self,
@@ -57,7 +56,7 @@ class CatalogueClient:
         """Give `hear` each page of the answer. True if the answer came whole."""
         try:
             async with asyncio.timeout(SILENCE_SECONDS):
-                stream = await self._core.host.open_stream(peer, PROTOCOL)
+                stream = await self._host.open_stream(peer, PROTOCOL)
             with stream:
                 async with asyncio.timeout(SILENCE_SECONDS):
                     await stream.write_message(request.encode())
@@ -82,7 +81,7 @@ class CatalogueClient:
 
         `visit` says whether the peer answered.
         """
-        host, routing = self._core.host, self._core.routing
+        host, routing = self._host, self._routing
         seen, turns = {host.id}, asyncio.Semaphore(MAX_REQUESTS_AT_ONCE)
         coverage, searched = Coverage(), False
 
@@ -117,7 +116,7 @@ class CatalogueClient:
         return coverage
 
     def _may_speak(self, peer: PeerId) -> bool:
-        connection = self._core.host.connection(peer)
+        connection = self._host.connection(peer)
         return connection is None or not connection.identified or PROTOCOL in connection.protocols
 
 

@@ -12,10 +12,13 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from shoal._catalogue.client import SILENCE_SECONDS, CatalogueClient, pages
 from shoal._catalogue.store import MAX_ENTRIES, CatalogueStore
+from shoal._exchange.exchange import Exchange
+from shoal._net.connection import Connection
+from shoal._net.stream import Stream
+from shoal._routing.routing import Routing
 from shoal._runtime.tasks import Tasks
 from shoal.errors import ShoalError
 from shoal_protocol.formats.cid import Cid
@@ -30,11 +33,6 @@ from shoal_protocol.names.catalogue import (
 )
 from shoal_protocol.wire.peer_id import PeerId
 
-if TYPE_CHECKING:
-    from shoal._net.connection import Connection
-    from shoal._net.stream import Stream
-    from shoal._node import Core
-
 ANSWER_SECONDS = 60.0
 MAX_ANSWERS_PER_PEER = 8
 MAX_SOURCES_ASKED = 16
@@ -45,12 +43,13 @@ log = logging.getLogger("shoal.catalogue")
 
 
 class Gossip:
-    def __init__(self, core: "Core", store: CatalogueStore, client: CatalogueClient) -> None:
+    def __init__(
+        self, exchange: Exchange, routing: Routing, store: CatalogueStore, client: CatalogueClient
+    ) -> None:
         self.tasks = Tasks()
-        self._core = core
-        self._store = store
-        self._client = client
-        self._advertised = False
+        self._host, self._exchange, self._routing = exchange.host, exchange, routing
+        self._store, self._client = store, client
+        self._started = self._advertised = False
         self._greeted: set[PeerId] = set()
         self._sources: dict[PeerId, None] = {}
         """Connected peers that have shown us entries."""
@@ -61,7 +60,7 @@ class Gossip:
         self._saving: asyncio.Task[None] | None = None
 
     def start(self) -> None:
-        host = self._core.host
+        self._started, host = True, self._host
         host.handle(PROTOCOL, self._answer)
         host.on_identified.subscribe(self._greet)
         host.on_disconnected.subscribe(self._forget)
@@ -82,19 +81,19 @@ class Gossip:
     def store_changed(self) -> None:
         if self._store.unsaved and (self._saving is None or self._saving.done()):
             self._saving = self.tasks.spawn(self._save_soon())
-        wanted = self._core.online and bool(self._store.newest(1))
+        wanted = self._started and bool(self._store.newest(1))
         if wanted == self._advertised:
             return
         self._advertised = wanted
         if wanted:
-            self._core.routing.advertise(RENDEZVOUS)
-            for connection in self._core.host.connections():
+            self._routing.advertise(RENDEZVOUS)
+            for connection in self._host.connections():
                 self._greet(connection)
         else:
-            self._core.routing.unadvertise(RENDEZVOUS)
+            self._routing.unadvertise(RENDEZVOUS)
 
     def note_source(self, peer: PeerId) -> None:
-        if self._core.host.connection(peer) is not None:
+        if self._host.connection(peer) is not None:
             self._sources[peer] = None
 
     async def learn(self, entries: Sequence[SignedEntry]) -> None:
@@ -119,7 +118,7 @@ class Gossip:
 
     async def _ask_about_completed(self) -> None:
         def received(peer: PeerId) -> int:
-            return self._core.exchange.traffic(peer)[1]
+            return self._exchange.traffic(peer)[1]
 
         while self._completed:
             roots, self._completed = list(self._completed), {}
@@ -127,7 +126,7 @@ class Gossip:
             for request in (CatalogueRequest(cids=page) for page in pages(roots)):
                 await asyncio.gather(*(self._learn_from(peer, request) for peer in sources))
 
-    def _greet(self, connection: "Connection") -> None:
+    def _greet(self, connection: Connection) -> None:
         peer = connection.peer
         if self._advertised and PROTOCOL in connection.protocols and peer not in self._greeted:
             self._greeted.add(peer)
@@ -139,11 +138,11 @@ class Gossip:
         await self._learn_from(peer, CatalogueRequest(offer=[entry.encoded for entry in newest]))
         self.store_changed()
 
-    def _forget(self, connection: "Connection") -> None:
+    def _forget(self, connection: Connection) -> None:
         self._greeted.discard(connection.peer)
         self._sources.pop(connection.peer, None)
 
-    async def _answer(self, stream: "Stream") -> None:
+    async def _answer(self, stream: Stream) -> None:
         if self._answering.count(stream.peer) >= MAX_ANSWERS_PER_PEER:
             stream.reset()
             return

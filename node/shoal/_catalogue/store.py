@@ -11,17 +11,17 @@ import contextlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from shoal._catalogue.completeness import CompleteDags
+from shoal._runtime.environment import Environment
 from shoal._store.documents import StateDocument
+from shoal._store.interface import State, Store
 from shoal.errors import InvalidInput
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.names.catalogue import SignedEntry, Subject
-
-if TYPE_CHECKING:
-    from shoal._node import Core
+from shoal_protocol.wire.keys import PrivateKey
 
 MAX_OWN_ENTRIES = 4096
 MAX_FOREIGN_ENTRIES = 4096
@@ -38,13 +38,13 @@ class NamedContent(NamedTuple):
 
 
 class CatalogueStore:
-    def __init__(self, core: "Core") -> None:
+    def __init__(self, key: PrivateKey, blocks: Store, state: State, env: Environment) -> None:
         self.entries: dict[Subject, SignedEntry] = {}
         """In the order that they came."""
         self.unsaved = False
-        self._core = core
-        self._complete = CompleteDags(core.store, core.env)
-        self._document = StateDocument(core.state, "catalogue")
+        self._key, self._env = key, env
+        self._complete = CompleteDags(blocks, env)
+        self._document = StateDocument(state, "catalogue")
         self._loaded = False
 
     async def load(self) -> None:
@@ -65,7 +65,7 @@ class CatalogueStore:
                 self.unsaved = entries != self.entries
 
     def is_own(self, entry: SignedEntry) -> bool:
-        return entry.publisher == self._core.host.id
+        return entry.publisher == self._key.peer_id
 
     def newest(self, count: int) -> list[SignedEntry]:
         """Leaving out other publishers' withdrawals, which are only told to whoever asks."""
@@ -75,7 +75,7 @@ class CatalogueStore:
 
     async def verified(self, encoded: Sequence[bytes]) -> list[SignedEntry]:
         """Those of the entries that are genuine."""
-        return await self._core.env.offload(_genuine, encoded) if encoded else []
+        return await self._env.offload(_genuine, encoded) if encoded else []
 
     async def write(self, files: Sequence[NamedContent], *, withdrawn: bool) -> list[SignedEntry]:
         """Sign entries of our own. They count only once durable, so a failure changes nothing."""
@@ -130,11 +130,11 @@ class CatalogueStore:
 
     def _sign(self, file: NamedContent, withdrawn: bool) -> SignedEntry:
         """It supersedes the last entry about the file, even if the clock went back."""
-        host, (cid, name, size) = self._core.host, file
-        earlier = self.entries.get(Subject(host.id, cid.v1(), name))
-        now = int(self._core.env.wall_time() * 1000)
+        cid, name, size = file
+        earlier = self.entries.get(Subject(self._key.peer_id, cid.v1(), name))
+        now = int(self._env.wall_time() * 1000)
         sequence = max(now, earlier.sequence + 1) if earlier else now
-        return SignedEntry.sign(host.key, cid, name, size, sequence, withdrawn)
+        return SignedEntry.sign(self._key, cid, name, size, sequence, withdrawn)
 
     def _lists(self, subject: Subject) -> bool:
         return subject in self.entries and not self.entries[subject].withdrawn

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import click
 
 from shoal._config.location import find_repo
+from shoal._defaults import TIMEOUT_SECONDS
 from shoal._paths import from_local
 from shoal._units import parse_duration, parse_size
 from shoal.errors import InvalidInput
@@ -73,13 +74,13 @@ def reports(command: F) -> F:
     return json_option(repo_option(hidden=True)(command))
 
 
-def timeout_option(default: int = 30) -> Callable[[F], F]:
+def timeout_option(default: float = TIMEOUT_SECONDS) -> Callable[[F], F]:
     return click.option(
         "--timeout",
         type=Duration(),
         default=default,
         metavar="SECONDS",
-        help=f"Give up after this long without progress. Default: {default}.",
+        help=f"Give up after this long without progress. Default: {default:g}.",
     )
 
 

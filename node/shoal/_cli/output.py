@@ -4,10 +4,9 @@ import json
 import os
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from shoal._cli.options import json_wanted
-from shoal._http.control.wire import Document
 from shoal._paths import to_bytes
 from shoal._units import format_size
 
@@ -20,7 +19,7 @@ def printable(text: str) -> str:
     return text.translate(_ESCAPES)
 
 
-def report(result: Document, lines: Iterable[str]) -> None:
+def report(result: Mapping[str, object], lines: Iterable[str]) -> None:
     """Print the result under --json, and otherwise the lines."""
     for line in [json.dumps(result)] if json_wanted() else lines:
         sys.stdout.buffer.write(_encoded(printable(line)) + b"\n")

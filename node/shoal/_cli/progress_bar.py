@@ -6,7 +6,7 @@ import time
 from collections import deque
 
 from shoal._cli.output import printable
-from shoal._http.control.wire import Document
+from shoal._runtime.progress import ProgressReport
 from shoal._units import format_count, format_duration, format_size
 
 RATE_WINDOW_SECONDS = 3.0
@@ -19,7 +19,7 @@ class ProgressBar:
     def __init__(self) -> None:
         self._samples: deque[tuple[float, int]] = deque()
 
-    def show(self, progress: Document) -> None:
+    def show(self, progress: ProgressReport) -> None:
         now, done = time.monotonic(), progress["done_bytes"]
         self._samples.append((now, done))
         while len(self._samples) > 2 and self._samples[0][0] < now - RATE_WINDOW_SECONDS:
@@ -36,7 +36,7 @@ class ProgressBar:
             sys.stderr.flush()
 
 
-def describe(progress: Document, rate: float, columns: int) -> str:
+def describe(progress: ProgressReport, rate: float, columns: int) -> str:
     done, total = progress["done_bytes"], progress["total_bytes"]
     parts = []
     if total or done:

@@ -4,68 +4,68 @@ import os
 import stat
 import sys
 import time
-from collections.abc import Callable, Iterator
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, TypeVar
 
 from shoal._cli.options import chosen_repo, json_wanted
 from shoal._cli.output import note, report
 from shoal._cli.progress_bar import ProgressBar
-from shoal._cli.streams import Write, writing
+from shoal._cli.streams import writing
 from shoal._http.control.client import ControlRequest
 from shoal._http.control.daemon_file import DaemonAddress, find_daemon
-from shoal._http.control.wire import Document
+from shoal._operations.get import CheckReplaceable
+from shoal._operations.operation import Json, Operation, Out, warnings_in
 from shoal._paths import absolute
 from shoal._platform.pipes import write_stdout
+from shoal._runtime.progress import ProgressState
 from shoal._store.detection import is_repo
 from shoal.errors import InvalidInput, RepoBusy
+from shoal_protocol.buffers import Buffer
 
 T = TypeVar("T")
 
 REPO_WAIT_SECONDS = 10.0
 """How long to wait for a repo that another command holds, or a daemon that is starting."""
-_WAITING: Document = {
-    "done_bytes": 0,
-    "total_bytes": None,
-    "peers": {},
-    "waiting_for": "another process holds the repo",
-}
+
+
+class Guest(NamedTuple):
+    """A node of its own for one transfer from a private swarm."""
+
+    repo: str
+    invite: str
 
 
 def run(
-    operation: str,
-    arguments: Document | None = None,
+    request: Operation[Json, Out],
     *,
     source: Iterator[bytes] | None = None,
-    sink: Write | None = None,
-    repo: str | None = None,
-    invite: str | None = None,
-) -> Document:
-    """With an `invite`, the node that is started on `repo` joins that swarm."""
-    repo = repo or chosen_repo()
+    sink: Callable[[Out], object] | None = None,
+    guest: Guest | None = None,
+) -> Json:
+    repo, invite = guest or (chosen_repo(), None)
     bar = ProgressBar()
     # Progress would garble content on its way to the same terminal, or to a pager.
     visible = sys.stderr.isatty() and (sink is not write_stdout or _stdout_is_file())
     show = bar.show if visible else lambda progress: None
-    request = (operation, arguments or {}, source, sink, show)
+    waiting = ProgressState(waiting_for="another process holds the repo").report()
 
-    def in_process() -> Document:
+    def in_process() -> Json:
         from shoal._cli.in_process import call_in_process
 
-        return call_in_process(repo, invite, *request)
+        return call_in_process(repo, invite, request, source, sink, show)
 
     try:
-        outcome = once_free(repo, in_process, lambda: show(_WAITING))
-        result = (
-            ControlRequest(outcome).run(*request) if isinstance(outcome, DaemonAddress) else outcome
-        )
+        result = once_free(repo, in_process, lambda: show(waiting))
+        if isinstance(result, DaemonAddress):
+            result = ControlRequest(result).run(request, source, sink, show)
     finally:
         bar.clear()
     warn(result)
     return result
 
 
-def warn(result: Document) -> None:
-    for warning in result.get("warnings", ()):
+def warn(result: Mapping[str, object]) -> None:
+    for warning in warnings_in(result):
         note(f"shoal: warning: {warning}")
 
 
@@ -86,7 +86,7 @@ def once_free(repo: str, work: Callable[[], T], on_busy: Callable[[], object]) -
 
 
 def run_to_file(
-    operation: str, arguments: Document, path: str, force: bool, secret: bool = False
+    request: Operation[Json, Buffer], path: str, force: bool, secret: bool = False
 ) -> None:
     """For an operation whose output is binary. The path `-` is stdout."""
     if path == "-" and (sys.stdout.isatty() or json_wanted()):
@@ -94,7 +94,7 @@ def run_to_file(
     if force and path != "-":
         require_no_pin_rests_on(path)
     with writing(path, force, secret) as sink:
-        result = run(operation, arguments, sink=sink)
+        result = run(request, sink=sink)
     if path != "-":
         report({**result, "path": path}, [path])
 
@@ -103,7 +103,7 @@ def require_no_pin_rests_on(path: str) -> None:
     """Before a path is replaced by anything but the repo's own node, which checks for itself."""
     if os.path.lexists(path) and is_repo(chosen_repo()):
         folder, name = os.path.split(path)
-        run("replaceable", {"path": absolute(os.path.join(os.path.realpath(folder), name))})
+        run(CheckReplaceable(absolute(os.path.join(os.path.realpath(folder), name))))
 
 
 def _stdout_is_file() -> bool:

@@ -4,6 +4,7 @@ import asyncio
 import shlex
 import sys
 import tempfile
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,23 +14,27 @@ from shoal._cli.output import note, report, size
 from shoal._cli.progress_bar import ProgressBar
 from shoal._cli.run import warn
 from shoal._config.load import Config, load_config
-from shoal._http.control.wire import Document
-from shoal._operations.table import perform
+from shoal._daemon import open_node
+from shoal._operations.add import Add, AddResult
+from shoal._operations.network import (
+    MakeInvite,
+)
+from shoal._operations.operation import Streams
+from shoal._operations.runner import Runner
 from shoal._platform.event_loop import run_node
-from shoal._station import Station, open_station
 
 
-def share_until_stopped(path: str, selection: Document, flags: Document) -> None:
+def share_until_stopped(adding: Add, flags: Mapping[str, object]) -> None:
     with tempfile.TemporaryDirectory(prefix="shoal-share-") as repo:
         config = load_config(Path(repo), {**flags, "private": True}, port=0, guest=True)
         start_command_logging(config.settings.log_level == "debug")
-        run_node(_share(config, path, selection))
+        run_node(_share(config, adding))
 
 
-async def _share(config: Config, path: str, selection: Document) -> None:
-    async with open_station(config) as station:
-        added = await _index(station, path, selection)
-        invited = await perform(station, "invite", {})
+async def _share(config: Config, adding: Add) -> None:
+    async with open_node(config) as runner:
+        added = await _index(runner, adding)
+        invited = await runner.perform(MakeInvite())
         invite = invited["invite"]
         added["warnings"] += invited["warnings"]
         warn(added)
@@ -39,23 +44,22 @@ async def _share(config: Config, path: str, selection: Document) -> None:
         if not json_wanted():
             note(f"Sharing {name} ({size(added['size'])}) until Ctrl-C. The receiver runs:\n")
         report({**added, "invite": invite, "command": command}, [command])
-        _narrate(station)
+        _report_receivers(runner)
         with suppress(asyncio.CancelledError):
             await asyncio.Event().wait()
 
 
-async def _index(station: Station, path: str, selection: Document) -> Document:
+async def _index(runner: Runner, adding: Add) -> AddResult:
     bar = ProgressBar()
     show = bar.show if sys.stderr.isatty() else None
-    arguments = {"path": path, **selection, "in_place": True, "preserve": True}
     try:
-        return await perform(station, "add", arguments, on_progress=show)
+        return await runner.perform(adding, Streams(on_progress=show))
     finally:
         bar.clear()
 
 
-def _narrate(station: Station) -> None:
-    host, exchange = station.core.host, station.core.exchange
+def _report_receivers(runner: Runner) -> None:
+    host, exchange = runner.core.host, runner.core.exchange
     host.on_connected.subscribe(lambda link: note(f"{link.remote_addr.ip} has connected"))
     host.on_disconnected.subscribe(
         lambda link: note(

@@ -9,8 +9,9 @@ from shoal._platform.files import sync_file
 from shoal._platform.pipes import descriptor_of, is_output_stream, write_stdout
 from shoal._store.detection import is_repo_file
 from shoal.errors import InvalidInput
+from shoal_protocol.buffers import Buffer
 
-Write = Callable[[bytes], object]
+Write = Callable[[Buffer], object]
 
 
 @contextmanager

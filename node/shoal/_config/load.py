@@ -5,7 +5,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 from shoal._config.private_swarm import PrivateSwarm, choose_swarm
 from shoal._config.spelling import suggestion
@@ -35,6 +35,16 @@ class _Stated(NamedTuple):
     origin: str
 
 
+class SettingInfo(TypedDict):
+    value: object
+    source: str
+
+
+class ConfigReport(TypedDict):
+    repo: str
+    settings: dict[str, SettingInfo]
+
+
 @dataclass(frozen=True)
 class Config:
     repo: Path
@@ -43,10 +53,10 @@ class Config:
     """Where each setting that is not at its default came from."""
     swarm: PrivateSwarm | None
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> ConfigReport:
         values = {field.name: getattr(self.settings, field.name) for field in fields(Settings)}
         values["swarm_key"] = values["swarm_key"] and "(secret)"
-        settings = {
+        settings: dict[str, SettingInfo] = {
             name: {"value": value, "source": self.origins.get(name, "default")}
             for name, value in values.items()
         }

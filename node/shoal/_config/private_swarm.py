@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from shoal._discovery import invite
-from shoal._discovery.swarm_key import read_swarm_key
 from shoal._store.disk.disk import replace_file
 from shoal.errors import InvalidInput
-from shoal_protocol.wire.pnet import KEY_BYTES, format_swarm_key
+from shoal_protocol.errors import FormatError
+from shoal_protocol.wire.pnet import KEY_BYTES, format_swarm_key, parse_swarm_key
 
 KEY_FILE = "swarm.key"
 PEERS_FILE = "swarm.peers"
 MAX_KEPT_ADDRESSES = 32
+MAX_FILE_BYTES = 4096
 
 
 class PrivateSwarm(NamedTuple):
@@ -67,3 +68,16 @@ def _kept_peers(repo: Path) -> tuple[str, ...]:
         return tuple((repo / PEERS_FILE).read_text(errors="replace").split())
     except FileNotFoundError:
         return ()
+
+
+def read_swarm_key(path: str | Path) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return parse_swarm_key(file.read(MAX_FILE_BYTES))
+    except OSError as error:
+        raise InvalidInput(f"cannot read the swarm key {path}: {error.strerror}") from None
+    except FormatError as error:
+        raise InvalidInput(
+            f"{path} is not a swarm key: {error}. "
+            "Copy swarm.key again from a member of the swarm, or join with an invite"
+        ) from None

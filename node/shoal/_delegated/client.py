@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 import aiohttp
 
 from shoal._delegated.records import BITSWAP, MAX_RECORDS, NDJSON, read_providers
-from shoal._http.gateway.host_header import is_loopback
+from shoal._net.host_port import is_loopback
 from shoal._routing.search_report import SearchReport
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings

@@ -11,10 +11,16 @@ import asyncio
 import contextlib
 import logging
 from collections import deque
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
+from shoal._net.connection import Connection
+from shoal._net.host import Host
+from shoal._net.stream import Stream
+from shoal._runtime.environment import Environment
+from shoal._runtime.events import Emitter
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import now, pulse, woken
+from shoal._settings import Settings
 from shoal.errors import Unreachable
 from shoal_protocol.errors import FormatError
 from shoal_protocol.wire import autonat
@@ -22,11 +28,6 @@ from shoal_protocol.wire.autonat import MAX_MESSAGE_BYTES, PROTOCOL, Response, R
 from shoal_protocol.wire.multiaddr import IpAddress, Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
 from shoal_protocol.wire.peer_info import PeerInfo
-
-if TYPE_CHECKING:
-    from shoal._net.connection import Connection
-    from shoal._net.stream import Stream
-    from shoal._node import Core
 
 REQUEST_SECONDS = 10.0
 DIAL_BACK_SECONDS = 10.0
@@ -55,9 +56,11 @@ class _Vote(NamedTuple):
 
 
 class AutoNat:
-    def __init__(self, core: "Core") -> None:
+    def __init__(self, host: Host, settings: Settings, env: Environment) -> None:
         self.status: Literal["unknown", "public", "private"] = "unknown"
-        self._core = core
+        self.on_reachability = Emitter[bool]()
+        """Says whether the internet can dial this node, each time that the status changes."""
+        self._host, self._settings, self._env = host, settings, env
         self._tasks = Tasks()
         self._dial_backs: deque[tuple[float, IpAddress | None]] = deque()
         # By the server's address, so that one machine has one vote however many IDs it makes.
@@ -74,19 +77,17 @@ class AutoNat:
         return reached, len(self._votes) - reached
 
     async def start(self) -> None:
-        core = self._core
-        if core.online:
-            core.host.handle(PROTOCOL, self._serve)
-        if core.online and core.settings.public and core.settings.listen:
-            self._own_ips = {addr.ip for addr in core.host.listen_addrs}
-            core.host.on_identified.subscribe(self._on_identified)
-            core.host.on_network_changed.subscribe(self._on_network_changed)
+        self._host.handle(PROTOCOL, self._serve)
+        if self._settings.public and self._settings.listen:
+            self._own_ips = {addr.ip for addr in self._host.listen_addrs}
+            self._host.on_identified.subscribe(self._on_identified)
+            self._host.on_network_changed.subscribe(self._on_network_changed)
             self._tasks.spawn(self._keep_checking())
 
     async def close(self) -> None:
         await self._tasks.close()
 
-    async def _serve(self, stream: "Stream") -> None:
+    async def _serve(self, stream: Stream) -> None:
         async with asyncio.timeout(REQUEST_SECONDS + DIAL_BACK_SECONDS):
             asker = autonat.decode_request(await stream.read_message(MAX_MESSAGE_BYTES) or b"")
             observed = stream.connection.remote_addr
@@ -113,11 +114,11 @@ class AutoNat:
         for addr in asker.addrs:
             with contextlib.suppress(Unreachable, TimeoutError):
                 async with asyncio.timeout(DIAL_BACK_SECONDS / len(asker.addrs)):
-                    await self._core.host.dial_back(asker.id, addr)
+                    await self._host.dial_back(asker.id, addr)
                 return Response(ResponseStatus.OK, addr)
         return Response(ResponseStatus.DIAL_ERROR)
 
-    def _on_identified(self, connection: "Connection") -> None:
+    def _on_identified(self, connection: Connection) -> None:
         pulse(self._identified)
         if _is_server(connection) and any(
             len(self._votes_on(version)) < VOTES and _addrs_of(connection, version)
@@ -126,7 +127,7 @@ class AutoNat:
             self._check_due.set()
 
     def _on_network_changed(self) -> None:
-        own_ips = {addr.ip for addr in self._core.host.listen_addrs}
+        own_ips = {addr.ip for addr in self._host.listen_addrs}
         lost, self._own_ips = self._own_ips - own_ips, own_ips
         self._votes = {ip: vote for ip, vote in self._votes.items() if vote.asked_from not in lost}
         self._asked.clear()
@@ -134,7 +135,7 @@ class AutoNat:
 
     def _versions(self) -> list[int]:
         """The address families on which this node may be called."""
-        ips = [addr.ip for addr in self._core.host.addrs if addr.ip is not None]
+        ips = [addr.ip for addr in self._host.addrs if addr.ip is not None]
         return sorted({ip.version for ip in [ip for ip in ips if not ip.is_loopback] or ips})
 
     def _votes_on(self, version: int) -> list[_Vote]:
@@ -154,11 +155,11 @@ class AutoNat:
     async def _gather_votes(self, version: int) -> None:
         by_ip = {
             addrs[0].ip: (server.peer, addrs[0])
-            for server in filter(_is_server, self._core.host.connections())
+            for server in filter(_is_server, self._host.connections())
             if (addrs := _addrs_of(server, version))
         }
         servers = [each for ip, each in by_ip.items() if ip not in self._votes | self._asked]
-        servers = self._core.env.random.sample(servers, min(len(servers), MAX_PROBES_PER_ROUND))
+        servers = self._env.random.sample(servers, min(len(servers), MAX_PROBES_PER_ROUND))
         while servers and (missing := VOTES - len(self._votes_on(version))) > 0:
             await asyncio.gather(*(self._probe(*server, version) for server in servers[:missing]))
             del servers[:missing]
@@ -171,7 +172,7 @@ class AutoNat:
                 if not (candidates := self._candidates(connection, version)):
                     return
                 with connection.open_stream(PROTOCOL) as stream:
-                    request = autonat.encode_request(self._core.host.id, candidates)
+                    request = autonat.encode_request(self._host.id, candidates)
                     await stream.write_message(request)
                     response = Response.decode(await stream.read_message(MAX_MESSAGE_BYTES) or b"")
         except (Unreachable, FormatError, TimeoutError) as error:
@@ -185,18 +186,18 @@ class AutoNat:
             if reached in candidates:
                 self._votes[addr.ip] = vote._replace(reached=reached)
 
-    async def _connection_at(self, server: PeerId, addr: Multiaddr) -> "Connection":
+    async def _connection_at(self, server: PeerId, addr: Multiaddr) -> Connection:
         """An identified connection to the server at that IP address, dialled if there is none."""
-        host = self._core.host
+        host = self._host
         there = [each for each in host.connections_to(server) if each.remote_addr.ip == addr.ip]
         connection = there[-1] if there else await host.connect_again(server, [addr])
         while not connection.identified:
             await self._identified.wait()
         return connection
 
-    def _candidates(self, server: "Connection", version: int) -> tuple[Multiaddr, ...]:
+    def _candidates(self, server: Connection, version: int) -> tuple[Multiaddr, ...]:
         """Our ports at the address where the server sees us: a router may forward them."""
-        observed, addrs = server.observed_addr, self._core.host.addrs
+        observed, addrs = server.observed_addr, self._host.addrs
         own = [addr for addr in addrs if addr.ip is None or addr.ip.version == version]
         return tuple(autonat.at_ip_of(observed, own)) if observed else ()
 
@@ -209,9 +210,9 @@ class AutoNat:
         reached, failed = self.votes
         earlier = self.status
         self.status = "public" if confirmed else "private" if failed else "unknown"
-        self._core.host.set_confirmed(dict.fromkeys(confirmed))
+        self._host.set_confirmed(dict.fromkeys(confirmed))
         if self.status != earlier:
-            self._core.routing.set_reachable(self.status == "public")
+            self.on_reachability.emit(self.status == "public")
             log.info(
                 "reachability is %s: %d of %d peers dialled us",
                 self.status,
@@ -220,11 +221,11 @@ class AutoNat:
             )
 
 
-def _is_server(connection: "Connection") -> bool:
+def _is_server(connection: Connection) -> bool:
     return PROTOCOL in connection.protocols and connection.remote_addr.is_public
 
 
-def _addrs_of(server: "Connection", version: int) -> list[Multiaddr]:
+def _addrs_of(server: Connection, version: int) -> list[Multiaddr]:
     """Its public TCP addresses of one family, the one in use first."""
     return [
         addr

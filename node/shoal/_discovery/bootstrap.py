@@ -5,7 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable, Sequence
 
 from shoal._net.connection import Connection
-from shoal._net.host import Host, parse_address
+from shoal._net.host import Host, parse_multiaddr
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import now, pulse, woken
 from shoal.errors import Unreachable
@@ -23,7 +23,7 @@ class Bootstrap:
     def __init__(self, host: Host, addrs: Sequence[str], join: Callable[[], Awaitable[None]]):
         """`join` enters the DHT through whatever peers are connected or remembered."""
         self._host = host
-        self._addrs = [parse_address(text) for text in addrs]
+        self._addrs = [parse_multiaddr(text) for text in addrs]
         for addr in self._addrs:
             host.require_dialable(addr)
         self._join = join

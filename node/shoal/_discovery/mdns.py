@@ -8,7 +8,6 @@ because Kubo announces itself there even in a private swarm.
 import asyncio
 import contextlib
 import logging
-from typing import TYPE_CHECKING
 
 from zeroconf import (  # type: ignore[attr-defined]
     DNSOutgoing,
@@ -22,15 +21,14 @@ from zeroconf import (  # type: ignore[attr-defined]
 )
 from zeroconf.asyncio import AsyncZeroconf
 
+from shoal._net.host import Host
 from shoal._platform.interfaces import local_addresses
+from shoal._runtime.environment import Environment
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import now, woken
 from shoal.errors import ShoalError
 from shoal_protocol.wire import mdns
 from shoal_protocol.wire.multiaddr import Multiaddr
-
-if TYPE_CHECKING:
-    from shoal._node import Core
 
 LONELY_QUERY_SECONDS = 30.0
 """Queries back off to this while the node has no peer."""
@@ -47,13 +45,13 @@ log = logging.getLogger("shoal.mdns")
 class Mdns(RecordUpdateListener):
     """Reads TXT records as they arrive, since Helia sends no SRV for a browser to wait for."""
 
-    def __init__(self, core: "Core") -> None:
+    def __init__(self, host: Host, swarm_key: bytes | None, env: Environment) -> None:
         super().__init__()
-        self._host = core.host
-        self._key = core.settings.swarm_key
+        self._host = host
+        self._key = swarm_key
         self._service = mdns.private_service(self._key) if self._key else mdns.SERVICE
         self._services = tuple(dict.fromkeys([self._service, mdns.SERVICE]))
-        self._label = core.env.secret(16).hex()
+        self._label = env.secret(16).hex()
         self._dialled: dict[tuple[Multiaddr, ...], float] = {}
         self._lonely = asyncio.Event()
         self._network_changed = asyncio.Event()

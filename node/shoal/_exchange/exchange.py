@@ -4,10 +4,11 @@ import asyncio
 import logging
 from collections.abc import Sequence
 from itertools import islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 from weakref import WeakKeyDictionary
 
 from shoal._exchange.backoff import Backoff
+from shoal._exchange.gateways import Gateways
 from shoal._exchange.peer_link import PeerLink
 from shoal._exchange.server import BitswapServer
 from shoal._net.connection import PROBE_SECONDS, Connection
@@ -30,8 +31,7 @@ from shoal_protocol.formats.cid import Block, Cid
 from shoal_protocol.wire.peer_id import PeerId
 
 if TYPE_CHECKING:
-    from shoal._exchange.fetch import Fetch
-    from shoal._exchange.gateways import Gateways
+    from shoal._delegated.client import Delegates
 
 log = logging.getLogger("shoal.exchange")
 
@@ -43,7 +43,19 @@ WINDOW_BYTES = 64 * 1024 * 1024
 """A stream's window. What really comes is set by our wants, which the memory budget limits."""
 RECHECK_BATCH = 1024
 MAX_PENDING_MESSAGES_PER_CONNECTION = 8
-"""For each connection. Were it for each peer, a closed one's bytes could wait there uncounted."""
+"""Counted per connection, not per peer: otherwise messages left by a closed connection would
+stay queued without counting against the memory budget."""
+
+
+class BlockWaiter(Protocol):
+    """What the exchange tells a `Fetch`, where each method is explained."""
+
+    def on_block(self, block: Block, source: str | None) -> None: ...
+    def look_again(self, cid: Cid) -> None: ...
+    def on_tick(self, now: float) -> None: ...
+    def extend_timeout(self, seconds: float, now: float) -> None: ...
+    def restart_timeout(self, at: float) -> None: ...
+    def fail(self, error: Exception) -> None: ...
 
 
 class Exchange:
@@ -55,12 +67,12 @@ class Exchange:
         self.budget = budget
         self.tasks = Tasks()
         self.client = BitswapClient(env.random, settings.download_limit)
-        self.server = BitswapServer(self, settings.upload_limit, self.tasks)
         self.links: dict[PeerId, PeerLink] = {}
         """Made on need: most peers of a DHT server never trade a block with it."""
+        self.server = BitswapServer(store, budget, self.links, settings.upload_limit, self.tasks)
         self.gateways: Gateways | None = None
         self.backoff = Backoff()
-        self.fetches: dict[Scheduler, Fetch] = {}
+        self.fetches: dict[Scheduler, BlockWaiter] = {}
         self.storing: dict[bytes, Block] = {}
         """Blocks that have arrived, and are on their way into the store."""
         self.received_bytes = 0
@@ -80,6 +92,11 @@ class Exchange:
     def sent_bytes(self) -> int:
         return self.server.sent_bytes
 
+    def use_gateways(self, delegates: "Delegates") -> None:
+        self.gateways = Gateways(delegates, self.client, self.tasks)
+        self.gateways.on_block.subscribe(self.deliver)
+        self.gateways.on_dont_have.subscribe(self.poll_soon)
+
     def traffic(self, peer: PeerId) -> tuple[int, int]:
         """Block bytes sent to and received from a connected peer."""
         link = self.links.get(peer)
@@ -95,7 +112,7 @@ class Exchange:
         await self.tasks.close()
         self.server.close()
 
-    def register(self, scheduler: Scheduler, fetch: "Fetch") -> None:
+    def register(self, scheduler: Scheduler, fetch: BlockWaiter) -> None:
         first = not self.fetches
         self.fetches[scheduler] = fetch
         if self._closed:

@@ -11,16 +11,14 @@ import asyncio
 from collections import deque
 from itertools import islice
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from shoal._exchange.fetch_jobs import FetchJobs
+from shoal._exchange.session_state import SessionState
 from shoal._runtime.memory import MAX_SHARE_BYTES, MemoryShare
 from shoal_protocol.bitswap.scheduler import Scheduler
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
-
-if TYPE_CHECKING:
-    from shoal._exchange.session import Session
 
 LOOKUP_BATCH = 512
 MAX_LAUNCHED = 4096
@@ -44,7 +42,7 @@ class Item:
 
 
 class Fetch:
-    def __init__(self, session: "Session", *, ordered: bool) -> None:
+    def __init__(self, session: SessionState, *, ordered: bool) -> None:
         self._session = session
         self._exchange = session.exchange
         self._ordered = ordered

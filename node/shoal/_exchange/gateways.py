@@ -3,26 +3,29 @@
 import asyncio
 from typing import TYPE_CHECKING
 
+from shoal._runtime.events import Emitter
+from shoal._runtime.tasks import Tasks
+from shoal_protocol.bitswap.client import BitswapClient
 from shoal_protocol.bitswap.message import WantType
 from shoal_protocol.bitswap.wantlist import RemotePeer
 from shoal_protocol.formats.cid import Block, Cid
 
 if TYPE_CHECKING:
     from shoal._delegated.client import Delegates
-    from shoal._exchange.exchange import Exchange
 
 MAX_REQUESTS_PER_GATEWAY = 16
 
 
 class Gateways:
-    def __init__(self, exchange: "Exchange", delegates: "Delegates") -> None:
+    def __init__(self, delegates: "Delegates", client: BitswapClient, tasks: Tasks) -> None:
+        self.on_block = Emitter[RemotePeer, str, Block]()
+        self.on_dont_have = Emitter[()]()
         self.urls = delegates.gateways
-        self._exchange = exchange
-        self._delegates = delegates
+        self._delegates, self._client, self._tasks = delegates, client, tasks
         self._requests: dict[tuple[RemotePeer, bytes], asyncio.Task[None]] = {}
         self._turns = {url: asyncio.Semaphore(MAX_REQUESTS_PER_GATEWAY) for url in self.urls}
         for url in self._turns:
-            exchange.client.add_peer(url)
+            client.add_peer(url)
 
     def send(self, peer: RemotePeer) -> None:
         """A gateway is taken to have each block until a request for it fails."""
@@ -30,12 +33,12 @@ class Gateways:
             for cid, kind, *_ in entries:
                 if earlier := self._requests.pop((peer, cid.multihash), None):
                     earlier.cancel()
-                want = self._exchange.client.wants.get(cid.multihash)
+                want = self._client.wants.get(cid.multihash)
                 if kind is WantType.BLOCK:
-                    request = self._exchange.tasks.spawn(self._get(peer, cid))
+                    request = self._tasks.spawn(self._get(peer, cid))
                     self._requests[peer, cid.multihash] = request
                 elif kind is WantType.HAVE and want and peer not in want.lackers:
-                    self._exchange.client.on_have(peer, cid, asyncio.get_running_loop().time())
+                    self._client.on_have(peer, cid, asyncio.get_running_loop().time())
 
     async def _get(self, peer: RemotePeer, cid: Cid) -> None:
         url = str(peer.name)
@@ -44,8 +47,8 @@ class Gateways:
         del self._requests[peer, cid.multihash]
         now = asyncio.get_running_loop().time()
         if data is None:
-            self._exchange.client.on_dont_have(peer, cid, now)
-            self._exchange.poll_soon()
+            self._client.on_dont_have(peer, cid, now)
+            self.on_dont_have.emit()
         else:
             peer.heard_at = now
-            self._exchange.deliver(peer, url, Block(cid, data))
+            self.on_block.emit(peer, url, Block(cid, data))

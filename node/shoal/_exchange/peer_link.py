@@ -67,7 +67,7 @@ class OutboundStream:
 
 class PeerLink:
     def __init__(
-        self, host: Host, peer: RemotePeer, ledger: Ledger, broken: Callable[["PeerLink"], None]
+        self, host: Host, peer: RemotePeer, ledger: Ledger, on_broken: Callable[["PeerLink"], None]
     ) -> None:
         self.id = ledger.peer
         self.label = str(ledger.peer)
@@ -80,7 +80,7 @@ class PeerLink:
         self._control = OutboundStream(self.id, self._connection)
         self._asked_on: Connection | None = None
         self._asked_at = 0.0
-        self._broken = broken
+        self.on_broken = on_broken
         self._heard_bytes = 0
         self._timer: asyncio.TimerHandle | None = None
 
@@ -113,7 +113,7 @@ class PeerLink:
                 message.encode_control(last, presences.values()),
             )
         except StreamError:
-            self._broken(self)
+            self.on_broken(self)
         if self._control.unsent_bytes > MAX_UNSENT_CONTROL_BYTES:
             self._host.disconnect(self.id, "it does not read what it is sent")
 

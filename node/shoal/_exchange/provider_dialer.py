@@ -8,17 +8,16 @@ provider needs its place.
 import asyncio
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from shoal._net.host import Host
+from shoal._routing.routing import Routing
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import now, woken
 from shoal.errors import NotFound, Unreachable
 from shoal_protocol.bitswap.client import MAX_SOURCES
 from shoal_protocol.wire.peer_id import PeerId
 from shoal_protocol.wire.peer_info import PeerInfo
-
-if TYPE_CHECKING:
-    from shoal._node import Core
 
 MAX_TURNS = MAX_SOURCES
 MAX_DIALS = 2 * MAX_TURNS
@@ -35,15 +34,15 @@ class _Dial(NamedTuple):
 class ProviderDialer:
     def __init__(
         self,
-        core: "Core",
+        host: Host,
+        routing: Routing,
         tasks: Tasks,
         vacancies: Callable[[], int],
         on_connected: Callable[[PeerId], None],
         on_failure: Callable[[str], None],
     ) -> None:
         """`vacancies` says how many more sources the session can use now."""
-        self._core = core
-        self._tasks = tasks
+        self._host, self._routing, self._tasks = host, routing, tasks
         self._vacancies = vacancies
         self._on_connected = on_connected
         self._on_failure = on_failure
@@ -110,9 +109,8 @@ class ProviderDialer:
             self._changed.set()
 
     async def _connect(self, provider: PeerInfo) -> bool:
-        host = self._core.host
         try:
-            await host.connect(provider.id, provider.addrs)
+            await self._host.connect(provider.id, provider.addrs)
         except Unreachable as error:
             self._on_failure(str(error))
         else:
@@ -120,7 +118,7 @@ class ProviderDialer:
         if provider.addrs and self.untried:
             return False  # It may have moved, but a lookup for it would hold up the others.
         try:
-            await host.connect(*await self._core.routing.find_peer(provider.id))
+            await self._host.connect(*await self._routing.find_peer(provider.id))
         except (Unreachable, NotFound):
             return False
         return True

@@ -2,21 +2,20 @@
 
 import asyncio
 import logging
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
 
 from shoal._exchange.peer_link import PeerLink
 from shoal._net.stream import StreamError
+from shoal._runtime.memory import MemoryBudget
 from shoal._runtime.tasks import Tasks
+from shoal._store.interface import Store
 from shoal.errors import ShoalError
 from shoal_protocol.bitswap import message, upload_slots
 from shoal_protocol.bitswap.ledger import LIGHT_BYTES, Ledgers
 from shoal_protocol.bitswap.message import Presence, WantEntry
 from shoal_protocol.bitswap.token_bucket import TokenBucket
 from shoal_protocol.formats.cid import Block, Cid
-
-if TYPE_CHECKING:
-    from shoal._exchange.exchange import Exchange
+from shoal_protocol.wire.peer_id import PeerId
 
 log = logging.getLogger("shoal.exchange")
 
@@ -29,13 +28,17 @@ STUCK_SECONDS = 30.0
 
 
 class BitswapServer:
-    def __init__(self, exchange: "Exchange", upload_limit: int | None, tasks: Tasks) -> None:
+    def __init__(
+        self,
+        store: Store,
+        budget: MemoryBudget,
+        links: Mapping[PeerId, PeerLink],
+        upload_limit: int | None,
+        tasks: Tasks,
+    ) -> None:
         self.ledgers = Ledgers()
         self.sent_bytes = 0
-        self._exchange = exchange
-        self._store = exchange.store
-        self._budget = exchange.budget
-        self._tasks = tasks
+        self._store, self._budget, self._links, self._tasks = store, budget, links, tasks
         self._loop = asyncio.get_running_loop()
         self._bucket = TokenBucket(upload_limit)
         self._slots = upload_slots.UploadSlots()
@@ -67,7 +70,7 @@ class BitswapServer:
         while self.ledgers.answered:
             ledger, _ = self.ledgers.answered.popitem()
             if ledger.presences:
-                self._exchange.links[ledger.peer].send_control_soon()
+                self._links[ledger.peer].send_control_soon()
         while self.ledgers.waiting_peers:
             now = self._loop.time()
             if now < self._bucket.ready_at:
@@ -97,7 +100,7 @@ class BitswapServer:
                 return False
             rivals = self.ledgers.waiting_peers > 1 or len(self._turns) > ledger.batches
             limit = SHARED_BATCH_BYTES if rivals or self._bucket.limited else LONE_BATCH_BYTES
-        link = self._exchange.links[ledger.peer]
+        link = self._links[ledger.peer]
         cids, size = self.ledgers.take(ledger, limit, now)
         self._bucket.spend(size, now)
         self._budget.take(size)
@@ -116,7 +119,7 @@ class BitswapServer:
                     blocks.append(Block(cid, data))
             await self._write(link, blocks)
         except StreamError:
-            self._exchange.broken(link)
+            link.on_broken(link)
         finally:
             self._budget.give_back(size)
             self.ledgers.finish(link.ledger, size)

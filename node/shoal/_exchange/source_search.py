@@ -6,7 +6,9 @@ from contextlib import aclosing
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from shoal._exchange.exchange import Exchange
 from shoal._exchange.provider_dialer import ProviderDialer
+from shoal._routing.routing import Routing
 from shoal._routing.search_report import SearchReport
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import now
@@ -19,7 +21,7 @@ from shoal_protocol.wire.peer_id import PeerId
 from shoal_protocol.wire.peer_info import PeerInfo
 
 if TYPE_CHECKING:
-    from shoal._node import Core
+    from shoal._delegated.client import Delegates
 
 FIRST_PAUSE_SECONDS = 0.5
 STARVED_PAUSE_SECONDS = 4.0
@@ -29,42 +31,51 @@ MAX_PAUSE_SECONDS = 30.0
 
 class SourceSearch:
     def __init__(
-        self, core: "Core", anchors: list[Cid], given: Sequence[Multiaddr], tasks: Tasks
+        self,
+        exchange: Exchange,
+        routing: Routing,
+        delegates: "Delegates | None",
+        online: bool,
+        roots: list[Cid],
+        given: Sequence[Multiaddr],
+        tasks: Tasks,
     ) -> None:
         self.peer_set = PeerSet()
-        self._core = core
-        self._client = core.exchange.client
-        self._anchors = anchors
+        self._exchange, self._host, self._client = exchange, exchange.host, exchange.client
+        self._routing, self._delegates, self._online = routing, delegates, online
+        self._roots = roots
         self._given: dict[Multiaddr, PeerId | None] = dict.fromkeys(given)
         """With who answered there, as an address need not name its peer."""
         self._tasks = tasks
         self._jobs: dict[Hashable, None] = {}
         self._looked_up: set[Cid] = set()
-        self._providers = ProviderDialer(core, tasks, self._vacancies, self._reached, self._failed)
+        self._providers = ProviderDialer(
+            self._host, routing, tasks, self._vacancies, self._reached, self._failed
+        )
         self._began = now()
         self._reports: dict[str, SearchReport] = {}
         """Of the last search that ended in the DHT, and at the routers."""
         self._names_this_node = False
         self._failure = ""
         """Why the last holder that we tried could not be reached."""
-        if gateways := core.exchange.gateways:
+        if gateways := exchange.gateways:
             for url in gateways.urls:
                 self._client.introduce(self.peer_set, url)
-        if core.online:
+        if online:
             self._call_given()
             tasks.spawn(self._run())
 
     @property
     def is_hopeless(self) -> bool:
         """Whether no peer is there, none is being tried, and none could call."""
-        host, trying = self._core.host, self._jobs or self._providers.is_busy
+        host, trying = self._host, self._jobs or self._providers.is_busy
         return not (trying or self._client.peers or host.listens or host.connections())
 
-    def look_up_anchors(self) -> None:
-        for anchor in self._anchors:
-            if anchor not in self._looked_up and self._core.online:
-                self._looked_up.add(anchor)
-                self._look_up(anchor)
+    def look_up_roots(self) -> None:
+        for root in self._roots:
+            if root not in self._looked_up and self._online:
+                self._looked_up.add(root)
+                self._look_up(root)
 
     def diagnose(self, scheduler: Scheduler) -> tuple[bool, str]:
         """Whether the transfer has stalled, as against found nothing; and the cause in words."""
@@ -74,7 +85,7 @@ class SourceSearch:
             asked = f"{peer.name} was asked for block {want.cid}"
             if not peer.sent_stray:
                 return True, f"{asked} and is silent"
-            clone = self._core.host.own_identity_at("another of its peers")
+            clone = self._host.own_identity_at("another of its peers")
             return True, f"{asked} and sent others. They are altered, or {clone}"
         gone = [name for name in self.peer_set.suppliers if name not in self._client.peers]
         if gone:
@@ -82,7 +93,7 @@ class SourceSearch:
         return False, self._why_unfound(want.cid)
 
     def _why_unfound(self, missing: Cid) -> str:
-        host, delegates = self._core.host, self._core.delegates
+        host, delegates = self._host, self._delegates
         if self._failure or self._providers.is_busy:
             untried = self._providers.untried
             more = f"; {untried} more had yet to be tried" if untried else ""
@@ -98,7 +109,7 @@ class SourceSearch:
         if not self._client.peers and not host.connections():
             gaps += self._reports.get("routers", SearchReport()).gaps
             return "; ".join([*gaps, host.no_peers()])
-        if self.peer_set.suppliers or missing not in self._anchors:
+        if self.peer_set.suppliers or missing not in self._roots:
             return "; ".join([f"a block is missing: no peer within reach has {missing}", *gaps])
         for where in sorted(self._reports, reverse=True):
             gaps += self._reports[where].gaps
@@ -129,27 +140,23 @@ class SourceSearch:
         if not any(scheduler.wants for scheduler in self.peer_set.schedulers):
             return
         self._client.search(self.peer_set)
-        self._core.exchange.poll_soon()
+        self._exchange.poll_soon()
         self._call_given()
         for name in list(self.peer_set.suppliers):
             if isinstance(name, PeerId):
                 self._call(PeerInfo(name, ()))
         if starved or self._vacancies() > 0:
             # Some nodes announce every file or block, so a missing one is worth a try too.
-            for cid in self._anchors + [
-                next(iter(scheduler.wants)).cid for scheduler in starved[:1]
-            ]:
+            for cid in self._roots + [next(iter(scheduler.wants)).cid for scheduler in starved[:1]]:
                 self._look_up(cid, thorough=bool(starved))
 
     def _look_up(self, cid: Cid, *, thorough: bool = False) -> None:
-        routing, delegates = self._core.routing, self._core.delegates
-
         def in_dht(report: SearchReport) -> AsyncGenerator[PeerInfo, None]:
-            return routing.find_providers(cid.multihash, thorough=thorough, report=report)
+            return self._routing.find_providers(cid.multihash, thorough=thorough, report=report)
 
         self._once(("dht", cid), self._follow, "dht", in_dht)
-        if delegates and delegates.routers:
-            at_routers = partial(delegates.find_providers, cid)
+        if self._delegates and self._delegates.routers:
+            at_routers = partial(self._delegates.find_providers, cid)
             self._once(("routers", cid), self._follow, "routers", at_routers)
 
     async def _follow(
@@ -166,8 +173,8 @@ class SourceSearch:
         self._names_this_node |= report.names_this_node
 
     def _call(self, holder: PeerInfo) -> None:
-        host = self._core.host
-        if holder.id == host.id or holder.id in self._core.exchange.backoff:
+        host = self._host
+        if holder.id == host.id or holder.id in self._exchange.backoff:
             return
         if host.connection(holder.id):
             self._introduce(holder.id)
@@ -199,7 +206,7 @@ class SourceSearch:
             self._once(addr, self._dial_given, addr)
 
     async def _dial_given(self, addr: Multiaddr) -> None:
-        host, peer = self._core.host, self._given[addr]
+        host, peer = self._host, self._given[addr]
         if peer is None or not host.connection(peer):
             try:
                 peer = self._given[addr] = (await host.connect_address(addr)).peer
@@ -209,11 +216,11 @@ class SourceSearch:
         self._introduce(peer)
 
     def _introduce(self, peer: PeerId) -> None:
-        if peer in self._core.exchange.backoff:
+        if peer in self._exchange.backoff:
             return
-        self._core.exchange.link_if_fetching(peer)
+        self._exchange.link_if_fetching(peer)
         self._client.introduce(self.peer_set, peer)
-        self._core.exchange.poll_soon()
+        self._exchange.poll_soon()
 
     def _connected(self) -> int:
         return sum(name in self._client.peers for name in self.peer_set.peers)

@@ -1,46 +1,23 @@
-"""DAGs into and out of CAR files, as streams."""
+"""A DAG, or a part of one, as a CAR stream."""
 
-import os
 from collections.abc import AsyncGenerator, Sequence
-from contextlib import ExitStack, aclosing
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal
 
-from shoal._dag.links import UnreadableLinks
-from shoal._files.entry import DagEntry, resolve
-from shoal._files.failures import file_error, refusing
-from shoal._files.importing.importer import all_or_nothing
-from shoal._files.pinning import complete, keep, sized_links
+from shoal._exchange.session import Session
+from shoal._files.entry import DagEntry
+from shoal._files.failures import refusing
+from shoal._files.pinning import sized_links
 from shoal._files.prefetch import DepthFirst, Step
 from shoal._files.safety import ExpansionLimit, advance
-from shoal._files.streams import BATCH_BYTES, Input, InputStream, Pipeline, pieces_of
-from shoal._runtime.progress import ProgressState
-from shoal._store.interface import Lease
-from shoal.errors import CorruptData, InvalidInput, NotFound
 from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import car, directory, unixfs
 from shoal_protocol.formats.cid import Block, Cid
-
-if TYPE_CHECKING:
-    from shoal._exchange.session import Session
-    from shoal._node import Core
 
 DagScope = Literal["block", "entity", "all"]
 
 
-class ImportedCar(NamedTuple):
-    roots: list[Cid]
-    """Now pinned."""
-    incomplete: list[Cid]
-    """Roots not known to have all their blocks. They are not pinned; the blocks stay as cache."""
-    blocks: int
-    size: int
-    unreadable: dict[Cid, str]
-    """Those of the incomplete roots under which some links cannot be read, with the reason."""
-
-
 async def export_car(
-    session: "Session",
+    session: Session,
     entry: DagEntry,
     *,
     scope: DagScope = "all",
@@ -146,61 +123,3 @@ def _select(
     if scope == "entity" and entry.kind == "directory":
         return _Shards(Step(entry.cid, directory.TOP))
     return (_Everything if scope == "all" else _OneBlock)(Step(entry.cid, None))
-
-
-async def import_car(
-    core: "Core", source: Input, *, progress: ProgressState | None = None
-) -> ImportedCar:
-    """An archive that is altered or cut short pins nothing, and leaves no block behind."""
-    progress = progress or ProgressState()
-    async with all_or_nothing(core.store) as lease:
-        with ExitStack() as files:
-            if isinstance(source, str | os.PathLike):
-                path = os.fsencode(source)
-                try:
-                    source = files.enter_context(open(path, "rb", buffering=0))
-                except OSError as error:
-                    raise file_error("read", path, error) from None
-                progress.total_bytes = os.fstat(source.fileno()).st_size or None
-            roots, blocks, size = await _unpack(core, lease, source, progress)
-        whole, unreadable = {}, {}
-        for root in roots:
-            try:
-                if entry := await _whole(core, lease, root):
-                    whole[root] = entry
-            except UnreadableLinks as error:
-                unreadable[root] = error.reason
-        for entry in whole.values():
-            await keep(core, lease, entry)
-    incomplete = [root for root in dict.fromkeys(roots) if root not in whole]
-    return ImportedCar(list(whole), incomplete, blocks, size, unreadable)
-
-
-async def _unpack(
-    core: "Core", lease: Lease, source: InputStream, progress: ProgressState
-) -> tuple[list[Cid], int, int]:
-    reader, count, size = car.CarReader(), 0, 0
-    try:
-        async with (
-            Pipeline() as writes,
-            aclosing(pieces_of(core.env, source, BATCH_BYTES)) as parts,
-        ):
-            async for piece in parts:
-                blocks = await core.env.offload(reader.feed, piece)
-                await writes.start(lease.put, blocks)
-                count, size = count + len(blocks), size + sum(len(block.data) for block in blocks)
-                progress.done_bytes += len(piece)
-        return reader.finish(), count, size
-    except FormatError as error:
-        kind = CorruptData if isinstance(error, car.Altered) else InvalidInput
-        raise kind(f"not a sound CAR file: {error}. Nothing was pinned; get it again.") from None
-
-
-async def _whole(core: "Core", lease: Lease, root: Cid) -> DagEntry | None:
-    try:
-        async with core.session(local=True, lease=lease) as session:
-            entry = await resolve(session, root)
-            await complete(session, entry)
-    except NotFound:
-        return None
-    return entry

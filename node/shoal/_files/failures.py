@@ -12,8 +12,6 @@ from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.formats.cursor import Missing, Unfollowed
 
-__all__ = ["file_error", "refusing", "shown"]
-
 _NOT_THE_CALLERS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 

@@ -3,8 +3,9 @@
 import sys
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from shoal._exchange.session import Session
 from shoal._files.entry import DagEntry, EntryKind
 from shoal._files.failures import refusing
 from shoal._files.prefetch import DepthFirst, InOrder, Step
@@ -12,9 +13,6 @@ from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import directory, unixfs
 from shoal_protocol.formats.cid import RAW, Cid
 from shoal_protocol.formats.dagpb import Link
-
-if TYPE_CHECKING:
-    from shoal._exchange.session import Session
 
 MAX_SORTED_ENTRIES = 10_000
 """For a caller that wants a part of a listing, and must not fetch all of it for that."""
@@ -31,7 +29,7 @@ class Listed(NamedTuple):
 
 
 async def entries(
-    session: "Session", entry: DagEntry, *, sort_up_to: int = MAX_SORTED_ENTRIES
+    session: Session, entry: DagEntry, *, sort_up_to: int = MAX_SORTED_ENTRIES
 ) -> AsyncGenerator[Link, None]:
     """In name order. Sorting needs every shard, so a directory with more entries than
     `sort_up_to` comes in the order of its blocks. No entry's own block is fetched."""
@@ -45,7 +43,7 @@ async def entries(
             yield link
 
 
-async def _in_block_order(session: "Session", entry: DagEntry) -> AsyncGenerator[Link, None]:
+async def _in_block_order(session: Session, entry: DagEntry) -> AsyncGenerator[Link, None]:
     entry.require("directory")
     top = Step(entry.cid, directory.TOP)
     with refusing(entry.cid), DepthFirst(session, top, entry.block) as walk:
@@ -68,7 +66,7 @@ def _without_false_zero(link: Link) -> Link:
 
 
 async def ls(
-    session: "Session", entry: DagEntry, *, details: bool = True
+    session: Session, entry: DagEntry, *, details: bool = True
 ) -> AsyncGenerator[Listed, None]:
     """A link to a raw block tells all. For `details` of the others, their first block is read."""
     if entry.kind in ("file", "symlink"):
@@ -89,7 +87,7 @@ async def _take(links: AsyncGenerator[Link, None], count: int) -> list[Link]:
     return page
 
 
-async def _describe(session: "Session", page: list[Link], details: bool) -> list[Listed]:
+async def _describe(session: Session, page: list[Link], details: bool) -> list[Listed]:
     listed = [
         Listed(
             (name or b"").decode(errors="surrogateescape"),

@@ -2,16 +2,13 @@
 
 import re
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 from urllib.parse import parse_qs, unquote, urlsplit
 
 from shoal.errors import InvalidInput
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import multihash
 from shoal_protocol.formats.cid import Cid
-
-if TYPE_CHECKING:
-    from shoal._node import Core
 
 _SUBDOMAIN = re.compile(r"([^.]+)\.(ip[fn]s)\.")
 _PREFIXED = re.compile(r"/?(ip[fn]s)/+")
@@ -50,17 +47,6 @@ def parse_cid(target: Target) -> Cid:
     if isinstance(root, str) or segments:
         raise InvalidInput(f"{target!r} is a path. Give its CID, which `shoal stat` shows.")
     return root
-
-
-async def locate(
-    core: "Core", target: Target, timeout: float = 30.0, *, local: bool = False
-) -> tuple[Cid, tuple[bytes, ...]]:
-    """The root and the path under it, with any name resolved."""
-    root, segments = parse_path(target)
-    while isinstance(root, str):
-        root, leading = parse_path(await core.names.resolve(root, timeout, local=local))
-        segments = leading + segments
-    return root, segments
 
 
 def _without_url(text: str) -> str:

@@ -1,106 +1,95 @@
 """Fetching a whole DAG into the store, and keeping it."""
 
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing, asynccontextmanager
-from typing import TYPE_CHECKING
+from typing import Unpack
 
 from shoal._dag import links as dag
-from shoal._files.entry import DagEntry, resolve
+from shoal._exchange.session import Session
+from shoal._exchange.session_state import FetchOptions
+from shoal._files.entry import DagEntry
 from shoal._files.failures import refusing
-from shoal._files.paths import Target, locate
+from shoal._files.paths import Target
 from shoal._files.prefetch import AnyOrder, Step
+from shoal._files.resolver import PathResolver, resolve
 from shoal._files.safety import advance
-from shoal._runtime.progress import ProgressState
+from shoal._runtime.environment import Environment
+from shoal._runtime.events import Emitter
 from shoal._store.interface import Lease, PinRecord, Store
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats import dagpb
 from shoal_protocol.formats.cid import DAG_PB, Cid
 from shoal_protocol.formats.links import LEAF_CODECS, links_of
-from shoal_protocol.wire.multiaddr import Multiaddr
-
-if TYPE_CHECKING:
-    from shoal._exchange.session import Session
-    from shoal._node import Core
 
 
-async def pin(
-    core: "Core",
-    target: Target,
-    *,
-    name: str = "",
-    ttl: float | None = None,
-    timeout: float = 30.0,
-    peers: Sequence[Multiaddr] = (),
-    progress: ProgressState | None = None,
-) -> PinRecord:
-    """Fetches what is missing, and returns once all of it is durable."""
-    root, segments = await locate(core, target, timeout)
-    renewing = not segments and await core.store.find_pin(root)
-    async with _fetching(core, timeout, peers, progress, not renewing) as (lease, session):
-        entry = await resolve(session, root, segments)
-        await complete(session, entry)
-        return await keep(core, lease, entry, name=name, ttl=ttl)
+class Pinner:
+    def __init__(
+        self, store: Store, resolver: PathResolver, env: Environment, on_stored: Emitter[Cid]
+    ) -> None:
+        self._store, self._resolver, self._env, self._on_stored = store, resolver, env, on_stored
 
+    async def pin(
+        self,
+        target: Target,
+        *,
+        name: str = "",
+        ttl: float | None = None,
+        **fetch: Unpack[FetchOptions],
+    ) -> PinRecord:
+        """Fetches what is missing, and returns once all of it is durable."""
+        root, segments, _ = await self._resolver.locate(target, fetch)
+        renewing = not segments and await self._store.find_pin(root)
+        async with (
+            leased(self._store, copying=not renewing) as lease,
+            self._resolver.sessions.open(lease=lease, **fetch) as session,
+        ):
+            entry = await resolve(session, root, segments)
+            await complete(session, entry)
+            return await self.keep(lease, entry, name=name, ttl=ttl)
 
-async def restore(
-    core: "Core",
-    damaged: PinRecord,
-    *,
-    timeout: float = 30.0,
-    peers: Sequence[Multiaddr] = (),
-    progress: ProgressState | None = None,
-) -> PinRecord:
-    """Fetch again what a pin has lost. It keeps its name, its manifests and its expiry."""
-    async with _fetching(core, timeout, peers, progress, False) as (lease, session):
-        await complete(session, await resolve(session, damaged.cid, follow_manifests=False))
-        for manifest in damaged.manifests:
-            session.anchor(manifest)
-            await session.get(manifest)
-        ttl = None if damaged.expires is None else max(0, damaged.expires - core.env.wall_time())
-        return await lease.pin(
-            damaged.cid, name=damaged.name, size=damaged.size, ttl=ttl, manifests=damaged.manifests
+    async def restore(self, pin: PinRecord, **fetch: Unpack[FetchOptions]) -> PinRecord:
+        """Fetch again what a pin has lost. It keeps its name, its manifests and its expiry."""
+        async with (
+            leased(self._store, copying=False) as lease,
+            self._resolver.sessions.open(lease=lease, **fetch) as session,
+        ):
+            await complete(session, await resolve(session, pin.cid, follow_manifests=False))
+            for manifest in pin.manifests:
+                session.add_root(manifest)
+                await session.get(manifest)
+            ttl = None if pin.expires is None else max(0, pin.expires - self._env.wall_time())
+            return await lease.pin(
+                pin.cid, name=pin.name, size=pin.size, ttl=ttl, manifests=pin.manifests
+            )
+
+    async def keep(
+        self, lease: Lease, entry: DagEntry, *, name: str = "", ttl: float | None = None
+    ) -> PinRecord:
+        """Pin content that the lease holds. The pin also keeps the manifest that led there."""
+        manifests = [entry.manifest] if entry.manifest else []
+        made = await lease.pin(
+            entry.cid, name=name or entry.name, size=entry.size, ttl=ttl, manifests=manifests
         )
+        for root in (entry.cid, *manifests):
+            self._on_stored.emit(root)
+        return made
 
 
 @asynccontextmanager
-async def leased(store: Store, copying: bool) -> AsyncIterator[Lease]:
-    """A lease whose blocks stay as cache if the work fails, so that a second try resumes."""
-    lease = store.lease(copying=copying)
+async def leased(
+    store: Store, *, copying: bool = True, all_or_nothing: bool = False
+) -> AsyncIterator[Lease]:
+    """If the work fails, its blocks stay as cache, so that a second try resumes. With
+    `all_or_nothing` they are removed."""
+    lease, failed = store.lease(copying=copying), True
     try:
         yield lease
+        failed = False
     finally:
-        await lease.release()
+        await lease.release(discard=failed and all_or_nothing)
 
 
-@asynccontextmanager
-async def _fetching(
-    core: "Core",
-    timeout: float,
-    peers: Sequence[Multiaddr],
-    progress: ProgressState | None,
-    copying: bool,
-) -> AsyncIterator[tuple[Lease, "Session"]]:
-    async with (
-        leased(core.store, copying) as lease,
-        core.session(timeout=timeout, peers=peers, lease=lease, progress=progress) as session,
-    ):
-        yield lease, session
-
-
-async def keep(
-    core: "Core", lease: Lease, entry: DagEntry, *, name: str = "", ttl: float | None = None
-) -> PinRecord:
-    """One pin, on the content. It also keeps the manifest that led there."""
-    manifests = [entry.manifest] if entry.manifest else []
-    made = await lease.pin(
-        entry.cid, name=name or entry.name, size=entry.size, ttl=ttl, manifests=manifests
-    )
-    for root in (entry.cid, *manifests):
-        core.stored(root)
-    return made
-
-
-async def complete(session: "Session", entry: DagEntry) -> None:
+async def complete(session: Session, entry: DagEntry) -> None:
     """Make sure of every block under the entry. Only those that can hold links are read.
 
     Raises dag.UnreadableLinks where it cannot tell which blocks those are.

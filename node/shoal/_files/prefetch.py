@@ -7,14 +7,12 @@ from collections import deque
 from collections.abc import AsyncGenerator, Iterable, Iterator
 from contextlib import ExitStack
 from itertools import islice
-from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
+from shoal._exchange.session import Session
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Cid
 from shoal_protocol.formats.cursor import check_depth
-
-if TYPE_CHECKING:
-    from shoal._exchange.session import Session
 
 T = TypeVar("T")
 
@@ -40,7 +38,7 @@ class Step(NamedTuple, Generic[T]):
 class InOrder(Generic[T]):
     """The blocks of `steps`, fetched ahead of the reader."""
 
-    def __init__(self, session: "Session", steps: Iterable[Step[T]]) -> None:
+    def __init__(self, session: Session, steps: Iterable[Step[T]]) -> None:
         self._session = session
         self._steps = iter(steps)
         self._ready: deque[tuple[Any, Cid, Buffer | None]] = deque()
@@ -70,7 +68,7 @@ class InOrder(Generic[T]):
 class DepthFirst(Generic[T]):
     """Starts at a block in hand. The steps given to `descend` come before all others."""
 
-    def __init__(self, session: "Session", step: Step[T], block: Buffer) -> None:
+    def __init__(self, session: Session, step: Step[T], block: Buffer) -> None:
         self._session = session
         self._first = [(step, block)]
         self._levels: list[InOrder[T]] = []
@@ -103,7 +101,7 @@ class DepthFirst(Generic[T]):
 class AnyOrder(Generic[T]):
     """Many blocks at once, from every branch, in the order that suits the swarm."""
 
-    def __init__(self, session: "Session") -> None:
+    def __init__(self, session: Session) -> None:
         self._session = session
         self._waiting: list[tuple[Iterator[Step[T]], int]] = []
 

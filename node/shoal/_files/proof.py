@@ -1,33 +1,26 @@
 """Making and checking proofs that a chunk belongs to a root."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Unpack
 
 from shoal._dag import links as dag
-from shoal._files.failures import refusing, shown
-from shoal._files.paths import Target, locate, parse_path
+from shoal._exchange.session_state import FetchOptions
+from shoal._files.failures import refusing
+from shoal._files.paths import Target, parse_path
+from shoal._files.resolver import PathResolver
+from shoal._paths import shown
 from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import proof
 from shoal_protocol.formats.proof import Proven
-from shoal_protocol.wire.multiaddr import Multiaddr
-
-if TYPE_CHECKING:
-    from shoal._node import Core
 
 
 async def make_proof(
-    core: "Core",
-    target: Target,
-    offset: int,
-    *,
-    timeout: float = 30.0,
-    peers: Sequence[Multiaddr] = (),
+    resolver: PathResolver, target: Target, offset: int, **fetch: Unpack[FetchOptions]
 ) -> bytes:
     """For the chunk that holds byte `offset` of the file. Fetches only the blocks in the proof."""
-    root, segments = await locate(core, target, timeout)
+    root, segments, _ = await resolver.locate(target, fetch)
     descent = proof.Descent(root, segments, offset)
-    async with core.session(timeout=timeout, peers=tuple(peers)) as session:
+    async with resolver.sessions.open(**fetch) as session:
         with refusing(root), dag.refusing_opaque():
             try:
                 while not (proven := descent.feed(await session.get(descent.cid))):

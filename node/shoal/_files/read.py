@@ -6,8 +6,9 @@ Each generator lets go of a chunk before it waits for the next, or every downloa
 import json
 from collections.abc import AsyncGenerator, Iterable
 from contextlib import aclosing
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from shoal._exchange.session import Session
 from shoal._files.entry import DagEntry
 from shoal._files.failures import refusing
 from shoal._files.prefetch import InOrder, Step
@@ -18,9 +19,6 @@ from shoal_protocol.formats import multihash, unixfs
 from shoal_protocol.formats.cid import RAW, Cid
 from shoal_protocol.formats.cursor import check_depth
 from shoal_protocol.formats.unixfs import Span
-
-if TYPE_CHECKING:
-    from shoal._exchange.session import Session
 
 _RUN_SPANS = 128
 _LISTED_PER_PIECE = 256
@@ -34,7 +32,7 @@ class Chunk(NamedTuple):
 
 
 async def read(
-    session: "Session", entry: DagEntry, offset: int = 0, length: int | None = None
+    session: Session, entry: DagEntry, offset: int = 0, length: int | None = None
 ) -> AsyncGenerator[Buffer, None]:
     """A range that runs past the end is cut short there."""
     node = entry.require("file")
@@ -53,7 +51,7 @@ async def read(
                 del chunk
 
 
-async def chunk_list(session: "Session", entry: DagEntry) -> AsyncGenerator[bytes, None]:
+async def chunk_list(session: Session, entry: DagEntry) -> AsyncGenerator[bytes, None]:
     """The flat list of a file's chunks, as one JSON document. No raw leaf is fetched for it."""
     node = entry.require("file")
     head = {
@@ -93,7 +91,7 @@ class Chunks:
 
     def __init__(
         self,
-        session: "Session",
+        session: Session,
         start: int = 0,
         end: int = unixfs.MAX_FILE_BYTES,
         *,

@@ -1,6 +1,6 @@
 """What unpacking a stranger's tree, to disk or into an archive, has to guard against."""
 
-from shoal._files.failures import shown
+from shoal._paths import shown
 from shoal._runtime.progress import ProgressState
 from shoal._units import format_size
 from shoal_protocol.buffers import Buffer

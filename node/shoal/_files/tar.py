@@ -8,27 +8,25 @@ import posixpath
 import tarfile
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
-from typing import TYPE_CHECKING
 
+from shoal._exchange.session import Session
 from shoal._files import safety
 from shoal._files.entry import DagEntry
-from shoal._files.failures import refusing, shown
+from shoal._files.failures import refusing
 from shoal._files.prefetch import DepthFirst, Step
 from shoal._files.read import Chunks
+from shoal._paths import shown
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats import directory, unixfs
 from shoal_protocol.formats.unixfs import DataType
-
-if TYPE_CHECKING:
-    from shoal._exchange.session import Session
 
 MAX_HELD_BYTES = 256 * 1024
 
 _Place = tuple[bytes, directory.ShardPosition]
 
 
-async def tar(session: "Session", entry: DagEntry, root_name: str) -> AsyncGenerator[Buffer, None]:
+async def tar(session: Session, entry: DagEntry, root_name: str) -> AsyncGenerator[Buffer, None]:
     entry.require("file", "directory", "symlink")
     root = root_name.encode(errors="surrogateescape")
     paths = _Paths(root if safety.is_plain_name(root) else str(entry.cid).encode())

@@ -1,9 +1,12 @@
 """Reading and writing header values (RFC 9110). Names from outside stay text in all of them."""
 
+import hmac
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
 from urllib.parse import quote
+
+from aiohttp import web
 
 from shoal._http.errors import Refusal
 from shoal._settings import Settings
@@ -94,3 +97,10 @@ def escape(text: str, safe: str = "/+=,:@$&") -> str:
 
 def _tags(header: str) -> list[str]:
     return [tag.strip() for tag in header.split(",")]
+
+
+def has_token(request: web.BaseRequest, token: str) -> bool:
+    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+    if not token or scheme.lower() != "bearer":
+        return False
+    return hmac.compare_digest(given.strip().encode(errors="replace"), token.encode())

@@ -17,7 +17,7 @@ from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 
 from shoal._http.errors import Refusal, as_json
-from shoal._http.gateway.host_header import is_loopback, split_host
+from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._platform import sockets
 from shoal._platform.forking import close_in_children
 from shoal.errors import InvalidInput, ShoalError
@@ -60,7 +60,7 @@ class Listener:
 
     async def start(self, address: str, setting: str, tls: ssl.SSLContext | None = None) -> str:
         """Listen on HOST:PORT and give the URL. `setting` tells the user how to change it."""
-        host, port = parse_address(address)
+        host, port = parse_host_port(address)
         try:
             self._socket = await asyncio.get_running_loop().create_server(
                 lambda: _Connection(self),
@@ -125,13 +125,6 @@ class Listener:
         if self._drained is not None:
             response.force_close()
         return response
-
-
-def parse_address(address: str) -> tuple[str, int]:
-    host, port = split_host(address)
-    if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 2**16):
-        raise InvalidInput(f"{address!r} is not HOST:PORT. Write it like 127.0.0.1:9000.")
-    return host, int(port)
 
 
 def load_tls(certificate: str | None, key: str | None) -> ssl.SSLContext | None:

@@ -1,47 +1,52 @@
-"""POST /upload."""
+"""POST /upload, on the gateway and for the dashboard."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, AsyncIterable, Mapping
 from contextlib import aclosing
 
 from aiohttp import web
 
-from shoal._files.importing.importer import Part, add, add_parts
-from shoal._files.importing.options import ImportOptions
+from shoal._files.importing.options import parse_max_links, unsupported
+from shoal._files.importing.parts import Part
 from shoal._http import media_types
-from shoal._http.request_body import read_body, read_files
-from shoal._node import Core
+from shoal._http.request_body import FormFile, read_body, read_files
+from shoal._operations.add import Upload
+from shoal._operations.runner import Runner
 from shoal._units import parse_duration
-from shoal.errors import InvalidInput
 
+_BOOLEANS = {"": True, "1": True, "true": True, "0": False, "false": False}
 # What clients send when they have not been told a type.
 _UNINFORMED_TYPES = (media_types.BINARY, "application/x-www-form-urlencoded")
 
 
-async def upload(core: Core, request: web.BaseRequest) -> web.Response:
+async def upload(runner: Runner, request: web.BaseRequest) -> web.Response:
     """Answers once the content is durable and pinned."""
-    settings = core.settings
-    options = ImportOptions.from_query(settings, request.query)
-    ttl = _ttl(request.query["ttl"]) if "ttl" in request.query else None
+    limits = runner.core.settings.http_max_upload, runner.core.settings.http_idle_timeout
     if request.content_type.startswith("multipart/"):
-        async with aclosing(_parts(core, request)) as parts:
-            folder_name = request.query.get("folder-name", "")
-            added = await add_parts(core, parts, options, folder_name=folder_name, ttl=ttl)
-    else:
-        name = request.headers.get("X-Filename", "")
-        kind = _media_type(request.headers.get("Content-Type"), name)
-        body = read_body(request, settings.http_max_upload, settings.http_idle_timeout)
-        async with aclosing(body):
-            added = await add(
-                core, body, options, name=name, media_type=kind, manifest=True, ttl=ttl
-            )
-    manifest = None if added.manifest is None else str(added.manifest)
-    return web.json_response(
-        {"cid": str(added.cid), "size": added.size, "name": added.name, "manifest": manifest}
+        async with aclosing(_parts(read_files(request, *limits))) as parts:
+            return web.json_response(await runner.inline(parse_upload(request.query, parts)))
+    name = request.headers.get("X-Filename", "")
+    async with aclosing(read_body(request, *limits)) as body:
+        file = Part(name, body, _media_type(request.headers.get("Content-Type"), name))
+        return web.json_response(await runner.inline(parse_upload(request.query, file)))
+
+
+def parse_upload(query: Mapping[str, str], content: Part | AsyncIterable[Part]) -> Upload:
+    given = {key.replace("_", "-"): value for key, value in query.items()}
+    if (only_hash := given.get("only-hash", "0").lower()) not in _BOOLEANS:
+        raise unsupported("only-hash value", only_hash, filter(None, _BOOLEANS))
+    return Upload(
+        content,
+        query.get("folder-name", ""),
+        profile=given.get("profile"),
+        hash=given.get("hash"),
+        chunker=given.get("chunker"),
+        max_links=parse_max_links(given["max-links"]) if "max-links" in given else None,
+        only_hash=_BOOLEANS[only_hash],
+        ttl=parse_duration(given["ttl"]) if "ttl" in given else None,
     )
 
 
-async def _parts(core: Core, request: web.BaseRequest) -> AsyncGenerator[Part, None]:
-    files = read_files(request, core.settings.http_max_upload, core.settings.http_idle_timeout)
+async def _parts(files: AsyncGenerator[FormFile, None]) -> AsyncGenerator[Part, None]:
     async with aclosing(files):
         async for name, stated_type, pieces in files:
             yield Part(name, pieces, _media_type(stated_type, name))
@@ -52,9 +57,3 @@ def _media_type(stated: str | None, name: str) -> str:
     if stated and not stated.lower().startswith(_UNINFORMED_TYPES):
         return stated
     return media_types.by_name(name) or media_types.BINARY
-
-
-def _ttl(text: str) -> float:
-    if not (seconds := parse_duration(text)):
-        raise InvalidInput("a ttl of zero would drop the upload at once. Give one like 12h.")
-    return seconds

@@ -2,6 +2,7 @@
 
 import re
 
+from shoal._defaults import SELF
 from shoal._runtime.environment import Environment
 from shoal._store.documents import StateDocument
 from shoal._store.interface import State
@@ -10,9 +11,6 @@ from shoal_protocol.errors import FormatError
 from shoal_protocol.text import decode_text
 from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
 from shoal_protocol.wire.peer_id import PeerId
-
-SELF = "self"
-"""The name of the node's own identity."""
 
 _NAME = re.compile(r"\w[\w.-]{0,63}")
 

@@ -2,15 +2,20 @@
 
 import asyncio
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from shoal._defaults import SELF, TIMEOUT_SECONDS
 from shoal._errors import Unanswered
-from shoal._ipns.keychain import SELF, Keychain
+from shoal._ipns.keychain import Keychain
 from shoal._ipns.publisher import LIFETIME_SECONDS, TTL_SECONDS, IpnsPublisher, Published
 from shoal._net.dns import Resolver
-from shoal._routing.dht_status import expects_peers
+from shoal._net.host import Host
+from shoal._routing.routing import Routing
 from shoal._routing.search_report import SearchReport
+from shoal._runtime.environment import Environment
 from shoal._runtime.waiting import now
+from shoal._settings import Settings
+from shoal._store.interface import State
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
@@ -19,10 +24,6 @@ from shoal_protocol.names.ipns import IpnsRecord
 from shoal_protocol.names.path import NamePath, dnslink_in
 from shoal_protocol.wire.peer_id import PeerId
 
-if TYPE_CHECKING:
-    from shoal._node import Core
-
-TIMEOUT_SECONDS = 30.0
 MAX_HOPS = 32
 CACHED_RECORDS = 1024
 
@@ -44,19 +45,20 @@ class NameSystem:
     `warn` is called with a sentence for each record that no peer could confirm.
     """
 
-    def __init__(self, core: "Core") -> None:
-        self.keys = Keychain(core.host.key, core.state, core.env)
-        self._core = core
-        self._publisher = IpnsPublisher(core, self.keys)
-        self._dns = Resolver(core.settings.dns_servers)
+    def __init__(
+        self, host: Host, routing: Routing, state: State, settings: Settings, env: Environment
+    ) -> None:
+        self.keys = Keychain(host.key, state, env)
+        self._host, self._routing, self._settings, self._env = host, routing, settings, env
+        self._publisher = IpnsPublisher(routing, self.keys, state, env)
+        self._dns = Resolver(settings.dns_servers)
         # A record stays here past its TTL, so that a stale peer cannot turn a name back.
         self._cache: dict[PeerId, _Cached] = {}
-        core.routing.validators[b"ipns"] = ipns.RecordValidator(core.env.wall_time)
-        core.routing.validators[b"pk"] = ipns.KeyValidator()
+        routing.validators[b"ipns"] = ipns.RecordValidator(env.wall_time)
+        routing.validators[b"pk"] = ipns.KeyValidator()
 
     async def start(self) -> None:
-        if self._core.online:
-            self._publisher.start()
+        self._publisher.start(waits_for_peers=bool(self._settings.bootstrap))
 
     async def close(self) -> None:
         await self._publisher.close()
@@ -78,17 +80,6 @@ class NameSystem:
             return await self._publisher.publish(signer, path, lifetime, ttl, timeout)
         finally:
             self._cache.pop(signer.peer_id, None)
-
-    async def resolve(
-        self,
-        name: str,
-        timeout: float = TIMEOUT_SECONDS,
-        *,
-        local: bool = False,
-        fresh: bool = False,
-        warn: Callable[[str], object] | None = None,
-    ) -> str:
-        return (await self.lookup(name, timeout, local=local, fresh=fresh, warn=warn)).path
 
     async def lookup(
         self,
@@ -123,7 +114,7 @@ class NameSystem:
     async def put_record(self, name: PeerId, data: bytes, timeout: float = TIMEOUT_SECONDS) -> None:
         """Pass on a record that was signed elsewhere. It is not republished."""
         try:
-            record = ipns.verify(name, data, self._core.env.wall_time())
+            record = ipns.verify(name, data, self._env.wall_time())
         except FormatError as error:
             raise InvalidInput(f"the IPNS record is refused: {error}") from None
         known = self._best_known(name)
@@ -134,10 +125,10 @@ class NameSystem:
         self._remember(name, record)
         try:
             async with asyncio.timeout(timeout):
-                holders = await self._core.routing.put_value(ipns.routing_key(name), data)
+                holders = await self._routing.put_value(ipns.routing_key(name), data)
         except TimeoutError:
             raise Stalled(f"peers did not confirm the record within {timeout:g} s") from None
-        if not holders and expects_peers(self._core):
+        if not holders and self._routing.expects_peers:
             raise Stalled(
                 "no peer took the record: none answered, or they hold a newer one. "
                 "Only this node has it, so send it again later"
@@ -148,7 +139,7 @@ class NameSystem:
             target = NamePath.parse(record.value)
         except FormatError as error:
             raise NotFound(f"{NamePath(name)} does not point at content: {error}") from None
-        return target, max(0.0, min(record.ttl, record.expires - self._core.env.wall_time()))
+        return target, max(0.0, min(record.ttl, record.expires - self._env.wall_time()))
 
     async def _follow_domain(
         self, domain: str, timeout: float, local: bool
@@ -187,7 +178,7 @@ class NameSystem:
             if local:
                 raise NotFound(f"{absent}: this node has none")
             if silence:
-                kind = Unanswered if expects_peers(self._core) else NotFound
+                kind = Unanswered if self._routing.expects_peers else NotFound
                 raise kind(f"{absent}, though there may be one: {silence}")
             raise NotFound(
                 f"{absent}: it was never published, or has expired while its publisher was away"
@@ -203,7 +194,7 @@ class NameSystem:
 
     async def _search(self, name: PeerId, timeout: float) -> tuple[IpnsRecord | None, str]:
         """The best record that the DHT gave; and if no peer answered, the reason for that."""
-        routing, key, report = self._core.routing, ipns.routing_key(name), SearchReport()
+        routing, key, report = self._routing, ipns.routing_key(name), SearchReport()
         try:
             async with asyncio.timeout(timeout):
                 found = await routing.get_value(key, report)
@@ -212,16 +203,16 @@ class NameSystem:
         record = None if found is None else ipns.authenticate(name, found)
         if report.answered:
             return record, ""
-        if not self._core.host.connections():
+        if not self._host.connections():
             return record, "this node has no peers. Connect it to one, or give it a bootstrap peer"
         return record, "none of this node's peers answered the lookup. Try again later"
 
     def _best_known(self, name: PeerId) -> IpnsRecord | None:
         """Among the valid records that we have looked up, and that we hold for the DHT."""
         known = [self._cache[name].record] if name in self._cache else []
-        if held := self._core.routing.local_value(ipns.routing_key(name)):
+        if held := self._routing.local_value(ipns.routing_key(name)):
             known.append(ipns.authenticate(name, held))
-        today = self._core.env.wall_time()
+        today = self._env.wall_time()
         return max((record for record in known if record.expires > today), default=None)
 
     def _remember(self, name: PeerId, record: IpnsRecord) -> None:

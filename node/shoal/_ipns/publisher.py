@@ -8,21 +8,21 @@ import asyncio
 import logging
 import math
 from dataclasses import astuple, dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from shoal._ipns.keychain import Keychain
+from shoal._routing.routing import Routing
+from shoal._runtime.environment import Environment
 from shoal._runtime.tasks import Tasks
 from shoal._runtime.waiting import now, woken
 from shoal._store.documents import StateDocument
+from shoal._store.interface import State
 from shoal.errors import InvalidInput, ShoalError, Stalled
 from shoal_protocol.errors import FormatError
 from shoal_protocol.names import ipns
 from shoal_protocol.names.path import NamePath
 from shoal_protocol.wire.keys import PrivateKey
 from shoal_protocol.wire.peer_id import PeerId
-
-if TYPE_CHECKING:
-    from shoal._node import Core
 
 LIFETIME_SECONDS = 48 * 3600.0
 TTL_SECONDS = 300.0
@@ -62,17 +62,19 @@ class _Schedule:
 
 
 class IpnsPublisher:
-    def __init__(self, core: "Core", keys: Keychain) -> None:
-        self._core = core
-        self._keys = keys
-        self._document = StateDocument(core.state, "ipns")
+    def __init__(self, routing: Routing, keys: Keychain, state: State, env: Environment) -> None:
+        self._routing, self._keys, self._env = routing, keys, env
+        self._waits_for_peers = False
+        self._document = StateDocument(state, "ipns")
         self._schedules: dict[PeerId, _Schedule] = {}
         self._rescheduled = asyncio.Event()
         self._peer_joined = asyncio.Event()
         self._tasks = Tasks()
 
-    def start(self) -> None:
-        self._core.routing.on_peer.subscribe(self._on_peer)
+    def start(self, *, waits_for_peers: bool) -> None:
+        """With `waits_for_peers`, `publish` does not return before a peer holds the record."""
+        self._waits_for_peers = waits_for_peers
+        self._routing.on_peer.subscribe(self._on_peer)
         self._tasks.spawn(self._keep_alive())
 
     async def close(self) -> None:
@@ -111,7 +113,7 @@ class IpnsPublisher:
         while True:
             self._peer_joined.clear()
             published = await self._send(key)
-            if published.peers or not (self._core.online and self._core.settings.bootstrap):
+            if published.peers or not self._waits_for_peers:
                 return published
             await self._peer_joined.wait()
 
@@ -122,7 +124,7 @@ class IpnsPublisher:
             if not publication.settled:
                 publication = await self._outrank_swarm(name)
             record = self._sign(key, publication)
-            peers = await self._core.routing.put_value(ipns.routing_key(name), record.encoded)
+            peers = await self._routing.put_value(ipns.routing_key(name), record.encoded)
         finally:
             self._schedule(name, publication, peers)
         if peers and not publication.settled:
@@ -130,7 +132,7 @@ class IpnsPublisher:
         return Published(name.to_base36(), publication.value, publication.sequence, peers)
 
     async def _outrank_swarm(self, name: PeerId) -> _Publication:
-        found = await self._core.routing.get_value(ipns.routing_key(name))
+        found = await self._routing.get_value(ipns.routing_key(name))
         async with self._document.lock:
             publications = await self._load()
             ours = publications[name]
@@ -154,7 +156,7 @@ class IpnsPublisher:
                 key,
                 publication.value,
                 sequence=publication.sequence,
-                expires=self._core.env.wall_time() + publication.lifetime,
+                expires=self._env.wall_time() + publication.lifetime,
                 ttl=publication.ttl,
             )
         except FormatError as error:

@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Iterable
 
+from shoal._net.connection import Connection
 from shoal_protocol.wire.multiaddr import Multiaddr
 from shoal_protocol.wire.peer_id import PeerId
 
@@ -36,3 +37,15 @@ class AddressBook:
         now = asyncio.get_running_loop().time()
         known = self._expiries.get(peer, {})
         return [addr for addr, expires in reversed(known.items()) if expires > now]
+
+
+def usable_addrs(addrs: Iterable[Multiaddr], told_by: Connection) -> list[Multiaddr]:
+    """The addresses that mean the same at both ends of a connection.
+
+    A peer on the internet may not point us at our LAN, nor a peer on the LAN at our loopback.
+    """
+    if told_by.remote_addr.is_loopback:
+        return list(addrs)
+    if told_by.remote_addr.is_public:
+        return [addr for addr in addrs if addr.is_public]
+    return [addr for addr in addrs if not addr.is_loopback]

@@ -2,8 +2,8 @@
 
 import asyncio
 from collections.abc import Sequence
-from functools import partial
 
+from shoal._net.gate import Gate
 from shoal._net.transport import Channel, Transport
 from shoal.errors import Unreachable
 from shoal_protocol.wire.multiaddr import Multiaddr
@@ -16,34 +16,39 @@ MAX_ADDRESSES_TRIED = 16
 MAX_DIALS = 256
 
 
-def is_dialable(addr: Multiaddr) -> bool:
-    if addr.ip is not None and (addr.ip.is_unspecified or addr.ip.is_multicast):
-        return False
-    return bool(addr.tcp_port) or addr.parts[0][0] == "dnsaddr"
-
-
-def _may_resolve_to(given: Multiaddr, resolved: Multiaddr) -> bool:
-    """A public name from a peer must not lead into our own network."""
-    return is_dialable(resolved) and (resolved.is_public or not given.is_public)
-
-
 class Dialer:
-    def __init__(self, transport: Transport) -> None:
-        self._transport = transport
-        self._turns = asyncio.Semaphore(MAX_DIALS)
+    def __init__(self, transports: Sequence[Transport], gate: Gate) -> None:
+        self._transports, self._gate = transports, gate
+        self._slots = asyncio.Semaphore(MAX_DIALS)
+
+    def transport_for(self, addr: Multiaddr) -> Transport:
+        """If none handles the address, the first one, whose error says what it needs."""
+        return next((each for each in self._transports if each.handles(addr)), self._transports[0])
+
+    def can_dial(self, addr: Multiaddr) -> bool:
+        if addr.ip is not None and (addr.ip.is_unspecified or addr.ip.is_multicast):
+            return False
+        return addr.tcp_port != 0 and self.transport_for(addr).handles(addr)
 
     async def dial(self, addr: Multiaddr, peer: PeerId | None, *, trusted: bool = False) -> Channel:
         """`trusted` is for an address that the user gave."""
-        allowed = is_dialable if trusted else partial(_may_resolve_to, addr)
+
+        def allowed(resolved: Multiaddr) -> bool:
+            # A public name from a peer must not lead into our own network.
+            return self.can_dial(resolved) and (trusted or resolved.is_public or not addr.is_public)
+
+        if peer:
+            self._gate.check(peer)
         try:
-            async with asyncio.timeout(DIAL_SECONDS), self._turns:
-                return await self._transport.dial(addr, peer, allowed)
+            async with asyncio.timeout(DIAL_SECONDS), self._slots:
+                return await self.transport_for(addr).dial(addr, peer, allowed)
         except TimeoutError:
             raise Unreachable(f"{addr} did not answer within {DIAL_SECONDS:.0f} s") from None
 
     async def race(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Channel:
         """Try the addresses in order, giving each a short head start over the next."""
-        untried = list(filter(is_dialable, dict.fromkeys(addrs)))[:MAX_ADDRESSES_TRIED]
+        self._gate.check(peer)
+        untried = list(filter(self.can_dial, dict.fromkeys(addrs)))[:MAX_ADDRESSES_TRIED]
         if not untried:
             raise Unreachable(f"no TCP address is known for {peer}")
         if len(untried) == 1:

@@ -6,11 +6,13 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from shoal._net import identify
+from shoal._net import ping
 from shoal._net.address_book import AddressBook
 from shoal._net.connection import Connection
 from shoal._net.connection_manager import ConnectionManager
-from shoal._net.dialer import Dialer, is_dialable
+from shoal._net.dialer import Dialer
+from shoal._net.gate import Gate
+from shoal._net.identify import Identify
 from shoal._net.stream import Stream
 from shoal._net.transport import Channel, Transport
 from shoal._runtime.environment import Environment
@@ -36,7 +38,7 @@ MIN_UNREAD_LIMIT_BYTES = 64 * 1024 * 1024
 CLONE_MEMORY_SECONDS = 900.0
 
 
-def parse_address(text: str) -> Multiaddr:
+def parse_multiaddr(text: str) -> Multiaddr:
     """An address that the user gave."""
     try:
         return Multiaddr.parse(text)
@@ -53,11 +55,12 @@ class _Dial:
 
 class Host:
     def __init__(
-        self, key: PrivateKey, transport: Transport, settings: Settings, env: Environment
+        self, key: PrivateKey, transports: Sequence[Transport], settings: Settings, env: Environment
     ) -> None:
         self.key = key
         self.id = key.peer_id
         self.book = AddressBook()
+        self.gate = Gate()
         self.listens = False
         """Whether peers are meant to call. `addrs` can be empty while the network is down."""
         self.listen_addrs: list[Multiaddr] = []
@@ -68,19 +71,20 @@ class Host:
         self.on_connected = Emitter[Connection]()
         """Called for a peer's first connection, as `on_disconnected` is for its last."""
         self.on_disconnected = Emitter[Connection]()
-        self.on_identified = Emitter[Connection]()
         self.on_addrs_changed = Emitter[()]()
         self.on_network_changed = Emitter[()]()
         """Called when `listen_addrs` has gained or lost one, so other peers may be in reach."""
 
         self._settings = settings
         self._env = env
-        self._transport = transport
-        self._dialer = Dialer(transport)
+        self._transports = transports
+        self._dialer = Dialer(transports, self.gate)
         self._dials: dict[PeerId, _Dial] = {}
         self._manager = ConnectionManager(settings.max_connections)
-        self._identify = identify.Identify(self)
-        self.protocols: dict[str, StreamHandler] = dict(self._identify.handlers)
+        self.protocols: dict[str, StreamHandler] = {}
+        self._identify = Identify(key.public, self.book, self.protocols, lambda: self.addrs)
+        self.protocols |= self._identify.handlers | {ping.PROTOCOL: ping.answer}
+        self.on_identified = self._identify.on_identified
         self._tasks = Tasks()
         self._unread_bytes = 0
         self._unread_limit = max(settings.memory_budget, MIN_UNREAD_LIMIT_BYTES)
@@ -95,10 +99,10 @@ class Host:
         self.admits = self._manager.admits
 
     async def start(self) -> None:
-        for addr in [parse_address(text) for text in self._settings.listen]:
-            await self._transport.listen(addr, self)
+        for addr in [parse_multiaddr(text) for text in self._settings.listen]:
+            await self._dialer.transport_for(addr).listen(addr, self)
         self.listens = bool(self._settings.listen or self._settings.announce)
-        self.listen_addrs = self._transport.addrs()
+        self.listen_addrs = self._transport_addrs()
         self.set_confirmed(())
 
     async def close(self) -> None:
@@ -106,7 +110,8 @@ class Host:
         for connection in self._manager.all():
             connection.close("the node is stopping")
         await self._tasks.close()
-        await self._transport.close()
+        for transport in self._transports:
+            await transport.close()
 
     def handle(self, protocol: str, handler: StreamHandler) -> None:
         """Serve `protocol`. The stream is closed when the handler returns."""
@@ -119,7 +124,7 @@ class Host:
 
     def set_confirmed(self, addrs: Iterable[Multiaddr]) -> None:
         self.confirmed_addrs = list(addrs)
-        announced = [parse_address(text).without_peer() for text in self._settings.announce]
+        announced = [parse_multiaddr(text).without_peer() for text in self._settings.announce]
         told = list(dict.fromkeys(announced + self.confirmed_addrs + self.listen_addrs))
         if told != self.addrs:
             self.addrs = told
@@ -128,7 +133,7 @@ class Host:
 
     def refresh_addrs(self) -> None:
         """Follow the machine's addresses. The transport calls this every few seconds."""
-        old, new = self.listen_addrs, self._transport.addrs()
+        old, new = self.listen_addrs, self._transport_addrs()
         if new == old or self._closed:
             return
         self.listen_addrs = new
@@ -159,20 +164,24 @@ class Host:
             return f"this node has no peers: {self.own_identity_at(self.clone_addr)}"
         return "this node has no peers. Connect it to one, or name one in its `bootstrap` setting"
 
+    def loopback_only(self) -> tuple[str, str] | None:
+        """Why no other machine can call this node, and what to do. None if one can."""
+        if not all(address.is_loopback for address in self.addrs):
+            return None
+        listen = [Multiaddr.parse(text) for text in self._settings.listen]
+        if all(address.is_loopback for address in listen):
+            advice = "To let other machines in, set `listen` to /ip4/0.0.0.0/tcp/4001."
+            return "the node listens on nothing but loopback", advice
+        advice = "Connect the machine to a network; the node follows its addresses."
+        if not any(address.parts[0][0] == "ip6" for address in listen):
+            advice += " If that has only IPv6, add /ip6/::/tcp/4001 to `listen`."
+        return "the machine has no address but loopback where the node listens", advice
+
     def own_identity_at(self, where: object) -> str:
         return (
             f"{where} has this node's own identity, {self.id}. If that is another machine, "
             "the two were cloned: run `shoal id --rotate` on this one, and restart its node"
         )
-
-    def usable(self, addrs: Iterable[Multiaddr], told_by: Connection) -> list[Multiaddr]:
-        """A peer may not point us at a network closer to us than its own."""
-        teller = told_by.remote_addr
-        if teller.is_loopback:
-            return list(addrs)
-        if teller.is_public:
-            return [addr for addr in addrs if addr.is_public]
-        return [addr for addr in addrs if not addr.is_loopback]
 
     async def connect(self, peer: PeerId, addrs: Iterable[Multiaddr] = ()) -> Connection:
         """The connection to `peer`, dialled at `addrs` and the book's if there is none."""
@@ -223,7 +232,7 @@ class Host:
         return self._adopt(await self._dialer.race(peer, addrs), outbound=True)
 
     def require_dialable(self, addr: Multiaddr) -> None:
-        if not is_dialable(addr.without_peer()):
+        if not self._dialer.can_dial(addr.without_peer()):
             raise InvalidInput(
                 f"cannot dial {addr}: Shoal needs a host and a TCP port, "
                 "as in /ip4/192.0.2.1/tcp/4001/p2p/ID"
@@ -239,14 +248,22 @@ class Host:
         return (await self.connect(peer, addrs)).open_stream(protocol)
 
     async def ping(self, peer: PeerId) -> float:
-        payload = self._env.random.randbytes(identify.PING_BYTES)
-        return await identify.ping(await self.connect(peer), payload)
+        payload = self._env.random.randbytes(ping.PING_BYTES)
+        return await ping.send(await self.connect(peer), payload)
 
     def disconnect(self, peer: PeerId, reason: str) -> None:
         for connection in list(self._manager.of(peer)):
             connection.close(reason)
 
-    # The transport and the connections call the rest.
+    def enforce_gate(self) -> None:
+        """Close the connections to peers that the gate now refuses."""
+        for connection in self._manager.all():
+            try:
+                self.gate.check(connection.peer)
+            except Unreachable as refusal:
+                connection.close(str(refusal))
+
+    # The transports and the connections call the rest.
 
     def accepted(self, channel: Channel) -> None:
         try:
@@ -279,6 +296,9 @@ class Host:
         if not self._manager.of(connection.peer):
             self.on_disconnected.emit(connection)
 
+    def _transport_addrs(self) -> list[Multiaddr]:
+        return [addr for transport in self._transports for addr in transport.addrs()]
+
     async def _race(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Connection | Unreachable:
         try:
             return self._adopt(await self._dialer.race(peer, addrs), outbound=True)
@@ -286,15 +306,19 @@ class Host:
             return error
 
     def _adopt(self, channel: Channel, *, outbound: bool) -> Connection:
-        if channel.remote_key.peer_id == self.id:
+        """Make a connection of a new channel, or close the channel and raise Unreachable."""
+        try:
+            if channel.remote_key.peer_id == self.id:
+                remote = channel.remote_addr
+                from_here = remote.is_loopback or remote.ip == channel.local_addr.ip
+                # A caller's port says nothing, so only its IP address can tell it from this node.
+                raise self._is_ourselves([remote] if outbound or not from_here else [])
+            self.gate.check(channel.remote_key.peer_id)
+            if self._closed or not self._manager.make_room(outbound=outbound):
+                raise Unreachable("this node takes no more connections")
+        except Unreachable:
             channel.close()
-            remote = channel.remote_addr
-            from_here = remote.is_loopback or remote.ip == channel.local_addr.ip
-            # A caller's port says nothing, so only its IP address can tell it from this node.
-            raise self._is_ourselves([remote] if outbound or not from_here else [])
-        if self._closed or not self._manager.make_room(outbound=outbound):
-            channel.close()
-            raise Unreachable("this node takes no more connections")
+            raise
         connection = Connection(self, channel, outbound=outbound)
         log.debug("connected to %s at %s", connection.peer, connection.remote_addr)
         self._manager.add(connection)

@@ -1,35 +1,37 @@
-"""The two protocols that every libp2p peer expects: identify and ping."""
+"""libp2p's identify: each end of a connection tells its agent, protocols and addresses."""
 
 import asyncio
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Sequence
 
+from shoal._net.address_book import AddressBook, usable_addrs
 from shoal._net.connection import Connection
 from shoal._net.stream import Stream, StreamError
+from shoal._runtime.events import Emitter
 from shoal_protocol import varint
 from shoal_protocol.errors import FormatError, ProtocolError
 from shoal_protocol.wire import identify
-
-if TYPE_CHECKING:
-    from shoal._net.host import Host
+from shoal_protocol.wire.keys import PublicKey
+from shoal_protocol.wire.multiaddr import Multiaddr
 
 AGENT = "shoal/0.1.0"
-PING_PROTOCOL = "/ipfs/ping/1.0.0"
-PING_BYTES = 32
 TIMEOUT_SECONDS = 10.0
-PING_IDLE_SECONDS = 60.0
 
 
 class Identify:
-    def __init__(self, host: "Host") -> None:
-        self._host = host
-        self.handlers = {
-            identify.PROTOCOL: self._tell,
-            identify.PUSH_PROTOCOL: self._listen,
-            PING_PROTOCOL: _echo,
-        }
+    def __init__(
+        self,
+        key: PublicKey,
+        book: AddressBook,
+        protocols: Iterable[str],
+        own_addrs: Callable[[], Sequence[Multiaddr]],
+    ) -> None:
+        """`protocols` and `own_addrs` are read anew for each message, since both change."""
+        self.on_identified = Emitter[Connection]()
+        self.handlers = {identify.PROTOCOL: self._answer, identify.PUSH_PROTOCOL: self._on_push}
+        self._key, self._book, self._protocols, self._own_addrs = key, book, protocols, own_addrs
 
     async def ask(self, connection: Connection) -> None:
-        """Identify a new connection. Its round trip comes free."""
+        """Identify a new connection. The time that this takes is its first round trip."""
         loop = asyncio.get_running_loop()
         started = loop.time()
         try:
@@ -48,19 +50,19 @@ class Identify:
         except StreamError:
             return
 
-    async def _tell(self, stream: Stream) -> None:
+    async def _answer(self, stream: Stream) -> None:
         stream.write_nowait(self._describe(stream.connection))
 
-    async def _listen(self, stream: Stream) -> None:
+    async def _on_push(self, stream: Stream) -> None:
         self._learn(stream.connection, await _read(stream))
 
     def _describe(self, connection: Connection) -> bytes:
         remote = connection.remote_addr
         addrs = tuple(
-            addr for addr in self._host.addrs if remote.is_loopback or not addr.is_loopback
+            addr for addr in self._own_addrs() if remote.is_loopback or not addr.is_loopback
         )
-        identity = identify.Identity(AGENT, tuple(self._host.protocols), addrs, remote)
-        return varint.prefixed(identify.encode(self._host.key.public, identity))
+        identity = identify.Identity(AGENT, tuple(self._protocols), addrs, remote)
+        return varint.prefixed(identify.encode(self._key, identity))
 
     def _learn(self, connection: Connection, identity: identify.Identity) -> None:
         if connection.closed:
@@ -70,34 +72,10 @@ class Identify:
         connection.protocols = identity.protocols or connection.protocols
         connection.observed_addr = identity.observed_addr or connection.observed_addr
         if identity.listen_addrs:
-            connection.listen_addrs = tuple(self._host.usable(identity.listen_addrs, connection))
-            self._host.book.add(connection.peer, connection.listen_addrs)
+            connection.listen_addrs = tuple(usable_addrs(identity.listen_addrs, connection))
+            self._book.add(connection.peer, connection.listen_addrs)
         connection.identified = True
-        self._host.on_identified.emit(connection)
-
-
-async def ping(connection: Connection, payload: bytes) -> float:
-    loop = asyncio.get_running_loop()
-    started = loop.time()
-    with connection.open_stream(PING_PROTOCOL) as stream:
-        try:
-            async with asyncio.timeout(TIMEOUT_SECONDS):
-                await stream.write(payload)
-                echoed = await stream.read_exactly(PING_BYTES)
-        except TimeoutError:
-            raise StreamError(f"{connection.peer} did not answer a ping") from None
-    if echoed != payload:
-        raise StreamError(f"{connection.peer} answered a ping with other bytes")
-    connection.measured(rtt := loop.time() - started)
-    return rtt
-
-
-async def _echo(stream: Stream) -> None:
-    while True:
-        async with asyncio.timeout(PING_IDLE_SECONDS):
-            if await stream.at_end():
-                return
-            await stream.write(await stream.read_exactly(PING_BYTES))
+        self.on_identified.emit(connection)
 
 
 async def _read(stream: Stream) -> identify.Identity:

@@ -4,15 +4,18 @@ import asyncio
 import errno
 import logging
 import os
-import socket as sockets
+import socket
 from collections.abc import Callable
 from contextlib import suppress
+from typing import cast
 
-from shoal._net.socket import Socket
-from shoal._net.transport import Acceptor, Channel
+from shoal._net.dns import Resolver
+from shoal._net.secure_channel import MAX_EARLY_BYTES, SecureChannel
+from shoal._net.transport import Acceptor, Channel, is_tcp
 from shoal._net.upgrade import KeyMismatch, Upgrader
 from shoal._platform.forking import close_in_children
 from shoal._platform.interfaces import LocalAddress, local_addresses
+from shoal._platform.sockets import tune_for_peers
 from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
@@ -25,6 +28,7 @@ log = logging.getLogger("shoal.net")
 
 HANDSHAKE_SECONDS = 10.0
 READ_BUFFER_BYTES = 1024 * 1024
+WRITE_BUFFER_BYTES = 512 * 1024
 BACKLOG = 512
 ACCEPT_RETRY_SECONDS = 0.25
 WARNING_INTERVAL_SECONDS = 30.0
@@ -36,18 +40,44 @@ RESOLVED_DIAL_SECONDS = 4.0
 _OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
 
 
+class _TcpChannel(SecureChannel, asyncio.BufferedProtocol):
+    def __init__(self, scratch: memoryview) -> None:
+        """Each read is used up at once, so all of a loop's sockets share one `scratch` buffer."""
+        super().__init__()
+        self._scratch = scratch
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        stream = self._stream = cast(asyncio.Transport, transport)
+        remote, local = map(stream.get_extra_info, ("peername", "sockname"))
+        if not remote or not local:  # It hung up already.
+            stream.abort()
+            return
+        self.attach(stream, Multiaddr.tcp(*remote[:2]), Multiaddr.tcp(*local[:2]))
+        stream.set_write_buffer_limits(WRITE_BUFFER_BYTES, WRITE_BUFFER_BYTES // 2)
+        close_in_children((raw := stream.get_extra_info("socket")).fileno())
+        tune_for_peers(raw)
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._scratch if self._receiver else self._scratch[:MAX_EARLY_BYTES]
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.data_received(self._scratch[:nbytes])
+
+
 class TcpTransport:
+    handles = staticmethod(is_tcp)
+
     def __init__(self, key: PrivateKey, settings: Settings) -> None:
         self._settings = settings
         self._upgrader = Upgrader(key, settings.swarm_key)
         self._scratch = memoryview(bytearray(READ_BUFFER_BYTES))
-        self._listeners: list[sockets.socket] = []
+        self._listeners: list[socket.socket] = []
         self._bound: list[Multiaddr] = []
         self._local: list[LocalAddress] = []
         self._ever_local: set[IpAddress | None] = set()
         """The IP addresses in `_bound` that an interface has had. Others came by a local route."""
         self._watcher: asyncio.Task[None] | None = None
-        self._sockets: set[Socket] = set()
+        self._channels: set[_TcpChannel] = set()
         self._handshakes: list[Multiaddr] = []
         self._tasks = Tasks()
         self._quiet_until: dict[str, float] = {}
@@ -58,9 +88,9 @@ class TcpTransport:
                 f"cannot listen on {addr}: give an IP address and a TCP port, "
                 "as in /ip4/0.0.0.0/tcp/4001"
             )
-        family = sockets.AF_INET6 if addr.ip.version == 6 else sockets.AF_INET
+        family = socket.AF_INET6 if addr.ip.version == 6 else socket.AF_INET
         try:
-            listener = sockets.create_server(
+            listener = socket.create_server(
                 (str(addr.ip), addr.tcp_port), family=family, backlog=BACKLOG
             )
         except OSError as error:
@@ -114,10 +144,10 @@ class TcpTransport:
         await self._tasks.close()
         for listener in self._listeners:
             listener.close()
-        for socket in self._sockets:
-            socket.close()
-        if self._sockets:
-            await asyncio.wait([socket.ended for socket in self._sockets])
+        for channel in self._channels:
+            channel.close()
+        if self._channels:
+            await asyncio.wait([channel.ended for channel in self._channels])
 
     async def _watch_addresses(self, acceptor: Acceptor) -> None:
         while True:
@@ -125,24 +155,22 @@ class TcpTransport:
             acceptor.refresh_addrs()
 
     async def _resolve(self, addr: Multiaddr, peer: PeerId | None) -> list[Multiaddr]:
-        from shoal._net.dns import Resolver
-
         found = await Resolver(self._settings.dns_servers).resolve(addr)
         return [place for place in found if not peer or place.peer_id in (None, peer)]
 
-    async def _connect(self, addr: Multiaddr, peer: PeerId | None) -> Socket:
-        _, socket = await asyncio.get_running_loop().create_connection(
-            self._new_socket, str(addr.ip), addr.tcp_port or 0
+    async def _connect(self, addr: Multiaddr, peer: PeerId | None) -> _TcpChannel:
+        _, channel = await asyncio.get_running_loop().create_connection(
+            self._new_channel, str(addr.ip), addr.tcp_port or 0
         )
-        self._track(socket)
+        self._track(channel)
         try:
-            await self._upgrader.as_dialer(socket, peer)
+            await self._upgrader.as_dialer(channel, peer)
         except BaseException:
-            socket.abort()
+            channel.abort()
             raise
-        return socket
+        return channel
 
-    async def _accept_all(self, listener: sockets.socket, acceptor: Acceptor) -> None:
+    async def _accept_all(self, listener: socket.socket, acceptor: Acceptor) -> None:
         """Our own loop, since uvloop's servers drop callers unheard when descriptors run out."""
         while True:
             try:
@@ -154,37 +182,37 @@ class TcpTransport:
             remote = Multiaddr.tcp(*place[:2])
             if acceptor.admits(remote, self._handshakes):
                 self._handshakes.append(remote)
-                self._tasks.spawn(self._welcome(raw, remote, acceptor))
+                self._tasks.spawn(self._accept(raw, remote, acceptor))
             else:
                 raw.close()
             await asyncio.sleep(0)  # With callers waiting, accepting never yields by itself.
 
-    async def _welcome(self, raw: sockets.socket, remote: Multiaddr, door: Acceptor) -> None:
-        socket = None
+    async def _accept(self, raw: socket.socket, remote: Multiaddr, acceptor: Acceptor) -> None:
+        channel = None
         try:
             async with asyncio.timeout(HANDSHAKE_SECONDS):
                 loop = asyncio.get_running_loop()
-                _, socket = await loop.connect_accepted_socket(self._new_socket, raw)
-                self._track(socket)
-                await self._upgrader.as_listener(socket)
+                _, channel = await loop.connect_accepted_socket(self._new_channel, raw)
+                self._track(channel)
+                await self._upgrader.as_listener(channel)
         except (OSError, ProtocolError) as error:
             if isinstance(error, KeyMismatch):
                 self._warn("mismatch", f"refused a caller from {remote}: {error}")
             log.debug("no handshake with %s: %s", remote, _cause(error))
-            socket.close() if socket else raw.close()
+            (channel or raw).close()
         else:
-            door.accepted(socket)
+            acceptor.accepted(channel)
         finally:
             self._handshakes.remove(remote)
 
-    def _new_socket(self) -> Socket:
-        return Socket(self._scratch)
+    def _new_channel(self) -> _TcpChannel:
+        return _TcpChannel(self._scratch)
 
-    def _track(self, socket: Socket) -> None:
+    def _track(self, channel: _TcpChannel) -> None:
         """Only once the loop has handed the socket over. If that is cancelled, uvloop closes it
         without calling `connection_lost`, and `close` would wait for its end forever."""
-        self._sockets.add(socket)
-        socket.ended.add_done_callback(lambda _: self._sockets.discard(socket))
+        self._channels.add(channel)
+        channel.ended.add_done_callback(lambda _: self._channels.discard(channel))
 
     def _warn_if_exhausted(self, error: Exception) -> None:
         if isinstance(error, OSError) and error.errno in _OUT_OF_DESCRIPTORS:

@@ -1,4 +1,7 @@
-"""What a host needs from the network. TCP provides it, and so does the simulator."""
+"""What a host needs from each of its transports. TCP is one, and the simulator has its own.
+
+A transport over a real byte stream gets its channels from `secure_channel` and `upgrade`.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -44,7 +47,7 @@ class Channel(Protocol):
 
 
 class Acceptor(Protocol):
-    """Decides about callers."""
+    """What a transport tells the host about callers and addresses."""
 
     def admits(self, remote: Multiaddr, handshakes: Sequence[Multiaddr]) -> bool:
         """Whether to begin a handshake, given the callers whose handshakes are under way."""
@@ -57,7 +60,10 @@ class Acceptor(Protocol):
 
 
 class Transport(Protocol):
-    """One node's way onto a network. It holds the node's key."""
+    """One way to reach peers. It holds the node's key, and gives channels that are upgraded."""
+
+    def handles(self, addr: Multiaddr) -> bool:
+        """Whether it is the transport to listen on, or dial, an address of this form."""
 
     async def listen(self, addr: Multiaddr, acceptor: Acceptor) -> list[Multiaddr]:
         """Accept callers. Returns the addresses to tell peers: port 0 and 0.0.0.0 filled in."""
@@ -76,3 +82,8 @@ class Transport(Protocol):
 
     async def close(self) -> None:
         """Stop listening and end every channel."""
+
+
+def is_tcp(addr: Multiaddr) -> bool:
+    """Plain TCP, or a /dnsaddr name that may lead to it."""
+    return addr.tcp_port is not None or addr.parts[0][0] == "dnsaddr"

@@ -1,8 +1,8 @@
-"""From a bare socket to a channel: the private swarm's cipher, then Noise, then yamux."""
+"""The handshake on a new byte stream: a private swarm's cipher (pnet), then Noise, then yamux."""
 
 import secrets
 
-from shoal._net.socket import Socket
+from shoal._net.secure_channel import SecureChannel
 from shoal_protocol.errors import ProtocolError
 from shoal_protocol.wire import multistream, noise, yamux
 from shoal_protocol.wire.keys import PrivateKey
@@ -16,39 +16,39 @@ class Upgrader:
         self._credentials = noise.Credentials(key, secrets.token_bytes(noise.KEY_BYTES))
         self._swarm_key = swarm_key
 
-    async def as_dialer(self, socket: Socket, expected: PeerId | None) -> None:
+    async def as_dialer(self, channel: SecureChannel, expected: PeerId | None) -> None:
         handshake = self._handshake(dialer=True)
         # We speak Noise alone, so its first message need not wait for the peer's consent.
-        await self._open(socket, multistream.Proposal(noise.PROTOCOL), handshake.write_hello())
-        handshake.read_proof(await _read_frame(socket))
+        await self._open(channel, multistream.Proposal(noise.PROTOCOL), handshake.write_hello())
+        handshake.read_proof(await _read_frame(channel))
         if expected not in (None, found := handshake.remote_key.peer_id):
             raise ProtocolError(f"the peer there is {found}, not {expected}")
-        socket.write(_frame(handshake.write_proof()))
-        await _finish(socket, handshake, multistream.Proposal(yamux.PROTOCOL))
+        channel.write(_frame(handshake.write_proof()))
+        await _finish(channel, handshake, multistream.Proposal(yamux.PROTOCOL))
 
-    async def as_listener(self, socket: Socket) -> None:
-        await self._open(socket, multistream.Selection([noise.PROTOCOL]))
-        hello = await _read_frame(socket)
+    async def as_listener(self, channel: SecureChannel) -> None:
+        await self._open(channel, multistream.Selection([noise.PROTOCOL]))
+        hello = await _read_frame(channel)
         handshake = self._handshake(dialer=False)
         handshake.read_hello(hello)
-        socket.write(_frame(handshake.write_proof()))
-        handshake.read_proof(await _read_frame(socket))
-        await _finish(socket, handshake, multistream.Selection([yamux.PROTOCOL]))
+        channel.write(_frame(handshake.write_proof()))
+        handshake.read_proof(await _read_frame(channel))
+        await _finish(channel, handshake, multistream.Selection([yamux.PROTOCOL]))
 
     def _handshake(self, *, dialer: bool) -> noise.Handshake:
         secret = secrets.token_bytes(noise.KEY_BYTES)
         return noise.Handshake(self._credentials, secret, dialer=dialer)
 
     async def _open(
-        self, socket: Socket, negotiation: multistream.Negotiation, hello: bytes = b""
+        self, channel: SecureChannel, negotiation: multistream.Negotiation, hello: bytes = b""
     ) -> None:
         opening = [negotiation.opening, *(_frame(hello) if hello else ())]
         try:
             if self._swarm_key:
-                await _enter_swarm(socket, self._swarm_key, opening)
+                await _start_pnet(channel, self._swarm_key, opening)
             else:
-                socket.write(opening)
-            await _negotiate(socket, negotiation)
+                channel.write(opening)
+            await _negotiate(channel, negotiation)
         except (multistream.NotMultistream, ConnectionError) as error:
             if negotiation.greeted:
                 raise
@@ -67,36 +67,36 @@ class KeyMismatch(ProtocolError):
     """The peer's first bytes make no sense, as when only one side holds the swarm key."""
 
 
-async def _enter_swarm(socket: Socket, key: bytes, opening: list[bytes]) -> None:
+async def _start_pnet(channel: SecureChannel, key: bytes, opening: list[bytes]) -> None:
     from shoal_protocol.wire import pnet
 
     nonce = secrets.token_bytes(pnet.NONCE_BYTES)
-    socket.write([nonce])
-    socket.start_pnet_output(pnet.Keystream(key, nonce))
-    socket.write(opening)
-    socket.start_pnet_input(pnet.Keystream(key, await socket.read(pnet.NONCE_BYTES)))
+    channel.write([nonce])
+    channel.start_pnet_output(pnet.Keystream(key, nonce))
+    channel.write(opening)
+    channel.start_pnet_input(pnet.Keystream(key, await channel.read(pnet.NONCE_BYTES)))
 
 
 async def _finish(
-    socket: Socket, handshake: noise.Handshake, muxer: multistream.Negotiation
+    channel: SecureChannel, handshake: noise.Handshake, muxer: multistream.Negotiation
 ) -> None:
-    socket.remote_key = handshake.remote_key
-    socket.secure(*handshake.ciphers())
+    channel.remote_key = handshake.remote_key
+    channel.secure(*handshake.ciphers())
     if not handshake.agreed_on_yamux:
-        socket.write([muxer.opening])
-        await _negotiate(socket, muxer)
+        channel.write([muxer.opening])
+        await _negotiate(channel, muxer)
 
 
-async def _negotiate(socket: Socket, negotiation: multistream.Negotiation) -> None:
+async def _negotiate(channel: SecureChannel, negotiation: multistream.Negotiation) -> None:
     while negotiation.protocol is None:
-        if reply := negotiation.feed(await socket.read()):
-            socket.write([reply])
-    socket.unread(negotiation.rest)
+        if reply := negotiation.feed(await channel.read()):
+            channel.write([reply])
+    channel.unread(negotiation.rest)
 
 
 def _frame(message: bytes) -> list[bytes]:
     return [len(message).to_bytes(2), message]
 
 
-async def _read_frame(socket: Socket) -> bytes:
-    return await socket.read(int.from_bytes(await socket.read(2)))
+async def _read_frame(channel: SecureChannel) -> bytes:
+    return await channel.read(int.from_bytes(await channel.read(2)))

@@ -1,5 +1,5 @@
-"""All that a user can ask of a node, each written once.
+"""All that a user can ask of a node, each declared once. `operation.py` says how.
 
-An operation takes JSON values by keyword and gives a JSON object. The control port exposes
-the table; the commands, the dashboard and the Python API only call it and present the result.
+The command imports the declarations, and must start quickly. So their modules load nothing heavy
+at the top: the node's types come in under TYPE_CHECKING, and a handler imports what else it needs.
 """

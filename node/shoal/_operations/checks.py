@@ -4,9 +4,9 @@ import shutil
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from shoal._node import Core
+from shoal._net.host_port import parse_host_port
+from shoal._operations.runner import Runner
 from shoal._platform.sockets import try_binding
-from shoal._station import Station
 from shoal._store.interface import Usage
 from shoal._units import format_count, format_size
 from shoal_protocol.wire.multiaddr import Multiaddr
@@ -22,45 +22,29 @@ class Check(NamedTuple):
     advice: str = ""
 
 
-async def examine(station: Station) -> list[Check]:
-    usage = await station.core.store.usage()
-    storage = [_disk(station, usage), _blocks(usage)]
-    if station.control is None:
+async def examine(runner: Runner) -> list[Check]:
+    usage = await runner.core.store.usage()
+    storage = [_disk(runner, usage), _blocks(usage)]
+    if runner.control is None:
         idle = Check("daemon", "warn", "not running", "Start it with `shoal daemon`.")
-        return [idle, *_free_ports(station), *storage]
-    station.core.host.refresh_addrs()
+        return [idle, *_free_ports(runner), *storage]
+    runner.core.host.refresh_addrs()
     return [
-        Check("daemon", "ok", f"running, with its repo in {station.config.repo}"),
-        _open_ports(station),
-        *_identity(station),
-        _peers(station),
-        _reachability(station),
-        _announcements(station),
+        Check("daemon", "ok", f"running, with its repo in {runner.config.repo}"),
+        _open_ports(runner),
+        *_identity(runner),
+        _peers(runner),
+        _reachability(runner),
+        _announcements(runner),
         *storage,
     ]
 
 
-def loopback_only(core: Core) -> tuple[str, str] | None:
-    """Why no other machine can call this node, and what to do. None if one could."""
-    if not all(address.is_loopback for address in core.host.addrs):
-        return None
-    listen = [Multiaddr.parse(text) for text in core.settings.listen]
-    if all(address.is_loopback for address in listen):
-        advice = "To let other machines in, set `listen` to /ip4/0.0.0.0/tcp/4001."
-        return "the node listens on nothing but loopback", advice
-    advice = "Connect the machine to a network; the node follows its addresses."
-    if not any(address.parts[0][0] == "ip6" for address in listen):
-        advice += " If that has only IPv6, add /ip6/::/tcp/4001 to `listen`."
-    return "the machine has no address but loopback where the node listens", advice
-
-
-def _free_ports(station: Station) -> Iterator[Check]:
-    from shoal._http.listener import parse_address
-
-    settings = station.config.settings
+def _free_ports(runner: Runner) -> Iterator[Check]:
+    settings = runner.config.settings
     listen = map(Multiaddr.parse, settings.listen)
     wanted = [(str(address.ip), address.tcp_port or 0, "--listen") for address in listen]
-    for host, port, flag in (*wanted, (*parse_address(settings.http), "--http")):
+    for host, port, flag in (*wanted, (*parse_host_port(settings.http), "--http")):
         try:
             try_binding(host, port)
             yield Check("ports", "ok", f"{host}:{port} is free")
@@ -69,22 +53,22 @@ def _free_ports(station: Station) -> Iterator[Check]:
             yield Check("ports", "fail", f"{host}:{port}: {error.strerror}", advice)
 
 
-def _open_ports(station: Station) -> Check:
-    ports = [f"peers on {address}" for address in station.core.host.addrs]
-    if station.http:
-        ports.append(f"gateway on {station.http}")
+def _open_ports(runner: Runner) -> Check:
+    ports = [f"peers on {address}" for address in runner.core.host.addrs]
+    if runner.http:
+        ports.append(f"gateway on {runner.http}")
     return Check("ports", "ok", ", ".join(ports) or "none: this node only dials")
 
 
-def _identity(station: Station) -> Iterator[Check]:
-    host = station.core.host
+def _identity(runner: Runner) -> Iterator[Check]:
+    host = runner.core.host
     if host.clone_addr:
         found, _, advice = host.own_identity_at(host.clone_addr).partition(". ")
         yield Check("identity", "warn", found, f"{advice}.")
 
 
-def _peers(station: Station) -> Check:
-    count, settings = len(station.core.host.connections()), station.config.settings
+def _peers(runner: Runner) -> Check:
+    count, settings = len(runner.core.host.connections()), runner.config.settings
     if count:
         return Check("peers", "ok", f"{count} connected")
     if settings.bootstrap:
@@ -104,10 +88,10 @@ def _peers(station: Station) -> Check:
     return Check("peers", "warn", "none", how)
 
 
-def _reachability(station: Station) -> Check:
-    core = station.core
+def _reachability(runner: Runner) -> Check:
+    core = runner.core
     forward = "Forward the port on your router, and name the outer address in `announce`."
-    if isolation := loopback_only(core):
+    if isolation := core.host.loopback_only():
         cause, advice = isolation
         if not core.settings.swarm_key and not (core.settings.public or core.settings.mdns):
             advice += " With --private, only those who have an invite get in."
@@ -122,8 +106,8 @@ def _reachability(station: Station) -> Check:
     return Check("reachability", "warn", "no other machine has dialled in yet", advice)
 
 
-def _announcements(station: Station) -> Check:
-    routing = station.core.routing
+def _announcements(runner: Runner) -> Check:
+    routing = runner.core.routing
     if not routing.backlog:
         return Check("announcements", "ok", "none is waiting")
     waiting = f"{routing.backlog:,} waiting"
@@ -133,8 +117,8 @@ def _announcements(station: Station) -> Check:
     return Check("announcements", "warn", f"{waiting}, with nobody to tell", advice)
 
 
-def _disk(station: Station, usage: Usage) -> Check:
-    free = shutil.disk_usage(station.config.repo).free
+def _disk(runner: Runner, usage: Usage) -> Check:
+    free = shutil.disk_usage(runner.config.repo).free
     quota = f" of a {format_size(usage.quota_bytes)} quota" if usage.quota_bytes else ""
     found = f"{format_size(usage.used_bytes)} used{quota}, {format_size(free)} free on the disk"
     clear = "Unpin something and run `shoal gc`"

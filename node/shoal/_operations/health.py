@@ -1,88 +1,168 @@
-"""How the node is doing."""
+"""How the node is doing, and stopping it."""
 
-import asyncio
-from dataclasses import asdict
+from typing import TYPE_CHECKING, Literal, Never, TypedDict
 
-from shoal._http.control.wire import Document
-from shoal._operations.call import Call
-from shoal._operations.checks import examine
-from shoal._operations.table import operation
-from shoal._runtime.progress import ProgressState
+from shoal._operations.network import NodeIdentity
+from shoal._operations.operation import Operation
+from shoal._platform.process import ProcessId, describe_process
+from shoal._runtime.progress import ProgressReport
+
+if TYPE_CHECKING:
+    from shoal._config.load import ConfigReport
+    from shoal._operations.runner import Call
+    from shoal._runtime.progress import ProgressState
 
 MAX_SHOWN_TRANSFERS = 12
 
 
-@operation("status")
-async def status(call: Call) -> Document:
-    station, core = call.station, call.core
-    return {
-        **station.identity(),
-        "repo": str(station.config.repo),
-        "daemon": station.control is not None,
-        "uptime": asyncio.get_running_loop().time() - station.started,
-        "private": core.settings.swarm_key is not None,
-        "public": core.settings.public,
-        "reachability": core.autonat.status,
-        "peers": len({connection.peer for connection in core.host.connections()}),
-        **asdict(await core.store.usage()),
-        "sent_bytes": core.exchange.sent_bytes,
-        "received_bytes": core.exchange.received_bytes,
-        "transfers": len(core.transfers),
-        "announce_backlog": core.routing.backlog,
-        "tasks": len(asyncio.all_tasks()),
-    }
+class StatusResult(NodeIdentity):
+    repo: str
+    daemon: bool
+    uptime: float
+    private: bool
+    public: bool
+    reachability: str
+    peers: int
+    used_bytes: int
+    blocks: int
+    pins: int
+    quota_bytes: int | None
+    corrupt_blocks: int
+    sent_bytes: int
+    received_bytes: int
+    transfers: int
+    announce_backlog: int
+    tasks: int
 
 
-@operation("transfers")
-async def transfers(call: Call) -> Document:
-    """Fetches under way, then the last few that ended. `sources` maps their first blocks."""
-    active = [p for p in call.core.transfers if p.fetched_bytes or p.waiting_for]
-    shown = [
-        *(_transfer(progress, True) for progress in active[:MAX_SHOWN_TRANSFERS]),
-        *(_transfer(progress, False) for progress in call.station.fetched),
-    ]
-    return {"transfers": shown, "active": len(active)}
+class ShowStatus(Operation[StatusResult, Never], name="status"):
+    async def run(self, call: "Call[Never]") -> StatusResult:
+        import asyncio
+
+        runner, core, usage = call.runner, call.core, await call.core.store.usage()
+        return {
+            **runner.identity(),
+            "repo": str(runner.config.repo),
+            "daemon": runner.control is not None,
+            "uptime": asyncio.get_running_loop().time() - runner.started,
+            "private": core.settings.swarm_key is not None,
+            "public": core.settings.public,
+            "reachability": core.autonat.status,
+            "peers": len(core.host.connections()),
+            "used_bytes": usage.used_bytes,
+            "blocks": usage.blocks,
+            "pins": usage.pins,
+            "quota_bytes": usage.quota_bytes,
+            "corrupt_blocks": usage.corrupt_blocks,
+            "sent_bytes": core.exchange.sent_bytes,
+            "received_bytes": core.exchange.received_bytes,
+            "transfers": len(core.sessions.transfers),
+            "announce_backlog": core.routing.backlog,
+            "tasks": len(asyncio.all_tasks()),
+        }
 
 
-@operation("routing")
-async def routing(call: Call) -> Document:
-    """`buckets[n]` has the peers whose keys share n leading bits with ours."""
-    return {
-        "tables": [
-            {
-                "name": table.name,
-                "serving": table.serving,
-                "buckets": [[str(peer.id) for peer in bucket] for bucket in table.buckets],
-                "provider_records": table.provider_records,
-                "values": table.values,
-            }
-            for table in call.core.routing.table()
-        ]
-    }
+class TransferInfo(ProgressReport):
+    id: int
+    label: str
+    active: bool
+    sources: list[int]
+    """Where each of the first blocks came from, as an index into `legend`. A peer ID for each
+    block would be 50 times larger."""
+    legend: list[str | None]
 
 
-@operation("config")
-async def config(call: Call) -> Document:
-    return call.station.config.describe()
+class TransfersResult(TypedDict):
+    transfers: list[TransferInfo]
+    """Fetches under way, then the last few that ended."""
+    active: int
 
 
-@operation("doctor")
-async def doctor(call: Call) -> Document:
-    checks = await examine(call.station)
-    return {
-        "ok": all(check.status != "fail" for check in checks),
-        "checks": [check._asdict() for check in checks],
-    }
+class ListTransfers(Operation[TransfersResult, Never], name="transfers"):
+    async def run(self, call: "Call[Never]") -> TransfersResult:
+        active = [p for p in call.core.sessions.transfers if p.fetched_bytes or p.waiting_for]
+        shown = [_describe(progress, True) for progress in active[:MAX_SHOWN_TRANSFERS]]
+        shown += [_describe(progress, False) for progress in call.runner.recent_fetches]
+        return {"transfers": shown, "active": len(active)}
 
 
-def _transfer(progress: ProgressState, active: bool) -> Document:
-    # A number for each block and a legend, since a peer ID for each would be 50 times larger.
+def _describe(progress: "ProgressState", active: bool) -> TransferInfo:
     legend = {source: number for number, source in enumerate(dict.fromkeys(progress.sources))}
     return {
-        **vars(progress),
-        "peers": dict(progress.peers),
+        **progress.report(),
+        "id": id(progress),
+        "label": progress.label,
+        "active": active,
         "sources": [legend[source] for source in progress.sources],
         "legend": list(legend),
-        "id": id(progress),
-        "active": active,
     }
+
+
+class TableInfo(TypedDict):
+    name: str
+    serving: bool
+    buckets: list[list[str]]
+    """`buckets[n]` has the peers whose keys share n leading bits with ours."""
+    provider_records: int
+    values: int
+
+
+class TablesResult(TypedDict):
+    tables: list[TableInfo]
+
+
+class ShowTables(Operation[TablesResult, Never], name="routing"):
+    async def run(self, call: "Call[Never]") -> TablesResult:
+        return {
+            "tables": [
+                {
+                    "name": table.name,
+                    "serving": table.serving,
+                    "buckets": [[str(peer.id) for peer in bucket] for bucket in table.buckets],
+                    "provider_records": table.provider_records,
+                    "values": table.values,
+                }
+                for table in call.core.routing.table()
+            ]
+        }
+
+
+class ShowConfig(Operation["ConfigReport", Never], name="config"):
+    async def run(self, call: "Call[Never]") -> "ConfigReport":
+        return call.runner.config.describe()
+
+
+class CheckInfo(TypedDict):
+    name: str
+    status: Literal["ok", "warn", "fail"]
+    found: str
+    advice: str
+
+
+class DoctorResult(TypedDict):
+    ok: bool
+    checks: list[CheckInfo]
+
+
+class Doctor(Operation[DoctorResult, Never], name="doctor"):
+    async def run(self, call: "Call[Never]") -> DoctorResult:
+        from shoal._operations.checks import examine
+
+        checks: list[CheckInfo] = [
+            {"name": name, "status": status, "found": found, "advice": advice}
+            for name, status, found, advice in await examine(call.runner)
+        ]
+        return {"ok": all(check["status"] != "fail" for check in checks), "checks": checks}
+
+
+class StopResult(TypedDict):
+    process: ProcessId | None
+    """The one that will exit, where the node is all that it runs."""
+
+
+class Stop(Operation[StopResult, Never], name="stop"):
+    """Returns at once."""
+
+    async def run(self, call: "Call[Never]") -> StopResult:
+        call.runner.stop_requested.set()
+        return {"process": describe_process() if call.runner.owns_process else None}

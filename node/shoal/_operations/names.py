@@ -1,135 +1,118 @@
-"""IPNS names, their keys, and the swarm's catalogue."""
+"""IPNS names, and their keys."""
 
-import asyncio
-from collections.abc import Sequence
+from typing import TYPE_CHECKING, Never, TypedDict
 
-from shoal._catalogue.catalogue import PublishedFile
-from shoal._http.control.wire import Document
-from shoal._operations.call import TIMEOUT_SECONDS, Call
-from shoal._operations.table import operation
-from shoal.errors import InvalidInput, Stalled
-from shoal_protocol.wire.peer_id import PeerId
+from shoal._defaults import SELF, TIMEOUT_SECONDS
+from shoal._operations.operation import Operation, Warned
+from shoal.errors import InvalidInput
+from shoal_protocol.buffers import Buffer
+
+if TYPE_CHECKING:
+    from shoal._operations.runner import Call
+    from shoal_protocol.wire.peer_id import PeerId
 
 MAX_KEY_FILE_BYTES = 64 * 1024
 
-_NOBODY_HOLDS_IT = (
-    "no peer holds the record yet, so other nodes cannot resolve the name. "
-    "It is saved, and a running node sends it once a peer appears."
-)
+
+class PublishResult(Warned):
+    name: str
+    value: str
+    sequence: int
+    peers: int
 
 
-@operation("name/publish", network=True)
-async def name_publish(
-    call: Call,
-    *,
-    target: str,
-    key: str = "self",
-    lifetime: float | None = None,
-    ttl: float | None = None,
-    timeout: float = TIMEOUT_SECONDS,
-) -> Document:
-    times = {name: v for name, v in (("lifetime", lifetime), ("ttl", ttl)) if v is not None}
-    call.progress.waiting_for = "peers to take the record"
-    published = await call.core.names.publish(target, key, timeout=timeout, **times)
-    result = {
-        "name": published.name,
-        "value": published.value,
-        "sequence": published.sequence,
-        "peers": published.peers,
-    }
-    return _with_warnings(result, [] if published.peers else [_NOBODY_HOLDS_IT])
+class PublishName(Operation[PublishResult, Never], name="name/publish", network=True):
+    target: str
+    key: str = SELF
+    lifetime: float | None = None
+    ttl: float | None = None
+    timeout: float = TIMEOUT_SECONDS
+
+    async def run(self, call: "Call[Never]") -> PublishResult:
+        given = {"lifetime": self.lifetime, "ttl": self.ttl, "timeout": self.timeout}
+        times = {name: seconds for name, seconds in given.items() if seconds is not None}
+        call.progress.waiting_for = "peers to take the record"
+        name, value, sequence, peers = await call.core.names.publish(self.target, self.key, **times)
+        if not peers:
+            call.warn(
+                "no peer holds the record yet, so other nodes cannot resolve the name. "
+                "It is saved, and a running node sends it once a peer appears."
+            )
+        return {"name": name, "value": value, "sequence": sequence, "peers": peers, **call.warnings}
 
 
-@operation("name/resolve", network=True)
-async def name_resolve(call: Call, *, name: str, timeout: float = TIMEOUT_SECONDS) -> Document:
-    call.progress.waiting_for = "the name's record"
-    warnings: list[str] = []
-    value = await call.core.names.resolve(name, timeout, fresh=True, warn=warnings.append)
-    return _with_warnings({"name": name, "value": value}, warnings)
+class ResolveResult(Warned):
+    name: str
+    value: str
 
 
-@operation("key/list")
-async def key_list(call: Call) -> Document:
-    return {"keys": [_key(*item) for item in (await call.core.names.keys.list()).items()]}
+class ResolveName(Operation[ResolveResult, Never], name="name/resolve", network=True):
+    name: str
+    timeout: float = TIMEOUT_SECONDS
+
+    async def run(self, call: "Call[Never]") -> ResolveResult:
+        call.progress.waiting_for = "the name's record"
+        path, _ = await call.core.names.lookup(self.name, self.timeout, fresh=True, warn=call.warn)
+        return {"name": self.name, "value": path, **call.warnings}
 
 
-@operation("key/gen")
-async def key_gen(call: Call, *, key: str) -> Document:
-    return _key(key, await call.core.names.keys.generate(key))
+class KeyInfo(TypedDict):
+    key: str
+    name: str
+    """Its IPNS name."""
 
 
-@operation("key/rm")
-async def key_rm(call: Call, *, key: str) -> Document:
-    return _key(key, await call.core.names.keys.remove(key))
-
-
-@operation("key/rename")
-async def key_rename(call: Call, *, old: str, new: str) -> Document:
-    return _key(new, await call.core.names.keys.rename(old, new))
-
-
-@operation("key/export")
-async def key_export(call: Call, *, key: str) -> Document:
-    keys = call.core.names.keys
-    await call.sink(await keys.export(key))
-    return _key(key, (await keys.get(key)).peer_id)
-
-
-@operation("key/import")
-async def key_import(call: Call, *, key: str) -> Document:
-    data = b""
-    async for piece in call.source:
-        data += piece
-        if len(data) > MAX_KEY_FILE_BYTES:
-            raise InvalidInput(f"that is not a key: it has over {MAX_KEY_FILE_BYTES} bytes.")
-    return _key(key, await call.core.names.keys.import_key(key, data))
-
-
-@operation("files", network=True)
-async def files(call: Call, *, timeout: float = TIMEOUT_SECONDS) -> Document:
-    call.progress.waiting_for = "peers to list their files"
-    warnings: list[str] = []
-    listed = await call.core.catalogue.files(timeout, warn=warnings.append)
-    return _with_warnings({"files": [_listing(item) for item in listed]}, warnings)
-
-
-@operation("files/find", network=True)
-async def find(
-    call: Call, *, name: str, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
-) -> Document:
-    await call.meet(peers, timeout)
-    call.progress.waiting_for = "peers to list their files"
-    warnings: list[str] = []
-    found = await call.core.catalogue.find(name, timeout, warn=warnings.append)
-    return _with_warnings(_listing(found), warnings)
-
-
-@operation("unpublish", network=True)
-async def unpublish(call: Call, *, name: str, timeout: float = TIMEOUT_SECONDS) -> Document:
-    """`name` may also be a CID."""
-    warnings: list[str] = []
-    try:
-        async with asyncio.timeout(timeout):
-            withdrawn = await call.core.catalogue.unpublish(name, warn=warnings.append)
-    except TimeoutError:
-        raise Stalled(f"not every peer was told within {timeout:g} s. See `shoal files`.") from None
-    return _with_warnings({"files": [_listing(item) for item in withdrawn]}, warnings)
-
-
-def _with_warnings(result: Document, warnings: list[str]) -> Document:
-    return {**result, "warnings": warnings} if warnings else result
-
-
-def _key(key: str, owner: PeerId) -> Document:
+def _describe(key: str, owner: "PeerId") -> KeyInfo:
     return {"key": key, "name": owner.to_base36()}
 
 
-def _listing(item: PublishedFile) -> Document:
-    return {
-        "name": item.name,
-        "cid": str(item.cid),
-        "size": item.size,
-        "publisher": str(item.publisher),
-        "providers": item.providers,
-        "published": item.published,
-    }
+class KeysResult(TypedDict):
+    keys: list[KeyInfo]
+
+
+class ListKeys(Operation[KeysResult, Never], name="key/list"):
+    async def run(self, call: "Call[Never]") -> KeysResult:
+        return {"keys": [_describe(*item) for item in (await call.core.names.keys.list()).items()]}
+
+
+class GenerateKey(Operation[KeyInfo, Never], name="key/gen"):
+    key: str
+
+    async def run(self, call: "Call[Never]") -> KeyInfo:
+        return _describe(self.key, await call.core.names.keys.generate(self.key))
+
+
+class RemoveKey(Operation[KeyInfo, Never], name="key/rm"):
+    key: str
+
+    async def run(self, call: "Call[Never]") -> KeyInfo:
+        return _describe(self.key, await call.core.names.keys.remove(self.key))
+
+
+class RenameKey(Operation[KeyInfo, Never], name="key/rename"):
+    old: str
+    new: str
+
+    async def run(self, call: "Call[Never]") -> KeyInfo:
+        return _describe(self.new, await call.core.names.keys.rename(self.old, self.new))
+
+
+class ExportKey(Operation[KeyInfo, Buffer], name="key/export"):
+    key: str
+
+    async def run(self, call: "Call[Buffer]") -> KeyInfo:
+        keys = call.core.names.keys
+        await call.emit(await keys.export(self.key))
+        return _describe(self.key, (await keys.get(self.key)).peer_id)
+
+
+class ImportKey(Operation[KeyInfo, Never], name="key/import"):
+    key: str
+
+    async def run(self, call: "Call[Never]") -> KeyInfo:
+        data = b""
+        async for piece in call.source:
+            data += piece
+            if len(data) > MAX_KEY_FILE_BYTES:
+                raise InvalidInput(f"that is not a key: it has over {MAX_KEY_FILE_BYTES} bytes.")
+        return _describe(self.key, await call.core.names.keys.import_key(self.key, data))

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from shoal._paths import from_local
+from shoal_protocol.buffers import Buffer
 
 READ_BYTES = 1024 * 1024
 STDOUT_PATHS = ("-", "/dev/stdout")
@@ -33,7 +34,7 @@ def reading(path: str) -> Iterator[Iterator[bytes]]:
         yield iter(read, b"")
 
 
-def write_stdout(data: bytes) -> None:
+def write_stdout(data: Buffer) -> None:
     rest = memoryview(data)
     while rest:
         try:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from shoal._net.address_book import usable_addrs
 from shoal._net.connection import Connection
 from shoal._net.host import Host
 from shoal._net.stream import Stream
@@ -163,11 +164,11 @@ class Dht:
 
     def usable(self, contact: Contact, connection: Connection) -> Contact:
         """The contact with the addresses that mean the same at both ends of the connection."""
-        return contact.with_only(self.host.usable(contact.addrs, connection))
+        return contact.with_only(usable_addrs(contact.addrs, connection))
 
     def own_contact(self, connection: Connection) -> Contact:
         """This node, as described to one peer."""
-        addrs = self.host.usable(self.host.addrs, connection)
+        addrs = usable_addrs(self.host.addrs, connection)
         # Kubo refuses a provider with no address, and peers that know us need none that works.
         return Contact.of(self.host.id, addrs if addrs or self.scope.public else self.host.addrs)
 
@@ -215,7 +216,7 @@ class Dht:
     ) -> list[Contact]:
         askable = []
         for contact in contacts:
-            addrs = self.host.usable(contact.addrs, told_by)
+            addrs = usable_addrs(contact.addrs, told_by)
             if contact.id != sought:
                 addrs = self.peers.fitting(contact.id, addrs)
             if addrs and contact.id != self.host.id:

@@ -32,21 +32,21 @@ class DhtNode:
         self,
         dht: Dht,
         server: DhtServer,
-        publisher: Reprovider,
+        reprovider: Reprovider,
         refresh: TableRefresh,
         state: State,
         swarm_key: bytes | None,
     ) -> None:
         self.dht = dht
         self.server = server
-        self.publisher = publisher
+        self.reprovider = reprovider
         self.refresh = refresh
         # A repo that joins a private swarm must not call on the peers that it knew before.
         swarm = "" if swarm_key is None else "-" + sha256(b"dht" + swarm_key).hexdigest()[:8]
         self._peers = Snapshot(state, f"dht-{dht.scope.name}{swarm}-peers", dht.peers)
         self._records = Snapshot(state, f"dht-{dht.scope.name}{swarm}-records", server)
         self._documents = [self._peers]
-        dht.peers.on_change.subscribe(lambda contact, member: self._peers.touch())
+        dht.peers.on_change.subscribe(lambda *_: self._peers.touch())
         server.on_stored.subscribe(self._records.touch)
 
     async def start(self, *, may_serve: bool) -> None:
@@ -79,21 +79,19 @@ class DhtNode:
             self.server.expire()
 
 
-def note_answers(
-    report: SearchReport, members: Sequence[DhtNode], lookups: Sequence[Lookup]
-) -> None:
+def note_answers(report: SearchReport, nodes: Sequence[DhtNode], lookups: Sequence[Lookup]) -> None:
     """Record who answered one finished lookup on each DHT."""
-    host = members[0].dht.host
+    host = nodes[0].dht.host
     answered, gaps = False, []
-    for member, lookup in zip(members, lookups, strict=True):
-        which = "the public DHT" if member.dht.scope.public else "the DHT"
+    for node, lookup in zip(nodes, lookups, strict=True):
+        which = "the public DHT" if node.dht.scope.public else "the DHT"
         if lookup.answers:
             answered = True
         elif lookup.queries:
             gaps.append(f"no server of {which} answered")
-        elif member.dht.scope.public:
+        elif node.dht.scope.public:
             gaps.append(f"no server of {which} is known")
-        elif member.server.serving and len(members) == 1 and host.connections():
+        elif node.server.serving and len(nodes) == 1 and host.connections():
             answered = True  # Its peers are all clients, so this node holds every record.
     if not answered and not host.connections():
         gaps = [host.no_peers()]

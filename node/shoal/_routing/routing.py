@@ -52,20 +52,20 @@ class Routing:
         self._started = False
         self._reachable = False
         scopes = [LAN, WAN] if settings.public else [LAN]
-        self.members = [self._member(scope, state) for scope in scopes]
+        self.nodes = [self._make_node(scope, state) for scope in scopes]
         self._announced_addrs: dict[DhtNode, set[Multiaddr]] = {}
 
     async def start(self) -> None:
         """Call it once the host listens."""
         may_serve = self._settings.dht != "client" and self._host.listens
-        for member in self.members:
-            await member.start(may_serve=may_serve)
+        for node in self.nodes:
+            await node.start(may_serve=may_serve)
         self._started = True
         self._host.on_identified.subscribe(self._identified)
         self._host.on_addrs_changed.subscribe(self._addrs_changed)
-        for member in self.members:
-            self._announced_addrs[member] = set(member.dht.own_addrs)
-            self._host.on_network_changed.subscribe(member.refresh.rejoin)
+        for node in self.nodes:
+            self._announced_addrs[node] = set(node.dht.own_addrs)
+            self._host.on_network_changed.subscribe(node.refresh.rejoin)
         for connection in self._host.connections():
             if connection.identified:
                 self._identified(connection)
@@ -75,14 +75,14 @@ class Routing:
 
     async def bootstrap(self) -> None:
         """Join through the connected and the saved peers. Only a node to be found waits for it."""
-        joins = [self._tasks.spawn(member.refresh.join()) for member in self.members]
+        joins = [self._tasks.spawn(node.refresh.join()) for node in self.nodes]
         if self._host.listens:
             await asyncio.wait(joins)
 
     async def close(self) -> None:
         await self._tasks.close()
-        for member in self.members:
-            await member.save()
+        for node in self.nodes:
+            await node.save()
 
     def set_reachable(self, reachable: bool) -> None:
         """Whether the public network is confirmed to be able to dial this node."""
@@ -91,7 +91,21 @@ class Routing:
             self._choose_modes()
 
     def table(self) -> list[TableView]:
-        return [member.view() for member in self.members]
+        return [node.view() for node in self.nodes]
+
+    @property
+    def expects_peers(self) -> bool:
+        """False if it was given no peer and has met no DHT server: it is then the whole swarm."""
+        known = (node.dht.peers for node in self.nodes)
+        return bool(self._settings.bootstrap) or any(len(it.table) or it.lost for it in known)
+
+    def was_ignored_since(self, started: float) -> bool:
+        """Whether it expects peers, and no DHT server has answered it since that loop time.
+
+        A lookup that found nothing in that time does not show that there is nothing.
+        """
+        entries = (entry for node in self.nodes for entry in node.dht.peers.table.entries())
+        return self.expects_peers and not any(entry.heard >= started for entry in entries)
 
     # Peers
 
@@ -99,11 +113,11 @@ class Routing:
         """Its addresses, which also go into the host's book. Raises NotFound."""
         if peer == self._host.id:
             return self._own_info()
-        return await searches.find_peer(self._host, self.members, peer)
+        return await searches.find_peer(self._host, self.nodes, peer)
 
     async def closest_peers(self, key: bytes) -> list[PeerInfo]:
         request, target = DhtMessage(MessageType.FIND_NODE, key), position_of(key)
-        lookups = [member.dht.look_up(request, complete) for member in self.members]
+        lookups = [node.dht.look_up(request, complete) for node in self.nodes]
         found = {each.id: each for one in await asyncio.gather(*lookups) for each in one.nearest()}
         nearest = sorted(found.values(), key=lambda contact: contact.position ^ target)[:K]
         # A peer that was already connected may have been asked without its addresses.
@@ -129,9 +143,9 @@ class Routing:
             return
         if include_self and await self.provided.includes(key):
             yield self._own_info()
-        search = searches.ProviderSearch(self._host, self.members, key, report, thorough)
-        for member in self.members:
-            search.hear(member.server.providers.get(key, self._env.wall_time()))
+        search = searches.ProviderSearch(self._host, self.nodes, key, report, thorough)
+        for node in self.nodes:
+            search.hear(node.server.providers.get(key, self._env.wall_time()))
         async with aclosing(search.results(self._tasks)) as providers:
             async for provider in providers:
                 yield provider
@@ -177,16 +191,16 @@ class Routing:
     @property
     def backlog(self) -> int:
         """Keys that wait to be announced."""
-        publishers = self._ready_publishers() or [self.members[0].publisher]
-        return max(publisher.backlog for publisher in publishers)
+        reproviders = self._ready_reproviders() or [self.nodes[0].reprovider]
+        return max(reprovider.backlog for reprovider in reproviders)
 
     # Values
 
     async def put_value(self, key: bytes, value: bytes) -> int:
         """Keep it, and give it to the nearest peers. Says how many took it. Raises FormatError."""
-        for member in self.members:
-            member.server.put_value(key, value, self._host.id)
-        return sum(await asyncio.gather(*(values.put(m.dht, key, value) for m in self.members)))
+        for node in self.nodes:
+            node.server.put_value(key, value, self._host.id)
+        return sum(await asyncio.gather(*(values.put(m.dht, key, value) for m in self.nodes)))
 
     async def get_value(self, key: bytes, report: SearchReport | None = None) -> bytes | None:
         """The best valid value. Near peers that lack it are sent it, in the background.
@@ -194,19 +208,19 @@ class Routing:
         None means that there is no value only if `report` then says that somebody answered.
         """
         search = values.ValueSearch(self.validators, key, self.local_value(key))
-        best = await search.run(self.members, report or SearchReport())
-        for member in self.members:
-            if best is not None and member.server.values.get(key, self._env.wall_time()):
+        best = await search.run(self.nodes, report or SearchReport())
+        for node in self.nodes:
+            if best is not None and node.server.values.get(key, self._env.wall_time()):
                 with suppress(FormatError):  # it may have expired this moment
-                    member.server.put_value(key, best, self._host.id)
+                    node.server.put_value(key, best, self._host.id)
         return best
 
     def local_value(self, key: bytes) -> bytes | None:
-        held = (member.server.values.get(key, self._env.wall_time()) for member in self.members)
+        held = (node.server.values.get(key, self._env.wall_time()) for node in self.nodes)
         valid = [value for value in held if value is not None]
         return self.validators.best(key, valid) if valid else None
 
-    def _member(self, scope: Scope, state: State) -> DhtNode:
+    def _make_node(self, scope: Scope, state: State) -> DhtNode:
         dht = Dht(self._host, scope, self._settings, self._tasks, self.stats)
         dht.peers.on_change.subscribe(self._table_changed)
         return DhtNode(
@@ -222,41 +236,41 @@ class Routing:
         try:
             await self.provided.load_pins()
         finally:
-            for member in self.members:
-                member.publisher.start()
+            for node in self.nodes:
+                node.reprovider.start()
 
     def _publish(self, key: bytes) -> None:
         if self._started:
-            for member in self.members:
-                member.publisher.add(key)
+            for node in self.nodes:
+                node.reprovider.add(key)
 
-    def _ready_publishers(self) -> list[Reprovider]:
-        return [member.publisher for member in self.members if member.publisher.ready]
+    def _ready_reproviders(self) -> list[Reprovider]:
+        return [node.reprovider for node in self.nodes if node.reprovider.ready]
 
     def _is_placed(self, key: bytes) -> bool:
-        publishers = self._ready_publishers()
-        return bool(publishers) and all(publisher.has_placed(key) for publisher in publishers)
+        reproviders = self._ready_reproviders()
+        return bool(reproviders) and all(reprovider.has_placed(key) for reprovider in reproviders)
 
     def _choose_modes(self) -> None:
         mode = self._settings.dht if self._host.listens else "client"
-        for member in self.members:
-            dialable = self._reachable or not member.dht.scope.public
-            member.server.set_serving(mode == "server" or (mode == "auto" and dialable))
+        for node in self.nodes:
+            dialable = self._reachable or not node.dht.scope.public
+            node.server.set_serving(mode == "server" or (mode == "auto" and dialable))
 
     def _identified(self, connection: Connection) -> None:
-        for member in self.members:
-            member.dht.peers.consider(connection)
+        for node in self.nodes:
+            node.dht.peers.consider(connection)
 
-    def _table_changed(self, contact: Contact, member: bool) -> None:
+    def _table_changed(self, contact: Contact, is_member: bool) -> None:
         pulse(self._progress)
-        if member:
+        if is_member:
             self.on_peer.emit(contact.id)
 
     def _addrs_changed(self) -> None:
-        for member in self.members:
-            if (addrs := set(member.dht.own_addrs)) != self._announced_addrs[member]:
-                self._announced_addrs[member] = addrs
-                member.publisher.renew()
+        for node in self.nodes:
+            if (addrs := set(node.dht.own_addrs)) != self._announced_addrs[node]:
+                self._announced_addrs[node] = addrs
+                node.reprovider.renew()
 
     def _own_info(self) -> PeerInfo:
         return PeerInfo(self._host.id, tuple(self._host.addrs))

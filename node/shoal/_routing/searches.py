@@ -34,7 +34,7 @@ class ProviderSearch:
     def __init__(
         self,
         host: Host,
-        members: Sequence[DhtNode],
+        nodes: Sequence[DhtNode],
         key: bytes,
         report: SearchReport,
         thorough: bool,
@@ -42,7 +42,7 @@ class ProviderSearch:
         self._report = report
         self._settled = complete if thorough else converged
         self._host = host
-        self._members = members
+        self._nodes = nodes
         self._request = DhtMessage(MessageType.GET_PROVIDERS, key)
         self._heard: set[bytes] = set()
         self._found = False
@@ -74,13 +74,13 @@ class ProviderSearch:
             search.cancel()
 
     async def _search(self) -> None:
-        lookups = await asyncio.gather(*map(self._search_on, self._members))
-        note_answers(self._report, self._members, lookups)
+        lookups = await asyncio.gather(*map(self._search_on, self._nodes))
+        note_answers(self._report, self._nodes, lookups)
 
-    async def _search_on(self, member: DhtNode) -> Lookup:
-        lookup = await member.dht.look_up(self._request, self._enough, self._on_answer)
+    async def _search_on(self, node: DhtNode) -> Lookup:
+        lookup = await node.dht.look_up(self._request, self._enough, self._on_answer)
         if not self._found:
-            member.refresh.recall()
+            node.refresh.recall()
         return lookup
 
     def _on_answer(self, lookup: Lookup, contact: Contact, answer: DhtMessage) -> None:
@@ -92,7 +92,7 @@ class ProviderSearch:
         return self._found and self._settled(lookup)
 
 
-async def find_peer(host: Host, members: Sequence[DhtNode], peer: PeerId) -> PeerInfo:
+async def find_peer(host: Host, nodes: Sequence[DhtNode], peer: PeerId) -> PeerInfo:
     """The peer is the nearest to its own ID, so the lookup dials it as soon as it is named."""
     told: dict[Multiaddr, None] = {}
 
@@ -105,10 +105,10 @@ async def find_peer(host: Host, members: Sequence[DhtNode], peer: PeerId) -> Pee
         return host.connection(peer) is not None or bool(told and complete(lookup))
 
     request = DhtMessage(MessageType.FIND_NODE, peer)
-    lookups = await asyncio.gather(*(m.dht.look_up(request, enough, on_answer) for m in members))
+    lookups = await asyncio.gather(*(m.dht.look_up(request, enough, on_answer) for m in nodes))
     connection = host.connection(peer)
     if connection is None and not told:
-        note_answers(report := SearchReport(), members, lookups)
+        note_answers(report := SearchReport(), nodes, lookups)
         if not report.answered:
             raise NotFound(f"cannot look up peer {peer}: {'; '.join(report.gaps)}.")
         raise NotFound(f"no peer knows where {peer} is. It may be offline, or in another swarm.")

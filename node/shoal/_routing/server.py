@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 
+from shoal._net.address_book import usable_addrs
 from shoal._net.connection import Connection
 from shoal._net.stream import Stream
 from shoal._routing.dht import Dht
@@ -101,7 +102,7 @@ class DhtServer:
         closer = self._closer(key, asker)
         if not closer or closer[0].id != key:
             peer = PeerId(key)
-            if addrs := self._host.usable(self._addrs_of(peer), asker):
+            if addrs := usable_addrs(self._addrs_of(peer), asker):
                 closer.insert(0, Contact.of(peer, addrs))
         return DhtMessage(MessageType.FIND_NODE, closer=closer)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+from shoal._net.address_book import usable_addrs
 from shoal._net.connection import Connection
 from shoal._net.host import Host
 from shoal._runtime.events import Emitter
@@ -43,7 +44,7 @@ class TableMembers:
         if connection.configured and self._favours_configured:
             self._configured.add(peer)
         dialled = [connection.remote_addr] if connection.outbound else []
-        listening = self._host.usable(connection.listen_addrs, connection)
+        listening = usable_addrs(connection.listen_addrs, connection)
         if addrs := self.fitting(peer, [*dialled, *listening]):
             self._admit(Contact.of(peer, addrs), now(), connection.remote_addr)
 

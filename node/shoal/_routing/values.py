@@ -28,14 +28,14 @@ class ValueSearch:
         self._best = known
         self._held: dict[tuple[Dht, PeerId], bytes] = {}
 
-    async def run(self, members: Sequence[DhtNode], report: SearchReport) -> bytes | None:
-        lookups = await asyncio.gather(*(self._search(member.dht) for member in members))
-        note_answers(report, members, lookups)
-        for member, lookup in zip(members, lookups, strict=True):
+    async def run(self, nodes: Sequence[DhtNode], report: SearchReport) -> bytes | None:
+        lookups = await asyncio.gather(*(self._search(node.dht) for node in nodes))
+        note_answers(report, nodes, lookups)
+        for node, lookup in zip(nodes, lookups, strict=True):
             if self._best is None:
-                member.refresh.recall()
+                node.refresh.recall()
             else:
-                self._correct(member.dht, lookup.nearest(), self._best)
+                self._correct(node.dht, lookup.nearest(), self._best)
         return self._best
 
     async def _search(self, dht: Dht) -> Lookup:

@@ -130,6 +130,9 @@ class Store(Protocol):
     async def find_pin(self, root: Cid) -> PinRecord | None:
         """The pin on `root`, or the pin that keeps it as a manifest."""
 
+    async def pins_resting_on(self, path: bytes) -> list[PinRecord]:
+        """The pins with a block whose only copy is in place, in this file or folder."""
+
     async def unpin(self, root: Cid) -> PinRecord:
         """Remove the pin that `find_pin` gives. Raises NotFound if there is none."""
 

@@ -46,6 +46,9 @@ class MemoryStore:
         live, root = self._live_pins(), root.v1()
         return live.get(root) or next((pin for pin in live.values() if root in pin.manifests), None)
 
+    async def pins_resting_on(self, path: bytes) -> list[PinRecord]:
+        return []  # It copies what is added in place.
+
     async def unpin(self, root: Cid) -> PinRecord:
         if (pin := await self.find_pin(root)) is None:
             raise pin_rules.not_pinned(root)

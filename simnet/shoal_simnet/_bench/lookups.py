@@ -57,7 +57,7 @@ class _Shoal:
         given = (bootstrap.address,) if isinstance(bootstrap, _Shoal) else ()
         settings = Settings(listen=("/ip4/127.0.0.1/tcp/0",), bootstrap=given)
         transport = TcpTransport(key, settings)
-        self._core = Core(settings, key, MemoryStore(env), MemoryState(), transport, env)
+        self._core = Core(settings, key, MemoryStore(env), MemoryState(), [transport], env)
         await self._core.start()
         self.address: str = str(self._core.host.addrs[0].with_peer(key.peer_id))
 
@@ -67,7 +67,7 @@ class _Shoal:
 
     def holds(self, data: bytes) -> bool:
         routing, key = self._core.routing, Cid.of(data).multihash
-        records = routing.members[0].server.providers.get(key, time.time())
+        records = routing.nodes[0].server.providers.get(key, time.time())
         return bool(records) or routing.provided.tracks(key)
 
     async def find(self, data: bytes) -> bool:

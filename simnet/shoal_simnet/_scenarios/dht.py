@@ -133,7 +133,7 @@ async def dht_republish(sim: Simulation, *, nodes: int = 2000, keys: int = 100_0
     routing = provider.core.routing
     routing.provided.roots.update((cid.multihash, cid) for cid in cids)
     began, before = sim.now, routing.stats.lookups
-    routing.members[0].publisher.renew()
+    routing.nodes[0].reprovider.renew()
     await sim.until(lambda: not routing.backlog, timeout=REPUBLISH_SECONDS, every=5)
     lookups, keyspace = routing.stats.lookups - before, keyspace_of(others)
     misplaced = sum(

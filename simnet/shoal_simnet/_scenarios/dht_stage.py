@@ -73,7 +73,7 @@ async def prefilled_network(sim: Simulation, count: int) -> list[SimNode]:
     await asyncio.sleep(0)
     everyone = Keyspace({position_of(node.id): contact_of(node) for node in nodes})
     for node in nodes:
-        table, shared = node.core.routing.members[0].dht.peers.table, 0
+        table, shared = node.core.routing.nodes[0].dht.peers.table, 0
         while len(everyone.subtree(table.position, shared)) > 1:
             shared += 1
             bucket = everyone.subtree(table.position ^ 1 << (BITS - shared), shared)
@@ -92,7 +92,7 @@ async def new_content(sim: Simulation, node: SimNode) -> Cid:
 
 def holds(node: SimNode, cid: Cid) -> bool:
     """Whether the node has a provider record of it."""
-    server = node.core.routing.members[0].server
+    server = node.core.routing.nodes[0].server
     return bool(server.providers.get(cid.multihash, node.env.wall_time()))
 
 

@@ -5,8 +5,6 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from typing import Any
 
-from shoal._files.importing.importer import add
-from shoal._files.pinning import pin
 from shoal._runtime.progress import ProgressState
 from shoal.errors import NotFound, Stalled
 from shoal_protocol.formats.cid import RAW, Cid
@@ -58,7 +56,7 @@ class SwarmSetup:
         for link in [*sources[1:], *receivers]:
             nodes.append(await sim.start_node(link=link, bootstrap=nodes[:1]))
         for node in nodes[: len(sources)]:
-            root = (await add(node.core, _content(size, sim.seed))).cid
+            root = (await node.core.importer.add(_content(size, sim.seed))).cid
         await asyncio.sleep(SETTLE_SECONDS)
         return cls(sim, root, size, nodes[: len(sources)], nodes[len(sources) :])
 
@@ -133,7 +131,7 @@ class SwarmSetup:
     async def _pin(self, receiver: Leecher) -> None:
         self._time_lookups(receiver.node)
         try:
-            await pin(receiver.node.core, self.root, progress=receiver.progress)
+            await receiver.node.core.pinner.pin(self.root, progress=receiver.progress)
             receiver.finished_at = self.seconds
         except (NotFound, Stalled) as error:
             receiver.failure = str(error)

@@ -8,7 +8,7 @@ import random
 from collections.abc import Callable, Iterable
 from typing import Literal
 
-from shoal._net.transport import Acceptor
+from shoal._net.transport import Acceptor, is_tcp
 from shoal.errors import ShoalError, Unreachable
 from shoal_protocol.wire.keys import PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr
@@ -119,6 +119,8 @@ def _spread_ip(number: int) -> ipaddress.IPv4Address:
 
 class SimTransport:
     """One machine. It skips the cryptography of a handshake, but not its three round trips."""
+
+    handles = staticmethod(is_tcp)
 
     def __init__(
         self,

@@ -65,7 +65,7 @@ class SimNode:
 
     async def start(self) -> None:
         key = self.transport.key
-        self.core = Core(self.settings, key, self.store, self.state, self.transport, self.env)
+        self.core = Core(self.settings, key, self.store, self.state, [self.transport], self.env)
         self.running = True
         await self.core.start()
 

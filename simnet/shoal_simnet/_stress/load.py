@@ -17,8 +17,6 @@ from itertools import cycle
 import aiohttp
 from blake3 import blake3
 
-from shoal._files.entry import open_entry
-from shoal._files.importing.importer import add
 from shoal._files.read import read
 from shoal._net.tcp import TcpTransport
 from shoal._node import Core
@@ -99,7 +97,7 @@ async def _join(node: ShoalProcess, count: int, stack: AsyncExitStack) -> list[C
     for _ in range(count):
         key, env = PrivateKey(os.urandom(SEED_BYTES)), Environment()
         transport = TcpTransport(key, settings)
-        peers.append(Core(settings, key, MemoryStore(env), MemoryState(), transport, env))
+        peers.append(Core(settings, key, MemoryStore(env), MemoryState(), [transport], env))
         stack.push_async_callback(peers[-1].close)
     for first in range(0, count, JOINING_AT_ONCE):
         await asyncio.gather(*(peer.start() for peer in peers[first : first + JOINING_AT_ONCE]))
@@ -107,7 +105,7 @@ async def _join(node: ShoalProcess, count: int, stack: AsyncExitStack) -> list[C
 
 
 async def _publish(peer: Core, content: bytes) -> str:
-    cid = (await add(peer, content)).cid
+    cid = (await peer.importer.add(content)).cid
     await peer.routing.announced(cid)
     return str(cid)
 
@@ -150,7 +148,7 @@ async def _over_http(web: aiohttp.ClientSession, url: str, cid: str) -> Download
 
 async def _over_bitswap(peer: Core, cid: str) -> Download:
     async with (
-        open_entry(peer, cid, timeout=STALL_SECONDS) as (session, entry),
+        peer.resolver.open(cid, timeout=STALL_SECONDS) as (session, entry),
         aclosing(read(session, entry)) as chunks,
     ):
         async for chunk in chunks:

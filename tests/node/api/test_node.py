@@ -90,16 +90,16 @@ async def test_a_stream_that_fails_pins_nothing_and_its_error_comes_out(node):
 
 
 async def test_cancelling_a_call_cancels_its_work(node, backing):
-    core = backing._station.core
+    core = backing._runner.core
     call = asyncio.create_task(node.pin(NOBODY_HAS, timeout=600))
-    await until(lambda: core.transfers)
+    await until(lambda: core.sessions.transfers)
     call.cancel()
-    await until(lambda: not core.transfers)
+    await until(lambda: not core.sessions.transfers)
 
 
 async def test_closing_a_node_ends_the_calls_under_way(node, backing):
     call = asyncio.create_task(node.pin(NOBODY_HAS, timeout=600))
-    await until(lambda: backing._station.core.transfers)
+    await until(lambda: backing._runner.core.sessions.transfers)
     await backing.close()
     with pytest.raises(errors.ShoalError, match="stopped"):
         await call

@@ -1,7 +1,6 @@
 import json
 import random
 from contextlib import AsyncExitStack, suppress
-from types import SimpleNamespace
 
 import pytest
 from aiohttp import web
@@ -11,8 +10,8 @@ from hypothesis import strategies as st
 
 from shoal._delegated.client import Delegates
 from shoal._delegated.records import read_providers
-from shoal._operations.call import Call
-from shoal._operations.network import providers
+from shoal._operations.routing import FindProviders
+from shoal._operations.runner import Runner
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, NotFound, Unreachable
 from shoal_protocol.errors import FormatError
@@ -140,7 +139,7 @@ async def test_providers_asks_the_routers_and_tells_their_failure_from_none(make
 
     async def ask(*routers):
         core = await make_core(routers=routers)
-        return await providers(Call(SimpleNamespace(core=core), None, None), cid=str(Cid.of(b"")))
+        return await Runner(core, None).perform(FindProviders(str(Cid.of(b""))))
 
     found = await ask(knowing, failing)
     assert [each["id"] for each in found["providers"]] == [PEER]

@@ -3,8 +3,8 @@ import textwrap
 import pytest
 from hypothesis import given
 
+from shoal._config.private_swarm import read_swarm_key
 from shoal._discovery import invite
-from shoal._discovery.swarm_key import read_swarm_key
 from shoal.errors import InvalidInput
 from shoal_protocol.wire.keys import PrivateKey
 from shoal_protocol.wire.multiaddr import Multiaddr

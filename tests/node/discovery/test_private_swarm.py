@@ -3,8 +3,6 @@ import os
 
 import pytest
 
-from shoal._files.importing.importer import add
-from shoal._files.pinning import pin
 from shoal.errors import Unreachable
 from shoal_protocol.wire import multistream
 from shoal_protocol.wire.pnet import NONCE_BYTES, Keystream
@@ -16,7 +14,7 @@ async def test_members_exchange_files(make_core):
     holder = await make_core(swarm_key=KEY)
     fetcher = await make_core(bootstrap=[holder], swarm_key=KEY)
     content = os.urandom(2_500_000)
-    await pin(fetcher, (await add(holder, content)).cid)
+    await fetcher.pinner.pin((await holder.importer.add(content)).cid)
     assert fetcher.exchange.received_bytes >= len(content)
 
 

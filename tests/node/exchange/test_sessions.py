@@ -4,7 +4,6 @@ from types import SimpleNamespace
 
 import pytest
 
-from shoal._exchange.gateways import Gateways
 from shoal._runtime import memory
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
 from shoal_protocol.bitswap.client import PROBED_WANTS
@@ -22,12 +21,12 @@ ROOT = BLOCKS[0].cid
 async def pair(sim, blocks=BLOCKS, link=None, **settings):
     source = await sim.start_node(link=link)
     await source.store.cache(blocks)
-    source.core.stored(blocks[0].cid)
+    source.core.on_stored.emit(blocks[0].cid)
     return source, await sim.start_node(bootstrap=[source], link=link, **settings)
 
 
 async def get(node, cid=ROOT, **options):
-    async with node.core.session(**options) as session:
+    async with node.core.sessions.open(**options) as session:
         return await session.get(cid)
 
 
@@ -72,7 +71,7 @@ async def test_a_want_is_met_when_the_block_is_added_later_there_or_here(sim):
         waiting = asyncio.create_task(get(node, block.cid))
         await asyncio.sleep(8.1)
         await holder.store.cache([block])
-        holder.core.stored(block.cid)
+        holder.core.on_stored.emit(block.cid)
         async with asyncio.timeout(0.5):
             assert await waiting == block.data
 
@@ -96,7 +95,7 @@ async def test_a_download_finishes_when_its_only_source_returns(sim, silently, m
     [helper] = await swarm(sim, 1)
     source, node = [await sim.start_node(bootstrap=[helper]) for _ in range(2)]
     await source.store.cache(BLOCKS)
-    source.core.stored(ROOT)
+    source.core.on_stored.emit(ROOT)
     download = asyncio.create_task(fetch_all(node.core, BLOCKS))
     await sim.until(lambda: node.core.exchange.received_bytes > 5 * MIB)
     await source.crash(silently=silently)
@@ -184,7 +183,7 @@ async def test_a_cancelled_download_leaves_no_want_behind(sim):
 async def test_a_reader_that_pauses_holds_bounded_memory(sim, ordered, hint, monkeypatch):
     monkeypatch.setattr(memory, "MAX_SHARE_BYTES", 4 * MIB)
     _, node = await pair(sim)
-    async with node.core.session() as session:
+    async with node.core.sessions.open() as session:
         with session.fetch(ordered) as fetch:
             for block in BLOCKS:
                 fetch.add(block.cid, None, hint(block.data))
@@ -265,7 +264,7 @@ async def test_a_gateway_that_is_slow_to_say_no_does_not_put_off_the_timeout(sim
 
     node = await sim.start_node()
     delegates = SimpleNamespace(gateways=["http://gateway"], get_block=get_block)
-    node.core.exchange.gateways = Gateways(node.core.exchange, delegates)
+    node.core.exchange.use_gateways(delegates)
     began = sim.now
     with pytest.raises((NotFound, Stalled)):
         await fetch_all(node.core, some_blocks(400, 10), timeout=5)

@@ -1,6 +1,5 @@
 import pytest
 
-from shoal._files.importing.importer import add
 from shoal._files.importing.options import ImportOptions
 
 
@@ -20,6 +19,6 @@ def put(core):
     """Adds to `core`, with options as the command takes them, and gives the CID."""
 
     async def put(source, **options):
-        return (await add(core, source, ImportOptions.parse(core.settings, **options))).cid
+        return (await core.importer.add(source, ImportOptions.parse(core.settings, **options))).cid
 
     return put

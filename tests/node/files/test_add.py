@@ -6,10 +6,10 @@ import socket
 
 import pytest
 
-from shoal._files.download.downloader import get
 from shoal._files.importing import scan
-from shoal._files.importing.importer import Part, add, add_parts
 from shoal._files.importing.options import ImportOptions
+from shoal._files.importing.parts import Part
+from shoal._http.upload import parse_upload
 from shoal._settings import MIB, Settings
 from shoal.errors import InvalidInput, NoSpace
 from shoal_protocol.formats import multihash
@@ -67,7 +67,7 @@ async def test_hidden_files_are_added_on_request_or_by_name(core, put, tmp_path)
     source = write_tree(tmp_path / "source", tree)
     cases = {"a": (source, False), "b": (source, True), "c": (source / ".env", False)}
     for name, (path, hidden) in cases.items():
-        await get(core, await put(path, hidden=hidden), tmp_path / name)
+        await core.downloader.get(await put(path, hidden=hidden), tmp_path / name)
     assert [read_tree(tmp_path / name) for name in cases] == [{"seen": b"y"}, tree, b"secret"]
 
 
@@ -76,7 +76,7 @@ async def test_a_named_symlink_that_leads_to_no_file_is_stored_as_a_link(
     core, put, tmp_path, target
 ):
     (tmp_path / "link").symlink_to(target)
-    await get(core, await put(tmp_path / "link"), tmp_path / "out")
+    await core.downloader.get(await put(tmp_path / "link"), tmp_path / "out")
     assert os.readlink(tmp_path / "out") == target
 
 
@@ -126,7 +126,7 @@ async def test_a_file_that_cannot_be_read_is_named(put, tmp_path, monkeypatch):
 async def test_folders_nest_to_the_stated_depth(core, put, tmp_path):
     deepest = tmp_path.joinpath(*["d"] * scan.MAX_FOLDER_DEPTH)
     deepest.mkdir(parents=True)
-    await get(core, await put(tmp_path / "d"), tmp_path / "out")
+    await core.downloader.get(await put(tmp_path / "d"), tmp_path / "out")
     assert read_tree(tmp_path / "out") == read_tree(tmp_path / "d")
     (deepest / "d").mkdir()
     with pytest.raises(InvalidInput, match="folders deep"):
@@ -141,7 +141,7 @@ async def test_a_cancelled_add_leaves_nothing(core):
         more.set()
         await asyncio.Future()
 
-    adding = asyncio.create_task(add(core, stalling()))
+    adding = asyncio.create_task(core.importer.add(stalling()))
     await more.wait()
     assert not await is_empty(core)
     adding.cancel()
@@ -162,7 +162,7 @@ async def test_an_add_takes_batches_that_the_budget_allows(
 
     monkeypatch.setattr(scan.Scan, "next_batch", measured)
     (tmp_path / "zeros").write_bytes(bytes(20 * MIB))
-    await add(core, tmp_path / "zeros")
+    await core.importer.add(tmp_path / "zeros")
     assert sizes[0] == largest
     assert (core.budget.used, core.budget.sharers) == (0, 0)
 
@@ -170,34 +170,36 @@ async def test_an_add_takes_batches_that_the_budget_allows(
 async def test_an_add_past_the_quota_leaves_nothing(make_core):
     core = await make_core(disk=True, quota=4 * MIB)
     with pytest.raises(NoSpace):
-        await add(core, random.Random(1).randbytes(8 * MIB))
+        await core.importer.add(random.Random(1).randbytes(8 * MIB))
     assert await is_empty(core)
-    await add(core, DATA)
+    await core.importer.add(DATA)
 
 
 async def test_in_place_survives_renaming_the_folder_and_adding_again(make_core, tmp_path):
     core, options = await make_core(disk=True), ImportOptions(in_place=True)
     tree = {"big": DATA, "small": b"x", "empty": b""}
-    await add(core, b"The first add also sets room aside for the store itself.")
+    await core.importer.add(b"The first add also sets room aside for the store itself.")
     before = (await core.store.usage()).used_bytes
-    first = await add(core, write_tree(tmp_path / "old", tree), options)
+    first = await core.importer.add(write_tree(tmp_path / "old", tree), options)
     assert (await core.store.usage()).used_bytes - before < MIB
     (tmp_path / "old").rename(tmp_path / "new")
-    assert (await add(core, tmp_path / "new", options)).cid == first.cid
-    await get(core, first.cid, tmp_path / "out")
+    assert (await core.importer.add(tmp_path / "new", options)).cid == first.cid
+    await core.downloader.get(first.cid, tmp_path / "out")
     assert read_tree(tmp_path / "out") == tree
 
 
 async def test_several_parts_are_the_folder_that_add_would_make(core, put, tmp_path):
     tree = {"sub": dict.fromkeys(ODD_NAMES, b"same"), "top": b"same"}
-    added = await add_parts(core, parts("top", *(f"sub/{name}" for name in ODD_NAMES)))
+    added = await core.importer.add_parts(parts("top", *(f"sub/{name}" for name in ODD_NAMES)))
     assert added.cid == await put(write_tree(tmp_path / "source", tree))
-    assert (await add_parts(core, parts("./only"))).is_directory
+    assert (await core.importer.add_parts(parts("./only"))).is_directory
 
 
 async def test_an_upload_makes_one_pin_that_keeps_its_manifests(make_core):
     core = await make_core(disk=True)
-    uploads = [await add_parts(core, parts(name)) for name in ("a.txt", f"../{ODD_NAMES[-1]}")]
+    uploads = [
+        await core.importer.add_parts(parts(name)) for name in ("a.txt", f"../{ODD_NAMES[-1]}")
+    ]
     [pin] = await core.store.pins()
     assert [added.name for added in uploads] == ["a.txt", ODD_NAMES[-1]]
     assert {added.cid for added in uploads} == {pin.cid}
@@ -209,7 +211,7 @@ async def test_an_upload_makes_one_pin_that_keeps_its_manifests(make_core):
 )
 async def test_parts_that_make_no_folder_are_refused(core, paths):
     with pytest.raises(InvalidInput):
-        await add_parts(core, parts(*paths))
+        await core.importer.add_parts(parts(*paths))
     assert await is_empty(core)
 
 
@@ -218,8 +220,10 @@ def test_options_override_a_profile_which_overrides_the_defaults():
     default = ImportOptions.parse(settings).profile
     assert (default.hash_code, default.chunker) == (multihash.SHA2_512, Fixed(4096))
     named = {"profile": "unixfs-v0-2015"}
-    assert ImportOptions.from_query(settings, named).profile == PROFILES["unixfs-v0-2015"]
-    changed = ImportOptions.from_query(settings, named | {"hash": "blake3", "max_links": "2"})
+    assert parse_upload(named, None).import_options(settings).profile == PROFILES["unixfs-v0-2015"]
+    changed = parse_upload(named | {"hash": "blake3", "max_links": "2"}, None).import_options(
+        settings
+    )
     assert (changed.profile.cid_version, changed.profile.max_links) == (1, 2)
 
 

@@ -4,9 +4,7 @@ import subprocess
 
 import pytest
 
-from shoal._files.car import export_car, import_car
-from shoal._files.download.downloader import get
-from shoal._files.entry import open_entry
+from shoal._files.car import export_car
 from shoal._files.tar import tar
 from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol.formats import car
@@ -17,7 +15,7 @@ DATA = random.Random(0).randbytes(8 * 1024)
 
 
 async def export(core, target, **options):
-    async with open_entry(core, target, follow_manifests=False) as (session, entry):
+    async with core.resolver.open(target, follow_manifests=False) as (session, entry):
         return await joined(export_car(session, entry, **options))
 
 
@@ -37,16 +35,16 @@ async def test_a_tree_travels_by_car(make_core, core, put, tmp_path, tree):
     cid = await put(write_tree(tmp_path / "source", tree), chunker="size-1024")
     (tmp_path / "tree.car").write_bytes(await export(core, cid))
     alone = await make_core()
-    imported = await import_car(alone, tmp_path / "tree.car")
+    imported = await alone.car_importer.run(tmp_path / "tree.car")
     assert (imported.roots, imported.incomplete) == ([cid], [])
     assert [pin.cid for pin in await alone.store.pins()] == [cid]
-    await get(alone, cid, tmp_path / "out")
+    await alone.downloader.get(cid, tmp_path / "out")
     assert read_tree(tmp_path / "out") == tree
 
 
 async def test_a_tree_travels_by_tar(core, put, tmp_path, tree):
     cid = await put(write_tree(tmp_path / "source", tree), chunker="size-1024")
-    async with open_entry(core, cid) as (session, entry):
+    async with core.resolver.open(cid) as (session, entry):
         archive = await joined(tar(session, entry, "out"))
     subprocess.run(["tar", "-xmC", tmp_path], input=archive, check=True, capture_output=True)
     assert read_tree(tmp_path / "out") == tree
@@ -91,10 +89,10 @@ async def test_a_truncated_or_altered_car_pins_nothing(make_core, core, put):
         (DATA, InvalidInput),
     ]:
         with pytest.raises(error):
-            await import_car(alone, io.BytesIO(damaged))
+            await alone.car_importer.run(io.BytesIO(damaged))
         assert (await alone.store.usage()).blocks == 0
     last = car.CarReader().feed(archive)[-1]
-    imported = await import_car(alone, archive[: -len(car.section_prefix(last)) - 1024])
+    imported = await alone.car_importer.run(archive[: -len(car.section_prefix(last)) - 1024])
     assert (imported.roots, imported.incomplete) == ([], [cid])
     assert await alone.store.pins() == []
 
@@ -103,7 +101,7 @@ async def test_the_published_cars_import(make_core, vectors):
     archives = sorted((vectors / "gateway").rglob("*.car"))
     core, incomplete = await make_core(), []
     for archive in archives:
-        imported = await import_car(core, archive)
+        imported = await core.car_importer.run(archive)
         assert imported.blocks
         incomplete += [archive.name] * len(imported.incomplete)
     assert len(archives) > 20

@@ -8,7 +8,6 @@ from contextlib import aclosing
 import pytest
 
 from shoal._files.car import export_car
-from shoal._files.entry import open_entry
 from shoal._files.tar import tar
 from shoal.errors import NotFound
 from shoal_protocol.errors import FormatError
@@ -18,7 +17,7 @@ from tests.support.trees import Dag, joined
 
 async def pieces_before_failure(core, root, stream, *args):
     pieces = []
-    async with open_entry(core, root.cid, local=True) as (session, entry):
+    async with core.resolver.open(root.cid, local=True) as (session, entry):
         with pytest.raises(NotFound):
             async with aclosing(stream(session, entry, *args)) as output:
                 async for piece in output:
@@ -58,7 +57,7 @@ async def test_a_tar_cut_after_any_piece_is_seen_to_be_cut(core, contents):
 async def test_a_long_run_of_empty_files_makes_a_sound_tar(core):
     root = folder_of(dag := Dag(), [b""] * 1200)
     await dag.store(core)
-    async with open_entry(core, root.cid) as (session, entry):
+    async with core.resolver.open(root.cid) as (session, entry):
         members = read_tar(await joined(tar(session, entry, "root")))
     assert [member.name for member in members[1:]] == [f"root/{n:04}" for n in range(1200)]
 

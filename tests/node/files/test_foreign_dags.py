@@ -5,11 +5,10 @@ import random
 import pytest
 
 from shoal._catalogue.completeness import CompleteDags
-from shoal._files.car import export_car, import_car
-from shoal._files.entry import open_entry
+from shoal._files.car import export_car
 from shoal._files.listing import entries, ls
 from shoal._files.paths import parse_path
-from shoal._files.pinning import pin
+from shoal._operations.read import stat_of
 from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol import varint
 from shoal_protocol.formats import car, dagcbor, multibase, multihash
@@ -23,16 +22,16 @@ __all__ = ["gateway", "serve"]
 
 
 async def export(core, target, **options):
-    async with open_entry(core, target, follow_manifests=False) as (session, entry):
+    async with core.resolver.open(target, follow_manifests=False) as (session, entry):
         return await joined(export_car(session, entry, **options))
 
 
 @pytest.mark.parametrize("name", foreign.NON_CANONICAL)
 async def test_a_non_canonical_block_is_imported_pinned_and_exported_as_it_is(core, name):
     root = foreign.NON_CANONICAL[name]
-    assert (await import_car(core, archive([root.cid], [root]))).incomplete == [root.cid]
+    assert (await core.car_importer.run(archive([root.cid], [root]))).incomplete == [root.cid]
     whole = archive([root.cid], [root, LEAF])
-    assert (await import_car(core, whole)).roots == [root.cid]
+    assert (await core.car_importer.run(whole)).roots == [root.cid]
     assert await export(core, root.cid) == whole
 
 
@@ -40,21 +39,21 @@ async def test_a_non_canonical_block_is_imported_pinned_and_exported_as_it_is(co
 async def test_a_malformed_block_is_refused(core, name):
     root = foreign.MALFORMED[name]
     with pytest.raises(CorruptData):
-        await import_car(core, archive([root.cid], [root, LEAF]))
+        await core.car_importer.run(archive([root.cid], [root, LEAF]))
     assert await core.store.pins() == []
 
 
 async def test_a_path_runs_through_non_canonical_blocks_and_signatures(core):
     inner = foreign.NON_CANONICAL["cbor unsorted keys"]
     await core.store.cache([root := jws(inner.cid), inner, LEAF])
-    async with open_entry(core, f"{root.cid}/link/a") as (_, entry):
+    async with core.resolver.open(f"{root.cid}/link/a") as (_, entry):
         assert entry.cid == LEAF.cid
 
 
 @pytest.mark.parametrize("name", ["sample-v1.car", "sample-wrapped-v2.car"])
 async def test_go_cars_samples_are_pinned_and_exported(make_core, vectors, name):
     core, data = await make_core(disk=True), (vectors / "car" / name).read_bytes()
-    [root] = (await import_car(core, data)).roots
+    [root] = (await core.car_importer.run(data)).roots
     await core.store.gc()
     stored = {cid: bytes(data) for cid, data in car.CarReader().feed(data) if cid.inline is None}
     assert dict(car.CarReader().feed(await export(core, root))) == stored
@@ -63,10 +62,10 @@ async def test_go_cars_samples_are_pinned_and_exported(make_core, vectors, name)
 async def test_a_pin_keeps_the_payload_of_a_dag_jose_block(make_core, core):
     payload = document(LEAF.cid)
     blocks = [root := jws(payload.cid), payload, LEAF]
-    assert (await import_car(core, archive([root.cid], [root]))).incomplete == [root.cid]
+    assert (await core.car_importer.run(archive([root.cid], [root]))).incomplete == [root.cid]
     await core.store.cache(blocks)
     keeper = await make_core(bootstrap=[core], disk=True)
-    await pin(keeper, root.cid)
+    await keeper.pinner.pin(root.cid)
     assert (await keeper.store.gc()).blocks == 0
     assert (await keeper.store.fsck()).ok
     assert await export(keeper, root.cid) == archive([root.cid], blocks)
@@ -81,16 +80,20 @@ async def test_a_dag_with_unreadable_links_is_never_called_complete(core, codec,
     if place != "root":
         inline = Cid.of(opaque.data, codec, multihash.IDENTITY)
         root = document(inline if place == "inline" else opaque.cid)
-    imported = await import_car(core, archive([root.cid, LEAF.cid], [root, opaque, LEAF]))
+    imported = await core.car_importer.run(archive([root.cid, LEAF.cid], [root, opaque, LEAF]))
     assert (imported.roots, imported.incomplete) == ([LEAF.cid], [root.cid])
     reason = f"cannot read the links of codec {codec:#x}"
     assert reason in imported.unreadable[root.cid]
-    for attempt in (pin(core, root.cid), export(core, root.cid), export(core, f"{opaque.cid}/a")):
+    for attempt in (
+        core.pinner.pin(root.cid),
+        export(core, root.cid),
+        export(core, f"{opaque.cid}/a"),
+    ):
         with pytest.raises(InvalidInput, match=reason):
             await attempt
     assert await export(core, root.cid, scope="block") == archive([root.cid], [root])
-    async with open_entry(core, opaque.cid) as (_, entry):
-        assert entry.stat()["links"] is None
+    async with core.resolver.open(opaque.cid) as (_, entry):
+        assert stat_of(entry)["links"] is None
 
 
 async def test_the_gateway_gives_no_car_of_a_dag_with_unreadable_links(gateway):
@@ -105,7 +108,7 @@ async def test_codecs_without_links_are_leaves(core):
     encrypted = block(dagcbor.encode({"ciphertext": b"secret", "iv": b"1"}), foreign.DAG_JOSE)
     leaves = [block(b"{}", JSON), block(b"\xa0", CBOR), block(b"key", 0x72), encrypted]
     root = document(*(leaf.cid for leaf in leaves))
-    assert (await import_car(core, archive([root.cid], [root, *leaves]))).roots == [root.cid]
+    assert (await core.car_importer.run(archive([root.cid], [root, *leaves]))).roots == [root.cid]
 
 
 @pytest.mark.parametrize(
@@ -115,12 +118,12 @@ async def test_codecs_without_links_are_leaves(core):
 )
 async def test_the_header_of_a_car_need_not_be_canonical(core, header):
     data = varint.prefixed(bytes.fromhex(header)) + car.section_prefix(LEAF) + LEAF.data
-    assert (await import_car(core, data)).blocks == 1
+    assert (await core.car_importer.run(data)).blocks == 1
 
 
 async def test_a_sharded_folder_is_listed_in_name_order(core, put, tmp_path):
     root = await put(write_tree(tmp_path / "source", sharded()))
-    async with open_entry(core, root) as (session, entry):
+    async with core.resolver.open(root) as (session, entry):
         assert [item.name for item in await listed(ls(session, entry))] == sorted(sharded())
         names = [link.name for link in await listed(entries(session, entry))]
         assert names == sorted(names)

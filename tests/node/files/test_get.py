@@ -6,11 +6,9 @@ import tracemalloc
 import pytest
 
 from shoal._files import prefetch
-from shoal._files.download.downloader import get
-from shoal._files.entry import resolve
-from shoal._files.importing.importer import add
 from shoal._files.importing.options import ImportOptions
-from shoal._files.pinning import complete, pin, restore
+from shoal._files.pinning import complete
+from shoal._files.resolver import resolve
 from shoal._runtime.progress import ProgressState
 from shoal._settings import MIB
 from shoal.errors import InvalidInput, ShoalError
@@ -39,7 +37,7 @@ async def test_any_tree_comes_back_the_same(put, other, tmp_path, profile):
     source = write_tree(tmp_path / "source", tree)
     cid = await put(source, profile=profile, chunker="size-1024", max_links=3)
     progress = ProgressState()
-    saved = await get(other, cid, tmp_path / "out", progress=progress)
+    saved = await other.downloader.get(cid, tmp_path / "out", progress=progress)
     assert read_tree(tmp_path / "out") == tree
     files = [path for path in source.rglob("*") if path.is_file() and not path.is_symlink()]
     assert saved.size == progress.done_bytes == sum(path.stat().st_size for path in files)
@@ -53,7 +51,7 @@ async def test_preserve_brings_back_modes_and_times(core, put, tmp_path, in_plac
     modes = {"run": 0o4755, "sub/big": 0o400, "sub/empty": 0o640, "sub": 0o500, "": 0o750}
     for name, mode in modes.items():
         (source / name).chmod(mode)
-    await get(core, await put(source, preserve=True, in_place=in_place), tmp_path / "out")
+    await core.downloader.get(await put(source, preserve=True, in_place=in_place), tmp_path / "out")
     assert read_tree(tmp_path / "out") == tree
     for name in (*modes, "link"):
         before, after = (source / name).lstat(), (tmp_path / "out" / name).lstat()
@@ -63,9 +61,9 @@ async def test_preserve_brings_back_modes_and_times(core, put, tmp_path, in_plac
 
 async def test_without_a_destination_nothing_spills(core, put, tmp_path):
     root = await put(write_tree(tmp_path / "source", {"a": b"1", "b": b"2"}))
-    nasty = await add(core, b"3", name="../../.bashrc", manifest=True)
+    nasty = await core.importer.add(b"3", name="../../.bashrc", manifest=True)
     for target in (f"{root}/", f"{root}/a/", nasty.manifest):
-        await get(core, target, into=tmp_path / "cwd")
+        await core.downloader.get(target, into=tmp_path / "cwd")
     assert read_tree(tmp_path / "cwd") == {
         str(root): {"a": b"1", "b": b"2"},
         "a": b"1",
@@ -79,13 +77,13 @@ async def test_nothing_is_overwritten_unasked(core, put, tmp_path):
     out = write_tree(tmp_path / "out", old)
     for cid, name in [(file, "file"), (folder, "folder"), (file, "link")]:
         with pytest.raises(InvalidInput, match="exists already"):
-            await get(core, cid, out / name)
+            await core.downloader.get(cid, out / name)
     for cid, dest in [(file, out / "folder"), (folder, f"{out}/."), (folder, "/")]:
         with pytest.raises(InvalidInput):
-            await get(core, cid, dest, overwrite=True)
+            await core.downloader.get(cid, dest, overwrite=True)
     assert read_tree(out) == old
     for cid, name in [(file, "file"), (folder, "folder"), (file, "link")]:
-        await get(core, cid, out / name, overwrite=True)
+        await core.downloader.get(cid, out / name, overwrite=True)
     assert read_tree(out) == {"file": b"new", "folder": {"n": b"new"}, "link": b"new"}
 
 
@@ -102,11 +100,11 @@ async def test_a_second_run_fetches_only_what_is_missing_even_with_nothing_cache
     first, out = await make_core(), tmp_path / "downloads" / "out"
     await first.store.cache([block for block in blocks if block not in lacking])
     with pytest.raises(ShoalError, match="run this again"):
-        await get(first, cid, out, timeout=0.5)
+        await first.downloader.get(cid, out, timeout=0.5)
     assert not out.exists()
 
     second, progress = await make_core(bootstrap=[core], disk=True), ProgressState()
-    await get(second, cid, out, progress=progress, **options)
+    await second.downloader.get(cid, out, progress=progress, **options)
     assert read_tree(out.parent) == {"out": tree}
     assert 65536 <= progress.fetched_bytes < 65536 + 4096
     assert bool(await second.store.find_pin(cid)) == bool(options)
@@ -116,29 +114,29 @@ async def test_two_downloads_never_share_a_temporary_name(core, tmp_path):
     dag = Dag()
     root = dag.file([dag.block(b"a")._replace(cid=Cid.of(b"never"))], [5])
     await dag.store(core)
-    first = asyncio.create_task(get(core, root.cid, tmp_path / "out"))
+    first = asyncio.create_task(core.downloader.get(root.cid, tmp_path / "out"))
     await until(lambda: list(tmp_path.glob(".*/content")))
     with pytest.raises(InvalidInput, match="being saved already"):
-        await get(core, root.cid, tmp_path / "out")
+        await core.downloader.get(root.cid, tmp_path / "out")
     first.cancel()
     await asyncio.wait([first])
 
 
 async def test_in_place_serves_from_the_download_itself(make_core, core, tmp_path):
-    added = await add(core, DATA + DATA[::-1], name="file", manifest=True)
+    added = await core.importer.add(DATA + DATA[::-1], name="file", manifest=True)
     middle = await make_core(bootstrap=[core], disk=True)
-    await add(middle, b"The first add also sets room aside for the store itself.")
+    await middle.importer.add(b"The first add also sets room aside for the store itself.")
     before = (await middle.store.usage()).used_bytes
-    await get(middle, added.manifest, into=tmp_path, in_place=True)
+    await middle.downloader.get(added.manifest, into=tmp_path, in_place=True)
     assert (await middle.store.usage()).used_bytes - before < MIB / 2
     await core.close()
-    await get(await make_core(bootstrap=[middle]), added.manifest, tmp_path / "again")
+    await (await make_core(bootstrap=[middle])).downloader.get(added.manifest, tmp_path / "again")
     assert (tmp_path / "again").read_bytes() == DATA + DATA[::-1]
 
 
 async def test_pinning_a_manifest_makes_one_pin_on_the_content(core, other):
-    added = await add(core, DATA * 3, name="three", manifest=True)
-    made = await pin(other, added.manifest)
+    added = await core.importer.add(DATA * 3, name="three", manifest=True)
+    made = await other.pinner.pin(added.manifest)
     assert await other.store.pins() == [made]
     assert (made.cid, made.name, made.size) == (added.cid, "three", 3 * MIB)
     assert made.manifests == (added.manifest,)
@@ -146,24 +144,24 @@ async def test_pinning_a_manifest_makes_one_pin_on_the_content(core, other):
 
 async def test_a_new_version_costs_only_its_changes_with_fastcdc(put, other):
     old = random.Random(1).randbytes(16 * MIB)
-    await pin(other, await put(old, chunker="fastcdc"))
+    await other.pinner.pin(await put(old, chunker="fastcdc"))
     progress = ProgressState()
     new = await put(old[:5000] + bytes(100) + old[5000:], chunker="fastcdc")
-    await pin(other, new, progress=progress)
+    await other.pinner.pin(new, progress=progress)
     assert 0 < progress.fetched_bytes < MIB + 4096
 
 
 async def test_restoring_a_pin_keeps_its_terms(make_core, core, tmp_path):
     (tmp_path / "file").write_bytes(DATA * 2)
-    await add(core, tmp_path / "file")
+    await core.importer.add(tmp_path / "file")
     node = await make_core(bootstrap=[core], disk=True)
-    added = await add(
-        node, tmp_path / "file", ImportOptions(in_place=True), ttl=1000, manifest=True
+    added = await node.importer.add(
+        tmp_path / "file", ImportOptions(in_place=True), ttl=1000, manifest=True
     )
     before = await node.store.find_pin(added.cid)
     (tmp_path / "file").unlink()
     [damaged] = (await node.store.fsck()).damaged_pins
-    after = await restore(node, damaged)
+    after = await node.pinner.restore(damaged)
     assert (await node.store.fsck()).ok
     assert (after.name, after.manifests) == (before.name, before.manifests)
     assert after.expires == pytest.approx(before.expires, abs=60)
@@ -173,7 +171,7 @@ async def test_pinning_decodes_the_links_of_few_branches_at_a_time(core, put, tm
     source = tmp_path / "file"
     source.write_bytes(random.Random(0).randbytes(1024 * 100 * 100))
     cid = await put(source, chunker="size-1024", max_links=100)
-    async with core.session(local=True) as session:
+    async with core.sessions.open(local=True) as session:
         entry = await resolve(session, cid)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(prefetch, "UNORDERED_AHEAD_BLOCKS", 256)

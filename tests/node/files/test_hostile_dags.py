@@ -6,9 +6,6 @@ import tarfile
 import pytest
 
 from shoal._files.car import export_car
-from shoal._files.download.downloader import get
-from shoal._files.entry import open_entry
-from shoal._files.pinning import pin
 from shoal._files.read import read
 from shoal._files.tar import tar
 from shoal.errors import CorruptData, NoSpace
@@ -19,14 +16,14 @@ from tests.support.trees import Dag, joined, read_tree
 
 
 async def streamed(core, cid, stream, *args, **options):
-    async with open_entry(core, cid) as (session, entry):
+    async with core.resolver.open(cid) as (session, entry):
         return await joined(stream(session, entry, *args, **options))
 
 
 async def refused_by_get_and_tar(core, dag, root, tmp_path, reason):
     await dag.store(core)
     with pytest.raises(CorruptData, match=reason):
-        await get(core, root.cid, tmp_path / "a" / "b" / "out")
+        await core.downloader.get(root.cid, tmp_path / "a" / "b" / "out")
     assert read_tree(tmp_path) in ({}, {"a": {"b": {}}})
     with pytest.raises(CorruptData, match=reason):
         await streamed(core, root.cid, tar, "root")
@@ -78,10 +75,10 @@ async def test_a_dag_may_nest_to_the_stated_depth_and_no_further(core, tmp_path,
         above = dag.file([chain[-1]], [1]) if kind == "file" else dag.directory((b"d", chain[-1]))
         chain.append(above)
     await refused_by_get_and_tar(core, dag, chain[-1], tmp_path, "links deep")
-    for attempt in (pin(core, chain[-1].cid), streamed(core, chain[-1].cid, export_car)):
+    for attempt in (core.pinner.pin(chain[-1].cid), streamed(core, chain[-1].cid, export_car)):
         with pytest.raises(CorruptData, match="links deep"):
             await attempt
-    await get(core, chain[-2].cid, tmp_path / "out", pin=True)
+    await core.downloader.get(chain[-2].cid, tmp_path / "out", pin=True)
     archive = await streamed(core, chain[-2].cid, tar, "root")
     with tarfile.open(fileobj=io.BytesIO(archive)) as members:
         assert members.getmembers()[-1].size == 1
@@ -112,8 +109,8 @@ async def test_what_cannot_fit_on_the_disk_is_refused_at_once(core, tmp_path):
     root = petabyte(dag := Dag())
     await dag.store(core)
     with pytest.raises(NoSpace, match="needs at least"):
-        await get(core, root.cid, tmp_path / "out")
-    assert (await pin(core, root.cid)).size == 10**15
+        await core.downloader.get(root.cid, tmp_path / "out")
+    assert (await core.pinner.pin(root.cid)).size == 10**15
     assert await streamed(core, root.cid, read, 10**15 - 5) == bytes(5)
 
 
@@ -123,5 +120,5 @@ async def test_countless_empty_parts_cost_nothing(core, tmp_path):
     for _ in range(6):
         root = dag.file([root._replace(tsize=0)] * 1000, [0] * 1000)
     await dag.store(core)
-    await get(core, root.cid, tmp_path / "out")
+    await core.downloader.get(root.cid, tmp_path / "out")
     assert (tmp_path / "out").read_bytes() == await streamed(core, root.cid, read) == b""

@@ -4,11 +4,10 @@ import random
 
 import pytest
 
-from shoal._files.entry import open_entry
-from shoal._files.importing.importer import add
 from shoal._files.listing import ls
 from shoal._files.proof import make_proof, verify_proof
 from shoal._files.read import chunk_list, read
+from shoal._operations.read import stat_of
 from shoal._routing.provided_keys import entries_of
 from shoal.errors import CorruptData, InvalidInput, NoSuchPath
 from shoal_protocol.formats import dagcbor, dagjson
@@ -21,7 +20,7 @@ V0, V1 = "unixfs-v0-2015", "unixfs-v1-2025"
 
 
 async def cat(core, target, *span):
-    async with open_entry(core, target) as (session, entry):
+    async with core.resolver.open(target) as (session, entry):
         return await joined(read(session, entry, *span))
 
 
@@ -81,8 +80,8 @@ async def test_a_path_through_shards_fetches_only_the_shards_on_the_way(put, oth
 async def test_ls_and_stat_fetch_no_content(core, put, other, tmp_path):
     tree = sharded() | {"big": DATA, "sub": {"inner": DATA[:999]}, "link": "big"}
     root = await put(write_tree(tmp_path / "source", tree), chunker="size-64KiB")
-    async with open_entry(other, root) as (session, entry):
-        assert (entry.stat()["type"], await blocks_in(other)) == ("directory", 1)
+    async with other.resolver.open(root) as (session, entry):
+        assert (stat_of(entry)["type"], await blocks_in(other)) == ("directory", 1)
         found = {item.name: item for item in await listed(ls(session, entry))}
     assert found.keys() == tree.keys()
     assert [found[name].kind for name in ("big", "sub", "link")] == ["file", "directory", "symlink"]
@@ -101,7 +100,7 @@ async def test_paths_cross_dag_cbor_and_dag_json_links(core):
     root = dag.block(dagcbor.encode({"a": {"b": inner.cid}}), DAG_CBOR).cid
     await dag.store(core)
     assert await cat(core, f"{root}/a/b/list/1/file") == b"found"
-    async with open_entry(core, f"{root}/a/b/n/m") as (_, entry):
+    async with core.resolver.open(f"{root}/a/b/n/m") as (_, entry):
         assert (entry.cid, entry.value()) == (inner.cid, 7)
     with pytest.raises(NoSuchPath):
         await cat(core, f"{root}/a/b/list/2")
@@ -110,8 +109,10 @@ async def test_paths_cross_dag_cbor_and_dag_json_links(core):
 
 
 async def test_a_manifest_brings_name_and_media_type_to_another_node(core, other):
-    added = await add(core, DATA, name="résumé.pdf", media_type="application/pdf", manifest=True)
-    async with open_entry(other, added.manifest) as (session, entry):
+    added = await core.importer.add(
+        DATA, name="résumé.pdf", media_type="application/pdf", manifest=True
+    )
+    async with other.resolver.open(added.manifest) as (session, entry):
         assert (entry.cid, entry.name) == (added.cid, "résumé.pdf")
         assert entry.media_type == "application/pdf"
         assert await joined(read(session, entry)) == DATA
@@ -121,7 +122,7 @@ async def test_a_manifest_brings_name_and_media_type_to_another_node(core, other
 @pytest.mark.parametrize("size", [0, 10, len(DATA)])
 async def test_the_chunk_list_has_the_hash_of_each_chunk(put, other, profile, size):
     cid = await put(DATA[:size], profile=profile, chunker="size-1024", max_links=100)
-    async with open_entry(other, cid) as (session, entry):
+    async with other.resolver.open(cid) as (session, entry):
         document = json.loads(await joined(chunk_list(session, entry)))
     chunks = [DATA[:size][start : start + 1024] for start in range(0, size, 1024)]
     assert document["chunks"] == [
@@ -136,7 +137,7 @@ async def test_the_chunk_list_has_the_hash_of_each_chunk(put, other, profile, si
 async def test_a_proof_is_made_from_its_own_blocks_and_checked_with_none(put, other, tmp_path):
     source = write_tree(tmp_path / "source", {"file": DATA[: 64 * 1024]})
     root = await put(source, chunker="size-1024", max_links=2)
-    proof = await make_proof(other, f"{root}/file", 5000)
+    proof = await make_proof(other.resolver, f"{root}/file", 5000)
     assert await blocks_in(other) == 1 + 6 + 1
     assert verify_proof(proof, root).data == DATA[4096:5120]
     with pytest.raises(CorruptData, match="another file"):
@@ -144,4 +145,4 @@ async def test_a_proof_is_made_from_its_own_blocks_and_checked_with_none(put, ot
     with pytest.raises(CorruptData, match="does not hold"):
         verify_proof(proof, await put(DATA))
     with pytest.raises(InvalidInput, match="outside the file"):
-        await make_proof(other, f"{root}/file", 64 * 1024)
+        await make_proof(other.resolver, f"{root}/file", 64 * 1024)

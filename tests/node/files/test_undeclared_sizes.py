@@ -6,8 +6,6 @@ import tarfile
 import pytest
 
 from shoal._files.car import export_car
-from shoal._files.download.downloader import get
-from shoal._files.entry import open_entry
 from shoal._files.listing import ls
 from shoal._files.tar import tar
 from shoal.errors import CorruptData
@@ -17,7 +15,7 @@ MIB = 1024 * 1024
 
 
 async def streamed(core, cid, stream, *args, **options):
-    async with open_entry(core, cid) as (session, entry):
+    async with core.resolver.open(cid) as (session, entry):
         return await joined(stream(session, entry, *args, **options))
 
 
@@ -34,7 +32,7 @@ async def test_a_large_file_under_a_link_without_a_size_is_unpacked(
     file = dag.file([dag.block(chunk) for chunk in chunks], [MIB] * 70)
     root = directory(dag, [("large", file)], tsize)
     await dag.store(core)
-    assert (await get(core, root.cid, tmp_path / "out")).size == 70 * MIB
+    assert (await core.downloader.get(root.cid, tmp_path / "out")).size == 70 * MIB
     assert (tmp_path / "out" / "large").read_bytes() == b"".join(chunks)
     assert len(await streamed(core, root.cid, tar, "root")) > 70 * MIB
     assert len(await streamed(core, root.cid, export_car, dups=True)) > 70 * MIB
@@ -47,7 +45,7 @@ async def test_many_files_under_a_link_without_a_size_are_unpacked(core, tmp_pat
     inner = directory(dag, [(name, dag.block(data)) for name, data in files.items()], tsize)
     root = directory(dag, [("inner", inner)], tsize)
     await dag.store(core)
-    await get(core, root.cid, tmp_path / "out")
+    await core.downloader.get(root.cid, tmp_path / "out")
     assert read_tree(tmp_path / "out") == {"inner": files}
     with tarfile.open(fileobj=io.BytesIO(await streamed(core, root.cid, tar, "root"))) as archive:
         assert len(archive.getnames()) == 1202
@@ -61,7 +59,7 @@ async def test_files_are_listed_with_their_true_sizes(core, tsize):
     entries = [("empty", dag.block(b"")), ("parts", parts), ("raw", dag.block(b"12345"))]
     root = directory(dag, entries, tsize)
     await dag.store(core)
-    async with open_entry(core, root.cid) as (session, entry):
+    async with core.resolver.open(root.cid) as (session, entry):
         assert [item.size for item in await listed(ls(session, entry))] == [0, 6, 5]
         assert (await listed(ls(session, entry, details=False)))[2].size is None
 
@@ -85,7 +83,7 @@ async def test_a_dag_that_multiplies_itself_is_refused_without_sizes(core, tmp_p
     root = make(dag := Dag(), tsize)
     await dag.store(core)
     for attempt in (
-        get(core, root.cid, tmp_path / "out"),
+        core.downloader.get(root.cid, tmp_path / "out"),
         streamed(core, root.cid, tar, "root"),
         streamed(core, root.cid, export_car, dups=True),
     ):

@@ -6,7 +6,6 @@ import aiohttp
 import pytest
 from blake3 import blake3
 
-from shoal._files.importing.importer import add
 from shoal._files.importing.options import ImportOptions
 from shoal_protocol.formats.cid import DAG_CBOR, RAW, Cid
 from tests.support.gateway import BEARER
@@ -106,7 +105,7 @@ async def test_a_name_that_moves_is_followed(gateway):
 
 async def test_a_name_or_type_cannot_add_a_header(gateway):
     name, kind = 'é"\r\nSet-Cookie: a=b', "text/html\r\nSet-Cookie: c=d"
-    added = await add(gateway.core, b"x", name=name, media_type=kind, manifest=True)
+    added = await gateway.core.importer.add(b"x", name=name, media_type=kind, manifest=True)
     query = "filename=%C3%A9%22%0D%0ASet-Cookie:%20a=b"
     for path in (f"/download?cid={added.manifest}", f"/ipfs/{added.cid}?download=true&{query}"):
         headers = (await gateway.get(path)).headers
@@ -178,5 +177,7 @@ async def test_a_client_that_leaves_ends_its_fetch(serve):
     gateway = await serve(bootstrap=[peer.core])
     request = f"GET /download?cid={ABSENT}&timeout=1h HTTP/1.1\r\nHost: localhost\r\n\r\n"
     async with gateway.connect(request.encode()):
-        await until(lambda: any(progress.waiting_for for progress in gateway.core.transfers))
-    await until(lambda: not gateway.core.transfers)
+        await until(
+            lambda: any(progress.waiting_for for progress in gateway.core.sessions.transfers)
+        )
+    await until(lambda: not gateway.core.sessions.transfers)

@@ -45,7 +45,7 @@ async def test_pipelined_requests_are_all_answered_in_order(gateway):
 async def test_reading_pauses_once_two_pipelined_requests_wait(gateway):
     slow = get(f"/download?cid={Cid.of(b'absent')}&timeout=1h")
     async with gateway.connect(slow) as (_, writer):
-        await until(lambda: gateway.core.transfers)
+        await until(lambda: gateway.core.sessions.transfers)
         [connection] = gateway.server._listener.server.connections
         assert connection.transport.is_reading()
         writer.write(get("/healthz") * 2)
@@ -66,7 +66,7 @@ async def test_a_client_that_never_reads_is_dropped(serve):
     gateway = await serve(http_idle_timeout=0.3)
     async with gateway.connect(get(f"/download?cid={await gateway.add(BIG)}")) as (reader, _):
         await reader.readuntil(b"\r\n\r\n")
-        await until(lambda: not gateway.core.transfers)
+        await until(lambda: not gateway.core.sessions.transfers)
         with pytest.raises(ConnectionResetError):
             await reader.readexactly(len(BIG))
 
@@ -80,7 +80,9 @@ async def test_slow_clients_hold_little_and_take_no_place_from_others(serve):
             reader, _ = await stack.enter_async_context(gateway.connect(request))
             await reader.readuntil(b"\r\n\r\n")
         assert (await gateway.get(f"/ipfs/{await source.add(b'far')}")).body == b"far"
-        assert max(progress.done_bytes for progress in gateway.core.transfers) < len(BIG) / 2
+        assert (
+            max(progress.done_bytes for progress in gateway.core.sessions.transfers) < len(BIG) / 2
+        )
 
 
 async def test_past_the_fetch_limit_only_what_is_held_is_served(serve):
@@ -88,12 +90,12 @@ async def test_past_the_fetch_limit_only_what_is_held_is_served(serve):
     gateway = await serve(bootstrap=[source.core], http_max_fetches=1)
     held, far = await gateway.add(b"held"), await source.add(b"far")
     async with gateway.connect(get(f"/download?cid={Cid.of(b'absent')}&timeout=1h")):
-        await until(lambda: gateway.core.transfers)
+        await until(lambda: gateway.core.sessions.transfers)
         for path in (f"/download?cid={far}", f"/ipfs/{far}", f"/routing/v1/providers/{far}"):
             answer = await gateway.get(path)
             assert (answer.status, "Retry-After" in answer.headers) == (429, True)
         assert (await gateway.get(f"/download?cid={held}")).body == b"held"
-    await until(lambda: not gateway.core.transfers)
+    await until(lambda: not gateway.core.sessions.transfers)
     assert (await gateway.get(f"/download?cid={far}")).body == b"far"
 
 

@@ -9,7 +9,6 @@ import aiohttp
 import pytest
 
 import shoal
-from shoal._files.importing.importer import add
 from shoal._http.control import save_link
 from shoal._http.control.daemon_file import find_daemon
 from shoal._http.gateway import routing_v1
@@ -149,7 +148,7 @@ async def test_a_lookup_that_times_out_is_not_an_empty_result(serve, make_core, 
     peer = await make_core()
     gateway = await serve(bootstrap=[peer])
     peer.host.protocols[LAN.protocol] = lambda stream: asyncio.Event().wait()
-    monkeypatch.setattr(routing_v1, "TIMEOUT_SECONDS", 0.05)
+    monkeypatch.setattr(routing_v1, "LookUp", partial(routing_v1.LookUp, timeout=0.05))
     for accept in ("application/json", "application/x-ndjson"):
         assert_try_again(await gateway.get(f"/routing/v1/providers/{ABSENT}", {"Accept": accept}))
 
@@ -168,7 +167,7 @@ async def test_a_record_that_reached_nobody_is_not_published(cut_off):
 
 
 async def test_the_dashboards_download_of_content_out_of_reach_is_not_404(tmp_path, monkeypatch):
-    monkeypatch.setattr(save_link, "open_entry", partial(save_link.open_entry, timeout=0.05))
+    monkeypatch.setattr(save_link, "Open", partial(save_link.Open, timeout=0.05))
     async with shoal.Node(tmp_path, control="127.0.0.1:0"):
         daemon = find_daemon(str(tmp_path))
         bearer = {"Authorization": f"Bearer {daemon.token}"}
@@ -211,7 +210,7 @@ def test_a_killed_daemon_resets_a_body_that_ends_by_its_close(tmp_path):
 
 async def test_a_path_through_a_symlink_is_not_called_absent(gateway, tmp_path):
     tree = write_tree(tmp_path / "tree", {"real": {"chunk": b"1"}, "link": "real"})
-    cid = (await add(gateway.core, tree)).cid
+    cid = (await gateway.core.importer.add(tree)).cid
     for route in (f"/ipfs/{cid}/link/chunk", f"/download?cid={cid}/link/chunk"):
         answer = await gateway.get(route)
         assert (answer.status, "symlink" in answer.text) == (400, True)

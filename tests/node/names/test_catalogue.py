@@ -4,8 +4,6 @@ import pytest
 
 from shoal._catalogue import store
 from shoal._catalogue.client import CatalogueClient
-from shoal._files.importing.importer import add
-from shoal._files.pinning import pin
 from shoal.errors import InvalidInput, NoSpace, NotFound
 from shoal_protocol.formats import dagcbor
 from shoal_protocol.formats.cid import DAG_CBOR, Block, Cid
@@ -14,7 +12,7 @@ from tests.support.swarms import HOUR, simulated, swarm
 
 
 async def publish(node, name, content=b"content"):
-    added = await add(node.core, content)
+    added = await node.core.importer.add(content)
     await node.core.catalogue.publish(added.cid, name, added.size)
     return added.cid
 
@@ -27,13 +25,15 @@ async def offer(sender, receiver, entries):
     async def hear(page):
         pass
 
-    await CatalogueClient(sender.core).ask(receiver.id, CatalogueRequest(offer=entries), hear)
+    await CatalogueClient(sender.core.host, sender.core.routing).ask(
+        receiver.id, CatalogueRequest(offer=entries), hear
+    )
 
 
 @simulated
 async def test_only_what_is_published_is_listed(sim):
     reader, author = await swarm(sim, 2)
-    await add(author.core, b"private")
+    await author.core.importer.add(b"private")
     assert await listed(reader) == []
     cid = await publish(author, "report.pdf")
     (listing,) = await reader.core.catalogue.files()
@@ -57,14 +57,14 @@ async def test_publishers_that_we_never_met_are_found_through_the_dht(sim):
 @simulated
 async def test_a_file_stays_listed_until_its_last_holder_has_gone(sim, fetched):
     reader, holder, author = await swarm(sim, 3)
-    cid = (await add(author.core, b"content")).cid
+    cid = (await author.core.importer.add(b"content")).cid
     if fetched != "after publishing":
-        await pin(holder.core, cid)
+        await holder.core.pinner.pin(cid)
     if fetched == "while away":
         await holder.stop()
     await publish(author, "file")
     if fetched == "after publishing":
-        await pin(holder.core, cid)
+        await holder.core.pinner.pin(cid)
     if fetched == "while away":
         await holder.restart()
     await asyncio.sleep(5)
@@ -83,7 +83,7 @@ async def test_a_file_stays_listed_until_its_last_holder_has_gone(sim, fetched):
 async def test_reading_a_whole_file_without_a_pin_makes_a_holder_too(sim):
     reader, holder, author = await swarm(sim, 3)
     cid = await publish(author, "file")
-    async with holder.core.session() as session:
+    async with holder.core.sessions.open() as session:
         await session.get(cid)
     await asyncio.sleep(1)
     await author.crash()
@@ -96,7 +96,7 @@ async def test_entries_pass_from_holder_to_holder(sim):
     cid = await publish(source, "heirloom")
     for _ in range(3):
         heir = await sim.start_node(bootstrap=[hub])
-        await pin(heir.core, cid)
+        await heir.core.pinner.pin(cid)
         await asyncio.sleep(1)
         await source.crash()
         source = heir
@@ -114,7 +114,7 @@ async def test_cached_content_counts_only_while_it_is_whole(sim):
     await author.core.catalogue.publish(root.cid, "tree", 4)
     assert await listed(reader) == [("tree", 1)]
     await holder.store.cache([leaf])
-    holder.core.stored(root.cid)
+    holder.core.on_stored.emit(root.cid)
     await asyncio.sleep(1)
     assert await listed(reader) == [("tree", 2)]
 
@@ -122,7 +122,7 @@ async def test_cached_content_counts_only_while_it_is_whole(sim):
 async def test_a_node_that_collects_a_file_stops_listing_it(make_core):
     author = await make_core(disk=True)
     reader = await make_core(bootstrap=[author])
-    cid = (await add(author, b"content")).cid
+    cid = (await author.importer.add(b"content")).cid
     await author.catalogue.publish(cid, "file", 7)
     assert len(await reader.catalogue.files()) == 1
     await author.store.unpin(cid)
@@ -134,7 +134,7 @@ async def test_a_node_that_collects_a_file_stops_listing_it(make_core):
 async def test_unpublishing_reaches_a_holder_that_was_away(sim):
     reader, away, present, author = await swarm(sim, 4)
     cid = await publish(author, "file")
-    await asyncio.gather(pin(away.core, cid), pin(present.core, cid))
+    await asyncio.gather(away.core.pinner.pin(cid), present.core.pinner.pin(cid))
     await asyncio.sleep(1)
     await away.stop()
     with pytest.raises(NotFound, match="only a file's publisher"):
@@ -152,7 +152,7 @@ async def test_whoever_lists_corrects_a_holder_that_missed_a_withdrawal(sim):
     hub = await sim.start_node()
     holder, author = [await sim.start_node(bootstrap=[hub], dht="client") for _ in range(2)]
     cid = await publish(author, "file")
-    await pin(holder.core, cid)
+    await holder.core.pinner.pin(cid)
     await asyncio.sleep(1)
     await author.stop()
     withdrawal = SignedEntry.sign(author.core.host.key, cid, "file", 7, 2**45, withdrawn=True)
@@ -261,7 +261,7 @@ async def test_a_catalogue_longer_than_a_page_is_listed_and_passed_on(sim):
     author = await sim.start_node()
     cids = [await publish(author, f"file{n}", b"%d" % n) for n in range(PAGE_ENTRIES + 2)]
     holder = await sim.start_node(bootstrap=[author])
-    await pin(holder.core, cids[0])
+    await holder.core.pinner.pin(cids[0])
     await asyncio.sleep(1)
     assert [each.name for each in await holder.core.catalogue.files(local=True)] == ["file0"]
     assert len(await listed(holder)) == len(cids)
@@ -279,10 +279,10 @@ async def test_the_catalogue_is_silent_unless_used(sim):
             return answer(stream)
 
         handlers[PROTOCOL] = counting
-    await pin(nodes[1].core, (await add(nodes[0].core, b"unlisted")).cid)
+    await nodes[1].core.pinner.pin((await nodes[0].core.importer.add(b"unlisted")).cid)
     await asyncio.sleep(HOUR)
     assert requests == []
-    await pin(nodes[1].core, await publish(nodes[0], "file"))
+    await nodes[1].core.pinner.pin(await publish(nodes[0], "file"))
     await asyncio.sleep(10)
     assert requests
     requests.clear()

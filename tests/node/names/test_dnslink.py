@@ -25,23 +25,23 @@ async def test_a_domain_resolves_with_the_ttl_of_its_record(names):
 async def test_domains_and_keys_lead_to_each_other(names, server):
     name = (await names.publish("/ipns/site.test/b")).name
     server.records["_dnslink.alias.test", "TXT"] = [f"dnslink=/ipns/{name}/c"]
-    assert await names.resolve("alias.test") == f"{PATH}/b/c"
+    assert (await names.lookup("alias.test")).path == f"{PATH}/b/c"
 
 
 async def test_a_domain_without_a_link_is_told_what_it_needs(names):
     with pytest.raises(NotFound, match=r"TXT record at _dnslink\.other\.test"):
-        await names.resolve("other.test")
+        await names.lookup("other.test")
 
 
 async def test_a_dns_failure_is_not_taken_for_a_missing_link(names, server):
     server.failing = True
     with pytest.raises(Stalled, match="SERVFAIL"):
-        await names.resolve("site.test")
+        await names.lookup("site.test")
 
 
 async def test_a_local_request_asks_no_server(names, server):
     with pytest.raises(NotFound, match="may not use the network"):
-        await names.resolve("site.test", local=True)
+        await names.lookup("site.test", local=True)
     assert server.questions == []
 
 

@@ -30,7 +30,7 @@ async def test_peers_hold_a_record_once_publish_returns(sim):
     assert published == (author.id.to_base36(), ONE, 0, 3)
     await author.crash()
     newcomer = await sim.start_node(bootstrap=others[:1])
-    assert await newcomer.core.names.resolve(f"/ipns/{author.id}/a/b") == f"{ONE}/a/b"
+    assert (await newcomer.core.names.lookup(f"/ipns/{author.id}/a/b")).path == f"{ONE}/a/b"
 
 
 @simulated
@@ -41,11 +41,15 @@ async def test_an_update_is_seen_when_fresh_or_after_the_ttl(sim):
     for node in (patient, eager, server, author):
         assert await node.core.names.lookup(name) == (ONE, 60)
     await author.core.names.publish(TWO, ttl=60)
-    assert await patient.core.names.resolve(name) == ONE
-    assert await eager.core.names.resolve(name, fresh=True) == TWO
-    assert await server.core.names.resolve(name) == await author.core.names.resolve(name) == TWO
+    assert (await patient.core.names.lookup(name)).path == ONE
+    assert (await eager.core.names.lookup(name, fresh=True)).path == TWO
+    assert (
+        (await server.core.names.lookup(name)).path
+        == (await author.core.names.lookup(name)).path
+        == TWO
+    )
     await asyncio.sleep(60)
-    assert await patient.core.names.resolve(name) == TWO
+    assert (await patient.core.names.lookup(name)).path == TWO
 
 
 @simulated
@@ -58,7 +62,7 @@ async def test_the_highest_sequence_wins_and_stale_peers_are_corrected(sim):
     await stale.restart()
     assert held_by(stale, author.id) == ONE
     reader = await sim.start_node(bootstrap=[stale, current], dht="client")
-    assert await reader.core.names.resolve(name) == TWO
+    assert (await reader.core.names.lookup(name)).path == TWO
     await sim.until(lambda: held_by(stale, author.id) == TWO)
 
 
@@ -72,10 +76,10 @@ async def test_a_name_lives_while_its_publisher_does_and_expires_after(sim):
         assert held_by(reader, author.id) == ONE
     assert (await author.core.names.publish(TWO, lifetime=HOUR)).sequence == 1
     await author.stop()
-    assert await reader.core.names.resolve(name) == TWO
+    assert (await reader.core.names.lookup(name)).path == TWO
     await asyncio.sleep(HOUR)
     with pytest.raises(NotFound, match="no record"):
-        await reader.core.names.resolve(name)
+        await reader.core.names.lookup(name)
 
 
 @simulated
@@ -83,7 +87,7 @@ async def test_a_name_published_with_no_peers_is_sent_when_one_appears(sim):
     author = await sim.start_node()
     published = await author.core.names.publish(ONE)
     assert published.peers == 0
-    assert await author.core.names.resolve(published.name) == ONE
+    assert (await author.core.names.lookup(published.name)).path == ONE
     peer = await sim.start_node(bootstrap=[author])
     await sim.until(lambda: held_by(peer, author.id) == ONE, timeout=10)
 
@@ -110,7 +114,7 @@ async def test_a_key_moved_to_another_machine_carries_on_the_sequence(sim):
     assert (await new.core.names.publish(THREE, "moved")).sequence == 2
     await asyncio.sleep(9 * HOUR)  # The old machine goes on republishing.
     for node in (reader, old):
-        assert await node.core.names.resolve(name.to_base36()) == THREE
+        assert (await node.core.names.lookup(name.to_base36())).path == THREE
 
 
 @simulated
@@ -139,7 +143,7 @@ async def test_names_chain_with_their_paths_and_the_least_ttl_and_loops_end(sim)
     assert await names.lookup(f"ipns://{own}/c") == (f"{ONE}/a/b/c", 10)
     await names.publish(f"/ipns/{own}", "other")
     with pytest.raises(NotFound, match="loop"):
-        await names.resolve(own)
+        await names.lookup(own)
 
 
 @simulated
@@ -155,7 +159,7 @@ async def test_bad_records_are_refused_and_displace_nothing(sim):
     for cause, data in bad.items():
         with pytest.raises(InvalidInput, match=cause):
             await server.core.names.put_record(author.id, data)
-        (member,) = stranger.core.routing.members
+        (member,) = stranger.core.routing.nodes
         (contact, *_) = member.dht.peers.table.nearest(position_of(server.id))
         assert not await member.dht.put_value(contact, ipns.routing_key(author.id), data)
     assert held_by(server, author.id) == held_by(stranger, author.id) == ONE
@@ -177,17 +181,17 @@ async def test_what_cannot_be_published_changes_nothing(sim):
             await names.publish(value, **options)
     with pytest.raises(NotFound, match="no key named 'typo'"):
         await names.publish(TWO, "typo")
-    assert await names.resolve(name) == ONE
+    assert (await names.lookup(name)).path == ONE
 
 
 @simulated
 async def test_an_unknown_name_says_why(sim):
     node, unknown = await sim.start_node(), sim.key().peer_id.to_base36()
     with pytest.raises(NotFound, match="no peers"):
-        await node.core.names.resolve(unknown)
+        await node.core.names.lookup(unknown)
     peer = await sim.start_node(bootstrap=[node])
     with pytest.raises(NotFound, match="never published"):
-        await peer.core.names.resolve(unknown)
+        await peer.core.names.lookup(unknown)
     node.silence()
     with pytest.raises(NotFound, match="did not answer in time"):
-        await peer.core.names.resolve(unknown, timeout=1)
+        await peer.core.names.lookup(unknown, timeout=1)

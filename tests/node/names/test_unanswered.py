@@ -5,9 +5,8 @@ import asyncio
 import pytest
 
 from shoal._catalogue import client, listing
-from shoal._files.importing.importer import add
-from shoal._operations.table import perform
-from shoal._station import Station
+from shoal._operations.runner import Runner
+from shoal._operations.table import parse_request
 from shoal.errors import NotFound
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.names.catalogue import PROTOCOL
@@ -17,7 +16,7 @@ ONE, TWO = (f"/ipfs/{Cid.of(bytes([n]))}" for n in range(2))
 
 
 async def call(node, operation, **arguments):
-    return await perform(Station(node.core, None, 0.0), operation, arguments)
+    return await Runner(node.core, None).perform(parse_request(operation, arguments))
 
 
 async def warning_of(node, operation, **arguments):
@@ -25,7 +24,7 @@ async def warning_of(node, operation, **arguments):
 
 
 async def publish(node, name):
-    added = await add(node.core, name.encode())
+    added = await node.core.importer.add(name.encode())
     await node.core.catalogue.publish(added.cid, name, added.size)
 
 
@@ -108,7 +107,7 @@ async def test_silent_peers_do_not_show_that_a_name_was_never_published(sim):
     name = (await author.core.names.publish(ONE)).name
     server.silence(), author.silence()
     with pytest.raises(NotFound, match="there may be one"):
-        await reader.core.names.resolve(name)
+        await reader.core.names.lookup(name)
 
 
 @pytest.mark.parametrize("dht", ["client", "server"])
@@ -117,7 +116,7 @@ async def test_an_unconfirmed_record_is_not_passed_off_as_current(sim, dht):
     author = await sim.start_node()
     reader = await sim.start_node(bootstrap=[author], dht=dht)
     name = (await author.core.names.publish(ONE, ttl=60)).name
-    assert await reader.core.names.resolve(name) == ONE
+    assert (await reader.core.names.lookup(name)).path == ONE
     await author.stop()
     await asyncio.sleep(61)
     assert "may be a newer one" in await warning_of(reader, "name/resolve", name=name)

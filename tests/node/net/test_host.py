@@ -4,7 +4,7 @@ import os
 import pytest
 
 from shoal._net import address_book, connection, identify
-from shoal._net.address_book import AddressBook
+from shoal._net.address_book import AddressBook, usable_addrs
 from shoal._net.stream import StreamError
 from shoal.errors import InvalidInput, ShoalError, Unreachable
 from shoal_protocol.wire.multiaddr import Multiaddr
@@ -91,9 +91,9 @@ async def test_a_peer_cannot_point_us_at_a_network_closer_than_its_own(sim):
     for place, expected in ("lan", [private, public]), ("public", [public]):
         teller = await sim.start_node(place=place)
         told_by = await node.core.host.connect_address(teller.addr)
-        assert node.core.host.usable(addrs, told_by) == expected
+        assert usable_addrs(addrs, told_by) == expected
     told_by.remote_addr = loopback
-    assert node.core.host.usable(addrs, told_by) == addrs
+    assert usable_addrs(addrs, told_by) == addrs
 
 
 @simulated

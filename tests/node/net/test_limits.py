@@ -44,7 +44,7 @@ async def test_a_stalled_or_senseless_handshake_is_hung_up_on(make_core, monkeyp
         reader, writer = await call(core)
         writer.write(opening)
         assert len(await hears(reader, writer)) < 100
-    await until(lambda: not core.host._transport._sockets)
+    await until(lambda: not core.host._transports[0]._channels)
     assert not core.host.connections()
 
 
@@ -59,7 +59,7 @@ async def test_handshakes_past_the_limit_are_refused_until_some_end(make_core, m
     await honest.host.ping(core.host.id)
     for _, writer in stalled:
         writer.close()
-    await until(lambda: not core.host._transport._handshakes)
+    await until(lambda: not core.host._transports[0]._handshakes)
     assert (await make_core([core])).host.connection(core.host.id)
 
 

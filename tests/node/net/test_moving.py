@@ -16,7 +16,7 @@ async def test_peers_and_provider_records_follow_a_node_that_moves(sim):
 
     def is_told(node):
         connection = node.core.host.connection(mover.id)
-        records = node.core.routing.members[0].server.providers
+        records = node.core.routing.nodes[0].server.providers
         [record] = records.get(cid.multihash, node.env.wall_time())
         return connection and connection.listen_addrs == record.addrs == new
 

@@ -41,7 +41,7 @@ async def test_invented_peers_never_enter_the_table(sim):
 @simulated
 async def test_a_false_address_does_not_evict_a_member(sim):
     seeker, liar, honest = await star(sim, 3)
-    seeker.core.routing.members[0].dht.peers.failed(Contact.of(honest.id, contact(1).addrs))
+    seeker.core.routing.nodes[0].dht.peers.failed(Contact.of(honest.id, contact(1).addrs))
     assert members(seeker) == {liar.id, honest.id}
 
 

@@ -1,20 +1,17 @@
 import os
 
-from shoal._files.download.downloader import get
-from shoal._files.importing.importer import add
-
 
 async def test_a_fetch_that_only_the_dht_makes_possible(make_core, tmp_path):
     # Clients are in nobody's table, so no lookup brings these two together by chance.
     hub = await make_core()
     provider = await make_core(bootstrap=[hub], dht="client")
     data = os.urandom(3_000_000)
-    cid = (await add(provider, data)).cid
+    cid = (await provider.importer.add(data)).cid
     await provider.routing.announced(cid)
 
     fetcher = await make_core(bootstrap=[hub], dht="client")
     assert fetcher.host.connection(provider.host.id) is None
-    await get(fetcher, cid, tmp_path / "copy")
+    await fetcher.downloader.get(cid, tmp_path / "copy")
 
     assert (tmp_path / "copy").read_bytes() == data
     assert hub.exchange.sent_bytes == 0

@@ -2,7 +2,6 @@ import asyncio
 
 import pytest
 
-from shoal._files.importing.importer import add
 from shoal._files.importing.options import ImportOptions
 from shoal._routing import bulk_provider
 from shoal.errors import Unreachable
@@ -33,7 +32,7 @@ async def test_a_node_names_itself_only_when_asked_to(sim):
 @simulated
 async def test_content_added_before_any_peer_is_announced_once_one_appears(sim):
     node = await sim.start_node()
-    added = await add(node.core, b"early")
+    added = await node.core.importer.add(b"early")
     await asyncio.sleep(HOUR + 10)
     assert node.core.routing.backlog == 1
     peer = await sim.start_node(bootstrap=[node])
@@ -141,7 +140,7 @@ async def test_held_records_outlive_a_crash(sim):
 @simulated
 async def test_pins_are_announced_at_start_with_the_new_address(sim):
     peer, node = await star(sim, 2)
-    added = await add(node.core, b"pinned")
+    added = await node.core.importer.add(b"pinned")
     await node.restart(new_address=True)
     await asyncio.sleep(2)
     await node.stop()
@@ -180,7 +179,7 @@ async def test_the_provide_setting_adds_inner_keys(sim, tmp_path, provide, expec
     if peer_first:
         await peer.start()
         await asyncio.sleep(5)
-    await add(node.core, tmp_path, ImportOptions.parse(node.settings, chunker="size-1024"))
+    await node.core.importer.add(tmp_path, ImportOptions.parse(node.settings, chunker="size-1024"))
     if not peer_first:
         await peer.start()
     await asyncio.sleep(10)
@@ -192,7 +191,7 @@ async def test_inner_keys_neither_delay_nor_displace_roots(sim, monkeypatch):
     monkeypatch.setattr("shoal_protocol.dht.providers.MAX_PER_PEER", 4000)
     monkeypatch.setattr(bulk_provider, "MAX_PER_PEER", 2000)
     node = await sim.start_node(provide="blocks")
-    old_root = (await add(node.core, b"old")).cid
+    old_root = (await node.core.importer.add(b"old")).cid
     for _ in range(5000):
         await new_content(sim, node)
     peer = await sim.start_node(bootstrap=[node])

@@ -1,12 +1,11 @@
 """A search that nobody answered must not pass for one that found nothing."""
 
 import asyncio
-from types import SimpleNamespace
 
 import pytest
 
-from shoal._operations.call import Call
-from shoal._operations.network import providers
+from shoal._operations.routing import FindProviders
+from shoal._operations.runner import Runner
 from shoal.errors import NotFound, Stalled, Unreachable
 from shoal_protocol.dht.scope import LAN
 from tests.support.blocks import fetch_all, some_blocks
@@ -17,9 +16,7 @@ from tests.support.swarms import simulated
 
 
 async def list_providers(node, cid=ABSENT.cid, **options):
-    return await providers(
-        Call(SimpleNamespace(core=node.core), None, None), cid=str(cid), **options
-    )
+    return await Runner(node.core, None).perform(FindProviders(str(cid), **options))
 
 
 @pytest.mark.parametrize("others", ["auto", "client"])

@@ -6,9 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from shoal._operations.call import Call
-from shoal._operations.storage import repair
-from shoal._station import Station
+from shoal._operations.runner import Runner
+from shoal._operations.storage import Repair
 from shoal._store.interface import Extent
 from shoal._store.repo import writer
 from shoal.errors import ShoalError
@@ -149,11 +148,11 @@ async def test_no_pin_passes_fsck_for_having_too_many_bad_blocks(store, tmp_path
 
 async def test_repair_fetches_what_is_unreadable_and_is_not_ok_until_it_has(make_core, failing):
     core, source = await make_core(disk=True), await make_core()
-    call = Call(Station(core, None, 0), None, None)
+    runner = Runner(core, None)
     await add(core.store, dag := Dag.file(3, 4, 300 * KIB))
     failing[core.repo.path / "packs/00000001.pack"] = errno.EIO
-    found = await repair(call, timeout=0.2)
+    found = await runner.perform(Repair(timeout=0.2))
     assert (found["ok"], found["damaged_pins"], len(found["unchecked_pins"])) == (False, [], 1)
     await add(source.store, dag)
-    found = await repair(call, peers=[str(address(source))])
+    found = await runner.perform(Repair(peers=[str(address(source))]))
     assert (found["ok"], len(found["repaired_pins"])) == (True, 1)

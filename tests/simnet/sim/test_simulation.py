@@ -4,8 +4,6 @@ import asyncio
 
 import pytest
 
-from shoal._files.importing.importer import add
-from shoal._files.pinning import pin
 from shoal.errors import NotFound
 from shoal_protocol.formats.cid import Block, Cid
 from shoal_simnet._sim import simulate
@@ -39,7 +37,7 @@ def test_a_failure_in_a_nodes_background_fails_the_run():
         raise KeyError("lost")
 
     async def main(sim):
-        (await sim.start_node()).core.tasks.spawn(fail())
+        (await sim.start_node()).core.exchange.tasks.spawn(fail())
         await asyncio.sleep(1)
 
     with pytest.raises(RuntimeError, match="background") as caught:
@@ -64,12 +62,12 @@ def test_content_is_out_of_reach_during_a_partition_and_back_after_it():
     async def main(sim):
         holder = await sim.start_node()
         taker = await sim.start_node(bootstrap=[holder])
-        cid = (await add(holder.core, b"beyond the cut")).cid
+        cid = (await holder.core.importer.add(b"beyond the cut")).cid
         sim.partition([holder])
         with pytest.raises(NotFound):
-            await pin(taker.core, cid, timeout=5)
+            await taker.core.pinner.pin(cid, timeout=5)
         sim.heal()
-        await pin(taker.core, cid)
+        await taker.core.pinner.pin(cid)
 
     simulate(main)
 
@@ -78,11 +76,11 @@ def test_a_crashed_node_restarts_elsewhere_with_its_identity_and_content():
     async def main(sim):
         taker = await sim.start_node()
         holder = await sim.start_node(bootstrap=[taker])
-        cid, old = (await add(holder.core, b"kept")).cid, holder.addr
+        cid, old = (await holder.core.importer.add(b"kept")).cid, holder.addr
         await holder.crash()
         await sim.until(lambda: not taker.core.host.connections())
         await holder.restart(new_address=True)
         assert holder.addr.peer_id == old.peer_id and holder.addr.ip != old.ip
-        await pin(taker.core, cid)
+        await taker.core.pinner.pin(cid)
 
     simulate(main)

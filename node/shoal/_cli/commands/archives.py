@@ -1,6 +1,6 @@
 """car and proof."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import click
 
@@ -10,6 +10,7 @@ from shoal._cli.options import PATH, Size
 from shoal._cli.output import report
 from shoal._cli.run import run, run_to_file
 from shoal._cli.streams import writing
+from shoal._operations.archives import ExportCar, ImportCar, MakeProof
 from shoal._platform.pipes import reading
 from shoal.errors import InvalidInput, NotFound
 
@@ -33,14 +34,14 @@ def car() -> None:
 @options.force_option
 @options.fetches
 @options.reports
-def car_export(output: str, force: bool, **arguments: Any) -> None:
+def car_export(target: str, output: str, force: bool, peers: Sequence[str], timeout: float) -> None:
     """Write everything under a CID as a CAR v1.
 
     \b
     Example:
       shoal car export CID | ssh host shoal car import -
     """
-    run_to_file("car/export", arguments, output, force)
+    run_to_file(ExportCar(target, peers=peers, timeout=timeout), output, force)
 
 
 @car.command("import")
@@ -57,7 +58,7 @@ def car_import(file: str) -> None:
       shoal car import photos.car
     """
     with reading(file) as source:
-        imported = run("car/import", source=source)
+        imported = run(ImportCar(), source=source)
     report(imported, imported["roots"])
     if not imported["incomplete"]:
         return
@@ -90,19 +91,23 @@ def proof() -> None:
 
 @proof.command("make")
 @click.argument("target", metavar="CID[/PATH]")
-@click.option("--offset", type=Size(), default=0, metavar="N", help="Any byte of the chunk.")
+@click.option(
+    "--offset", type=Size(), default=MakeProof.offset, metavar="N", help="Any byte of the chunk."
+)
 @click.option("-o", "--output", type=PATH, default="-", help="The file. Default: stdout.")
 @options.force_option
 @options.fetches
 @options.reports
-def proof_make(output: str, force: bool, **arguments: Any) -> None:
+def proof_make(
+    target: str, offset: int, output: str, force: bool, peers: Sequence[str], timeout: float
+) -> None:
     """Write the path of blocks from the root to one chunk.
 
     \b
     Example:
       shoal proof make CID --offset 5MiB -o chunk.proof
     """
-    run_to_file("proof/make", arguments, output, force)
+    run_to_file(MakeProof(target, offset, peers=peers, timeout=timeout), output, force)
 
 
 @proof.command("verify")

@@ -1,8 +1,9 @@
 """add, get, cat, ls, stat and manifest."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -10,11 +11,14 @@ import click
 from shoal._cli import options
 from shoal._cli.options import PATH, Size
 from shoal._cli.output import date, fields, hint, note, report, size, table
-from shoal._cli.run import require_no_pin_rests_on, run
+from shoal._cli.run import Guest, require_no_pin_rests_on, run
 from shoal._cli.streams import writing
 from shoal._config.location import guest_repo
 from shoal._files.caller import describe_caller
-from shoal._http.control.wire import Document
+from shoal._operations.add import Add
+from shoal._operations.catalogue import FindFile
+from shoal._operations.get import Get
+from shoal._operations.read import Cat, ListChunks, Ls, Stat
 from shoal._paths import PARTIAL_PREFIX, absolute, to_local
 from shoal._platform.pipes import (
     STDOUT_PATHS,
@@ -26,6 +30,8 @@ from shoal._platform.pipes import (
 )
 from shoal._units import format_count, parse_size
 from shoal.errors import NotFound, Stalled, Unreachable
+
+_MARKS = {"directory": "/"}
 
 
 @click.command()
@@ -44,7 +50,14 @@ from shoal.errors import NotFound, Stalled, Unreachable
 @click.option("--wait", is_flag=True, help="Return only once it is announced.")
 @options.timeout_option()
 @options.reports
-def add(path: str, **arguments: Any) -> None:
+def add(
+    path: str,
+    name: str | None,
+    profile: str | None,
+    hash: str | None,
+    chunker: str | None,
+    **others: Any,
+) -> None:
     """Store and pin a file or a folder, and print its CID.
 
     \b
@@ -53,20 +66,19 @@ def add(path: str, **arguments: Any) -> None:
       shoal add -L model/ --exclude '*.onnx'
       tar c src | shoal add - --name src.tar --ttl 7d
     """
-    if not arguments["profile"]:
+    if not profile:
         # A daemon cannot see this command's variables.
-        chunk_size = os.environ.get("SHOAL_CHUNK_SIZE")
-        arguments["hash"] = arguments["hash"] or os.environ.get("SHOAL_HASH") or None
-        if chunk_size and not arguments["chunker"]:
-            arguments["chunker"] = f"size-{parse_size(chunk_size)}"
+        hash = hash or os.environ.get("SHOAL_HASH") or None
+        if (chunk_size := os.environ.get("SHOAL_CHUNK_SIZE")) and not chunker:
+            chunker = f"size-{parse_size(chunk_size)}"
+    request = Add(name=name, profile=profile, hash=hash, chunker=chunker, **others)
     if path == "-" or is_input_stream(path):
-        if arguments["name"] is None:
-            arguments["name"] = stream_name(path)
         with reading(path) as source:
-            added = run("add", arguments, source=source)
+            name = stream_name(path) if name is None else name
+            added = run(replace(request, name=name), source=source)
     else:
         path = absolute(path)
-        added = run("add", {**arguments, "path": path, "caller": describe_caller(path)})
+        added = run(replace(request, path=path, caller=describe_caller(path)))
     report(added, [added["cid"]])
     if previous := added.get("previous_name"):
         hint(f"The same content was pinned as {previous!r}. That one pin is now {added['name']!r}.")
@@ -88,7 +100,10 @@ def get(
     output: str | None,
     join: str | None,
     force: bool,
-    **arguments: Any,
+    pin: bool,
+    in_place: bool,
+    peers: Sequence[str],
+    timeout: float,
 ) -> None:
     """Fetch a file or a folder, and write it out.
 
@@ -104,39 +119,46 @@ def get(
     if (target is None) == (name is None):
         raise click.UsageError("Give either a CID or --name NAME.")
     to_stream = output is not None and (output == "-" or is_output_stream(output))
-    if (arguments["pin"] or arguments["in_place"]) and (join or to_stream):
+    if (pin or in_place) and (join or to_stream):
         raise click.UsageError("--pin and --in-place go with neither --join nor a stream.")
     if force and join and output and not to_stream:
         require_no_pin_rests_on(output)
-    reach = {key: arguments[key] for key in ("peers", "timeout")}
-    with _visiting(join) as node:
-        listed: Document = {}
+    with _as_guest(join) as guest:
+        listed: dict[str, str] = {}
         if name is not None:
-            found = run("files/find", {"name": name, **reach}, **node)
+            found = run(FindFile(name, peers=peers, timeout=timeout), guest=guest)
             note(f"{found['name']} is {found['cid']}, published by {found['publisher']}")
-            target, listed = found["cid"], {key: found[key] for key in ("name", "publisher")}
+            target, listed = found["cid"], {"name": found["name"], "publisher": found["publisher"]}
+        assert target is not None
         if output and to_stream:
             with writing(output, force) as sink:
-                saved = run("cat", {"target": target, **reach}, sink=sink, **node)
+                written = run(Cat(target, peers=peers, timeout=timeout), sink=sink, guest=guest)
             if output not in STDOUT_PATHS:
-                report(saved, [])
+                report(written, [])
             return
-        arguments |= {"target": target, "name": listed.get("name"), "overwrite": force}
-        saved = _save(output, arguments, node)
+        path = absolute("." if output is None else output)
+        request = Get(
+            target,
+            into=path,
+            output=output and path,
+            caller=describe_caller(path),
+            name=listed.get("name"),
+            pin=pin,
+            in_place=in_place,
+            overwrite=force,
+            peers=peers,
+            timeout=timeout,
+        )
+        try:
+            saved = run(request, guest=guest)
+        except KeyboardInterrupt:
+            partial = _partial_note(output)
+            note(f"shoal: interrupted. Run the same command again to resume.{partial}")
+            raise
+    saved["path"] = to_local(saved["path"])
     report({**saved, **listed}, [_as_typed(saved["path"], output)])
     origin = format_count(len(saved["peers"]), "source") if saved["peers"] else "the repo"
     hint(f"{size(saved['size'])} from {origin}")
-
-
-def _save(output: str | None, arguments: Document, node: Document) -> Document:
-    path = absolute("." if output is None else output)
-    place = {"into": path, "output": output and path, "caller": describe_caller(path)}
-    try:
-        saved = run("get", arguments | place, **node)
-    except KeyboardInterrupt:
-        note(f"shoal: interrupted. Run the same command again to resume.{_partial_note(output)}")
-        raise
-    return saved | {"path": to_local(saved["path"])}
 
 
 def _partial_note(output: str | None) -> str:
@@ -159,16 +181,16 @@ def _as_typed(saved: str, output: str | None) -> str:
 
 
 @contextmanager
-def _visiting(invite: str | None) -> Iterator[Document]:
+def _as_guest(invite: str | None) -> Iterator[Guest | None]:
     """A guest's repo outlives a failure: the next try takes up where this ended."""
     if invite is None:
-        yield {}
+        yield None
         return
     import shutil
 
     repo = guest_repo(options.chosen_repo(), invite)
     try:
-        yield {"repo": repo, "invite": invite}
+        yield Guest(repo, invite)
     except (NotFound, Stalled, Unreachable) as error:
         if type(error) in (NotFound, Stalled, Unreachable):
             error.args = (
@@ -181,11 +203,11 @@ def _visiting(invite: str | None) -> Iterator[Document]:
 
 @click.command()
 @click.argument("target", metavar="CID[/PATH]")
-@click.option("--offset", type=Size(), default=0, metavar="N", help="Start at this byte.")
+@click.option("--offset", type=Size(), default=Cat.offset, metavar="N", help="Start at this byte.")
 @click.option("--length", type=Size(), metavar="N", help="Stop after this many bytes.")
 @options.fetches
 @options.repo_option(hidden=True)
-def cat(**arguments: Any) -> None:
+def cat(target: str, offset: int, length: int | None, peers: Sequence[str], timeout: float) -> None:
     """Write a file, or a part of it, to stdout.
 
     Only the blocks that the range needs are fetched.
@@ -194,23 +216,23 @@ def cat(**arguments: Any) -> None:
     Example:
       shoal cat CID/log.txt --offset 1MiB --length 200
     """
-    run("cat", arguments, sink=write_stdout)
+    run(Cat(target, offset, length, peers=peers, timeout=timeout), sink=write_stdout)
 
 
 @click.command()
 @click.argument("target", metavar="CID[/PATH]")
 @options.fetches
 @options.reports
-def ls(**arguments: Any) -> None:
+def ls(target: str, peers: Sequence[str], timeout: float) -> None:
     """List a folder.
 
     \b
     Example:
       shoal ls CID/2026
     """
-    listed = run("ls", arguments)
+    listed = run(Ls(target, peers=peers, timeout=timeout))
     rows = (
-        (entry["cid"], size(entry["size"]), entry["name"] + "/" * (entry["type"] == "directory"))
+        (entry["cid"], size(entry["size"]), entry["name"] + _MARKS.get(entry["type"], ""))
         for entry in listed["entries"]
     )
     report(listed, table(("cid", "size", "name"), rows))
@@ -220,14 +242,14 @@ def ls(**arguments: Any) -> None:
 @click.argument("target", metavar="CID[/PATH]")
 @options.fetches
 @options.reports
-def stat(**arguments: Any) -> None:
+def stat(target: str, peers: Sequence[str], timeout: float) -> None:
     """Show what a CID names, and how large it is.
 
     \b
     Example:
       shoal stat CID/2026/a.jpg
     """
-    found = run("stat", arguments)
+    found = run(Stat(target, peers=peers, timeout=timeout))
     shown = {key.replace("_", " "): value for key, value in found.items() if value != ""}
     shown["size"] = f"{size(found['size'])} ({found['size']:,} bytes)"
     shown["dag size"] = size(found["dag_size"])
@@ -240,12 +262,12 @@ def stat(**arguments: Any) -> None:
 @click.argument("target", metavar="CID[/PATH]")
 @options.fetches
 @options.reports
-def manifest(**arguments: Any) -> None:
+def manifest(target: str, peers: Sequence[str], timeout: float) -> None:
     """Print a file's chunks in order, with their hashes, as JSON.
 
     \b
     Example:
       shoal manifest CID | jq '.chunks | length'
     """
-    run("manifest", arguments, sink=write_stdout)
+    run(ListChunks(target, peers=peers, timeout=timeout), sink=write_stdout)
     write_stdout(b"\n")

@@ -9,7 +9,7 @@ from shoal._cli import options
 from shoal._cli.output import fields, hint, report, size, table
 from shoal._cli.run import run
 from shoal._http.control.daemon_file import find_daemon
-from shoal._http.control.wire import Document
+from shoal._operations.health import CheckInfo, Doctor, ShowConfig, ShowStatus
 from shoal._units import format_count, format_duration
 
 
@@ -22,10 +22,10 @@ def status() -> None:
     Example:
       shoal status --json | jq .used_bytes
     """
-    node = run("status")
+    node = run(ShowStatus())
     quota = f" of {size(node['quota_bytes'])}" if node["quota_bytes"] else ""
     counts = f"{format_count(node['blocks'], 'block')}, {format_count(node['pins'], 'pin')}"
-    shown = {
+    shown: dict[str, object] = {
         "peer ID": node["peer_id"],
         "repo": node["repo"],
         "stored": f"{size(node['used_bytes'])}{quota} in {counts}",
@@ -56,13 +56,13 @@ def doctor() -> None:
     Example:
       shoal doctor
     """
-    found = run("doctor")
+    found = run(Doctor())
     report(found, table((), _check_rows(found["checks"])))
     if not found["ok"]:
         sys.exit(1)
 
 
-def _check_rows(checks: list[Document]) -> Iterator[tuple[str, str, str]]:
+def _check_rows(checks: list[CheckInfo]) -> Iterator[tuple[str, str, str]]:
     for check in checks:
         yield check["status"], check["name"], check["found"]
         if check["advice"]:
@@ -90,7 +90,7 @@ def config() -> None:
     # Read even beside a daemon, so that a mistake in the file shows before the next restart.
     chosen = load_config(Path(repo), {}).describe()
     if daemon := find_daemon(repo):
-        chosen = run("config")
+        chosen = run(ShowConfig())
     rows = (
         (name, setting["source"], show_value(name, setting["value"]))
         for name, setting in chosen["settings"].items()

@@ -1,7 +1,5 @@
 """name and key."""
 
-from typing import Any
-
 import click
 
 from shoal._cli import options
@@ -9,7 +7,18 @@ from shoal._cli.groups import SuggestingGroup
 from shoal._cli.options import PATH, Duration
 from shoal._cli.output import note, report, table
 from shoal._cli.run import run, run_to_file
-from shoal._http.control.wire import Document
+from shoal._defaults import SELF
+from shoal._operations.names import (
+    ExportKey,
+    GenerateKey,
+    ImportKey,
+    KeyInfo,
+    ListKeys,
+    PublishName,
+    RemoveKey,
+    RenameKey,
+    ResolveName,
+)
 from shoal._platform.pipes import reading
 
 
@@ -28,19 +37,21 @@ def name() -> None:
 
 @name.command()
 @click.argument("target", metavar="CID[/PATH]")
-@click.option("--key", default="self", metavar="NAME", help="Default: the node's own key.")
+@click.option("--key", default=SELF, metavar="NAME", help="Default: the node's own key.")
 @click.option("--lifetime", type=Duration(), help="How long the record is valid. Default: 48h.")
 @click.option("--ttl", type=Duration(), help="How long others may cache it. Default: 5m.")
 @options.timeout_option()
 @options.reports
-def publish(**arguments: Any) -> None:
+def publish(
+    target: str, key: str, lifetime: float | None, ttl: float | None, timeout: float
+) -> None:
     """Point a name at a CID, and return once peers hold the record.
 
     \b
     Example:
       shoal name publish "$(shoal add site/)" --key blog
     """
-    published = run("name/publish", arguments)
+    published = run(PublishName(target, key, lifetime, ttl, timeout))
     report(published, [f"/ipns/{published['name']}"])
     if not published["peers"] and "warnings" not in published:  # An older daemon sends none.
         note("shoal: no peer holds the record yet. The daemon sends it once one appears.")
@@ -50,14 +61,14 @@ def publish(**arguments: Any) -> None:
 @click.argument("name")
 @options.timeout_option()
 @options.reports
-def resolve(**arguments: Any) -> None:
+def resolve(name: str, timeout: float) -> None:
     """Print what an IPNS name, or a domain with a DNSLink, points at.
 
     \b
     Example:
       shoal name resolve docs.example.com
     """
-    resolved = run("name/resolve", arguments)
+    resolved = run(ResolveName(name, timeout))
     report(resolved, [resolved["value"]])
 
 
@@ -81,7 +92,7 @@ def key_list() -> None:
     Example:
       shoal key list
     """
-    listed = run("key/list")
+    listed = run(ListKeys())
     report(listed, table(("key", "name"), ((k["key"], k["name"]) for k in listed["keys"])))
 
 
@@ -91,41 +102,41 @@ key.add_command(key_list, "ls")
 @key.command("gen")
 @click.argument("key")
 @options.reports
-def key_gen(**arguments: str) -> None:
+def key_gen(key: str) -> None:
     """Make a key, and print its IPNS name.
 
     \b
     Example:
       shoal key gen blog
     """
-    _report_key(run("key/gen", arguments))
+    _report_key(run(GenerateKey(key)))
 
 
 @key.command("rm")
 @click.argument("key")
 @options.reports
-def key_rm(**arguments: str) -> None:
+def key_rm(key: str) -> None:
     """Delete a key. Without a copy, its name can never be updated again.
 
     \b
     Example:
       shoal key rm blog
     """
-    _report_key(run("key/rm", arguments))
+    _report_key(run(RemoveKey(key)))
 
 
 @key.command("rename")
 @click.argument("old")
 @click.argument("new")
 @options.reports
-def key_rename(**arguments: str) -> None:
+def key_rename(old: str, new: str) -> None:
     """Call a key something else. Its IPNS name stays.
 
     \b
     Example:
       shoal key rename blog journal
     """
-    _report_key(run("key/rename", arguments))
+    _report_key(run(RenameKey(old, new)))
 
 
 @key.command("export")
@@ -140,7 +151,7 @@ def key_export(key: str, output: str, force: bool) -> None:
     Example:
       shoal key export blog -o blog.key
     """
-    run_to_file("key/export", {"key": key}, output, force, secret=True)
+    run_to_file(ExportKey(key), output, force, secret=True)
 
 
 @key.command("import")
@@ -158,8 +169,8 @@ def key_import(key: str, file: str) -> None:
       shoal key import blog blog.key
     """
     with reading(file) as source:
-        _report_key(run("key/import", {"key": key}, source=source))
+        _report_key(run(ImportKey(key), source=source))
 
 
-def _report_key(result: Document) -> None:
+def _report_key(result: KeyInfo) -> None:
     report(result, [result["name"]])

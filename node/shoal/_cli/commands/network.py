@@ -1,13 +1,20 @@
 """The node and its network."""
 
-from typing import Any
-
 import click
 
 from shoal._cli import options
 from shoal._cli.output import hint, note, report, size, table
 from shoal._cli.run import run
-from shoal._http.control.wire import Document
+from shoal._operations.catalogue import ListFiles, Unpublish
+from shoal._operations.network import (
+    Connect,
+    ConnectionInfo,
+    ListPeers,
+    MakeInvite,
+    RotateId,
+    ShowId,
+)
+from shoal._operations.routing import FindProviders
 
 
 @click.command("id")
@@ -23,11 +30,11 @@ def identity(rotate: bool) -> None:
       shoal id --json | jq -r '.addrs[0]'
     """
     if rotate:
-        rotated = run("id/rotate")
+        rotated = run(RotateId())
         report(rotated, [rotated["peer_id"]])
         hint(f"The key of {rotated['old_peer_id']} is kept as {rotated['old_key']}.")
         return
-    node = run("id")
+    node = run(ShowId())
     report(node, [node["peer_id"], *node["addrs"]])
     if not node["control"]:
         hint("No daemon is running, so it has no address. `shoal daemon` starts one.")
@@ -42,14 +49,14 @@ def peers() -> None:
     Example:
       shoal peers
     """
-    found = run("peers")
+    found = run(ListPeers())
     headings = ("peer", "address", "round trip", "sent", "received", "agent")
     report(found, table(headings, map(_peer_row, found["peers"])))
     if not found["peers"]:
         hint("No peer is connected. `shoal doctor` says what to try.")
 
 
-def _peer_row(peer: Document) -> tuple[str, ...]:
+def _peer_row(peer: ConnectionInfo) -> tuple[str, ...]:
     rtt = "-" if peer["rtt"] is None else f"{peer['rtt'] * 1000:.1f} ms"
     traffic = size(peer["sent_bytes"]), size(peer["received_bytes"])
     return peer["id"], peer["addr"], rtt, *traffic, peer["agent"]
@@ -59,32 +66,32 @@ def _peer_row(peer: Document) -> tuple[str, ...]:
 @click.argument("peer", metavar="MULTIADDR|PEER_ID")
 @options.timeout_option()
 @options.reports
-def connect(**arguments: Any) -> None:
+def connect(peer: str, timeout: float) -> None:
     """Connect to a peer, by its address or by its ID alone.
 
     \b
     Example:
       shoal connect /ip4/192.0.2.7/tcp/4001
     """
-    peer = run("connect", arguments)
-    report(peer, [f"Connected to {peer['id']} at {peer['addr']}"])
+    reached = run(Connect(peer, timeout))
+    report(reached, [f"Connected to {reached['id']} at {reached['addr']}"])
 
 
 @click.command()
 @click.argument("cid")
 @options.timeout_option()
 @options.reports
-def providers(**arguments: Any) -> None:
+def providers(cid: str, timeout: float) -> None:
     """List the nodes that have announced a CID.
 
     \b
     Example:
       shoal providers CID
     """
-    found = run("providers", arguments)
+    found = run(FindProviders(cid, timeout))
     report(found, table((), ((peer["id"], " ".join(peer["addrs"])) for peer in found["providers"])))
     if not found["providers"]:
-        note(f"shoal: no node within reach has announced {arguments['cid']}.")
+        note(f"shoal: no node within reach has announced {cid}.")
 
 
 @click.command()
@@ -98,13 +105,13 @@ def invite() -> None:
     Example:
       ssh host shoal daemon --join "$(shoal invite)"
     """
-    made = run("invite")
+    made = run(MakeInvite())
     report(made, [made["invite"]])
     hint("Keep it secret. On the other machine, run `shoal daemon --join` with it.")
 
 
 @click.command()
-@options.timeout_option(10)
+@options.timeout_option(ListFiles.timeout)
 @options.reports
 def files(timeout: float) -> None:
     """List what the swarm publishes by name.
@@ -113,7 +120,7 @@ def files(timeout: float) -> None:
     Example:
       shoal add --publish report.pdf && shoal files
     """
-    listed = run("files", {"timeout": timeout})
+    listed = run(ListFiles(timeout))
     rows = (
         (item["name"], size(item["size"]), item["cid"], item["publisher"], item["providers"])
         for item in listed["files"]
@@ -127,12 +134,12 @@ def files(timeout: float) -> None:
 @click.argument("name", metavar="NAME|CID")
 @options.timeout_option()
 @options.reports
-def unpublish(**arguments: Any) -> None:
+def unpublish(name: str, timeout: float) -> None:
     """Take one of this node's files off the list. It stays pinned.
 
     \b
     Example:
       shoal unpublish report.pdf
     """
-    removed = run("unpublish", arguments)
+    removed = run(Unpublish(name, timeout))
     report(removed, (f"Unpublished {item['name']} ({item['cid']})" for item in removed["files"]))

@@ -10,11 +10,12 @@ from shoal._cli.options import PATH
 from shoal._cli.output import hint, note, report, table
 from shoal._cli.run import once_free
 from shoal._http.control.daemon_file import find_daemon
+from shoal._operations.add import Add
 from shoal._paths import absolute
 from shoal.errors import RepoBusy, ShoalError
 
 if TYPE_CHECKING:
-    from shoal._station import Station
+    from shoal._operations.runner import Runner
 
 _listen_option = click.option(
     "--listen",
@@ -77,12 +78,12 @@ def daemon(**flags: Any) -> None:
         )
 
 
-def _report_ready(station: "Station") -> None:
-    node = station.identity()
+def _report_ready(runner: "Runner") -> None:
+    node = runner.identity()
     rows = [("peer ID", node["peer_id"]), *(("address", addr) for addr in node["addrs"])]
     report(node, [*table((), [*rows, ("gateway", node["http"])]), "Ready."])
     hint("`shoal dashboard` prints the dashboard's link. Ctrl-C stops the node.")
-    if station.config.swarm:
+    if runner.config.swarm:
         hint("`shoal invite` prints what another node needs to join this private swarm.")
 
 
@@ -138,8 +139,15 @@ def share(path: str, hidden: bool, follow_symlinks: bool, exclude: list[str], **
     """
     from shoal._cli.sharing import share_until_stopped
 
-    selection = {"hidden": hidden, "follow_symlinks": follow_symlinks, "exclude": exclude}
-    share_until_stopped(absolute(os.path.realpath(path)), selection, _given(flags))
+    adding = Add(
+        path=absolute(os.path.realpath(path)),
+        hidden=hidden,
+        follow_symlinks=follow_symlinks,
+        exclude=exclude,
+        in_place=True,
+        preserve=True,
+    )
+    share_until_stopped(adding, _given(flags))
 
 
 @click.command()

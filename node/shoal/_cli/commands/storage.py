@@ -1,7 +1,6 @@
 """pin, gc and fsck."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import click
 
@@ -9,7 +8,7 @@ from shoal._cli import options
 from shoal._cli.groups import SuggestingGroup
 from shoal._cli.output import date, hint, note, report, size, table
 from shoal._cli.run import run
-from shoal._http.control.wire import Document
+from shoal._operations.storage import AddPin, Fsck, FsckResult, Gc, ListPins, RemovePin, Repair
 from shoal._store.detection import is_repo
 from shoal._units import format_count
 from shoal.errors import CorruptData, ShoalError
@@ -30,18 +29,20 @@ def pin() -> None:
 
 @pin.command("add")
 @click.argument("target", metavar="CID[/PATH]")
-@click.option("--name", default="", help="A name to know the pin by.")
+@click.option("--name", default=AddPin.name, help="A name to know the pin by.")
 @options.ttl_option
 @options.fetches
 @options.reports
-def pin_add(**arguments: Any) -> None:
+def pin_add(
+    target: str, name: str, ttl: float | None, peers: Sequence[str], timeout: float
+) -> None:
     """Fetch what is missing, and return once all of it is durable.
 
     \b
     Example:
       shoal pin add CID --name backup --ttl 30d
     """
-    pinned = run("pin/add", arguments)
+    pinned = run(AddPin(target, name, ttl, peers=peers, timeout=timeout))
     report(pinned, [pinned["cid"]])
 
 
@@ -55,7 +56,7 @@ def pin_rm(cid: str) -> None:
     Example:
       shoal pin rm CID && shoal gc
     """
-    removed = run("pin/rm", {"cid": cid})
+    removed = run(RemovePin(cid))
     report(removed, [removed["cid"]])
     hint("Unpinned. `shoal gc` frees the space now.")
 
@@ -69,7 +70,7 @@ def pin_ls() -> None:
     Example:
       shoal pin ls --json | jq -r '.pins[].cid'
     """
-    listed = run("pin/ls")
+    listed = run(ListPins())
     rows = (
         (p["cid"], size(p["size"]), date(p["expires"]) if p["expires"] else "never", p["name"])
         for p in listed["pins"]
@@ -89,7 +90,7 @@ def gc(dry_run: bool) -> None:
     Example:
       shoal gc --dry-run
     """
-    done = run("gc", {"dry_run": dry_run})
+    done = run(Gc(dry_run))
     words = "Would free", "remove", "delete", "compact"
     if not dry_run:
         words = "Freed", "removed", "deleted", "compacted"
@@ -106,7 +107,7 @@ def gc(dry_run: bool) -> None:
 @click.option("--repair", is_flag=True, help="Fetch what the damaged pins lack.")
 @options.fetches
 @options.reports
-def fsck(repair: bool, **arguments: Any) -> None:
+def fsck(repair: bool, peers: Sequence[str], timeout: float) -> None:
     """Check every block against its hash, and every pin for wholeness.
 
     Exits with 5 if it finds damage, or with --repair, if damage remains.
@@ -118,7 +119,7 @@ def fsck(repair: bool, **arguments: Any) -> None:
     """
     if not is_repo(repo := options.chosen_repo()):
         note(f"shoal: warning: {repo} is no repo yet, so there is nothing in it to check.")
-    found = run("fsck/repair", arguments) if repair else run("fsck")
+    found = run(Repair(peers=peers, timeout=timeout) if repair else Fsck())
     report(found, _findings(found))
     if found["damaged_pins"]:
         advice = (
@@ -139,12 +140,16 @@ def fsck(repair: bool, **arguments: Any) -> None:
         raise CorruptData("bad blocks were found and dropped. No pin needed them.")
 
 
-def _findings(found: Document) -> Iterator[str]:
+def _findings(found: FsckResult) -> Iterator[str]:
     yield from (f"mended: {repair}" for repair in found["repairs"])
     yield from (f"bad block: {cid}" for cid in found["bad_blocks"])
     yield from found.get("read_errors", ())
-    for state in ("repaired", "damaged", "unchecked"):
-        for item in found.get(f"{state}_pins", ()):
+    for state, pins in (
+        ("repaired", found.get("repaired_pins", ())),
+        ("damaged", found["damaged_pins"]),
+        ("unchecked", found.get("unchecked_pins", ())),
+    ):
+        for item in pins:
             reason = f" ({item['reason']})" if "reason" in item else ""
             yield f"{state} pin: {item['cid']} {item['name']}".rstrip() + reason
     checked = f"{format_count(found['blocks'], 'block')}, {size(found['checked_bytes'])}"

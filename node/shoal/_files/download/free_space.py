@@ -5,8 +5,8 @@ few blocks from all over the content show how much of it is data.
 """
 
 import asyncio
-from typing import TYPE_CHECKING
 
+from shoal._exchange.session import Session
 from shoal._files.download.writer import data_runs
 from shoal._files.entry import DagEntry
 from shoal._paths import shown
@@ -15,15 +15,12 @@ from shoal.errors import NoSpace
 from shoal_protocol.formats import unixfs
 from shoal_protocol.formats.cursor import MAX_DEPTH
 
-if TYPE_CHECKING:
-    from shoal._exchange.session import Session
-
 SAMPLES = 32
 MAX_SPARSENESS = 1024
 """Content counts as at least this fraction of its size. Holes take no space, but they take time."""
 
 
-async def require_space(session: "Session", entry: DagEntry, path: bytes, free: int | None) -> None:
+async def require_space(session: Session, entry: DagEntry, path: bytes, free: int | None) -> None:
     # A tree's declared size includes its directory blocks, and need not be exact.
     least = entry.size if entry.kind == "file" else entry.size // 2
     if free is None or least <= free:
@@ -38,7 +35,7 @@ async def require_space(session: "Session", entry: DagEntry, path: bytes, free: 
         )
 
 
-async def _share_of_data(session: "Session", entry: DagEntry) -> float:
+async def _share_of_data(session: Session, entry: DagEntry) -> float:
     """A low estimate: a download that turns out not to fit still ends with a clear error."""
     node = entry.require("file", "directory", "symlink")
     tasks = [
@@ -54,7 +51,7 @@ async def _share_of_data(session: "Session", entry: DagEntry) -> float:
     return share if share == 1 else max(0, share - 0.25)
 
 
-async def _sample(session: "Session", node: unixfs.FsNode, position: float) -> float:
+async def _sample(session: Session, node: unixfs.FsNode, position: float) -> float:
     """The share of data in the leaf that lies so far through the content, from 0 to 1."""
     for _ in range(MAX_DEPTH):
         sizes = node.blocksizes or [link.tsize or 0 for link in node.links]

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import aclosing
 from dataclasses import replace
 from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from shoal._exchange.session import Session
 from shoal._files import safety
 from shoal._files.download.free_space import require_space
 from shoal._files.download.staging import Staging
@@ -25,9 +26,6 @@ from shoal_protocol.buffers import Buffer
 from shoal_protocol.formats import directory, unixfs
 from shoal_protocol.formats.cid import RAW, Block, Cid
 from shoal_protocol.formats.unixfs import DataType, Span
-
-if TYPE_CHECKING:
-    from shoal._exchange.session import Session
 
 _RECOVERED_AT_ONCE = 16
 _COMPARED_NAMES = 8
@@ -52,7 +50,7 @@ class Unpacking:
     def __init__(
         self,
         env: Environment,
-        session: "Session",
+        session: Session,
         staging: Staging,
         entry: DagEntry,
         lease: Lease | None,

@@ -1,6 +1,6 @@
 """How content is imported, read from the words that users give."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from shoal._settings import Settings
@@ -11,7 +11,6 @@ from shoal_protocol.formats.chunker import MIN_CHUNK_BYTES, Auto, Chunker, Conte
 from shoal_protocol.formats.profile import DEFAULT, MAX_LINKS, MIN_LINKS, PROFILES, Profile
 
 _CHUNKERS: dict[str, Chunker] = {"auto": Auto(), "fastcdc": ContentDefined()}
-_BOOLEANS = {"": True, "1": True, "true": True, "0": False, "false": False}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +31,7 @@ class ImportOptions:
         profile: str | None = None,
         hash: str | None = None,
         chunker: str | None = None,
-        max_links: int | str | None = None,
+        max_links: int | None = None,
         hidden: bool = False,
         follow_symlinks: bool = False,
         exclude: Iterable[str] = (),
@@ -49,7 +48,7 @@ class ImportOptions:
         elif profile in PROFILES:
             chosen = PROFILES[profile]
         else:
-            raise _unsupported("profile", profile, PROFILES)
+            raise unsupported("profile", profile, PROFILES)
         if in_place and not chosen.raw_leaves:
             raise InvalidInput(
                 f"the {profile} profile wraps each chunk, so it cannot be added in place. "
@@ -62,7 +61,7 @@ class ImportOptions:
         if chunker is not None:
             chosen = replace(chosen, chunker=_chunker(chunker, chosen.max_chunk_bytes))
         if max_links is not None:
-            chosen = replace(chosen, max_links=_max_links(str(max_links)))
+            chosen = replace(chosen, max_links=parse_max_links(str(max_links)))
         return cls(
             profile=chosen,
             hidden=hidden,
@@ -73,25 +72,10 @@ class ImportOptions:
             only_hash=only_hash,
         )
 
-    @classmethod
-    def from_query(cls, settings: Settings, query: Mapping[str, str]) -> "ImportOptions":
-        given = {key.replace("_", "-"): value for key, value in query.items()}
-        only_hash = given.get("only-hash", "0").lower()
-        if only_hash not in _BOOLEANS:
-            raise _unsupported("only-hash value", only_hash, filter(None, _BOOLEANS))
-        return cls.parse(
-            settings,
-            profile=given.get("profile"),
-            hash=given.get("hash"),
-            chunker=given.get("chunker"),
-            max_links=given.get("max-links"),
-            only_hash=_BOOLEANS[only_hash],
-        )
-
 
 def _with_hash(profile: Profile, name: str) -> Profile:
     if name not in multihash.CODES:
-        raise _unsupported("hash", name, multihash.CODES)
+        raise unsupported("hash", name, multihash.CODES)
     code = multihash.CODES[name]
     version = profile.cid_version if code == multihash.SHA2_256 else 1  # CIDv0 has no other.
     return replace(profile, hash_code=code, cid_version=version)
@@ -106,16 +90,16 @@ def _chunker(spec: str, most: int) -> Chunker:
         size = 0
     if not MIN_CHUNK_BYTES <= size <= most:
         sized = f"size-N (N from {MIN_CHUNK_BYTES} to {most} bytes)"
-        raise _unsupported("chunker", spec, [sized, *_CHUNKERS])
+        raise unsupported("chunker", spec, [sized, *_CHUNKERS])
     return Fixed(size)
 
 
-def _max_links(text: str) -> int:
+def parse_max_links(text: str) -> int:
     count = int(text) if text.isdecimal() and len(text) < 10 else 0
     if not MIN_LINKS <= count <= MAX_LINKS:
-        raise _unsupported("max-links value", text, [f"{MIN_LINKS} to {MAX_LINKS}"])
+        raise unsupported("max-links value", text, [f"{MIN_LINKS} to {MAX_LINKS}"])
     return count
 
 
-def _unsupported(what: str, value: str, valid: Iterable[str]) -> InvalidInput:
+def unsupported(what: str, value: str, valid: Iterable[str]) -> InvalidInput:
     return InvalidInput(f"{value[:100]!r} is not a supported {what}. Valid: {', '.join(valid)}.")

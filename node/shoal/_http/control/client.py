@@ -8,11 +8,13 @@ import io
 import socket
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from shoal._http.control.daemon_file import DaemonAddress
-from shoal._http.control.wire import Document, daemon_gone, decode_event, encode_line
+from shoal._http.control.wire import Event, daemon_gone, decode_event, encode_line
+from shoal._operations.operation import Json, Operation, Out
 from shoal._platform.forking import close_in_children
+from shoal._runtime.progress import ProgressReport
 from shoal.errors import InvalidInput
 
 _SIGNS_OF_ANOTHER_RELEASE = ("got an unexpected keyword argument", "there is no operation")
@@ -34,27 +36,26 @@ class ControlRequest:
 
     def run(
         self,
-        operation: str,
-        arguments: Document,
-        source: Iterator[bytes] | None,
-        sink: Callable[[bytes], object] | None,
-        on_progress: Callable[[Document], object] | None,
-    ) -> Document:
+        request: Operation[Json, Out],
+        source: Iterator[bytes] | None = None,
+        sink: Callable[[Out], object] | None = None,
+        on_progress: Callable[[ProgressReport], object] | None = None,
+    ) -> Json:
         with self._socket, self._socket.makefile("rb") as stream:
-            self._send(operation, encode_line(arguments), source)
+            self._send(request.NAME, encode_line(vars(request)), source)
             try:
                 for event, data in _events(stream):
                     if "result" in event:
-                        return dict(event["result"])
-                    if data and sink:
-                        sink(data)
+                        return cast(Json, event["result"])
+                    if sink and (data or "item" in event):
+                        sink(cast(Out, data or event["item"]))
                     if "progress" in event and on_progress:
                         on_progress(event["progress"])
             except InvalidInput as error:
                 if any(sign in str(error) for sign in _SIGNS_OF_ANOTHER_RELEASE):
                     raise InvalidInput(
                         f"the daemon (process {self._beacon.pid}) is from another release of "
-                        f"Shoal, and cannot do this `{operation}`. Restart the daemon."
+                        f"Shoal, and cannot do this `{request.NAME}`. Restart the daemon."
                     ) from error
                 raise
             finally:
@@ -105,7 +106,7 @@ def _chunk(data: bytes) -> bytes:
     return b"%x\r\n%b\r\n" % (len(data), data)
 
 
-def _events(stream: io.BufferedReader) -> Iterator[tuple[Document, bytes]]:
+def _events(stream: io.BufferedReader) -> Iterator[tuple[Event, bytes]]:
     try:
         body = io.BufferedReader(_Body(stream))
         while line := body.readline():

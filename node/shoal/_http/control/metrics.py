@@ -1,13 +1,14 @@
 """`/metrics`, for Prometheus."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, Metric, ProcessCollector, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
-from shoal._operations.table import perform
-from shoal._station import Station
+from shoal._operations.health import ShowStatus
+from shoal._operations.runner import Runner
 
 _GAUGES = {
     "used_bytes": "Disk that the store takes.",
@@ -33,7 +34,7 @@ _COUNTERS = {
 
 
 class _Snapshot:
-    def __init__(self, values: dict[str, float | None]) -> None:
+    def __init__(self, values: Mapping[str, Any]) -> None:
         self._values = values
 
     def collect(self) -> Iterable[Metric]:
@@ -44,13 +45,14 @@ class _Snapshot:
         yield from ProcessCollector(registry=None).collect()
 
 
-async def metrics(station: Station) -> web.Response:
-    routing = station.core.routing
+async def metrics(runner: Runner) -> web.Response:
+    routing = runner.core.routing
     tables = routing.table()
-    values = await perform(station, "status", {}) | {
+    values = {
+        **await runner.perform(ShowStatus()),
         "routing_peers": sum(len(bucket) for table in tables for bucket in table.buckets),
         "provider_records": sum(table.provider_records for table in tables),
-        "budget_used_bytes": station.core.budget.used,
+        "budget_used_bytes": runner.core.budget.used,
         "dht_lookups": routing.stats.lookups,
         "dht_queries": routing.stats.queries,
         "dht_failed_queries": routing.stats.failed_queries,

@@ -11,13 +11,14 @@ from urllib.parse import urlencode
 
 from aiohttp import web
 
-from shoal._files.entry import open_entry
 from shoal._files.read import read
+from shoal._files.resolver import resolve
 from shoal._files.tar import tar
 from shoal._http.errors import Refusal
 from shoal._http.headers import content_disposition
 from shoal._http.response_body import send_generated, stream
-from shoal._node import Core
+from shoal._operations.fetching import Open
+from shoal._operations.runner import Runner
 from shoal.errors import NoSuchPath, NotFound, Stalled
 
 _HEADERS = {
@@ -34,23 +35,24 @@ def make_link(request: web.BaseRequest, token: str) -> web.Response:
     return web.json_response({"link": f"/save?{query}"})
 
 
-async def save(core: Core, request: web.BaseRequest, token: str) -> web.StreamResponse:
+async def save(runner: Runner, request: web.BaseRequest, token: str) -> web.StreamResponse:
     target, ticket = request.query.get("target", ""), request.query.get("ticket", "")
     if not hmac.compare_digest(ticket.encode(), _ticket(token, target).encode()):
         raise Refusal(403, "this link is not valid. Save the file from the dashboard again.")
     try:
-        return await _send(core, request, target)
+        return await _send(runner, request, target)
     except NoSuchPath:
         raise
     except NotFound as error:  # Out of reach, which 404 would report as "there is no such file".
         raise Stalled(str(error)) from None
 
 
-async def _send(core: Core, request: web.BaseRequest, target: str) -> web.StreamResponse:
-    async with open_entry(core, target) as (session, entry):
-        name = os.path.basename(request.query.get("name") or entry.name).lstrip(".") or str(
-            entry.cid
-        )
+async def _send(runner: Runner, request: web.BaseRequest, target: str) -> web.StreamResponse:
+    session, (root, segments, _) = await runner.inline(Open(target))
+    async with session:
+        entry = await resolve(session, root, segments)
+        wanted_name = request.query.get("name") or entry.name
+        name = os.path.basename(wanted_name).lstrip(".") or str(entry.cid)
         if entry.kind == "file":
             headers = {"Content-Length": str(entry.size), **_attachment(name)}
             return await stream(request, headers, read(session, entry))

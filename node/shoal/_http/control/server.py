@@ -9,7 +9,7 @@ import json
 import logging
 import os
 import secrets
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from importlib.resources import files
 
@@ -19,14 +19,16 @@ from aiohttp.http_exceptions import LineTooLong
 from shoal._config.tokens import token_in
 from shoal._http.control import save_link
 from shoal._http.control.daemon_file import TOKEN_FILE, DaemonAddress, publish_address
-from shoal._http.control.wire import Document, encode_line, error_event
+from shoal._http.control.wire import Event, encode_line, error_event
 from shoal._http.errors import Refusal, answer
-from shoal._http.gateway.access import has_token
-from shoal._http.gateway.host_header import is_loopback, split_host
-from shoal._http.listener import Listener, parse_address
+from shoal._http.headers import has_token
+from shoal._http.listener import Listener
 from shoal._http.upload import upload
-from shoal._operations.table import operations, perform
-from shoal._station import Station
+from shoal._net.host_port import is_loopback, parse_host_port, split_host
+from shoal._operations.operation import Streams
+from shoal._operations.runner import Runner
+from shoal._operations.table import parse_request
+from shoal._runtime.progress import ProgressReport
 from shoal.errors import InvalidInput, ShoalError
 from shoal_protocol.buffers import Buffer
 
@@ -53,39 +55,38 @@ _PAGE_HEADERS = {
 
 
 @asynccontextmanager
-async def control_port(station: Station) -> AsyncIterator[str]:
+async def control_port(runner: Runner) -> AsyncIterator[str]:
     """Serves for as long as it is entered. Gives the URL."""
-    address, repo = station.config.settings.control, station.config.repo
-    if not is_loopback(parse_address(address)[0]):
+    address, repo = runner.config.settings.control, runner.config.repo
+    if not is_loopback(parse_host_port(address)[0]):
         raise InvalidInput(
             f"the control port can read and write your files, so it stays on loopback, which "
             f"{address} is not. Reach it from another machine through `ssh -L`."
         )
-    async with _serving(station, address, token_in(repo / TOKEN_FILE)) as daemon:
+    async with _serving(runner, address, token_in(repo / TOKEN_FILE)) as daemon:
         with publish_address(str(repo), daemon):
             yield daemon.url
 
 
-def unlisted_control_port(station: Station) -> AbstractAsyncContextManager[DaemonAddress]:
+def unlisted_control_port(runner: Runner) -> AbstractAsyncContextManager[DaemonAddress]:
     """For forked children, which inherit its token. Nothing in the repo leads to it."""
-    return _serving(station, "127.0.0.1:0", secrets.token_urlsafe(32))
+    return _serving(runner, "127.0.0.1:0", secrets.token_urlsafe(32))
 
 
 @asynccontextmanager
-async def _serving(station: Station, address: str, token: str) -> AsyncIterator[DaemonAddress]:
-    operations()  # Imported now, and not while the first caller waits.
-    listener = Listener(_Routes(station, token).handle, IDLE_SECONDS)
+async def _serving(runner: Runner, address: str, token: str) -> AsyncIterator[DaemonAddress]:
+    listener = Listener(_Routes(runner, token).handle, IDLE_SECONDS)
     try:
         url = await listener.start(address, "the control setting")
-        host, port = parse_address(url.removeprefix("http://"))
+        host, port = parse_host_port(url.removeprefix("http://"))
         yield DaemonAddress(host, port, token, os.getpid())
     finally:
         await listener.close()
 
 
 class _Routes:
-    def __init__(self, station: Station, token: str) -> None:
-        self._station = station
+    def __init__(self, runner: Runner, token: str) -> None:
+        self._runner = runner
         self._token = token
         self._pages = {
             f"/{page.name}": page for page in (files(__package__) / "dashboard").iterdir()
@@ -104,7 +105,7 @@ class _Routes:
         if request.method == "GET" and request.path in self._pages:
             return self._page(request.path)
         if route == ("GET", "/save"):
-            return await save_link.save(self._station.core, request, self._token)
+            return await save_link.save(self._runner, request, self._token)
         if not has_token(request, self._token):
             raise Refusal(
                 401,
@@ -115,13 +116,13 @@ class _Routes:
         if request.method == "POST" and request.path.startswith("/api/"):
             return await self._operation(request)
         if route == ("POST", "/upload"):
-            return await upload(self._station.core, request)
+            return await upload(self._runner, request)
         if route == ("POST", "/link"):
             return save_link.make_link(request, self._token)
         if route == ("GET", "/metrics"):
             from shoal._http.control.metrics import metrics
 
-            return await metrics(self._station)
+            return await metrics(self._runner)
         raise Refusal(404, f"the control port has no route {request.method} {request.path!r}.")
 
     def _page(self, path: str) -> web.Response:
@@ -138,17 +139,21 @@ class _Routes:
         response = web.StreamResponse(headers={"Cache-Control": "no-store"})
         await response.prepare(request)
 
-        async def send_data(data: Buffer) -> None:
-            await response.write(encode_line({"data": len(data)}) + data)
+        async def send_output(item: Buffer | Event) -> None:
+            if isinstance(item, Mapping):
+                await response.write(encode_line({"item": item}))
+            else:
+                await response.write(encode_line({"data": len(item)}) + item)
 
-        async def send_progress(progress: Document) -> None:
+        async def send_progress(progress: ProgressReport) -> None:
             await response.write(encode_line({"progress": progress}))
 
-        body = request.content.iter_any()
+        streams = Streams(request.content.iter_any(), send_output, send_progress)
+        last: Event
         try:
             try:
-                work = perform(self._station, name, arguments, body, send_data, send_progress)
-                last = {"result": await work}
+                operation = parse_request(name, arguments)
+                last = {"result": await self._runner.perform(operation, streams)}
             except ShoalError as error:
                 last = error_event(error)
             await response.write_eof(encode_line(last))
@@ -165,7 +170,7 @@ def _refuse_other_sites(request: web.BaseRequest) -> None:
         raise Refusal(403, "only the dashboard may call the control port from a browser.")
 
 
-async def _arguments(request: web.BaseRequest) -> Document:
+async def _arguments(request: web.BaseRequest) -> Event:
     try:
         arguments = json.loads(await request.content.readline() or "{}")
     except (ValueError, RecursionError, LineTooLong):

@@ -7,6 +7,7 @@ from contextlib import suppress
 from shoal._errors import NodeStopped
 from shoal._http.control.client import ControlRequest
 from shoal._http.control.daemon_file import DaemonAddress, find_daemon
+from shoal._operations.health import Stop
 from shoal._platform.locks import try_lock
 from shoal._platform.process import await_exit
 from shoal.errors import Stalled
@@ -19,7 +20,7 @@ def stop_daemon(repo: str, daemon: DaemonAddress, timeout: float) -> None:
     deadline, process = time.monotonic() + timeout, None
     try:
         with suppress(NodeStopped):  # It was on its way out already.
-            process = ControlRequest(daemon, timeout).run("stop", {}, None, None, None)["process"]
+            process = ControlRequest(daemon, timeout).run(Stop())["process"]
         # A daemon that takes the repo over at once must not be mistaken for the old one.
         while is_held(repo) and find_daemon(repo) in (daemon, None):
             if time.monotonic() > deadline:

@@ -4,21 +4,22 @@ The request is `POST /api/NAME`. Its body is the arguments, as one line of JSON,
 operation's input, if any. The answer is a series of events, each one line of JSON:
 
     {"progress": {...}}                 now and then
-    {"data": N}                         and N bytes of output after the line
+    {"data": N}                         streamed bytes: N of them follow the line
+    {"item": {...}}                     anything else that the operation streams
     {"result": {...}} or {"error": CODE, "message": TEXT}, last
 
 So an error keeps its kind after output has begun, and an answer cut short never looks whole.
-Closing the connection cancels the operation. A result may have `warnings`, a list of sentences
-that the command prints and Python raises as ShoalWarning.
+Closing the connection cancels the operation.
 """
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 from shoal import errors
 from shoal._errors import BehindSymlink, NodeStopped
 
-Document = dict[str, Any]
+Event = Mapping[str, Any]
 
 _ERRORS = {
     kind.code: kind
@@ -35,20 +36,20 @@ _SUBCLASSES = {
 }
 
 
-def encode_line(document: Document) -> bytes:
-    return json.dumps(document).encode() + b"\n"
+def encode_line(event: Event) -> bytes:
+    return json.dumps(event).encode() + b"\n"
 
 
-def error_event(error: errors.ShoalError) -> Document:
+def error_event(error: errors.ShoalError) -> Event:
     marks = {key: True for key, kind in _SUBCLASSES.items() if isinstance(error, kind)}
     return {"error": error.code, "message": str(error), **marks}
 
 
-def decode_event(line: bytes) -> Document:
+def decode_event(line: bytes) -> Event:
     """Raises the error that the event carries."""
     if not line.endswith(b"\n"):
         raise daemon_gone()
-    event: Document = json.loads(line)
+    event: Event = json.loads(line)
     if "error" in event:
         marked = (kind for key, kind in _SUBCLASSES.items() if event.get(key))
         raise next(marked, _ERRORS.get(event["error"], errors.ShoalError))(event["message"])

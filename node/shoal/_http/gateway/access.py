@@ -5,13 +5,12 @@ program on this machine may write. Browsers name an origin on every write, which
 pages alike: foreign ones, and stored ones that share the gateway's own origin.
 """
 
-import hmac
-
 from aiohttp import web
 
 from shoal._http.errors import Refusal
-from shoal._http.gateway.host_header import VirtualHost, VirtualHosts, is_loopback
-from shoal._http.listener import parse_address
+from shoal._http.gateway.host_header import VirtualHost, VirtualHosts
+from shoal._http.headers import has_token
+from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._settings import Settings
 
 _BROWSER_HEADERS = ("Origin", "Sec-Fetch-Site")
@@ -30,7 +29,7 @@ class Access:
         self._settings = settings
         self._token = token
         self._hosts = VirtualHosts(settings.http_hosts, settings.http_sites)
-        self._exposed = not is_loopback(parse_address(settings.http)[0])
+        self._exposed = not is_loopback(parse_host_port(settings.http)[0])
 
     def host_of(self, request: web.BaseRequest) -> VirtualHost:
         """Refuses a name that may have been rebound to loopback by somebody else's DNS."""
@@ -79,10 +78,3 @@ class Access:
                 "the daemon says at its start where the token is kept.",
                 {"WWW-Authenticate": 'Bearer realm="shoal"'},
             )
-
-
-def has_token(request: web.BaseRequest, token: str) -> bool:
-    scheme, _, given = request.headers.get("Authorization", "").partition(" ")
-    if not token or scheme.lower() != "bearer":
-        return False
-    return hmac.compare_digest(given.strip().encode(errors="replace"), token.encode())

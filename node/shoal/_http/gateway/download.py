@@ -2,11 +2,13 @@
 
 from aiohttp import web
 
-from shoal._files.entry import DagEntry, resolve
+from shoal._defaults import TIMEOUT_SECONDS
+from shoal._files.entry import DagEntry
 from shoal._files.paths import parse_path
 from shoal._files.read import chunk_list
+from shoal._files.resolver import resolve
 from shoal._http import media_types
-from shoal._http.gateway.fetch_limit import TIMEOUT_SECONDS, FetchLimit
+from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.request_context import RequestContext
 from shoal._http.headers import content_disposition
 from shoal._http.response_body import send_generated
@@ -61,5 +63,5 @@ async def _entry(context: RequestContext) -> DagEntry:
         raise InvalidInput(f"the cid parameter is missing. Ask for {context.request.path}?cid=CID.")
     path = parse_path(text)
     context.absent_root_is_404 = not path.segments
-    root, above = await context.locate(path.root)
+    root, above = await context.open(path.root)
     return await resolve(context.session, root, above + path.segments)

@@ -12,25 +12,24 @@ from aiohttp import web
 
 from shoal._errors import BehindSymlink, Unanswered
 from shoal._http.errors import Refusal
-from shoal._node import Core
+from shoal._operations.routing import GetRecord
+from shoal._operations.runner import Runner
 from shoal._runtime.progress import ProgressState
 from shoal.errors import InvalidInput, NoSuchPath, NotFound, Stalled
 from shoal_protocol.names.ipns import IpnsRecord
 from shoal_protocol.wire.peer_id import PeerId
 
-TIMEOUT_SECONDS = 30.0
-
 
 class FetchLimit:
-    def __init__(self, core: Core) -> None:
-        self.core = core
-        self.local_only = core.settings.http_local_only
+    def __init__(self, runner: Runner) -> None:
+        self.runner, self.core = runner, runner.core
+        self.local_only = self.core.settings.http_local_only
         self.open: set[ProgressState] = set()
 
     async def ipns_record(self, request: web.BaseRequest, name: PeerId) -> IpnsRecord:
         with FetchSlot(self, request) as slot:
             try:
-                return await self.core.names.get_record(name, TIMEOUT_SECONDS, local=slot.local)
+                return await self.runner.inline(GetRecord(name, slot.local))
             except Unanswered as error:
                 raise Stalled(str(error)) from None
 

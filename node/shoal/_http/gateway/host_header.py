@@ -1,11 +1,11 @@
 """What a Host header names."""
 
-import ipaddress
 import re
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
+from shoal._net.host_port import parse_ip, split_host
 from shoal.errors import InvalidInput
 
 _NAME = re.compile(r"[a-z0-9_-]+(\.[a-z0-9_-]+)*")
@@ -47,30 +47,7 @@ class VirtualHosts:
             for namespace in ("ipfs", "ipns"):
                 if name.endswith(suffix := f".{namespace}.{parent}"):
                     return VirtualHost(True, parent + port, namespace, name.removesuffix(suffix))
-        return VirtualHost(name in self._plain or _ip(name) is not None)
-
-
-def split_host(authority: str) -> tuple[str, str]:
-    """The host, without brackets, and the port if there is one."""
-    if authority.startswith("["):
-        host, _, rest = authority[1:].partition("]")
-        return host, rest.removeprefix(":")
-    host, _, port = authority.partition(":")
-    return host, port
-
-
-@lru_cache(maxsize=256)
-def is_loopback(host: str) -> bool:
-    address = _ip(host)
-    return host == "localhost" if address is None else address.is_loopback
-
-
-def _ip(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
-    try:
-        address = ipaddress.ip_address(text)
-    except ValueError:
-        return None
-    return getattr(address, "ipv4_mapped", None) or address
+        return VirtualHost(name in self._plain or parse_ip(name) is not None)
 
 
 def _checked(name: str) -> str:

@@ -4,8 +4,9 @@ from urllib.parse import parse_qsl, urlencode
 
 from aiohttp import web
 
-from shoal._files.entry import DagEntry, resolve
+from shoal._files.entry import DagEntry
 from shoal._files.read import read
+from shoal._files.resolver import resolve
 from shoal._http.errors import Refusal
 from shoal._http.gateway import response_formats
 from shoal._http.gateway.content_url import (
@@ -56,7 +57,7 @@ async def serve_path(
 async def _locate(context: RequestContext, address: ContentUrl) -> tuple[Cid, tuple[bytes, ...]]:
     subject = address.subject
     try:
-        return await context.locate(subject if isinstance(subject, Cid) else str(subject))
+        return await context.open(subject if isinstance(subject, Cid) else str(subject))
     except NotFound as error:
         if context.local:
             raise

@@ -9,16 +9,18 @@ from typing import Self
 
 from aiohttp import web
 
+from shoal._defaults import TIMEOUT_SECONDS
 from shoal._errors import Unanswered
 from shoal._files.entry import DagEntry
-from shoal._files.paths import parse_path
+from shoal._files.paths import ContentPath
 from shoal._files.read import read
 from shoal._files.tar import tar
-from shoal._http.gateway.fetch_limit import TIMEOUT_SECONDS, FetchLimit, FetchSlot
+from shoal._http.gateway.fetch_limit import FetchLimit, FetchSlot
 from shoal._http.gateway.negotiation import MEDIA_TYPES
 from shoal._http.gateway.response_cache import CACHEABLE, CachedResponse
 from shoal._http.headers import CORS, IMMUTABLE, cache_control
 from shoal._http.response_body import send_bytes, send_file, send_generated
+from shoal._operations.fetching import Open
 from shoal.errors import NoSuchPath, NotFound, Stalled, Unreachable
 from shoal_protocol.formats.cid import RAW, Cid
 
@@ -26,7 +28,7 @@ _HEADERS = CORS | {"X-Content-Type-Options": "nosniff"}
 
 
 class RequestContext:
-    """For `async with`."""
+    """For `async with`. Its `session` is there once `open` has returned."""
 
     def __init__(
         self,
@@ -36,7 +38,7 @@ class RequestContext:
         local: bool = False,
         timeout: float = TIMEOUT_SECONDS,
     ) -> None:
-        self.core = limit.core
+        self.core, self._runner = limit.core, limit.runner
         self.request = request
         self.headers = _HEADERS.copy()
         self.immutable = True
@@ -48,11 +50,9 @@ class RequestContext:
         self._timeout = timeout
         self._slot = slot = FetchSlot(limit, request, local=local)
         self.local = slot.local
-        self.session = self.core.session(timeout, local=slot.local, progress=slot.progress)
 
     # Written out, since generator-based context managers show in the profile of small files.
     async def __aenter__(self) -> Self:
-        await self.session.__aenter__()
         self._slot.__enter__()
         return self
 
@@ -62,7 +62,8 @@ class RequestContext:
             if isinstance(error, NotFound) and not await self._is_404(error):
                 raise (Unreachable if self.local else Stalled)(str(error)) from None
         finally:
-            await self.session.__aexit__(kind, error, trace)
+            if self._root is not None:
+                await self.session.__aexit__(kind, error, trace)
 
     async def _is_404(self, error: NotFound) -> bool:
         if isinstance(error, NoSuchPath) or self._asked_for_local:
@@ -74,19 +75,17 @@ class RequestContext:
             return False
         return self._root is None or await self.core.store.sizes([self._root]) == [None]
 
-    async def locate(self, root: Cid | str) -> tuple[Cid, tuple[bytes, ...]]:
+    async def open(self, root: Cid | str) -> tuple[Cid, tuple[bytes, ...]]:
         """The CID and path that a root stands for. A name also limits how long caches keep it."""
-        if isinstance(root, Cid):
-            self._root = root
-            return root, ()
-        local = self.local and root not in self.core.settings.http_sites
-        found = await self.core.names.lookup(root, self._timeout, local=local)
-        self.immutable = False
-        self.cache_for(f"max-age={int(found.ttl)}")
-        target, segments = parse_path(found.path)
-        assert isinstance(target, Cid)
-        self._root, self.absent_root_is_404 = target, False  # Its name says that it exists.
-        return target, segments
+        local_name = self.local and root not in self.core.settings.http_sites
+        opening = Open(ContentPath(root), self._timeout, local_name, local_blocks=self.local)
+        session, (cid, segments, ttl) = await self._runner.inline(opening, self._slot.progress)
+        self.session, self._root = await session.__aenter__(), cid
+        if ttl is not None:
+            self.immutable = False
+            self.absent_root_is_404 = False  # Its name says that it exists.
+            self.cache_for(f"max-age={int(ttl)}")
+        return cid, segments
 
     def cache_for(self, freshness: str) -> None:
         self.headers["Cache-Control"] = cache_control(self.core.settings, freshness)

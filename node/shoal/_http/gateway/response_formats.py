@@ -3,7 +3,8 @@
 from aiohttp import web
 
 from shoal._files.car import export_car
-from shoal._files.entry import DagEntry, resolve
+from shoal._files.entry import DagEntry
+from shoal._files.resolver import resolve
 from shoal._http import media_types
 from shoal._http.errors import Refusal
 from shoal._http.gateway import pages
@@ -58,7 +59,7 @@ async def send_ipns_record(
     if not isinstance(address.subject, PeerId) or address.segments:
         raise InvalidInput("an IPNS record is asked for as /ipns/KEY, with no path.")
     record = await limit.ipns_record(request, address.subject)
-    headers = CORS | record_headers(limit.core, record)
+    headers = CORS | record_headers(limit, record)
     headers |= {"X-Ipfs-Path": address.content_path, "Vary": "Accept"}
     _attach(request, headers, f"{address.root}.ipns-record")
     return send_bytes(request, headers, record.encoded)

@@ -1,25 +1,22 @@
 """/routing/v1: this node's DHT, for clients that run none."""
 
-import asyncio
 import json
 from collections.abc import AsyncGenerator
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from email.utils import formatdate
 from typing import Any
 
 from aiohttp import web
 
-from shoal._delegated.records import MAX_RECORDS, NDJSON, to_record
+from shoal._delegated.records import NDJSON, to_record
 from shoal._http.errors import Refusal
-from shoal._http.gateway.fetch_limit import TIMEOUT_SECONDS, FetchLimit
+from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.negotiation import MEDIA_TYPES
 from shoal._http.headers import CORS, accepted, cache_control
 from shoal._http.request_body import read_body
 from shoal._http.response_body import Body, send_bytes, stream
-from shoal._node import Core
-from shoal._routing.dht_status import answered_since, expects_peers
-from shoal._runtime.waiting import now
-from shoal.errors import InvalidInput, NotFound, Stalled
+from shoal._operations.routing import LookUp, PutRecord, Sought
+from shoal.errors import InvalidInput, NotFound
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.names.ipns import MAX_RECORD_BYTES, IpnsRecord
@@ -31,6 +28,12 @@ NOT_FOUND_SECONDS = 15
 DEFAULT_TTL_SECONDS = 60
 
 _RECORD_TYPE = MEDIA_TYPES["ipns-record"]
+_LOOKUPS: dict[str, tuple[str, Sought]] = {
+    "providers": ("Providers", "providers"),
+    "peers": ("Peers", "peer"),
+    "dht/closest/peers": ("Peers", "closest"),
+}
+"""For each route, the field of its answer and what it looks up."""
 _LAST_DATE = 253_402_300_799  # the end of the year 9999
 
 Peers = AsyncGenerator[PeerInfo, None]
@@ -43,60 +46,22 @@ class RoutingApi:
 
     async def serve(self, request: web.BaseRequest) -> web.StreamResponse:
         route, _, key = request.path.removeprefix("/routing/v1/").rpartition("/")
-        lookups = {
-            "providers": ("Providers", self._providers),
-            "peers": ("Peers", self._peer),
-            "dht/closest/peers": ("Peers", self._closest),
-        }
         if route == "ipns":
             act = self._put_record if request.method == "PUT" else self._get_record
             return await act(request, PeerId.parse(key))
-        if route not in lookups:
-            raise InvalidInput(f"/routing/v1 has {', '.join(lookups)} and ipns, each with /KEY.")
+        if route not in _LOOKUPS:
+            raise InvalidInput(f"/routing/v1 has {', '.join(_LOOKUPS)} and ipns, each with /KEY.")
         if request.method == "PUT":
             raise Refusal(501, "only /routing/v1/ipns takes PUT.")
-        field, lookup = lookups[route]
+        field, wanted = _LOOKUPS[route]
         with self._limit.lookup(request):
-            return await self._send_peers(request, field, lookup(_multihash(key)))
-
-    def _providers(self, multihash: bytes) -> Peers:
-        return self._core.routing.find_providers(multihash, include_self=True)
-
-    async def _peer(self, multihash: bytes) -> Peers:
-        host = self._core.host
-        if multihash == host.id:
-            yield PeerInfo(host.id, tuple(host.addrs))
-            return
-        with suppress(NotFound, FormatError):
-            yield await self._core.routing.find_peer(PeerId.from_bytes(multihash))
-
-    async def _closest(self, multihash: bytes) -> Peers:
-        for peer in await self._core.routing.closest_peers(multihash):
-            yield peer
-
-    async def _until_timeout(self, peers: Peers) -> Peers:
-        """Raises Stalled if the lookup gives no peer and cannot show that there is none."""
-        started, found = now(), False
-        async with aclosing(peers):
-            for _ in range(MAX_RECORDS):
-                try:
-                    async with asyncio.timeout_at(started + TIMEOUT_SECONDS):
-                        peer = await anext(peers, None)
-                except TimeoutError:
-                    if found:
-                        return
-                    raise Stalled("the lookup did not end in time. Try again later.") from None
-                if peer is None:
-                    break
-                found = True
-                yield peer
-        if not found and expects_peers(self._core) and not answered_since(self._core, started):
-            raise Stalled("none of this node's peers answered the lookup. Try again later.")
+            peers = self._limit.runner.iterate(LookUp(wanted, _multihash(key)))
+            return await self._send_peers(request, field, peers)
 
     async def _send_peers(
         self, request: web.BaseRequest, field: str, peers: Peers
     ) -> web.StreamResponse:
-        records = _records(request, self._until_timeout(peers))
+        records = _records(request, peers)
         streamed = any(kind == NDJSON for kind, _ in accepted(request.headers.get("Accept", "")))
         async with aclosing(records):
             first = await anext(records, None)
@@ -116,7 +81,7 @@ class RoutingApi:
         except NotFound as error:
             # The specification's way to say so: 200, with any other media type.
             return web.Response(text=f"{error}\n", headers=self._not_found_headers())
-        headers = self._headers(0) | record_headers(self._core, record)
+        headers = self._headers(0) | record_headers(self._limit, record)
         return send_bytes(request, headers, record.encoded)
 
     async def _put_record(self, request: web.BaseRequest, name: PeerId) -> web.Response:
@@ -125,12 +90,12 @@ class RoutingApi:
         body = read_body(request, MAX_RECORD_BYTES, self._core.settings.http_idle_timeout)
         data = b"".join([piece async for piece in body])
         with self._limit.lookup(request):
-            await self._core.names.put_record(name, data, TIMEOUT_SECONDS)
+            await self._limit.runner.inline(PutRecord(name, data))
         return web.Response()
 
     def _not_found_headers(self) -> dict[str, str]:
         headers = self._headers(NOT_FOUND_SECONDS)
-        if not expects_peers(self._core):  # It had nobody to ask, and may soon have.
+        if not self._core.routing.expects_peers:  # It had nobody to ask, and may soon have.
             headers["Cache-Control"] = "no-store"
         return headers
 
@@ -142,12 +107,12 @@ class RoutingApi:
         }
 
 
-def record_headers(core: Core, record: IpnsRecord) -> dict[str, str]:
-    left = record.expires - core.env.wall_time()
+def record_headers(limit: FetchLimit, record: IpnsRecord) -> dict[str, str]:
+    left = record.expires - limit.core.env.wall_time()
     seconds = max(0, min(record.ttl or DEFAULT_TTL_SECONDS, left))
     return {
         "Content-Type": _RECORD_TYPE,
-        "Cache-Control": cache_control(core.settings, f"max-age={int(seconds)}"),
+        "Cache-Control": cache_control(limit.core.settings, f"max-age={int(seconds)}"),
         "Etag": f'"{Cid.of(record.encoded)}"',
         "Expires": formatdate(min(record.expires, _LAST_DATE), usegmt=True),
     }

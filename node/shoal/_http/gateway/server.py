@@ -19,7 +19,7 @@ from shoal._http.gateway.routing_v1 import RoutingApi
 from shoal._http.headers import CORS
 from shoal._http.listener import Listener, load_tls
 from shoal._http.upload import upload
-from shoal._node import Core
+from shoal._operations.runner import Runner
 from shoal.errors import NotFound
 
 _READS = {"/download": download, "/manifest": manifest}
@@ -28,17 +28,17 @@ _ROUTES = "POST /upload, and GET /download?cid=CID, /manifest?cid=CID, /ipfs/CID
 
 
 class Gateway:
-    def __init__(self, core: Core, token: str) -> None:
-        self._core = core
+    def __init__(self, runner: Runner, token: str) -> None:
+        self._runner, core = runner, runner.core
         self._access = Access(core.settings, token)
-        self._limit = FetchLimit(core)
+        self._limit = FetchLimit(runner)
         self._cache = ResponseCache(core.store)
         self._router = RoutingApi(self._limit)
         self._listener = Listener(self._handle, core.settings.http_idle_timeout)
 
     async def start(self) -> str:
         """Listen, and give the URL."""
-        settings = self._core.settings
+        settings = self._runner.core.settings
         tls = load_tls(settings.tls_cert, settings.tls_key)
         return await self._listener.start(settings.http, "--http", tls)
 
@@ -83,7 +83,7 @@ class Gateway:
         if route == "/upload":
             _require_method(request, "POST")
             self._access.check_write(request)
-            return await upload(self._core, request)
+            return await upload(self._runner, request)
         if request.method == "PUT" and route.startswith("/routing/v1/"):
             self._access.check_write(request)
             return await answer(request, self._router.serve(request), as_text)

@@ -1,12 +1,15 @@
-"""One TCP connection: read by hand during its handshake, and a `Channel` afterwards."""
+"""Encryption over any byte stream: a TCP connection, a relayed circuit or a WebSocket.
+
+A transport makes a `SecureChannel`, attaches its stream, and reports what happens on that stream
+through the last four methods. `Upgrader` then reads and writes the handshake, and turns the
+ciphers on. After that, the object is a `Channel` for the host.
+"""
 
 import asyncio
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Protocol
 
 from shoal._net.transport import Receiver
-from shoal._platform.forking import close_in_children
-from shoal._platform.sockets import tune_for_peers
 from shoal_protocol.buffers import Buffer
 from shoal_protocol.errors import ProtocolError
 from shoal_protocol.wire import cipher
@@ -16,22 +19,28 @@ from shoal_protocol.wire.multiaddr import Multiaddr
 if TYPE_CHECKING:
     from shoal_protocol.wire.pnet import Keystream
 
-WRITE_BUFFER_BYTES = 512 * 1024
 MAX_EARLY_BYTES = 128 * 1024
+"""Reading pauses once this much has arrived that neither the handshake nor the host has taken."""
 LINGER_SECONDS = 2.0
 
 
-class Socket(asyncio.BufferedProtocol):
-    remote_key: PublicKey
-    remote_addr: Multiaddr
-    local_addr: Multiaddr
-    _transport: asyncio.Transport
+class ByteStream(Protocol):
+    """The sending side of a reliable, ordered stream. An `asyncio.Transport` is one."""
 
-    def __init__(self, scratch: memoryview) -> None:
-        """Each read is used up at once, so all of a loop's sockets share one `scratch` buffer."""
+    def writelines(self, parts: Sequence[Buffer], /) -> None: ...
+    def pause_reading(self) -> None: ...
+    def resume_reading(self) -> None: ...
+    def is_closing(self) -> bool: ...
+    def close(self) -> None: ...
+    def abort(self) -> None: ...
+
+
+class SecureChannel:
+    remote_key: PublicKey
+
+    def __init__(self) -> None:
         self.writable = True
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
-        self._scratch = scratch
         self._early = b""
         self._arrival = asyncio.Event()
         self._receiver: Receiver | None = None
@@ -40,6 +49,9 @@ class Socket(asyncio.BufferedProtocol):
         self._pnet_in: Keystream | None = None
         self._cipher: cipher.Cipher | None = None
         self._opener: cipher.Opener | None = None
+
+    def attach(self, stream: ByteStream, remote: Multiaddr, local: Multiaddr) -> None:
+        self._stream, self.remote_addr, self.local_addr = stream, remote, local
 
     # For the handshake.
 
@@ -81,44 +93,28 @@ class Socket(asyncio.BufferedProtocol):
             receiver.received(early)
 
     def write(self, parts: Sequence[Buffer]) -> None:
-        if self._transport.is_closing():
+        if self._stream.is_closing():
             return
         if self._cipher:
             parts = cipher.seal(self._cipher, parts)
         if self._pnet_out:
-            self._transport.write(self._pnet_out.apply(b"".join(parts)))
-        else:
-            self._transport.writelines(parts)
+            parts = [self._pnet_out.apply(b"".join(parts))]
+        self._stream.writelines(parts)
 
     def close(self) -> None:
-        if not self._transport.is_closing():
-            self._transport.close()
+        if not self._stream.is_closing():
+            self._stream.close()
             timer = asyncio.get_running_loop().call_later(LINGER_SECONDS, self.abort)
             self.ended.add_done_callback(lambda _: timer.cancel())
 
     def abort(self) -> None:
         if not self.ended.done():
-            self._transport.abort()
+            self._stream.abort()
 
-    # For the event loop.
+    # For the byte stream. The names are those of `asyncio.Protocol`.
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.Transport, transport)
-        remote, local = map(transport.get_extra_info, ("peername", "sockname"))
-        if not remote or not local:  # It hung up already.
-            self._transport.abort()
-            return
-        self.remote_addr, self.local_addr = Multiaddr.tcp(*remote[:2]), Multiaddr.tcp(*local[:2])
-        self._transport.set_write_buffer_limits(WRITE_BUFFER_BYTES, WRITE_BUFFER_BYTES // 2)
-        raw = transport.get_extra_info("socket")
-        close_in_children(raw.fileno())
-        tune_for_peers(raw)
-
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._scratch if self._receiver else self._scratch[:MAX_EARLY_BYTES]
-
-    def buffer_updated(self, nbytes: int) -> None:
-        data: Buffer = self._scratch[:nbytes]
+    def data_received(self, data: Buffer) -> None:
+        """The caller may reuse the buffer once this returns."""
         if self._pnet_in:
             data = self._pnet_in.apply(data)
         try:
@@ -134,7 +130,7 @@ class Socket(asyncio.BufferedProtocol):
             self._early += data
             self._arrival.set()
             if len(self._early) >= MAX_EARLY_BYTES:
-                self._transport.pause_reading()
+                self._stream.pause_reading()
 
     def pause_writing(self) -> None:
         self.writable = False
@@ -153,5 +149,5 @@ class Socket(asyncio.BufferedProtocol):
             receiver.lost(reason)
 
     def _resume(self) -> None:
-        if not self._transport.is_closing():
-            self._transport.resume_reading()
+        if not self._stream.is_closing():
+            self._stream.resume_reading()

@@ -1,0 +1,166 @@
+"""What the fetches of one session share: its options, its progress and its search for peers."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from typing import TypedDict
+
+from shoal._defaults import TIMEOUT_SECONDS
+from shoal._exchange.exchange import Exchange
+from shoal._exchange.source_search import SourceSearch
+from shoal._routing.routing import Routing
+from shoal._runtime.progress import MAPPED_BLOCKS, ProgressState
+from shoal._runtime.tasks import Tasks
+from shoal._store.interface import Lease
+from shoal._units import format_duration, format_size
+from shoal.errors import InvalidInput, NotFound, ShoalError, Stalled
+from shoal_protocol.bitswap.scheduler import Scheduler
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import multihash
+from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.wire.multiaddr import Multiaddr
+
+MAX_ROOTS = 8
+EXPLAIN_AFTER_SECONDS = 0.5
+
+
+class FetchOptions(TypedDict, total=False):
+    """How an operation may use the network."""
+
+    timeout: float
+    """Seconds without progress."""
+    local: bool
+    """Forbids the network."""
+    peers: Sequence[Multiaddr]
+    """To be asked besides those that the node finds."""
+    progress: ProgressState
+
+
+class SessionOptions(FetchOptions, total=False):
+    lease: Lease | None
+    """Takes the fetched blocks. Without one they go to the store's cache, while it has room."""
+    uncached: bool
+    """Without a lease, do not store them at all."""
+
+
+class SessionState:
+    def __init__(
+        self,
+        exchange: Exchange,
+        routing: Routing,
+        start_search: Callable[[list[Cid], Sequence[Multiaddr], Tasks], SourceSearch],
+        options: SessionOptions,
+    ) -> None:
+        self.exchange = exchange
+        self.progress = options.get("progress") or ProgressState()
+        self.tasks = Tasks()
+        self._routing, self._start_search, self._options = routing, start_search, options
+        self._lease = options.get("lease")
+        self.roots: list[Cid] = []
+        self.resumes_at: float | None = None
+        """After a suspension, when the timeout begins anew: dead connections are closed by then."""
+        self._search: SourceSearch | None = None
+        self._fetched_bytes = 0
+        self._place = -1
+        self._progress_at = float("-inf")
+
+    def add_root(self, cid: Cid) -> None:
+        """Name a root whose providers may have what is missing."""
+        if cid not in self.roots and cid.inline is None:
+            self.roots.append(cid)
+            del self.roots[1 : -MAX_ROOTS + 1]
+
+    def map(self, cid: Cid) -> int:
+        """Number a block, which also gives it a place in the progress map."""
+        if not self.roots:
+            self.add_root(cid)
+        self._place = max(self._place + 1, len(self.progress.sources))
+        if self._place < MAPPED_BLOCKS:
+            self.progress.sources.append(None)
+        return self._place
+
+    async def locate(self, cids: Sequence[Cid]) -> list[int | None]:
+        return await (self._lease.hold(cids) if self._lease else self.exchange.store.sizes(cids))
+
+    def require_fetchable(self, cid: Cid) -> None:
+        try:
+            code, digest = multihash.split(cid.multihash)
+            multihash.require_verifiable(code, len(digest))
+        except FormatError as error:
+            raise InvalidInput(f"cannot fetch {cid}: {error}") from None
+
+    def open_scheduler(self, missing: Cid, *, ordered: bool) -> Scheduler:
+        if self._options.get("local"):
+            raise NotFound(f"block {missing} is not on this node, and the network was not asked")
+        if self._search is None:
+            self._search = self._start_search(
+                self.roots, self._options.get("peers", ()), self.tasks
+            )
+        self._search.look_up_roots()
+        return self.exchange.client.open(self._search.peer_set, ordered=ordered)
+
+    def on_local(self, place: int) -> None:
+        if place < MAPPED_BLOCKS:
+            self.progress.sources[place] = "local"
+
+    def on_block(self, block: Block, source: str | None, places: list[int]) -> None:
+        progress, size = self.progress, len(block.data)
+        self._progress_at = asyncio.get_running_loop().time()
+        progress.waiting_for = ""
+        for place in places:
+            if place < MAPPED_BLOCKS:
+                progress.sources[place] = source or "local"
+        if source:
+            self._fetched_bytes += size
+            progress.fetched_bytes += size
+            progress.peers[source] = progress.peers.get(source, 0) + size
+            self._count_duplicates()
+
+    async def keep(self, blocks: Sequence[Block]) -> None:
+        if self._lease:
+            await self._lease.put(blocks)
+        elif self._options.get("uncached") or not await self.exchange.store.cache(blocks):
+            return
+        self.exchange.stored(blocks)
+        for root in self.roots:
+            if any(block.cid.multihash == root.multihash for block in blocks):
+                self._routing.announce_fetched(root)  # Others can draw on us from now on.
+
+    def quiet_since(self, scheduler: Scheduler, waiting_since: float) -> float:
+        """The time from which a waiting fetch's timeout counts."""
+        heard = (want.ask.source.peer.heard_at for want in scheduler.asks if want.ask)
+        paced = self.exchange.client.bucket.ready_at if scheduler.is_supplied else waiting_since
+        resumed = self.resumes_at or waiting_since
+        return max(waiting_since, self._progress_at, paced, resumed, *heard)
+
+    def check_timeout(
+        self, scheduler: Scheduler, waiting_since: float, now: float
+    ) -> ShoalError | None:
+        """Say what a waiting fetch is waiting for. Returns an error once it should give up."""
+        assert self._search
+        waited = now - self.quiet_since(scheduler, waiting_since)
+        may_return = self._fetched_bytes or self.resumes_at
+        hopeless = not may_return and self._search.is_hopeless
+        expired = waited >= self._options.get("timeout", TIMEOUT_SECONDS)
+        if not scheduler.wants or not (hopeless or expired or waited >= EXPLAIN_AFTER_SECONDS):
+            return None
+        stalled, cause = self._search.diagnose(scheduler)
+        self.progress.waiting_for = cause
+        if not (hopeless or expired):
+            return None
+        what = f"cannot fetch {self.roots[0] if self.roots else 'the content'}"
+        when = "" if hopeless else f" (nothing came for {format_duration(waited)})"
+        return (Stalled if stalled else NotFound)(
+            f"{what}{when}: {cause}{self._missing(scheduler)}"
+        )
+
+    def _missing(self, scheduler: Scheduler) -> str:
+        total, done = self.progress.total_bytes, self.progress.done_bytes
+        if total:
+            return f". {format_size(max(0, total - done))} of {format_size(total)} is missing"
+        size = sum(want.size or 0 for want in scheduler.wants)
+        return f". At least {format_size(size)} is missing" if size else ""
+
+    def _count_duplicates(self) -> None:
+        if self._search:
+            self.progress.duplicate_bytes += self._search.peer_set.duplicate_bytes
+            self._search.peer_set.duplicate_bytes = 0

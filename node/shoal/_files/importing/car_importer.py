@@ -1,0 +1,75 @@
+"""Verifying and storing a CAR, and pinning its roots."""
+
+from contextlib import aclosing
+from typing import NamedTuple
+
+from shoal._dag.links import UnreadableLinks
+from shoal._files.entry import DagEntry
+from shoal._files.pinning import Pinner, complete, leased
+from shoal._files.resolver import PathResolver
+from shoal._files.streams import BATCH_BYTES, InputStream, Pipeline, pieces_of
+from shoal._runtime.environment import Environment
+from shoal._runtime.progress import ProgressState
+from shoal._store.interface import Lease, Store
+from shoal.errors import CorruptData, InvalidInput, NotFound
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats import car
+from shoal_protocol.formats.cid import Cid
+
+
+class ImportedCar(NamedTuple):
+    roots: list[Cid]
+    """Now pinned."""
+    incomplete: list[Cid]
+    """Roots not known to have all their blocks. They are not pinned; the blocks stay as cache."""
+    blocks: int
+    size: int
+    unreadable: dict[Cid, str]
+    """Those of the incomplete roots under which some links cannot be read, with the reason."""
+
+
+class CarImporter:
+    def __init__(
+        self, store: Store, resolver: PathResolver, pinner: Pinner, env: Environment
+    ) -> None:
+        self._store, self._resolver, self._pinner, self._env = store, resolver, pinner, env
+
+    async def run(self, source: InputStream, progress: ProgressState | None = None) -> ImportedCar:
+        """An archive that is altered or cut short pins nothing, and leaves no block behind."""
+        async with leased(self._store, all_or_nothing=True) as lease:
+            roots, blocks, size = await self._unpack(lease, source, progress or ProgressState())
+            whole: dict[Cid, DagEntry] = {}
+            unreadable = {}
+            for root in roots:
+                try:
+                    async with self._resolver.open(root, local=True, lease=lease) as opened:
+                        await complete(*opened)
+                    whole[root] = opened[1]
+                except NotFound:
+                    continue
+                except UnreadableLinks as error:
+                    unreadable[root] = error.reason
+            for entry in whole.values():
+                await self._pinner.keep(lease, entry)
+        incomplete = [root for root in dict.fromkeys(roots) if root not in whole]
+        return ImportedCar(list(whole), incomplete, blocks, size, unreadable)
+
+    async def _unpack(
+        self, lease: Lease, source: InputStream, progress: ProgressState
+    ) -> tuple[list[Cid], int, int]:
+        """Store every block. Gives the roots, and the number and size of the blocks."""
+        reader, count, size = car.CarReader(), 0, 0
+        pieces = pieces_of(self._env, source, BATCH_BYTES)
+        try:
+            async with Pipeline() as writes, aclosing(pieces):
+                async for piece in pieces:
+                    blocks = await self._env.offload(reader.feed, piece)
+                    await writes.start(lease.put, blocks)
+                    count += len(blocks)
+                    size += sum(len(block.data) for block in blocks)
+                    progress.done_bytes += len(piece)
+            return reader.finish(), count, size
+        except FormatError as error:
+            kind = CorruptData if isinstance(error, car.Altered) else InvalidInput
+            message = f"not a sound CAR file: {error}. Nothing was pinned; get it again."
+            raise kind(message) from None

@@ -1,0 +1,72 @@
+"""From a target, which may be a name, to the entry that it leads to."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from typing import NamedTuple, Unpack
+
+from shoal._dag import links as dag
+from shoal._defaults import TIMEOUT_SECONDS
+from shoal._exchange.session import Session, Sessions
+from shoal._exchange.session_state import FetchOptions, SessionOptions
+from shoal._files.entry import DagEntry
+from shoal._files.failures import refusing
+from shoal._files.paths import Target, parse_path
+from shoal._ipns.name_system import NameSystem
+from shoal_protocol.errors import FormatError
+from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.formats.cursor import Cursor
+
+
+class Located(NamedTuple):
+    root: Cid
+    segments: tuple[bytes, ...]
+    ttl: float | None = None
+    """If the target was a name: for how many seconds this answer may be cached."""
+
+
+class PathResolver:
+    def __init__(self, sessions: Sessions, names: NameSystem) -> None:
+        self.sessions, self._names = sessions, names
+
+    async def locate(self, target: Target, fetch: FetchOptions) -> Located:
+        """The root and the path under it, with any name resolved."""
+        root, segments = parse_path(target)
+        if isinstance(root, Cid):
+            return Located(root, segments)
+        timeout, local = fetch.get("timeout", TIMEOUT_SECONDS), fetch.get("local", False)
+        path, ttl = await self._names.lookup(root, timeout, local=local)
+        root, leading = parse_path(path)
+        assert isinstance(root, Cid)
+        return Located(root, leading + segments, ttl)
+
+    @asynccontextmanager
+    async def open(
+        self, target: Target, *, follow_manifests: bool = True, **options: Unpack[SessionOptions]
+    ) -> AsyncIterator[tuple[Session, DagEntry]]:
+        root, segments, _ = await self.locate(target, options)
+        async with self.sessions.open(**options) as session:
+            yield session, await resolve(session, root, segments, follow_manifests=follow_manifests)
+
+
+async def resolve(
+    session: Session, root: Cid, segments: Sequence[bytes] = (), *, follow_manifests: bool = True
+) -> DagEntry:
+    """Fetches the blocks along the path, and no others."""
+    cursor, trail = Cursor(root, segments, follow_manifests), []
+    with refusing(root), dag.refusing_opaque():
+        while True:
+            block = Block(cursor.cid, await session.get(cursor.cid))
+            if cursor.feed(block.data):
+                break
+            trail.append(block)
+            if cursor.manifest or cursor.cid is cursor.roots[-1]:
+                session.add_root(cursor.cid)  # A peer may provide this part alone.
+        entry = DagEntry.of(*block)
+        entry.roots, entry.trail, entry.remainder = cursor.roots, trail, cursor.remainder
+        entry.name = segments[-1].decode(errors="surrogateescape") if segments else ""
+        if cursor.manifest:
+            entry.manifest, (_, name, entry.media_type, size) = cursor.manifest
+            entry.name = name or entry.name
+            if entry.kind == "file" and size != entry.size:
+                raise FormatError(f"its manifest declares {size} bytes, its file {entry.size}")
+        return entry

@@ -1,0 +1,164 @@
+"""Adding files, folders, streams and uploads."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import KW_ONLY
+from typing import TYPE_CHECKING, Any, Never, NotRequired, TypedDict
+
+from shoal._defaults import TIMEOUT_SECONDS
+from shoal._operations.operation import Operation, R
+from shoal._paths import to_local
+from shoal.errors import InvalidInput, Stalled
+
+if TYPE_CHECKING:
+    from collections.abc import AsyncIterable
+
+    from shoal._files.importing.options import ImportOptions
+    from shoal._files.importing.parts import Part
+    from shoal._operations.runner import Call
+    from shoal._settings import Settings
+    from shoal_protocol.formats.cid import Cid
+
+
+class Importing(Operation[R, Never]):
+    """The options that decide the CID, as `shoal add` names them, and the life of the pin."""
+
+    _: KW_ONLY
+    profile: str | None = None
+    hash: str | None = None
+    chunker: str | None = None
+    max_links: int | None = None
+    only_hash: bool = False
+    ttl: float | None = None
+
+    def import_options(self, settings: "Settings", **from_disk: Any) -> "ImportOptions":
+        from shoal._files.importing.options import ImportOptions
+
+        return ImportOptions.parse(
+            settings,
+            profile=self.profile,
+            hash=self.hash,
+            chunker=self.chunker,
+            max_links=self.max_links,
+            only_hash=self.only_hash,
+            **from_disk,
+        )
+
+
+class AddResult(TypedDict):
+    cid: str
+    size: int
+    name: str
+    skipped_hidden: int
+    outside_links: int
+    warnings: list[str]
+    previous_name: NotRequired[str]
+
+
+class Add(Importing[AddResult], name="add"):
+    path: str | None = None
+    """Without one, the call's source is added."""
+    caller: dict[str, Any] | None = None
+    name: str | None = None
+    hidden: bool = False
+    follow_symlinks: bool = False
+    exclude: Sequence[str] = ()
+    preserve: bool = False
+    in_place: bool = False
+    publish: bool = False
+    wait: bool = False
+    timeout: float = TIMEOUT_SECONDS
+
+    async def run(self, call: "Call[Never]") -> AddResult:
+        from shoal._files.caller import Caller
+        from shoal._files.importing.selection import Omissions
+
+        core, name = call.core, self.name
+        options = self.import_options(
+            core.settings,
+            hidden=self.hidden,
+            follow_symlinks=self.follow_symlinks,
+            exclude=self.exclude,
+            preserve=self.preserve,
+            in_place=self.in_place,
+        )
+        if name is None and self.path is not None:
+            name = os.path.basename(os.path.normpath(self.path))
+        self._check(name, listens=bool(core.host.addrs))
+        source = call.source if self.path is None else to_local(self.path)
+        with (caller := Caller.parse(self.caller)).explaining_denial():
+            added = await core.importer.add(
+                source, options, name=name, ttl=self.ttl, caller=caller, progress=call.progress
+            )
+        if self.publish:
+            await core.catalogue.publish(added.cid, added.name, added.size)
+        if self.wait:
+            await self._wait_until_announced(call, added.cid)
+        omissions = added.omissions or Omissions()
+        result: AddResult = {
+            "cid": str(added.cid),
+            "size": added.size,
+            "name": added.name,
+            "skipped_hidden": len(omissions.hidden),
+            "outside_links": len(omissions.outside_links),
+            "warnings": omissions.warnings(),
+        }
+        if added.previous_name:
+            result["previous_name"] = added.previous_name
+        return result
+
+    def _check(self, name: str | None, listens: bool) -> None:
+        """Refuse before a long add what would fail after it."""
+        from shoal_protocol.names.catalogue import check_name
+
+        if self.only_hash and (self.publish or self.wait):
+            raise InvalidInput(
+                "--only-hash stores nothing, so nothing can be published or announced."
+            )
+        if self.wait and not listens:
+            raise InvalidInput("only a node that listens can announce. Start `shoal daemon` first.")
+        if self.publish and not name:
+            raise InvalidInput("a stream has no name to be published under. Give one with --name.")
+        if self.publish and name:
+            check_name(name)
+
+    async def _wait_until_announced(self, call: "Call[Never]", cid: "Cid") -> None:
+        try:
+            async with call.waiting("peers to take the announcement", self.timeout):
+                await call.core.routing.announced(cid)
+        except TimeoutError:
+            advice = "It will be announced once one appears; `shoal doctor` may say why none has."
+            if call.core.autonat.status == "private":
+                advice = "Nobody can dial this node: forward its port on your router."
+            raise Stalled(
+                f"{cid} is stored, but no peer took its announcement within {self.timeout:g} s. "
+                + advice
+            ) from None
+
+
+class UploadResult(TypedDict):
+    cid: str
+    size: int
+    name: str
+    manifest: str | None
+
+
+class Upload(Importing[UploadResult]):
+    """The body of an HTTP request. A single file gets a manifest, which keeps its name and type."""
+
+    content: "Part | AsyncIterable[Part]"
+    folder_name: str = ""
+
+    async def run(self, call: "Call[Never]") -> UploadResult:
+        importer, options = call.core.importer, self.import_options(call.core.settings)
+        if isinstance(self.content, tuple):
+            name, body, media_type = self.content
+            added = await importer.add(
+                body, options, name=name, media_type=media_type, manifest=True, ttl=self.ttl
+            )
+        else:
+            added = await importer.add_parts(
+                self.content, options, folder_name=self.folder_name, ttl=self.ttl
+            )
+        manifest = None if added.manifest is None else str(added.manifest)
+        return {"cid": str(added.cid), "size": added.size, "name": added.name, "manifest": manifest}

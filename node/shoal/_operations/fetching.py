@@ -1,0 +1,63 @@
+"""What the operations that may fetch blocks have in common."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import KW_ONLY
+from typing import TYPE_CHECKING, Never
+
+from shoal._defaults import TIMEOUT_SECONDS
+from shoal._operations.operation import Operation, Out, R
+
+if TYPE_CHECKING:
+    from shoal._exchange.session import Session
+    from shoal._exchange.session_state import FetchOptions
+    from shoal._files.entry import DagEntry
+    from shoal._files.paths import Target
+    from shoal._files.resolver import Located
+    from shoal._operations.runner import Call
+
+
+class Fetching(Operation[R, Out], network=True):
+    _: KW_ONLY
+    peers: Sequence[str] = ()
+    """Multiaddrs to ask, besides the peers that the node finds."""
+    timeout: float = TIMEOUT_SECONDS
+
+    async def fetch_options(self, call: "Call[Out]", target: str | None = None) -> "FetchOptions":
+        """A name is resolved before a session dials its peers, so for a name they are dialled
+        here."""
+        from shoal._files.paths import parse_path
+        from shoal_protocol.wire.multiaddr import Multiaddr
+
+        if self.peers and target is not None and isinstance(parse_path(target).root, str):
+            await call.connect_all(self.peers, self.timeout)
+        peers = [Multiaddr.parse(peer) for peer in self.peers]
+        return {"timeout": self.timeout, "peers": peers, "progress": call.progress}
+
+
+class Reading(Fetching[R, Out]):
+    target: str
+
+    @asynccontextmanager
+    async def open(
+        self, call: "Call[Out]", follow_manifests: bool = True
+    ) -> AsyncIterator[tuple["Session", "DagEntry"]]:
+        resolver, fetch = call.core.resolver, await self.fetch_options(call, self.target)
+        async with resolver.open(self.target, follow_manifests=follow_manifests, **fetch) as opened:
+            yield opened
+
+
+class Open(Operation[tuple["Session", "Located"], Never], network=True):
+    """For an HTTP answer, which must see an entry before it can choose its headers and what to
+    read. Resolves any name, and gives a session that the caller enters."""
+
+    target: "Target"
+    timeout: float = TIMEOUT_SECONDS
+    local_name: bool = False
+    local_blocks: bool = False
+    """These two keep the lookup of the name, and that of blocks, off the network."""
+
+    async def run(self, call: "Call[Never]") -> tuple["Session", "Located"]:
+        fetch: FetchOptions = {"timeout": self.timeout, "progress": call.progress}
+        located = await call.core.resolver.locate(self.target, fetch | {"local": self.local_name})
+        return call.core.sessions.open(**fetch | {"local": self.local_blocks}), located

@@ -1,0 +1,112 @@
+"""How an operation is declared.
+
+    class Cat(Operation[CatResult, Buffer], name="cat", network=True):
+        target: str
+        offset: int = 0
+
+        async def run(self, call: "Call[Buffer]") -> CatResult: ...
+
+- The fields are the request, with its defaults. An instance is one request. It is checked when it
+  is made, so every door has the same checks.
+- The first type argument is the result: a TypedDict, which crosses the control port and is printed
+  by `--json` just as it is.
+- The second is what the operation streams before its result, through `call.emit`: bytes,
+  TypedDicts, or `Never`. Bytes that stream the other way come from `call.source`.
+- `run` is the handler.
+
+An operation without a name is not offered on the control port, so its types need not be JSON.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from dataclasses import Field, dataclass
+from types import UnionType
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    ClassVar,
+    Generic,
+    NamedTuple,
+    TypedDict,
+    TypeVar,
+    dataclass_transform,
+    get_args,
+    get_origin,
+)
+
+from shoal._runtime.progress import ProgressReport
+from shoal.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from shoal._operations.runner import Call
+
+R = TypeVar("R", covariant=True)
+Json = TypeVar("Json", bound=Mapping[str, object])
+"""The result of an operation that can be asked of another process."""
+Out = TypeVar("Out")
+
+BY_NAME: dict[str, type["Operation[Any, Any]"]] = {}
+_LIFETIMES = ("ttl", "lifetime")
+
+
+@dataclass_transform(frozen_default=True)
+class Operation(ABC, Generic[R, Out]):
+    NAME: ClassVar[str]
+    NETWORK: ClassVar[bool] = False
+    """Whether a node that is started just for this must go online."""
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+
+    def __init_subclass__(cls, name: str = "", network: bool = False) -> None:
+        super().__init_subclass__()
+        cls.NAME, cls.NETWORK = name or cls.__name__.lower(), network or cls.NETWORK
+        dataclass(frozen=True, eq=False, repr=False)(cls)
+        if name:
+            BY_NAME[name] = cls
+
+    def __post_init__(self) -> None:
+        """Checks each field against its type. Extend it for a rule that spans several fields."""
+        for key, value in vars(self).items():
+            field = self.__dataclass_fields__[key]
+            if value is not field.default and not _fits(value, field.type):
+                advice = ". Give a list of strings." if get_origin(field.type) is Sequence else ""
+                raise InvalidInput(f"{self.NAME}: {key} cannot be {value!r}{advice}")
+            if key in _LIFETIMES and value == 0:
+                raise InvalidInput(
+                    f"{self.NAME}: {key} must be longer than zero. Leave it out for none."
+                )
+
+    @abstractmethod
+    async def run(self, call: "Call[Out]") -> R: ...
+
+
+class Warned(TypedDict, total=False):
+    warnings: list[str]
+
+
+class Streams(NamedTuple, Generic[Out]):
+    """What flows between a door and a running operation. If a callback gives an awaitable, the
+    operation waits for it."""
+
+    source: AsyncIterator[bytes] | None = None
+    sink: Callable[[Out], object] | None = None
+    on_progress: Callable[[ProgressReport], object] | None = None
+
+
+def warnings_in(result: Mapping[str, Any]) -> Sequence[str]:
+    """Any result may have these sentences. The command prints them, and Python raises them."""
+    return list(result.get("warnings", ()))
+
+
+def _fits(value: object, kind: Any) -> bool:
+    """No field of any request is negative, or has a NUL in it."""
+    if kind in (int, float):
+        return isinstance(value, (int, kind)) and 0 <= value < math.inf
+    if isinstance(kind, str):  # One of the node's own types, which only typed code can pass.
+        return True
+    if isinstance(kind, UnionType):
+        return any(_fits(value, option) for option in get_args(kind))
+    if get_origin(kind) is Sequence:
+        return isinstance(value, list | tuple) and all(_fits(item, str) for item in value)
+    has_nul = isinstance(value, str) and "\0" in value
+    return isinstance(value, get_origin(kind) or kind) and not has_nul
