@@ -54,7 +54,7 @@ class Served:
         return str((await self.core.importer.add(source, **options)).cid)
 
     async def load(self, car):
-        imported = await self.core.car_importer.run(car)
+        imported = await self.core.car_importer.run(car.read_bytes())
         return str([*imported.roots, *imported.incomplete][0])
 
     async def put_block(self, data, codec):
