@@ -35,14 +35,14 @@ class BitswapClient:
     def __init__(self, random: Random, download_limit: int | None = None) -> None:
         self.peers: dict[PeerName, RemotePeer] = {}
         self.wants: dict[bytes, Want] = {}
-        self.past: dict[bytes, PeerSet] = {}
+        self._ended: dict[bytes, PeerSet] = {}
         self.schedulers: dict[Scheduler, None] = {}
         self.changed: dict[RemotePeer, None] = {}
         self.bucket = TokenBucket(download_limit)
         self.to_poll: dict[Scheduler, None] = {}
         """The schedulers that may have something to ask."""
         self._random = random
-        self._older_past: dict[bytes, PeerSet] = {}
+        self._older_ended: dict[bytes, PeerSet] = {}
 
     # Fetches
 
@@ -77,7 +77,7 @@ class BitswapClient:
         if name not in peer_set.peers:
             peer_set.add(name, complete=complete)
             for scheduler in peer_set.schedulers:
-                scheduler.needs_recruits = True
+                scheduler.needs_sources = True
                 self.to_poll[scheduler] = None
 
     def search(self, peer_set: PeerSet) -> None:
@@ -100,7 +100,7 @@ class BitswapClient:
         peer = self.peers[name] = RemotePeer(name, self.changed)
         for scheduler in self.schedulers:
             if name in scheduler.peer_set.peers:
-                scheduler.needs_recruits = True
+                scheduler.needs_sources = True
                 self.to_poll[scheduler] = None
             elif scheduler.is_starved:
                 self._probe(scheduler, [peer])
@@ -117,7 +117,7 @@ class BitswapClient:
             want.lackers.pop(peer, None)
         for scheduler in self.schedulers:
             if scheduler.sources.pop(peer, None):
-                scheduler.needs_recruits = scheduler.needs_probe = True
+                scheduler.needs_sources = scheduler.needs_probe = True
                 self.to_poll[scheduler] = None
         self.changed.pop(peer, None)
 
@@ -153,9 +153,9 @@ class BitswapClient:
             else:
                 self.introduce(scheduler.peer_set, peer.name)
                 if len(scheduler.sources) >= MAX_SOURCES and scheduler.is_starved:
-                    self._dismiss_idlest(scheduler)
+                    self._drop_idle_source(scheduler)
                 if len(scheduler.sources) < MAX_SOURCES:
-                    scheduler.admit(peer)
+                    scheduler.add_source(peer)
             self.to_poll[scheduler] = None
 
     def on_dont_have(self, peer: RemotePeer, cid: Cid, now: float) -> None:
@@ -166,14 +166,14 @@ class BitswapClient:
         want.lackers[peer] = None
         want.havers.pop(peer, None)
         for scheduler in want.schedulers:
-            scheduler.demote(peer)
+            scheduler.mark_partial(peer)
             self.to_poll[scheduler] = None
         if want.ask and want.ask.source.peer is peer:
             self._reopen(want, now)
             # Left as a want-block, it would bring a second copy if the peer got the block.
             peer.cancel(want)
             if not claimed:  # Or it would claim it again at once, and so on without end.
-                peer.tell(want, WantType.HAVE)
+                peer.send_want(want, WantType.HAVE)
 
     def on_block(self, peer: RemotePeer, block: Block, now: float) -> list[Scheduler]:
         """Returns the schedulers that wanted it. Raises ProtocolError for a flood of strays."""
@@ -189,8 +189,8 @@ class BitswapClient:
         peer.sent_stray, peer.stray_bytes = False, 0
         if (ask := want.ask) and ask.source.peer is peer:
             peer.bandwidth.on_block(size, ask.delivered_before, now - ask.at)
-            peer.patience = SILENCE_SECONDS
-            ask.source.gain += size
+            peer.silence_timeout = SILENCE_SECONDS
+            ask.source.recent_bytes += size
             for scheduler in want.schedulers:
                 scheduler.on_block(size, now - ask.at)
         peer.unlist(want)
@@ -200,7 +200,7 @@ class BitswapClient:
         return self._end(want, now)
 
     def once_wanted(self, cid: Cid) -> PeerSet | None:
-        return self.past.get(cid.multihash) or self._older_past.get(cid.multihash)
+        return self._ended.get(cid.multihash) or self._older_ended.get(cid.multihash)
 
     # Time
 
@@ -212,7 +212,7 @@ class BitswapClient:
             if now >= self.bucket.ready_at:
                 spender = scheduler
             if scheduler.wants:
-                self._pump(scheduler, now)
+                self._send_wants(scheduler, now)
         if spender in self.to_poll:  # It goes to the back of the queue.
             self.to_poll[spender] = self.to_poll.pop(spender)
 
@@ -225,7 +225,7 @@ class BitswapClient:
                 peer = want.ask.source.peer
                 if now - want.ask.at < SILENCE_SECONDS:
                     break
-                if now - max(want.ask.at, peer.heard_at) > peer.patience:
+                if now - max(want.ask.at, peer.heard_at) > peer.silence_timeout:
                     silent[peer] = None
                     self._withdraw(want, now)
             if now >= scheduler.rotate_at:
@@ -233,9 +233,11 @@ class BitswapClient:
             self.to_poll[scheduler] = None
         for peer in silent:
             # A peer that has sent true blocks is asked once more: ours may have gone astray too.
-            gets_another_try = peer.bandwidth.delivered > 0 and peer.patience == SILENCE_SECONDS
+            gets_another_try = (
+                peer.bandwidth.delivered > 0 and peer.silence_timeout == SILENCE_SECONDS
+            )
             peer.has_offended = peer.sent_stray and not gets_another_try
-            peer.patience *= 2
+            peer.silence_timeout *= 2
             peer.silent_at = now
         return list(silent)
 
@@ -258,9 +260,9 @@ class BitswapClient:
             peer.sent_stray = True
             if not peer.bandwidth.delivered:
                 for scheduler in self.schedulers:
-                    self._pass_over(scheduler, peer, now)
+                    self._avoid_suspect(scheduler, peer, now)
 
-    def _pass_over(self, scheduler: Scheduler, peer: RemotePeer, now: float) -> None:
+    def _avoid_suspect(self, scheduler: Scheduler, peer: RemotePeer, now: float) -> None:
         """Turn to other holders, if there are any, rather than wait to learn whether it lied."""
         asked = [want for want in scheduler.asks if want.ask and want.ask.source.peer is peer]
         others = [source for source in scheduler.sources.values() if source.peer is not peer]
@@ -268,17 +270,17 @@ class BitswapClient:
         if asked and replaceable and peer in scheduler.sources:
             for want in asked:
                 self._withdraw(want, now, late=False)
-            scheduler.demote(peer)
-            self._dismiss(scheduler, peer)
+            scheduler.mark_partial(peer)
+            self._drop_source(scheduler, peer)
             peer.doubted_until = now + FORGIVE_SECONDS
 
-    def _pump(self, scheduler: Scheduler, now: float) -> None:
-        if scheduler.needs_recruits:
-            self._recruit(scheduler)
-        takers = [source for source in scheduler.sources.values() if source.is_due]
-        takers.sort(key=lambda source: -source.peer.bandwidth.rate)
-        while takers:
-            takers = [source for source in takers if self._fill(scheduler, source, now)]
+    def _send_wants(self, scheduler: Scheduler, now: float) -> None:
+        if scheduler.needs_sources:
+            self._fill_source_slots(scheduler)
+        refilling = [source for source in scheduler.sources.values() if source.needs_refill]
+        refilling.sort(key=lambda source: -source.peer.bandwidth.rate)
+        while refilling:
+            refilling = [source for source in refilling if self._ask_next(scheduler, source, now)]
         for source in scheduler.sources.values():
             if source.unqueried:
                 scheduler.query(source)
@@ -288,7 +290,7 @@ class BitswapClient:
             scheduler.needs_probe = False
             self._probe(scheduler, list(self.peers.values()))
 
-    def _fill(self, scheduler: Scheduler, source: Source, now: float) -> bool:
+    def _ask_next(self, scheduler: Scheduler, source: Source, now: float) -> bool:
         """Ask `source` for one more block, if there is room and a block to ask for."""
         if not source.has_room or now < self.bucket.ready_at:
             return False
@@ -301,7 +303,7 @@ class BitswapClient:
         if not peer.askers:
             peer.sent_stray = False
             if now - peer.silent_at > FORGIVE_SECONDS:
-                peer.patience = SILENCE_SECONDS
+                peer.silence_timeout = SILENCE_SECONDS
         want.ask = Ask(source, now, size, peer.bandwidth.delivered)
         peer.askers += not source.asked
         source.asked += 1
@@ -310,10 +312,10 @@ class BitswapClient:
             each.asks[want] = None
             each.asked_bytes += size
         self.bucket.spend(size, now)
-        peer.tell(want, WantType.BLOCK, scheduler.priority_of(want))
+        peer.send_want(want, WantType.BLOCK, scheduler.priority_of(want))
         return True
 
-    def _settle(self, want: Want, now: float) -> None:
+    def _clear_ask(self, want: Want, now: float) -> None:
         """Take the want out of flight."""
         if ask := want.ask:
             want.ask = None
@@ -327,7 +329,7 @@ class BitswapClient:
             self.bucket.spend(-ask.size, now)
 
     def _reopen(self, want: Want, now: float) -> None:
-        self._settle(want, now)
+        self._clear_ask(want, now)
         for scheduler in want.schedulers:
             scheduler.reopen(want)
 
@@ -340,16 +342,16 @@ class BitswapClient:
         self._reopen(want, now)
 
     def _end(self, want: Want, now: float) -> list[Scheduler]:
-        self._settle(want, now)
+        self._clear_ask(want, now)
         for peer in list(want.listed):
             peer.cancel(want)
         schedulers = list(want.schedulers)
         for scheduler in schedulers:
             del scheduler.wants[want]
         del self.wants[want.cid.multihash]
-        self.past[want.cid.multihash] = schedulers[0].peer_set
-        if len(self.past) >= MAX_REMEMBERED:
-            self._older_past, self.past = self.past, {}
+        self._ended[want.cid.multihash] = schedulers[0].peer_set
+        if len(self._ended) >= MAX_REMEMBERED:
+            self._older_ended, self._ended = self._ended, {}
         return schedulers
 
     def _probe(self, scheduler: Scheduler, peers: list[RemotePeer]) -> None:
@@ -369,10 +371,10 @@ class BitswapClient:
             for want in wants:
                 asked = want.ask and want.ask.source.peer is peer
                 if peer not in want.havers and not asked and peer.make_room():
-                    peer.tell(want, WantType.HAVE)
+                    peer.send_want(want, WantType.HAVE)
 
-    def _recruit(self, scheduler: Scheduler) -> None:
-        scheduler.needs_recruits = False
+    def _fill_source_slots(self, scheduler: Scheduler) -> None:
+        scheduler.needs_sources = False
         if (places := MAX_SOURCES - len(scheduler.sources)) > 0:
             outsiders = self._outsiders(scheduler)
             self._random.shuffle(outsiders)
@@ -380,18 +382,18 @@ class BitswapClient:
                 key=lambda it: (not scheduler.peer_set.peers[it.name], not it.bandwidth.delivered)
             )
             for peer in outsiders[:places]:
-                scheduler.admit(peer)
+                scheduler.add_source(peer)
 
     def _rotate(self, scheduler: Scheduler, now: float) -> None:
         first, scheduler.rotate_at = not scheduler.rotate_at, now + ROTATION_SECONDS
-        scheduler.tidy()
+        scheduler.drop_stale()
         outsiders = self._outsiders(scheduler)
         if not first and scheduler.is_silent_since(now - ROTATION_SECONDS):
             self._replace_silent(scheduler, outsiders)
-        elif outsiders and not first and self._dismiss_idlest(scheduler):
-            scheduler.admit(self._random.choice(outsiders))
+        elif outsiders and not first and self._drop_idle_source(scheduler):
+            scheduler.add_source(self._random.choice(outsiders))
         for source in scheduler.sources.values():
-            source.gain /= 2
+            source.recent_bytes /= 2
 
     def _replace_silent(self, scheduler: Scheduler, outsiders: list[RemotePeer]) -> None:
         """Each missed block lowers a peer's rate, so this brings in those not yet asked."""
@@ -403,21 +405,23 @@ class BitswapClient:
                 not scheduler.sources[leaving].complete
                 or leaving.bandwidth.rate < coming.bandwidth.rate
             ):
-                self._dismiss(scheduler, leaving)
-                scheduler.admit(coming)
+                self._drop_source(scheduler, leaving)
+                scheduler.add_source(coming)
 
     def _outsiders(self, scheduler: Scheduler) -> list[RemotePeer]:
         known = (self.peers.get(name) for name in scheduler.peer_set.peers)
         return [peer for peer in known if peer and peer not in scheduler.sources]
 
-    def _dismiss_idlest(self, scheduler: Scheduler) -> bool:
+    def _drop_idle_source(self, scheduler: Scheduler) -> bool:
         idle = [source for source in scheduler.sources.values() if not source.asked]
         if not idle:
             return False
-        self._dismiss(scheduler, min(idle, key=lambda source: (source.complete, source.gain)).peer)
+        self._drop_source(
+            scheduler, min(idle, key=lambda source: (source.complete, source.recent_bytes)).peer
+        )
         return True
 
-    def _dismiss(self, scheduler: Scheduler, peer: RemotePeer) -> None:
+    def _drop_source(self, scheduler: Scheduler, peer: RemotePeer) -> None:
         del scheduler.sources[peer]
         for want in scheduler.wants:
             if len(want.schedulers) == 1:

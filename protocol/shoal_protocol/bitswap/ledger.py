@@ -22,8 +22,8 @@ LIGHT_BYTES = 64 * 1024
 """A batch up to this size does not wait for a turn on the uplink."""
 MAX_BATCH_BLOCKS = 512
 MAX_BATCHES_PER_PEER = 2
-FRESH_SECONDS = 5.0
-FRESH_SEARCH_PEERS = 256
+RECENTLY_SENT_SECONDS = 5.0
+MAX_PEERS_COMPARED = 256
 
 
 class PeerWant:
@@ -137,12 +137,15 @@ class Ledgers:
         can pass that block on, so a lone source spends its uplink on blocks that nobody has.
         """
         best, best_rank = None, (0, True)
-        for ledger in list(islice(self._turns, FRESH_SEARCH_PEERS)):
+        for ledger in list(islice(self._turns, MAX_PEERS_COMPARED)):
             if (head := ledger.head()) is None:
                 del self._turns[ledger]
             elif ledger.batches < MAX_BATCHES_PER_PEER:
                 sent_at = self._sent_at.get(head.entry.cid.multihash)
-                rank = ledger.sending_bytes, sent_at is not None and now - sent_at < FRESH_SECONDS
+                rank = (
+                    ledger.sending_bytes,
+                    sent_at is not None and now - sent_at < RECENTLY_SENT_SECONDS,
+                )
                 if best is None or rank < best_rank:
                     best, best_rank = ledger, rank
                 if rank == (0, False):
@@ -213,5 +216,5 @@ class Ledgers:
     def _note_sent(self, multihash: bytes, now: float) -> None:
         self._sent_at.pop(multihash, None)
         self._sent_at[multihash] = now
-        while now - self._sent_at[oldest := next(iter(self._sent_at))] > FRESH_SECONDS:
+        while now - self._sent_at[oldest := next(iter(self._sent_at))] > RECENTLY_SENT_SECONDS:
             del self._sent_at[oldest]

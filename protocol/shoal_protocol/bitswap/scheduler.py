@@ -51,7 +51,7 @@ class PeerSet:
 
 
 class Source:
-    __slots__ = ("asked", "asked_bytes", "complete", "gain", "offers", "peer", "unqueried")
+    __slots__ = ("asked", "asked_bytes", "complete", "offers", "peer", "recent_bytes", "unqueried")
 
     def __init__(self, peer: RemotePeer) -> None:
         self.peer = peer
@@ -59,7 +59,7 @@ class Source:
         self.offers: _Heap = []
         self.unqueried: deque[Want] = deque()
         self.asked = self.asked_bytes = 0
-        self.gain = 0.0
+        self.recent_bytes = 0.0
         """Bytes delivered lately."""
 
     @property
@@ -71,7 +71,7 @@ class Source:
         )
 
     @property
-    def is_due(self) -> bool:
+    def needs_refill(self) -> bool:
         """A wide window is refilled in batches, which cost both ends far less than single wants."""
         sharers, window = self.peer.askers, self.peer.bandwidth.window
         spare = min(window / 2, REFILL_BYTES) if window > REFILL_BYTES else 0
@@ -96,7 +96,7 @@ class Scheduler:
         self.sources: dict[RemotePeer, Source] = {}
         self.usual_latency = MIN_LATE_SECONDS
         self.usual_size = 256 * 1024
-        self.needs_recruits = self.needs_probe = True
+        self.needs_sources = self.needs_probe = True
         self.rotate_at = 0.0
         self._random = random
         self._open: _Heap = []
@@ -151,12 +151,12 @@ class Scheduler:
         if (source := self.sources.get(peer)) and not source.complete and not want.ask:
             self._push(source.offers, want)
 
-    def admit(self, peer: RemotePeer) -> None:
+    def add_source(self, peer: RemotePeer) -> None:
         self.sources[peer] = Source(peer)
         if not self.peer_set.peers.get(peer.name):
-            self.demote(peer)
+            self.mark_partial(peer)
 
-    def demote(self, peer: RemotePeer) -> None:
+    def mark_partial(self, peer: RemotePeer) -> None:
         """The peer has turned out to lack something."""
         source = self.sources.get(peer)
         if source is None or not source.complete:
@@ -183,7 +183,7 @@ class Scheduler:
                 if len(peer.listed) >= MAX_LISTED and (self.asks or not peer.make_room()):
                     return
                 want.lackers.pop(peer, None)
-                peer.tell(want, WantType.HAVE)
+                peer.send_want(want, WantType.HAVE)
             source.unqueried.popleft()
 
     def next_for(self, source: Source) -> Want | None:
@@ -195,13 +195,13 @@ class Scheduler:
                 heapq.heappop(heap)
             elif not source.holds(want):
                 if source.complete:
-                    self.demote(source.peer)
+                    self.mark_partial(source.peer)
                     return None
                 heapq.heappop(heap)
             elif rarity < self._rarity(want):
                 self._push(heap, heapq.heappop(heap)[-1])
             else:
-                return None if self._is_better_left(want, source) else heapq.heappop(heap)[-1]
+                return None if self._has_faster_holder(want, source) else heapq.heappop(heap)[-1]
         return None
 
     def late_for(self, source: Source, now: float) -> Want | None:
@@ -228,7 +228,7 @@ class Scheduler:
         # A median, roughly: one slow peer must not make lateness look usual.
         self.usual_latency += (min(latency, 2 * self.usual_latency) - self.usual_latency) / 8
 
-    def tidy(self) -> None:
+    def drop_stale(self) -> None:
         """Drop stale entries from the queues that nobody is draining."""
         limit = 2 * len(self.wants) + 64
         if len(self._open) > limit:
@@ -239,7 +239,7 @@ class Scheduler:
             if len(source.unqueried) > limit:
                 source.unqueried = deque(filter(self.wants.__contains__, source.unqueried))
 
-    def _is_better_left(self, want: Want, source: Source) -> bool:
+    def _has_faster_holder(self, want: Want, source: Source) -> bool:
         """Whether another holder would get to the block before this one delivered it."""
         ours = self._time_for(source, want)
         if len(self.sources) == 1 or ours < LATE_FACTOR * self.usual_latency:

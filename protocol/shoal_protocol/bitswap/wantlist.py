@@ -54,7 +54,7 @@ class RemotePeer:
         self.askers = 0
         """How many schedulers have asks in flight here. They share the window."""
         self.heard_at = float("-inf")
-        self.patience = SILENCE_SECONDS
+        self.silence_timeout = SILENCE_SECONDS
         self.silent_at = float("-inf")
         """When its patience last ran out."""
         self.sent_stray = False
@@ -71,7 +71,7 @@ class RemotePeer:
         self._unsent: list[dict[bytes, WantEntry]] = [{}]
         self._changed = changed
 
-    def tell(self, want: Want, kind: WantType, priority: int = 1) -> None:
+    def send_want(self, want: Want, kind: WantType, priority: int = 1) -> None:
         """Send a want. If the list is full, a want for a block that the peer lacks gives way."""
         if want not in self.listed and len(self.listed) >= MAX_LISTED:
             self.make_room()
@@ -80,13 +80,13 @@ class RemotePeer:
         if earlier and earlier.kind is WantType.CANCEL:
             # In one message Kubo merges the two into a cancel, and Helia needs both.
             self._unsent.append({})
-        self._note(WantEntry(want.cid, kind, priority))
+        self._queue_entry(WantEntry(want.cid, kind, priority))
         self.urgent = True
 
     def cancel(self, want: Want) -> None:
         if want in self.listed:
             self.unlist(want)
-            self._note(WantEntry(want.cid, WantType.CANCEL))
+            self._queue_entry(WantEntry(want.cid, WantType.CANCEL))
 
     def unlist(self, want: Want) -> None:
         """The peer has answered, and so has forgotten the want by itself."""
@@ -106,6 +106,6 @@ class RemotePeer:
         unsent, self._unsent, self.urgent = self._unsent, [{}], False
         return [[*entries.values()] for entries in unsent if entries]
 
-    def _note(self, entry: WantEntry) -> None:
+    def _queue_entry(self, entry: WantEntry) -> None:
         self._unsent[-1][entry.cid.multihash] = entry
         self._changed[self] = None

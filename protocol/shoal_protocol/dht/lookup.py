@@ -57,11 +57,11 @@ class Query(NamedTuple):
 
 
 class _Candidate:
-    __slots__ = ("answered", "leads", "tried")
+    __slots__ = ("answered", "tried", "untried")
 
     def __init__(self) -> None:
         self.answered: Contact | None = None
-        self.leads: list[Query] = []
+        self.untried: list[Query] = []
         self.tried: frozenset[Multiaddr] | None = None
 
 
@@ -80,14 +80,14 @@ class Lookup:
         self._slots, self._width = (RESILIENCY, RESILIENCY) if frugal else (IN_FLIGHT, K)
         self._candidates: dict[int, _Candidate] = {}
         self._ranking: list[int] = []
-        self._due: dict[int, float] = {}  # queries that hold a slot, oldest first
+        self._deadlines: dict[int, float] = {}  # queries that hold a slot, oldest first
         self._unanswered: Counter[PeerId] = Counter()
-        self._hear(seeds, None)
+        self._add_candidates(seeds, None)
 
     def next_queries(self, now: float) -> list[Query]:
         """The queries to send now. Report each one's end to `answered` or `failed`."""
         queries = []
-        while len(self._due) < self._slots and (query := self._next_query()):
+        while len(self._deadlines) < self._slots and (query := self._next_query()):
             self._begin(query, now)
             queries.append(query)
         return queries
@@ -95,10 +95,10 @@ class Lookup:
     @property
     def deadline(self) -> float | None:
         """When to call `on_timer`."""
-        return next(iter(self._due.values()), None)
+        return next(iter(self._deadlines.values()), None)
 
     def on_timer(self, now: float) -> None:
-        self._due = {distance: due for distance, due in self._due.items() if due > now}
+        self._deadlines = {distance: due for distance, due in self._deadlines.items() if due > now}
 
     def answered(self, query: Query, closer: Iterable[Contact]) -> None:
         candidate = self._end(query)
@@ -106,8 +106,8 @@ class Lookup:
             self._unanswered[query.referrer] -= 1
         if candidate.answered is None:
             self.answers += 1
-            candidate.answered, candidate.leads = query.contact, []
-            self._hear(closer, query.contact.id)
+            candidate.answered, candidate.untried = query.contact, []
+            self._add_candidates(closer, query.contact.id)
 
     def failed(self, query: Query) -> None:
         self._end(query)
@@ -135,7 +135,9 @@ class Lookup:
         living = (
             distance
             for distance in self._ranking
-            if (each := self._candidates[distance]).answered or each.leads or distance in self._due
+            if (each := self._candidates[distance]).answered
+            or each.untried
+            or distance in self._deadlines
         )
         return contact.position ^ self.target in islice(living, K)
 
@@ -150,7 +152,7 @@ class Lookup:
             return BITS
         return (self._ranking[K // 2 - 1] ^ self._ranking[K - 1]).bit_length() - 1
 
-    def _hear(self, contacts: Iterable[Contact], referrer: PeerId | None) -> None:
+    def _add_candidates(self, contacts: Iterable[Contact], referrer: PeerId | None) -> None:
         for contact in contacts:
             distance = contact.position ^ self.target
             candidate = self._candidates.get(distance)
@@ -159,20 +161,20 @@ class Lookup:
                 insort(self._ranking, distance)
             tried = candidate.tried
             if not candidate.answered and (tried is None or not tried.issuperset(contact.addrs)):
-                candidate.leads.append(Query(contact, referrer))
+                candidate.untried.append(Query(contact, referrer))
 
     def _frontier(self) -> Iterator[tuple[int, Query | None]]:
         """The candidates that count, best first, each with its query if it is yet to be asked."""
         doubted: list[tuple[int, Query]] = []
         for distance in self._ranking:
             candidate = self._candidates[distance]
-            if candidate.answered or distance in self._due:
+            if candidate.answered or distance in self._deadlines:
                 yield distance, None
-            elif candidate.leads and self.queries < MAX_QUERIES:
-                if trusted := next(filter(self._trusted, candidate.leads), None):
+            elif candidate.untried and self.queries < MAX_QUERIES:
+                if trusted := next(filter(self._trusted, candidate.untried), None):
                     yield distance, trusted
                 else:
-                    doubted.append((distance, candidate.leads[0]))
+                    doubted.append((distance, candidate.untried[0]))
         yield from doubted
 
     def _trusted(self, query: Query) -> bool:
@@ -187,10 +189,10 @@ class Lookup:
         distance = query.contact.position ^ self.target
         candidate = self._candidates[distance]
         tried = candidate.tried = frozenset(query.contact.addrs).union(candidate.tried or ())
-        candidate.leads = [
-            lead for lead in candidate.leads if not tried.issuperset(lead.contact.addrs)
+        candidate.untried = [
+            lead for lead in candidate.untried if not tried.issuperset(lead.contact.addrs)
         ]
-        self._due[distance] = now + self._patience
+        self._deadlines[distance] = now + self._patience
         self.queries += 1
         self.outstanding += 1
         if query.referrer is not None:
@@ -198,6 +200,6 @@ class Lookup:
 
     def _end(self, query: Query) -> _Candidate:
         distance = query.contact.position ^ self.target
-        self._due.pop(distance, None)
+        self._deadlines.pop(distance, None)
         self.outstanding -= 1
         return self._candidates[distance]

@@ -50,7 +50,7 @@ class _Bucket(KBucket):  # type: ignore[misc]
             halves[entry.long_id > middle].add_node(entry)
         return halves
 
-    def everyone(self) -> Iterator[TableEntry]:
+    def members_and_replacements(self) -> Iterator[TableEntry]:
         yield from self.nodes.values()
         yield from self.replacement_nodes.values()
 
@@ -72,7 +72,7 @@ class Table(RoutingTable):  # type: ignore[misc]
         A full bucket keeps its members, since who has long been up is likely to stay, and
         the newcomer waits for a place.
         """
-        if contact.position == self.position or self._crowded(contact, groups):
+        if contact.position == self.position or self._exceeds_ip_limits(contact, groups):
             return False
         if entry := self.member(contact):
             entry.contact, entry.groups, entry.heard = contact, groups, now
@@ -123,14 +123,14 @@ class Table(RoutingTable):  # type: ignore[misc]
     def _index(self, position: int) -> int:
         return bisect_right(self.buckets, position, key=lambda bucket: bucket.range[0]) - 1
 
-    def _crowded(self, contact: Contact, groups: frozenset[bytes]) -> bool:
+    def _exceeds_ip_limits(self, contact: Contact, groups: frozenset[bytes]) -> bool:
         """Those who wait count too, because they move up unchecked."""
         home = self.buckets[self._index(contact.position)]
         for group in groups:
             homes = [
                 bucket
                 for bucket in self.buckets
-                for entry in bucket.everyone()
+                for entry in bucket.members_and_replacements()
                 if group in entry.groups and entry.id != contact.id
             ]
             if len(homes) >= MAX_PER_IP_GROUP or homes.count(home) >= MAX_PER_IP_GROUP_IN_BUCKET:
