@@ -1,41 +1,60 @@
-"""One fetch's wants, the peers it draws on, and the choice of which block to ask of whom.
+"""One fetch's wants and sources, and the choice of which block to ask of which source.
 
-A source is presumed to hold everything until it says that it lacks a block. So a fetch from a
-full copy sends no want-haves. A partial source is asked about every block, remembers the wants
-that it cannot meet, and reports each block as it gets it: that is the map of who has what.
+`client.py` defines the terms and makes the asks. `rarest_first.py` puts the wants in order.
+
+A source is in one of two states:
+
+    add_source --> COMPLETE -- it lacks a block (mark_partial) --> PARTIAL
+
+- A complete source is presumed to hold every block. It is sent want-blocks straight away, so a
+  fetch from a full copy sends no want-haves.
+- A partial source is sent a want-have for every want (`query`). It remembers the wants that it
+  cannot meet, and says "have" as it gets each block. That is how we learn who has what. It is
+  asked only for the blocks that it says it has (`Source.offers`).
+
+A source starts as partial if the peer set already knows it as partial. It never changes back.
+
+When a source has room for another ask, the client tries two things:
+
+1. `next_for`: the first open want in the source's queue. A slow source gets nothing if a faster
+   one would deliver that block sooner, even after all the other wants.
+2. `late_for`: a want that another source is late with, if this one would be much quicker.
+
+Invariants:
+
+- Every open want is in the shared queue, and in the queue of each partial source that said "have".
+- The queues may also hold duplicates, and wants that are asked for or ended. Readers skip them.
+- `asks` is the part of `wants` that is asked for, and `asked_bytes` is the sum of those asks.
 """
 
-import heapq
 from collections import deque
-from collections.abc import Iterator
+from heapq import heappop
 from random import Random
-from typing import TypeAlias
 
 from shoal_protocol.bitswap.message import WantType
+from shoal_protocol.bitswap.rarest_first import RarestFirst, WantHeap
 from shoal_protocol.bitswap.wantlist import MAX_ASKED, MAX_LISTED, PeerName, RemotePeer, Want
 
 MAX_PEER_SET = 256
 MAX_SUPPLIERS = 32
 LATE_FACTOR = 4
-"""An ask is late once it has taken this many times the usual."""
+"""An ask is late once it has taken this many times the usual latency."""
 MIN_LATE_SECONDS = 0.25
 REFILL_BYTES = 4 * 1024 * 1024
 
-_Heap: TypeAlias = list[tuple[int, float, int, Want]]
-"""By rarity, then chance or order. Entries go stale, and are checked as they surface."""
-
 
 class PeerSet:
-    """The peers that have to do with some content, and whether each seems to hold all of it."""
+    """The peers that may hold some content. All the fetches of that content's session share it."""
 
     def __init__(self) -> None:
         self.peers: dict[PeerName, bool] = {}
+        """True for a peer that is presumed to hold all of the content."""
         self.suppliers: dict[PeerName, None] = {}
-        """The last few that have sent a block."""
+        """The last few peers that have sent a wanted block."""
         self.schedulers: dict[Scheduler, None] = {}
         self.duplicate_bytes = 0
         self.offender: PeerName | None = None
-        """The last that was dropped for breaking the rules."""
+        """The last peer that was dropped for breaking the rules."""
 
     def add_supplier(self, name: PeerName) -> None:
         self.suppliers[name] = None
@@ -43,27 +62,32 @@ class PeerSet:
             del self.suppliers[next(iter(self.suppliers))]
 
     def add(self, name: PeerName, *, complete: bool) -> None:
-        if name in self.peers:
-            return
+        """Add a new peer. A full set forgets its oldest partial peer, or else its oldest peer."""
         if len(self.peers) >= MAX_PEER_SET:
-            del self.peers[min(self.peers, key=self.peers.__getitem__)]
+            partial = (peer for peer, is_complete in self.peers.items() if not is_complete)
+            del self.peers[next(partial, next(iter(self.peers)))]
         self.peers[name] = complete
 
 
 class Source:
+    """A peer, as one scheduler uses it."""
+
     __slots__ = ("asked", "asked_bytes", "complete", "offers", "peer", "recent_bytes", "unqueried")
 
     def __init__(self, peer: RemotePeer) -> None:
         self.peer = peer
         self.complete = True
-        self.offers: _Heap = []
+        self.offers: WantHeap = []
+        """The queue of a partial source: the wants to which it has answered "have"."""
         self.unqueried: deque[Want] = deque()
+        """The wants for which a partial source has yet to be sent a want-have."""
         self.asked = self.asked_bytes = 0
         self.recent_bytes = 0.0
-        """Bytes delivered lately."""
+        """Bytes delivered, halved at each rotation so that old deliveries count for less."""
 
     @property
     def has_room(self) -> bool:
+        """Whether another ask fits in this scheduler's share of the peer's window."""
         sharers = self.peer.askers
         return not self.asked or (
             self.asked_bytes * sharers < self.peer.bandwidth.window
@@ -72,7 +96,10 @@ class Source:
 
     @property
     def needs_refill(self) -> bool:
-        """A wide window is refilled in batches, which cost both ends far less than single wants."""
+        """Whether enough of the window is free to start asking again.
+
+        A wide window is refilled in batches, which cost both ends far less than single wants.
+        """
         sharers, window = self.peer.askers, self.peer.bandwidth.window
         spare = min(window / 2, REFILL_BYTES) if window > REFILL_BYTES else 0
         return not self.asked or (
@@ -88,20 +115,18 @@ class Scheduler:
         self.peer_set = peer_set
         self.ordered = ordered
         self.room = 0
-        """The bytes that may be in flight. The fetch sets it, by the memory that it has."""
+        """The bytes that may be in flight. The fetch sets this from its free memory."""
         self.wants: dict[Want, None] = {}
         self.asks: dict[Want, None] = {}
-        """The oldest first."""
+        """The wants that are asked for, oldest first."""
         self.asked_bytes = 0
         self.sources: dict[RemotePeer, Source] = {}
         self.usual_latency = MIN_LATE_SECONDS
         self.usual_size = 256 * 1024
         self.needs_sources = self.needs_probe = True
         self.rotate_at = 0.0
-        self._random = random
-        self._open: _Heap = []
-        self._shuffled = False
-        self._added = self._pushed = 0
+        self._order = RarestFirst(self, random)
+        self._added = 0
 
     def size_of(self, want: Want) -> int:
         return self.usual_size if want.size is None else want.size
@@ -117,6 +142,7 @@ class Scheduler:
 
     @property
     def is_starved(self) -> bool:
+        """Whether nothing is asked for, and there is no complete source to ask."""
         return not self.asks and not any(source.complete for source in self.sources.values())
 
     @property
@@ -143,13 +169,14 @@ class Scheduler:
             self.reopen(want)
 
     def reopen(self, want: Want) -> None:
-        self._push(self._open, want)
+        self._order.push(self._order.open, want)
         for peer in want.havers:
             self.offer(peer, want)
 
     def offer(self, peer: RemotePeer, want: Want) -> None:
+        """The peer has the block. If it is a partial source, put the want in its queue."""
         if (source := self.sources.get(peer)) and not source.complete and not want.ask:
-            self._push(source.offers, want)
+            self._order.push(source.offers, want)
 
     def add_source(self, peer: RemotePeer) -> None:
         self.sources[peer] = Source(peer)
@@ -157,7 +184,7 @@ class Scheduler:
             self.mark_partial(peer)
 
     def mark_partial(self, peer: RemotePeer) -> None:
-        """The peer has turned out to lack something."""
+        """Stop presuming that the peer holds every block."""
         source = self.sources.get(peer)
         if source is None or not source.complete:
             return
@@ -165,16 +192,15 @@ class Scheduler:
         if peer.name in self.peer_set.peers:
             self.peer_set.peers[peer.name] = False
         source.unqueried += self.wants
-        if not self._shuffled and not self.ordered:
-            # Others are fetching this too. If all took the same blocks first, none could trade.
-            self._shuffled = True
-            self._open = self._rebuilt(self._open)
+        # A partial source is probably fetching this content too. If all such peers took the same
+        # blocks first, they would have nothing to trade.
+        self._order.shuffle()
         for want in self.wants:
             if peer in want.havers:
                 self.offer(peer, want)
 
     def query(self, source: Source) -> None:
-        """Send want-haves, leaving room in the peer's list for what is asked of it."""
+        """Send want-haves, leaving room in the peer's wantlist for our want-blocks."""
         peer = source.peer
         while source.unqueried:
             want = source.unqueried[0]
@@ -188,20 +214,12 @@ class Scheduler:
 
     def next_for(self, source: Source) -> Want | None:
         """The want to ask of `source` now, if any."""
-        heap = self._open if source.complete else source.offers
-        while heap:
-            rarity, _, _, want = heap[0]
-            if want.ask or want not in self.wants:
-                heapq.heappop(heap)
-            elif not source.holds(want):
-                if source.complete:
-                    self.mark_partial(source.peer)
-                    return None
-                heapq.heappop(heap)
-            elif rarity < self._rarity(want):
-                self._push(heap, heapq.heappop(heap)[-1])
-            else:
-                return None if self._has_faster_holder(want, source) else heapq.heappop(heap)[-1]
+        heap = self._order.open if source.complete else source.offers
+        want = self._order.peek(heap, source)
+        if want and not source.holds(want):
+            self.mark_partial(source.peer)
+        elif want and not self._has_faster_holder(want, source):
+            return heappop(heap)[-1]
         return None
 
     def late_for(self, source: Source, now: float) -> Want | None:
@@ -218,53 +236,40 @@ class Scheduler:
         return None
 
     def is_queued_at_seed(self, want: Want) -> bool:
-        """Whether the ask waits at a busy full copy, whose turn a rarer block needs more."""
+        """Whether the ask is waiting at a busy complete source (a seed).
+
+        The seed's uplink is better spent on blocks that no other peer has.
+        """
         if want.ask is None or not want.ask.source.complete or self.ordered:
             return False
         return self._time_for(want.ask.source, want) > LATE_FACTOR * self.usual_latency
 
     def on_block(self, size: int, latency: float) -> None:
         self.usual_size += (size - self.usual_size) // 4
-        # A median, roughly: one slow peer must not make lateness look usual.
+        # Capping each sample gives roughly a median, so one slow peer cannot raise the estimate
+        # until late blocks look normal.
         self.usual_latency += (min(latency, 2 * self.usual_latency) - self.usual_latency) / 8
 
     def drop_stale(self) -> None:
-        """Drop stale entries from the queues that nobody is draining."""
+        """Rebuild any queue that stale entries have made too long, because nobody reads it."""
         limit = 2 * len(self.wants) + 64
-        if len(self._open) > limit:
-            self._open = self._rebuilt(self._open)
+        if len(self._order.open) > limit:
+            self._order.open = self._order.rebuilt(self._order.open)
         for source in self.sources.values():
             if len(source.offers) > limit:
-                source.offers = self._rebuilt(source.offers)
+                source.offers = self._order.rebuilt(source.offers)
             if len(source.unqueried) > limit:
-                source.unqueried = deque(filter(self.wants.__contains__, source.unqueried))
+                source.unqueried = deque(want for want in source.unqueried if want in self.wants)
 
     def _has_faster_holder(self, want: Want, source: Source) -> bool:
-        """Whether another holder would get to the block before this one delivered it."""
+        """Whether another source would deliver the block sooner, even after all other wants."""
         ours = self._time_for(source, want)
         if len(self.sources) == 1 or ours < LATE_FACTOR * self.usual_latency:
             return False
         backlog = (len(self.wants) - len(self.asks)) * self.usual_size
         draining = backlog / sum(peer.bandwidth.rate for peer in self.sources)
-        return any(draining + 2 * self._time_for(it, want) < ours for it in self._holders(want))
-
-    def _holders(self, want: Want) -> Iterator[Source]:
-        return (source for source in self.sources.values() if source.holds(want))
+        holders = (other for other in self.sources.values() if other.holds(want))
+        return any(draining + 2 * self._time_for(other, want) < ours for other in holders)
 
     def _time_for(self, source: Source, want: Want) -> float:
         return source.peer.bandwidth.time_for(source.asked_bytes + self.size_of(want))
-
-    def _rarity(self, want: Want) -> int:
-        return 0 if self.ordered else len(want.havers)
-
-    def _push(self, heap: _Heap, want: Want) -> None:
-        self._pushed += 1
-        order = self._random.random() if self._shuffled else want.schedulers[self]
-        heapq.heappush(heap, (self._rarity(want), order, self._pushed, want))
-
-    def _rebuilt(self, heap: _Heap) -> _Heap:
-        fresh: _Heap = []
-        for want in dict.fromkeys(entry[-1] for entry in heap):
-            if want in self.wants and not want.ask:
-                self._push(fresh, want)
-        return fresh
