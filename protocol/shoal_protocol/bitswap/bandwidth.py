@@ -3,9 +3,9 @@
 INITIAL_RATE = 2.5 * 1024 * 1024
 INITIAL_RTT_SECONDS = 0.1
 QUEUE_SECONDS = 0.2
-"""Work that a peer keeps in hand beyond the round trips. More would only slow the end."""
+"""How much work to queue at a peer beyond two round trips. More only slows the end of a fetch."""
 MAX_QUEUE_BYTES = 12 * 1024 * 1024
-"""On a fast link, more would only push blocks out of the processor's cache."""
+"""On a fast link, a longer queue would only push blocks out of the processor's cache."""
 MIN_RATE = 1024.0
 
 
@@ -18,18 +18,23 @@ class Bandwidth:
 
     @property
     def window(self) -> float:
-        """Covers two round trips, so while it is the limit, the rate doubles with each."""
+        """The bytes to keep in flight.
+
+        It covers two round trips, so while the window is the bottleneck, the rate doubles with
+        each round trip.
+        """
         return self.rate * 2 * self.rtt + min(self.rate * QUEUE_SECONDS, MAX_QUEUE_BYTES)
 
     def time_for(self, size: int) -> float:
         return self.rtt + size / self.rate
 
     def on_block(self, size: int, delivered_before: int, latency: float) -> None:
-        """A block came `latency` after it was asked for, when `delivered_before` bytes had come."""
+        """Update the rate. `delivered_before` is the value of `delivered` when we asked."""
         self.delivered += size
         sample = (self.delivered - delivered_before) / max(latency, 0.001)
         if latency <= 2 * self.rtt + QUEUE_SECONDS:
-            self.rate = max(self.rate, sample)  # A prompt answer shows no limit.
+            # A prompt answer does not show the peer's top speed, so it never lowers the rate.
+            self.rate = max(self.rate, sample)
         else:
             self.rate = max(MIN_RATE, sample, min(self.rate, 2 * sample) * 0.75)
 

@@ -1,10 +1,88 @@
 """The getting half of Bitswap: all of a node's wants, across its fetches and its peers.
 
-Tell it what happens, then call `poll`, and send what the `changed` peers have unsent.
+This module does no I/O. Its driver, `shoal._exchange`, reports what happens (`want`, `on_block`,
+`on_tick`, ...), calls `poll`, and sends `take_unsent()` to each peer in `changed`.
 
-A block's CID is computed from its bytes, so an altered block looks just like a stray: an honest
-one that nobody here wants. Strays come after a restart, or when another machine has our peer ID.
-So a stray alone is no offence. Sending strays in place of what was asked for is, and so is a flood.
+Terms
+-----
+
+want        A block that we need. Fetches that need the same block share one want.
+want-have   The message "do you have this block?". The answer is "have" or "dont-have". A peer
+            that lacks the block keeps the want on its list, and says "have" when it gets it.
+want-block  The message "send this block". The answer is the block or "dont-have".
+cancel      The message "take this want off your list".
+ask         A want-block that is in flight: sent to one peer, and not yet answered or cancelled.
+scheduler   The wants and sources of one fetch. It chooses which block to ask of which source.
+peer set    The peers that may hold some content: providers that the driver found, peers that
+            said "have" or sent a block, and peers that want the same blocks as we do.
+source      A connected peer from the peer set that a scheduler uses now. A *complete* source is
+            presumed to hold every block. It becomes *partial* at its first "dont-have".
+outsider    A connected peer that is not one of the scheduler's sources.
+window      The bytes that may be in flight from one peer. It follows the peer's measured speed.
+starved     Said of a scheduler that has no ask in flight and no complete source.
+probe       Want-haves for a few blocks, sent to outsiders to find new sources.
+stray       A block that we do not want, and do not remember wanting.
+
+The life of a want
+------------------
+
+                          poll
+      want()  +------+ ---------> +-------+
+     -------> | OPEN |            | ASKED |     OPEN:  in `wants`, and `want.ask` is None
+              +------+ <--------- +-------+     ASKED: in `wants`, and `want.ask` is set
+                 |     ask given up   |         ENDED: no longer in `wants`
+                 +-----> ENDED <------+
+
+Step           Cause                                       What is sent
+-------------  ------------------------------------------  ------------------------------------
+new -> OPEN    A fetch calls `want`.                       At the next poll, a want-have to each
+                                                           partial source, and a probe if the
+                                                           scheduler is starved.
+
+OPEN -> ASKED  `poll` finds a source that holds the block  A want-block to that source.
+               and has room in its window. The fetch's
+               memory and the download limit must allow
+               it too. Rarer blocks go first.
+
+ASKED -> OPEN  - The source says "dont-have".              A cancel. Then a want-have, unless
+                                                           the source had said "have" before.
+               - The ask is late, and another source       A cancel, and at once a want-block
+                 would be much quicker.                    to the other source.
+               - The source has sent no block data for     A cancel. The same source may be
+                 its `silence_timeout`, which doubles.     asked again.
+               - The ask waits at a busy complete source,  A cancel. (Not for an ordered fetch,
+                 and a source says "have".                 such as a stream: it keeps its ask.)
+               - A source that has never delivered sends   A cancel. The peer also stops being
+                 a stray, and others can replace it.       a source.
+               - The source disconnects.                   Nothing.
+
+any -> ENDED   - The block arrives, from any peer.         A cancel to every other peer that
+                                                           has the want on its list.
+               - The block turns up in the local store,    A cancel to every peer that has the
+                 or the last fetch that wants it closes.   want on its list.
+
+A want never times out here: the driver decides when a fetch has waited too long. While it waits,
+the driver calls `search` now and then to repeat the want-haves and probes. An ended want is
+remembered for a while, so a block that comes after its cancel is a harmless duplicate, not a stray.
+
+Strays
+------
+
+We compute a block's CID from its bytes, so an altered block looks just like a stray. Honest peers
+send strays too: after we restart, or when another machine has our peer ID. So one stray is no
+offence. The driver drops a peer in two cases: it floods us with strays (`on_block` raises), or it
+sends only strays in place of what we asked for until its timeout passes (`has_offended`).
+
+Invariants
+----------
+
+- There is one want for each multihash, and it has at most one ask. So an honest peer sends a
+  duplicate only if a cancel came too late, or if it answers a want-have with a small block.
+- A want in `wants` belongs to at least one scheduler. Its ask counts in the `asks` and
+  `asked_bytes` of all its schedulers, and against the one source that was asked.
+- `want.listed` and `peer.listed` mirror each other. They record the wants that a peer has on its
+  list, so we know who needs a cancel.
+- A scheduler has at most MAX_SOURCES sources. Other peers of its peer set get a turn by rotation.
 """
 
 from itertools import islice
@@ -19,13 +97,13 @@ from shoal_protocol.formats.cid import Block, Cid
 
 MAX_SOURCES = 16
 ROTATION_SECONDS = 4.0
-"""How often a full scheduler gives an outsider the place of its least useful source."""
+"""How often a scheduler replaces its least useful idle source with another peer of its peer set."""
 MAX_PROBED_PEERS = 128
 PROBED_WANTS = 16
 MAX_REMEMBERED = 32768
-"""Past wants, kept to tell a block that comes late from one that was never asked for."""
+"""How many ended wants to keep, to tell a block that comes late from a stray."""
 MAX_STRAY_BYTES = 64 * 1024 * 1024
-"""More than a node has in flight from one peer."""
+"""More strays than this in a row are a flood. A node never has this much in flight from a peer."""
 MIN_STRAY_COST_BYTES = 4096
 FORGIVE_SECONDS = 120.0
 """After this long, a peer's strays and its silences no longer count against it."""
@@ -35,13 +113,15 @@ class BitswapClient:
     def __init__(self, random: Random, download_limit: int | None = None) -> None:
         self.peers: dict[PeerName, RemotePeer] = {}
         self.wants: dict[bytes, Want] = {}
-        self._ended: dict[bytes, PeerSet] = {}
         self.schedulers: dict[Scheduler, None] = {}
         self.changed: dict[RemotePeer, None] = {}
+        """The peers that have wants or cancels waiting to be sent."""
         self.bucket = TokenBucket(download_limit)
         self.to_poll: dict[Scheduler, None] = {}
         """The schedulers that may have something to ask."""
         self._random = random
+        # Ended wants, in two generations. When the newer one is full, the older one is dropped.
+        self._ended: dict[bytes, PeerSet] = {}
         self._older_ended: dict[bytes, PeerSet] = {}
 
     # Fetches
@@ -69,7 +149,7 @@ class BitswapClient:
             self.to_poll[scheduler] = None
 
     def found_elsewhere(self, cid: Cid, now: float) -> list[Scheduler]:
-        """Stop wanting a block. Returns the schedulers that did."""
+        """Stop wanting a block. Returns the schedulers that wanted it."""
         want = self.wants.get(cid.multihash)
         return self._end(want, now) if want else []
 
@@ -81,7 +161,7 @@ class BitswapClient:
                 self.to_poll[scheduler] = None
 
     def search(self, peer_set: PeerSet) -> None:
-        """Ask around again: peers lose wants, and gain blocks without saying so."""
+        """Repeat want-haves and probes: peers forget wants, and get blocks without saying so."""
         for scheduler in peer_set.schedulers:
             if scheduler.is_starved:
                 for source in scheduler.sources.values():
@@ -110,7 +190,7 @@ class BitswapClient:
         peer = self.peers.pop(name)
         for want in list(peer.listed):
             peer.unlist(want)
-            if want.ask and want.ask.source.peer is peer:
+            if want.is_asked_of(peer):
                 self._reopen(want, now)
         for want in self.wants.values():
             want.havers.pop(peer, None)
@@ -122,13 +202,13 @@ class BitswapClient:
         self.changed.pop(peer, None)
 
     def exclude(self, name: PeerName) -> None:
-        """Once the peer is removed, it is no source again until it is introduced anew."""
+        """Take an offender out of the peer sets. Once removed, it must be introduced again."""
         for scheduler in self.schedulers:
             if scheduler.peer_set.peers.pop(name, None) is not None:
                 scheduler.peer_set.offender = name
 
     def on_want(self, peer: RemotePeer, cid: Cid) -> None:
-        """Whoever wants what we want will soon have blocks to trade."""
+        """A peer that wants the same block as we do will soon have blocks to trade."""
         if want := self.wants.get(cid.multihash):
             for scheduler in want.schedulers:
                 self.introduce(scheduler.peer_set, peer.name, complete=False)
@@ -137,13 +217,11 @@ class BitswapClient:
         want = self.wants.get(cid.multihash)
         if want is None or peer in want.havers:
             return
-        if now < peer.doubted_until and not any(
-            scheduler.is_starved for scheduler in want.schedulers
-        ):
+        if now < peer.doubted_until and not any(each.is_starved for each in want.schedulers):
             return
         want.havers[peer] = None
         want.lackers.pop(peer, None)
-        if not want.ask or want.ask.source.peer is not peer:
+        if not want.is_asked_of(peer):
             peer.unlist(want)
         for scheduler in want.schedulers:
             if peer in scheduler.sources:
@@ -168,11 +246,11 @@ class BitswapClient:
         for scheduler in want.schedulers:
             scheduler.mark_partial(peer)
             self.to_poll[scheduler] = None
-        if want.ask and want.ask.source.peer is peer:
-            self._reopen(want, now)
-            # Left as a want-block, it would bring a second copy if the peer got the block.
-            peer.cancel(want)
-            if not claimed:  # Or it would claim it again at once, and so on without end.
+        if want.is_asked_of(peer):
+            # Cancel, or the peer would keep the want-block and send a second copy later.
+            self._withdraw(want, now, late=False)
+            # A peer that falsely said "have" would say it again, and we would loop for ever.
+            if not claimed:
                 peer.send_want(want, WantType.HAVE)
 
     def on_block(self, peer: RemotePeer, block: Block, now: float) -> list[Scheduler]:
@@ -190,7 +268,7 @@ class BitswapClient:
         if (ask := want.ask) and ask.source.peer is peer:
             peer.bandwidth.on_block(size, ask.delivered_before, now - ask.at)
             peer.silence_timeout = SILENCE_SECONDS
-            ask.source.recent_bytes += size
+            ask.source.score += size
             for scheduler in want.schedulers:
                 scheduler.on_block(size, now - ask.at)
         peer.unlist(want)
@@ -200,12 +278,16 @@ class BitswapClient:
         return self._end(want, now)
 
     def once_wanted(self, cid: Cid) -> PeerSet | None:
+        """The peer set of a want for this block that ended recently, if there was one."""
         return self._ended.get(cid.multihash) or self._older_ended.get(cid.multihash)
 
     # Time
 
     def poll(self, now: float) -> None:
-        """Ask for all that can be asked for now. Swarms that the rate limit holds stay to_poll."""
+        """Make every ask that is possible now.
+
+        A scheduler that the download limit holds back stays in `to_poll`.
+        """
         to_poll, self.to_poll = self.to_poll, {}
         spender = None
         for scheduler in to_poll:
@@ -213,7 +295,8 @@ class BitswapClient:
                 spender = scheduler
             if scheduler.wants:
                 self._send_wants(scheduler, now)
-        if spender in self.to_poll:  # It goes to the back of the queue.
+        # The scheduler that used up the download limit goes last next time, so others get a turn.
+        if spender in self.to_poll:
             self.to_poll[spender] = self.to_poll.pop(spender)
 
     def on_tick(self, now: float) -> list[RemotePeer]:
@@ -232,7 +315,8 @@ class BitswapClient:
                 self._rotate(scheduler, now)
             self.to_poll[scheduler] = None
         for peer in silent:
-            # A peer that has sent true blocks is asked once more: ours may have gone astray too.
+            # A peer that has delivered before gets one more try: the block that we asked for may
+            # have gone to another machine with our peer ID.
             gets_another_try = (
                 peer.bandwidth.delivered > 0 and peer.silence_timeout == SILENCE_SECONDS
             )
@@ -242,7 +326,7 @@ class BitswapClient:
         return list(silent)
 
     def on_suspension(self, seconds: float, now: float) -> None:
-        """This process did not run for that long, which must not make its peers look slow."""
+        """This process was suspended for `seconds`. Do not count that time against its peers."""
         for want in self.wants.values():
             if want.ask:
                 want.ask = want.ask._replace(at=min(now, want.ask.at + seconds))
@@ -263,8 +347,8 @@ class BitswapClient:
                     self._avoid_suspect(scheduler, peer, now)
 
     def _avoid_suspect(self, scheduler: Scheduler, peer: RemotePeer, now: float) -> None:
-        """Turn to other holders, if there are any, rather than wait to learn whether it lied."""
-        asked = [want for want in scheduler.asks if want.ask and want.ask.source.peer is peer]
+        """The peer sent a stray, and may be lying. If other sources can replace it, use them."""
+        asked = [want for want in scheduler.asks if want.is_asked_of(peer)]
         others = [source for source in scheduler.sources.values() if source.peer is not peer]
         replaceable = all(any(other.holds(want) for other in others) for want in asked)
         if asked and replaceable and peer in scheduler.sources:
@@ -305,7 +389,8 @@ class BitswapClient:
             if now - peer.silent_at > FORGIVE_SECONDS:
                 peer.silence_timeout = SILENCE_SECONDS
         want.ask = Ask(source, now, size, peer.bandwidth.delivered)
-        peer.askers += not source.asked
+        if not source.asked:
+            peer.askers += 1
         source.asked += 1
         source.asked_bytes += size
         for each in want.schedulers:
@@ -316,12 +401,13 @@ class BitswapClient:
         return True
 
     def _clear_ask(self, want: Want, now: float) -> None:
-        """Take the want out of flight."""
+        """Forget the want's ask, if it has one, and give back the room that the ask took."""
         if ask := want.ask:
             want.ask = None
             ask.source.asked -= 1
             ask.source.asked_bytes -= ask.size
-            ask.source.peer.askers -= not ask.source.asked
+            if not ask.source.asked:
+                ask.source.peer.askers -= 1
             for scheduler in want.schedulers:
                 del scheduler.asks[want]
                 scheduler.asked_bytes -= ask.size
@@ -334,6 +420,7 @@ class BitswapClient:
             scheduler.reopen(want)
 
     def _withdraw(self, want: Want, now: float, *, late: bool = True) -> None:
+        """Cancel the want's ask and reopen the want. A late ask lowers the peer's measured rate."""
         assert want.ask
         source = want.ask.source
         if late:
@@ -355,37 +442,39 @@ class BitswapClient:
         return schedulers
 
     def _probe(self, scheduler: Scheduler, peers: list[RemotePeer]) -> None:
-        """Ask outsiders about a few blocks: the first ones, and some by chance."""
+        """Send outsiders want-haves for a few blocks: the first ones, and some picked at random."""
         outsiders = [peer for peer in peers if peer not in scheduler.sources]
         if not outsiders or not scheduler.wants:
             return
         if len(outsiders) > MAX_PROBED_PEERS:
-            # Those not yet asked go first, so a few rounds reach every peer.
+            # Peers that were not probed yet go first, so a few rounds reach every peer.
             self._random.shuffle(outsiders)
-            outsiders.sort(key=next(iter(scheduler.wants)).listed.__contains__)
+            probed = next(iter(scheduler.wants)).listed
+            outsiders.sort(key=lambda peer: peer in probed)
             del outsiders[MAX_PROBED_PEERS:]
         wants = list(islice(scheduler.wants, PROBED_WANTS + 1))
         if len(wants) > PROBED_WANTS:
             wants[2:] = self._random.sample(list(scheduler.wants), PROBED_WANTS - 2)
         for peer in outsiders:
             for want in wants:
-                asked = want.ask and want.ask.source.peer is peer
-                if peer not in want.havers and not asked and peer.make_room():
+                if peer not in want.havers and not want.is_asked_of(peer) and peer.make_room():
                     peer.send_want(want, WantType.HAVE)
 
     def _fill_source_slots(self, scheduler: Scheduler) -> None:
+        """Add sources from the peer set: complete peers first, then those that have delivered."""
         scheduler.needs_sources = False
         if (places := MAX_SOURCES - len(scheduler.sources)) > 0:
             outsiders = self._outsiders(scheduler)
             self._random.shuffle(outsiders)
-            outsiders.sort(
-                key=lambda it: (not scheduler.peer_set.peers[it.name], not it.bandwidth.delivered)
-            )
+            complete = scheduler.peer_set.peers
+            outsiders.sort(key=lambda peer: (not complete[peer.name], not peer.bandwidth.delivered))
             for peer in outsiders[:places]:
                 scheduler.add_source(peer)
 
     def _rotate(self, scheduler: Scheduler, now: float) -> None:
-        first, scheduler.rotate_at = not scheduler.rotate_at, now + ROTATION_SECONDS
+        """Swap idle sources for outsiders. A scheduler's first call swaps none."""
+        first = scheduler.rotate_at == 0
+        scheduler.rotate_at = now + ROTATION_SECONDS
         scheduler.drop_stale()
         outsiders = self._outsiders(scheduler)
         if not first and scheduler.is_silent_since(now - ROTATION_SECONDS):
@@ -393,33 +482,32 @@ class BitswapClient:
         elif outsiders and not first and self._drop_idle_source(scheduler):
             scheduler.add_source(self._random.choice(outsiders))
         for source in scheduler.sources.values():
-            source.recent_bytes /= 2
+            source.score /= 2
 
     def _replace_silent(self, scheduler: Scheduler, outsiders: list[RemotePeer]) -> None:
-        """Each missed block lowers a peer's rate, so this brings in those not yet asked."""
-        idle = [peer for peer, source in scheduler.sources.items() if not source.asked]
-        idle.sort(key=lambda peer: (scheduler.sources[peer].complete, peer.bandwidth.rate))
+        """No source is sending. Replace the idle ones that are partial or slower than an outsider.
+
+        Each missed block lowers a peer's rate, so this brings in the peers not yet asked.
+        """
+        idle = [source for source in scheduler.sources.values() if not source.asked]
+        idle.sort(key=lambda source: (source.complete, source.peer.bandwidth.rate))
         outsiders.sort(key=lambda peer: (scheduler.peer_set.peers[peer.name], peer.bandwidth.rate))
         for leaving, coming in zip(idle, reversed(outsiders), strict=False):
-            if (
-                not scheduler.sources[leaving].complete
-                or leaving.bandwidth.rate < coming.bandwidth.rate
-            ):
-                self._drop_source(scheduler, leaving)
+            if not leaving.complete or leaving.peer.bandwidth.rate < coming.bandwidth.rate:
+                self._drop_source(scheduler, leaving.peer)
                 scheduler.add_source(coming)
 
     def _outsiders(self, scheduler: Scheduler) -> list[RemotePeer]:
+        """The outsiders that are in the scheduler's peer set."""
         known = (self.peers.get(name) for name in scheduler.peer_set.peers)
         return [peer for peer in known if peer and peer not in scheduler.sources]
 
     def _drop_idle_source(self, scheduler: Scheduler) -> bool:
         idle = [source for source in scheduler.sources.values() if not source.asked]
-        if not idle:
-            return False
-        self._drop_source(
-            scheduler, min(idle, key=lambda source: (source.complete, source.recent_bytes)).peer
-        )
-        return True
+        if idle:
+            worst = min(idle, key=lambda source: (source.complete, source.score))
+            self._drop_source(scheduler, worst.peer)
+        return bool(idle)
 
     def _drop_source(self, scheduler: Scheduler, peer: RemotePeer) -> None:
         del scheduler.sources[peer]

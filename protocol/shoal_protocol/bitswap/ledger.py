@@ -1,7 +1,23 @@
 """The serving half of Bitswap: what peers want from us, and who is served next.
 
-A want stays in its peer's ledger until it is answered with a block or a have, or is cancelled.
-So a want for a block that we lack is met as soon as the block arrives.
+Each peer has a ledger of its wants. A want moves through these states:
+
+    on_entries --> MISSING -- on_lookup finds the block, --> QUEUED -- take --> sent in a batch
+                              or on_stored reports it
+
+- MISSING: the store has not been checked yet, or lacks the block. In the second case we say
+  "dont-have" if the peer asked for that, and keep the want, to meet it when the block arrives.
+- QUEUED: we have the block, and it waits in the peer's queue, by priority. A want-have skips this
+  state: it is answered with "have" and removed, unless the block is small enough to send instead.
+- A cancel removes a want in either state.
+
+The driver sends blocks in batches. It picks a peer with `next_light` (small blocks, which need no
+upload slot) or `next_turn`, then calls `take`, sends the blocks, and calls `finish`.
+
+Invariants:
+
+- A want is in `Ledgers.missing` exactly while its `size` is None.
+- `Ledger.requests` holds the live wants. The queue may also hold removed ones, which `head` skips.
 """
 
 import heapq
@@ -15,11 +31,11 @@ from shoal_protocol.wire.peer_id import PeerId
 MAX_WANTS_PER_PEER = 4096
 MAX_WANTS = 131_072
 ASSURED_WANTS_PER_PEER = 32
-"""What a peer may still list when all the others have filled the node."""
+"""How many wants a peer may still have when the node's total has reached MAX_WANTS."""
 SMALL_BLOCK_BYTES = 1024
 """A block up to this size is sent in place of a have."""
 LIGHT_BYTES = 64 * 1024
-"""A batch up to this size does not wait for a turn on the uplink."""
+"""A batch up to this size does not wait for an upload slot."""
 MAX_BATCH_BLOCKS = 512
 MAX_BATCHES_PER_PEER = 2
 RECENTLY_SENT_SECONDS = 5.0
@@ -61,6 +77,7 @@ class Ledgers:
         self.answered: dict[Ledger, None] = {}
         """The ledgers with presences to send."""
         self.missing: dict[bytes, dict[Ledger, None]] = {}
+        """For each multihash, the ledgers that are waiting for that block."""
         self._turns: dict[Ledger, None] = {}
         self._maybe_light: dict[Ledger, None] = {}
         self._sent_at: dict[bytes, float] = {}
@@ -131,10 +148,10 @@ class Ledgers:
         return None
 
     def next_turn(self, now: float) -> Ledger | None:
-        """The peer to serve: the one with the least on its way, in rotation.
+        """The peer to serve next: the one with the fewest bytes being sent to it, in rotation.
 
-        Among those, one whose block has not just gone to someone else is preferred. Receivers
-        can pass that block on, so a lone source spends its uplink on blocks that nobody has.
+        In a tie, prefer a peer whose next block was not just sent to another peer. Receivers can
+        pass that block on, so a lone source spends its uplink on blocks that nobody else has.
         """
         best, best_rank = None, (0, True)
         for ledger in list(islice(self._turns, MAX_PEERS_COMPARED)):
@@ -142,13 +159,11 @@ class Ledgers:
                 del self._turns[ledger]
             elif ledger.batches < MAX_BATCHES_PER_PEER:
                 sent_at = self._sent_at.get(head.entry.cid.multihash)
-                rank = (
-                    ledger.sending_bytes,
-                    sent_at is not None and now - sent_at < RECENTLY_SENT_SECONDS,
-                )
+                just_sent = sent_at is not None and now - sent_at < RECENTLY_SENT_SECONDS
+                rank = ledger.sending_bytes, just_sent
                 if best is None or rank < best_rank:
                     best, best_rank = ledger, rank
-                if rank == (0, False):
+                if ledger.sending_bytes == 0 and not just_sent:  # No peer can rank better.
                     break
         return best
 

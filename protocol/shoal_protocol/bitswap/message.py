@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from enum import Enum
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from shoal_protocol import schema, varint
 from shoal_protocol.buffers import Buffer
@@ -15,7 +15,7 @@ PROTOCOL = "/ipfs/bitswap/1.2.0"
 
 MAX_MESSAGE_BYTES = 4 * 1024 * 1024
 MAX_ITEMS = 8192
-"""Of each kind in one message. Further wants and presences are ignored."""
+"""The most wants, presences or blocks in one message. Extra wants and presences are ignored."""
 MAX_CID_BYTES = 256
 
 _SLICE_FROM_BYTES = 64 * 1024
@@ -100,21 +100,18 @@ def decode(data: Buffer) -> BitswapMessage:
     if len(message.payloads) > MAX_ITEMS:
         raise ProtocolError(f"it sent more than {MAX_ITEMS} blocks in one message")
     entries = [
-        WantEntry(
-            _cid(entry.cid),
-            WantType.CANCEL
-            if entry.cancel
-            else WantType.HAVE
-            if entry.have_only
-            else WantType.BLOCK,
-            entry.priority,
-            entry.send_dont_have,
-        )
+        WantEntry(_cid(entry.cid), _kind(entry), entry.priority, entry.send_dont_have)
         for entry in message.wantlist.entries[:MAX_ITEMS]
     ]
     presences = [Presence(_cid(it.cid), not it.missing) for it in message.presences[:MAX_ITEMS]]
     blocks = sliced + [_block(payload.prefix, payload.data) for payload in message.payloads]
     return BitswapMessage(entries, presences, blocks, message.wantlist.full)
+
+
+def _kind(entry: Any) -> WantType:
+    if entry.cancel:
+        return WantType.CANCEL
+    return WantType.HAVE if entry.have_only else WantType.BLOCK
 
 
 def _slice_lone_block(data: memoryview) -> tuple[list[Block], Buffer]:

@@ -12,7 +12,7 @@ A source is in one of two states:
   cannot meet, and says "have" as it gets each block. That is how we learn who has what. It is
   asked only for the blocks that it says it has (`Source.offers`).
 
-A source starts as partial if the peer set already knows it as partial. It never changes back.
+A source starts as partial unless the peer set marks it as complete. It never changes back.
 
 When a source has room for another ask, the client tries two things:
 
@@ -44,7 +44,7 @@ REFILL_BYTES = 4 * 1024 * 1024
 
 
 class PeerSet:
-    """The peers that may hold some content. All the fetches of that content's session share it."""
+    """The peers that may hold some content. The fetches of one session share a peer set."""
 
     def __init__(self) -> None:
         self.peers: dict[PeerName, bool] = {}
@@ -64,15 +64,14 @@ class PeerSet:
     def add(self, name: PeerName, *, complete: bool) -> None:
         """Add a new peer. A full set forgets its oldest partial peer, or else its oldest peer."""
         if len(self.peers) >= MAX_PEER_SET:
-            partial = (peer for peer, is_complete in self.peers.items() if not is_complete)
-            del self.peers[next(partial, next(iter(self.peers)))]
+            del self.peers[min(self.peers, key=lambda peer: self.peers[peer])]
         self.peers[name] = complete
 
 
 class Source:
     """A peer, as one scheduler uses it."""
 
-    __slots__ = ("asked", "asked_bytes", "complete", "offers", "peer", "recent_bytes", "unqueried")
+    __slots__ = ("asked", "asked_bytes", "complete", "offers", "peer", "score", "unqueried")
 
     def __init__(self, peer: RemotePeer) -> None:
         self.peer = peer
@@ -82,7 +81,7 @@ class Source:
         self.unqueried: deque[Want] = deque()
         """The wants for which a partial source has yet to be sent a want-have."""
         self.asked = self.asked_bytes = 0
-        self.recent_bytes = 0.0
+        self.score = 0.0
         """Bytes delivered, halved at each rotation so that old deliveries count for less."""
 
     @property

@@ -4,7 +4,7 @@ BURST_SECONDS = 0.1
 
 
 class TokenBucket:
-    """It may go into debt, so a block of any size passes, and the average still holds."""
+    """The bucket may go into debt, so a block of any size passes and the average rate holds."""
 
     def __init__(self, rate: float | None) -> None:
         self.limited = bool(rate)

@@ -1,8 +1,9 @@
-"""How many batches to send at once.
+"""How many batches of blocks to send at once. Each batch being sent holds a slot.
 
-Few is best while the uplink is the limit: each block is whole sooner and can be passed on, and
-the wants that wait can still be reordered or cancelled. But slow receivers need many to fill the
-uplink. So the number is raised now and then, and kept only if that moved more bytes.
+Few slots are best while our uplink is the bottleneck: each block arrives sooner and can be passed
+on, and the wants that wait can still be reordered or cancelled. But with slow receivers it takes
+many slots to fill the uplink. So the limit is raised now and then, and stays up only if more bytes
+were sent as a result.
 """
 
 MIN_SLOTS = 4
@@ -23,13 +24,14 @@ class UploadSlots:
     def on_period(self, rate: float) -> None:
         """Report the bytes a second sent over a period in which wants waited for a slot."""
         if not rate:
-            self._raise(2, rate)  # Whoever holds the slots does not read.
+            self._raise(2, rate)  # The peers that hold the slots are not reading.
         elif self._settling:
-            self._settling = False  # New sends fill empty buffers, which looks like a gain.
+            # Skip the period after a raise: new sends fill empty buffers, which inflates the rate.
+            self._settling = False
         elif self._rate_to_beat is None:
             self._rate_to_beat = rate
-        elif not 0.5 * self._rate_to_beat < rate <= 1.25 * self._rate_to_beat:
-            # Either more slots have helped, or those in use are stuck.
+        elif rate > 1.25 * self._rate_to_beat or rate <= 0.5 * self._rate_to_beat:
+            # A rise means that more slots helped. A sharp fall means that those in use are stuck.
             self._raise(1.5, rate)
         else:
             self.on_slack()

@@ -26,6 +26,7 @@ class Ask(NamedTuple):
     at: float
     size: int
     delivered_before: int
+    """The bytes that the peer had delivered when it was asked. Used to measure its rate."""
 
 
 class Want:
@@ -37,11 +38,17 @@ class Want:
         self.cid = cid
         self.size = size
         self.schedulers: dict[Scheduler, int] = {}
-        """With its place in each one's order."""
+        """The schedulers that want it, each with the want's position in that scheduler's order."""
         self.ask: Ask | None = None
         self.havers: dict[RemotePeer, None] = {}
+        """The peers that said "have"."""
         self.lackers: dict[RemotePeer, None] = {}
+        """The peers that said "dont-have"."""
         self.listed: dict[RemotePeer, None] = {}
+        """The peers that have this want on their copy of our wantlist."""
+
+    def is_asked_of(self, peer: "RemotePeer") -> bool:
+        return self.ask is not None and self.ask.source.peer is peer
 
 
 class RemotePeer:
@@ -54,25 +61,26 @@ class RemotePeer:
         self.askers = 0
         """How many schedulers have asks in flight here. They share the window."""
         self.heard_at = float("-inf")
+        """When block data last came from the peer, even part of a block. The driver sets it."""
         self.silence_timeout = SILENCE_SECONDS
         self.silent_at = float("-inf")
-        """When its patience last ran out."""
+        """When `silence_timeout` last passed with no answer."""
         self.sent_stray = False
         """Whether, since it was last asked, it has sent only blocks that nobody wanted."""
         self.has_offended = False
-        """Whether strays were all that came before its patience ran out."""
+        """Whether the peer sent only strays until `silence_timeout` passed."""
         self.doubted_until = 0.0
-        """After a stray in place of a block, its claims count only if no other source is left."""
+        """Set by a stray in place of a block. Until then, only starved fetches trust its haves."""
         self.stray_bytes = 0
-        """In a row, with no wanted block and no long pause between them."""
+        """The total size of its latest strays. A wanted block or a long pause resets it."""
         self.stray_at = float("-inf")
         self.urgent = False
-        """Whether the unsent changes include a want. Cancels can wait for company."""
+        """Whether the unsent changes include a want. Cancels can wait to be sent in a batch."""
         self._unsent: list[dict[bytes, WantEntry]] = [{}]
         self._changed = changed
 
     def send_want(self, want: Want, kind: WantType, priority: int = 1) -> None:
-        """Send a want. If the list is full, a want for a block that the peer lacks gives way."""
+        """Queue a want for sending. If the peer's list is full, try to make room first."""
         if want not in self.listed and len(self.listed) >= MAX_LISTED:
             self.make_room()
         self.listed[want] = want.listed[self] = None
@@ -94,6 +102,7 @@ class RemotePeer:
         want.listed.pop(self, None)
 
     def make_room(self) -> bool:
+        """If the list is full, cancel a want for a block the peer lacks. False if none can go."""
         if len(self.listed) < MAX_LISTED:
             return True
         for want in self.listed:
@@ -103,6 +112,7 @@ class RemotePeer:
         return False
 
     def take_unsent(self) -> list[list[WantEntry]]:
+        """The queued changes. Each inner list must be sent as a separate message."""
         unsent, self._unsent, self.urgent = self._unsent, [{}], False
         return [[*entries.values()] for entries in unsent if entries]
 
