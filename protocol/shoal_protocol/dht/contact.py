@@ -22,7 +22,7 @@ _Peer = schema.define("DhtPeer", id=(1, "bytes"), addrs=(2, schema.Repeated("byt
 
 
 class Contact(NamedTuple):
-    """Made by `of` or `decode`.
+    """A peer ID with its addresses. Make one with `of` or `decode`.
 
     The same few contacts fill most messages, twenty at a time. So each carries its
     position and its encoding, and decoding is cached.
@@ -44,7 +44,7 @@ class Contact(NamedTuple):
         return _decode_cached(data) if len(data) <= _MAX_CACHED_BYTES else _decode(data)
 
     def with_only(self, addrs: list[Multiaddr]) -> "Contact":
-        """The contact, given those of its addresses that passed a filter."""
+        """This contact with only `addrs`, which must be a subset of its addresses."""
         return self if len(addrs) == len(self.addrs) else Contact.of(self.id, addrs)
 
     @property
@@ -53,7 +53,7 @@ class Contact(NamedTuple):
 
 
 def readable(encoded: Iterable[bytes], limit: int) -> list[Contact]:
-    """Those of the first `limit` contacts that can be read."""
+    """Decode the first `limit` contacts, and skip any that are malformed."""
     contacts = []
     for data in islice(encoded, limit):
         try:
@@ -73,7 +73,7 @@ _decode_cached = lru_cache(maxsize=16384)(_decode)
 
 
 def _within_bounds(addrs: Iterable[Multiaddr]) -> tuple[Multiaddr, ...]:
-    """Plain TCP goes first, so that a long list loses what Shoal cannot dial anyway."""
+    """Cut a list to the limits. Plain TCP goes first, so we lose what Shoal cannot dial anyway."""
     distinct = dict.fromkeys(addr.without_peer() for addr in addrs)
     kept, size = [], 0
     for addr in sorted(distinct, key=lambda addr: addr.tcp_port is None)[:MAX_ADDRS]:

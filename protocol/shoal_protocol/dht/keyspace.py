@@ -7,7 +7,7 @@ from shoal_protocol.formats import multihash
 
 BITS = 256
 K = 20
-"""Peers in a bucket, in an answer, and holding a record."""
+"""How many peers fit in a bucket, are named in an answer, and hold each record."""
 
 
 def position_of(key: bytes) -> int:
@@ -21,7 +21,8 @@ def shared_bits(one: int, other: int) -> int:
 def random_key(position: int, shared: int, chance: random.Random) -> bytes:
     """A peer ID whose position has exactly `shared` leading bits in common with `position`.
 
-    Keys travel unhashed, so this is a search, of about 2 ** (shared + 1) hashes.
+    A message carries the key, not its hash, so we cannot just pick a position. We try random keys,
+    which takes about 2 ** (shared + 1) hashes.
     """
     while True:
         key = multihash.wrap(multihash.SHA2_256, chance.randbytes(32))

@@ -1,14 +1,29 @@
-"""The search for the peers nearest to a position.
+"""A Kademlia lookup: the search for the peers nearest to a position, the target.
 
-There are no rounds: each answer frees a slot for the nearest peer not yet asked. Three rules
-keep dead and lying peers from holding it up.
+Every peer that we hear of is a candidate, ranked by its distance from the target. The first
+candidates come from our routing table, and each answer names more. A candidate has these states:
 
-- A query that outlasts our patience gives up its slot and its peer's rank. Its answer still
-  counts if it comes.
-- Whoever names a peer vouches for it. After a few of its peers have not answered, the rest
-  go to the back of the line, so a list of invented contacts wastes little.
-- What fails is an address, not a peer. A peer is asked again if someone knows another
-  address, so a false one cannot hide it.
+    WAITING -- next_queries --> IN FLIGHT -- answered --> ANSWERED
+       ^                         |     |                     ^
+       |                    failed     on_timer              | answered
+       |                         v     v                     |
+       +-- a new address --- FAILED <- SLOW -----------------+
+
+Only a query IN FLIGHT holds a slot. There are no rounds: whenever a slot is free, the nearest
+WAITING candidate is asked, if it is among the K nearest that are not SLOW or FAILED. The driver
+stops when enough of the nearest have answered (`settled`), or nobody is left (`exhausted`).
+
+Three rules keep dead and lying peers from holding up the lookup:
+
+- A query becomes SLOW after `patience` seconds. It gives up its slot, and the lookup can settle
+  without its peer. Its answer still counts if it comes.
+- The peer that names a candidate is its referrer. While a referrer has too many queries without
+  an answer, its other candidates are ranked last. So a list of invented peers wastes few queries.
+- An address fails, not a peer. A candidate with no answer is asked again if someone names another
+  address for it, so a false address cannot hide a peer.
+
+Invariants: ANSWERED is final; each repeated query to a candidate has an address not tried before;
+and a lookup sends at most MAX_QUERIES queries.
 """
 
 from bisect import insort
@@ -53,7 +68,7 @@ class Latency:
 class Query(NamedTuple):
     contact: Contact
     referrer: PeerId | None
-    """Who gave these addresses; None for our own table."""
+    """The peer that gave us these addresses. None if they came from our own table."""
 
 
 class _Candidate:
@@ -62,16 +77,21 @@ class _Candidate:
     def __init__(self) -> None:
         self.answered: Contact | None = None
         self.untried: list[Query] = []
+        """Possible queries: one for each mention of this peer with an address not yet tried."""
         self.tried: frozenset[Multiaddr] | None = None
+        """The addresses that were tried. None until the first query."""
+
+    def is_untried(self, contact: Contact) -> bool:
+        return self.tried is None or not self.tried.issuperset(contact.addrs)
 
 
 class Lookup:
-    """Candidates are known by their distance from the target, which names one peer."""
+    """Candidates are keyed by their distance from the target, which is unique to each peer."""
 
     def __init__(
         self, target: int, seeds: Iterable[Contact], patience: float, *, frugal: bool = False
     ) -> None:
-        """A frugal lookup spares messages instead of time: it asks only the few nearest."""
+        """A frugal lookup is slower but sends fewer messages: it asks only the few nearest."""
         self.target = target
         self.queries = 0
         self.answers = 0
@@ -116,9 +136,8 @@ class Lookup:
         """Whether the `count` nearest peers have answered, leaving out the slow and the dead."""
         if self.outstanding and not self.answers:
             return False
-        return all(
-            self._candidates[distance].answered for distance, _ in islice(self._frontier(), count)
-        )
+        nearest = islice(self._frontier(), count)
+        return all(self._candidates[distance].answered for distance, _ in nearest)
 
     @property
     def exhausted(self) -> bool:
@@ -126,27 +145,22 @@ class Lookup:
         return not self.outstanding and self.settled(self._width)
 
     def nearest(self, count: int = K) -> list[Contact]:
-        """Of the peers that have answered."""
+        """The nearest of the peers that have answered."""
         contacts = (self._candidates[distance].answered for distance in self._ranking)
         return list(islice(filter(None, contacts), count))
 
     def is_near(self, contact: Contact) -> bool:
-        """Whether it is among the K nearest peers that may yet prove to be alive."""
-        living = (
-            distance
-            for distance in self._ranking
-            if (each := self._candidates[distance]).answered
-            or each.untried
-            or distance in self._deadlines
-        )
-        return contact.position ^ self.target in islice(living, K)
+        """Whether the contact is among the K nearest candidates that are not slow or failed."""
+        living = (distance for distance in self._ranking if self._may_be_alive(distance))
+        return (contact.position ^ self.target) in islice(living, K)
 
     @property
     def reach_bits(self) -> int:
-        """Keys that differ from the target only in this many last bits can share the result.
+        """A key that differs from the target only in this many last bits can reuse the result.
 
-        Such a key is nearer to the nearer half of the K peers heard of than to any peer not
-        heard of. The dead count here, since they took up places in the answers.
+        Take the K nearest peers that we heard of. Such a key is nearer to the nearer half of them
+        than to any peer that we did not hear of. Dead peers count among the K, because they took
+        up places in the answers.
         """
         if len(self._ranking) < K:
             return BITS
@@ -159,12 +173,15 @@ class Lookup:
             if candidate is None:
                 candidate = self._candidates[distance] = _Candidate()
                 insort(self._ranking, distance)
-            tried = candidate.tried
-            if not candidate.answered and (tried is None or not tried.issuperset(contact.addrs)):
+            if not candidate.answered and candidate.is_untried(contact):
                 candidate.untried.append(Query(contact, referrer))
 
+    def _may_be_alive(self, distance: int) -> bool:
+        candidate = self._candidates[distance]
+        return bool(candidate.answered or candidate.untried) or distance in self._deadlines
+
     def _frontier(self) -> Iterator[tuple[int, Query | None]]:
-        """The candidates that count, best first, each with its query if it is yet to be asked."""
+        """The candidates that are not slow or failed, best first. A waiting one has its query."""
         doubted: list[tuple[int, Query]] = []
         for distance in self._ranking:
             candidate = self._candidates[distance]
@@ -178,9 +195,7 @@ class Lookup:
         yield from doubted
 
     def _trusted(self, query: Query) -> bool:
-        return query.referrer is None or (
-            self._unanswered[query.referrer] < MAX_UNANSWERED_REFERRALS
-        )
+        return query.referrer is None or self._unanswered[query.referrer] < MAX_UNANSWERED_REFERRALS
 
     def _next_query(self) -> Query | None:
         return next((query for _, query in islice(self._frontier(), self._width) if query), None)
@@ -188,10 +203,8 @@ class Lookup:
     def _begin(self, query: Query, now: float) -> None:
         distance = query.contact.position ^ self.target
         candidate = self._candidates[distance]
-        tried = candidate.tried = frozenset(query.contact.addrs).union(candidate.tried or ())
-        candidate.untried = [
-            lead for lead in candidate.untried if not tried.issuperset(lead.contact.addrs)
-        ]
+        candidate.tried = frozenset(query.contact.addrs).union(candidate.tried or ())
+        candidate.untried = [it for it in candidate.untried if candidate.is_untried(it.contact)]
         self._deadlines[distance] = now + self._patience
         self.queries += 1
         self.outstanding += 1

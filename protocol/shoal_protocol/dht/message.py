@@ -40,7 +40,7 @@ class DhtMessage(NamedTuple):
     kind: MessageType
     key: bytes = b""
     value: bytes | None = None
-    """Of the record, whose key is always the message's."""
+    """The value of the record. The record's key is always the message's key."""
     closer: Sequence[Contact] = ()
     providers: Sequence[Contact] = ()
 
@@ -57,7 +57,7 @@ class DhtMessage(NamedTuple):
 
     @staticmethod
     def decode(data: Buffer) -> "DhtMessage":
-        """Peers beyond the bounds, or unreadable, are left out."""
+        """Peers that are malformed, or beyond the limit on their number, are left out."""
         message = schema.parse(_Message, data)
         if not 0 <= message.type < len(MessageType):
             raise FormatError(f"DHT message type {message.type} is not known")

@@ -1,7 +1,7 @@
 """The provider records that a server holds for its peers. Times are seconds since 1970.
 
-No peer can push out the records of another, except by being the newest provider of a key
-that is full, and even then the longest-standing half stays.
+A peer can push out another peer's record in only one way: by announcing a key that already has
+MAX_PER_KEY providers. Even then, the half that have provided the key longest are kept.
 """
 
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ MAX_PER_PEER = 50_000
 MAX_RECORDS = 200_000
 MAX_PROVIDERS = 20_000
 RESERVED_RECORDS = 50_000
-"""The last of the room is for peers with few records, so a flood leaves the others served."""
+"""This part of MAX_RECORDS is only for peers with few records, so a flood cannot shut them out."""
 FEW_RECORDS = 100
 
 
@@ -25,7 +25,7 @@ FEW_RECORDS = 100
 class ProviderRecord:
     contact: Contact
     expiries: dict[bytes, float] = field(default_factory=dict)
-    """By key, least recently announced first."""
+    """When each key's record expires, least recently announced first."""
 
 
 class ProviderStore:

@@ -1,4 +1,4 @@
-"""What a DHT keeps over a restart, as bytes."""
+"""Encoding of the peers and records that a DHT keeps across a restart."""
 
 from collections.abc import Iterable
 

@@ -1,12 +1,11 @@
 """The routing table: up to K peers for each length of prefix shared with our own position.
 
-It rests on the `kademlia` package's buckets and replacement caches. The overrides widen
+It builds on the `kademlia` package's buckets and replacement caches. The overrides widen
 them to 256 bits, keep the clock and the event loop out, split only the bucket that holds
 our own position, and find the nearest peers exactly.
 """
 
 from bisect import bisect_right
-from collections.abc import Iterator
 
 from kademlia.node import Node
 from kademlia.routing import KBucket, RoutingTable
@@ -40,19 +39,16 @@ class _Bucket(KBucket):  # type: ignore[misc]
         super().__init__(lowest, highest, K, replacementNodeFactor=1)
 
     def touch_last_updated(self) -> None:
-        """KBucket reads the clock here."""
+        """Do nothing. KBucket would read the clock here, which this package must not do."""
 
     def split(self) -> tuple["_Bucket", "_Bucket"]:
         lowest, highest = self.range
         middle = (lowest + highest) // 2
-        halves = _Bucket(lowest, middle), _Bucket(middle + 1, highest)
+        lower, upper = _Bucket(lowest, middle), _Bucket(middle + 1, highest)
         for entry in self.nodes.values():
-            halves[entry.long_id > middle].add_node(entry)
-        return halves
-
-    def members_and_replacements(self) -> Iterator[TableEntry]:
-        yield from self.nodes.values()
-        yield from self.replacement_nodes.values()
+            half = upper if entry.long_id > middle else lower
+            half.add_node(entry)
+        return lower, upper
 
 
 class Table(RoutingTable):  # type: ignore[misc]
@@ -69,8 +65,8 @@ class Table(RoutingTable):  # type: ignore[misc]
     def add(self, contact: Contact, now: float, groups: frozenset[bytes] = NO_GROUPS) -> bool:
         """Admit a peer, or renew its addresses. True if it is a new member.
 
-        A full bucket keeps its members, since who has long been up is likely to stay, and
-        the newcomer waits for a place.
+        A full bucket keeps its members, because a peer that has been up for long is likely to
+        stay up. The new peer waits in the bucket's replacement cache.
         """
         if contact.position == self.position or self._exceeds_ip_limits(contact, groups):
             return False
@@ -86,7 +82,7 @@ class Table(RoutingTable):  # type: ignore[misc]
             self.split_bucket(index)
 
     def remove(self, contact: Contact) -> None:
-        """Forget a peer. The newest of those waiting takes its place."""
+        """Forget a peer. The newest peer in the replacement cache takes its place."""
         self.remove_contact(TableEntry(contact, NO_GROUPS, 0.0))
 
     def member(self, contact: Contact) -> TableEntry | None:
@@ -112,7 +108,7 @@ class Table(RoutingTable):  # type: ignore[misc]
         return [entry for bucket in self.buckets for entry in bucket.nodes.values()]
 
     def useless(self, since: float) -> list[Contact]:
-        """For each bucket at which a peer waits, its least useful member, if long useless."""
+        """From each bucket with replacements, the least useful member, if not useful `since`."""
         contested = (bucket for bucket in self.buckets if bucket.replacement_nodes)
         worst = (min(each.nodes.values(), key=lambda entry: entry.useful) for each in contested)
         return [entry.contact for entry in worst if entry.useful < since]
@@ -124,13 +120,13 @@ class Table(RoutingTable):  # type: ignore[misc]
         return bisect_right(self.buckets, position, key=lambda bucket: bucket.range[0]) - 1
 
     def _exceeds_ip_limits(self, contact: Contact, groups: frozenset[bytes]) -> bool:
-        """Those who wait count too, because they move up unchecked."""
+        """Replacements count too, because they later become members without this check."""
         home = self.buckets[self._index(contact.position)]
         for group in groups:
             homes = [
                 bucket
                 for bucket in self.buckets
-                for entry in bucket.members_and_replacements()
+                for entry in (*bucket.nodes.values(), *bucket.replacement_nodes.values())
                 if group in entry.groups and entry.id != contact.id
             ]
             if len(homes) >= MAX_PER_IP_GROUP or homes.count(home) >= MAX_PER_IP_GROUP_IN_BUCKET:

@@ -1,4 +1,4 @@
-"""Values under keys such as /ipns/NAME, and their judges. Times are seconds since 1970."""
+"""Values under keys such as /ipns/NAME, and their validators. Times are seconds since 1970."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -13,22 +13,22 @@ MAX_VALUE_BYTES = 10 * 1024
 MAX_VALUES = 16_384
 MAX_STORED_BYTES = 16 * 1024 * 1024
 RESERVED_BYTES = 1024 * 1024
-"""Kept from new keys, so that the values held can still be updated."""
+"""New keys may not use this part of MAX_STORED_BYTES, so stored values can still be updated."""
 MAX_PER_PEER = 256
 
 
 class Validator(Protocol):
-    """Knows the values of one namespace."""
+    """Checks and ranks the values of one namespace."""
 
     def validate(self, key: bytes, value: bytes) -> None:
         """Raises FormatError if the value is forged, malformed or expired."""
 
     def best(self, key: bytes, values: Sequence[bytes]) -> bytes:
-        """Of valid values. The first wins a tie."""
+        """The best of these values, which are all valid. The first wins a tie."""
 
 
 class Validators(dict[bytes, Validator]):
-    """By namespace: the "ipns" of /ipns/NAME."""
+    """The validator of each namespace. The namespace of /ipns/NAME is "ipns"."""
 
     def validate(self, key: bytes, value: bytes) -> None:
         if len(key) > MAX_KEY_BYTES or len(value) > MAX_VALUE_BYTES:
@@ -78,9 +78,9 @@ class ValueStore:
         return self.restore(Value(key, data, sender, now + LIFETIME_SECONDS))
 
     def restore(self, value: Value) -> bool:
-        """Store a value unjudged; `get` judges it. False if there is no room."""
+        """Store a value without validating it; `get` does that. False if there is no room."""
         if old := self._values.get(value.key):
-            # It stays on the first sender's account, so a full account never blocks an update.
+            # The value still counts against its first sender, so MAX_PER_PEER blocks no update.
             value = value._replace(sender=old.sender)
         elif len(self._values) >= MAX_VALUES or self._by_sender[value.sender] >= MAX_PER_PEER:
             return False
