@@ -29,7 +29,7 @@ def _encoding_of(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    # With no mark, UTF-16 shows in the zero half of its first, ASCII, character.
+    # There is no byte order mark. In UTF-16, an ASCII first character has one zero byte.
     if data[1:2] == b"\0":
         return "utf-16-le"
     return "utf-16-be" if data[:1] == b"\0" else "utf-8"

@@ -45,5 +45,5 @@ def decode(data: Buffer | bytearray, offset: int = 0) -> tuple[int, int]:
 
 
 def prefixed(data: bytes) -> bytes:
-    """`data` behind its length."""
+    """`data` with its length in front, as a varint."""
     return encode(len(data)) + data

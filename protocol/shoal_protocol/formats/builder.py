@@ -21,9 +21,9 @@ SHARD_BITS = 8
 class Built(NamedTuple):
     cid: Cid
     tsize: int
-    """Of every block under it, repeats included."""
+    """The total size of this block and every block under it, repeats included."""
     size: int
-    """Of the files under it."""
+    """The total size of the file content under it."""
 
 
 class DagBuilder:
@@ -110,7 +110,7 @@ class FileBuilder:
             self._append(self._dag.leaf(chunk))
 
     def finish(self, data: Buffer, metadata: Metadata = NO_METADATA) -> Built:
-        """`data` is the file's end. With metadata it must be the whole of a one-chunk file."""
+        """`data` is the file's end. A one-chunk file with metadata must be passed whole here."""
         dag, levels = self._dag, self._levels
         chunks = self._cut(data, final=True)
         if len(chunks) + len(levels[0]) <= 1 and len(levels) == 1:

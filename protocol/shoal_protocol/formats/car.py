@@ -9,7 +9,7 @@ from shoal_protocol.formats import dagcbor, lenient_cbor
 from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
 
 MAX_SECTION_BYTES = MAX_BLOCK_BYTES + 256
-"""A block with its CID, or the header."""
+"""A section is a block with its CID, or the header."""
 
 _V2_HEADER = struct.Struct("<16xQQ8x")  # Where the inner v1 archive starts, and its size.
 
@@ -31,10 +31,10 @@ def section_prefix(block: Block) -> bytes:
 class CarReader:
     def __init__(self) -> None:
         self._buffer = bytearray()
-        self._offset = 0  # Of the buffer's start, within the archive.
+        self._offset = 0  # Where the buffer starts within the archive.
         self._roots: list[Cid] | None = None
         self._is_v2 = False
-        self._payload: range | None = None  # What v2 wraps in padding and an index.
+        self._payload: range | None = None  # Where the v1 archive lies inside a v2 archive.
 
     def feed(self, data: Buffer) -> list[Block]:
         """The blocks that `data` completes."""
@@ -48,7 +48,7 @@ class CarReader:
         return blocks
 
     def finish(self) -> list[Cid]:
-        """The roots, if the archive ended where one may."""
+        """Return the roots. Raises FormatError if the archive is cut short."""
         unread = self._payload is not None and self._offset < self._payload.stop
         if self._roots is None or self._buffer or unread:
             raise FormatError(f"it is cut short at byte {self._offset + len(self._buffer)}")

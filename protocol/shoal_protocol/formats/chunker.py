@@ -28,7 +28,8 @@ class Fixed:
 class Auto:
     """The smallest power of two, 4 KiB to 1 MiB, that makes at most 32 chunks.
 
-    The size stops growing at 16 MiB, so a stream of unknown length is held back only that far.
+    Every file over 16 MiB gets 1 MiB chunks, so at most 16 MiB of a stream must be buffered
+    before the chunk size is known.
     """
 
     read_size: ClassVar[int] = MIB
@@ -52,8 +53,8 @@ class ContentDefined:
 
         cutter = FastCDC(256 * KIB, min_size=64 * KIB, max_size=MIB, normalized_chunking=1)
         chunks = [data[at.offset : at.offset + at.length] for at in cutter.cut_buf(data)]
-        # The last chunk ends where the data does, which need not be where the content says.
-        return chunks if final else chunks[:-1], self
+        # The last chunk ends only because the data does. Hold it back until more data comes.
+        return (chunks if final else chunks[:-1]), self
 
 
 Chunker = Fixed | Auto | ContentDefined

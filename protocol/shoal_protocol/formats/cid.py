@@ -68,7 +68,7 @@ class Cid:
 
     @classmethod
     def from_bytes(cls, data: Buffer) -> "Cid":
-        if len(data) == 36 and data[0] == 1 and data[3] == 32 and data[1] | data[2] < 0x80:
+        if len(data) == 36 and data[0] == 1 and data[3] == 32 and (data[1] | data[2]) < 0x80:
             return cls(1, data[1], bytes(data[2:]))  # The usual shape, with one-byte varints.
         cid, end = cls.read(data)
         if end != len(data):
@@ -106,7 +106,8 @@ class Cid:
     @property
     def inline(self) -> bytes | None:
         """The block itself, where the CID carries it (the identity hash)."""
-        return None if self.multihash[0] else multihash.split(self.multihash)[1]
+        is_identity = self.multihash[0] == multihash.IDENTITY
+        return multihash.split(self.multihash)[1] if is_identity else None
 
     def matches(self, data: Buffer) -> bool:
         return multihash.matches(self.multihash, data)
@@ -137,7 +138,7 @@ class Cid:
 
 
 class Block(NamedTuple):
-    """Whoever makes one has checked, or computed, the CID."""
+    """Bytes and their CID. The code that makes a Block must have checked or computed the CID."""
 
     cid: Cid
     data: Buffer

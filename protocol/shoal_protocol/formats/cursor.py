@@ -17,7 +17,7 @@ class Missing(FormatError):
 
 
 class Unfollowed(Missing):
-    """The path runs through a symlink. It may exist where that leads."""
+    """The path runs through a symlink. It may exist at the symlink's target."""
 
 
 class Cursor:
@@ -26,11 +26,11 @@ class Cursor:
     def __init__(self, root: Cid, segments: Sequence[bytes], follow_manifests: bool) -> None:
         self.cid = root
         self.roots = [root]
-        """The root, and where each segment that left its block led."""
+        """The root, then the target of each link that the path has followed."""
         self.remainder = tuple(segments)
         """The segments still to follow. In the end, those that lie inside the last block."""
         self.manifest: tuple[Cid, manifest.Manifest] | None = None
-        """The one that led straight to `cid`."""
+        """The manifest that links directly to `cid`, if there is one, with its own CID."""
         self._follow_manifests = follow_manifests
         self._position = directory.TOP
         self._depth = 0
@@ -86,7 +86,7 @@ def check_depth(depth: int) -> None:
 
 
 def descend(value: Any, segments: Sequence[bytes]) -> tuple[Any, int]:
-    """Follow map keys and list indexes as far as a link. Gives how many segments that took."""
+    """Follow map keys and list indexes up to a link. Also returns the count of segments used."""
     for used, segment in enumerate(segments):
         key = segment.decode(errors="surrogateescape")
         if isinstance(value, Cid):

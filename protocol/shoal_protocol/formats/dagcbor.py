@@ -18,7 +18,7 @@ from shoal_protocol.formats.cid import Cid
 
 MAX_NESTING = 128
 MAX_CONTAINERS = 65536
-"""Lists and maps within one block. Each can take one byte there, and seventy in memory."""
+"""The most lists and maps in one block. Each can take one byte there, but seventy in memory."""
 
 CID_TAG = 42
 _CONTAINERS = (list, tuple, dict)
@@ -102,8 +102,10 @@ def cid_in_tag(value: Any) -> Cid:
 
 
 class _Tags(dict[int, Any]):
-    """Answers for every tag, so that cbor2 never runs its own decoders on a peer's bytes:
-    they compile regular expressions and expand shared references."""
+    """Refuses every tag that it does not hold, so cbor2 never runs its own tag decoders.
+
+    They are unsafe on a peer's bytes: they compile regular expressions and expand references.
+    """
 
     def __missing__(self, tag: int) -> Any:
         raise FormatError(f"tag {tag} is not allowed")

@@ -16,7 +16,7 @@ from shoal_protocol.formats import dagcbor
 from shoal_protocol.formats.cid import Cid
 
 _STRING_OR_STRAY_MARK = re.compile(
-    r"""("(?:[^"\\]++|\\.)*+"?)  # A string, which is kept. An unclosed one is passed only once.
+    r"""("(?:[^"\\]++|\\.)*+"?)  # A string, which is kept. An unclosed one is scanned only once.
       | ,(?=[ \t\r\n]*+[\]}])    # A comma after the last item.
       | (?<=[0-9])\.(?![0-9])    # A decimal point with no digit after it.
     """,

@@ -21,7 +21,7 @@ class Link(NamedTuple):
     name: bytes | None = b""
     """Bytes, since file names need not be UTF-8."""
     tsize: int | None = None
-    """What the link's author says the blocks under it add up to."""
+    """The total size of the blocks under the link, as its author claims it."""
 
 
 class PbNode(NamedTuple):

@@ -28,7 +28,7 @@ class ShardPosition(NamedTuple):
 TOP = ShardPosition()
 
 Child = tuple[Link, ShardPosition | None]
-"""An entry under its own name, or, with a position, a link to a further shard."""
+"""Either (a directory entry, None), or (a link to a deeper shard, that shard's position)."""
 
 
 def name_hash(name: bytes) -> int:
@@ -64,7 +64,9 @@ def find(node: FsNode, name: bytes, position: ShardPosition = TOP) -> Child | No
     """The entry called `name`, or the shard to look in next."""
     hashed = name_hash(name)
     for link, below in members(node, position):
-        if below.prefix == hashed >> (HASH_BITS - below.bits) if below else link.name == name:
+        if below is None and link.name == name:
+            return link, None
+        if below is not None and below.prefix == hashed >> (HASH_BITS - below.bits):
             return link, below
     return None
 
@@ -78,7 +80,7 @@ def _geometry(node: FsNode, position: ShardPosition) -> tuple[int, int]:
     bits = node.fanout.bit_length() - 1
     if position.bits + bits > HASH_BITS:
         raise FormatError("directory shards nest deeper than their hash allows")
-    return bits, -(-bits // 4)
+    return bits, (bits + 3) // 4
 
 
 def _slot(text: bytes, width: int) -> int:

@@ -17,7 +17,7 @@ from shoal_protocol.formats.cid import Cid
 from shoal_protocol.formats.dagcbor import CID_TAG, MAX_CONTAINERS, cid_in_tag
 
 MAX_NESTING = 1024
-"""Kubo's bound."""
+"""The same limit as Kubo's."""
 
 _UNSIGNED, _NEGATIVE, _BYTES, _TEXT, _LIST, _MAP, _TAG = range(7)
 _SIMPLE_VALUES = {0xF4: False, 0xF5: True, 0xF6: None, 0xF7: None}
@@ -28,11 +28,11 @@ _FLOAT_FORMATS = {0xF9: ">e", 0xFA: ">f", 0xFB: ">d"}
 class _Container:
     items_left: int
     keys: set[str] | None
-    """Those read so far. None for a list."""
+    """The keys of a map that have been read so far. None for a list."""
 
 
 def links(data: Buffer) -> list[Cid]:
-    """In the block's order. The value is not built, so it may have any number of containers."""
+    """The CIDs, in the block's order. No value is built, so MAX_CONTAINERS does not apply."""
     return [value for _, _, value in _items(bytes(data)) if isinstance(value, Cid)]
 
 
@@ -86,14 +86,14 @@ def _read_item(data: bytes, start: int, tag: int | None = None) -> tuple[Any, in
     if major == _NEGATIVE:
         return -1 - number, 0, end
     if major in (_LIST, _MAP):
-        return [] if major == _LIST else {}, number, end
+        return ([] if major == _LIST else {}), number, end
     if major == _TEXT:
         return _slice(data, end, number).decode(errors="surrogateescape"), 0, end + number
     if major == _BYTES:
         if tag not in (None, CID_TAG):
             raise _invalid(f"tag {tag} is not allowed")
         content = _slice(data, end, number)
-        return content if tag is None else cid_in_tag(content), 0, end + number
+        return (content if tag is None else cid_in_tag(content)), 0, end + number
     if major == _TAG and tag is None:
         return _read_item(data, end, number)
     return _simple_value(data[start:end]), 0, end

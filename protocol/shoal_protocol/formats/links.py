@@ -23,13 +23,13 @@ from shoal_protocol.formats.cid import (
 )
 
 LINKING_CODECS = frozenset({DAG_PB, DAG_CBOR, DAG_JSON, DAG_JOSE})
-"""Those whose links can be read."""
+"""The codecs whose links Shoal can read."""
 
 _PROTOBUF, _RLP, _BENCODE, _MESSAGEPACK, _CAR, _IPNS_RECORD = 0x50, 0x60, 0x63, 0x201, 0x202, 0x300
 LEAF_CODECS = frozenset(
     {RAW, CBOR, JSON, LIBP2P_KEY, _PROTOBUF, _RLP, _BENCODE, _MESSAGEPACK, _CAR, _IPNS_RECORD}
 )
-"""Those that have no way to write a link, so a walk need not read their blocks."""
+"""The codecs that have no way to write a link, so a walk need not read their blocks."""
 
 _MAY_LINK = (Cid, list, dict)
 
@@ -49,7 +49,7 @@ def is_opaque(cid: Cid) -> bool:
 
 
 def links_of(cid: Cid, data: Buffer) -> list[Cid]:
-    """In the block's order, repeats and identity CIDs included. Raises FormatError."""
+    """The block's links in order, repeats and identity CIDs included. Raises FormatError."""
     if cid.codec == DAG_PB:
         return [link.cid for link in dagpb.decode(data).links]
     if cid.codec == DAG_CBOR:

@@ -8,7 +8,7 @@ from shoal_protocol.formats import dagcbor
 from shoal_protocol.formats.cid import DAG_CBOR, Block, Cid
 
 MAX_TEXT_BYTES = 1024
-"""Of the name, and of the media type."""
+"""The limit for the name, and also for the media type."""
 
 _TYPE = "shoal/manifest/1"
 _MAX_BLOCK_BYTES = 4 * MAX_TEXT_BYTES
@@ -55,7 +55,7 @@ def decode(cid: Cid, block: Buffer) -> Manifest | None:
 
 
 def to_field(text: str) -> str | bytes:
-    """CBOR text must be UTF-8, so a name that is not travels as bytes."""
+    """CBOR text must be UTF-8, so a name that is not valid UTF-8 is stored as bytes."""
     try:
         raw = text.encode(errors="surrogateescape")
     except UnicodeError:

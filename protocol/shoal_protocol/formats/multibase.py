@@ -19,7 +19,7 @@ class _Base:
     def encode(self, data: bytes) -> str:
         number, digits = int.from_bytes(data), []
         if self.bits:
-            count = -(-len(data) * 8 // self.bits)
+            count = (len(data) * 8 + self.bits - 1) // self.bits
             number <<= count * self.bits - len(data) * 8
         while number:
             number, digit = divmod(number, len(self.alphabet))
@@ -49,9 +49,8 @@ class _Base:
         radix = len(self.alphabet)
         if 0 < self.bits <= 5:
             return int(text.encode().translate(self._to_digits) or b"0", radix)
-        return reduce(
-            lambda number, digit: number * radix + digit, map(self.alphabet.find, text), 0
-        )
+        digits = map(self.alphabet.find, text)
+        return reduce(lambda number, digit: number * radix + digit, digits, 0)
 
     @cached_property
     def _to_digits(self) -> bytes:
@@ -100,10 +99,9 @@ def encode(data: bytes, base: str = "base32") -> str:
         return _BASES[base].prefix + _BASES[base].encode(data)
     bits = len(data) * 8
     number = int.from_bytes(data) << (-bits % 10)
-    pairs = [
-        _BASE32_PAIRS[number >> shift & 1023] for shift in range((bits - 1) // 10 * 10, -1, -10)
-    ]
-    return "b" + "".join(pairs)[: -(-bits // 5)]
+    shifts = range((bits - 1) // 10 * 10, -1, -10)  # Ten bits make two characters.
+    pairs = [_BASE32_PAIRS[(number >> shift) & 1023] for shift in shifts]
+    return "b" + "".join(pairs)[: (bits + 4) // 5]
 
 
 def decode(text: str) -> bytes:

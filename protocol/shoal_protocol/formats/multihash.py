@@ -42,6 +42,10 @@ def _keccak(bits: int) -> _Function:
     return function
 
 
+def _double_sha256(data: Buffer, size: int) -> bytes:
+    return hashlib.sha256(hashlib.sha256(data).digest()).digest()[:size]
+
+
 _FUNCTIONS: dict[int, tuple[str, _Function]] = {
     IDENTITY: ("identity", lambda data, size: bytes(data)),
     BLAKE3: ("blake3", lambda data, size: blake3(data).digest(size)),
@@ -49,10 +53,7 @@ _FUNCTIONS: dict[int, tuple[str, _Function]] = {
     SHA2_512: ("sha2-512", _fixed("sha512")),
     0x11: ("sha1", _fixed("sha1")),
     0x19: ("shake-256", lambda data, size: hashlib.shake_256(data).digest(size)),
-    0x56: (
-        "dbl-sha2-256",
-        lambda data, size: hashlib.sha256(hashlib.sha256(data).digest()).digest()[:size],
-    ),
+    0x56: ("dbl-sha2-256", _double_sha256),
 }
 for _index, _bits in enumerate((224, 256, 384, 512)):
     _FUNCTIONS[0x17 - _index] = (f"sha3-{_bits}", _fixed(f"sha3_{_bits}"))
@@ -61,7 +62,7 @@ for _name, _first, _widest in (("blake2b", 0xB200, 64), ("blake2s", 0xB240, 32))
     for _width in range(MIN_DIGEST_BYTES, _widest + 1):
         _FUNCTIONS[_first + _width] = (f"{_name}-{_width * 8}", _blake2(_name, _width))
 
-# Nearly every block has one of these, and small blocks come by the hundred thousand.
+# A fast path: nearly every block uses one of these, and a DAG can have very many small blocks.
 _USUAL: dict[int, tuple[bytes, Callable[[Buffer], Any]]] = {
     BLAKE3: (b"\x1e\x20", blake3),
     SHA2_256: (b"\x12\x20", hashlib.sha256),
@@ -108,7 +109,7 @@ def of(data: Buffer, code: int, size: int | None = None) -> bytes:
 
 
 def matches(multihash: bytes, data: Buffer) -> bool:
-    """Whether `data` has this multihash. Raises FormatError if that cannot be told."""
+    """Whether `data` has this multihash. Raises FormatError if we cannot verify it."""
     if len(multihash) == 34 and multihash[0] in _USUAL and multihash[1] == 32:
         return of(data, multihash[0]) == multihash
     code, digest = split(multihash)

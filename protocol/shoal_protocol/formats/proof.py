@@ -21,13 +21,13 @@ class NoChunk(FormatError):
 
 class Proven(NamedTuple):
     path: tuple[bytes, ...]
-    """From the root to the file."""
+    """The path from the root to the file."""
     file_size: int
     offset: int
-    """Of the chunk's first byte."""
+    """Where the chunk starts in the file."""
     data: bytes
     cid: Cid
-    """Of the chunk's block."""
+    """The CID of the block that holds the chunk."""
 
 
 class Descent:

@@ -36,7 +36,7 @@ _Data = schema.define(
 
 
 class NotUnixFS(FormatError):
-    """The block may be sound, but it is no file, directory or symlink."""
+    """The block may be sound, but it is not a file, directory or symlink."""
 
 
 class DataType(IntEnum):
@@ -72,7 +72,7 @@ class FsNode:
     data: Buffer
     """A file's bytes ahead of its children's, a symlink's target, or a shard's bitfield."""
     size: int
-    """Of a file or a symlink's target."""
+    """The size of the file, or of the symlink's target."""
     links: Sequence[Link] = ()
     blocksizes: Sequence[int] = ()
     fanout: int = 0

@@ -26,7 +26,7 @@ RENDEZVOUS = multihash.of(PROTOCOL.encode(), multihash.SHA2_256)
 MAX_NAME_BYTES = 255
 MAX_ENTRY_BYTES = 1024
 PAGE_ENTRIES = 128
-"""In one message. A request may name as many CIDs."""
+"""The most entries in one message, and the most CIDs in one request."""
 MAX_MESSAGE_BYTES = 2 * PAGE_ENTRIES * MAX_ENTRY_BYTES
 
 _DOMAIN = "shoal-catalogue-entry"
@@ -46,10 +46,10 @@ class Subject(NamedTuple):
 
 @dataclass(frozen=True, order=True)
 class SignedEntry:
-    """An entry whose signature holds. Of two with one subject, the greater counts."""
+    """An entry with a valid signature. Of two entries with the same subject, the greater wins."""
 
     sequence: int
-    """The publisher's clock in milliseconds, moved on if an earlier entry was ahead of it."""
+    """The publisher's clock in milliseconds, or more if needed to exceed an earlier entry's."""
     withdrawn: bool
     encoded: bytes
     publisher: PeerId = field(compare=False)
@@ -76,19 +76,12 @@ class SignedEntry:
             raise FormatError(f"an entry has at most {MAX_ENTRY_BYTES} bytes, not {len(encoded)}")
         key, payload = envelope.unseal(encoded, _DOMAIN, _PAYLOAD_TYPE)
         fields = _map(payload, cid=Cid, name=bytes, size=int, sequence=int, withdrawn=bool)
-        if fields["size"] < 0 or not 0 <= fields["sequence"] <= _LAST_MILLISECOND:
+        size, sequence = fields["size"], fields["sequence"]
+        if size < 0 or not 0 <= sequence <= _LAST_MILLISECOND:
             raise FormatError("an entry's size or date is out of range")
         name = fields["name"].decode(errors="surrogateescape")
         check_name(name)
-        return cls(
-            fields["sequence"],
-            fields["withdrawn"],
-            encoded,
-            key.peer_id,
-            fields["cid"],
-            name,
-            fields["size"],
-        )
+        return cls(sequence, fields["withdrawn"], encoded, key.peer_id, fields["cid"], name, size)
 
     @property
     def subject(self) -> Subject:
@@ -119,7 +112,7 @@ class CatalogueRequest(NamedTuple):
 
     @property
     def asks(self) -> bool:
-        """If not, it only offers, and so tells that its sender has entries."""
+        """Whether the request asks for entries. If not, it only shows that its sender has some."""
         return bool(self.everything or self.name or self.cids)
 
     def select(self, entries: Iterable[SignedEntry]) -> list[SignedEntry]:
@@ -144,7 +137,7 @@ def decode_page(data: bytes) -> list[bytes]:
 
 
 def comparable(name: str) -> str:
-    """The same for names that look the same: macOS spells accents apart from their letters."""
+    """Normalise a name for comparison. macOS stores an accent apart from its letter."""
     return unicodedata.normalize("NFC", name)
 
 

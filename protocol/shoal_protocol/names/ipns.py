@@ -44,7 +44,7 @@ _Entry = schema.define(
 
 @dataclass(frozen=True, order=True)
 class IpnsRecord:
-    """A record whose signature holds. Of two for one name, the greater wins."""
+    """A record with a valid signature. Of two records for the same name, the greater wins."""
 
     sequence: int
     expires_nanoseconds: int
@@ -91,7 +91,7 @@ def verify(name: PeerId, encoded: bytes, now: float) -> IpnsRecord:
 
 @lru_cache(maxsize=256)  # A lookup hears the same record from many peers.
 def authenticate(name: PeerId, encoded: bytes) -> IpnsRecord:
-    """As `verify`, whatever the date."""
+    """Like `verify`, but accepts a record that has expired."""
     if len(encoded) > MAX_RECORD_BYTES:
         raise FormatError(f"it has {len(encoded)} bytes, and {MAX_RECORD_BYTES} are allowed")
     entry = schema.parse(_Entry, encoded)
@@ -114,7 +114,7 @@ def authenticate(name: PeerId, encoded: bytes) -> IpnsRecord:
 
 
 class RecordValidator:
-    """Judges the DHT's /ipns/ values."""
+    """Validates the DHT's /ipns/ values."""
 
     def __init__(self, wall_time: Callable[[], float]) -> None:
         self._wall_time = wall_time
@@ -128,7 +128,7 @@ class RecordValidator:
 
 
 class KeyValidator:
-    """Judges the DHT's /pk/ values, which Kubo publishes beside the records of RSA names."""
+    """Validates the DHT's /pk/ values, which Kubo publishes beside the records of RSA names."""
 
     def validate(self, key: bytes, value: bytes) -> None:
         if _key_of(_name_in(key), value).encoded != value:
@@ -177,7 +177,7 @@ def _format_time(seconds: float) -> bytes:
 
 
 def _parse_time(text: bytes) -> int:
-    """Nanoseconds since 1970, which are finer than `datetime` goes."""
+    """Nanoseconds since 1970. The fraction is read here, as `datetime` stops at microseconds."""
     try:
         if not (match := _RFC_3339.fullmatch(text)):
             raise ValueError

@@ -18,7 +18,7 @@ PROTOCOL = "/libp2p/autonat/1.0.0"
 MAX_MESSAGE_BYTES = 8192
 MAX_ADDRESSES = 32
 MAX_DIALS = 4
-"""For one request."""
+"""The most addresses that a server dials for one request."""
 
 _DIAL, _DIAL_RESPONSE = 0, 1
 
@@ -41,7 +41,7 @@ class ResponseStatus(IntEnum):
 class Response(NamedTuple):
     status: ResponseStatus
     addr: Multiaddr | None = None
-    """The one that was reached."""
+    """The address that the server reached."""
 
     def encode(self) -> bytes:
         response = _Response(status=self.status, addr=bytes(self.addr) if self.addr else None)

@@ -60,7 +60,7 @@ class Cipher:
 class ChaChaPoly(Cipher):
     def _next_nonce(self) -> bytes:
         self._count += 1
-        if not self._count:
+        if self._count == 0:
             self._aead = ChaCha20Poly1305(self._key)
         return _little_nonce(self._count)
 
@@ -71,7 +71,7 @@ class AesGcm(Cipher):
 
     def _next_nonce(self) -> bytes:
         self._count += 1
-        if not self._count % self.FRAMES_PER_KEY:
+        if self._count % self.FRAMES_PER_KEY == 0:
             self._key, key = derive(self._key, b"")
             self._aead = AESGCM(key)
         return _big_nonce(self._count)
@@ -98,7 +98,7 @@ def seal(cipher: Cipher, parts: Iterable[Buffer]) -> list[bytes]:
 
 
 class Opener:
-    """Opens frames from a byte stream that is cut anywhere."""
+    """Decrypts frames from a byte stream, which may arrive in pieces of any size."""
 
     def __init__(self, cipher: Cipher) -> None:
         self._cipher = cipher
@@ -132,7 +132,7 @@ class Opener:
 
 
 def _frame_bytes(data: memoryview | bytearray, offset: int) -> int:
-    """With its prefix. Until the prefix is whole, the size of that alone."""
+    """The size of the frame at `offset` with its length prefix, or 2 if the prefix is cut short."""
     if offset + 2 > len(data):
         return 2
     if (size := data[offset] << 8 | data[offset + 1]) < TAG_BYTES:

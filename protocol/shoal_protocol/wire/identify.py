@@ -5,13 +5,11 @@ on to others, is neither sent nor read.
 """
 
 from collections.abc import Iterable
-from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
 
 from shoal_protocol import schema
 from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
 from shoal_protocol.wire import multiaddr
 from shoal_protocol.wire.keys import PublicKey
 from shoal_protocol.wire.multiaddr import Multiaddr
@@ -50,7 +48,7 @@ def encode(key: PublicKey, identity: Identity) -> bytes:
         key=key.encoded,
         listen_addrs=map(bytes, identity.listen_addrs[:MAX_ADDRESSES]),
         protocols=map(str.encode, identity.protocols),
-        observed_addr=identity.observed_addr and bytes(identity.observed_addr),
+        observed_addr=bytes(identity.observed_addr) if identity.observed_addr else None,
         version=b"ipfs/0.1.0",
         agent=identity.agent.encode(),
     )
@@ -59,19 +57,17 @@ def encode(key: PublicKey, identity: Identity) -> bytes:
 
 def decode(messages: Iterable[Buffer]) -> Identity:
     message = schema.parse(_Identify, b"".join(messages))  # Joining protobufs merges them.
-    observed = None
-    with suppress(FormatError):
-        observed = Multiaddr.from_bytes(message.observed_addr)
+    observed = multiaddr.readable([message.observed_addr], 1)
     addrs = multiaddr.readable(message.listen_addrs, MAX_ADDRESSES)
     return Identity(
         _text(message.agent[:MAX_TEXT_BYTES]),
         tuple(_text(name[:MAX_TEXT_BYTES]) for name in message.protocols[:MAX_PROTOCOLS]),
         tuple(addr.without_peer() for addr in addrs),
-        observed,
+        observed[0] if observed else None,
     )
 
 
 @lru_cache(maxsize=256)
 def _text(data: bytes) -> str:
-    """Safe to show in a terminal or a log."""
+    """Decode a peer's text so that it is safe to show in a terminal or a log."""
     return "".join(char if char.isprintable() else "?" for char in data.decode(errors="replace"))

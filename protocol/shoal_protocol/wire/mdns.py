@@ -9,7 +9,7 @@ from shoal_protocol.wire.multiaddr import Multiaddr
 
 SERVICE = "_p2p._udp.local."
 MAX_ADDRESSES = 8
-"""Announced. With more, the answer might not fit the one packet that Kubo insists on."""
+"""How many addresses we announce. More might not fit one packet, and Kubo reads only one."""
 
 _KEY = b"dnsaddr="
 
@@ -21,7 +21,7 @@ def private_service(swarm_key: bytes) -> str:
 
 
 def encode_txt(addrs: Iterable[Multiaddr]) -> bytes:
-    """One record for all the addresses, since Kubo reads only a peer's last."""
+    """One record for all the addresses, since Kubo reads only a peer's last record."""
     strings = [_KEY + str(addr).encode() for addr in addrs][:MAX_ADDRESSES]
     return b"".join(bytes([len(string)]) + string for string in strings)
 

@@ -22,7 +22,7 @@ IpAddress = ipaddress.IPv4Address | ipaddress.IPv6Address
 
 
 class _Value(NamedTuple):
-    size: int | None  # None: behind a length
+    size: int | None  # None if the value has a length prefix
     pack: Callable[[str], bytes]
     unpack: Callable[[bytes], str]
 
@@ -119,7 +119,7 @@ class Multiaddr:
     def tcp_port(self) -> int | None:
         """The port, if this is plain TCP to an IP address or host name."""
         parts = self.without_peer().parts
-        if len(parts) == 2 and parts[1][0] == "tcp" and parts[0][0][:2] in ("ip", "dn"):
+        if len(parts) == 2 and parts[1][0] == "tcp" and parts[0][0].startswith(("ip", "dns")):
             return int(parts[1][1])
         return None
 

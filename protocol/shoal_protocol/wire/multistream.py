@@ -27,7 +27,7 @@ class NotMultistream(ProtocolError):
 
 
 class Negotiation:
-    """One end's part. Send `opening` first, then whatever `feed` returns."""
+    """One end of a negotiation. Send `opening` first, then whatever `feed` returns."""
 
     opening = HEADER
 

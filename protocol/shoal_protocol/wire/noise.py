@@ -44,7 +44,8 @@ class Credentials:
         self.static = X25519PrivateKey.from_private_bytes(secret)
         self.public = self.static.public_key().public_bytes_raw()
         self.aes_gcm = aes_gcm
-        offers = _Extensions(muxers=[yamux.PROTOCOL.encode()], ciphers=[_AES_GCM] * aes_gcm)
+        ciphers = [_AES_GCM] if aes_gcm else []
+        offers = _Extensions(muxers=[yamux.PROTOCOL.encode()], ciphers=ciphers)
         signature = identity.sign(_SIGNED_PREFIX + self.public)
         self.payload = schema.serialize(
             _Payload(key=identity.public.encoded, signature=signature, extensions=offers)
@@ -56,7 +57,7 @@ class Handshake:
 
     remote_key: PublicKey
     agreed_on_yamux: bool
-    """If not, yamux is still to be negotiated."""
+    """Whether the handshake agreed on yamux. If not, yamux must be negotiated afterwards."""
 
     _cipher: Cipher
     _remote_ephemeral: bytes
@@ -104,7 +105,7 @@ class Handshake:
         self._aes_gcm = self._credentials.aes_gcm and _AES_GCM in payload.extensions.ciphers
 
     def ciphers(self) -> tuple[Cipher, Cipher]:
-        """For sending, and for receiving."""
+        """The cipher for sending, and the cipher for receiving."""
         kind, label = (AesGcm, _AES_GCM) if self._aes_gcm else (ChaChaPoly, b"")
         dialers, listeners = map(kind, derive(self._chain, label))
         return (dialers, listeners) if self._dialer else (listeners, dialers)

@@ -9,4 +9,4 @@ from shoal_protocol.wire.peer_id import PeerId
 class PeerInfo(NamedTuple):
     id: PeerId
     addrs: tuple[Multiaddr, ...]
-    """Without /p2p/ID."""
+    """The addresses have no /p2p/ID suffix."""

@@ -18,7 +18,7 @@ NONCE_BYTES = 24
 
 _HEADER = "/key/swarm/psk/1.0.0/"
 _BINARY = re.compile(rb"%b\r?\n/bin/\r?\n(.{%d})\s*" % (_HEADER.encode(), KEY_BYTES), re.DOTALL)
-# White space, and what comes along unseen when text is copied from a chat or saved by DOS.
+# White space, and the invisible characters that text gains when copied from a chat or saved by DOS.
 _BLANKS = re.compile(r"[\s\0\x1a\u200b-\u200f\u2060\ufeff]+")
 
 _SIGMA = struct.unpack("<4I", b"expand 32-byte k")

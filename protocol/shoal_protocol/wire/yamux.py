@@ -226,7 +226,8 @@ class Muxer:
     def _forget(self, flow: Flow) -> None:
         if self.flows.get(flow.id) is flow:
             del self.flows[flow.id]
-            self._inbound -= not self._is_ours(flow.id)
+            if not self._is_ours(flow.id):
+                self._inbound -= 1
             self._ready.pop(flow.id, None)
             self._released.discard(flow.id)
         flow.outbox.clear()
