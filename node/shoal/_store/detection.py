@@ -3,11 +3,18 @@
 import os
 
 REPO_MARK = "format"
-_REPO_ENTRIES = (
-    *(REPO_MARK, "lock", "identity.key", "packs", "state", "guests", "pins.log", "ballast"),
-    *("index.db", "index.db-wal", "index.db-shm", "index.db-journal", "config.toml"),
-    *("swarm.key", "swarm.peers", "control.json", "control.token", "gateway.token"),
-)
+GUESTS = "guests"
+"""The folder that holds a separate repo for each transfer from another swarm."""
+FOLDERS = ("packs", "state")
+_INDEX_FILES = ("index.db", "index.db-wal", "index.db-shm", "index.db-journal")
+STORE_FILES = ("pins.log", "ballast", *_INDEX_FILES)
+"""The store creates these only after it has written `format`."""
+_SECRETS = ("identity.key", "swarm.key", "control.token", "gateway.token")
+"""The node uses these if they already exist, so the user may provide them."""
+_NODE_FILES = ("lock", "control.json", "swarm.peers")
+
+NAMES = (REPO_MARK, GUESTS, *_SECRETS, *FOLDERS, *STORE_FILES, *_NODE_FILES)
+"""Every name that a node may create in its repo. `config.toml` is the user's to write."""
 
 
 def is_repo(folder: str) -> bool:
@@ -25,7 +32,7 @@ def is_repo_file(real_path: str) -> bool:
     """Whether the path is, or lies in, one of the files and folders that make up some repo."""
     folder, name = os.path.split(real_path)
     while name:
-        if name in _REPO_ENTRIES and is_repo(folder):
+        if (name in NAMES or name == "config.toml") and is_repo(folder):
             return True
         folder, name = os.path.split(folder)
     return False

@@ -45,17 +45,19 @@ class FileRef(NamedTuple):
 def _header(kind: int, cid: Cid, payload: Buffer) -> bytes:
     name = bytes(cid)
     fields = _FIELDS.pack(MAGIC, kind, len(name), len(payload))
-    return fields + _checksum(fields, name, payload if kind == _POINTER else b"") + name
+    return fields + _checksum(kind, fields + name, payload) + name
 
 
-def _checksum(fields: bytes, name: bytes, pointer: Buffer) -> bytes:
+def _checksum(kind: int, header: bytes, payload: Buffer) -> bytes:
     """A block is left out of it: the CID vouches for that."""
-    return zlib.crc32(fields + name + pointer).to_bytes(4, "little")
+    covered = header + payload if kind == _POINTER else header
+    return zlib.crc32(covered).to_bytes(4, "little")
 
 
 def of_block(cid: Cid, data: Buffer) -> PackRecord:
-    header, size, leaf = _header(_DATA, cid, data), len(data), dag.is_dag_pb_leaf(cid, data)
-    return PackRecord(cid.multihash, (header, data), len(header) + size, size, False, leaf)
+    header, leaf = _header(_DATA, cid, data), dag.is_dag_pb_leaf(cid, data)
+    length = len(header) + len(data)
+    return PackRecord(cid.multihash, (header, data), length, len(data), pointer=False, leaf=leaf)
 
 
 def of_pointer(cid: Cid, size: int, sources: list[FileRef]) -> PackRecord:
@@ -63,7 +65,7 @@ def of_pointer(cid: Cid, size: int, sources: list[FileRef]) -> PackRecord:
     for path, *numbers in sources:
         payload += varint.prefixed(path) + b"".join(map(varint.encode, numbers))
     whole = _header(_POINTER, cid, payload) + payload
-    return PackRecord(cid.multihash, (whole,), len(whole), size, True, False)
+    return PackRecord(cid.multihash, (whole,), len(whole), size, pointer=True, leaf=False)
 
 
 def _split(pack: bytes, offset: int) -> tuple[int, Cid, memoryview, int]:
@@ -77,7 +79,7 @@ def _split(pack: bytes, offset: int) -> tuple[int, Cid, memoryview, int]:
     if magic != MAGIC or kind not in (_DATA, _POINTER) or end > len(pack):
         raise FormatError("a record is damaged or cut short")
     name, payload = pack[offset + _HEADER_BYTES : start], memoryview(pack)[start:end]
-    checksum = _checksum(fields, name, payload if kind == _POINTER else b"")
+    checksum = _checksum(kind, fields + name, payload)
     if checksum != pack[offset + _FIELDS.size : offset + _HEADER_BYTES]:
         raise FormatError("a record fails its checksum")
     return kind, Cid.from_bytes(name), payload, end

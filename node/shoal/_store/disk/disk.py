@@ -7,7 +7,8 @@ import os
 import sqlite3
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from shoal._platform import files, ownership
@@ -30,6 +31,14 @@ class Disk:
     def open(self, path: Path) -> int:
         """Open for writing. A file that this creates is durable once its folder is synced."""
         return ownership.open_file(path)
+
+    @contextmanager
+    def opened(self, path: Path) -> Iterator[int]:
+        fd = self.open(path)
+        try:
+            yield fd
+        finally:
+            os.close(fd)
 
     def write(self, fd: int, parts: Sequence[Buffer], offset: int) -> None:
         files.write_at(fd, parts, offset)
@@ -75,12 +84,9 @@ def replace_file(path: Path, data: bytes, disk: Disk = _REAL_DISK) -> None:
     with explained(f"write {path}"):
         try:
             disk.remove(temporary)
-            fd = disk.open(temporary)
-            try:
+            with disk.opened(temporary) as fd:
                 disk.write(fd, [data], 0)
                 disk.sync(fd)
-            finally:
-                os.close(fd)
             disk.rename(temporary, path)
         except OSError:
             disk.remove(temporary)

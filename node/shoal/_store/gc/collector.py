@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from shoal._store.disk.failures import is_full
 from shoal._store.gc.holds import Hold, Holds
-from shoal._store.index.index import Index, locate, places_in
+from shoal._store.index.index import Index, Place, locate, places_in
 from shoal._store.interface import GcReport
 from shoal._store.packs.packs import Packs, PackSeries
 from shoal._store.packs.reader import Fault, PackReader
@@ -114,10 +114,8 @@ class Collector:
 
     def _delete_free(self, keys: list[bytes]) -> Steps:
         for start in range(0, len(keys), SWEEP_ROWS):
-            places, held = (
-                locate(self._index.db, keys[start : start + SWEEP_ROWS]),
-                self._holds.packs(),
-            )
+            places = locate(self._index.db, keys[start : start + SWEEP_ROWS])
+            held = self._holds.packs()
             self._delete(self._holds.free_of([k for k in places if places[k].pack not in held]))
             yield
 
@@ -130,7 +128,7 @@ class Collector:
         """Blocks that nothing pins or holds, least recently used first. None that come later."""
         used, row, newest = -1, 0, self._index.last_use
         while page := self._garbage_page(used, row, newest):
-            used, row = page[-1][:2]
+            used, row = page[-1].used, page[-1].row
             free = set(self._holds.free_of([garbage.key for garbage in page]))
             yield [garbage for garbage in page if garbage.key in free]
 
@@ -141,14 +139,12 @@ class Collector:
                    AND coalesce(pack, 0) NOT IN (SELECT value FROM json_each(?))
                    ORDER BY used, rowid LIMIT {SWEEP_ROWS}"""
         held = json.dumps(list(self._holds.packs()))
-        for condition, bound in (
-            ("used = ? AND rowid > ?", row),
-            ("used > ? AND used <= ?", newest),
-        ):
+        ranges = [("used = ? AND rowid > ?", row), ("used > ? AND used <= ?", newest)]
+        for condition, bound in ranges:
             source = f"({part.format(condition)})"
             columns = "used, row, pack, length, hex(hash)"
             if rows := self._index.db.select(columns, source, used, bound, held):
-                return sorted(_Garbage(a, b, c, d, bytes.fromhex(e)) for a, b, c, d, e in rows)
+                return sorted(_Garbage._make([*rest, bytes.fromhex(key)]) for *rest, key in rows)
         return []
 
     def _plan(self, rule: CompactionRule, doomed: Counter[int]) -> list[tuple[int, int, int]]:
@@ -156,17 +152,15 @@ class Collector:
         emptiest come first: they make the room for copying the others."""
         select = self._index.db.select
         rows = select("id, live, size", "packs WHERE live < size OR size = 0")
-        rows += select(
-            "id, live, size",
-            "packs WHERE id IN (SELECT value FROM json_each(?))",
-            json.dumps(list(doomed)),
-        )
-        held = self._holds.packs() | self._packs.unscanned
-        packs = {
-            (pack, live - doomed[pack], size - live + doomed[pack]) for pack, live, size in rows
-        }
-        worthwhile = [entry for entry in packs if entry[0] not in held and rule(*entry[1:])]
-        return sorted(worthwhile, key=lambda entry: (entry[1] / (entry[2] + 1), entry[0]))
+        listed = "packs WHERE id IN (SELECT value FROM json_each(?))"
+        rows += select("id, live, size", listed, json.dumps(list(doomed)))
+        protected = self._holds.packs() | self._packs.unscanned
+        plan = set()
+        for pack, live, size in rows:
+            live -= doomed[pack]
+            if pack not in protected and rule(live, size - live):
+                plan.add((live / (size - live + 1), pack, live, size - live))
+        return [(pack, live, dead) for _ratio, pack, live, dead in sorted(plan)]
 
     def reclaim(self, rule: CompactionRule, report: GcReport) -> Steps:
         """Hand dead bytes back to the file system, one pack or a few empty ones at a step."""
@@ -178,10 +172,10 @@ class Collector:
                 sizes = self._index.db.run("SELECT live, size - live FROM packs WHERE id = ?", pack)
                 live, dead = sizes[0] if sizes else (0, 0)
                 if live and emptied:
-                    break
+                    break  # Remove those first: that makes the room for copying this one.
                 del plan[0]
-                spared = pack in self._holds.packs() or pack in self._packs.unscanned
-                if sizes and not spared and (not live or self._move(pack)):
+                protected = pack in self._holds.packs() or pack in self._packs.unscanned
+                if sizes and not protected and (not live or self._move(pack)):
                     emptied.append(pack)
                     _count(report, live, dead)
             if emptied:
@@ -200,11 +194,8 @@ class Collector:
             found = self._reader.records(batch)
             if Fault.UNREADABLE in found.values() or Fault.ABSENT in found.values():
                 return False
-            copies = [
-                PackRecord(key, (data,), len(data), *batch[key][3:6])
-                for key, data in found.items()
-                if isinstance(data, bytes)
-            ]
+            whole = {key: data for key, data in found.items() if isinstance(data, bytes)}
+            copies = [_copy_of(key, record, batch[key]) for key, record in whole.items()]
             try:
                 self._packs.append(self._copies, copies, durable=True)
             except OSError as error:
@@ -217,6 +208,10 @@ class Collector:
                 with self._index.transaction():
                     self._index.lose(gone)
         return True
+
+
+def _copy_of(key: bytes, record: bytes, place: Place) -> PackRecord:
+    return PackRecord(key, (record,), len(record), place.size, place.pointer, place.leaf)
 
 
 def _count(report: GcReport, live: int, dead: int) -> None:

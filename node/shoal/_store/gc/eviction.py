@@ -21,8 +21,8 @@ class Evictor:
 
     def make(self, size: int, blocks: int) -> None:
         """For records of `size` bytes in all. Raises NoSpace."""
-        while (short := (cost := self._space.cost(size, blocks)) - self._space.left()) > 0:
-            if not self._free(short):
+        while (cost := self._space.cost(size, blocks)) > (available := self._space.left()):
+            if not self._free(cost - available):
                 raise self._refusal(cost)
         self._space.prepare_to_add()
 

@@ -1,6 +1,5 @@
 """How much room the store has: the quota, the free disk, and the ballast."""
 
-import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -27,8 +26,9 @@ SUNDRY_BYTES = 128 * 1024
 """For the repo's small files and folders, and for one transaction's own pages."""
 
 
-def _pack_bytes_within(limit: int) -> int:
-    return max(MIN_PACK_BYTES, min(MAX_PACK_BYTES, limit // PACKS_PER_LIMIT))
+def _pack_bytes_within(*limits: int | None) -> int:
+    tightest = min(limit for limit in limits if limit is not None)
+    return max(MIN_PACK_BYTES, min(MAX_PACK_BYTES, tightest // PACKS_PER_LIMIT))
 
 
 class Ballast:
@@ -42,13 +42,12 @@ class Ballast:
 
     def fill(self, size: int) -> None:
         if self.size != size:
-            fd = self._disk.open(self._path)
-            try:
-                self._disk.truncate(fd, 0)
-                self._disk.allocate(fd, size)
-            finally:
-                os.close(fd)
-                self.size = size_of(self._path)
+            with self._disk.opened(self._path) as fd:
+                try:
+                    self._disk.truncate(fd, 0)
+                    self._disk.allocate(fd, size)
+                finally:
+                    self.size = size_of(self._path)
 
     def drop(self) -> None:
         self._disk.remove(self._path)
@@ -70,12 +69,8 @@ class Space:
         self.quota = settings.quota
         self.cache_limit = settings.cache_limit if settings.quota is None else None
         _, total = disk.capacity(repo)
-        self.pack_bytes = _pack_bytes_within(
-            total if self.quota is None else min(self.quota, total)
-        )
-        self.cache_pack_bytes = self.pack_bytes
-        if self.cache_limit is not None:
-            self.cache_pack_bytes = min(self.pack_bytes, _pack_bytes_within(self.cache_limit))
+        self.pack_bytes = _pack_bytes_within(total, self.quota)
+        self.cache_pack_bytes = _pack_bytes_within(total, self.quota, self.cache_limit)
         reserve = settings.disk_reserve
         if reserve is None:
             reserve = min(DEFAULT_RESERVE_BYTES, total // 16)
@@ -96,20 +91,16 @@ class Space:
             cost += min(blocks * PAGE_BYTES, self._index.file_bytes())
         return cost
 
-    def _left_of_quota(self) -> int | None:
-        if self.quota is None:
-            return None
-        return self.quota - self._headroom - self.used(self._index.db)
+    def _left_of(self, quota: int) -> int:
+        return quota - self._headroom - self.used(self._index.db)
 
     def left(self) -> int:
         """What may still be written. Negative if the store is over a limit."""
         on_disk = self._disk.capacity(self._repo)[0] - self._reserve
-        of_quota = self._left_of_quota()
-        return on_disk if of_quota is None else min(on_disk, of_quota)
+        return on_disk if self.quota is None else min(on_disk, self._left_of(self.quota))
 
     def refusal(self, cost: int) -> NoSpace:
-        of_quota = self._left_of_quota()
-        if self.quota is not None and of_quota is not None and of_quota < cost:
+        if self.quota is not None and self._left_of(self.quota) < cost:
             return NoSpace(
                 f"the content does not fit in the quota of {format_size(self.quota)}. "
                 "Unpin something with `shoal pin rm`, or raise the quota."

@@ -5,7 +5,6 @@ the packs and the pin log.
 """
 
 import logging
-import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -73,16 +72,14 @@ class Index:
     def _open(self) -> None:
         with ExitStack() as opened:
             # Closed last: closing any descriptor of a file drops the process's POSIX locks on it.
-            self._fd = self._disk.open(self.path)
-            opened.callback(os.close, self._fd)
+            self._fd = opened.enter_context(self._disk.opened(self.path))
             opened.enter_context(open_in_this_process(self._fd, self.path.parent))
             self.db = opened.enter_context(closing(Database(self.path, _CACHE_BYTES)))
-            usable = self.db.value("PRAGMA user_version") in (0, *schema.READABLE_VERSIONS)
-            if usable:
+            if self.db.value("PRAGMA user_version") in (0, *schema.READABLE_VERSIONS):
                 self._prepare()
                 self._opened = opened.pop_all()
-        if not usable:
-            self.reset()
+                return
+        self.reset()  # This release cannot read that version of the index.
 
     def _prepare(self) -> None:
         self.db.run("PRAGMA synchronous = NORMAL")
@@ -168,16 +165,13 @@ class Index:
 
     def touch(self, keys: Iterable[bytes]) -> None:
         """Make blocks the most recently used, in this order."""
-        self.db.run_over(
-            "UPDATE blocks SET used = column2 FROM ({values}) WHERE hash = column1",
-            list({key: self.next_use() for key in keys}.items()),
-        )
+        uses = {key: self.next_use() for key in keys}
+        sql = "UPDATE blocks SET used = column2 FROM ({values}) WHERE hash = column1"
+        self.db.run_over(sql, list(uses.items()))
 
     def lose(self, keys: Iterable[bytes]) -> None:
-        self.db.run_over(
-            "UPDATE blocks SET pack = NULL, length = 0 WHERE hash IN ({values})",
-            [(key,) for key in keys],
-        )
+        sql = "UPDATE blocks SET pack = NULL, length = 0 WHERE hash IN ({values})"
+        self.db.run_over(sql, [(key,) for key in keys])
 
     def lose_from(self, pack: int, offset: int) -> None:
         sql = "UPDATE blocks SET pack = NULL, length = 0 WHERE pack = ? AND offset >= ?"
@@ -185,6 +179,5 @@ class Index:
 
     def delete(self, keys: Iterable[bytes]) -> None:
         """Forget those of the blocks that no pin keeps."""
-        self.db.run_over(
-            "DELETE FROM blocks WHERE hash IN ({values}) AND +refs = 0", [(key,) for key in keys]
-        )
+        sql = "DELETE FROM blocks WHERE hash IN ({values}) AND +refs = 0"
+        self.db.run_over(sql, [(key,) for key in keys])

@@ -75,7 +75,8 @@ def sync(paths: list[bytes], disk: Disk) -> None:
     for path in paths:
         with suppress(FileNotFoundError):
             if os.path.isfile(path):
-                disk.sync_path(file := Path(os.fsdecode(path)))
+                file = Path(os.fsdecode(path))
+                disk.sync_path(file)
                 if file.parent not in folders:
                     folders.update(dict.fromkeys(file.parents))
     for folder in folders:

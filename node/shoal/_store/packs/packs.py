@@ -167,9 +167,8 @@ class Packs:
         try:
             self._disk.sync(pack.fd)
         except OSError as error:
-            log.error(
-                "cannot sync %s: %s; its newest blocks are dropped", self.path(pack.id), error
-            )
+            path = self.path(pack.id)
+            log.error("cannot sync %s: %s; its newest blocks are dropped", path, error)
             pack.failure = error
             raise
         if not pack.synced:
@@ -204,7 +203,8 @@ class Packs:
             self._close(pack)
             self._disk.remove(self.path(pack))
         with self._index.transaction():
-            self._index.db.run_over("DELETE FROM packs WHERE id IN ({values})", [*zip(packs)])
+            rows = [(pack,) for pack in packs]
+            self._index.db.run_over("DELETE FROM packs WHERE id IN ({values})", rows)
 
     def _close(self, pack: int) -> None:
         if opened := self._open.pop(pack, None):

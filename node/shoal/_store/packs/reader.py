@@ -102,10 +102,8 @@ class PackReader:
         if isinstance(error, FileNotFoundError):
             return Fault.ABSENT
         self.last_read_error = f"cannot read {os.fsdecode(path)}: {error.strerror}"
-        denied = isinstance(error, PermissionError)
-        self._log_once(
-            f"{self.last_read_error}. {PERMISSION_ADVICE if denied else 'Check the disk.'}"
-        )
+        advice = PERMISSION_ADVICE if isinstance(error, PermissionError) else "Check the disk."
+        self._log_once(f"{self.last_read_error}. {advice}")
         return Fault.UNREADABLE
 
     def _verified(self, key: bytes, place: Place, payload: bytes) -> bytes | Fault:
@@ -143,7 +141,8 @@ class PackReader:
         spans = {}
         for key, place in run:
             end = place.offset + place.length
-            spans[key] = place.offset if whole or place.pointer else end - place.size, end
+            start = place.offset if whole or place.pointer else end - place.size
+            spans[key] = start, end
         first = spans[run[0][0]][0]
         try:
             data = self._disk.read(fd, end - first, first)
@@ -151,7 +150,7 @@ class PackReader:
             if len(run) == 1:
                 return {key: self._fault(error, path)}
             # One bad sector should not cost its neighbours.
-            return {e[0]: self._read_run(fd, path, [e], whole)[e[0]] for e in run}
+            return {key: self._read_run(fd, path, [(key, p)], whole)[key] for key, p in run}
         # A slice of the whole is the object itself, so a large block is not copied.
         return {
             key: data[start - first : end - first] if end - first <= len(data) else Fault.CORRUPT
@@ -162,9 +161,9 @@ class PackReader:
 def _runs(entries: list[_Entry]) -> Iterator[list[_Entry]]:
     run = [entries[0]]
     for key, place in entries[1:]:
-        if place.offset + place.length - run[0][1].offset > RUN_BYTES or (
-            place.offset != run[-1][1].offset + run[-1][1].length
-        ):
+        first, last = run[0][1], run[-1][1]
+        adjacent = place.offset == last.offset + last.length
+        if not adjacent or place.offset + place.length - first.offset > RUN_BYTES:
             yield run
             run = []
         run.append((key, place))

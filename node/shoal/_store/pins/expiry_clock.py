@@ -18,7 +18,7 @@ class ExpiryClock:
         self._trusted = self._latest = env.wall_time() - time.monotonic()
         self._jumped_at = time.monotonic()
 
-    def bounds(self) -> tuple[float, float]:
+    def readings(self) -> tuple[float, float]:
         """The earliest and the latest that it may be now. They differ only after a jump."""
         steady = time.monotonic()
         offset = self._env.wall_time() - steady
@@ -32,4 +32,4 @@ class ExpiryClock:
         self._latest = offset
         if abs(offset - self._trusted) <= JUMP_SECONDS or steady >= self._jumped_at + GRACE_SECONDS:
             self._trusted = offset
-        return steady + min(offset, self._trusted), steady + max(offset, self._trusted)
+        return steady + offset, steady + self._trusted

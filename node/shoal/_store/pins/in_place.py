@@ -11,7 +11,7 @@ from shoal._store.interface import PinRecord
 from shoal._store.packs import extents
 from shoal._store.packs.reader import PackReader
 from shoal._store.pins.pinset import select_pins
-from shoal._store.pins.references import links_in
+from shoal._store.pins.references import indexed_links
 from shoal_protocol.formats.cid import RAW, Cid
 
 
@@ -48,7 +48,5 @@ def _reaches(db: Database, pending: list[Cid], blocks: set[bytes]) -> bool:
             return True
         if cid.codec != RAW and cid not in seen:
             seen.add(cid)
-            pending += links_in(
-                db.value("SELECT links FROM nodes WHERE cid = ?", bytes(cid)) or b""
-            )
+            pending += indexed_links(db, cid)
     return False

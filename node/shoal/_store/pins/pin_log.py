@@ -5,7 +5,6 @@ The first line gives an epoch, which rises whenever the log is rewritten without
 
 import json
 import logging
-import os
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -81,7 +80,8 @@ class PinLog:
         if not self.path.exists():
             return
         with self.path.open("rb") as file:
-            offset = file.seek(start) or len(file.readline())
+            file.seek(start)
+            offset = start or len(file.readline())  # The first line is the epoch, not an entry.
             for line in file:
                 offset += len(line)
                 try:
@@ -92,24 +92,18 @@ class PinLog:
 
     def append(self, entries: Iterable[PinChange]) -> None:
         data = b"".join(to_line(encode(entry)) for entry in entries)
-        fd = self._disk.open(self.path)
-        try:
+        with self._disk.opened(self.path) as fd:
             self._disk.write(fd, [data], self.end.size)
             self._disk.sync(fd)
-        finally:
-            os.close(fd)
         self.end = LogPosition(self.end.epoch, self.end.size + len(data))
 
     def cut(self, end: LogPosition) -> None:
         """Take back whatever lies past `end`."""
         self.end = end
         if size_of(self.path) > end.size:
-            fd = self._disk.open(self.path)
-            try:
+            with self._disk.opened(self.path) as fd:
                 self._disk.truncate(fd, end.size)
                 self._disk.sync(fd)
-            finally:
-                os.close(fd)
 
     def rewrite(self, pins: Iterable[str]) -> None:
         """Replace the log by these encoded pins."""

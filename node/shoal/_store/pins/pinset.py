@@ -28,18 +28,20 @@ SPARE_LOG_ENTRIES = 256
 
 
 def select_pins(db: Database, clause: str, *args: object) -> list[PinRecord]:
-    entries = (
-        pin_log.decode(text) for (text,) in db.run(f"SELECT entry FROM pins {clause}", *args)
-    )
+    rows = db.run(f"SELECT entry FROM pins {clause}", *args)
+    entries = (pin_log.decode(text) for (text,) in rows)
     return [entry for entry in entries if isinstance(entry, PinRecord)]
+
+
+def pin_on(db: Database, root: Cid) -> PinRecord | None:
+    found = select_pins(db, "WHERE root = ?", _key(root))
+    return found[0] if found else None
 
 
 def find_pin(db: Database, cid: Cid) -> PinRecord | None:
     """The pin on `cid`, or the pin that keeps it as a manifest."""
-    found = select_pins(db, "WHERE root = ?", _key(cid)) or select_pins(
-        db, "WHERE root = (SELECT root FROM manifests WHERE cid = ?)", _key(cid)
-    )
-    return found[0] if found else None
+    by_manifest = "WHERE root = (SELECT root FROM manifests WHERE cid = ?)"
+    return pin_on(db, cid) or next(iter(select_pins(db, by_manifest, _key(cid))), None)
 
 
 def _key(cid: Cid) -> bytes:
@@ -58,22 +60,22 @@ class PinSet:
         packs: set[int] = set()
         try:
             with self._change() as entries:
-                results: list[PinRecord | ShoalError] = [
-                    self._pin(r, packs, entries) for r in requests
-                ]
+                pins = [self._pin(request, packs, entries) for request in requests]
                 self._packs.sync(packs)
         except (NotFound, CorruptData, dag.UnreadableLinks) as error:
             # Savepoints would spare this, but they keep a copy of every page that a pin changes.
             return [error] if len(requests) == 1 else [self.pin([r])[0] for r in requests]
-        return results
+        return list(pins)
 
     def _pin(self, request: PinRecord, packs: set[int], entries: list[PinChange]) -> PinRecord:
         old, counted = self._get(request.cid)
         pin = pin_rules.merged(old, request)
-        gained = pin.manifests[len(old.manifests) if old else 0 :]
+        gained = pin.manifests[len(old.manifests) :] if old else pin.manifests
         # What is counted already is walked all the same: a block may have been lost since.
-        count = dag.as_leaves(gained) if counted else pin_rules.tops(pin)
-        walk = self.references.walk(count=count, check=pin_rules.tops(request) if counted else [])
+        if counted:
+            walk = self.references.walk(count=dag.as_leaves(gained), check=pin_rules.tops(request))
+        else:
+            walk = self.references.walk(count=pin_rules.tops(pin), check=[])
         if walk.opaque:
             raise dag.UnreadableLinks(walk.opaque)
         if walk.missing:
@@ -197,9 +199,9 @@ class PinSet:
 
     def _get(self, root: Cid) -> tuple[PinRecord | None, bool]:
         """The pin, and whether its DAG is counted."""
-        if not (found := select_pins(self._index.db, "WHERE root = ?", _key(root))):
+        if (pin := pin_on(self._index.db, root)) is None:
             return None, False
-        return found[0], self._index.db.value("SELECT counted FROM pins WHERE root = ?", _key(root))
+        return pin, self._index.db.value("SELECT counted FROM pins WHERE root = ?", _key(root))
 
     def _put(self, pin: PinRecord, *, counted: bool) -> None:
         self._index.db.run(

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from shoal._dag import links as dag
-from shoal._store.index.database import BATCH_ROWS
+from shoal._store.index.database import BATCH_ROWS, Database
 from shoal._store.index.index import Index, Place, locate
 from shoal._store.packs.reader import Fault, PackReader
 from shoal_protocol.formats.cid import DAG_PB, Cid
@@ -46,6 +46,11 @@ def links_in(blob: bytes) -> Iterator[Cid]:
     while offset < len(blob):
         cid, offset = Cid.read(blob, offset)
         yield cid
+
+
+def indexed_links(db: Database, cid: Cid) -> list[Cid]:
+    """The links that `nodes` has for a block. Empty for a leaf, or a block that is not counted."""
+    return list(links_in(db.value("SELECT links FROM nodes WHERE cid = ?", bytes(cid)) or b""))
 
 
 class References:
@@ -102,7 +107,8 @@ class References:
                 walk.opaque = cid
             if (place is None or fault) and dag.implicit(cid) is None:
                 walk.note_failure(cid, fault if place else None)
-            if cid.codec in LINKING_CODECS and not (cid.codec == DAG_PB and place and place.leaf):
+            known_leaf = cid.codec == DAG_PB and place and place.leaf
+            if cid.codec in LINKING_CODECS and not known_leaf:
                 inner.append((cid, place))
         return inner
 
@@ -111,9 +117,8 @@ class References:
         return bool(self._index.db.connection.execute(sql, [bytes(cid)]).rowcount)
 
     def _links(self, cid: Cid, place: Place | None, count: bool, walk: Walk) -> list[Cid]:
-        sql = "SELECT links FROM nodes WHERE cid = ?"
-        if not count and (known := self._index.db.value(sql, bytes(cid))):
-            return list(links_in(known))
+        if not count and (known := indexed_links(self._index.db, cid)):
+            return known
         data = self._reader.blocks({cid.multihash: place})[cid.multihash] if place else None
         if not isinstance(data, bytes):
             if place:

@@ -9,7 +9,7 @@ from shoal._store.index.database import Database
 from shoal._store.index.index import locate
 from shoal._store.interface import FsckReport, PinRecord
 from shoal._store.packs.reader import MAX_NAMED_FILES, Fault
-from shoal._store.pins.pinset import select_pins
+from shoal._store.pins.pinset import pin_on, select_pins
 from shoal._store.pins.references import Walk, links_in
 from shoal._store.repo import recovery
 from shoal._store.repo.threads import Threads
@@ -114,17 +114,13 @@ def _index_is_sound(db: Database) -> bool:
 
 
 def _sums_hold(db: Database) -> bool:
-    return bool(
-        db.value(
-            """SELECT (blocks, cached) =
-                      (SELECT count(pack), total((refs = 0) * length) FROM blocks)
-                  AND (packs, pack_bytes) = (SELECT count(*), total(size) FROM packs)
-                  AND pins = (SELECT count(*) FROM pins)
-                  AND NOT EXISTS (SELECT 1 FROM packs WHERE live !=
-                      (SELECT total(length) FROM blocks WHERE pack = packs.id))
-               FROM totals"""
-        )
-    )
+    sql = """SELECT (blocks, cached) = (SELECT count(pack), total((refs = 0) * length) FROM blocks)
+                AND (packs, pack_bytes) = (SELECT count(*), total(size) FROM packs)
+                AND pins = (SELECT count(*) FROM pins)
+                AND NOT EXISTS (SELECT 1 FROM packs WHERE live !=
+                    (SELECT total(length) FROM blocks WHERE pack = packs.id))
+             FROM totals"""
+    return bool(db.value(sql))
 
 
 def _counts_hold(db: Database) -> bool:
@@ -171,16 +167,17 @@ def _verify_page(
     page, total = {}, 0
     for row, key, size in sorted(db.select("row, hex(hash), size", source, after)):
         if total < PAGE_BYTES:
-            page[bytes.fromhex(key)], total, after = size, total + size, row
+            page[bytes.fromhex(key)] = size
+            total, after = total + size, row
     found = writer.reader.blocks(locate(db, page))
     faults = [key for key, data in found.items() if isinstance(data, Fault)]
     return (after, list(page.values()), faults) if page else None
 
 
 def _walk_pin(writer: StoreWriter, listed: PinRecord) -> Walk:
-    for pin in select_pins(writer.index.db, "WHERE root = ?", bytes(listed.cid.v1())):
-        try:
-            return writer.references.walk(count=[], check=pin_rules.tops(pin))
-        except CorruptData:
-            return Walk(missing=pin.cid)
-    return Walk()  # It has been unpinned meanwhile.
+    if (pin := pin_on(writer.index.db, listed.cid)) is None:
+        return Walk()  # It has been unpinned meanwhile.
+    try:
+        return writer.references.walk(count=[], check=pin_rules.tops(pin))
+    except CorruptData:
+        return Walk(missing=pin.cid)

@@ -8,6 +8,7 @@ import os
 import re
 from pathlib import Path
 
+from shoal._store.detection import FOLDERS, NAMES, REPO_MARK, STORE_FILES
 from shoal._store.disk.disk import Disk
 from shoal._store.pins.pin_log import PinLog
 from shoal.errors import InvalidInput, ShoalError
@@ -16,19 +17,7 @@ from shoal_protocol.wire.keys import PrivateKey
 
 FORMAT = 1
 FORMAT_LINE = b"shoal repo %d\n" % FORMAT
-FOLDERS = ("packs", "state")
-GUESTS = "guests"
-"""Holds a repo for each transfer from another swarm."""
 
-_STORE_FILES = (
-    "pins.log",
-    "ballast",
-    "index.db",
-    "index.db-wal",
-    "index.db-shm",
-    "index.db-journal",
-)
-"""Made only after `format`."""
 _EARLY_FILES = {
     "lock": rb"([0-9][0-9 ]{14}\n)?",
     "control.json": rb'(\{"url": "http://.*"pid": [0-9]+.*\} *\n)?',
@@ -37,15 +26,10 @@ _EARLY_FILES = {
 """What an interrupted creation or the user's set-up may have left, and how each reads then."""
 _MAX_EARLY_BYTES = 64 * 1024
 
-_SECRETS = ("identity.key", "swarm.key", "control.token", "gateway.token")
-"""Used as they are found, so the user may provide them."""
-
-NAMES = ("format", GUESTS, *_SECRETS, *FOLDERS, *_STORE_FILES, *_EARLY_FILES)
-
 
 def check(folder: Path) -> None:
     """Raises unless the folder is a repo that this release reads, or can safely become one."""
-    marker = folder / "format"
+    marker = folder / REPO_MARK
     taken = [] if os.path.lexists(marker) else _taken_names(folder)
     # Looked for again, since another process may have made the repo meanwhile.
     if os.path.lexists(marker):
@@ -86,7 +70,7 @@ def _is_taken(path: Path) -> bool:
             PrivateKey.decode(_small_file(path) or b"")
         except FormatError:
             return True
-    return path.name in _STORE_FILES
+    return path.name in STORE_FILES
 
 
 def _has_pin_log(folder: Path) -> bool:

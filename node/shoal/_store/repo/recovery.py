@@ -107,10 +107,10 @@ def _index_tail(index: Index, packs: Packs, pack: int, start: int, disk: Disk) -
         file.seek(start)
         found = [(start + offset, record) for offset, record in records.scan(file.read())]
     with index.transaction():
-        index.place(pack, [entry for entry in found if not entry[1].pointer])
-        for entry in found:
-            if entry[1].pointer and _is_best_pointer(index, entry[1], disk):
-                index.place(pack, [entry])
+        index.place(pack, [(offset, record) for offset, record in found if not record.pointer])
+        for offset, record in found:
+            if record.pointer and _is_best_pointer(index, record, disk):
+                index.place(pack, [(offset, record)])
         index.db.run("UPDATE packs SET synced = size WHERE id = ?", pack)
 
 

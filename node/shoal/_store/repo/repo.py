@@ -11,6 +11,7 @@ from shoal._platform import files, locks, ownership
 from shoal._platform.forking import close_in_children, close_private
 from shoal._runtime.environment import Environment
 from shoal._settings import Settings
+from shoal._store.detection import FOLDERS, GUESTS, NAMES, REPO_MARK
 from shoal._store.disk.disk import Disk, replace_file
 from shoal._store.disk.failures import explained
 from shoal._store.disk.lock_file import LockFile
@@ -90,7 +91,7 @@ class DiskState:
 def _make_folder(folder: Path) -> None:
     """A repo that root makes is root's, unless it is made in a user's repo, or by their sudo."""
     try:
-        if folder.parent.name == layout.GUESTS or ownership.is_in_sudo_users_folder(folder):
+        if folder.parent.name == GUESTS or ownership.is_in_sudo_users_folder(folder):
             ownership.make_folder(folder)
         else:
             folder.mkdir(ownership.PRIVATE_FOLDER, parents=True, exist_ok=True)
@@ -99,7 +100,8 @@ def _make_folder(folder: Path) -> None:
 
 
 def _lock(folder: Path) -> int:
-    close_in_children(fd := ownership.open_file(folder / "lock", os.O_RDWR))
+    fd = ownership.open_file(folder / "lock", os.O_RDWR)
+    close_in_children(fd)
     try:
         if locks.try_lock(fd):
             return fd
@@ -127,13 +129,13 @@ def _unlock(fd: int) -> None:
 
 def _prepare(folder: Path, env: Environment, disk: Disk) -> PrivateKey:
     """`format` is written last, so a repo whose creation was interrupted is created again."""
-    is_new = not (folder / "format").exists()
-    ownership.give_back(folder, layout.NAMES)
-    for name in layout.FOLDERS:
+    is_new = not (folder / REPO_MARK).exists()
+    ownership.give_back(folder, NAMES)
+    for name in FOLDERS:
         ownership.make_folder(folder / name)
     key = _identity(folder / "identity.key", env, disk)
     if is_new:
-        replace_file(folder / "format", layout.FORMAT_LINE, disk)
+        replace_file(folder / REPO_MARK, layout.FORMAT_LINE, disk)
         with suppress(PermissionError):
             disk.sync_path(folder.parent)
     return key

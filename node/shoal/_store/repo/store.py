@@ -171,11 +171,11 @@ class DiskStore:
         """On a disk too full even for that, pins last longer."""
         with suppress(NoSpace):
             while self._seconds_to_expiry() <= 0:
-                await self._remove(self._writer.expire, self._clock.bounds()[0])
+                await self._remove(self._writer.expire, min(self._clock.readings()))
                 self._untidy.set()
 
     def _seconds_to_expiry(self) -> float:
-        expiry, (now, _) = self._writer.next_expiry, self._clock.bounds()
+        expiry, now = self._writer.next_expiry, min(self._clock.readings())
         return float("inf") if expiry is None else expiry - now
 
     # The whole store
@@ -218,7 +218,7 @@ class DiskStore:
 
     async def _step_through(self, steps: Steps) -> None:
         """Other writes take their turns between the steps."""
-        while await self._remove(lambda: next(steps, "done") is None):
+        while await self._remove(lambda: next(steps, "done")) != "done":
             pass
 
     async def _keep_tidy(self) -> None:
@@ -286,7 +286,9 @@ class _DiskLease:
         if self._files:
             await store._env.offload(extents.sync, list(self._files), self._writer.disk)
         await store._expire()
-        request = pin_rules.requested(root, name, size, ttl, manifests, store._clock.bounds()[1])
+        request = pin_rules.requested(
+            root, name, size, ttl, manifests, max(store._clock.readings())
+        )
         result = await store._pins.submit((self, request))
         if isinstance(result, ShoalError):
             raise result

@@ -60,11 +60,7 @@ class Threads:
         return self._submit(self._readers, f"read from {self._repo}", job)
 
     def _submit(
-        self,
-        executor: ThreadPoolExecutor,
-        action: str,
-        work: Callable[[], T],
-        closing: bool = False,
+        self, pool: ThreadPoolExecutor, action: str, work: Callable[[], T], closing: bool = False
     ) -> asyncio.Future[T]:
         def job() -> T:
             if self.refusal and not closing:
@@ -74,7 +70,7 @@ class Threads:
 
         loop = asyncio.get_running_loop()
         if not self.closed:
-            return loop.run_in_executor(executor, job)
+            return loop.run_in_executor(pool, job)
         refusal: asyncio.Future[T] = loop.create_future()
         refusal.set_exception(ShoalError(f"cannot {action}: the node has been closed"))
         return refusal
