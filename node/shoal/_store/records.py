@@ -60,9 +60,9 @@ def of_block(cid: Cid, data: Buffer) -> PackRecord:
     return PackRecord(cid.multihash, (header, data), length, len(data), pointer=False, leaf=leaf)
 
 
-def of_pointer(cid: Cid, size: int, sources: list[FileRef]) -> PackRecord:
+def of_pointer(cid: Cid, size: int, file_refs: list[FileRef]) -> PackRecord:
     payload = varint.encode(size)
-    for path, *numbers in sources:
+    for path, *numbers in file_refs:
         payload += varint.prefixed(path) + b"".join(map(varint.encode, numbers))
     whole = _header(_POINTER, cid, payload) + payload
     return PackRecord(cid.multihash, (whole,), len(whole), size, pointer=True, leaf=False)
@@ -87,15 +87,15 @@ def _split(pack: bytes, offset: int) -> tuple[int, Cid, memoryview, int]:
 
 def _decode_pointer(payload: Buffer) -> tuple[int, list[FileRef]]:
     size, at = varint.decode(payload)
-    sources = []
+    file_refs = []
     while at < len(payload):
         path_length, start = varint.decode(payload, at)
         offset, at = varint.decode(payload, start + path_length)
         file_size, at = varint.decode(payload, at)
         modified_ns, at = varint.decode(payload, at)
         path = bytes(payload[start : start + path_length])
-        sources.append(FileRef(path, offset, file_size, modified_ns))
-    return size, sources
+        file_refs.append(FileRef(path, offset, file_size, modified_ns))
+    return size, file_refs
 
 
 def sources_of(record: Buffer) -> list[FileRef]:
@@ -114,16 +114,16 @@ def scan(pack: bytes) -> Iterator[tuple[int, PackRecord]]:
     a stranger's block. A block proves itself by its hash, but a pointer would let the stranger
     name a path here. So once out of step, the scan believes nothing that it cannot verify.
     """
-    offset, in_step = 0, True
+    offset, aligned = 0, True
     while 0 <= offset < len(pack):
         try:
             kind, cid, payload, end = _split(pack, offset)
             if kind == _DATA and cid.matches(payload):
                 yield offset, of_block(cid, payload)
-            elif not in_step:
+            elif not aligned:
                 raise FormatError("a record cannot be verified")
             elif kind == _POINTER:
                 yield offset, of_pointer(cid, *_decode_pointer(payload))
             offset = end
         except FormatError:
-            offset, in_step = pack.find(MAGIC, offset + 1), False
+            offset, aligned = pack.find(MAGIC, offset + 1), False

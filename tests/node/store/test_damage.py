@@ -149,7 +149,7 @@ async def test_the_pin_log_does_not_grow_for_ever(store, folder, reopen, monkeyp
     for seed in range(10, 20):
         await add(store, dag := Dag.file(seed))
         await store.unpin(dag.root)
-    await store._step_through(store._writer.tidy())
+    await store._step_through(store._writer.maintain())
     assert len((folder / "pins.log").read_bytes().splitlines()) < 10
     await store.close()
     lose_index(folder)

@@ -104,7 +104,7 @@ async def test_gc_spares_an_unfinished_operation(store):
 
 
 async def test_an_operation_past_the_bound_on_held_blocks_still_holds_them(store, monkeypatch):
-    monkeypatch.setattr("shoal._store.gc.holds.MAX_NAMED_BLOCKS", 2)
+    monkeypatch.setattr("shoal._store.gc.holds.MAX_HELD_KEYS", 2)
     dag, bringer, holder = file_of(2, 1), store.lease(), store.lease()
     await bringer.put(dag.blocks)
     await holder.hold(dag.cids)

@@ -140,7 +140,7 @@ async def test_an_index_that_is_half_rebuilt_is_not_used(reopen, folder, pack, f
 
 
 async def test_no_pin_passes_fsck_for_having_too_many_bad_blocks(store, tmp_path, monkeypatch):
-    monkeypatch.setattr(writer, "MAX_DOUBTFUL_BLOCKS", 0)
+    monkeypatch.setattr(writer, "MAX_UNAVAILABLE_BLOCKS", 0)
     await put_in_place(store, PINNED, tmp_path / "file")
     await store.lease().pin(PINNED.root)
     (tmp_path / "file").unlink()

@@ -32,7 +32,7 @@ CompactionRule = Callable[[int, int], bool]
 """Whether a pack with so many live and dead bytes is worth copying."""
 
 
-def worth_a_gc(live: int, dead: int) -> bool:
+def worth_compacting(live: int, dead: int) -> bool:
     """Asked for space, copy up to 16 bytes to free one: the cost stays in proportion."""
     return live <= 16 * dead + 64 * 1024
 
@@ -64,25 +64,25 @@ class Collector:
         self._copies = PackSeries(pack_bytes)
 
     def gc(self, report: GcReport, dry_run: bool) -> Steps:
-        doomed: Counter[int] = Counter()
+        freed: Counter[int] = Counter()
         for batch in self._garbage():
             for garbage in batch:
                 if garbage.pack is not None:
                     report.blocks += 1
-                    doomed[garbage.pack] += garbage.length
+                    freed[garbage.pack] += garbage.length
             if not dry_run:
                 self._delete([garbage.key for garbage in batch])
             yield
         if dry_run:
-            for _, live, dead in self._plan(worth_a_gc, doomed):
+            for _, live, dead in self._plan(worth_compacting, freed):
                 _count(report, live, dead)
         else:
-            yield from self.reclaim(worth_a_gc, report)
+            yield from self.reclaim(worth_compacting, report)
 
     def evict(self, amount: int, slack: int) -> int:
         """Forget `amount` bytes of the least recently used blocks, and up to `slack` more to
         finish a pack, which then needs no copying. Returns the bytes forgotten."""
-        self.note_uses()
+        self.update_lru()
         freed, last_pack = 0, None
         for batch in self._garbage():
             victims = []
@@ -97,26 +97,27 @@ class Collector:
                 break
         return freed
 
-    def note_uses(self) -> None:
-        if uses := [self._reader.uses.popleft() for _ in range(len(self._reader.uses))]:
+    def update_lru(self) -> None:
+        reads = self._reader.recent_reads
+        if keys := [reads.popleft() for _ in range(len(reads))]:
             with self._index.transaction():
-                self._index.touch(uses)
+                self._index.touch(keys)
 
     def roll_back(self, hold: Hold) -> Steps:
         """Remove what an operation brought, unless it is pinned or another one holds it."""
-        brought = [key for key, is_new in hold.keys.items() if is_new]
-        yield from self._delete_free(brought)
-        for pack in sorted(hold.stream.packs):
+        added = [key for key, is_new in hold.keys.items() if is_new]
+        yield from self._delete_unless_held(added)
+        for pack in sorted(hold.series.packs):
             unpinned = places_in(self._index.db, "blocks WHERE pack = ? AND +refs = 0", pack)
-            yield from self._delete_free(list(unpinned))
+            yield from self._delete_unless_held(list(unpinned))
         if hold.written_bytes:
-            yield from self.reclaim(worth_a_gc, GcReport())
+            yield from self.reclaim(worth_compacting, GcReport())
 
-    def _delete_free(self, keys: list[bytes]) -> Steps:
+    def _delete_unless_held(self, keys: list[bytes]) -> Steps:
         for start in range(0, len(keys), SWEEP_ROWS):
             places = locate(self._index.db, keys[start : start + SWEEP_ROWS])
             held = self._holds.packs()
-            self._delete(self._holds.free_of([k for k in places if places[k].pack not in held]))
+            self._delete(self._holds.not_held([k for k in places if places[k].pack not in held]))
             yield
 
     def _delete(self, keys: list[bytes]) -> None:
@@ -129,7 +130,7 @@ class Collector:
         used, row, newest = -1, 0, self._index.last_use
         while page := self._garbage_page(used, row, newest):
             used, row = page[-1].used, page[-1].row
-            free = set(self._holds.free_of([garbage.key for garbage in page]))
+            free = set(self._holds.not_held([garbage.key for garbage in page]))
             yield [garbage for garbage in page if garbage.key in free]
 
     def _garbage_page(self, used: int, row: int, newest: int) -> list[_Garbage]:
@@ -147,17 +148,17 @@ class Collector:
                 return sorted(_Garbage._make([*rest, bytes.fromhex(key)]) for *rest, key in rows)
         return []
 
-    def _plan(self, rule: CompactionRule, doomed: Counter[int]) -> list[tuple[int, int, int]]:
+    def _plan(self, rule: CompactionRule, freed: Counter[int]) -> list[tuple[int, int, int]]:
         """The packs to reclaim once `doomed` bytes are gone, as ID, live and dead bytes. The
         emptiest come first: they make the room for copying the others."""
         select = self._index.db.select
         rows = select("id, live, size", "packs WHERE live < size OR size = 0")
         listed = "packs WHERE id IN (SELECT value FROM json_each(?))"
-        rows += select("id, live, size", listed, json.dumps(list(doomed)))
+        rows += select("id, live, size", listed, json.dumps(list(freed)))
         protected = self._holds.packs() | self._packs.unscanned
         plan = set()
         for pack, live, size in rows:
-            live -= doomed[pack]
+            live -= freed[pack]
             if pack not in protected and rule(live, size - live):
                 plan.add((live / (size - live + 1), pack, live, size - live))
         return [(pack, live, dead) for _ratio, pack, live, dead in sorted(plan)]
@@ -175,16 +176,16 @@ class Collector:
                     break  # Remove those first: that makes the room for copying this one.
                 del plan[0]
                 protected = pack in self._holds.packs() or pack in self._packs.unscanned
-                if sizes and not protected and (not live or self._move(pack)):
+                if sizes and not protected and (not live or self._copy_live_records(pack)):
                     emptied.append(pack)
                     _count(report, live, dead)
             if emptied:
                 self._packs.remove(emptied)
             yield
 
-    def _move(self, pack: int) -> bool:
+    def _copy_live_records(self, pack: int) -> bool:
         """Copy a pack's live records elsewhere. False if some of them have to stay."""
-        self._packs.retire(pack)
+        self._packs.seal(pack)
         source = f"(SELECT * FROM blocks WHERE pack = ? LIMIT {COPY_ROWS})"
         while places := places_in(self._index.db, source, pack):
             batch, size = {}, 0
@@ -203,10 +204,10 @@ class Collector:
                     raise
                 log.warning("the disk is too full to compact %s", self._packs.path(pack))
                 return False
-            if gone := [key for key, data in found.items() if data is Fault.CORRUPT]:
+            if truncated := [key for key, data in found.items() if data is Fault.CORRUPT]:
                 log.error("%s is cut short; run `shoal fsck --repair`", self._packs.path(pack))
                 with self._index.transaction():
-                    self._index.lose(gone)
+                    self._index.mark_lost(truncated)
         return True
 
 

@@ -19,23 +19,23 @@ class Evictor:
         self._pinset = pinset
         self._holds = holds
 
-    def make(self, size: int, blocks: int) -> None:
+    def make_room(self, size: int, blocks: int) -> None:
         """For records of `size` bytes in all. Raises NoSpace."""
-        while (cost := self._space.cost(size, blocks)) > (available := self._space.left()):
+        while (cost := self._space.cost(size, blocks)) > (available := self._space.available()):
             if not self._free(cost - available):
-                raise self._refusal(cost)
+                raise self._no_space_error(cost)
         self._space.prepare_to_add()
 
-    def _refusal(self, cost: int) -> NoSpace:
-        refusal = self._space.refusal(cost)
-        if uncounted := self._pinset.unwalkable():
+    def _no_space_error(self, cost: int) -> NoSpace:
+        error = self._space.no_space_error(cost)
+        if uncounted := self._pinset.uncounted():
             return NoSpace(
-                f"{refusal} The cache cannot be evicted while pin {uncounted[0].cid} cannot be "
+                f"{error} The cache cannot be evicted while pin {uncounted[0].cid} cannot be "
                 "walked; `shoal gc` says why."
             )
-        return refusal
+        return error
 
-    def make_in_cache(self, size: int) -> bool:
+    def make_room_in_cache(self, size: int) -> bool:
         """Evicts no more than `size`: a backlog from an unpin is for `trim` to work off."""
         if self._space.cache_limit is not None and size > self._space.cache_limit:
             return False
@@ -48,7 +48,7 @@ class Evictor:
         yield from self._collector.reclaim(mostly_dead, GcReport())
         while (excess := self._cache_excess(0)) > 0 and self._evict(min(excess, step)):
             yield
-        while (left := self._space.left()) < 0 and self._free(min(-left, step)):
+        while (available := self._space.available()) < 0 and self._free(min(-available, step)):
             yield
 
     def _cache_excess(self, arriving: int) -> int:
@@ -68,7 +68,7 @@ class Evictor:
             )
 
     def _evict(self, amount: int) -> int:
-        if self._pinset.unwalkable():
+        if self._pinset.uncounted():
             return 0
         for _ in self._pinset.references.release():
             pass

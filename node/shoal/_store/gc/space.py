@@ -22,7 +22,7 @@ BALLAST_BYTES = 2 * MIB
 MIN_WAL_BYTES = 1 * MIB
 INDEX_BYTES_PER_BLOCK = 400
 """Generous: a block's rows, its link in a parent, and their copies in SQLite's log."""
-SUNDRY_BYTES = 128 * 1024
+OVERHEAD_BYTES = 128 * 1024
 """For the repo's small files and folders, and for one transaction's own pages."""
 
 
@@ -74,7 +74,7 @@ class Space:
         reserve = settings.disk_reserve
         if reserve is None:
             reserve = min(DEFAULT_RESERVE_BYTES, total // 16)
-        self._headroom = self.pack_bytes + SUNDRY_BYTES
+        self._headroom = self.pack_bytes + OVERHEAD_BYTES
         self._reserve = max(reserve, self._headroom + BALLAST_BYTES)
         self._full_ballast = min(BALLAST_BYTES, self.pack_bytes)
 
@@ -91,16 +91,16 @@ class Space:
             cost += min(blocks * PAGE_BYTES, self._index.file_bytes())
         return cost
 
-    def _left_of(self, quota: int) -> int:
+    def _available_of(self, quota: int) -> int:
         return quota - self._headroom - self.used(self._index.db)
 
-    def left(self) -> int:
+    def available(self) -> int:
         """What may still be written. Negative if the store is over a limit."""
         on_disk = self._disk.capacity(self._repo)[0] - self._reserve
-        return on_disk if self.quota is None else min(on_disk, self._left_of(self.quota))
+        return on_disk if self.quota is None else min(on_disk, self._available_of(self.quota))
 
-    def refusal(self, cost: int) -> NoSpace:
-        if self.quota is not None and self._left_of(self.quota) < cost:
+    def no_space_error(self, cost: int) -> NoSpace:
+        if self.quota is not None and self._available_of(self.quota) < cost:
             return NoSpace(
                 f"the content does not fit in the quota of {format_size(self.quota)}. "
                 "Unpin something with `shoal pin rm`, or raise the quota."

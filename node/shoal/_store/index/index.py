@@ -169,11 +169,11 @@ class Index:
         sql = "UPDATE blocks SET used = column2 FROM ({values}) WHERE hash = column1"
         self.db.run_over(sql, list(uses.items()))
 
-    def lose(self, keys: Iterable[bytes]) -> None:
+    def mark_lost(self, keys: Iterable[bytes]) -> None:
         sql = "UPDATE blocks SET pack = NULL, length = 0 WHERE hash IN ({values})"
         self.db.run_over(sql, [(key,) for key in keys])
 
-    def lose_from(self, pack: int, offset: int) -> None:
+    def mark_lost_from(self, pack: int, offset: int) -> None:
         sql = "UPDATE blocks SET pack = NULL, length = 0 WHERE pack = ? AND offset >= ?"
         self.db.run(sql, pack, offset)
 

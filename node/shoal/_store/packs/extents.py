@@ -13,20 +13,20 @@ from shoal._store.records import FileRef
 from shoal.errors import InvalidInput
 from shoal_protocol.formats import multihash
 
-MAX_SOURCES = 4
+MAX_FILE_REFS = 4
 """The files remembered for one block. Past that, the one added longest ago is forgotten."""
 
 
-def _stamp(path: bytes) -> tuple[int, int]:
+def _size_and_mtime(path: bytes) -> tuple[int, int]:
     status = os.stat(path)
     return status.st_size, status.st_mtime_ns % 2**64
 
 
-def sources_for(extents: Sequence[Extent]) -> list[FileRef]:
+def file_refs_for(extents: Sequence[Extent]) -> list[FileRef]:
     files = {}
     for path in dict.fromkeys(extent.path for extent in extents):
         try:
-            files[path] = os.path.realpath(path), _stamp(path)
+            files[path] = os.path.realpath(path), _size_and_mtime(path)
         except OSError as error:
             raise InvalidInput(
                 f"cannot index {os.fsdecode(path)!r} in place: {error.strerror}"
@@ -34,33 +34,33 @@ def sources_for(extents: Sequence[Extent]) -> list[FileRef]:
     return [FileRef(files[path][0], offset, *files[path][1]) for _, path, offset, _ in extents]
 
 
-def remembered(new: FileRef, old: list[FileRef]) -> list[FileRef]:
+def with_file_ref(new: FileRef, old: list[FileRef]) -> list[FileRef]:
     """The sources to keep for a block that has now been seen at `new`."""
     if new in old:
         return old
-    return [new, *(source for source in old if source.path != new.path)][:MAX_SOURCES]
+    return [new, *(ref for ref in old if ref.path != new.path)][:MAX_FILE_REFS]
 
 
-def is_untouched(source: FileRef) -> bool:
+def is_unmodified(ref: FileRef) -> bool:
     try:
-        return _stamp(source.path) == (source.file_size, source.modified_ns)
+        return _size_and_mtime(ref.path) == (ref.file_size, ref.modified_ns)
     except OSError:
         return False
 
 
-def read(key: bytes, size: int, sources: list[FileRef], disk: Disk) -> bytes | None:
+def read(key: bytes, size: int, file_refs: list[FileRef], disk: Disk) -> bytes | None:
     """The block, from the first source that still holds it. None if every one has changed or moved.
 
     Raises OSError, with the file's name, if one that may still hold it could not be read.
     """
     failure = None
-    for source in sources:
+    for ref in file_refs:
         try:
-            with opened(source.path, os.O_RDONLY | NO_WAITING) as fd:
-                data = disk.read(fd, size, source.offset)
+            with opened(ref.path, os.O_RDONLY | NO_WAITING) as fd:
+                data = disk.read(fd, size, ref.offset)
         except OSError as error:
             if not is_gone(error):
-                failure = OSError(error.errno, error.strerror, source.path)
+                failure = OSError(error.errno, error.strerror, ref.path)
         else:
             if multihash.matches(key, data):
                 return data

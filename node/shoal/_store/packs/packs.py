@@ -42,7 +42,7 @@ class _OpenPack:
     recorded: int = 0
     """How much of it the index knows to be synced."""
     records: int = 0
-    sealing: Future[None] | None = None
+    final_sync: Future[None] | None = None
     failure: OSError | None = None
     """A sync that failed. The system may have dropped the pages, so trying again would lie."""
 
@@ -55,7 +55,7 @@ class _OpenPack:
 class PackSeries:
     pack_bytes: int
     head: _OpenPack | None = None
-    remembers: bool = False
+    tracks_packs: bool = False
     packs: set[int] = field(default_factory=set)
     """Those that this stream has written, if it remembers."""
 
@@ -74,47 +74,47 @@ class Packs:
     def path(self, pack: int) -> Path:
         return Path(pack_path(self._repo, pack))
 
-    def resume(self, stream: PackSeries) -> None:
+    def resume(self, series: PackSeries) -> None:
         """Go on with the newest pack if it is small, so that each command need not start one."""
         for pack, size in self._index.db.run("SELECT id, size FROM packs ORDER BY id DESC LIMIT 1"):
-            if 0 < size == size_of(self.path(pack)) < stream.pack_bytes:
+            if 0 < size == size_of(self.path(pack)) < series.pack_bytes:
                 with suppress(PermissionError):  # It is another user's, so start a new one.
                     fd = self._disk.open(self.path(pack))
-                    stream.head = self._open[pack] = _OpenPack(pack, fd, size, size, size)
+                    series.head = self._open[pack] = _OpenPack(pack, fd, size, size, size)
 
     def append(
-        self, stream: PackSeries, records: Sequence[PackRecord], *, durable: bool = False
+        self, series: PackSeries, records: Sequence[PackRecord], *, durable: bool = False
     ) -> None:
         """With `durable`, the index names the records only after they are synced."""
         start = 0
         while start < len(records):
-            pack = self._head(stream, records[start].length)
+            pack = self._head(series, records[start].length)
             end, size = start + 1, pack.size + records[start].length
             last = min(len(records), start + MAX_PACK_RECORDS - pack.records)
-            while end < last and size + records[end].length <= stream.pack_bytes:
+            while end < last and size + records[end].length <= series.pack_bytes:
                 size += records[end].length
                 end += 1
             self._write(pack, records[start:end], durable)
             pack.records += end - start
             start = end
 
-    def _head(self, stream: PackSeries, length: int) -> _OpenPack:
-        pack = self._filling(stream)
-        if pack and pack.has_room(length, stream.pack_bytes):
+    def _head(self, series: PackSeries, length: int) -> _OpenPack:
+        pack = self._open_head(series)
+        if pack and pack.has_room(length, series.pack_bytes):
             return pack
-        self.seal(stream)
+        self.seal_head(series)
         with self._index.transaction():
             # A file that the index does not know may hold somebody's only copy.
             while self.path(new := self._new_id()).exists():
                 self._index.db.run("DELETE FROM packs WHERE id = ?", new)
-        stream.head = self._open[new] = _OpenPack(new, self._disk.open(self.path(new)))
-        if stream.remembers:
-            stream.packs.add(new)
-        return stream.head
+        series.head = self._open[new] = _OpenPack(new, self._disk.open(self.path(new)))
+        if series.tracks_packs:
+            series.packs.add(new)
+        return series.head
 
-    def _filling(self, stream: PackSeries) -> _OpenPack | None:
-        pack = stream.head
-        return pack if pack and not pack.sealing and self._open.get(pack.id) is pack else None
+    def _open_head(self, series: PackSeries) -> _OpenPack | None:
+        pack = series.head
+        return pack if pack and not pack.final_sync and self._open.get(pack.id) is pack else None
 
     def _new_id(self) -> int:
         self._index.db.run("INSERT INTO packs DEFAULT VALUES")
@@ -137,21 +137,21 @@ class Packs:
                 self._disk.truncate(pack.fd, start)
             raise
 
-    def seal(self, stream: PackSeries) -> None:
+    def seal_head(self, series: PackSeries) -> None:
         """Retire the stream's pack, and wait if the disk is behind."""
-        if pack := self._filling(stream):
-            self.retire(pack.id)
-        sealing = [pack.sealing for pack in self._open.values() if pack.sealing]
-        for future in sealing[:-MAX_SYNCING_PACKS]:
+        if pack := self._open_head(series):
+            self.seal(pack.id)
+        syncs = [pack.final_sync for pack in self._open.values() if pack.final_sync]
+        for future in syncs[:-MAX_SYNCING_PACKS]:
             future.result()
-        self.settle()
+        self.record_syncs()
 
     def sync(self, packs: Container[int] | None = None) -> None:
         """Return once these packs, or all, are durable as far as they are written."""
         for pack in self._open.values():
             if packs is None or pack.id in packs:
-                if pack.sealing:
-                    pack.sealing.result()
+                if pack.final_sync:
+                    pack.final_sync.result()
                 self._sync(pack)
 
     def _try_sync(self, pack: _OpenPack) -> None:
@@ -175,25 +175,25 @@ class Packs:
             self._disk.sync_path(self.folder)
         pack.synced = pack.size
 
-    def settle(self) -> None:
+    def record_syncs(self) -> None:
         """Tell the index what the syncs so far have achieved, and close finished packs."""
-        quiet = [pack for pack in self._open.values() if not pack.sealing or pack.sealing.done()]
-        if news := [pack for pack in quiet if pack.failure or pack.synced > pack.recorded]:
+        idle = [p for p in self._open.values() if not p.final_sync or p.final_sync.done()]
+        if changed := [pack for pack in idle if pack.failure or pack.synced > pack.recorded]:
             with self._index.transaction():
-                for pack in news:
+                for pack in changed:
                     if pack.failure:
-                        self._index.lose_from(pack.id, pack.synced)
+                        self._index.mark_lost_from(pack.id, pack.synced)
                     mark = pack.size if pack.failure else pack.synced
                     self._index.db.run("UPDATE packs SET synced = ? WHERE id = ?", mark, pack.id)
-        for pack in quiet:
+        for pack in idle:
             pack.recorded = pack.synced
-            if pack.failure or (pack.sealing and pack.synced == pack.size):
+            if pack.failure or (pack.final_sync and pack.synced == pack.size):
                 self._close(pack.id)
 
-    def retire(self, pack: int) -> None:
+    def seal(self, pack: int) -> None:
         """Append no more to a pack, and start its sync."""
-        if (opened := self._open.get(pack)) and not opened.sealing:
-            opened.sealing = self._syncer.submit(self._try_sync, opened)
+        if (opened := self._open.get(pack)) and not opened.final_sync:
+            opened.final_sync = self._syncer.submit(self._try_sync, opened)
 
     def remove(self, packs: Sequence[int]) -> None:
         """Remove packs in which the index names nothing."""
@@ -208,8 +208,8 @@ class Packs:
 
     def _close(self, pack: int) -> None:
         if opened := self._open.pop(pack, None):
-            if opened.sealing and not opened.sealing.cancel():
-                opened.sealing.result()
+            if opened.final_sync and not opened.final_sync.cancel():
+                opened.final_sync.result()
             os.close(opened.fd)
 
     def close_all(self) -> None:

@@ -19,8 +19,8 @@ from shoal_protocol.formats import multihash
 
 RUN_BYTES = 256 * 1024
 """Neighbouring records are read together, up to this many bytes."""
-MAX_REMEMBERED_USES = 16384
-MAX_NAMED_FILES = 100
+MAX_RECENT_READS = 16384
+MAX_REPORTED_FILES = 100
 
 log = logging.getLogger("shoal.store")
 
@@ -41,12 +41,12 @@ class PackReader:
     def __init__(self, repo: Path, disk: Disk) -> None:
         self._repo = repo
         self._disk = disk
-        self.doubtful: dict[bytes, Fault] = {}
+        self.unavailable: dict[bytes, Fault] = {}
         """Blocks that were absent or unreadable when last tried. They count as missing, so that
         they are fetched again, but are kept, since they may be the only copy."""
         self.last_read_error = ""
         """Why a block was last found unreadable, with the name of the file."""
-        self.uses: deque[bytes] = deque(maxlen=MAX_REMEMBERED_USES)
+        self.recent_reads: deque[bytes] = deque(maxlen=MAX_RECENT_READS)
         """Cached blocks read since the writer last looked."""
         self._logged: set[str] = set()
 
@@ -56,22 +56,22 @@ class PackReader:
         for key, payload in found.items():
             if isinstance(payload, bytes):
                 found[key] = self._verified(key, places[key], payload)
-        self.clear_doubts(key for key in found if isinstance(found[key], bytes))
+        self.mark_available(key for key in found if isinstance(found[key], bytes))
         return found
 
-    def clear_doubts(self, keys: Iterable[bytes]) -> None:
-        if self.doubtful:
+    def mark_available(self, keys: Iterable[bytes]) -> None:
+        if self.unavailable:
             for key in keys:
-                self.doubtful.pop(key, None)
+                self.unavailable.pop(key, None)
 
-    def note_uses(self, places: Mapping[bytes, Place]) -> None:
-        self.uses.extend([key for key, place in places.items() if not place.refs])
+    def note_reads(self, places: Mapping[bytes, Place]) -> None:
+        self.recent_reads.extend([key for key, place in places.items() if not place.refs])
 
     def records(self, places: Mapping[bytes, Place]) -> dict[bytes, bytes | Fault]:
         """Each record as it lies in its pack, unverified."""
         return self._payloads(places, whole=True)
 
-    def sources(self, places: Mapping[bytes, Place]) -> dict[bytes, list[FileRef]]:
+    def file_refs(self, places: Mapping[bytes, Place]) -> dict[bytes, list[FileRef]]:
         """Where those of the blocks that are in place were last seen."""
         found = self.records({key: place for key, place in places.items() if place.pointer})
         return {
@@ -82,17 +82,18 @@ class PackReader:
     def present(self, places: Mapping[bytes, Place]) -> dict[bytes, Place]:
         """Those that a read should find. To tell, it reads only the blocks that are doubtful, and
         those in a user's file that was touched."""
-        sources = self.sources(places)
-        touched = {k for k in sources if not any(map(extents.is_untouched, sources[k]))}
-        found = self.blocks({k: p for k, p in places.items() if k in touched or k in self.doubtful})
-        moved = {sources[k][0].path for k in found if found[k] is Fault.ABSENT and sources.get(k)}
+        refs = self.file_refs(places)
+        modified = {k for k in refs if not any(map(extents.is_unmodified, refs[k]))}
+        to_read = {k: p for k, p in places.items() if k in modified or k in self.unavailable}
+        found = self.blocks(to_read)
+        moved = {refs[k][0].path for k in found if found[k] is Fault.ABSENT and refs.get(k)}
         for path in sorted(moved):
             self._log_once(f"{os.fsdecode(path)!r} has changed or moved; add it again")
         return {k: p for k, p in places.items() if not isinstance(found.get(k), Fault)}
 
     def _log_once(self, message: str) -> None:
         """Any peer can ask for such a block again and again, which must not fill the log."""
-        if message not in self._logged and len(self._logged) < MAX_NAMED_FILES:
+        if message not in self._logged and len(self._logged) < MAX_REPORTED_FILES:
             self._logged.add(message)
             log.warning("%s", message)
 
@@ -110,9 +111,9 @@ class PackReader:
         try:
             if not place.pointer:
                 return payload if multihash.matches(key, payload) else Fault.CORRUPT
-            if not (sources := sources_of(payload)):
+            if not (file_refs := sources_of(payload)):
                 return Fault.CORRUPT
-            return extents.read(key, place.size, sources, self._disk) or Fault.ABSENT
+            return extents.read(key, place.size, file_refs, self._disk) or Fault.ABSENT
         except OSError as error:
             return self._fault(error, error.filename)
         except FormatError:

@@ -30,10 +30,10 @@ def _blocks_only_under(db: Database, reader: PackReader, path: bytes) -> set[byt
     page = "(SELECT * FROM blocks WHERE hash > ? AND pointer AND +pack ORDER BY hash LIMIT ?)"
     while places := places_in(db, page, after, BATCH_ROWS):
         after = max(places)
-        for key, sources in reader.sources(places).items():
-            inside = [source for source in sources if is_within(real_path(source.path), path)]
-            elsewhere = (source for source in sources if source not in inside)
-            if not inside or any(map(extents.is_untouched, elsewhere)):
+        for key, file_refs in reader.file_refs(places).items():
+            inside = [ref for ref in file_refs if is_within(real_path(ref.path), path)]
+            elsewhere = (ref for ref in file_refs if ref not in inside)
+            if not inside or any(map(extents.is_unmodified, elsewhere)):
                 continue
             if reader.present({key: places[key]}):
                 found.add(key)

@@ -97,7 +97,7 @@ class PinLog:
             self._disk.sync(fd)
         self.end = LogPosition(self.end.epoch, self.end.size + len(data))
 
-    def cut(self, end: LogPosition) -> None:
+    def truncate(self, end: LogPosition) -> None:
         """Take back whatever lies past `end`."""
         self.end = end
         if size_of(self.path) > end.size:

@@ -99,9 +99,9 @@ class PinSet:
         if lapsed := select_pins(self._index.db, clause, now):
             self._unpin(lapsed)
 
-    def _unpin(self, doomed: list[PinRecord]) -> None:
+    def _unpin(self, pins: list[PinRecord]) -> None:
         with self._change() as entries:
-            for pin in doomed:
+            for pin in pins:
                 self._delete(pin.cid)
                 entries.append(pin.cid)
 
@@ -110,7 +110,7 @@ class PinSet:
         expiry: float | None = self._index.db.value(sql)
         return expiry
 
-    def unwalkable(self) -> list[PinRecord]:
+    def uncounted(self) -> list[PinRecord]:
         """Pins whose blocks are not counted. While there is one, any block may be needed."""
         return select_pins(self._index.db, "WHERE NOT counted")
 
@@ -120,7 +120,7 @@ class PinSet:
         For each pin that stays uncounted, gives the reason.
         """
         failures = []
-        for pin in self.unwalkable():
+        for pin in self.uncounted():
             try:
                 with self._index.transaction():
                     self._count(pin)
@@ -138,16 +138,16 @@ class PinSet:
             raise ShoalError(
                 f"{unknown}: {OpaqueBlock(walk.opaque)}. To collect again, remove that pin."
             )
-        if walk.blind and walk.unreadable:
+        if walk.links_unknown and walk.unreadable:
             raise ShoalError(f"{unknown}: {self.references.explain_unreadable(walk)}.")
-        if walk.blind:
+        if walk.links_unknown:
             raise CorruptData(
                 f"{unknown}, which has lost a block with links. "
                 "Run `shoal fsck --repair`, or remove that pin."
             )
         self._put(pin, counted=True)
 
-    def known_position(self) -> LogPosition:
+    def indexed_position(self) -> LogPosition:
         """How much of the log the index has taken in."""
         return LogPosition(self._index.total("log_epoch"), self._index.total("log_bytes"))
 
@@ -164,8 +164,8 @@ class PinSet:
                     manifests = pin_rules.merged(old, entry).manifests
                     self._put(dataclasses.replace(entry, manifests=manifests), counted=False)
             if start.size:
-                self.log.cut(LogPosition(start.epoch, end))
-                self._note_position(entries)
+                self.log.truncate(LogPosition(start.epoch, end))
+                self._record_log_position(entries)
 
     def rewrite_log(self) -> None:
         """Make the log say what the index says, and no more."""
@@ -173,7 +173,7 @@ class PinSet:
         rows = self._index.db.run("SELECT entry FROM pins ORDER BY rowid")
         self.log.rewrite(text for (text,) in rows)
         with self._index.transaction():
-            self._note_position(len(rows) - self._index.total("log_entries"))
+            self._record_log_position(len(rows) - self._index.total("log_entries"))
 
     def log_is_bloated(self) -> bool:
         return self._index.total("log_entries - 2 * pins") > SPARE_LOG_ENTRIES
@@ -187,13 +187,13 @@ class PinSet:
                 yield entries
                 if entries:
                     self.log.append(entries)
-                    self._note_position(len(entries))
+                    self._record_log_position(len(entries))
         except BaseException:
             with suppress(OSError):
-                self.log.cut(before)
+                self.log.truncate(before)
             raise
 
-    def _note_position(self, entries: int) -> None:
+    def _record_log_position(self, entries: int) -> None:
         sql = "UPDATE totals SET log_epoch = ?, log_bytes = ?, log_entries = log_entries + ?"
         self._index.db.run(sql, *self.log.end, entries)
 

@@ -28,7 +28,7 @@ class Walk:
     """One of the blocks that are not stored."""
     unreadable: Cid | None = None
     """One of the blocks that are stored, but could not be read for a reason other than damage."""
-    blind: bool = False
+    links_unknown: bool = False
     """Whether a missing or unreadable block may have links, so that part of the DAG is unknown."""
     opaque: Cid | None = None
     """One of the blocks whose codec cannot be read. What lies below it is unknown too."""
@@ -57,20 +57,20 @@ class References:
     def __init__(self, index: Index, reader: PackReader) -> None:
         self._index = index
         self._reader = reader
-        self.suspects: list[bytes] = []
+        self.failed_reads: list[bytes] = []
         """Blocks that a walk failed to read."""
 
     def walk(self, *, count: list[Cid], check: list[Cid]) -> Walk:
         """Visit the DAGs under both lists, and add a reference to each CID of the first."""
         walk = Walk()
-        counted_before = self._descend(list(count), True, walk)
-        self._descend(check + counted_before, False, walk)
+        counted_before = self._descend(list(count), walk, count=True)
+        self._descend(check + counted_before, walk, count=False)
         return walk
 
     def explain_unreadable(self, walk: Walk) -> str:
         return f"block {walk.unreadable} is stored, but Shoal {self._reader.last_read_error}"
 
-    def _descend(self, pending: list[Cid], count: bool, walk: Walk) -> list[Cid]:
+    def _descend(self, pending: list[Cid], walk: Walk, *, count: bool) -> list[Cid]:
         """Depth first, so memory follows the DAG's depth. Counting stops at the nodes that it
         finds counted, and returns them."""
         parents: list[tuple[Cid, Place | None]] = []
@@ -102,7 +102,7 @@ class References:
         inner = []
         for cid in batch:
             place = places.get(cid.multihash)
-            fault = self._reader.doubtful.get(cid.multihash)
+            fault = self._reader.unavailable.get(cid.multihash)
             if is_opaque(cid):
                 walk.opaque = cid
             if (place is None or fault) and dag.implicit(cid) is None:
@@ -122,9 +122,9 @@ class References:
         data = self._reader.blocks({cid.multihash: place})[cid.multihash] if place else None
         if not isinstance(data, bytes):
             if place:
-                self.suspects.append(cid.multihash)
+                self.failed_reads.append(cid.multihash)
             walk.note_failure(cid, data)
-            walk.blind = True
+            walk.links_unknown = True
             return []
         if (links := dag.children(cid, data)) and count:
             blob = b"".join(map(bytes, links))
@@ -133,16 +133,13 @@ class References:
 
     def drop(self, cids: list[Cid]) -> None:
         """Take one reference from each CID. `release` later does the same for their children."""
-        self._index.db.run_over(
-            """UPDATE blocks SET refs = refs - column2, used = ? FROM ({values})
-               WHERE hash = column1""",
-            list(Counter(cid.multihash for cid in cids).items()),
-            self._index.next_use(),
-        )
-        self._index.db.run_over(
-            "UPDATE nodes SET refs = refs - column2 FROM ({values}) WHERE cid = column1",
-            list(Counter(bytes(cid) for cid in cids if cid.codec in LINKING_CODECS).items()),
-        )
+        blocks = Counter(cid.multihash for cid in cids)
+        sql = """UPDATE blocks SET refs = refs - column2, used = ? FROM ({values})
+                 WHERE hash = column1"""
+        self._index.db.run_over(sql, list(blocks.items()), self._index.next_use())
+        nodes = Counter(bytes(cid) for cid in cids if cid.codec in LINKING_CODECS)
+        sql = "UPDATE nodes SET refs = refs - column2 FROM ({values}) WHERE cid = column1"
+        self._index.db.run_over(sql, list(nodes.items()))
 
     def release(self) -> Iterator[None]:
         """Let go of the children of each node that nothing refers to, a transaction a step."""

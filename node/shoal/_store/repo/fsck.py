@@ -8,7 +8,7 @@ from shoal._store.disk.failures import is_damaged_index
 from shoal._store.index.database import Database
 from shoal._store.index.index import locate
 from shoal._store.interface import FsckReport, PinRecord
-from shoal._store.packs.reader import MAX_NAMED_FILES, Fault
+from shoal._store.packs.reader import MAX_REPORTED_FILES, Fault
 from shoal._store.pins.pinset import pin_on, select_pins
 from shoal._store.pins.references import Walk, links_in
 from shoal._store.repo import recovery
@@ -26,7 +26,7 @@ MAX_LISTED_BLOCKS = 1000
 
 async def fsck(writer: StoreWriter, threads: Threads) -> FsckReport:
     """The node goes on working meanwhile, though writes wait while the index is examined."""
-    repairs = await threads.write(_mend_structure, writer, threads)
+    repairs = await threads.write(_repair_metadata, writer, threads)
     blocks = checked_bytes = row = 0
     failures = _Failures()
     while page := await threads.read(_verify_page, writer, row):
@@ -69,18 +69,18 @@ class _Failures:
         """Note the blocks that fail indeed, and were not just moved or collected meanwhile."""
         faults = {k: fault for k, fault in writer.recheck(keys).items() if isinstance(fault, Fault)}
         for key, place in locate(writer.index.db, faults).items():
-            if key not in writer.reader.doubtful:
+            if key not in writer.reader.unavailable:
                 self.untracked_packs.add(place.pack)
         for key, fault in faults.items():
             if fault is Fault.UNREADABLE:
                 self.unreadable += 1
             elif len(self.bad) < MAX_LISTED_BLOCKS:
                 self.bad.append(Cid(1, RAW, key))
-        if Fault.UNREADABLE in faults.values() and len(self.read_errors) < MAX_NAMED_FILES:
+        if Fault.UNREADABLE in faults.values() and len(self.read_errors) < MAX_REPORTED_FILES:
             self.read_errors[writer.reader.last_read_error] = None
 
 
-def _mend_structure(writer: StoreWriter, threads: Threads) -> list[str]:
+def _repair_metadata(writer: StoreWriter, threads: Threads) -> list[str]:
     repairs = []
     if not _index_is_sound(writer.index.db):
         with threads.readers_paused():
@@ -89,7 +89,7 @@ def _mend_structure(writer: StoreWriter, threads: Threads) -> list[str]:
             except Exception as error:
                 # Half an index lacks pins and blocks, so it would show content as missing, and
                 # let gc delete it. The next start finishes the work.
-                threads.refusal = f"its index could not be rebuilt ({error}). Restart the node."
+                threads.fatal_error = f"its index could not be rebuilt ({error}). Restart the node."
                 raise
         repairs.append("rebuilt the index, which was damaged")
     writer.flush()

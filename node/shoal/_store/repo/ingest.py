@@ -50,8 +50,8 @@ class Ingest:
         hold = self._holds.of(lease)
         found = [extent for extent in found if dag.implicit(extent.cid) is None]
         places = locate(self._index.db, {extent.cid.multihash for extent in found})
-        held = self._holds.held(places, apart_from=hold)
-        all_needed = bool(places and self._pinset.unwalkable())
+        held = self._holds.held_by_others(places, own=hold)
+        all_needed = bool(places and self._pinset.uncounted())
         needed = {k: p for k, p in places.items() if p.refs or k in held or all_needed}
         copies = self._read_copies(needed)
         if Fault.UNREADABLE in copies.values():
@@ -59,20 +59,20 @@ class Ingest:
                 f"{self._reader.last_read_error}. It holds a copy of this content, which must not "
                 "give way to a file in place. Make it readable, or add the content as a copy."
             )
-        sources, new = self._reader.sources(places), {}
-        for (cid, _, _, size), source in zip(found, extents.sources_for(found), strict=True):
+        file_refs, new = self._reader.file_refs(places), {}
+        for (cid, _, _, size), ref in zip(found, extents.file_refs_for(found), strict=True):
             key = cid.multihash
-            old = sources.get(key, [])
-            sources[key] = extents.remembered(source, old)
-            if not isinstance(copies.get(key), bytes) and sources[key] != old:
-                new[key] = records.of_pointer(cid, size, sources[key])
+            old = file_refs.get(key, [])
+            file_refs[key] = extents.with_file_ref(ref, old)
+            if not isinstance(copies.get(key), bytes) and file_refs[key] != old:
+                new[key] = records.of_pointer(cid, size, file_refs[key])
         self._store(hold, list(new.values()), places)
-        self._reader.clear_doubts(places)
+        self._reader.mark_available(places)
 
     def cache(self, blocks: Sequence[Block]) -> bool:
         new, places = self._new_records(blocks)
-        self._reader.note_uses(places)
-        if not self._evictor.make_in_cache(sum(record.length for record in new)):
+        self._reader.note_reads(places)
+        if not self._evictor.make_room_in_cache(sum(record.length for record in new)):
             return False
         self._append(self._cached, new, places)
         return True
@@ -98,7 +98,7 @@ class Ingest:
 
     def _store(self, hold: Hold, new: list[PackRecord], old: dict[bytes, Place]) -> None:
         self._hold(hold, old)  # First, or making room might evict them.
-        if old and self._pinset.unwalkable():
+        if old and self._pinset.uncounted():
             # An uncounted pin may need what these replace. A rollback empties the operation's own
             # packs of all that is not counted, so they go elsewhere.
             self._append(self.shared, [record for record in new if record.key in old], old)
@@ -106,7 +106,7 @@ class Ingest:
         size = sum(record.length for record in new)
         hold.written_bytes += size
         if hold.written_bytes >= self.shared.pack_bytes:
-            self._append(hold.stream, new, old)
+            self._append(hold.series, new, old)
         else:
             hold.keys.update((record.key, True) for record in new if record.key not in old)
             self._append(self.shared, new, old)
@@ -114,14 +114,14 @@ class Ingest:
 
     def _hold(self, hold: Hold, places: dict[bytes, Place]) -> None:
         hold.add(places)
-        self._reader.note_uses(places)
+        self._reader.note_reads(places)
 
-    def _append(self, stream: PackSeries, new: list[PackRecord], old: dict[bytes, Place]) -> None:
+    def _append(self, series: PackSeries, new: list[PackRecord], old: dict[bytes, Place]) -> None:
         if not new:
             return
-        self._evictor.make(sum(record.length for record in new), len(new))
+        self._evictor.make_room(sum(record.length for record in new), len(new))
         replaced = {record.key: old[record.key] for record in new if record.key in old}
-        self._holds.follow(replaced)
+        self._holds.keep_holding(replaced)
         # A replaced record may be collected at once, and a pin may have rested on it.
-        self._packs.append(stream, new, durable=bool(replaced))
-        self._reader.clear_doubts(record.key for record in new)
+        self._packs.append(series, new, durable=bool(replaced))
+        self._reader.mark_available(record.key for record in new)

@@ -27,7 +27,7 @@ log = logging.getLogger("shoal.store")
 
 def recover(index: Index, packs: Packs, pinset: PinSet, disk: Disk) -> None:
     """After a clean stop this reads three rows and one line, however large the repo."""
-    known, epoch = pinset.known_position(), pinset.log.stated_epoch()
+    known, epoch = pinset.indexed_position(), pinset.log.stated_epoch()
     found = LogPosition(known.epoch if epoch is None else epoch, size_of(pinset.log.path))
     pinset.log.end = found
     unsynced = index.db.value("SELECT 1 FROM packs WHERE synced < size")
@@ -44,11 +44,11 @@ def recover(index: Index, packs: Packs, pinset: PinSet, disk: Disk) -> None:
     for leftover in pinset.log.path.parent.glob(".pins.log.*.tmp"):
         disk.remove(leftover)
     rescan_packs(index, packs, disk)
-    in_step = found.epoch == known.epoch and found.size >= known.size > 0
+    same_log = found.epoch == known.epoch and found.size >= known.size > 0
     if found > known:
         disk.sync_path(pinset.log.path)
-        pinset.replay(known if in_step else LogPosition(found.epoch, 0))
-    if not in_step or epoch is None:
+        pinset.replay(known if same_log else LogPosition(found.epoch, 0))
+    if not same_log or epoch is None:
         pinset.log.end = max(found, known)
         pinset.rewrite_log()
     count_pins(pinset)
@@ -72,13 +72,13 @@ def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
     missed = [pack for pack in gone if index.db.value("SELECT live FROM packs WHERE id = ?", pack)]
     with index.transaction():
         for pack in gone:
-            index.lose_from(pack, 0)
+            index.mark_lost_from(pack, 0)
             index.db.run("DELETE FROM packs WHERE id = ?", pack)
         for pack, size in sorted(on_disk.items()):
             if known.get(pack) != [size, size]:
                 _, synced = known.get(pack, (0, 0))
                 starts[pack] = synced if synced <= size else 0
-                index.lose_from(pack, starts[pack])
+                index.mark_lost_from(pack, starts[pack])
                 index.db.run("INSERT OR IGNORE INTO packs (id) VALUES (?)", pack)
                 sql = "UPDATE packs SET size = ?, synced = ? WHERE id = ?"
                 index.db.run(sql, size, starts[pack], pack)
@@ -118,8 +118,8 @@ def _is_best_pointer(index: Index, record: PackRecord, disk: Disk) -> bool:
     """A copy of our own beats any pointer, and a pointer that works beats an earlier one."""
     if (rival := locate(index.db, [record.key]).get(record.key)) is None:
         return True
-    sources = records.sources_of(record.parts[0])
+    file_refs = records.sources_of(record.parts[0])
     try:
-        return bool(rival.pointer and extents.read(record.key, record.size, sources, disk))
+        return bool(rival.pointer and extents.read(record.key, record.size, file_refs, disk))
     except OSError:
         return True  # For all that is known, it works.

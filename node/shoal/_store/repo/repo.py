@@ -48,7 +48,7 @@ class Repo:
             lock = _lock(folder)
             try:
                 key = await env.offload(_prepare, folder, env, disk)
-                _name_holder(lock)
+                _write_pid(lock)
                 store = await DiskStore.open(folder, settings, env, disk)
             except BaseException:
                 _unlock(lock)
@@ -115,7 +115,7 @@ def _lock(folder: Path) -> int:
         raise
 
 
-def _name_holder(lock: int) -> None:
+def _write_pid(lock: int) -> None:
     """Written after `format`, so that a crash before that leaves nothing to mistake for a
     user's own file of this name."""
     with suppress(OSError):  # Only the message of RepoBusy needs it, and the disk may be full.

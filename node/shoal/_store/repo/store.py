@@ -19,7 +19,7 @@ from shoal._store.index.database import Database
 from shoal._store.index.index import Place, locate
 from shoal._store.interface import Extent, FsckReport, GcReport, Lease, PinRecord, Usage
 from shoal._store.packs import extents
-from shoal._store.packs.reader import MAX_REMEMBERED_USES, Fault
+from shoal._store.packs.reader import MAX_RECENT_READS, Fault
 from shoal._store.pins import in_place
 from shoal._store.pins.expiry_clock import ExpiryClock
 from shoal._store.pins.pinset import find_pin, select_pins
@@ -33,9 +33,9 @@ from shoal_protocol.formats.cid import Block, Cid
 BATCH_READS = 64
 BATCH_PINS = 256
 BATCH_COPIES = 16
-TIDY_SECONDS = 60.0
+MAINTENANCE_SECONDS = 60.0
 """The longest between two rounds of upkeep, and so between two looks at the clock."""
-TIDY_PAUSE_SECONDS = 0.1
+MAINTENANCE_PAUSE_SECONDS = 0.1
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -61,9 +61,9 @@ class DiskStore:
             lambda requests: threads.write(writer.pin, requests), 1, BATCH_PINS
         )
         self._collecting = asyncio.Lock()
-        self._untidy = asyncio.Event()
+        self._maintenance_due = asyncio.Event()
         self._tasks = Tasks()
-        self._tasks.spawn(self._keep_tidy())
+        self._tasks.spawn(self._maintenance_loop())
 
     @classmethod
     async def open(
@@ -118,8 +118,8 @@ class DiskStore:
             found = [await self._reads.submit(cids[0])]
         else:
             found = await self._threads.read(self._fetch, cids)
-        if len(self._writer.reader.uses) > MAX_REMEMBERED_USES // 2:
-            self._untidy.set()
+        if len(self._writer.reader.recent_reads) > MAX_RECENT_READS // 2:
+            self._maintenance_due.set()
         results = list(zip(cids, found, strict=True))
         faults = [cid.multihash for cid, data in results if isinstance(data, Fault)]
         retried = await self._threads.write(self._writer.recheck, faults) if faults else {}
@@ -129,7 +129,7 @@ class DiskStore:
     def _fetch(self, db: Database, cids: Sequence[Cid]) -> list[bytes | Fault | None]:
         places = locate(db, {cid.multihash for cid in cids})
         found = self._writer.reader.blocks(places)
-        self._writer.reader.note_uses({key: places[key] for key in found})
+        self._writer.reader.note_reads({key: places[key] for key in found})
         return [found.get(cid.multihash) or dag.implicit(cid) for cid in cids]
 
     async def cache(self, blocks: Sequence[Block]) -> bool:
@@ -163,16 +163,16 @@ class DiskStore:
 
     async def unpin(self, root: Cid) -> PinRecord:
         await self._expire()
-        pin = await self._remove(self._writer.pinset.unpin, root)
-        self._untidy.set()
+        pin = await self._run_removal(self._writer.pinset.unpin, root)
+        self._maintenance_due.set()
         return pin
 
     async def _expire(self) -> None:
         """On a disk too full even for that, pins last longer."""
         with suppress(NoSpace):
             while self._seconds_to_expiry() <= 0:
-                await self._remove(self._writer.expire, min(self._clock.readings()))
-                self._untidy.set()
+                await self._run_removal(self._writer.expire, min(self._clock.readings()))
+                self._maintenance_due.set()
 
     def _seconds_to_expiry(self) -> float:
         expiry, now = self._writer.next_expiry, min(self._clock.readings())
@@ -207,7 +207,7 @@ class DiskStore:
             await self._expire()
         return await fsck(self._writer, self._threads)
 
-    async def _remove(self, work: Callable[[*Args], T], *args: *Args) -> T:
+    async def _run_removal(self, work: Callable[[*Args], T], *args: *Args) -> T:
         """Run a job that frees space, and may need a little to do so."""
 
         def job() -> T:
@@ -218,23 +218,24 @@ class DiskStore:
 
     async def _step_through(self, steps: Steps) -> None:
         """Other writes take their turns between the steps."""
-        while await self._remove(lambda: next(steps, "done")) != "done":
+        while await self._run_removal(lambda: next(steps, "done")) != "done":
             pass
 
-    async def _keep_tidy(self) -> None:
+    async def _maintenance_loop(self) -> None:
         while True:
-            await asyncio.sleep(TIDY_PAUSE_SECONDS)
-            self._untidy.clear()
+            await asyncio.sleep(MAINTENANCE_PAUSE_SECONDS)
+            self._maintenance_due.clear()
             try:
                 await self._expire()
                 async with self._collecting:
-                    await self._step_through(self._writer.tidy())
+                    await self._step_through(self._writer.maintain())
             except ShoalError as error:
                 log.error("%s", error)
             due = self._seconds_to_expiry()
+            delay = due if 0 < due < MAINTENANCE_SECONDS else MAINTENANCE_SECONDS
             with suppress(TimeoutError):
-                async with asyncio.timeout(due if 0 < due < TIDY_SECONDS else TIDY_SECONDS):
-                    await self._untidy.wait()
+                async with asyncio.timeout(delay):
+                    await self._maintenance_due.wait()
 
 
 class _DiskLease:
@@ -306,7 +307,7 @@ class _DiskLease:
             await self._store._step_through(self._writer.release(self, discard))
         except ShoalError as error:
             log.warning("%s", error)  # What is left is cache; the caller has its own news.
-        self._store._untidy.set()
+        self._store._maintenance_due.set()
 
 
 def _sizes(cids: Sequence[Cid], places: dict[bytes, Place]) -> list[int | None]:

@@ -36,7 +36,7 @@ class Threads:
             self._connections.put(None)
         self.closed = False
         self._lock_file = LockFile(repo)
-        self.refusal = ""
+        self.fatal_error = ""
         """Once this is set, every job but the closing one fails with it."""
 
     def write(self, work: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
@@ -63,17 +63,17 @@ class Threads:
         self, pool: ThreadPoolExecutor, action: str, work: Callable[[], T], closing: bool = False
     ) -> asyncio.Future[T]:
         def job() -> T:
-            if self.refusal and not closing:
-                raise ShoalError(f"cannot {action}: {self.refusal}")
+            if self.fatal_error and not closing:
+                raise ShoalError(f"cannot {action}: {self.fatal_error}")
             with explained(action):
                 return work()
 
         loop = asyncio.get_running_loop()
         if not self.closed:
             return loop.run_in_executor(pool, job)
-        refusal: asyncio.Future[T] = loop.create_future()
-        refusal.set_exception(ShoalError(f"cannot {action}: the node has been closed"))
-        return refusal
+        failed: asyncio.Future[T] = loop.create_future()
+        failed.set_exception(ShoalError(f"cannot {action}: the node has been closed"))
+        return failed
 
     @contextmanager
     def readers_paused(self) -> Iterator[None]:
@@ -106,11 +106,11 @@ class Batcher(Generic[T, R]):
     lane was busy."""
 
     def __init__(
-        self, start: Callable[[list[T]], asyncio.Future[list[R]]], lanes: int, most: int
+        self, start: Callable[[list[T]], asyncio.Future[list[R]]], max_running: int, max_items: int
     ) -> None:
         self._start = start
-        self._free_lanes = lanes
-        self._most = most
+        self._free_slots = max_running
+        self._max_items = max_items
         self._waiting: deque[tuple[T, asyncio.Future[R]]] = deque()
 
     def submit(self, item: T) -> asyncio.Future[R]:
@@ -123,15 +123,16 @@ class Batcher(Generic[T, R]):
         return future
 
     def _dispatch(self) -> None:
-        while self._waiting and self._free_lanes:
-            taken = (self._waiting.popleft() for _ in range(min(self._most, len(self._waiting))))
+        while self._waiting and self._free_slots:
+            count = min(self._max_items, len(self._waiting))
+            taken = [self._waiting.popleft() for _ in range(count)]
             if batch := {future: item for item, future in taken if not future.done()}:
-                self._free_lanes -= 1
+                self._free_slots -= 1
                 job = self._start(list(batch.values()))
                 job.add_done_callback(partial(self._finished, list(batch)))
 
     def _finished(self, futures: list[asyncio.Future[R]], job: asyncio.Future[list[R]]) -> None:
-        self._free_lanes += 1
+        self._free_slots += 1
         self._dispatch()
         error = job.exception()
         for number, future in enumerate(futures):

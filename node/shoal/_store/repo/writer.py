@@ -27,7 +27,7 @@ from shoal.errors import NoSpace, ShoalError
 from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import RAW, Cid
 
-MAX_DOUBTFUL_BLOCKS = 100_000
+MAX_UNAVAILABLE_BLOCKS = 100_000
 
 log = logging.getLogger("shoal.store")
 
@@ -52,7 +52,7 @@ class StoreWriter:
 
     def open(self) -> None:
         try:
-            if self.space.left() > self.space.cost(0, 0):
+            if self.space.available() > self.space.cost(0, 0):
                 with suppress(OSError):  # A repo must open even where nothing can be added.
                     self.space.prepare_to_add()
             uncounted = migration.migrate(self.index)
@@ -77,8 +77,8 @@ class StoreWriter:
 
     def flush(self) -> None:
         self.packs.sync()
-        self.packs.settle()
-        self._collector.note_uses()
+        self.packs.record_syncs()
+        self._collector.update_lru()
         self.index.checkpoint()
 
     def close(self) -> None:
@@ -86,14 +86,14 @@ class StoreWriter:
         self.index.close()
 
     def pin(self, requests: list[tuple[object, PinRecord]]) -> list[PinRecord | ShoalError]:
-        self.packs.settle()
+        self.packs.record_syncs()
         results = self.pinset.pin([pin for _, pin in requests])
         for (lease, _), result in zip(requests, results, strict=True):
             if isinstance(result, PinRecord):
-                self._holds.pinned(lease)
+                self._holds.note_pinned(lease)
         self.next_expiry = self.pinset.next_expiry()
         with suppress(OSError, sqlite3.Error):  # The pins stand, whatever becomes of this.
-            self._recheck_suspects()
+            self._recheck_failed_reads()
         return results
 
     def expire(self, now: float) -> None:
@@ -104,7 +104,7 @@ class StoreWriter:
         if hold := self._holds.end(lease):
             if discard:
                 yield from self._collector.roll_back(hold)
-            self.packs.seal(hold.stream)
+            self.packs.seal_head(hold.series)
 
     def gc(self, report: GcReport, dry_run: bool) -> Steps:
         if failures := self.pinset.count_pending():
@@ -114,11 +114,11 @@ class StoreWriter:
         if not dry_run:
             self.index.shrink()
 
-    def tidy(self) -> Steps:
+    def maintain(self) -> Steps:
         """The work that no caller waits for."""
-        self.packs.settle()
-        self._recheck_suspects()
-        self._collector.note_uses()
+        self.packs.record_syncs()
+        self._recheck_failed_reads()
+        self._collector.update_lru()
         yield from self.references.release()
         yield from self._evictor.trim()
         if self.pinset.log_is_bloated():
@@ -131,29 +131,29 @@ class StoreWriter:
         places = locate(self.index.db, keys)
         found = self.reader.blocks(places)
         faults = {key: fault for key, fault in found.items() if isinstance(fault, Fault)}
-        known = self.reader.doubtful
+        unavailable = self.reader.unavailable
         bad = [key for key, fault in faults.items() if fault is not Fault.UNREADABLE]
-        if news := {key: places[key] for key in bad if known.get(key) is not faults[key]}:
-            self.corrupt_blocks += len(news)
-            self._report(news)
-        doomed = {key for key in bad if faults[key] is Fault.CORRUPT}
-        if bad and not self.pinset.unwalkable():
-            doomed.update(key for key in bad if not places[key].refs)
-        if len(known) < MAX_DOUBTFUL_BLOCKS:
-            known.update({key: faults[key] for key in faults.keys() - doomed})
-        if doomed:
+        if newly_bad := {k: places[k] for k in bad if unavailable.get(k) is not faults[k]}:
+            self.corrupt_blocks += len(newly_bad)
+            self._report(newly_bad)
+        lost = {key for key in bad if faults[key] is Fault.CORRUPT}
+        if bad and not self.pinset.uncounted():
+            lost.update(key for key in bad if not places[key].refs)
+        if len(unavailable) < MAX_UNAVAILABLE_BLOCKS:
+            unavailable.update({key: faults[key] for key in faults.keys() - lost})
+        if lost:
             with self.space.removing(), self.index.transaction():
-                self.index.lose(doomed)
+                self.index.mark_lost(lost)
         return found
 
-    def _recheck_suspects(self) -> None:
+    def _recheck_failed_reads(self) -> None:
         """A walk may be rolled back, so what it could not read is dealt with afterwards."""
-        suspects, self.references.suspects = self.references.suspects, []
-        self.recheck(suspects)
+        failed_reads, self.references.failed_reads = self.references.failed_reads, []
+        self.recheck(failed_reads)
 
     def _report(self, bad: dict[bytes, Place]) -> None:
         key, place = next(iter(bad.items()))
         where = f"{self.packs.path(place.pack)} is damaged or missing"
-        if sources := self.reader.sources({key: place}).get(key):
-            where = f"{os.fsdecode(sources[0].path)!r} has changed or moved; add it again"
+        if file_refs := self.reader.file_refs({key: place}).get(key):
+            where = f"{os.fsdecode(file_refs[0].path)!r} has changed or moved; add it again"
         log.warning("%d bad block(s), such as %s: %s", len(bad), Cid(1, RAW, key), where)
