@@ -1,4 +1,7 @@
-"""Telling whether a path belongs to some repo. Every command loads this, so it imports little."""
+"""The names of a repo's files, and how to tell whether a path belongs to a repo.
+
+Every command loads this module, so it imports nothing but `os`.
+"""
 
 import os
 

@@ -34,7 +34,7 @@ def not_pinned(root: Cid) -> NotFound:
 
 
 def tops(pin: PinRecord) -> list[Cid]:
-    """Where the walk of a pin starts."""
+    """The CIDs that a pin refers to directly: its root and its manifests."""
     return dag.stored([pin.cid]) + dag.as_leaves(pin.manifests)
 
 

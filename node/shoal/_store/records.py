@@ -25,16 +25,16 @@ class PackRecord(NamedTuple):
     """The block's multihash."""
     parts: tuple[Buffer, ...]
     length: int
-    """Of the record."""
+    """The length of the whole record, header included."""
     size: int
-    """Of the block."""
+    """The size of the block alone."""
     pointer: bool
     leaf: bool
-    """Known to link to nothing when read as dag-pb."""
+    """True if the block is known to have no links when it is read as dag-pb."""
 
 
 class FileRef(NamedTuple):
-    """Where a user's file held a block, and the file's size and modification time just then."""
+    """Where a block lies in a user's file, and that file's size and mtime when it was added."""
 
     path: bytes
     offset: int
@@ -49,7 +49,7 @@ def _header(kind: int, cid: Cid, payload: Buffer) -> bytes:
 
 
 def _checksum(kind: int, header: bytes, payload: Buffer) -> bytes:
-    """A block is left out of it: the CID vouches for that."""
+    """The checksum covers a pointer's payload, but not a block: its CID verifies that."""
     covered = header + payload if kind == _POINTER else header
     return zlib.crc32(covered).to_bytes(4, "little")
 
@@ -99,7 +99,7 @@ def _decode_pointer(payload: Buffer) -> tuple[int, list[FileRef]]:
 
 
 def sources_of(record: Buffer) -> list[FileRef]:
-    """Where a pointer record points; nowhere if it is damaged."""
+    """The files that a pointer record refers to. Empty if the record is damaged."""
     try:
         kind, _, payload, _ = _split(bytes(record), 0)
         return _decode_pointer(payload)[1] if kind == _POINTER else []
@@ -108,11 +108,12 @@ def sources_of(record: Buffer) -> list[FileRef]:
 
 
 def scan(pack: bytes) -> Iterator[tuple[int, PackRecord]]:
-    """Every sound record with its offset, whatever damage lies between them.
+    """Yield every valid record with its offset, and skip any damage between them.
 
-    After a damaged header the scan hunts for the next one, and what it then finds may lie inside
-    a stranger's block. A block proves itself by its hash, but a pointer would let the stranger
-    name a path here. So once out of step, the scan believes nothing that it cannot verify.
+    After a damaged header, the scan searches for the next magic number. What it finds may be a
+    forged record inside a block that a stranger sent. A block is safe, because its hash verifies
+    it. But a forged pointer could name any path on this machine. So once the scan has lost its
+    alignment, it accepts only blocks that match their hash, and no pointers.
     """
     offset, aligned = 0, True
     while 0 <= offset < len(pack):

@@ -1,6 +1,7 @@
-"""The file layer: every write, sync and removal that the store's safety rests on.
+"""The file layer: every write, sync and removal that crash safety depends on.
 
-The crash tests put a subclass here, which knows at each step what a power cut could undo.
+The crash tests replace `Disk` with a subclass that records, at each step, what a power cut could
+undo.
 """
 
 import os
@@ -79,7 +80,10 @@ _REAL_DISK = Disk()
 
 
 def replace_file(path: Path, data: bytes, disk: Disk = _REAL_DISK) -> None:
-    """Blocks until `path` durably holds `data`, for its owner's eyes only. Raises NoSpace."""
+    """Replace `path` atomically with a file that only its owner can read.
+
+    Blocks until the new content is durable. Raises NoSpace.
+    """
     temporary = path.with_name(f".{path.name}.{threading.get_native_id()}.tmp")
     with explained(f"write {path}"):
         try:

@@ -28,7 +28,8 @@ def is_full(error: BaseException) -> bool:
 
 
 def is_damaged_index(error: BaseException) -> bool:
-    """Blocks and the pin log are parsed with care, so a FormatError can only be the index's."""
+    """A FormatError counts as damage to the index, because the code that parses packs and the
+    pin log handles its own."""
     damage = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
     return isinstance(error, FormatError) or _sqlite_code(error) in damage
 
@@ -41,12 +42,13 @@ def is_gone(error: OSError) -> bool:
 
 
 def is_exhaustion(error: BaseException) -> bool:
-    """Whether this process is short of something, which says nothing about the data."""
+    """Whether the process ran out of descriptors or memory. The data may well be intact."""
     return _errno(error) in (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 
 
 @contextmanager
 def explained(action: str) -> Iterator[None]:
+    """Turn a disk or index failure into a ShoalError that begins with "cannot {action}"."""
     try:
         yield
     except (OSError, sqlite3.DatabaseError, FormatError) as error:

@@ -7,8 +7,11 @@ from shoal.errors import ShoalError
 
 
 class LockFile:
-    """The lock that this node holds is on one file. If another has taken its name, then whatever
-    lies at the repo's path is not this node's, and may be another's."""
+    """Remembers which inode this node has locked.
+
+    If the name `lock` no longer leads to that inode, the lock protects nothing: another node may
+    now be using the folder.
+    """
 
     def __init__(self, repo: Path) -> None:
         self._path = repo / "lock"

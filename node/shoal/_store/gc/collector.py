@@ -1,8 +1,54 @@
-"""Removing what nothing needs: gc, eviction, rollback, and the compaction that follows them.
+"""Removing blocks that nothing needs, and giving their space back to the file system.
 
-Rows go first and packs after. A pack that still holds live records is copied, and the copies
-are synced, before it is removed. Long work is a generator of short steps; anything may happen
-between two steps, so each looks afresh at what is pinned and held.
+Removal has two phases. First the rows of blocks are deleted from the index, which turns their
+records into dead bytes. Then `reclaim` removes the packs that have enough dead bytes.
+
+A block is in one of these states:
+
+    pinned   Its reference count is above zero (pins/references.py).
+    held     It is not pinned, but an unfinished operation needs it (holds.py).
+    cached   It is neither pinned nor held. It is still served, but it is garbage.
+    lost     Its record is damaged or gone. The row stays, with no pack, to keep the count.
+    deleted  It has no row. Its record may still lie in a pack, as dead bytes.
+
+    new           -> held or cached   a lease stores it, or the cache does
+    cached        -> held             a lease finds it already stored
+    held, cached  -> pinned           a pin reaches it
+    held          -> cached           its last lease ends
+    pinned        -> held or cached   its last pin goes, and the nodes above it are released
+    cached        -> deleted          `gc` (all), `evict` (least recently used first), or
+                                      `roll_back` (those that a failed operation added)
+    any stored    -> lost             a read, a sync or a compaction shows that it is gone
+    lost          -> any stored       it is stored again
+    lost          -> deleted          `gc` or `evict`, if nothing pins or holds it
+
+A pack is in one of these:
+
+    open     Records are being appended to it.
+    sealed   It takes no more records. (The newest pack may be reopened at the next start.)
+    empty    No row of the index points into it.
+    removed  Its file is unlinked.
+
+    open          -> sealed    it is full, its operation ends, or compaction starts on it
+    open, sealed  -> empty     its last block is deleted
+    sealed        -> empty     compaction copies its live records to another pack
+    empty         -> removed   `reclaim`
+
+A `CompactionRule` decides which packs are worth the copying.
+
+Invariants:
+
+1. Only a block with a count of zero that no operation holds is deleted. Long work is a generator
+   of short steps, and other writes run between the steps. So each step checks the counts and the
+   holds again.
+2. The counts must be complete. Callers do not start `gc` or `evict` while a pin is uncounted.
+3. A pack is never compacted or removed while an operation holds it as a whole, or while recovery
+   has yet to scan it.
+4. A pack stays if one of its live records cannot be read, or if there is no room for the copies.
+
+Crash safety comes from the order of writes. Compaction syncs the copies before the index points
+to them, and `Packs.remove` syncs the index before it unlinks a pack. So after a crash, at worst,
+deleted blocks come back as cache, or a pack has dead bytes that the next `reclaim` frees.
 """
 
 import json
@@ -20,7 +66,8 @@ from shoal._store.packs.reader import Fault, PackReader
 from shoal._store.records import PackRecord
 
 SWEEP_ROWS = 256
-"""Each row may put a page in SQLite's log, and on a full disk a step must fit in the ballast."""
+"""Rows deleted in one step. Each row may add a page to SQLite's log, and on a full disk one step
+must fit in the space that the ballast frees."""
 REMOVE_PACKS = 8
 COPY_BYTES = 4 * 1024 * 1024
 COPY_ROWS = 4096
@@ -33,7 +80,7 @@ CompactionRule = Callable[[int, int], bool]
 
 
 def worth_compacting(live: int, dead: int) -> bool:
-    """Asked for space, copy up to 16 bytes to free one: the cost stays in proportion."""
+    """The rule for gc and rollback: copy up to 16 bytes to free one, or any very small pack."""
     return live <= 16 * dead + 64 * 1024
 
 
@@ -64,7 +111,7 @@ class Collector:
         self._copies = PackSeries(pack_bytes)
 
     def gc(self, report: GcReport, dry_run: bool) -> Steps:
-        freed: Counter[int] = Counter()
+        freed: Counter[int] = Counter()  # Bytes, by pack.
         for batch in self._garbage():
             for garbage in batch:
                 if garbage.pack is not None:
@@ -80,8 +127,10 @@ class Collector:
             yield from self.reclaim(worth_compacting, report)
 
     def evict(self, amount: int, slack: int) -> int:
-        """Forget `amount` bytes of the least recently used blocks, and up to `slack` more to
-        finish a pack, which then needs no copying. Returns the bytes forgotten."""
+        """Delete `amount` bytes of the least recently used blocks. Returns the bytes deleted.
+
+        It deletes up to `slack` more to empty the last pack, which then needs no compaction.
+        """
         self.update_lru()
         freed, last_pack = 0, None
         for batch in self._garbage():
@@ -104,7 +153,7 @@ class Collector:
                 self._index.touch(keys)
 
     def roll_back(self, hold: Hold) -> Steps:
-        """Remove what an operation brought, unless it is pinned or another one holds it."""
+        """Remove the blocks that an operation added, unless they are pinned or held by another."""
         added = [key for key, is_new in hold.keys.items() if is_new]
         yield from self._delete_unless_held(added)
         for pack in sorted(hold.series.packs):
@@ -126,7 +175,10 @@ class Collector:
                 self._index.delete(keys)
 
     def _garbage(self) -> Iterator[list[_Garbage]]:
-        """Blocks that nothing pins or holds, least recently used first. None that come later."""
+        """Batches of the blocks that nothing pins or holds, least recently used first.
+
+        Blocks that are stored or used after the scan has started are left out.
+        """
         used, row, newest = -1, 0, self._index.last_use
         while page := self._garbage_page(used, row, newest):
             used, row = page[-1].used, page[-1].row
@@ -134,7 +186,8 @@ class Collector:
             yield [garbage for garbage in page if garbage.key in free]
 
     def _garbage_page(self, used: int, row: int, newest: int) -> list[_Garbage]:
-        # Two ranges, since SQLite would scan all of one `used` to compare (used, rowid).
+        # Resume after (used, row) with two queries. Given one comparison of (used, rowid), SQLite
+        # would scan every row that has the same `used`.
         part = f"""SELECT used, rowid AS row, pack, length, hash FROM blocks
                    INDEXED BY cached_blocks WHERE refs = 0 AND {{}}
                    AND coalesce(pack, 0) NOT IN (SELECT value FROM json_each(?))
@@ -149,8 +202,12 @@ class Collector:
         return []
 
     def _plan(self, rule: CompactionRule, freed: Counter[int]) -> list[tuple[int, int, int]]:
-        """The packs to reclaim once `doomed` bytes are gone, as ID, live and dead bytes. The
-        emptiest come first: they make the room for copying the others."""
+        """The packs to reclaim, each as (ID, live bytes, dead bytes).
+
+        A dry run gives the bytes that it would have deleted from each pack in `freed`. The packs
+        with the lowest ratio of live to dead bytes come first: removing them makes room for
+        copying the others.
+        """
         select = self._index.db.select
         rows = select("id, live, size", "packs WHERE live < size OR size = 0")
         listed = "packs WHERE id IN (SELECT value FROM json_each(?))"
@@ -164,7 +221,8 @@ class Collector:
         return [(pack, live, dead) for _ratio, pack, live, dead in sorted(plan)]
 
     def reclaim(self, rule: CompactionRule, report: GcReport) -> Steps:
-        """Hand dead bytes back to the file system, one pack or a few empty ones at a step."""
+        """Give dead bytes back to the file system. A step compacts at most one pack, and removes
+        at most REMOVE_PACKS."""
         plan = [pack for pack, _, _ in self._plan(rule, Counter())]
         while plan:
             emptied: list[int] = []

@@ -1,4 +1,20 @@
-"""Making room: what to give up, and in which order, when the store meets a limit."""
+"""Making room when the store reaches a limit.
+
+There are two kinds of limit. The quota and the disk reserve apply to every write, and `make_room`
+raises NoSpace if it cannot meet them. The cache limit applies only to unpinned blocks, and
+`make_room_in_cache` returns False instead. Both run before a write. `trim` runs in the
+background, for a store that is already over a limit, as after an unpin.
+
+To meet the quota or the reserve, the evictor does the first of these that frees anything, and
+repeats until there is enough room:
+
+1. Remove or compact a pack that is at least half dead.
+2. Evict the least recently used blocks that nothing pins or holds.
+3. Shrink the index's files.
+4. Compact a pack with any dead bytes at all.
+
+No block is evicted while a pin is uncounted, because any block may belong to that pin.
+"""
 
 from shoal._store.gc.collector import Collector, CompactionRule, Steps, any_waste, mostly_dead
 from shoal._store.gc.holds import Holds
@@ -20,7 +36,7 @@ class Evictor:
         self._holds = holds
 
     def make_room(self, size: int, blocks: int) -> None:
-        """For records of `size` bytes in all. Raises NoSpace."""
+        """Make room for `blocks` records of `size` bytes in total. Raises NoSpace."""
         while (cost := self._space.cost(size, blocks)) > (available := self._space.available()):
             if not self._free(cost - available):
                 raise self._no_space_error(cost)
@@ -36,7 +52,11 @@ class Evictor:
         return error
 
     def make_room_in_cache(self, size: int) -> bool:
-        """Evicts no more than `size`: a backlog from an unpin is for `trim` to work off."""
+        """Make room for `size` bytes under the cache limit. Returns whether that succeeded.
+
+        It asks to evict at most `size` bytes. A larger excess, as after an unpin, is left to
+        `trim`.
+        """
         if self._space.cache_limit is not None and size > self._space.cache_limit:
             return False
         needed = min(size, self._cache_excess(size))

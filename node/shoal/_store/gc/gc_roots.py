@@ -1,7 +1,11 @@
-"""Protecting a download from gc.
+"""Protecting running downloads from gc.
 
-A download holds nothing, so that it costs no write and can stream through a small cache. A gc
-holds its content for it instead, for as long as the gc runs.
+A download takes no holds. That way it needs no job on the writer thread to protect its blocks, and
+they can be evicted behind it, so a large file can stream through a small cache.
+
+But gc would delete blocks that the download is about to read. So gc is given the roots of the
+running downloads. Before it deletes anything, it takes a lease of its own and holds every block
+that is stored under those roots. It releases the lease when it ends.
 """
 
 from collections.abc import Iterable

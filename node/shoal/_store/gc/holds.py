@@ -1,4 +1,18 @@
-"""What unfinished operations need. It lives in memory, so it ends with their process."""
+"""Holds: temporary pins on the blocks that unfinished operations need.
+
+Each lease has one `Hold`, from its first use until its release. Holds live only in memory, so
+after a crash the blocks that they protected are ordinary cache. A block is held in one of three
+ways:
+
+    by key            It was already stored, or the operation wrote it to a shared pack.
+    by its own pack   The operation is large, and wrote it to a pack of its own.
+    by another pack   It was already stored, and the hold had reached MAX_HELD_KEYS.
+
+Holding whole packs bounds the memory of a large operation, though it may keep unrelated blocks.
+
+Invariant: a block stays held when its record moves. Compaction skips held packs, and code that
+replaces a record calls `keep_holding` first.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,20 +21,21 @@ from shoal._store.index.index import Place
 from shoal._store.packs.packs import PackSeries
 
 MAX_HELD_KEYS = 65536
-"""Past this many, an operation holds the blocks that it finds stored by their whole packs."""
+"""Once a hold has this many keys, it holds further stored blocks by holding their whole packs."""
 
 
 @dataclass(eq=False)
 class Hold:
-    """One lease, as the writer sees it. A large one holds whole packs, which bounds its memory."""
+    """What one lease holds."""
 
     series: PackSeries
-    """Its own packs."""
+    """The operation's own packs."""
     keys: dict[bytes, bool] = field(default_factory=dict)
-    """Blocks held in other packs, and whether this operation brought them."""
+    """The blocks held by key. The value is True if this operation added the block."""
     other_packs: set[int] = field(default_factory=set)
     written_bytes: int = 0
     unpinned_bytes: int = 0
+    """Bytes written since the operation last pinned. They do not count against the cache limit."""
 
     def has_pack(self, pack: int) -> bool:
         return pack in self.series.packs or pack in self.other_packs
@@ -59,7 +74,7 @@ class Holds:
         return set().union(*(hold.series.packs | hold.other_packs for hold in self._holds.values()))
 
     def not_held(self, keys: list[bytes]) -> list[bytes]:
-        """Those of the blocks that no operation holds by name."""
+        """The blocks that no operation holds by key. The caller must also check `packs`."""
         free = set(keys)
         for hold in self._holds.values():
             free -= hold.keys.keys() & free
@@ -70,7 +85,7 @@ class Holds:
         return {key for key in places if any(hold.has(key, places[key]) for hold in others)}
 
     def keep_holding(self, leaving: Mapping[bytes, Place]) -> None:
-        """Go on holding blocks that are about to leave the packs by which they are held."""
+        """Hold by key the blocks that are about to move out of a held pack."""
         for key, place in leaving.items():
             for hold in self._holds.values():
                 if hold.has_pack(place.pack):

@@ -16,14 +16,16 @@ from shoal.errors import NoSpace
 MAX_PACK_BYTES = 32 * MIB
 MIN_PACK_BYTES = 64 * 1024
 PACKS_PER_LIMIT = 32
-"""A pack is at most this fraction of the quota or the disk, so little is set aside to copy one."""
+"""A pack is at most a 32nd of the quota or the disk. Room for one pack is always kept free for
+compaction, and this keeps that room small."""
 DEFAULT_RESERVE_BYTES = 512 * MIB
 BALLAST_BYTES = 2 * MIB
 MIN_WAL_BYTES = 1 * MIB
 INDEX_BYTES_PER_BLOCK = 400
-"""Generous: a block's rows, its link in a parent, and their copies in SQLite's log."""
+"""A generous estimate for a block's rows, its link in a parent, and their copies in SQLite's
+log."""
 OVERHEAD_BYTES = 128 * 1024
-"""For the repo's small files and folders, and for one transaction's own pages."""
+"""Set aside for the repo's small files and folders, and for the pages of one transaction."""
 
 
 def _pack_bytes_within(*limits: int | None) -> int:
@@ -32,8 +34,11 @@ def _pack_bytes_within(*limits: int | None) -> int:
 
 
 class Ballast:
-    """A file that only takes up room. Removing something takes a few writes of its own, and on
-    a disk that another program has filled, this is where the room for them comes from."""
+    """A file that only reserves space.
+
+    Removing content takes a few writes. If another program has filled the disk, deleting this
+    file makes room for them.
+    """
 
     def __init__(self, repo: Path, disk: Disk) -> None:
         self._path = repo / "ballast"
@@ -87,7 +92,7 @@ class Space:
         """The most that storing `blocks` records of `size` bytes in all can take."""
         cost = size + blocks * INDEX_BYTES_PER_BLOCK + self._full_ballast - self._ballast.size
         if self.quota is not None:
-            # Hashes fall anywhere, so each row may put another page of the index in its log.
+            # Hashes are spread evenly, so each row may add a different page to SQLite's log.
             cost += min(blocks * PAGE_BYTES, self._index.file_bytes())
         return cost
 
@@ -95,7 +100,7 @@ class Space:
         return quota - self._headroom - self.used(self._index.db)
 
     def available(self) -> int:
-        """What may still be written. Negative if the store is over a limit."""
+        """How many bytes may still be written. Negative if the store is over a limit."""
         on_disk = self._disk.capacity(self._repo)[0] - self._reserve
         return on_disk if self.quota is None else min(on_disk, self._available_of(self.quota))
 
@@ -113,7 +118,7 @@ class Space:
         )
 
     def prepare_to_add(self) -> None:
-        """Call when there is room."""
+        """Restore the ballast, and let SQLite's log grow again. Call only when there is room."""
         self._ballast.fill(self._full_ballast)
         # A longer log saves writing the same page of a large index again and again.
         wal_limit = max(MIN_WAL_BYTES, size_of(self._index.path) // 2)
@@ -121,7 +126,12 @@ class Space:
 
     @contextmanager
     def removing(self) -> Iterator[None]:
-        """Give up the ballast if the disk says that it is full, or else once it proves to be."""
+        """Wrap work that frees space, but needs a little space to do so.
+
+        The ballast is deleted beforehand if the disk is nearly full, or afterwards if the work
+        fails on a full disk, so that the next attempt can succeed. With no ballast, SQLite's log
+        is emptied after every commit.
+        """
         self._ballast.drop_if_disk_is_full()
         if not self._ballast.size:
             self._index.wal_limit = 0

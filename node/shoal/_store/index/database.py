@@ -1,8 +1,8 @@
 """One connection to the index, used by one thread at a time.
 
 Python's sqlite3 gives up the GIL for every row, and a thread that gives it up beside a busy
-event loop can wait 5 ms to get it back. So a batch here is one statement, and its answer one
-row of JSON.
+event loop can wait 5 ms to get it back. So a batch of rows is sent as one statement, and the
+result comes back as one row of JSON.
 """
 
 import json
@@ -28,8 +28,8 @@ class Database:
                 f"this Python has SQLite {sqlite3.sqlite_version}, and Shoal needs 3.33 or later. "
                 "Upgrade SQLite, or use a Python that brings its own."
             )
-        # unix-excl keeps the log's own index in this process. Otherwise it is a mapped file,
-        # which a full disk can refuse to create, or answer with SIGBUS.
+        # unix-excl keeps the index of SQLite's write-ahead log in this process's memory. Otherwise
+        # it is a mapped file, and a full disk can prevent its creation or cause SIGBUS.
         self.connection = sqlite3.connect(
             f"{path.as_uri()}?vfs=unix-excl",
             uri=True,
@@ -63,7 +63,10 @@ class Database:
         return rows
 
     def run_over(self, sql: str, rows: Sequence[Sequence[object]], *args: object) -> None:
-        """Run `sql`, in which `{values}` stands for the rows. `args` fill the marks before it."""
+        """Run `sql` for each batch of rows, with `{values}` replaced by a VALUES clause.
+
+        `args` are bound to the `?` placeholders that come before `{values}`.
+        """
         for values, flat in batches(rows):
             self.run(sql.format(values=values), *args, *flat)
 

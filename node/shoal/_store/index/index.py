@@ -1,7 +1,7 @@
 """The index as the writer sees it: its files, its transactions, and where each block lies.
 
-A commit is not synced. A crash may undo any number of the latest, and recovery redoes them from
-the packs and the pin log.
+A commit is not synced. A crash may undo any number of the latest commits, and recovery redoes
+them from the packs and the pin log.
 """
 
 import logging
@@ -24,7 +24,7 @@ log = logging.getLogger("shoal.store")
 
 
 class Place(NamedTuple):
-    """Where a block's record lies. Places sort in the order of the disk."""
+    """Where a block's record lies. Sorting places puts them in their order on disk."""
 
     pack: int
     offset: int
@@ -59,7 +59,7 @@ class Index:
         self._disk = disk
         self._opened = ExitStack()
         self.wal_limit = 0
-        """A commit that leaves more bytes than this in SQLite's log empties the log."""
+        """If SQLite's log has more bytes than this after a commit, it is checkpointed."""
         self.was_left_open = self._wal.exists()
         try:
             self._open()
@@ -110,20 +110,20 @@ class Index:
             yield
             self._disk.commit(self.db.connection)
         except BaseException:
-            self.db.connection.rollback()  # SQLite may have done so already; then this is idle.
+            self.db.connection.rollback()  # Does nothing if SQLite has rolled back already.
             raise
         try:
             self._after_commit()
         except (OSError, sqlite3.OperationalError) as error:
-            # The commit stands, so its caller must not hear of this.
+            # The commit succeeded, so the caller must not be told that it failed.
             log.log(logging.DEBUG if is_full(error) else logging.ERROR, "index upkeep: %s", error)
 
     def _after_commit(self) -> None:
         if size_of(self._wal) > self.wal_limit:
             self.checkpoint()
         else:
-            # Take now the room that the next checkpoint needs. Were the disk to fill first,
-            # the log could never be emptied, and nothing could be removed.
+            # Allocate now the space that the next checkpoint needs. If the disk filled up first,
+            # the log could never be emptied, and so nothing could be removed.
             self._disk.allocate(self._fd, self.db.value("PRAGMA page_count") * PAGE_BYTES)
 
     def sync(self) -> None:
@@ -133,7 +133,7 @@ class Index:
         self._disk.checkpoint(self.db.connection)
 
     def shrink(self) -> bool:
-        """Hand unused pages back to the file system. Says whether there were any."""
+        """Give unused pages back to the file system. Returns whether the files got smaller."""
         before = self.file_bytes()
         if self.db.value("PRAGMA freelist_count"):
             self.db.connection.executescript("PRAGMA incremental_vacuum")
@@ -151,7 +151,8 @@ class Index:
         return self.last_use
 
     def place(self, pack: int, records: Sequence[tuple[int, PackRecord]]) -> None:
-        """Name records by their offsets. A block that moves keeps its count and its age."""
+        """Index records, given with their offsets. A block that is already indexed keeps its
+        reference count and its place in the LRU order."""
         self.db.run_over(
             """INSERT INTO blocks (pack, used, hash, offset, length, size, pointer, leaf)
                SELECT ?, ?, * FROM ({values}) WHERE true
@@ -170,6 +171,7 @@ class Index:
         self.db.run_over(sql, list(uses.items()))
 
     def mark_lost(self, keys: Iterable[bytes]) -> None:
+        """Mark blocks as no longer stored. Their rows stay, to keep their reference counts."""
         sql = "UPDATE blocks SET pack = NULL, length = 0 WHERE hash IN ({values})"
         self.db.run_over(sql, [(key,) for key in keys])
 
@@ -178,6 +180,6 @@ class Index:
         self.db.run(sql, pack, offset)
 
     def delete(self, keys: Iterable[bytes]) -> None:
-        """Forget those of the blocks that no pin keeps."""
+        """Delete the rows of these blocks, except those that a pin keeps."""
         sql = "DELETE FROM blocks WHERE hash IN ({values}) AND +refs = 0"
         self.db.run_over(sql, [(key,) for key in keys])

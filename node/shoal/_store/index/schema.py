@@ -1,9 +1,12 @@
-"""The index's tables. All of it follows from the packs and the pin log, so a release that wants
-other tables or counts raises VERSION. An index that `migration` cannot convert is built anew.
+"""The index's tables.
 
-`blocks.refs` counts the pins and the nodes that name a block directly. A node is a kept block
-that has links; its children are counted once, however many parents it has. Triggers keep the
-sums, so that no question about the whole repo needs a scan.
+Everything in them can be derived from the packs and the pin log. So a release that changes the
+tables, or the way of counting, raises VERSION, and an index that `migration` cannot convert is
+rebuilt.
+
+`blocks.refs` counts the pins and the nodes that refer to a block directly. A node is a pinned
+block that has links; its children are counted once, however many parents it has. Triggers keep
+the totals up to date, so that no question about the whole repo needs a scan.
 """
 
 VERSION = 2
@@ -28,7 +31,7 @@ TABLES = f"""
     CREATE TABLE packs (
         id INTEGER PRIMARY KEY AUTOINCREMENT,
         size INTEGER DEFAULT 0,
-        synced INTEGER DEFAULT 0,  -- Rows past this offset are not believed after a crash.
+        synced INTEGER DEFAULT 0,  -- After a crash, records past this offset are scanned again.
         live INTEGER DEFAULT 0
     );
     CREATE INDEX wasteful_packs ON packs (live) WHERE live < size OR size = 0;
@@ -45,7 +48,7 @@ TABLES = f"""
 
     CREATE TABLE blocks (
         hash BLOB NOT NULL UNIQUE,
-        pack INTEGER,  -- NULL for a block that was lost. Its count waits for its return.
+        pack INTEGER,  -- NULL for a lost block. The row keeps `refs` in case the block returns.
         offset INTEGER DEFAULT 0,
         length INTEGER DEFAULT 0,
         size INTEGER DEFAULT 0,

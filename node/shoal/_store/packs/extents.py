@@ -14,7 +14,7 @@ from shoal.errors import InvalidInput
 from shoal_protocol.formats import multihash
 
 MAX_FILE_REFS = 4
-"""The files remembered for one block. Past that, the one added longest ago is forgotten."""
+"""How many files are remembered for one block. Beyond that, the oldest is forgotten."""
 
 
 def _size_and_mtime(path: bytes) -> tuple[int, int]:
@@ -35,7 +35,7 @@ def file_refs_for(extents: Sequence[Extent]) -> list[FileRef]:
 
 
 def with_file_ref(new: FileRef, old: list[FileRef]) -> list[FileRef]:
-    """The sources to keep for a block that has now been seen at `new`."""
+    """The list to store for a block that has now been seen at `new`, newest first."""
     if new in old:
         return old
     return [new, *(ref for ref in old if ref.path != new.path)][:MAX_FILE_REFS]
@@ -49,9 +49,9 @@ def is_unmodified(ref: FileRef) -> bool:
 
 
 def read(key: bytes, size: int, file_refs: list[FileRef], disk: Disk) -> bytes | None:
-    """The block, from the first source that still holds it. None if every one has changed or moved.
+    """Read a block from the first file that still holds it. None if all have changed or moved.
 
-    Raises OSError, with the file's name, if one that may still hold it could not be read.
+    Raises OSError, with the file's name, if a file that may still hold it could not be read.
     """
     failure = None
     for ref in file_refs:
@@ -70,7 +70,7 @@ def read(key: bytes, size: int, file_refs: list[FileRef], disk: Disk) -> bytes |
 
 
 def sync(paths: list[bytes], disk: Disk) -> None:
-    """The files, and each folder on the way to them: a new file's name is not durable either."""
+    """Sync the files, and every folder above them, since a new file's name is not yet durable."""
     folders: dict[Path, None] = {}
     for path in paths:
         with suppress(FileNotFoundError):
@@ -80,5 +80,6 @@ def sync(paths: list[bytes], disk: Disk) -> None:
                 if file.parent not in folders:
                     folders.update(dict.fromkeys(file.parents))
     for folder in folders:
-        with suppress(FileNotFoundError, PermissionError):  # One may be open only to pass through.
+        # We may be allowed to enter a folder but not to open it.
+        with suppress(FileNotFoundError, PermissionError):
             disk.sync_path(folder)

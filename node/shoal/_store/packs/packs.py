@@ -1,11 +1,12 @@
 """Appending to pack files, and making them durable.
 
-Each stream of records (small operations, the cache, compaction, each large operation) has a
-pack of its own, so that what arrives together can leave together, by one unlink. A full pack is
-synced in the background while the next one fills; a pin then has little left to wait for.
+Records are appended to a `PackSeries`. Small operations share one series; the cache, compaction
+and each large operation have their own. So blocks that arrive together share packs, and can be
+removed together by unlinking those. A full pack is sealed: it is synced in the background while
+the next one fills, so a pin has little left to wait for.
 
-The index may name records that are not yet durable. `packs.synced` says how far each pack is,
-and recovery verifies everything past that mark.
+The index may name records that are not yet durable. The column `packs.synced` says how much of
+each pack is durable, and recovery verifies everything past that offset.
 """
 
 import logging
@@ -24,7 +25,7 @@ from shoal._store.records import PackRecord
 MAX_PACK_RECORDS = 16384
 """Bounds the memory and the time that it takes to scan, compact or roll back one pack."""
 MAX_SYNCING_PACKS = 3
-"""With more than this on their way to the disk, the writer waits."""
+"""The writer waits while more sealed packs than this are still being synced."""
 
 log = logging.getLogger("shoal.store")
 
@@ -40,11 +41,13 @@ class _OpenPack:
     size: int = 0
     synced: int = 0
     recorded: int = 0
-    """How much of it the index knows to be synced."""
+    """The value of `synced` that was last written to the index."""
     records: int = 0
     final_sync: Future[None] | None = None
+    """The background sync that starts when the pack is sealed. None until then."""
     failure: OSError | None = None
-    """A sync that failed. The system may have dropped the pages, so trying again would lie."""
+    """The error of a failed sync. The sync is never retried: the kernel may have dropped the
+    unwritten pages, and would then report success."""
 
     def has_room(self, length: int, limit: int) -> bool:
         fits = self.size + length <= max(limit, length) and self.records < MAX_PACK_RECORDS
@@ -53,11 +56,13 @@ class _OpenPack:
 
 @dataclass(eq=False)
 class PackSeries:
+    """Packs that are filled one after another. `head` is the latest."""
+
     pack_bytes: int
     head: _OpenPack | None = None
     tracks_packs: bool = False
     packs: set[int] = field(default_factory=set)
-    """Those that this stream has written, if it remembers."""
+    """The IDs of the packs that this series has written. Filled only if `tracks_packs` is set."""
 
 
 class Packs:
@@ -75,7 +80,7 @@ class Packs:
         return Path(pack_path(self._repo, pack))
 
     def resume(self, series: PackSeries) -> None:
-        """Go on with the newest pack if it is small, so that each command need not start one."""
+        """Reopen the newest pack if it is small, so that not every command starts a new one."""
         for pack, size in self._index.db.run("SELECT id, size FROM packs ORDER BY id DESC LIMIT 1"):
             if 0 < size == size_of(self.path(pack)) < series.pack_bytes:
                 with suppress(PermissionError):  # It is another user's, so start a new one.
@@ -138,7 +143,7 @@ class Packs:
             raise
 
     def seal_head(self, series: PackSeries) -> None:
-        """Retire the stream's pack, and wait if the disk is behind."""
+        """Seal the pack that the series is filling. Waits if too many syncs are pending."""
         if pack := self._open_head(series):
             self.seal(pack.id)
         syncs = [pack.final_sync for pack in self._open.values() if pack.final_sync]
@@ -155,7 +160,7 @@ class Packs:
                 self._sync(pack)
 
     def _try_sync(self, pack: _OpenPack) -> None:
-        """Whoever needs the pack calls `sync`, and learns of a failure there."""
+        """A failure is kept in `pack.failure`, and `sync` raises it when the pack is needed."""
         with suppress(OSError):
             self._sync(pack)
 
@@ -176,7 +181,10 @@ class Packs:
         pack.synced = pack.size
 
     def record_syncs(self) -> None:
-        """Tell the index what the syncs so far have achieved, and close finished packs."""
+        """Record in the index how far each pack is synced, and close finished packs.
+
+        If a pack's sync has failed, its unsynced blocks are marked as lost.
+        """
         idle = [p for p in self._open.values() if not p.final_sync or p.final_sync.done()]
         if changed := [pack for pack in idle if pack.failure or pack.synced > pack.recorded]:
             with self._index.transaction():
@@ -191,13 +199,14 @@ class Packs:
                 self._close(pack.id)
 
     def seal(self, pack: int) -> None:
-        """Append no more to a pack, and start its sync."""
+        """Stop appending to a pack, and start its final sync in the background."""
         if (opened := self._open.get(pack)) and not opened.final_sync:
             opened.final_sync = self._syncer.submit(self._try_sync, opened)
 
     def remove(self, packs: Sequence[int]) -> None:
         """Remove packs in which the index names nothing."""
-        # The other order would let a crash bring back rows that promise blocks we do not hold.
+        # Sync the index before unlinking. Otherwise a crash could bring back rows that point into
+        # a deleted pack.
         self._index.sync()
         for pack in packs:
             self._close(pack)

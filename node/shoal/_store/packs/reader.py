@@ -27,7 +27,7 @@ log = logging.getLogger("shoal.store")
 
 class Fault(enum.Enum):
     CORRUPT = enum.auto()
-    """Our copy is wrong, for good."""
+    """The stored copy is damaged, and will never be readable again."""
     ABSENT = enum.auto()
     """The pack is not there, or the user's file has changed or moved. It may be put back."""
     UNREADABLE = enum.auto()
@@ -42,12 +42,12 @@ class PackReader:
         self._repo = repo
         self._disk = disk
         self.unavailable: dict[bytes, Fault] = {}
-        """Blocks that were absent or unreadable when last tried. They count as missing, so that
-        they are fetched again, but are kept, since they may be the only copy."""
+        """Blocks that were absent or unreadable at the last attempt. They count as missing, so
+        that they are fetched again. They stay in the index, since they may be the only copy."""
         self.last_read_error = ""
         """Why a block was last found unreadable, with the name of the file."""
         self.recent_reads: deque[bytes] = deque(maxlen=MAX_RECENT_READS)
-        """Cached blocks read since the writer last looked."""
+        """Unpinned blocks that were read since the writer last updated the LRU order."""
         self._logged: set[str] = set()
 
     def blocks(self, places: Mapping[bytes, Place]) -> dict[bytes, bytes | Fault]:
@@ -72,7 +72,7 @@ class PackReader:
         return self._payloads(places, whole=True)
 
     def file_refs(self, places: Mapping[bytes, Place]) -> dict[bytes, list[FileRef]]:
-        """Where those of the blocks that are in place were last seen."""
+        """For each block that is stored in place, the user's files that it was last seen in."""
         found = self.records({key: place for key, place in places.items() if place.pointer})
         return {
             key: sources_of(record) if isinstance(record, bytes) else []
@@ -80,8 +80,11 @@ class PackReader:
         }
 
     def present(self, places: Mapping[bytes, Place]) -> dict[bytes, Place]:
-        """Those that a read should find. To tell, it reads only the blocks that are doubtful, and
-        those in a user's file that was touched."""
+        """Filter `places` down to the blocks that a read is expected to find.
+
+        To stay cheap, this reads only the blocks that are marked unavailable, and those whose
+        in-place files have all been modified.
+        """
         refs = self.file_refs(places)
         modified = {k for k in refs if not any(map(extents.is_unmodified, refs[k]))}
         to_read = {k: p for k, p in places.items() if k in modified or k in self.unavailable}
@@ -92,7 +95,7 @@ class PackReader:
         return {k: p for k, p in places.items() if not isinstance(found.get(k), Fault)}
 
     def _log_once(self, message: str) -> None:
-        """Any peer can ask for such a block again and again, which must not fill the log."""
+        """Peers can ask for a failing block again and again, and that must not fill the log."""
         if message not in self._logged and len(self._logged) < MAX_REPORTED_FILES:
             self._logged.add(message)
             log.warning("%s", message)
@@ -150,9 +153,9 @@ class PackReader:
         except OSError as error:
             if len(run) == 1:
                 return {key: self._fault(error, path)}
-            # One bad sector should not cost its neighbours.
+            # Read the records one by one, so that a bad sector fails only the one that it hits.
             return {key: self._read_run(fd, path, [(key, p)], whole)[key] for key, p in run}
-        # A slice of the whole is the object itself, so a large block is not copied.
+        # Slicing all of a bytes object returns that object, so a large block is not copied.
         return {
             key: data[start - first : end - first] if end - first <= len(data) else Fault.CORRUPT
             for key, (start, end) in spans.items()
@@ -160,6 +163,7 @@ class PackReader:
 
 
 def _runs(entries: list[_Entry]) -> Iterator[list[_Entry]]:
+    """Split sorted records into groups that are adjacent on disk, and can share one read."""
     run = [entries[0]]
     for key, place in entries[1:]:
         first, last = run[0][1], run[-1][1]

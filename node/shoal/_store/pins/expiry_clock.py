@@ -1,4 +1,4 @@
-"""The date, for pins that lapse. A wrong clock must not cost anybody their only copy."""
+"""The clock by which pins expire. A jump of the system clock must not expire a pin early."""
 
 import logging
 import time
@@ -7,7 +7,7 @@ from shoal._runtime.environment import Environment
 
 JUMP_SECONDS = 300.0
 GRACE_SECONDS = 900.0
-"""How long the clock must stand by a jump before pins lapse on its word."""
+"""After a jump, the new time must last this long before it is used to expire pins."""
 
 log = logging.getLogger("shoal.store")
 
@@ -19,7 +19,11 @@ class ExpiryClock:
         self._jumped_at = time.monotonic()
 
     def readings(self) -> tuple[float, float]:
-        """The earliest and the latest that it may be now. They differ only after a jump."""
+        """The time by the system clock, and the time if its recent jump is ignored.
+
+        They differ only after a jump. To be safe, expire pins by the earlier of the two, and
+        start a new pin's lifetime at the later.
+        """
         steady = time.monotonic()
         offset = self._env.wall_time() - steady
         if abs(offset - self._latest) > JUMP_SECONDS:

@@ -1,4 +1,4 @@
-"""Which pins would be damaged if some of the user's files went."""
+"""Finding the pins that would be damaged if a user's file were replaced or deleted."""
 
 import os
 from functools import lru_cache
@@ -16,7 +16,7 @@ from shoal_protocol.formats.cid import RAW, Cid
 
 
 def pins_resting_on(db: Database, reader: PackReader, path: bytes) -> list[PinRecord]:
-    """Those with a block whose only good copy lies in that file, or under that folder."""
+    """The pins with a block whose only good copy is in the file, or under the folder, `path`."""
     if os.path.islink(path) or not (needed := _blocks_only_under(db, reader, path)):
         return []
     pins = select_pins(db, "ORDER BY rowid")

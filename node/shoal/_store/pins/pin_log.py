@@ -16,7 +16,8 @@ from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
 
 PinChange = PinRecord | Cid
-"""A pin as it now stands, though with only the manifests that it gained; or a root unpinned."""
+"""An entry of the log. A PinRecord gives a pin's new state, but lists only the manifests that
+were added. A Cid is a root that was unpinned."""
 
 _PLAIN_FIELDS = ("name", "size", "created", "expires")
 
@@ -98,7 +99,7 @@ class PinLog:
         self.end = LogPosition(self.end.epoch, self.end.size + len(data))
 
     def truncate(self, end: LogPosition) -> None:
-        """Take back whatever lies past `end`."""
+        """Remove whatever lies past `end`, durably."""
         self.end = end
         if size_of(self.path) > end.size:
             with self._disk.opened(self.path) as fd:

@@ -56,14 +56,15 @@ class PinSet:
         self.log = log
 
     def pin(self, requests: list[PinRecord]) -> list[PinRecord | ShoalError]:
-        """Make all of them durable with one round of syncs. Each may fail alone."""
+        """Pin all the requests with one round of syncs. Returns a pin or an error for each."""
         packs: set[int] = set()
         try:
             with self._change() as entries:
                 pins = [self._pin(request, packs, entries) for request in requests]
                 self._packs.sync(packs)
         except (NotFound, CorruptData, dag.UnreadableLinks) as error:
-            # Savepoints would spare this, but they keep a copy of every page that a pin changes.
+            # One failure rolls back the whole batch, so retry each request alone. Savepoints would
+            # avoid the retry, but they keep a copy of every page that a pin changes.
             return [error] if len(requests) == 1 else [self.pin([r])[0] for r in requests]
         return list(pins)
 
@@ -71,7 +72,7 @@ class PinSet:
         old, counted = self._get(request.cid)
         pin = pin_rules.merged(old, request)
         gained = pin.manifests[len(old.manifests) :] if old else pin.manifests
-        # What is counted already is walked all the same: a block may have been lost since.
+        # A DAG that is already counted is walked again, since it may have lost a block.
         if counted:
             walk = self.references.walk(count=dag.as_leaves(gained), check=pin_rules.tops(request))
         else:
@@ -111,7 +112,7 @@ class PinSet:
         return expiry
 
     def uncounted(self) -> list[PinRecord]:
-        """Pins whose blocks are not counted. While there is one, any block may be needed."""
+        """The pins whose DAGs have no reference counts. Any block may belong to such a pin."""
         return select_pins(self._index.db, "WHERE NOT counted")
 
     def count_pending(self) -> list[ShoalError]:
@@ -148,11 +149,14 @@ class PinSet:
         self._put(pin, counted=True)
 
     def indexed_position(self) -> LogPosition:
-        """How much of the log the index has taken in."""
+        """How much of the log has been applied to the index."""
         return LogPosition(self._index.total("log_epoch"), self._index.total("log_bytes"))
 
     def replay(self, start: LogPosition) -> None:
-        """Take in the log from `start` on, and cut off a torn end. Leaves pins uncounted."""
+        """Apply the log to the index from `start` on, and truncate a half-written last line.
+
+        The replayed pins are left uncounted, for `count_pending` to walk.
+        """
         end, entries = start.size, 0
         with self._index.transaction():
             for entry, offset in self.log.read(start.size):
@@ -168,8 +172,9 @@ class PinSet:
                 self._record_log_position(entries)
 
     def rewrite_log(self) -> None:
-        """Make the log say what the index says, and no more."""
-        self._index.sync()  # Else a crash could bring back a pin whose unpin is no longer logged.
+        """Replace the log with one line for each pin in the index."""
+        # Sync first, or a crash could bring back a pin whose unpin is no longer in the log.
+        self._index.sync()
         rows = self._index.db.run("SELECT entry FROM pins ORDER BY rowid")
         self.log.rewrite(text for (text,) in rows)
         with self._index.transaction():
@@ -180,6 +185,7 @@ class PinSet:
 
     @contextmanager
     def _change(self) -> Iterator[list[PinChange]]:
+        """A transaction that appends the yielded list of entries to the log before it commits."""
         entries: list[PinChange] = []
         before = self.log.end
         try:

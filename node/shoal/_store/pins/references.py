@@ -1,7 +1,20 @@
-"""Reference counts. `walk` and `drop` run inside the caller's transaction.
+"""Reference counts: which blocks the pins keep.
 
-Invariant: a row in `nodes` has counted each of its links once, whatever its own count. So a node
-that falls to zero can wait to be released, and is whole if it is pinned again meanwhile.
+A node is a block with links that a pin reaches. It has a row in `nodes`, with its links and its
+own count. `blocks.refs` and `nodes.refs` both count direct references: from pins, and from the
+links of nodes. A block is pinned while its count is above zero.
+
+    no row      --walk-->     referenced   its links are read, and each child gains a reference
+    referenced  --drop-->     zero         when its last reference goes; the children keep theirs
+    zero        --walk-->     referenced   it is pinned again; the children need no change
+    zero        --release-->  no row       each child loses a reference, and may reach zero in turn
+
+Invariant: a row in `nodes` holds exactly one reference to each of its links, whatever its own
+count is. So an unpin only has to `drop` the pin's root and manifests, and `release` can do the
+rest later, in short steps. Until then, blocks are kept for too long, but never freed too early.
+
+`walk` and `drop` run inside the caller's transaction. A counting walk that could not read all the
+links leaves incomplete counts, so the caller must roll it back. `release` commits by itself.
 """
 
 from collections import Counter
@@ -16,12 +29,12 @@ from shoal_protocol.formats.cid import DAG_PB, Cid
 from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
 
 RELEASE_LINKS = 4096
-"""About how many links one step of releasing lets go of."""
+"""Roughly how many references one step of `release` drops."""
 
 
 @dataclass
 class Walk:
-    """What was met on the way through a DAG."""
+    """What a walk through a DAG found."""
 
     packs: set[int] = field(default_factory=set)
     missing: Cid | None = None
@@ -58,7 +71,7 @@ class References:
         self._index = index
         self._reader = reader
         self.failed_reads: list[bytes] = []
-        """Blocks that a walk failed to read."""
+        """Blocks that a walk failed to read. The writer checks them again afterwards."""
 
     def walk(self, *, count: list[Cid], check: list[Cid]) -> Walk:
         """Visit the DAGs under both lists, and add a reference to each CID of the first."""
@@ -71,8 +84,10 @@ class References:
         return f"block {walk.unreadable} is stored, but Shoal {self._reader.last_read_error}"
 
     def _descend(self, pending: list[Cid], walk: Walk, *, count: bool) -> list[Cid]:
-        """Depth first, so memory follows the DAG's depth. Counting stops at the nodes that it
-        finds counted, and returns them."""
+        """Walk depth first, so that memory grows with the DAG's depth and not with its size.
+
+        A counting walk does not descend into nodes that were counted before, and returns them.
+        """
         parents: list[tuple[Cid, Place | None]] = []
         counted_before = []
         while pending or parents:
@@ -113,6 +128,7 @@ class References:
         return inner
 
     def _count_node(self, cid: Cid) -> bool:
+        """Add a reference to a node. Returns False if the block has no row in `nodes`."""
         sql = "UPDATE nodes SET refs = refs + 1 WHERE cid = ?"
         return bool(self._index.db.connection.execute(sql, [bytes(cid)]).rowcount)
 
@@ -142,7 +158,7 @@ class References:
         self._index.db.run_over(sql, list(nodes.items()))
 
     def release(self) -> Iterator[None]:
-        """Let go of the children of each node that nothing refers to, a transaction a step."""
+        """Delete each unreferenced node and drop its links. Each step is one transaction."""
         while self._next_unreferenced():
             with self._index.transaction():
                 children: list[Cid] = []

@@ -63,10 +63,12 @@ class _Failures:
     unreadable: int = 0
     read_errors: dict[str, None] = field(default_factory=dict)
     untracked_packs: set[int] = field(default_factory=set)
-    """Those with a failed block that a walk would not notice, since too many are doubtful."""
+    """Packs with a failed block that the reader's `unavailable` map does not list, as when it is
+    full. A walk would not notice such a block."""
 
     def confirm(self, writer: StoreWriter, keys: list[bytes]) -> None:
-        """Note the blocks that fail indeed, and were not just moved or collected meanwhile."""
+        """Read the failed blocks again, since they may only have been moved or collected
+        meanwhile. Record those that still fail."""
         faults = {k: fault for k, fault in writer.recheck(keys).items() if isinstance(fault, Fault)}
         for key, place in locate(writer.index.db, faults).items():
             if key not in writer.reader.unavailable:
@@ -114,6 +116,7 @@ def _index_is_sound(db: Database) -> bool:
 
 
 def _sums_hold(db: Database) -> bool:
+    """Whether the totals that the triggers maintain match the rows."""
     sql = """SELECT (blocks, cached) = (SELECT count(pack), total((refs = 0) * length) FROM blocks)
                 AND (packs, pack_bytes) = (SELECT count(*), total(size) FROM packs)
                 AND pins = (SELECT count(*) FROM pins)
@@ -124,7 +127,10 @@ def _sums_hold(db: Database) -> bool:
 
 
 def _counts_hold(db: Database) -> bool:
-    """Compare references with counts as two sums of hashes, which takes no memory."""
+    """Whether the reference counts match the pins and the links.
+
+    For blocks, this compares two sums of hashes, which needs no memory per block.
+    """
     balance = 0
     nodes = dict(db.run("SELECT cid, refs FROM nodes"))
 
@@ -146,7 +152,7 @@ def _counts_hold(db: Database) -> bool:
 
 
 def _logged_pins(writer: StoreWriter) -> dict[Cid, PinRecord] | None:
-    """None if the log is damaged."""
+    """The pins according to the pin log, or None if the log is damaged."""
     logged: dict[Cid, PinRecord] = {}
     for entry, _ in writer.pinset.log.read():
         if entry is None:
@@ -161,7 +167,10 @@ def _logged_pins(writer: StoreWriter) -> dict[Cid, PinRecord] | None:
 def _verify_page(
     db: Database, writer: StoreWriter, after: int
 ) -> tuple[int, list[int], list[bytes]] | None:
-    """Read the next blocks. Gives the last row, their sizes, and those that failed."""
+    """Verify the next page of blocks, after row `after`. None if there are no more.
+
+    Returns the page's last row, the size of each block, and the keys of those that failed.
+    """
     source = f"""(SELECT rowid AS row, * FROM blocks WHERE rowid > ? AND +pack IS NOT NULL
                   ORDER BY rowid LIMIT {PAGE_ROWS})"""
     page, total = {}, 0

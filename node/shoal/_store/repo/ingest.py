@@ -1,4 +1,4 @@
-"""Taking blocks in: what is stored already, which pack the rest go to, and who holds them."""
+"""Storing blocks: skip those that are stored already, choose a pack for the rest, and hold them."""
 
 from collections.abc import Sequence
 
@@ -46,7 +46,8 @@ class Ingest:
         self._store(self._holds.of(lease), *self._new_records(blocks))
 
     def put_extents(self, lease: object, found: Sequence[Extent]) -> None:
-        """A pointer takes the place of a cached copy, but never of one that somebody needs."""
+        """Store pointers to the user's files. A pointer replaces a cached copy of its block, but
+        never a good copy that a pin or another operation may need."""
         hold = self._holds.of(lease)
         found = [extent for extent in found if dag.implicit(extent.cid) is None]
         places = locate(self._index.db, {extent.cid.multihash for extent in found})
@@ -83,9 +84,9 @@ class Ingest:
         return places
 
     def _new_records(self, blocks: Sequence[Block]) -> tuple[list[PackRecord], dict[bytes, Place]]:
-        """Records for the blocks of which we lack a sound copy, and the places of those we have.
+        """Returns records for the blocks with no good copy, and the places of all stored blocks.
 
-        Whoever adds a file again may be about to delete it, so an old copy is verified first.
+        A user who adds a file again may be about to delete it, so old copies are verified first.
         """
         unique = {block.cid.multihash: block for block in blocks if dag.implicit(block.cid) is None}
         places = locate(self._index.db, unique)
@@ -97,10 +98,10 @@ class Ingest:
         return self._reader.blocks({k: place for k, place in places.items() if not place.pointer})
 
     def _store(self, hold: Hold, new: list[PackRecord], old: dict[bytes, Place]) -> None:
-        self._hold(hold, old)  # First, or making room might evict them.
+        self._hold(hold, old)  # Hold these first, or making room might evict them.
         if old and self._pinset.uncounted():
-            # An uncounted pin may need what these replace. A rollback empties the operation's own
-            # packs of all that is not counted, so they go elsewhere.
+            # An uncounted pin may need the blocks that these records replace. A rollback deletes
+            # every block with no count from the operation's own packs, so use the shared packs.
             self._append(self.shared, [record for record in new if record.key in old], old)
             new = [record for record in new if record.key not in old]
         size = sum(record.length for record in new)
@@ -122,6 +123,7 @@ class Ingest:
         self._evictor.make_room(sum(record.length for record in new), len(new))
         replaced = {record.key: old[record.key] for record in new if record.key in old}
         self._holds.keep_holding(replaced)
-        # A replaced record may be collected at once, and a pin may have rested on it.
+        # A pin may depend on a replaced record, which can be reclaimed as soon as the index stops
+        # pointing to it. So its replacement must be durable first.
         self._packs.append(series, new, durable=bool(replaced))
         self._reader.mark_available(record.key for record in new)

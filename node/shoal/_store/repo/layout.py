@@ -1,7 +1,8 @@
-"""The names that a repo uses in its folder, and whether a folder is free to become a repo.
+"""Checking that a folder is a repo, or can safely become one.
 
 A repo may share a folder with the user's own files, but not a name: the store overwrites,
-truncates and deletes what it takes for its own. So this is checked before anything is written.
+truncates and deletes any file that has one of its names (detection.py lists them). So this is
+checked before anything is written.
 """
 
 import os
@@ -23,7 +24,8 @@ _EARLY_FILES = {
     "control.json": rb'(\{"url": "http://.*"pid": [0-9]+.*\} *\n)?',
     "swarm.peers": rb"\s*(/\S+\s+)*(/\S+)?",
 }
-"""What an interrupted creation or the user's set-up may have left, and how each reads then."""
+"""Files that may exist before `format` does, from an interrupted creation or the user's set-up.
+Each has a pattern for its content. A file that does not match is the user's."""
 _MAX_EARLY_BYTES = 64 * 1024
 
 
@@ -31,7 +33,7 @@ def check(folder: Path) -> None:
     """Raises unless the folder is a repo that this release reads, or can safely become one."""
     marker = folder / REPO_MARK
     taken = [] if os.path.lexists(marker) else _taken_names(folder)
-    # Looked for again, since another process may have made the repo meanwhile.
+    # Check again, since another process may have created the repo meanwhile.
     if os.path.lexists(marker):
         _check_format(marker)
     elif taken and not _has_pin_log(folder):
@@ -74,7 +76,7 @@ def _is_taken(path: Path) -> bool:
 
 
 def _has_pin_log(folder: Path) -> bool:
-    """Its checksum shows that the folder is a repo, though `format` is lost."""
+    """A pin log with a valid checksum shows that the folder is a repo that has lost `format`."""
     pin_log = PinLog(folder, Disk())
     return pin_log.path.is_file() and pin_log.stated_epoch() is not None
 

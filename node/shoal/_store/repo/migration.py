@@ -22,7 +22,7 @@ def migrate(index: Index) -> bool:
     if db.value("PRAGMA user_version") == schema.VERSION:
         return False
     # A document may link to an identity CID of any codec, and those leave no trace in the index.
-    # So only plain UnixFS is known to be counted rightly.
+    # So only the counts of plain UnixFS are known to be right.
     recount = any(cid.codec not in (RAW, DAG_PB) or cid.inline for cid in _counted_cids(db))
     with index.transaction():
         if recount:

@@ -60,7 +60,7 @@ def count_pins(pinset: PinSet) -> None:
 
 
 def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
-    """Index what the packs hold beyond the index's knowledge. Returns how many differed."""
+    """Index the records that the index does not know. Returns how many packs differed from it."""
     names = filter(None, map(_PACK_NAME.fullmatch, os.listdir(packs.folder)))
     on_disk = {int(name[1]): size_of(packs.path(int(name[1]))) for name in names}
     known = {row[0]: row[1:] for row in index.db.select("id, size, synced", "packs")}
@@ -92,7 +92,8 @@ def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
 
 
 def _is_foreign(path: Path) -> bool:
-    """A pack begins with a record or, after a power cut, with zeros. Damaged, it still has some."""
+    """Whether a file is only named like a pack. A real pack begins with a record or, after a
+    power cut, with zeros. If its start is damaged, it still has a valid record further on."""
     with path.open("rb") as file:
         start = file.read(len(records.MAGIC))
         if records.MAGIC.startswith(start.rstrip(b"\0")):
@@ -101,7 +102,7 @@ def _is_foreign(path: Path) -> bool:
 
 
 def _index_tail(index: Index, packs: Packs, pack: int, start: int, disk: Disk) -> None:
-    # After kill -9 the tail is whole, but only in the system's memory.
+    # After kill -9 the tail can be read, but may be only in the page cache. Make it durable.
     disk.sync_path(packs.path(pack))
     with packs.path(pack).open("rb") as file:
         file.seek(start)
@@ -115,11 +116,12 @@ def _index_tail(index: Index, packs: Packs, pack: int, start: int, disk: Disk) -
 
 
 def _is_best_pointer(index: Index, record: PackRecord, disk: Disk) -> bool:
-    """A copy of our own beats any pointer, and a pointer that works beats an earlier one."""
+    """Whether this pointer should be indexed. It never replaces a real copy of the block, and
+    replaces an earlier pointer only if the block can be read through it."""
     if (rival := locate(index.db, [record.key]).get(record.key)) is None:
         return True
     file_refs = records.sources_of(record.parts[0])
     try:
         return bool(rival.pointer and extents.read(record.key, record.size, file_refs, disk))
     except OSError:
-        return True  # For all that is known, it works.
+        return True  # The file could not be read, so assume that the pointer works.

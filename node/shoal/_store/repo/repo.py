@@ -83,13 +83,14 @@ class DiskState:
                 return None
 
     async def save(self, name: str, data: bytes) -> None:
-        async with self._saving:  # Of two saves, the later must win.
+        async with self._saving:  # Saves run in order, so that the latest one wins.
             await self._env.offload(self._lock_file.require_same)
             await self._env.offload(replace_file, self._path(name), data, self._disk)
 
 
 def _make_folder(folder: Path) -> None:
-    """A repo that root makes is root's, unless it is made in a user's repo, or by their sudo."""
+    """When root creates a repo, root owns it, with two exceptions: a guest repo inside a user's
+    repo, and a repo made with sudo in a folder of the user who ran sudo."""
     try:
         if folder.parent.name == GUESTS or ownership.is_in_sudo_users_folder(folder):
             ownership.make_folder(folder)
@@ -116,9 +117,9 @@ def _lock(folder: Path) -> int:
 
 
 def _write_pid(lock: int) -> None:
-    """Written after `format`, so that a crash before that leaves nothing to mistake for a
-    user's own file of this name."""
-    with suppress(OSError):  # Only the message of RepoBusy needs it, and the disk may be full.
+    """Call this only after `format` is written. A crash before that then leaves `lock` empty, so
+    it cannot be mistaken for a user's own file of that name."""
+    with suppress(OSError):  # The disk may be full, and only RepoBusy's message needs the ID.
         files.write_at(lock, [b"%-15d\n" % os.getpid()], 0)
 
 

@@ -34,7 +34,7 @@ BATCH_READS = 64
 BATCH_PINS = 256
 BATCH_COPIES = 16
 MAINTENANCE_SECONDS = 60.0
-"""The longest between two rounds of upkeep, and so between two looks at the clock."""
+"""The longest wait between two rounds of maintenance, and so between two checks of the clock."""
 MAINTENANCE_PAUSE_SECONDS = 0.1
 
 T = TypeVar("T")
@@ -44,7 +44,7 @@ log = logging.getLogger("shoal.store")
 
 
 class DiskStore:
-    """Make one with `open`, holding the repo's lock."""
+    """Create it with `open`, while holding the repo's lock."""
 
     def __init__(self, writer: StoreWriter, threads: Threads, env: Environment) -> None:
         self._writer = writer
@@ -168,7 +168,7 @@ class DiskStore:
         return pin
 
     async def _expire(self) -> None:
-        """On a disk too full even for that, pins last longer."""
+        """Remove the expired pins. If the disk is too full even for that, they stay for now."""
         with suppress(NoSpace):
             while self._seconds_to_expiry() <= 0:
                 await self._run_removal(self._writer.expire, min(self._clock.readings()))
@@ -203,7 +203,7 @@ class DiskStore:
 
     async def fsck(self) -> FsckReport:
         """Verify everything. Drops bad blocks, and mends the index and the pin log."""
-        with suppress(ShoalError):  # A damaged index is what this is here to mend.
+        with suppress(ShoalError):  # This fails on a damaged index, which fsck is about to repair.
             await self._expire()
         return await fsck(self._writer, self._threads)
 
@@ -217,7 +217,7 @@ class DiskStore:
         return await self._threads.write(job)
 
     async def _step_through(self, steps: Steps) -> None:
-        """Other writes take their turns between the steps."""
+        """Run each step as a separate job, so that other writes can run between the steps."""
         while await self._run_removal(lambda: next(steps, "done")) != "done":
             pass
 
@@ -265,7 +265,7 @@ class _DiskLease:
         return _sizes(cids, places)
 
     async def _copy_in(self, cids: list[Cid], places: dict[bytes, Place]) -> None:
-        """Those that can no longer be read are taken out of `places`."""
+        """Copy in-place blocks into packs. Any that cannot be read are removed from `places`."""
         for start in range(0, len(cids), BATCH_COPIES):
             batch = cids[start : start + BATCH_COPIES]
             found = dict(zip(batch, await self._store.read(batch), strict=True))
@@ -299,14 +299,15 @@ class _DiskLease:
         if self._released or self._store._threads.closed:
             return
         self._released = True
-        # As a task of the store's, it is done even if the caller is cancelled.
+        # The store owns this task, so it finishes even if the caller is cancelled.
         await asyncio.wait([self._store._tasks.spawn(self._release(discard))])
 
     async def _release(self, discard: bool) -> None:
         try:
             await self._store._step_through(self._writer.release(self, discard))
         except ShoalError as error:
-            log.warning("%s", error)  # What is left is cache; the caller has its own news.
+            # Only log it: what is left becomes cache, and the caller has its own result to report.
+            log.warning("%s", error)
         self._store._maintenance_due.set()
 
 

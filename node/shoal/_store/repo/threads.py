@@ -77,7 +77,7 @@ class Threads:
 
     @contextmanager
     def readers_paused(self) -> Iterator[None]:
-        """For the writer: no reader has the index open inside this."""
+        """Close the readers' connections, and make readers wait. Call on the writer thread."""
         for db in [self._connections.get() for _ in range(READ_THREADS)]:
             if db:
                 db.close()
@@ -88,7 +88,7 @@ class Threads:
                 self._connections.put(None)
 
     def close(self, last: Callable[[], None]) -> asyncio.Future[None]:
-        """Take no more jobs, finish those taken, then run `last` with no reader left."""
+        """Refuse new jobs, finish the queued ones, then run `last` with the readers stopped."""
 
         def finish() -> None:
             self._readers.shutdown()
@@ -102,8 +102,11 @@ class Threads:
 
 
 class Batcher(Generic[T, R]):
-    """Nobody waits for company: a batch is what came in one turn of the loop, or while every
-    lane was busy."""
+    """Groups single requests into batches, without a timer to wait for more.
+
+    A batch holds the items that arrived in one turn of the event loop, or while `max_running`
+    batches were already running.
+    """
 
     def __init__(
         self, start: Callable[[list[T]], asyncio.Future[list[R]]], max_running: int, max_items: int

@@ -1,4 +1,24 @@
-"""Puts together all that changes the store. It runs on one thread, one call at a time."""
+"""The writer: it owns every part of the store that changes the disk.
+
+Its methods run on one thread, one call at a time (threads.py), so the parts need no locks. Reader
+threads share only `reader`, and a few values that they do not change. Sealed packs are synced on
+another thread, which `Packs` owns.
+
+A long operation (`gc`, `maintain`, `release`) is a generator. The event loop submits each step as
+a separate job, so other writes run between the steps. No transaction stays open across a `yield`.
+
+Its life is `open` (migrate and recover the index, or rebuild it), any number of jobs, and then
+`flush` and `close`. After `flush` nothing is unsynced, so the next `open` has nothing to recover.
+
+A reader never drops a block. It passes a block that it failed to read to `recheck`, which reads it
+again, with no compaction running, and decides:
+
+    readable     Nothing is wrong: compaction had moved it.
+    CORRUPT      It is marked as lost.
+    ABSENT       If a pin may need it, it is kept but marked unavailable, since its file may come
+                 back. Otherwise it is marked as lost.
+    UNREADABLE   It is kept but marked unavailable, since the bytes may be intact.
+"""
 
 import logging
 import os
@@ -92,7 +112,7 @@ class StoreWriter:
             if isinstance(result, PinRecord):
                 self._holds.note_pinned(lease)
         self.next_expiry = self.pinset.next_expiry()
-        with suppress(OSError, sqlite3.Error):  # The pins stand, whatever becomes of this.
+        with suppress(OSError, sqlite3.Error):  # The pins are durable, even if this fails.
             self._recheck_failed_reads()
         return results
 
@@ -115,7 +135,7 @@ class StoreWriter:
             self.index.shrink()
 
     def maintain(self) -> Steps:
-        """The work that no caller waits for."""
+        """The background work, which no caller waits for."""
         self.packs.record_syncs()
         self._recheck_failed_reads()
         self._collector.update_lru()
@@ -126,8 +146,8 @@ class StoreWriter:
                 self.pinset.rewrite_log()
 
     def recheck(self, keys: Iterable[bytes]) -> dict[bytes, bytes | Fault]:
-        """Try again the blocks that a reader could not get, since compaction may just have moved
-        them. Drops or doubts those that fail again. An unreadable block is never dropped."""
+        """Read again the blocks that a reader failed to read, since compaction may have moved
+        them. Mark those that still fail as lost or unavailable, as the module's header says."""
         places = locate(self.index.db, keys)
         found = self.reader.blocks(places)
         faults = {key: fault for key, fault in found.items() if isinstance(fault, Fault)}
@@ -147,7 +167,7 @@ class StoreWriter:
         return found
 
     def _recheck_failed_reads(self) -> None:
-        """A walk may be rolled back, so what it could not read is dealt with afterwards."""
+        """A walk's transaction may be rolled back, so its failed reads are handled after it."""
         failed_reads, self.references.failed_reads = self.references.failed_reads, []
         self.recheck(failed_reads)
 
