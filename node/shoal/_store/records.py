@@ -25,16 +25,16 @@ class PackRecord(NamedTuple):
     """The block's multihash."""
     parts: tuple[Buffer, ...]
     length: int
-    """Of the record."""
+    """The length of the whole record, header included."""
     size: int
-    """Of the block."""
+    """The size of the block alone."""
     pointer: bool
     leaf: bool
-    """Known to link to nothing when read as dag-pb."""
+    """True if the block is known to have no links when it is read as dag-pb."""
 
 
 class FileRef(NamedTuple):
-    """Where a user's file held a block, and the file's size and modification time just then."""
+    """Where a block lies in a user's file, and that file's size and mtime when it was added."""
 
     path: bytes
     offset: int
@@ -45,25 +45,27 @@ class FileRef(NamedTuple):
 def _header(kind: int, cid: Cid, payload: Buffer) -> bytes:
     name = bytes(cid)
     fields = _FIELDS.pack(MAGIC, kind, len(name), len(payload))
-    return fields + _checksum(fields, name, payload if kind == _POINTER else b"") + name
+    return fields + _checksum(kind, fields + name, payload) + name
 
 
-def _checksum(fields: bytes, name: bytes, pointer: Buffer) -> bytes:
-    """A block is left out of it: the CID vouches for that."""
-    return zlib.crc32(fields + name + pointer).to_bytes(4, "little")
+def _checksum(kind: int, header: bytes, payload: Buffer) -> bytes:
+    """The checksum covers a pointer's payload, but not a block: its CID verifies that."""
+    covered = header + payload if kind == _POINTER else header
+    return zlib.crc32(covered).to_bytes(4, "little")
 
 
 def of_block(cid: Cid, data: Buffer) -> PackRecord:
-    header, size, leaf = _header(_DATA, cid, data), len(data), dag.is_dag_pb_leaf(cid, data)
-    return PackRecord(cid.multihash, (header, data), len(header) + size, size, False, leaf)
+    header, leaf = _header(_DATA, cid, data), dag.is_dag_pb_leaf(cid, data)
+    length = len(header) + len(data)
+    return PackRecord(cid.multihash, (header, data), length, len(data), pointer=False, leaf=leaf)
 
 
-def of_pointer(cid: Cid, size: int, sources: list[FileRef]) -> PackRecord:
+def of_pointer(cid: Cid, size: int, file_refs: list[FileRef]) -> PackRecord:
     payload = varint.encode(size)
-    for path, *numbers in sources:
+    for path, *numbers in file_refs:
         payload += varint.prefixed(path) + b"".join(map(varint.encode, numbers))
     whole = _header(_POINTER, cid, payload) + payload
-    return PackRecord(cid.multihash, (whole,), len(whole), size, True, False)
+    return PackRecord(cid.multihash, (whole,), len(whole), size, pointer=True, leaf=False)
 
 
 def _split(pack: bytes, offset: int) -> tuple[int, Cid, memoryview, int]:
@@ -77,7 +79,7 @@ def _split(pack: bytes, offset: int) -> tuple[int, Cid, memoryview, int]:
     if magic != MAGIC or kind not in (_DATA, _POINTER) or end > len(pack):
         raise FormatError("a record is damaged or cut short")
     name, payload = pack[offset + _HEADER_BYTES : start], memoryview(pack)[start:end]
-    checksum = _checksum(fields, name, payload if kind == _POINTER else b"")
+    checksum = _checksum(kind, fields + name, payload)
     if checksum != pack[offset + _FIELDS.size : offset + _HEADER_BYTES]:
         raise FormatError("a record fails its checksum")
     return kind, Cid.from_bytes(name), payload, end
@@ -85,19 +87,19 @@ def _split(pack: bytes, offset: int) -> tuple[int, Cid, memoryview, int]:
 
 def _decode_pointer(payload: Buffer) -> tuple[int, list[FileRef]]:
     size, at = varint.decode(payload)
-    sources = []
+    file_refs = []
     while at < len(payload):
         path_length, start = varint.decode(payload, at)
         offset, at = varint.decode(payload, start + path_length)
         file_size, at = varint.decode(payload, at)
         modified_ns, at = varint.decode(payload, at)
         path = bytes(payload[start : start + path_length])
-        sources.append(FileRef(path, offset, file_size, modified_ns))
-    return size, sources
+        file_refs.append(FileRef(path, offset, file_size, modified_ns))
+    return size, file_refs
 
 
 def sources_of(record: Buffer) -> list[FileRef]:
-    """Where a pointer record points; nowhere if it is damaged."""
+    """The files that a pointer record refers to. Empty if the record is damaged."""
     try:
         kind, _, payload, _ = _split(bytes(record), 0)
         return _decode_pointer(payload)[1] if kind == _POINTER else []
@@ -106,22 +108,23 @@ def sources_of(record: Buffer) -> list[FileRef]:
 
 
 def scan(pack: bytes) -> Iterator[tuple[int, PackRecord]]:
-    """Every sound record with its offset, whatever damage lies between them.
+    """Yield every valid record with its offset, and skip any damage between them.
 
-    After a damaged header the scan hunts for the next one, and what it then finds may lie inside
-    a stranger's block. A block proves itself by its hash, but a pointer would let the stranger
-    name a path here. So once out of step, the scan believes nothing that it cannot verify.
+    After a damaged header, the scan searches for the next magic number. What it finds may be a
+    forged record inside a block that a stranger sent. A block is safe, because its hash verifies
+    it. But a forged pointer could name any path on this machine. So once the scan has lost its
+    alignment, it accepts only blocks that match their hash, and no pointers.
     """
-    offset, in_step = 0, True
+    offset, aligned = 0, True
     while 0 <= offset < len(pack):
         try:
             kind, cid, payload, end = _split(pack, offset)
             if kind == _DATA and cid.matches(payload):
                 yield offset, of_block(cid, payload)
-            elif not in_step:
+            elif not aligned:
                 raise FormatError("a record cannot be verified")
             elif kind == _POINTER:
                 yield offset, of_pointer(cid, *_decode_pointer(payload))
             offset = end
         except FormatError:
-            offset, in_step = pack.find(MAGIC, offset + 1), False
+            offset, aligned = pack.find(MAGIC, offset + 1), False

@@ -1,13 +1,15 @@
-"""The file layer: every write, sync and removal that the store's safety rests on.
+"""The file layer: every write, sync and removal that crash safety depends on.
 
-The crash tests put a subclass here, which knows at each step what a power cut could undo.
+The crash tests replace `Disk` with a subclass that records, at each step, what a power cut could
+undo.
 """
 
 import os
 import sqlite3
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from shoal._platform import files, ownership
@@ -30,6 +32,14 @@ class Disk:
     def open(self, path: Path) -> int:
         """Open for writing. A file that this creates is durable once its folder is synced."""
         return ownership.open_file(path)
+
+    @contextmanager
+    def opened(self, path: Path) -> Iterator[int]:
+        fd = self.open(path)
+        try:
+            yield fd
+        finally:
+            os.close(fd)
 
     def write(self, fd: int, parts: Sequence[Buffer], offset: int) -> None:
         files.write_at(fd, parts, offset)
@@ -70,17 +80,17 @@ _REAL_DISK = Disk()
 
 
 def replace_file(path: Path, data: bytes, disk: Disk = _REAL_DISK) -> None:
-    """Blocks until `path` durably holds `data`, for its owner's eyes only. Raises NoSpace."""
+    """Replace `path` atomically with a file that only its owner can read.
+
+    Blocks until the new content is durable. Raises NoSpace.
+    """
     temporary = path.with_name(f".{path.name}.{threading.get_native_id()}.tmp")
     with explained(f"write {path}"):
         try:
             disk.remove(temporary)
-            fd = disk.open(temporary)
-            try:
+            with disk.opened(temporary) as fd:
                 disk.write(fd, [data], 0)
                 disk.sync(fd)
-            finally:
-                os.close(fd)
             disk.rename(temporary, path)
         except OSError:
             disk.remove(temporary)

@@ -1,4 +1,20 @@
-"""Making room: what to give up, and in which order, when the store meets a limit."""
+"""Making room when the store reaches a limit.
+
+There are two kinds of limit. The quota and the disk reserve apply to every write, and `make_room`
+raises NoSpace if it cannot meet them. The cache limit applies only to unpinned blocks, and
+`make_room_in_cache` returns False instead. Both run before a write. `trim` runs in the
+background, for a store that is already over a limit, as after an unpin.
+
+To meet the quota or the reserve, the evictor does the first of these that frees anything, and
+repeats until there is enough room:
+
+1. Remove or compact a pack that is at least half dead.
+2. Evict the least recently used blocks that nothing pins or holds.
+3. Shrink the index's files.
+4. Compact a pack with any dead bytes at all.
+
+No block is evicted while a pin is uncounted, because any block may belong to that pin.
+"""
 
 from shoal._store.gc.collector import Collector, CompactionRule, Steps, any_waste, mostly_dead
 from shoal._store.gc.holds import Holds
@@ -19,24 +35,28 @@ class Evictor:
         self._pinset = pinset
         self._holds = holds
 
-    def make(self, size: int, blocks: int) -> None:
-        """For records of `size` bytes in all. Raises NoSpace."""
-        while (short := (cost := self._space.cost(size, blocks)) - self._space.left()) > 0:
-            if not self._free(short):
-                raise self._refusal(cost)
+    def make_room(self, size: int, blocks: int) -> None:
+        """Make room for `blocks` records of `size` bytes in total. Raises NoSpace."""
+        while (cost := self._space.cost(size, blocks)) > (available := self._space.available()):
+            if not self._free(cost - available):
+                raise self._no_space_error(cost)
         self._space.prepare_to_add()
 
-    def _refusal(self, cost: int) -> NoSpace:
-        refusal = self._space.refusal(cost)
-        if uncounted := self._pinset.unwalkable():
+    def _no_space_error(self, cost: int) -> NoSpace:
+        error = self._space.no_space_error(cost)
+        if uncounted := self._pinset.uncounted():
             return NoSpace(
-                f"{refusal} The cache cannot be evicted while pin {uncounted[0].cid} cannot be "
+                f"{error} The cache cannot be evicted while pin {uncounted[0].cid} cannot be "
                 "walked; `shoal gc` says why."
             )
-        return refusal
+        return error
 
-    def make_in_cache(self, size: int) -> bool:
-        """Evicts no more than `size`: a backlog from an unpin is for `trim` to work off."""
+    def make_room_in_cache(self, size: int) -> bool:
+        """Make room for `size` bytes under the cache limit. Returns whether that succeeded.
+
+        It asks to evict at most `size` bytes. A larger excess, as after an unpin, is left to
+        `trim`.
+        """
         if self._space.cache_limit is not None and size > self._space.cache_limit:
             return False
         needed = min(size, self._cache_excess(size))
@@ -48,7 +68,7 @@ class Evictor:
         yield from self._collector.reclaim(mostly_dead, GcReport())
         while (excess := self._cache_excess(0)) > 0 and self._evict(min(excess, step)):
             yield
-        while (left := self._space.left()) < 0 and self._free(min(-left, step)):
+        while (available := self._space.available()) < 0 and self._free(min(-available, step)):
             yield
 
     def _cache_excess(self, arriving: int) -> int:
@@ -68,7 +88,7 @@ class Evictor:
             )
 
     def _evict(self, amount: int) -> int:
-        if self._pinset.unwalkable():
+        if self._pinset.uncounted():
             return 0
         for _ in self._pinset.references.release():
             pass

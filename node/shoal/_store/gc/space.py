@@ -1,6 +1,5 @@
 """How much room the store has: the quota, the free disk, and the ballast."""
 
-import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,23 +16,29 @@ from shoal.errors import NoSpace
 MAX_PACK_BYTES = 32 * MIB
 MIN_PACK_BYTES = 64 * 1024
 PACKS_PER_LIMIT = 32
-"""A pack is at most this fraction of the quota or the disk, so little is set aside to copy one."""
+"""A pack is at most a 32nd of the quota or the disk. Room for one pack is always kept free for
+compaction, and this keeps that room small."""
 DEFAULT_RESERVE_BYTES = 512 * MIB
 BALLAST_BYTES = 2 * MIB
 MIN_WAL_BYTES = 1 * MIB
 INDEX_BYTES_PER_BLOCK = 400
-"""Generous: a block's rows, its link in a parent, and their copies in SQLite's log."""
-SUNDRY_BYTES = 128 * 1024
-"""For the repo's small files and folders, and for one transaction's own pages."""
+"""A generous estimate for a block's rows, its link in a parent, and their copies in SQLite's
+log."""
+OVERHEAD_BYTES = 128 * 1024
+"""Set aside for the repo's small files and folders, and for the pages of one transaction."""
 
 
-def _pack_bytes_within(limit: int) -> int:
-    return max(MIN_PACK_BYTES, min(MAX_PACK_BYTES, limit // PACKS_PER_LIMIT))
+def _pack_bytes_within(*limits: int | None) -> int:
+    tightest = min(limit for limit in limits if limit is not None)
+    return max(MIN_PACK_BYTES, min(MAX_PACK_BYTES, tightest // PACKS_PER_LIMIT))
 
 
 class Ballast:
-    """A file that only takes up room. Removing something takes a few writes of its own, and on
-    a disk that another program has filled, this is where the room for them comes from."""
+    """A file that only reserves space.
+
+    Removing content takes a few writes. If another program has filled the disk, deleting this
+    file makes room for them.
+    """
 
     def __init__(self, repo: Path, disk: Disk) -> None:
         self._path = repo / "ballast"
@@ -42,13 +47,12 @@ class Ballast:
 
     def fill(self, size: int) -> None:
         if self.size != size:
-            fd = self._disk.open(self._path)
-            try:
-                self._disk.truncate(fd, 0)
-                self._disk.allocate(fd, size)
-            finally:
-                os.close(fd)
-                self.size = size_of(self._path)
+            with self._disk.opened(self._path) as fd:
+                try:
+                    self._disk.truncate(fd, 0)
+                    self._disk.allocate(fd, size)
+                finally:
+                    self.size = size_of(self._path)
 
     def drop(self) -> None:
         self._disk.remove(self._path)
@@ -70,16 +74,12 @@ class Space:
         self.quota = settings.quota
         self.cache_limit = settings.cache_limit if settings.quota is None else None
         _, total = disk.capacity(repo)
-        self.pack_bytes = _pack_bytes_within(
-            total if self.quota is None else min(self.quota, total)
-        )
-        self.cache_pack_bytes = self.pack_bytes
-        if self.cache_limit is not None:
-            self.cache_pack_bytes = min(self.pack_bytes, _pack_bytes_within(self.cache_limit))
+        self.pack_bytes = _pack_bytes_within(total, self.quota)
+        self.cache_pack_bytes = _pack_bytes_within(total, self.quota, self.cache_limit)
         reserve = settings.disk_reserve
         if reserve is None:
             reserve = min(DEFAULT_RESERVE_BYTES, total // 16)
-        self._headroom = self.pack_bytes + SUNDRY_BYTES
+        self._headroom = self.pack_bytes + OVERHEAD_BYTES
         self._reserve = max(reserve, self._headroom + BALLAST_BYTES)
         self._full_ballast = min(BALLAST_BYTES, self.pack_bytes)
 
@@ -92,24 +92,20 @@ class Space:
         """The most that storing `blocks` records of `size` bytes in all can take."""
         cost = size + blocks * INDEX_BYTES_PER_BLOCK + self._full_ballast - self._ballast.size
         if self.quota is not None:
-            # Hashes fall anywhere, so each row may put another page of the index in its log.
+            # Hashes are spread evenly, so each row may add a different page to SQLite's log.
             cost += min(blocks * PAGE_BYTES, self._index.file_bytes())
         return cost
 
-    def _left_of_quota(self) -> int | None:
-        if self.quota is None:
-            return None
-        return self.quota - self._headroom - self.used(self._index.db)
+    def _available_of(self, quota: int) -> int:
+        return quota - self._headroom - self.used(self._index.db)
 
-    def left(self) -> int:
-        """What may still be written. Negative if the store is over a limit."""
+    def available(self) -> int:
+        """How many bytes may still be written. Negative if the store is over a limit."""
         on_disk = self._disk.capacity(self._repo)[0] - self._reserve
-        of_quota = self._left_of_quota()
-        return on_disk if of_quota is None else min(on_disk, of_quota)
+        return on_disk if self.quota is None else min(on_disk, self._available_of(self.quota))
 
-    def refusal(self, cost: int) -> NoSpace:
-        of_quota = self._left_of_quota()
-        if self.quota is not None and of_quota is not None and of_quota < cost:
+    def no_space_error(self, cost: int) -> NoSpace:
+        if self.quota is not None and self._available_of(self.quota) < cost:
             return NoSpace(
                 f"the content does not fit in the quota of {format_size(self.quota)}. "
                 "Unpin something with `shoal pin rm`, or raise the quota."
@@ -122,7 +118,7 @@ class Space:
         )
 
     def prepare_to_add(self) -> None:
-        """Call when there is room."""
+        """Restore the ballast, and let SQLite's log grow again. Call only when there is room."""
         self._ballast.fill(self._full_ballast)
         # A longer log saves writing the same page of a large index again and again.
         wal_limit = max(MIN_WAL_BYTES, size_of(self._index.path) // 2)
@@ -130,7 +126,12 @@ class Space:
 
     @contextmanager
     def removing(self) -> Iterator[None]:
-        """Give up the ballast if the disk says that it is full, or else once it proves to be."""
+        """Wrap work that frees space, but needs a little space to do so.
+
+        The ballast is deleted beforehand if the disk is nearly full, or afterwards if the work
+        fails on a full disk, so that the next attempt can succeed. With no ballast, SQLite's log
+        is emptied after every commit.
+        """
         self._ballast.drop_if_disk_is_full()
         if not self._ballast.size:
             self._index.wal_limit = 0

@@ -1,11 +1,10 @@
 """The index as the writer sees it: its files, its transactions, and where each block lies.
 
-A commit is not synced. A crash may undo any number of the latest, and recovery redoes them from
-the packs and the pin log.
+A commit is not synced. A crash may undo any number of the latest commits, and recovery redoes
+them from the packs and the pin log.
 """
 
 import logging
-import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -25,7 +24,7 @@ log = logging.getLogger("shoal.store")
 
 
 class Place(NamedTuple):
-    """Where a block's record lies. Places sort in the order of the disk."""
+    """Where a block's record lies. Sorting places puts them in their order on disk."""
 
     pack: int
     offset: int
@@ -60,7 +59,7 @@ class Index:
         self._disk = disk
         self._opened = ExitStack()
         self.wal_limit = 0
-        """A commit that leaves more bytes than this in SQLite's log empties the log."""
+        """If SQLite's log has more bytes than this after a commit, it is checkpointed."""
         self.was_left_open = self._wal.exists()
         try:
             self._open()
@@ -73,16 +72,14 @@ class Index:
     def _open(self) -> None:
         with ExitStack() as opened:
             # Closed last: closing any descriptor of a file drops the process's POSIX locks on it.
-            self._fd = self._disk.open(self.path)
-            opened.callback(os.close, self._fd)
+            self._fd = opened.enter_context(self._disk.opened(self.path))
             opened.enter_context(open_in_this_process(self._fd, self.path.parent))
             self.db = opened.enter_context(closing(Database(self.path, _CACHE_BYTES)))
-            usable = self.db.value("PRAGMA user_version") in (0, *schema.READABLE_VERSIONS)
-            if usable:
+            if self.db.value("PRAGMA user_version") in (0, *schema.READABLE_VERSIONS):
                 self._prepare()
                 self._opened = opened.pop_all()
-        if not usable:
-            self.reset()
+                return
+        self.reset()  # This release cannot read that version of the index.
 
     def _prepare(self) -> None:
         self.db.run("PRAGMA synchronous = NORMAL")
@@ -113,20 +110,20 @@ class Index:
             yield
             self._disk.commit(self.db.connection)
         except BaseException:
-            self.db.connection.rollback()  # SQLite may have done so already; then this is idle.
+            self.db.connection.rollback()  # Does nothing if SQLite has rolled back already.
             raise
         try:
             self._after_commit()
         except (OSError, sqlite3.OperationalError) as error:
-            # The commit stands, so its caller must not hear of this.
+            # The commit succeeded, so the caller must not be told that it failed.
             log.log(logging.DEBUG if is_full(error) else logging.ERROR, "index upkeep: %s", error)
 
     def _after_commit(self) -> None:
         if size_of(self._wal) > self.wal_limit:
             self.checkpoint()
         else:
-            # Take now the room that the next checkpoint needs. Were the disk to fill first,
-            # the log could never be emptied, and nothing could be removed.
+            # Allocate now the space that the next checkpoint needs. If the disk filled up first,
+            # the log could never be emptied, and so nothing could be removed.
             self._disk.allocate(self._fd, self.db.value("PRAGMA page_count") * PAGE_BYTES)
 
     def sync(self) -> None:
@@ -136,7 +133,7 @@ class Index:
         self._disk.checkpoint(self.db.connection)
 
     def shrink(self) -> bool:
-        """Hand unused pages back to the file system. Says whether there were any."""
+        """Give unused pages back to the file system. Returns whether the files got smaller."""
         before = self.file_bytes()
         if self.db.value("PRAGMA freelist_count"):
             self.db.connection.executescript("PRAGMA incremental_vacuum")
@@ -154,7 +151,8 @@ class Index:
         return self.last_use
 
     def place(self, pack: int, records: Sequence[tuple[int, PackRecord]]) -> None:
-        """Name records by their offsets. A block that moves keeps its count and its age."""
+        """Index records, given with their offsets. A block that is already indexed keeps its
+        reference count and its place in the LRU order."""
         self.db.run_over(
             """INSERT INTO blocks (pack, used, hash, offset, length, size, pointer, leaf)
                SELECT ?, ?, * FROM ({values}) WHERE true
@@ -168,23 +166,20 @@ class Index:
 
     def touch(self, keys: Iterable[bytes]) -> None:
         """Make blocks the most recently used, in this order."""
-        self.db.run_over(
-            "UPDATE blocks SET used = column2 FROM ({values}) WHERE hash = column1",
-            list({key: self.next_use() for key in keys}.items()),
-        )
+        uses = {key: self.next_use() for key in keys}
+        sql = "UPDATE blocks SET used = column2 FROM ({values}) WHERE hash = column1"
+        self.db.run_over(sql, list(uses.items()))
 
-    def lose(self, keys: Iterable[bytes]) -> None:
-        self.db.run_over(
-            "UPDATE blocks SET pack = NULL, length = 0 WHERE hash IN ({values})",
-            [(key,) for key in keys],
-        )
+    def mark_lost(self, keys: Iterable[bytes]) -> None:
+        """Mark blocks as no longer stored. Their rows stay, to keep their reference counts."""
+        sql = "UPDATE blocks SET pack = NULL, length = 0 WHERE hash IN ({values})"
+        self.db.run_over(sql, [(key,) for key in keys])
 
-    def lose_from(self, pack: int, offset: int) -> None:
+    def mark_lost_from(self, pack: int, offset: int) -> None:
         sql = "UPDATE blocks SET pack = NULL, length = 0 WHERE pack = ? AND offset >= ?"
         self.db.run(sql, pack, offset)
 
     def delete(self, keys: Iterable[bytes]) -> None:
-        """Forget those of the blocks that no pin keeps."""
-        self.db.run_over(
-            "DELETE FROM blocks WHERE hash IN ({values}) AND +refs = 0", [(key,) for key in keys]
-        )
+        """Delete the rows of these blocks, except those that a pin keeps."""
+        sql = "DELETE FROM blocks WHERE hash IN ({values}) AND +refs = 0"
+        self.db.run_over(sql, [(key,) for key in keys])

@@ -1,11 +1,12 @@
 """Appending to pack files, and making them durable.
 
-Each stream of records (small operations, the cache, compaction, each large operation) has a
-pack of its own, so that what arrives together can leave together, by one unlink. A full pack is
-synced in the background while the next one fills; a pin then has little left to wait for.
+Records are appended to a `PackSeries`. Small operations share one series; the cache, compaction
+and each large operation have their own. So blocks that arrive together share packs, and can be
+removed together by unlinking those. A full pack is sealed: it is synced in the background while
+the next one fills, so a pin has little left to wait for.
 
-The index may name records that are not yet durable. `packs.synced` says how far each pack is,
-and recovery verifies everything past that mark.
+The index may name records that are not yet durable. The column `packs.synced` says how much of
+each pack is durable, and recovery verifies everything past that offset.
 """
 
 import logging
@@ -24,7 +25,7 @@ from shoal._store.records import PackRecord
 MAX_PACK_RECORDS = 16384
 """Bounds the memory and the time that it takes to scan, compact or roll back one pack."""
 MAX_SYNCING_PACKS = 3
-"""With more than this on their way to the disk, the writer waits."""
+"""The writer waits while more sealed packs than this are still being synced."""
 
 log = logging.getLogger("shoal.store")
 
@@ -40,11 +41,13 @@ class _OpenPack:
     size: int = 0
     synced: int = 0
     recorded: int = 0
-    """How much of it the index knows to be synced."""
+    """The value of `synced` that was last written to the index."""
     records: int = 0
-    sealing: Future[None] | None = None
+    final_sync: Future[None] | None = None
+    """The background sync that starts when the pack is sealed. None until then."""
     failure: OSError | None = None
-    """A sync that failed. The system may have dropped the pages, so trying again would lie."""
+    """The error of a failed sync. The sync is never retried: the kernel may have dropped the
+    unwritten pages, and would then report success."""
 
     def has_room(self, length: int, limit: int) -> bool:
         fits = self.size + length <= max(limit, length) and self.records < MAX_PACK_RECORDS
@@ -53,11 +56,13 @@ class _OpenPack:
 
 @dataclass(eq=False)
 class PackSeries:
+    """Packs that are filled one after another. `head` is the latest."""
+
     pack_bytes: int
     head: _OpenPack | None = None
-    remembers: bool = False
+    tracks_packs: bool = False
     packs: set[int] = field(default_factory=set)
-    """Those that this stream has written, if it remembers."""
+    """The IDs of the packs that this series has written. Filled only if `tracks_packs` is set."""
 
 
 class Packs:
@@ -74,47 +79,47 @@ class Packs:
     def path(self, pack: int) -> Path:
         return Path(pack_path(self._repo, pack))
 
-    def resume(self, stream: PackSeries) -> None:
-        """Go on with the newest pack if it is small, so that each command need not start one."""
+    def resume(self, series: PackSeries) -> None:
+        """Reopen the newest pack if it is small, so that not every command starts a new one."""
         for pack, size in self._index.db.run("SELECT id, size FROM packs ORDER BY id DESC LIMIT 1"):
-            if 0 < size == size_of(self.path(pack)) < stream.pack_bytes:
+            if 0 < size == size_of(self.path(pack)) < series.pack_bytes:
                 with suppress(PermissionError):  # It is another user's, so start a new one.
                     fd = self._disk.open(self.path(pack))
-                    stream.head = self._open[pack] = _OpenPack(pack, fd, size, size, size)
+                    series.head = self._open[pack] = _OpenPack(pack, fd, size, size, size)
 
     def append(
-        self, stream: PackSeries, records: Sequence[PackRecord], *, durable: bool = False
+        self, series: PackSeries, records: Sequence[PackRecord], *, durable: bool = False
     ) -> None:
         """With `durable`, the index names the records only after they are synced."""
         start = 0
         while start < len(records):
-            pack = self._head(stream, records[start].length)
+            pack = self._head(series, records[start].length)
             end, size = start + 1, pack.size + records[start].length
             last = min(len(records), start + MAX_PACK_RECORDS - pack.records)
-            while end < last and size + records[end].length <= stream.pack_bytes:
+            while end < last and size + records[end].length <= series.pack_bytes:
                 size += records[end].length
                 end += 1
             self._write(pack, records[start:end], durable)
             pack.records += end - start
             start = end
 
-    def _head(self, stream: PackSeries, length: int) -> _OpenPack:
-        pack = self._filling(stream)
-        if pack and pack.has_room(length, stream.pack_bytes):
+    def _head(self, series: PackSeries, length: int) -> _OpenPack:
+        pack = self._open_head(series)
+        if pack and pack.has_room(length, series.pack_bytes):
             return pack
-        self.seal(stream)
+        self.seal_head(series)
         with self._index.transaction():
             # A file that the index does not know may hold somebody's only copy.
             while self.path(new := self._new_id()).exists():
                 self._index.db.run("DELETE FROM packs WHERE id = ?", new)
-        stream.head = self._open[new] = _OpenPack(new, self._disk.open(self.path(new)))
-        if stream.remembers:
-            stream.packs.add(new)
-        return stream.head
+        series.head = self._open[new] = _OpenPack(new, self._disk.open(self.path(new)))
+        if series.tracks_packs:
+            series.packs.add(new)
+        return series.head
 
-    def _filling(self, stream: PackSeries) -> _OpenPack | None:
-        pack = stream.head
-        return pack if pack and not pack.sealing and self._open.get(pack.id) is pack else None
+    def _open_head(self, series: PackSeries) -> _OpenPack | None:
+        pack = series.head
+        return pack if pack and not pack.final_sync and self._open.get(pack.id) is pack else None
 
     def _new_id(self) -> int:
         self._index.db.run("INSERT INTO packs DEFAULT VALUES")
@@ -137,25 +142,25 @@ class Packs:
                 self._disk.truncate(pack.fd, start)
             raise
 
-    def seal(self, stream: PackSeries) -> None:
-        """Retire the stream's pack, and wait if the disk is behind."""
-        if pack := self._filling(stream):
-            self.retire(pack.id)
-        sealing = [pack.sealing for pack in self._open.values() if pack.sealing]
-        for future in sealing[:-MAX_SYNCING_PACKS]:
+    def seal_head(self, series: PackSeries) -> None:
+        """Seal the pack that the series is filling. Waits if too many syncs are pending."""
+        if pack := self._open_head(series):
+            self.seal(pack.id)
+        syncs = [pack.final_sync for pack in self._open.values() if pack.final_sync]
+        for future in syncs[:-MAX_SYNCING_PACKS]:
             future.result()
-        self.settle()
+        self.record_syncs()
 
     def sync(self, packs: Container[int] | None = None) -> None:
         """Return once these packs, or all, are durable as far as they are written."""
         for pack in self._open.values():
             if packs is None or pack.id in packs:
-                if pack.sealing:
-                    pack.sealing.result()
+                if pack.final_sync:
+                    pack.final_sync.result()
                 self._sync(pack)
 
     def _try_sync(self, pack: _OpenPack) -> None:
-        """Whoever needs the pack calls `sync`, and learns of a failure there."""
+        """A failure is kept in `pack.failure`, and `sync` raises it when the pack is needed."""
         with suppress(OSError):
             self._sync(pack)
 
@@ -167,49 +172,53 @@ class Packs:
         try:
             self._disk.sync(pack.fd)
         except OSError as error:
-            log.error(
-                "cannot sync %s: %s; its newest blocks are dropped", self.path(pack.id), error
-            )
+            path = self.path(pack.id)
+            log.error("cannot sync %s: %s; its newest blocks are dropped", path, error)
             pack.failure = error
             raise
         if not pack.synced:
             self._disk.sync_path(self.folder)
         pack.synced = pack.size
 
-    def settle(self) -> None:
-        """Tell the index what the syncs so far have achieved, and close finished packs."""
-        quiet = [pack for pack in self._open.values() if not pack.sealing or pack.sealing.done()]
-        if news := [pack for pack in quiet if pack.failure or pack.synced > pack.recorded]:
+    def record_syncs(self) -> None:
+        """Record in the index how far each pack is synced, and close finished packs.
+
+        If a pack's sync has failed, its unsynced blocks are marked as lost.
+        """
+        idle = [p for p in self._open.values() if not p.final_sync or p.final_sync.done()]
+        if changed := [pack for pack in idle if pack.failure or pack.synced > pack.recorded]:
             with self._index.transaction():
-                for pack in news:
+                for pack in changed:
                     if pack.failure:
-                        self._index.lose_from(pack.id, pack.synced)
+                        self._index.mark_lost_from(pack.id, pack.synced)
                     mark = pack.size if pack.failure else pack.synced
                     self._index.db.run("UPDATE packs SET synced = ? WHERE id = ?", mark, pack.id)
-        for pack in quiet:
+        for pack in idle:
             pack.recorded = pack.synced
-            if pack.failure or (pack.sealing and pack.synced == pack.size):
+            if pack.failure or (pack.final_sync and pack.synced == pack.size):
                 self._close(pack.id)
 
-    def retire(self, pack: int) -> None:
-        """Append no more to a pack, and start its sync."""
-        if (opened := self._open.get(pack)) and not opened.sealing:
-            opened.sealing = self._syncer.submit(self._try_sync, opened)
+    def seal(self, pack: int) -> None:
+        """Stop appending to a pack, and start its final sync in the background."""
+        if (opened := self._open.get(pack)) and not opened.final_sync:
+            opened.final_sync = self._syncer.submit(self._try_sync, opened)
 
     def remove(self, packs: Sequence[int]) -> None:
         """Remove packs in which the index names nothing."""
-        # The other order would let a crash bring back rows that promise blocks we do not hold.
+        # Sync the index before unlinking. Otherwise a crash could bring back rows that point into
+        # a deleted pack.
         self._index.sync()
         for pack in packs:
             self._close(pack)
             self._disk.remove(self.path(pack))
         with self._index.transaction():
-            self._index.db.run_over("DELETE FROM packs WHERE id IN ({values})", [*zip(packs)])
+            rows = [(pack,) for pack in packs]
+            self._index.db.run_over("DELETE FROM packs WHERE id IN ({values})", rows)
 
     def _close(self, pack: int) -> None:
         if opened := self._open.pop(pack, None):
-            if opened.sealing and not opened.sealing.cancel():
-                opened.sealing.result()
+            if opened.final_sync and not opened.final_sync.cancel():
+                opened.final_sync.result()
             os.close(opened.fd)
 
     def close_all(self) -> None:

@@ -19,15 +19,15 @@ from shoal_protocol.formats import multihash
 
 RUN_BYTES = 256 * 1024
 """Neighbouring records are read together, up to this many bytes."""
-MAX_REMEMBERED_USES = 16384
-MAX_NAMED_FILES = 100
+MAX_RECENT_READS = 16384
+MAX_REPORTED_FILES = 100
 
 log = logging.getLogger("shoal.store")
 
 
 class Fault(enum.Enum):
     CORRUPT = enum.auto()
-    """Our copy is wrong, for good."""
+    """The stored copy is damaged, and will never be readable again."""
     ABSENT = enum.auto()
     """The pack is not there, or the user's file has changed or moved. It may be put back."""
     UNREADABLE = enum.auto()
@@ -41,13 +41,13 @@ class PackReader:
     def __init__(self, repo: Path, disk: Disk) -> None:
         self._repo = repo
         self._disk = disk
-        self.doubtful: dict[bytes, Fault] = {}
-        """Blocks that were absent or unreadable when last tried. They count as missing, so that
-        they are fetched again, but are kept, since they may be the only copy."""
+        self.unavailable: dict[bytes, Fault] = {}
+        """Blocks that were absent or unreadable at the last attempt. They count as missing, so
+        that they are fetched again. They stay in the index, since they may be the only copy."""
         self.last_read_error = ""
         """Why a block was last found unreadable, with the name of the file."""
-        self.uses: deque[bytes] = deque(maxlen=MAX_REMEMBERED_USES)
-        """Cached blocks read since the writer last looked."""
+        self.recent_reads: deque[bytes] = deque(maxlen=MAX_RECENT_READS)
+        """Unpinned blocks that were read since the writer last updated the LRU order."""
         self._logged: set[str] = set()
 
     def blocks(self, places: Mapping[bytes, Place]) -> dict[bytes, bytes | Fault]:
@@ -56,23 +56,23 @@ class PackReader:
         for key, payload in found.items():
             if isinstance(payload, bytes):
                 found[key] = self._verified(key, places[key], payload)
-        self.clear_doubts(key for key in found if isinstance(found[key], bytes))
+        self.mark_available(key for key in found if isinstance(found[key], bytes))
         return found
 
-    def clear_doubts(self, keys: Iterable[bytes]) -> None:
-        if self.doubtful:
+    def mark_available(self, keys: Iterable[bytes]) -> None:
+        if self.unavailable:
             for key in keys:
-                self.doubtful.pop(key, None)
+                self.unavailable.pop(key, None)
 
-    def note_uses(self, places: Mapping[bytes, Place]) -> None:
-        self.uses.extend([key for key, place in places.items() if not place.refs])
+    def note_reads(self, places: Mapping[bytes, Place]) -> None:
+        self.recent_reads.extend([key for key, place in places.items() if not place.refs])
 
     def records(self, places: Mapping[bytes, Place]) -> dict[bytes, bytes | Fault]:
         """Each record as it lies in its pack, unverified."""
         return self._payloads(places, whole=True)
 
-    def sources(self, places: Mapping[bytes, Place]) -> dict[bytes, list[FileRef]]:
-        """Where those of the blocks that are in place were last seen."""
+    def file_refs(self, places: Mapping[bytes, Place]) -> dict[bytes, list[FileRef]]:
+        """For each block that is stored in place, the user's files that it was last seen in."""
         found = self.records({key: place for key, place in places.items() if place.pointer})
         return {
             key: sources_of(record) if isinstance(record, bytes) else []
@@ -80,19 +80,23 @@ class PackReader:
         }
 
     def present(self, places: Mapping[bytes, Place]) -> dict[bytes, Place]:
-        """Those that a read should find. To tell, it reads only the blocks that are doubtful, and
-        those in a user's file that was touched."""
-        sources = self.sources(places)
-        touched = {k for k in sources if not any(map(extents.is_untouched, sources[k]))}
-        found = self.blocks({k: p for k, p in places.items() if k in touched or k in self.doubtful})
-        moved = {sources[k][0].path for k in found if found[k] is Fault.ABSENT and sources.get(k)}
+        """Filter `places` down to the blocks that a read is expected to find.
+
+        To stay cheap, this reads only the blocks that are marked unavailable, and those whose
+        in-place files have all been modified.
+        """
+        refs = self.file_refs(places)
+        modified = {k for k in refs if not any(map(extents.is_unmodified, refs[k]))}
+        to_read = {k: p for k, p in places.items() if k in modified or k in self.unavailable}
+        found = self.blocks(to_read)
+        moved = {refs[k][0].path for k in found if found[k] is Fault.ABSENT and refs.get(k)}
         for path in sorted(moved):
             self._log_once(f"{os.fsdecode(path)!r} has changed or moved; add it again")
         return {k: p for k, p in places.items() if not isinstance(found.get(k), Fault)}
 
     def _log_once(self, message: str) -> None:
-        """Any peer can ask for such a block again and again, which must not fill the log."""
-        if message not in self._logged and len(self._logged) < MAX_NAMED_FILES:
+        """Peers can ask for a failing block again and again, and that must not fill the log."""
+        if message not in self._logged and len(self._logged) < MAX_REPORTED_FILES:
             self._logged.add(message)
             log.warning("%s", message)
 
@@ -102,19 +106,17 @@ class PackReader:
         if isinstance(error, FileNotFoundError):
             return Fault.ABSENT
         self.last_read_error = f"cannot read {os.fsdecode(path)}: {error.strerror}"
-        denied = isinstance(error, PermissionError)
-        self._log_once(
-            f"{self.last_read_error}. {PERMISSION_ADVICE if denied else 'Check the disk.'}"
-        )
+        advice = PERMISSION_ADVICE if isinstance(error, PermissionError) else "Check the disk."
+        self._log_once(f"{self.last_read_error}. {advice}")
         return Fault.UNREADABLE
 
     def _verified(self, key: bytes, place: Place, payload: bytes) -> bytes | Fault:
         try:
             if not place.pointer:
                 return payload if multihash.matches(key, payload) else Fault.CORRUPT
-            if not (sources := sources_of(payload)):
+            if not (file_refs := sources_of(payload)):
                 return Fault.CORRUPT
-            return extents.read(key, place.size, sources, self._disk) or Fault.ABSENT
+            return extents.read(key, place.size, file_refs, self._disk) or Fault.ABSENT
         except OSError as error:
             return self._fault(error, error.filename)
         except FormatError:
@@ -143,16 +145,17 @@ class PackReader:
         spans = {}
         for key, place in run:
             end = place.offset + place.length
-            spans[key] = place.offset if whole or place.pointer else end - place.size, end
+            start = place.offset if whole or place.pointer else end - place.size
+            spans[key] = start, end
         first = spans[run[0][0]][0]
         try:
             data = self._disk.read(fd, end - first, first)
         except OSError as error:
             if len(run) == 1:
                 return {key: self._fault(error, path)}
-            # One bad sector should not cost its neighbours.
-            return {e[0]: self._read_run(fd, path, [e], whole)[e[0]] for e in run}
-        # A slice of the whole is the object itself, so a large block is not copied.
+            # Read the records one by one, so that a bad sector fails only the one that it hits.
+            return {key: self._read_run(fd, path, [(key, p)], whole)[key] for key, p in run}
+        # Slicing all of a bytes object returns that object, so a large block is not copied.
         return {
             key: data[start - first : end - first] if end - first <= len(data) else Fault.CORRUPT
             for key, (start, end) in spans.items()
@@ -160,11 +163,12 @@ class PackReader:
 
 
 def _runs(entries: list[_Entry]) -> Iterator[list[_Entry]]:
+    """Split sorted records into groups that are adjacent on disk, and can share one read."""
     run = [entries[0]]
     for key, place in entries[1:]:
-        if place.offset + place.length - run[0][1].offset > RUN_BYTES or (
-            place.offset != run[-1][1].offset + run[-1][1].length
-        ):
+        first, last = run[0][1], run[-1][1]
+        adjacent = place.offset == last.offset + last.length
+        if not adjacent or place.offset + place.length - first.offset > RUN_BYTES:
             yield run
             run = []
         run.append((key, place))

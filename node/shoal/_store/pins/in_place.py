@@ -1,4 +1,4 @@
-"""Which pins would be damaged if some of the user's files went."""
+"""Finding the pins that would be damaged if a user's file were replaced or deleted."""
 
 import os
 from functools import lru_cache
@@ -11,12 +11,12 @@ from shoal._store.interface import PinRecord
 from shoal._store.packs import extents
 from shoal._store.packs.reader import PackReader
 from shoal._store.pins.pinset import select_pins
-from shoal._store.pins.references import links_in
+from shoal._store.pins.references import indexed_links
 from shoal_protocol.formats.cid import RAW, Cid
 
 
 def pins_resting_on(db: Database, reader: PackReader, path: bytes) -> list[PinRecord]:
-    """Those with a block whose only good copy lies in that file, or under that folder."""
+    """The pins with a block whose only good copy is in the file, or under the folder, `path`."""
     if os.path.islink(path) or not (needed := _blocks_only_under(db, reader, path)):
         return []
     pins = select_pins(db, "ORDER BY rowid")
@@ -30,10 +30,10 @@ def _blocks_only_under(db: Database, reader: PackReader, path: bytes) -> set[byt
     page = "(SELECT * FROM blocks WHERE hash > ? AND pointer AND +pack ORDER BY hash LIMIT ?)"
     while places := places_in(db, page, after, BATCH_ROWS):
         after = max(places)
-        for key, sources in reader.sources(places).items():
-            inside = [source for source in sources if is_within(real_path(source.path), path)]
-            elsewhere = (source for source in sources if source not in inside)
-            if not inside or any(map(extents.is_untouched, elsewhere)):
+        for key, file_refs in reader.file_refs(places).items():
+            inside = [ref for ref in file_refs if is_within(real_path(ref.path), path)]
+            elsewhere = (ref for ref in file_refs if ref not in inside)
+            if not inside or any(map(extents.is_unmodified, elsewhere)):
                 continue
             if reader.present({key: places[key]}):
                 found.add(key)
@@ -48,7 +48,5 @@ def _reaches(db: Database, pending: list[Cid], blocks: set[bytes]) -> bool:
             return True
         if cid.codec != RAW and cid not in seen:
             seen.add(cid)
-            pending += links_in(
-                db.value("SELECT links FROM nodes WHERE cid = ?", bytes(cid)) or b""
-            )
+            pending += indexed_links(db, cid)
     return False

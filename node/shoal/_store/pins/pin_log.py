@@ -5,7 +5,6 @@ The first line gives an epoch, which rises whenever the log is rewritten without
 
 import json
 import logging
-import os
 import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -17,7 +16,8 @@ from shoal_protocol.errors import FormatError
 from shoal_protocol.formats.cid import Cid
 
 PinChange = PinRecord | Cid
-"""A pin as it now stands, though with only the manifests that it gained; or a root unpinned."""
+"""An entry of the log. A PinRecord gives a pin's new state, but lists only the manifests that
+were added. A Cid is a root that was unpinned."""
 
 _PLAIN_FIELDS = ("name", "size", "created", "expires")
 
@@ -81,7 +81,8 @@ class PinLog:
         if not self.path.exists():
             return
         with self.path.open("rb") as file:
-            offset = file.seek(start) or len(file.readline())
+            file.seek(start)
+            offset = start or len(file.readline())  # The first line is the epoch, not an entry.
             for line in file:
                 offset += len(line)
                 try:
@@ -92,24 +93,18 @@ class PinLog:
 
     def append(self, entries: Iterable[PinChange]) -> None:
         data = b"".join(to_line(encode(entry)) for entry in entries)
-        fd = self._disk.open(self.path)
-        try:
+        with self._disk.opened(self.path) as fd:
             self._disk.write(fd, [data], self.end.size)
             self._disk.sync(fd)
-        finally:
-            os.close(fd)
         self.end = LogPosition(self.end.epoch, self.end.size + len(data))
 
-    def cut(self, end: LogPosition) -> None:
-        """Take back whatever lies past `end`."""
+    def truncate(self, end: LogPosition) -> None:
+        """Remove whatever lies past `end`, durably."""
         self.end = end
         if size_of(self.path) > end.size:
-            fd = self._disk.open(self.path)
-            try:
+            with self._disk.opened(self.path) as fd:
                 self._disk.truncate(fd, end.size)
                 self._disk.sync(fd)
-            finally:
-                os.close(fd)
 
     def rewrite(self, pins: Iterable[str]) -> None:
         """Replace the log by these encoded pins."""

@@ -28,18 +28,20 @@ SPARE_LOG_ENTRIES = 256
 
 
 def select_pins(db: Database, clause: str, *args: object) -> list[PinRecord]:
-    entries = (
-        pin_log.decode(text) for (text,) in db.run(f"SELECT entry FROM pins {clause}", *args)
-    )
+    rows = db.run(f"SELECT entry FROM pins {clause}", *args)
+    entries = (pin_log.decode(text) for (text,) in rows)
     return [entry for entry in entries if isinstance(entry, PinRecord)]
+
+
+def pin_on(db: Database, root: Cid) -> PinRecord | None:
+    found = select_pins(db, "WHERE root = ?", _key(root))
+    return found[0] if found else None
 
 
 def find_pin(db: Database, cid: Cid) -> PinRecord | None:
     """The pin on `cid`, or the pin that keeps it as a manifest."""
-    found = select_pins(db, "WHERE root = ?", _key(cid)) or select_pins(
-        db, "WHERE root = (SELECT root FROM manifests WHERE cid = ?)", _key(cid)
-    )
-    return found[0] if found else None
+    by_manifest = "WHERE root = (SELECT root FROM manifests WHERE cid = ?)"
+    return pin_on(db, cid) or next(iter(select_pins(db, by_manifest, _key(cid))), None)
 
 
 def _key(cid: Cid) -> bytes:
@@ -54,26 +56,27 @@ class PinSet:
         self.log = log
 
     def pin(self, requests: list[PinRecord]) -> list[PinRecord | ShoalError]:
-        """Make all of them durable with one round of syncs. Each may fail alone."""
+        """Pin all the requests with one round of syncs. Returns a pin or an error for each."""
         packs: set[int] = set()
         try:
             with self._change() as entries:
-                results: list[PinRecord | ShoalError] = [
-                    self._pin(r, packs, entries) for r in requests
-                ]
+                pins = [self._pin(request, packs, entries) for request in requests]
                 self._packs.sync(packs)
         except (NotFound, CorruptData, dag.UnreadableLinks) as error:
-            # Savepoints would spare this, but they keep a copy of every page that a pin changes.
+            # One failure rolls back the whole batch, so retry each request alone. Savepoints would
+            # avoid the retry, but they keep a copy of every page that a pin changes.
             return [error] if len(requests) == 1 else [self.pin([r])[0] for r in requests]
-        return results
+        return list(pins)
 
     def _pin(self, request: PinRecord, packs: set[int], entries: list[PinChange]) -> PinRecord:
         old, counted = self._get(request.cid)
         pin = pin_rules.merged(old, request)
-        gained = pin.manifests[len(old.manifests) if old else 0 :]
-        # What is counted already is walked all the same: a block may have been lost since.
-        count = dag.as_leaves(gained) if counted else pin_rules.tops(pin)
-        walk = self.references.walk(count=count, check=pin_rules.tops(request) if counted else [])
+        gained = pin.manifests[len(old.manifests) :] if old else pin.manifests
+        # A DAG that is already counted is walked again, since it may have lost a block.
+        if counted:
+            walk = self.references.walk(count=dag.as_leaves(gained), check=pin_rules.tops(request))
+        else:
+            walk = self.references.walk(count=pin_rules.tops(pin), check=[])
         if walk.opaque:
             raise dag.UnreadableLinks(walk.opaque)
         if walk.missing:
@@ -97,9 +100,9 @@ class PinSet:
         if lapsed := select_pins(self._index.db, clause, now):
             self._unpin(lapsed)
 
-    def _unpin(self, doomed: list[PinRecord]) -> None:
+    def _unpin(self, pins: list[PinRecord]) -> None:
         with self._change() as entries:
-            for pin in doomed:
+            for pin in pins:
                 self._delete(pin.cid)
                 entries.append(pin.cid)
 
@@ -108,8 +111,8 @@ class PinSet:
         expiry: float | None = self._index.db.value(sql)
         return expiry
 
-    def unwalkable(self) -> list[PinRecord]:
-        """Pins whose blocks are not counted. While there is one, any block may be needed."""
+    def uncounted(self) -> list[PinRecord]:
+        """The pins whose DAGs have no reference counts. Any block may belong to such a pin."""
         return select_pins(self._index.db, "WHERE NOT counted")
 
     def count_pending(self) -> list[ShoalError]:
@@ -118,7 +121,7 @@ class PinSet:
         For each pin that stays uncounted, gives the reason.
         """
         failures = []
-        for pin in self.unwalkable():
+        for pin in self.uncounted():
             try:
                 with self._index.transaction():
                     self._count(pin)
@@ -136,21 +139,24 @@ class PinSet:
             raise ShoalError(
                 f"{unknown}: {OpaqueBlock(walk.opaque)}. To collect again, remove that pin."
             )
-        if walk.blind and walk.unreadable:
+        if walk.links_unknown and walk.unreadable:
             raise ShoalError(f"{unknown}: {self.references.explain_unreadable(walk)}.")
-        if walk.blind:
+        if walk.links_unknown:
             raise CorruptData(
                 f"{unknown}, which has lost a block with links. "
                 "Run `shoal fsck --repair`, or remove that pin."
             )
         self._put(pin, counted=True)
 
-    def known_position(self) -> LogPosition:
-        """How much of the log the index has taken in."""
+    def indexed_position(self) -> LogPosition:
+        """How much of the log has been applied to the index."""
         return LogPosition(self._index.total("log_epoch"), self._index.total("log_bytes"))
 
     def replay(self, start: LogPosition) -> None:
-        """Take in the log from `start` on, and cut off a torn end. Leaves pins uncounted."""
+        """Apply the log to the index from `start` on, and truncate a half-written last line.
+
+        The replayed pins are left uncounted, for `count_pending` to walk.
+        """
         end, entries = start.size, 0
         with self._index.transaction():
             for entry, offset in self.log.read(start.size):
@@ -162,22 +168,24 @@ class PinSet:
                     manifests = pin_rules.merged(old, entry).manifests
                     self._put(dataclasses.replace(entry, manifests=manifests), counted=False)
             if start.size:
-                self.log.cut(LogPosition(start.epoch, end))
-                self._note_position(entries)
+                self.log.truncate(LogPosition(start.epoch, end))
+                self._record_log_position(entries)
 
     def rewrite_log(self) -> None:
-        """Make the log say what the index says, and no more."""
-        self._index.sync()  # Else a crash could bring back a pin whose unpin is no longer logged.
+        """Replace the log with one line for each pin in the index."""
+        # Sync first, or a crash could bring back a pin whose unpin is no longer in the log.
+        self._index.sync()
         rows = self._index.db.run("SELECT entry FROM pins ORDER BY rowid")
         self.log.rewrite(text for (text,) in rows)
         with self._index.transaction():
-            self._note_position(len(rows) - self._index.total("log_entries"))
+            self._record_log_position(len(rows) - self._index.total("log_entries"))
 
     def log_is_bloated(self) -> bool:
         return self._index.total("log_entries - 2 * pins") > SPARE_LOG_ENTRIES
 
     @contextmanager
     def _change(self) -> Iterator[list[PinChange]]:
+        """A transaction that appends the yielded list of entries to the log before it commits."""
         entries: list[PinChange] = []
         before = self.log.end
         try:
@@ -185,21 +193,21 @@ class PinSet:
                 yield entries
                 if entries:
                     self.log.append(entries)
-                    self._note_position(len(entries))
+                    self._record_log_position(len(entries))
         except BaseException:
             with suppress(OSError):
-                self.log.cut(before)
+                self.log.truncate(before)
             raise
 
-    def _note_position(self, entries: int) -> None:
+    def _record_log_position(self, entries: int) -> None:
         sql = "UPDATE totals SET log_epoch = ?, log_bytes = ?, log_entries = log_entries + ?"
         self._index.db.run(sql, *self.log.end, entries)
 
     def _get(self, root: Cid) -> tuple[PinRecord | None, bool]:
         """The pin, and whether its DAG is counted."""
-        if not (found := select_pins(self._index.db, "WHERE root = ?", _key(root))):
+        if (pin := pin_on(self._index.db, root)) is None:
             return None, False
-        return found[0], self._index.db.value("SELECT counted FROM pins WHERE root = ?", _key(root))
+        return pin, self._index.db.value("SELECT counted FROM pins WHERE root = ?", _key(root))
 
     def _put(self, pin: PinRecord, *, counted: bool) -> None:
         self._index.db.run(

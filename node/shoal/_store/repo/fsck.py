@@ -8,8 +8,8 @@ from shoal._store.disk.failures import is_damaged_index
 from shoal._store.index.database import Database
 from shoal._store.index.index import locate
 from shoal._store.interface import FsckReport, PinRecord
-from shoal._store.packs.reader import MAX_NAMED_FILES, Fault
-from shoal._store.pins.pinset import select_pins
+from shoal._store.packs.reader import MAX_REPORTED_FILES, Fault
+from shoal._store.pins.pinset import pin_on, select_pins
 from shoal._store.pins.references import Walk, links_in
 from shoal._store.repo import recovery
 from shoal._store.repo.threads import Threads
@@ -26,7 +26,7 @@ MAX_LISTED_BLOCKS = 1000
 
 async def fsck(writer: StoreWriter, threads: Threads) -> FsckReport:
     """The node goes on working meanwhile, though writes wait while the index is examined."""
-    repairs = await threads.write(_mend_structure, writer, threads)
+    repairs = await threads.write(_repair_metadata, writer, threads)
     blocks = checked_bytes = row = 0
     failures = _Failures()
     while page := await threads.read(_verify_page, writer, row):
@@ -63,24 +63,26 @@ class _Failures:
     unreadable: int = 0
     read_errors: dict[str, None] = field(default_factory=dict)
     untracked_packs: set[int] = field(default_factory=set)
-    """Those with a failed block that a walk would not notice, since too many are doubtful."""
+    """Packs with a failed block that the reader's `unavailable` map does not list, as when it is
+    full. A walk would not notice such a block."""
 
     def confirm(self, writer: StoreWriter, keys: list[bytes]) -> None:
-        """Note the blocks that fail indeed, and were not just moved or collected meanwhile."""
+        """Read the failed blocks again, since they may only have been moved or collected
+        meanwhile. Record those that still fail."""
         faults = {k: fault for k, fault in writer.recheck(keys).items() if isinstance(fault, Fault)}
         for key, place in locate(writer.index.db, faults).items():
-            if key not in writer.reader.doubtful:
+            if key not in writer.reader.unavailable:
                 self.untracked_packs.add(place.pack)
         for key, fault in faults.items():
             if fault is Fault.UNREADABLE:
                 self.unreadable += 1
             elif len(self.bad) < MAX_LISTED_BLOCKS:
                 self.bad.append(Cid(1, RAW, key))
-        if Fault.UNREADABLE in faults.values() and len(self.read_errors) < MAX_NAMED_FILES:
+        if Fault.UNREADABLE in faults.values() and len(self.read_errors) < MAX_REPORTED_FILES:
             self.read_errors[writer.reader.last_read_error] = None
 
 
-def _mend_structure(writer: StoreWriter, threads: Threads) -> list[str]:
+def _repair_metadata(writer: StoreWriter, threads: Threads) -> list[str]:
     repairs = []
     if not _index_is_sound(writer.index.db):
         with threads.readers_paused():
@@ -89,7 +91,7 @@ def _mend_structure(writer: StoreWriter, threads: Threads) -> list[str]:
             except Exception as error:
                 # Half an index lacks pins and blocks, so it would show content as missing, and
                 # let gc delete it. The next start finishes the work.
-                threads.refusal = f"its index could not be rebuilt ({error}). Restart the node."
+                threads.fatal_error = f"its index could not be rebuilt ({error}). Restart the node."
                 raise
         repairs.append("rebuilt the index, which was damaged")
     writer.flush()
@@ -114,21 +116,21 @@ def _index_is_sound(db: Database) -> bool:
 
 
 def _sums_hold(db: Database) -> bool:
-    return bool(
-        db.value(
-            """SELECT (blocks, cached) =
-                      (SELECT count(pack), total((refs = 0) * length) FROM blocks)
-                  AND (packs, pack_bytes) = (SELECT count(*), total(size) FROM packs)
-                  AND pins = (SELECT count(*) FROM pins)
-                  AND NOT EXISTS (SELECT 1 FROM packs WHERE live !=
-                      (SELECT total(length) FROM blocks WHERE pack = packs.id))
-               FROM totals"""
-        )
-    )
+    """Whether the totals that the triggers maintain match the rows."""
+    sql = """SELECT (blocks, cached) = (SELECT count(pack), total((refs = 0) * length) FROM blocks)
+                AND (packs, pack_bytes) = (SELECT count(*), total(size) FROM packs)
+                AND pins = (SELECT count(*) FROM pins)
+                AND NOT EXISTS (SELECT 1 FROM packs WHERE live !=
+                    (SELECT total(length) FROM blocks WHERE pack = packs.id))
+             FROM totals"""
+    return bool(db.value(sql))
 
 
 def _counts_hold(db: Database) -> bool:
-    """Compare references with counts as two sums of hashes, which takes no memory."""
+    """Whether the reference counts match the pins and the links.
+
+    For blocks, this compares two sums of hashes, which needs no memory per block.
+    """
     balance = 0
     nodes = dict(db.run("SELECT cid, refs FROM nodes"))
 
@@ -150,7 +152,7 @@ def _counts_hold(db: Database) -> bool:
 
 
 def _logged_pins(writer: StoreWriter) -> dict[Cid, PinRecord] | None:
-    """None if the log is damaged."""
+    """The pins according to the pin log, or None if the log is damaged."""
     logged: dict[Cid, PinRecord] = {}
     for entry, _ in writer.pinset.log.read():
         if entry is None:
@@ -165,22 +167,26 @@ def _logged_pins(writer: StoreWriter) -> dict[Cid, PinRecord] | None:
 def _verify_page(
     db: Database, writer: StoreWriter, after: int
 ) -> tuple[int, list[int], list[bytes]] | None:
-    """Read the next blocks. Gives the last row, their sizes, and those that failed."""
+    """Verify the next page of blocks, after row `after`. None if there are no more.
+
+    Returns the page's last row, the size of each block, and the keys of those that failed.
+    """
     source = f"""(SELECT rowid AS row, * FROM blocks WHERE rowid > ? AND +pack IS NOT NULL
                   ORDER BY rowid LIMIT {PAGE_ROWS})"""
     page, total = {}, 0
     for row, key, size in sorted(db.select("row, hex(hash), size", source, after)):
         if total < PAGE_BYTES:
-            page[bytes.fromhex(key)], total, after = size, total + size, row
+            page[bytes.fromhex(key)] = size
+            total, after = total + size, row
     found = writer.reader.blocks(locate(db, page))
     faults = [key for key, data in found.items() if isinstance(data, Fault)]
     return (after, list(page.values()), faults) if page else None
 
 
 def _walk_pin(writer: StoreWriter, listed: PinRecord) -> Walk:
-    for pin in select_pins(writer.index.db, "WHERE root = ?", bytes(listed.cid.v1())):
-        try:
-            return writer.references.walk(count=[], check=pin_rules.tops(pin))
-        except CorruptData:
-            return Walk(missing=pin.cid)
-    return Walk()  # It has been unpinned meanwhile.
+    if (pin := pin_on(writer.index.db, listed.cid)) is None:
+        return Walk()  # It has been unpinned meanwhile.
+    try:
+        return writer.references.walk(count=[], check=pin_rules.tops(pin))
+    except CorruptData:
+        return Walk(missing=pin.cid)

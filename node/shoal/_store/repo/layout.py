@@ -1,13 +1,15 @@
-"""The names that a repo uses in its folder, and whether a folder is free to become a repo.
+"""Checking that a folder is a repo, or can safely become one.
 
 A repo may share a folder with the user's own files, but not a name: the store overwrites,
-truncates and deletes what it takes for its own. So this is checked before anything is written.
+truncates and deletes any file that has one of its names (detection.py lists them). So this is
+checked before anything is written.
 """
 
 import os
 import re
 from pathlib import Path
 
+from shoal._store.detection import FOLDERS, NAMES, REPO_MARK, STORE_FILES
 from shoal._store.disk.disk import Disk
 from shoal._store.pins.pin_log import PinLog
 from shoal.errors import InvalidInput, ShoalError
@@ -16,38 +18,22 @@ from shoal_protocol.wire.keys import PrivateKey
 
 FORMAT = 1
 FORMAT_LINE = b"shoal repo %d\n" % FORMAT
-FOLDERS = ("packs", "state")
-GUESTS = "guests"
-"""Holds a repo for each transfer from another swarm."""
 
-_STORE_FILES = (
-    "pins.log",
-    "ballast",
-    "index.db",
-    "index.db-wal",
-    "index.db-shm",
-    "index.db-journal",
-)
-"""Made only after `format`."""
 _EARLY_FILES = {
     "lock": rb"([0-9][0-9 ]{14}\n)?",
     "control.json": rb'(\{"url": "http://.*"pid": [0-9]+.*\} *\n)?',
     "swarm.peers": rb"\s*(/\S+\s+)*(/\S+)?",
 }
-"""What an interrupted creation or the user's set-up may have left, and how each reads then."""
+"""Files that may exist before `format` does, from an interrupted creation or the user's set-up.
+Each has a pattern for its content. A file that does not match is the user's."""
 _MAX_EARLY_BYTES = 64 * 1024
-
-_SECRETS = ("identity.key", "swarm.key", "control.token", "gateway.token")
-"""Used as they are found, so the user may provide them."""
-
-NAMES = ("format", GUESTS, *_SECRETS, *FOLDERS, *_STORE_FILES, *_EARLY_FILES)
 
 
 def check(folder: Path) -> None:
     """Raises unless the folder is a repo that this release reads, or can safely become one."""
-    marker = folder / "format"
+    marker = folder / REPO_MARK
     taken = [] if os.path.lexists(marker) else _taken_names(folder)
-    # Looked for again, since another process may have made the repo meanwhile.
+    # Check again, since another process may have created the repo meanwhile.
     if os.path.lexists(marker):
         _check_format(marker)
     elif taken and not _has_pin_log(folder):
@@ -86,11 +72,11 @@ def _is_taken(path: Path) -> bool:
             PrivateKey.decode(_small_file(path) or b"")
         except FormatError:
             return True
-    return path.name in _STORE_FILES
+    return path.name in STORE_FILES
 
 
 def _has_pin_log(folder: Path) -> bool:
-    """Its checksum shows that the folder is a repo, though `format` is lost."""
+    """A pin log with a valid checksum shows that the folder is a repo that has lost `format`."""
     pin_log = PinLog(folder, Disk())
     return pin_log.path.is_file() and pin_log.stated_epoch() is not None
 

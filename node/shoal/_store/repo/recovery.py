@@ -27,7 +27,7 @@ log = logging.getLogger("shoal.store")
 
 def recover(index: Index, packs: Packs, pinset: PinSet, disk: Disk) -> None:
     """After a clean stop this reads three rows and one line, however large the repo."""
-    known, epoch = pinset.known_position(), pinset.log.stated_epoch()
+    known, epoch = pinset.indexed_position(), pinset.log.stated_epoch()
     found = LogPosition(known.epoch if epoch is None else epoch, size_of(pinset.log.path))
     pinset.log.end = found
     unsynced = index.db.value("SELECT 1 FROM packs WHERE synced < size")
@@ -44,11 +44,11 @@ def recover(index: Index, packs: Packs, pinset: PinSet, disk: Disk) -> None:
     for leftover in pinset.log.path.parent.glob(".pins.log.*.tmp"):
         disk.remove(leftover)
     rescan_packs(index, packs, disk)
-    in_step = found.epoch == known.epoch and found.size >= known.size > 0
+    same_log = found.epoch == known.epoch and found.size >= known.size > 0
     if found > known:
         disk.sync_path(pinset.log.path)
-        pinset.replay(known if in_step else LogPosition(found.epoch, 0))
-    if not in_step or epoch is None:
+        pinset.replay(known if same_log else LogPosition(found.epoch, 0))
+    if not same_log or epoch is None:
         pinset.log.end = max(found, known)
         pinset.rewrite_log()
     count_pins(pinset)
@@ -60,7 +60,7 @@ def count_pins(pinset: PinSet) -> None:
 
 
 def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
-    """Index what the packs hold beyond the index's knowledge. Returns how many differed."""
+    """Index the records that the index does not know. Returns how many packs differed from it."""
     names = filter(None, map(_PACK_NAME.fullmatch, os.listdir(packs.folder)))
     on_disk = {int(name[1]): size_of(packs.path(int(name[1]))) for name in names}
     known = {row[0]: row[1:] for row in index.db.select("id, size, synced", "packs")}
@@ -72,13 +72,13 @@ def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
     missed = [pack for pack in gone if index.db.value("SELECT live FROM packs WHERE id = ?", pack)]
     with index.transaction():
         for pack in gone:
-            index.lose_from(pack, 0)
+            index.mark_lost_from(pack, 0)
             index.db.run("DELETE FROM packs WHERE id = ?", pack)
         for pack, size in sorted(on_disk.items()):
             if known.get(pack) != [size, size]:
                 _, synced = known.get(pack, (0, 0))
                 starts[pack] = synced if synced <= size else 0
-                index.lose_from(pack, starts[pack])
+                index.mark_lost_from(pack, starts[pack])
                 index.db.run("INSERT OR IGNORE INTO packs (id) VALUES (?)", pack)
                 sql = "UPDATE packs SET size = ?, synced = ? WHERE id = ?"
                 index.db.run(sql, size, starts[pack], pack)
@@ -92,7 +92,8 @@ def rescan_packs(index: Index, packs: Packs, disk: Disk) -> int:
 
 
 def _is_foreign(path: Path) -> bool:
-    """A pack begins with a record or, after a power cut, with zeros. Damaged, it still has some."""
+    """Whether a file is only named like a pack. A real pack begins with a record or, after a
+    power cut, with zeros. If its start is damaged, it still has a valid record further on."""
     with path.open("rb") as file:
         start = file.read(len(records.MAGIC))
         if records.MAGIC.startswith(start.rstrip(b"\0")):
@@ -101,25 +102,26 @@ def _is_foreign(path: Path) -> bool:
 
 
 def _index_tail(index: Index, packs: Packs, pack: int, start: int, disk: Disk) -> None:
-    # After kill -9 the tail is whole, but only in the system's memory.
+    # After kill -9 the tail can be read, but may be only in the page cache. Make it durable.
     disk.sync_path(packs.path(pack))
     with packs.path(pack).open("rb") as file:
         file.seek(start)
         found = [(start + offset, record) for offset, record in records.scan(file.read())]
     with index.transaction():
-        index.place(pack, [entry for entry in found if not entry[1].pointer])
-        for entry in found:
-            if entry[1].pointer and _is_best_pointer(index, entry[1], disk):
-                index.place(pack, [entry])
+        index.place(pack, [(offset, record) for offset, record in found if not record.pointer])
+        for offset, record in found:
+            if record.pointer and _is_best_pointer(index, record, disk):
+                index.place(pack, [(offset, record)])
         index.db.run("UPDATE packs SET synced = size WHERE id = ?", pack)
 
 
 def _is_best_pointer(index: Index, record: PackRecord, disk: Disk) -> bool:
-    """A copy of our own beats any pointer, and a pointer that works beats an earlier one."""
+    """Whether this pointer should be indexed. It never replaces a real copy of the block, and
+    replaces an earlier pointer only if the block can be read through it."""
     if (rival := locate(index.db, [record.key]).get(record.key)) is None:
         return True
-    sources = records.sources_of(record.parts[0])
+    file_refs = records.sources_of(record.parts[0])
     try:
-        return bool(rival.pointer and extents.read(record.key, record.size, sources, disk))
+        return bool(rival.pointer and extents.read(record.key, record.size, file_refs, disk))
     except OSError:
-        return True  # For all that is known, it works.
+        return True  # The file could not be read, so assume that the pointer works.

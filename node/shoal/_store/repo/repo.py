@@ -11,6 +11,7 @@ from shoal._platform import files, locks, ownership
 from shoal._platform.forking import close_in_children, close_private
 from shoal._runtime.environment import Environment
 from shoal._settings import Settings
+from shoal._store.detection import FOLDERS, GUESTS, NAMES, REPO_MARK
 from shoal._store.disk.disk import Disk, replace_file
 from shoal._store.disk.failures import explained
 from shoal._store.disk.lock_file import LockFile
@@ -47,7 +48,7 @@ class Repo:
             lock = _lock(folder)
             try:
                 key = await env.offload(_prepare, folder, env, disk)
-                _name_holder(lock)
+                _write_pid(lock)
                 store = await DiskStore.open(folder, settings, env, disk)
             except BaseException:
                 _unlock(lock)
@@ -82,15 +83,16 @@ class DiskState:
                 return None
 
     async def save(self, name: str, data: bytes) -> None:
-        async with self._saving:  # Of two saves, the later must win.
+        async with self._saving:  # Saves run in order, so that the latest one wins.
             await self._env.offload(self._lock_file.require_same)
             await self._env.offload(replace_file, self._path(name), data, self._disk)
 
 
 def _make_folder(folder: Path) -> None:
-    """A repo that root makes is root's, unless it is made in a user's repo, or by their sudo."""
+    """When root creates a repo, root owns it, with two exceptions: a guest repo inside a user's
+    repo, and a repo made with sudo in a folder of the user who ran sudo."""
     try:
-        if folder.parent.name == layout.GUESTS or ownership.is_in_sudo_users_folder(folder):
+        if folder.parent.name == GUESTS or ownership.is_in_sudo_users_folder(folder):
             ownership.make_folder(folder)
         else:
             folder.mkdir(ownership.PRIVATE_FOLDER, parents=True, exist_ok=True)
@@ -99,7 +101,8 @@ def _make_folder(folder: Path) -> None:
 
 
 def _lock(folder: Path) -> int:
-    close_in_children(fd := ownership.open_file(folder / "lock", os.O_RDWR))
+    fd = ownership.open_file(folder / "lock", os.O_RDWR)
+    close_in_children(fd)
     try:
         if locks.try_lock(fd):
             return fd
@@ -113,10 +116,10 @@ def _lock(folder: Path) -> int:
         raise
 
 
-def _name_holder(lock: int) -> None:
-    """Written after `format`, so that a crash before that leaves nothing to mistake for a
-    user's own file of this name."""
-    with suppress(OSError):  # Only the message of RepoBusy needs it, and the disk may be full.
+def _write_pid(lock: int) -> None:
+    """Call this only after `format` is written. A crash before that then leaves `lock` empty, so
+    it cannot be mistaken for a user's own file of that name."""
+    with suppress(OSError):  # The disk may be full, and only RepoBusy's message needs the ID.
         files.write_at(lock, [b"%-15d\n" % os.getpid()], 0)
 
 
@@ -127,13 +130,13 @@ def _unlock(fd: int) -> None:
 
 def _prepare(folder: Path, env: Environment, disk: Disk) -> PrivateKey:
     """`format` is written last, so a repo whose creation was interrupted is created again."""
-    is_new = not (folder / "format").exists()
-    ownership.give_back(folder, layout.NAMES)
-    for name in layout.FOLDERS:
+    is_new = not (folder / REPO_MARK).exists()
+    ownership.give_back(folder, NAMES)
+    for name in FOLDERS:
         ownership.make_folder(folder / name)
     key = _identity(folder / "identity.key", env, disk)
     if is_new:
-        replace_file(folder / "format", layout.FORMAT_LINE, disk)
+        replace_file(folder / REPO_MARK, layout.FORMAT_LINE, disk)
         with suppress(PermissionError):
             disk.sync_path(folder.parent)
     return key

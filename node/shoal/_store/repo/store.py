@@ -19,7 +19,7 @@ from shoal._store.index.database import Database
 from shoal._store.index.index import Place, locate
 from shoal._store.interface import Extent, FsckReport, GcReport, Lease, PinRecord, Usage
 from shoal._store.packs import extents
-from shoal._store.packs.reader import MAX_REMEMBERED_USES, Fault
+from shoal._store.packs.reader import MAX_RECENT_READS, Fault
 from shoal._store.pins import in_place
 from shoal._store.pins.expiry_clock import ExpiryClock
 from shoal._store.pins.pinset import find_pin, select_pins
@@ -33,9 +33,9 @@ from shoal_protocol.formats.cid import Block, Cid
 BATCH_READS = 64
 BATCH_PINS = 256
 BATCH_COPIES = 16
-TIDY_SECONDS = 60.0
-"""The longest between two rounds of upkeep, and so between two looks at the clock."""
-TIDY_PAUSE_SECONDS = 0.1
+MAINTENANCE_SECONDS = 60.0
+"""The longest wait between two rounds of maintenance, and so between two checks of the clock."""
+MAINTENANCE_PAUSE_SECONDS = 0.1
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -44,7 +44,7 @@ log = logging.getLogger("shoal.store")
 
 
 class DiskStore:
-    """Make one with `open`, holding the repo's lock."""
+    """Create it with `open`, while holding the repo's lock."""
 
     def __init__(self, writer: StoreWriter, threads: Threads, env: Environment) -> None:
         self._writer = writer
@@ -61,9 +61,9 @@ class DiskStore:
             lambda requests: threads.write(writer.pin, requests), 1, BATCH_PINS
         )
         self._collecting = asyncio.Lock()
-        self._untidy = asyncio.Event()
+        self._maintenance_due = asyncio.Event()
         self._tasks = Tasks()
-        self._tasks.spawn(self._keep_tidy())
+        self._tasks.spawn(self._maintenance_loop())
 
     @classmethod
     async def open(
@@ -118,8 +118,8 @@ class DiskStore:
             found = [await self._reads.submit(cids[0])]
         else:
             found = await self._threads.read(self._fetch, cids)
-        if len(self._writer.reader.uses) > MAX_REMEMBERED_USES // 2:
-            self._untidy.set()
+        if len(self._writer.reader.recent_reads) > MAX_RECENT_READS // 2:
+            self._maintenance_due.set()
         results = list(zip(cids, found, strict=True))
         faults = [cid.multihash for cid, data in results if isinstance(data, Fault)]
         retried = await self._threads.write(self._writer.recheck, faults) if faults else {}
@@ -129,7 +129,7 @@ class DiskStore:
     def _fetch(self, db: Database, cids: Sequence[Cid]) -> list[bytes | Fault | None]:
         places = locate(db, {cid.multihash for cid in cids})
         found = self._writer.reader.blocks(places)
-        self._writer.reader.note_uses({key: places[key] for key in found})
+        self._writer.reader.note_reads({key: places[key] for key in found})
         return [found.get(cid.multihash) or dag.implicit(cid) for cid in cids]
 
     async def cache(self, blocks: Sequence[Block]) -> bool:
@@ -163,19 +163,19 @@ class DiskStore:
 
     async def unpin(self, root: Cid) -> PinRecord:
         await self._expire()
-        pin = await self._remove(self._writer.pinset.unpin, root)
-        self._untidy.set()
+        pin = await self._run_removal(self._writer.pinset.unpin, root)
+        self._maintenance_due.set()
         return pin
 
     async def _expire(self) -> None:
-        """On a disk too full even for that, pins last longer."""
+        """Remove the expired pins. If the disk is too full even for that, they stay for now."""
         with suppress(NoSpace):
             while self._seconds_to_expiry() <= 0:
-                await self._remove(self._writer.expire, self._clock.bounds()[0])
-                self._untidy.set()
+                await self._run_removal(self._writer.expire, min(self._clock.readings()))
+                self._maintenance_due.set()
 
     def _seconds_to_expiry(self) -> float:
-        expiry, (now, _) = self._writer.next_expiry, self._clock.bounds()
+        expiry, now = self._writer.next_expiry, min(self._clock.readings())
         return float("inf") if expiry is None else expiry - now
 
     # The whole store
@@ -203,11 +203,11 @@ class DiskStore:
 
     async def fsck(self) -> FsckReport:
         """Verify everything. Drops bad blocks, and mends the index and the pin log."""
-        with suppress(ShoalError):  # A damaged index is what this is here to mend.
+        with suppress(ShoalError):  # This fails on a damaged index, which fsck is about to repair.
             await self._expire()
         return await fsck(self._writer, self._threads)
 
-    async def _remove(self, work: Callable[[*Args], T], *args: *Args) -> T:
+    async def _run_removal(self, work: Callable[[*Args], T], *args: *Args) -> T:
         """Run a job that frees space, and may need a little to do so."""
 
         def job() -> T:
@@ -217,24 +217,25 @@ class DiskStore:
         return await self._threads.write(job)
 
     async def _step_through(self, steps: Steps) -> None:
-        """Other writes take their turns between the steps."""
-        while await self._remove(lambda: next(steps, "done") is None):
+        """Run each step as a separate job, so that other writes can run between the steps."""
+        while await self._run_removal(lambda: next(steps, "done")) != "done":
             pass
 
-    async def _keep_tidy(self) -> None:
+    async def _maintenance_loop(self) -> None:
         while True:
-            await asyncio.sleep(TIDY_PAUSE_SECONDS)
-            self._untidy.clear()
+            await asyncio.sleep(MAINTENANCE_PAUSE_SECONDS)
+            self._maintenance_due.clear()
             try:
                 await self._expire()
                 async with self._collecting:
-                    await self._step_through(self._writer.tidy())
+                    await self._step_through(self._writer.maintain())
             except ShoalError as error:
                 log.error("%s", error)
             due = self._seconds_to_expiry()
+            delay = due if 0 < due < MAINTENANCE_SECONDS else MAINTENANCE_SECONDS
             with suppress(TimeoutError):
-                async with asyncio.timeout(due if 0 < due < TIDY_SECONDS else TIDY_SECONDS):
-                    await self._untidy.wait()
+                async with asyncio.timeout(delay):
+                    await self._maintenance_due.wait()
 
 
 class _DiskLease:
@@ -264,7 +265,7 @@ class _DiskLease:
         return _sizes(cids, places)
 
     async def _copy_in(self, cids: list[Cid], places: dict[bytes, Place]) -> None:
-        """Those that can no longer be read are taken out of `places`."""
+        """Copy in-place blocks into packs. Any that cannot be read are removed from `places`."""
         for start in range(0, len(cids), BATCH_COPIES):
             batch = cids[start : start + BATCH_COPIES]
             found = dict(zip(batch, await self._store.read(batch), strict=True))
@@ -286,7 +287,9 @@ class _DiskLease:
         if self._files:
             await store._env.offload(extents.sync, list(self._files), self._writer.disk)
         await store._expire()
-        request = pin_rules.requested(root, name, size, ttl, manifests, store._clock.bounds()[1])
+        request = pin_rules.requested(
+            root, name, size, ttl, manifests, max(store._clock.readings())
+        )
         result = await store._pins.submit((self, request))
         if isinstance(result, ShoalError):
             raise result
@@ -296,15 +299,16 @@ class _DiskLease:
         if self._released or self._store._threads.closed:
             return
         self._released = True
-        # As a task of the store's, it is done even if the caller is cancelled.
+        # The store owns this task, so it finishes even if the caller is cancelled.
         await asyncio.wait([self._store._tasks.spawn(self._release(discard))])
 
     async def _release(self, discard: bool) -> None:
         try:
             await self._store._step_through(self._writer.release(self, discard))
         except ShoalError as error:
-            log.warning("%s", error)  # What is left is cache; the caller has its own news.
-        self._store._untidy.set()
+            # Only log it: what is left becomes cache, and the caller has its own result to report.
+            log.warning("%s", error)
+        self._store._maintenance_due.set()
 
 
 def _sizes(cids: Sequence[Cid], places: dict[bytes, Place]) -> list[int | None]:

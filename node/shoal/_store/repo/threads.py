@@ -36,7 +36,7 @@ class Threads:
             self._connections.put(None)
         self.closed = False
         self._lock_file = LockFile(repo)
-        self.refusal = ""
+        self.fatal_error = ""
         """Once this is set, every job but the closing one fails with it."""
 
     def write(self, work: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
@@ -60,28 +60,24 @@ class Threads:
         return self._submit(self._readers, f"read from {self._repo}", job)
 
     def _submit(
-        self,
-        executor: ThreadPoolExecutor,
-        action: str,
-        work: Callable[[], T],
-        closing: bool = False,
+        self, pool: ThreadPoolExecutor, action: str, work: Callable[[], T], closing: bool = False
     ) -> asyncio.Future[T]:
         def job() -> T:
-            if self.refusal and not closing:
-                raise ShoalError(f"cannot {action}: {self.refusal}")
+            if self.fatal_error and not closing:
+                raise ShoalError(f"cannot {action}: {self.fatal_error}")
             with explained(action):
                 return work()
 
         loop = asyncio.get_running_loop()
         if not self.closed:
-            return loop.run_in_executor(executor, job)
-        refusal: asyncio.Future[T] = loop.create_future()
-        refusal.set_exception(ShoalError(f"cannot {action}: the node has been closed"))
-        return refusal
+            return loop.run_in_executor(pool, job)
+        failed: asyncio.Future[T] = loop.create_future()
+        failed.set_exception(ShoalError(f"cannot {action}: the node has been closed"))
+        return failed
 
     @contextmanager
     def readers_paused(self) -> Iterator[None]:
-        """For the writer: no reader has the index open inside this."""
+        """Close the readers' connections, and make readers wait. Call on the writer thread."""
         for db in [self._connections.get() for _ in range(READ_THREADS)]:
             if db:
                 db.close()
@@ -92,7 +88,7 @@ class Threads:
                 self._connections.put(None)
 
     def close(self, last: Callable[[], None]) -> asyncio.Future[None]:
-        """Take no more jobs, finish those taken, then run `last` with no reader left."""
+        """Refuse new jobs, finish the queued ones, then run `last` with the readers stopped."""
 
         def finish() -> None:
             self._readers.shutdown()
@@ -106,15 +102,18 @@ class Threads:
 
 
 class Batcher(Generic[T, R]):
-    """Nobody waits for company: a batch is what came in one turn of the loop, or while every
-    lane was busy."""
+    """Groups single requests into batches, without a timer to wait for more.
+
+    A batch holds the items that arrived in one turn of the event loop, or while `max_running`
+    batches were already running.
+    """
 
     def __init__(
-        self, start: Callable[[list[T]], asyncio.Future[list[R]]], lanes: int, most: int
+        self, start: Callable[[list[T]], asyncio.Future[list[R]]], max_running: int, max_items: int
     ) -> None:
         self._start = start
-        self._free_lanes = lanes
-        self._most = most
+        self._free_slots = max_running
+        self._max_items = max_items
         self._waiting: deque[tuple[T, asyncio.Future[R]]] = deque()
 
     def submit(self, item: T) -> asyncio.Future[R]:
@@ -127,15 +126,16 @@ class Batcher(Generic[T, R]):
         return future
 
     def _dispatch(self) -> None:
-        while self._waiting and self._free_lanes:
-            taken = (self._waiting.popleft() for _ in range(min(self._most, len(self._waiting))))
+        while self._waiting and self._free_slots:
+            count = min(self._max_items, len(self._waiting))
+            taken = [self._waiting.popleft() for _ in range(count)]
             if batch := {future: item for item, future in taken if not future.done()}:
-                self._free_lanes -= 1
+                self._free_slots -= 1
                 job = self._start(list(batch.values()))
                 job.add_done_callback(partial(self._finished, list(batch)))
 
     def _finished(self, futures: list[asyncio.Future[R]], job: asyncio.Future[list[R]]) -> None:
-        self._free_lanes += 1
+        self._free_slots += 1
         self._dispatch()
         error = job.exception()
         for number, future in enumerate(futures):
