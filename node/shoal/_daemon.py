@@ -5,13 +5,12 @@ import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
-from shoal._config.load import Config
-from shoal._config.tokens import GATEWAY_TOKEN_FILE, token_in
+from shoal._config.load import GATEWAY_TOKEN_FILE, Config, token_in
 from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._node import open_core
 from shoal._operations.runner import Runner
 from shoal._platform.process import notify_service_manager
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr
 
 log = logging.getLogger("shoal")
 

@@ -21,18 +21,16 @@ from shoal._files.importing.importer import Importer
 from shoal._files.pinning import Pinner
 from shoal._files.resolver import PathResolver
 from shoal._ipns.name_system import NameSystem
-from shoal._net.host import Host
+from shoal._net import Host
 from shoal._net.tcp import TcpTransport
 from shoal._net.transport import Transport
 from shoal._routing.routing import Routing
-from shoal._runtime.environment import Environment
-from shoal._runtime.events import Emitter
-from shoal._runtime.memory import MemoryBudget
+from shoal._runtime import Emitter, Environment, MemoryBudget
 from shoal._settings import Settings
 from shoal._store.interface import State, Store
 from shoal._store.repo.repo import Repo
-from shoal_protocol.formats.cid import Cid
-from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.formats import Cid
+from shoal_protocol.wire import PrivateKey
 
 if TYPE_CHECKING:
     from shoal._delegated.client import Delegates

@@ -2,7 +2,7 @@
 
 import codecs
 
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 _MARKS = (

@@ -1,7 +1,6 @@
 """Unsigned LEB128 integers, as multiformats and protobuf use them."""
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 
 MAX_BYTES = 10
 

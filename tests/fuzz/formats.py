@@ -4,6 +4,9 @@ import struct
 
 from shoal_protocol import varint
 from shoal_protocol.formats import (
+    DAG_PB,
+    Block,
+    Cid,
     car,
     dagcbor,
     dagjson,
@@ -16,12 +19,13 @@ from shoal_protocol.formats import (
     proof,
     unixfs,
 )
-from shoal_protocol.formats.cid import DAG_CBOR, DAG_JOSE, DAG_JSON, DAG_PB, Block, Cid
+from shoal_protocol.formats.cid import DAG_CBOR, DAG_JOSE, DAG_JSON
 from shoal_protocol.formats.cursor import Cursor
 from shoal_protocol.formats.dagpb import Link
 from shoal_protocol.formats.links import links_in, links_of
 from shoal_protocol.text import decode_text
 from tests.fuzz.target import however_cut, target, text_target
+from tests.support.dagpb_values import encode_value
 
 LEAF = Block(Cid.of(b"leaf"), b"leaf")
 V0 = Cid.of(b"", DAG_PB, multihash.SHA2_256, version=0)
@@ -106,12 +110,12 @@ def dag_json(data):
 @target(*NODES)
 def dag_pb(data):
     value = dagpb.to_value(dagpb.decode(data))
-    assert dagpb.to_value(dagpb.decode(dagpb.encode_value(value))) == value
+    assert dagpb.to_value(dagpb.decode(encode_value(value))) == value
 
 
 @target(dagcbor.encode(dagpb.to_value(dagpb.decode(FILE))))
 def dag_pb_values(data):
-    dagpb.encode_value(dagcbor.decode(data))
+    encode_value(dagcbor.decode(data))
 
 
 @target(*NODES)

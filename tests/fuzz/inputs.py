@@ -151,4 +151,4 @@ def pin_log_entries(data):
 @target(b"".join(records.of_block(*BLOCK).parts + POINTER.parts), error=())
 def packs(data):
     for offset, record in records.scan(data):
-        records.sources_of(data[offset : offset + record.length])
+        records.file_refs_of(data[offset : offset + record.length])

@@ -8,16 +8,17 @@ import struct
 
 from shoal_protocol import varint
 from shoal_protocol.bitswap import message as bitswap
-from shoal_protocol.dht import snapshot
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.message import DhtMessage, MessageType
+from shoal_protocol.dht import Contact, DhtMessage, MessageType, snapshot
 from shoal_protocol.dht.providers import ProviderStore
 from shoal_protocol.dht.values import Validators, ValueStore
-from shoal_protocol.formats import dagcbor, multihash
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.formats import Block, Cid, dagcbor, multihash
 from shoal_protocol.names import catalogue, ipns
 from shoal_protocol.names.path import NamePath
 from shoal_protocol.wire import (
+    Multiaddr,
+    PeerId,
+    PrivateKey,
+    PublicKey,
     autonat,
     cipher,
     envelope,
@@ -28,9 +29,6 @@ from shoal_protocol.wire import (
     pnet,
     yamux,
 )
-from shoal_protocol.wire.keys import PrivateKey, PublicKey
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
 from tests.fuzz.target import however_cut, target, text_target
 
 SECRET = bytes(range(32))
@@ -134,7 +132,7 @@ def noise_payloads(data):
 @target(b"".join(cipher.seal(cipher.ChaChaPoly(SECRET), [b"frame"])))
 def noise_frames(data):
     def read(pieces):
-        opener = cipher.Opener(cipher.ChaChaPoly(SECRET))
+        opener = cipher.Decryptor(cipher.ChaChaPoly(SECRET))
         return b"".join([opener.feed(piece) for piece in pieces])
 
     however_cut(read, data)

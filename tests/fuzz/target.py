@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 
 
 class Target(NamedTuple):

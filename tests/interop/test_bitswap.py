@@ -2,11 +2,11 @@ import asyncio
 
 import pytest
 
-from shoal._files.importing.options import ImportOptions
 from shoal.errors import NotFound
-from shoal_protocol.formats.cid import Cid
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.formats import Cid
+from shoal_protocol.wire import PeerId
 from tests.support.blocks import MIB, some_blocks
+from tests.support.importing import import_options
 from tests.support.nodes import address, until
 
 DATA = some_blocks(1, 40 * MIB + 1)[0].data
@@ -16,7 +16,7 @@ DATA = some_blocks(1, 40 * MIB + 1)[0].data
 async def test_a_file_crosses_both_ways_on_one_connection(make_core, start_kubo, hash_name):
     core = await make_core()
     kubo = await start_kubo(bootstrap=[address(core)])
-    ours = await core.importer.add(DATA, ImportOptions.parse(core.settings, hash=hash_name))
+    ours = await core.importer.add(DATA, import_options(core.settings, hash=hash_name))
     assert await asyncio.to_thread(kubo.read, str(ours.cid)) == DATA
     theirs = await asyncio.to_thread(kubo.add, DATA[::-1], f"--hash={hash_name}")
     assert (await core.pinner.pin(theirs)).size == len(DATA)

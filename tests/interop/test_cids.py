@@ -6,9 +6,9 @@ import random
 
 import pytest
 
-from shoal._files.importing.options import ImportOptions
 from shoal_protocol.formats.profile import DEFAULT, PROFILES
 from shoal_protocol.formats.unixfs import DataType
+from tests.support.importing import import_options
 from tests.support.trees import ODD_NAMES, random_tree, write_tree
 
 SHARD_ABOVE = 262_144
@@ -30,7 +30,7 @@ def agreed(core, make_kubo, profile):
     kubo = make_kubo(start=False, profiles=[profile or "unixfs-v1-2025"])
 
     async def agreed(path, *flags, **options):
-        parsed = ImportOptions.parse(core.settings, profile=profile, **options)
+        parsed = import_options(core.settings, profile=profile, **options)
         hashing = [] if profile or "hash" in options else ["--hash=blake3"]
         # Storing is slow, but Kubo's --only-hash fails on a tree with modes.
         storing = [] if "preserve" in options else ["--only-hash"]

@@ -9,9 +9,9 @@ import os
 
 import pytest
 
-from shoal._files.importing.options import ImportOptions
-from shoal_protocol.formats.cid import Block, Cid
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.formats import Block, Cid
+from shoal_protocol.wire import PeerId
+from tests.support.importing import import_options
 from tests.support.nodes import address, until
 
 CLIENT = {"Routing.Type": "dhtclient"}
@@ -72,7 +72,7 @@ async def test_a_kubo_server_that_calls_is_admitted_and_a_kubo_client_is_not(mak
 async def test_kubo_finds_and_fetches_from_shoal(meeting, hash_name):
     core, kubo = meeting
     data = os.urandom(3_000_000)
-    cid = (await core.importer.add(data, ImportOptions.parse(core.settings, hash=hash_name))).cid
+    cid = (await core.importer.add(data, import_options(core.settings, hash=hash_name))).cid
     await core.routing.announced(cid)
     assert await asyncio.to_thread(kubo.read, str(cid)) == data
     assert str(core.host.id) in await run(kubo, "routing", "findprovs", cid)

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 import shoal._store
-from shoal._config.tokens import token_in
-from shoal._runtime.environment import Environment
+from shoal._config.load import token_in
+from shoal._runtime import Environment
 from shoal._settings import Settings
 from shoal._store.repo.repo import Repo
 from tests.support.command import shoal as command

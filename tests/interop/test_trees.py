@@ -12,8 +12,9 @@ import pytest
 from shoal._files.car import export_car
 from shoal._files.importing.options import ImportOptions
 from shoal._files.read import read
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr
 from tests.support.helia import helia
+from tests.support.importing import import_options
 from tests.support.nodes import address
 from tests.support.trees import ODD_NAMES, joined, read_tree, sharded, write_tree
 
@@ -88,7 +89,7 @@ async def test_helia_and_shoal_exchange_a_tree_both_ways(make_core, tmp_path):
 
     ours, theirs = tree(b"shoal") | {"wide": sharded()}, tree(b"helia") | {"wide": sharded(1300)}
     core = await make_core()
-    options = ImportOptions.parse(core.settings, profile="unixfs-v1-2025")
+    options = import_options(core.settings, profile="unixfs-v1-2025")
     added = await core.importer.add(write_tree(tmp_path / "ours", ours), options)
     async with helia() as peer:
         await peer.connect(address(core))

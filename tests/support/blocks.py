@@ -2,7 +2,7 @@
 
 from random import Random
 
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.formats import Block, Cid
 
 MIB = 1024 * 1024
 

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr
 
 ANY_PORT = Multiaddr.parse("/ip4/127.0.0.1/tcp/0")
 

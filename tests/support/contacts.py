@@ -2,10 +2,9 @@
 
 from hashlib import sha256
 
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import FormatError
+from shoal_protocol.dht import Contact
+from shoal_protocol.wire import Multiaddr, PeerId
 
 
 def key(seed):

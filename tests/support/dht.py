@@ -2,7 +2,8 @@
 
 import asyncio
 
-from shoal_protocol.dht.message import MAX_ANSWER_BYTES, DhtMessage
+from shoal_protocol.dht import DhtMessage
+from shoal_protocol.dht.message import MAX_ANSWER_BYTES
 from shoal_protocol.dht.scope import LAN
 from shoal_simnet._scenarios.dht_stage import new_content
 

@@ -1,8 +1,8 @@
 """Blocks as other IPFS programs may write them, and CAR files that hold them."""
 
 from shoal_protocol import varint
-from shoal_protocol.formats import car, dagcbor, multihash
-from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, DAG_PB, RAW, Block, Cid
+from shoal_protocol.formats import DAG_PB, RAW, Block, Cid, car, dagcbor, multihash
+from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON
 
 DAG_JOSE, GIT_RAW, ETH_BLOCK, PRIVATE_CODEC = 0x85, 0x78, 0x90, 0x300001
 

@@ -11,7 +11,7 @@ from yarl import URL
 
 from shoal._http.gateway.server import Gateway
 from shoal._operations.runner import Runner
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.formats import Block, Cid
 
 TOKEN = "test-token"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}

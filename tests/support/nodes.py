@@ -8,10 +8,10 @@ import pytest
 
 from shoal._net.tcp import TcpTransport
 from shoal._node import Core, open_core
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._settings import Settings
 from shoal._store.memory import MemoryState, MemoryStore
-from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire import PrivateKey
 
 LOOPBACK = "/ip4/127.0.0.1/tcp/0"
 

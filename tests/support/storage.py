@@ -3,9 +3,8 @@
 import random
 from dataclasses import dataclass
 
-from shoal._runtime.environment import Environment
-from shoal_protocol.formats import dagpb
-from shoal_protocol.formats.cid import DAG_PB, RAW, Block, Cid
+from shoal._runtime import Environment
+from shoal_protocol.formats import DAG_PB, RAW, Block, Cid, dagpb
 
 KIB = 1024
 MIB = 1024 * KIB

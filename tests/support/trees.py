@@ -4,8 +4,7 @@ import os
 import stat
 from contextlib import aclosing
 
-from shoal_protocol.formats import dagpb, unixfs
-from shoal_protocol.formats.cid import DAG_PB, RAW, Block, Cid
+from shoal_protocol.formats import DAG_PB, RAW, Block, Cid, dagpb, unixfs
 from shoal_protocol.formats.dagpb import Link
 
 ODD_NAMES = ["a+b", "$HOME", "two words", "café", "日本語", "%41", "-", os.fsdecode(b"caf\xe9")]

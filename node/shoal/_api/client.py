@@ -11,9 +11,10 @@ from shoal._defaults import TIMEOUT_SECONDS
 from shoal._http.control.client import ControlRequest
 from shoal._http.control.daemon_file import DaemonAddress, find_daemon
 from shoal._http.control.stopping import stop_daemon
-from shoal._operations.network import NodeIdentity, ShowId
-from shoal._operations.operation import Json, Operation, Out, Streams
-from shoal._runtime.progress import ProgressReport
+from shoal._operations.network import ShowId
+from shoal._operations.operation import Operation
+from shoal._operations.types import Json, NodeIdentity, Out, Streams
+from shoal._progress import ProgressReport
 from shoal._runtime.threads import unblock
 from shoal.errors import Unreachable
 

@@ -22,13 +22,8 @@ from shoal._operations.names import (
     PublishName,
     ResolveName,
 )
-from shoal._operations.network import (
-    Connect,
-    ListPeers,
-    MakeInvite,
-    NodeIdentity,
-)
-from shoal._operations.operation import Json, Operation, Out, Streams, warnings_in
+from shoal._operations.network import Connect, ListPeers, MakeInvite
+from shoal._operations.operation import Operation
 from shoal._operations.read import Cat, Ls, Stat
 from shoal._operations.routing import FindProviders
 from shoal._operations.storage import (
@@ -37,6 +32,7 @@ from shoal._operations.storage import (
     ListPins,
     RemovePin,
 )
+from shoal._operations.types import Json, NodeIdentity, Out, Streams, warnings_in
 from shoal._paths import absolute, to_local
 from shoal._platform.pipes import is_input_stream, stream_name
 from shoal._runtime.threads import unblocked

@@ -14,9 +14,9 @@ from shoal._config.location import find_repo
 from shoal._daemon import open_node
 from shoal._errors import NodeStopped
 from shoal._http.control.daemon_file import DaemonAddress
-from shoal._operations.network import NodeIdentity
-from shoal._operations.operation import Json, Operation, Out, Streams
+from shoal._operations.operation import Operation
 from shoal._operations.runner import Runner
+from shoal._operations.types import Json, NodeIdentity, Out, Streams
 from shoal._platform.forking import abandon, on_fork
 from shoal.errors import ShoalError, Unreachable
 

@@ -9,13 +9,13 @@ from shoal._operations.health import StatusResult
 from shoal._operations.network import (
     ConnectionInfo,
 )
-from shoal._operations.operation import Json
 from shoal._operations.read import EntryInfo
 from shoal._operations.routing import ProviderInfo
 from shoal._operations.storage import (
     PinInfo,
 )
-from shoal._runtime.progress import ProgressReport
+from shoal._operations.types import Json
+from shoal._progress import ProgressReport
 
 
 class _Result(Generic[Json]):

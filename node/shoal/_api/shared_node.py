@@ -13,8 +13,8 @@ from shoal._api.client import call_daemon
 from shoal._api.methods import NodeMethods
 from shoal._errors import NodeStopped
 from shoal._http.control.daemon_file import find_daemon
-from shoal._operations.network import NodeIdentity
-from shoal._operations.operation import Json, Operation, Out, Streams
+from shoal._operations.operation import Operation
+from shoal._operations.types import Json, NodeIdentity, Out, Streams
 from shoal._platform.forking import OpenBeforeFork, close_in_children
 from shoal._runtime.threads import unblock
 from shoal.errors import RepoBusy

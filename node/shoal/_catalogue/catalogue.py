@@ -18,13 +18,12 @@ from shoal._defaults import CATALOGUE_TIMEOUT_SECONDS
 from shoal._errors import Unanswered
 from shoal._exchange.exchange import Exchange
 from shoal._routing.routing import Routing
-from shoal._runtime.environment import Environment
-from shoal._runtime.waiting import now
+from shoal._runtime import Environment, now
 from shoal._store.interface import State
 from shoal._units import format_count, format_size
 from shoal.errors import CorruptData, InvalidInput, NotFound
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid
 from shoal_protocol.names.catalogue import (
     RENDEZVOUS,
     CatalogueRequest,
@@ -33,7 +32,7 @@ from shoal_protocol.names.catalogue import (
     comparable,
 )
 from shoal_protocol.names.path import NamePath
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 SPREAD_SECONDS = 1.0
 """How long `publish` waits for its entry to reach the holders. The rest goes on behind it."""

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from shoal._catalogue.store import MAX_ENTRIES
-from shoal._net.host import Host
+from shoal._net import Host
 from shoal._routing.routing import Routing
 from shoal.errors import ShoalError
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.names.catalogue import (
     MAX_MESSAGE_BYTES,
     PAGE_ENTRIES,
@@ -19,7 +19,7 @@ from shoal_protocol.names.catalogue import (
     CatalogueRequest,
     decode_page,
 )
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 T = TypeVar("T")
 

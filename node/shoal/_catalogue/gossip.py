@@ -16,12 +16,11 @@ from collections.abc import Sequence
 from shoal._catalogue.client import SILENCE_SECONDS, CatalogueClient, pages
 from shoal._catalogue.store import MAX_ENTRIES, CatalogueStore
 from shoal._exchange.exchange import Exchange
-from shoal._net.connection import Connection
-from shoal._net.stream import Stream
+from shoal._net import Connection, Stream
 from shoal._routing.routing import Routing
-from shoal._runtime.tasks import Tasks
+from shoal._runtime import Tasks
 from shoal.errors import ShoalError
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 from shoal_protocol.names.catalogue import (
     MAX_MESSAGE_BYTES,
     PAGE_ENTRIES,
@@ -31,7 +30,7 @@ from shoal_protocol.names.catalogue import (
     SignedEntry,
     encode_page,
 )
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 ANSWER_SECONDS = 60.0
 MAX_ANSWERS_PER_PEER = 8

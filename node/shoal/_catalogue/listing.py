@@ -3,9 +3,9 @@
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 from shoal_protocol.names.catalogue import SignedEntry, Subject
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 MAX_LISTED_ENTRIES = 100_000
 

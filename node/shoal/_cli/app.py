@@ -7,8 +7,7 @@ from importlib import import_module
 
 import click
 
-from shoal._cli.groups import SuggestingGroup
-from shoal._cli.options import JSON_WANTED, json_option, repo_option
+from shoal._cli.options import JSON_WANTED, SuggestingGroup, json_option, repo_option
 from shoal._cli.output import note
 from shoal._errors import from_os_error
 from shoal._http.control.wire import error_event

@@ -7,9 +7,10 @@ from pathlib import Path
 from shoal._cli.logs import start_command_logging
 from shoal._config.load import load_config
 from shoal._daemon import open_node
-from shoal._operations.operation import Json, Operation, Out, Streams
+from shoal._operations.operation import Operation
+from shoal._operations.types import Json, Out, Streams
 from shoal._platform.event_loop import run_node
-from shoal._runtime.progress import ProgressReport
+from shoal._progress import ProgressReport
 from shoal._runtime.threads import unblock, unblocked
 
 

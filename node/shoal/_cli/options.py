@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""What several commands share: options, their types, and the class of command groups."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -125,3 +125,15 @@ def chosen_repo() -> str:
 
 def json_wanted() -> bool:
     return bool(click.get_current_context().meta.get(JSON_WANTED))
+
+
+class SuggestingGroup(click.Group):
+    """click's own suggestions miss slips in short names, such as `sl` for `ls`."""
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        known = self.list_commands(ctx)
+        if args[0] not in known and not args[0].startswith("-") and not ctx.resilient_parsing:
+            from shoal._config.spelling import suggestion
+
+            ctx.fail(f"No such command {args[0]!r}.{suggestion(args[0], known)}")
+        return super().resolve_command(ctx, args)

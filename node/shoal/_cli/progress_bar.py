@@ -6,7 +6,7 @@ import time
 from collections import deque
 
 from shoal._cli.output import printable
-from shoal._runtime.progress import ProgressReport
+from shoal._progress import ProgressReport
 from shoal._units import format_count, format_duration, format_size
 
 RATE_WINDOW_SECONDS = 3.0

@@ -1,31 +1,84 @@
-"""Runs an operation: in the repo's daemon if there is one, and otherwise in this process."""
+"""Runs an operation, in the repo's daemon or else in this process, and saves its output."""
 
 import os
 import stat
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import NamedTuple, TypeVar
 
 from shoal._cli.options import chosen_repo, json_wanted
 from shoal._cli.output import note, report
 from shoal._cli.progress_bar import ProgressBar
-from shoal._cli.streams import writing
 from shoal._http.control.client import ControlRequest
 from shoal._http.control.daemon_file import DaemonAddress, find_daemon
 from shoal._operations.get import CheckReplaceable
-from shoal._operations.operation import Json, Operation, Out, warnings_in
+from shoal._operations.operation import Operation
+from shoal._operations.types import Json, Out, warnings_in
 from shoal._paths import absolute
-from shoal._platform.pipes import write_stdout
-from shoal._runtime.progress import ProgressState
-from shoal._store.detection import is_repo
+from shoal._platform.files import sync_file
+from shoal._platform.pipes import descriptor_of, is_output_stream, write_stdout
+from shoal._progress import ProgressState
+from shoal._store.detection import is_repo, is_repo_file
 from shoal.errors import InvalidInput, RepoBusy
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer
 
 T = TypeVar("T")
 
 REPO_WAIT_SECONDS = 10.0
 """How long to wait for a repo that another command holds, or a daemon that is starting."""
+
+Write = Callable[[Buffer], object]
+
+
+@contextmanager
+def writing(path: str, force: bool, secret: bool = False) -> Iterator[Write]:
+    """A file appears under its name only once it is whole."""
+    if path == "-":
+        yield write_stdout
+    elif is_output_stream(path):
+        # Opening /dev/fd/N anew would empty a file that the shell opened for appending.
+        descriptor = descriptor_of(path)
+        with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+            yield stream.write
+    else:
+        _check_destination(path, force)
+        with _replacing(path, 0o600 if secret else 0o666, force) as write:
+            yield write
+
+
+def _check_destination(path: str, force: bool) -> None:
+    folder, name = os.path.split(path)
+    if not name or os.path.isdir(path):
+        raise InvalidInput(f"{path!r} names a folder. Give the path of the file to make.")
+    if is_repo_file(os.path.join(os.path.realpath(folder), name)):
+        raise InvalidInput(f"{path} is a part of a Shoal repo. Choose another name.")
+    if not os.path.lexists(path):
+        return
+    if stat.S_IFMT(os.lstat(path).st_mode) not in (stat.S_IFREG, stat.S_IFLNK):
+        raise InvalidInput(f"{path} is a device or a socket. Redirect the output to write to it.")
+    if not force:
+        raise InvalidInput(f"{path} exists already. Choose another name, or pass --force.")
+
+
+@contextmanager
+def _replacing(path: str, mode: int, force: bool) -> Iterator[Write]:
+    partial = os.path.join(os.path.dirname(path), f".shoal-{os.urandom(6).hex()}.part")
+    try:
+        with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+            yield file.write
+            file.flush()
+            sync_file(file.fileno())
+        _check_destination(path, force)  # A file may have appeared meanwhile.
+        os.replace(partial, path)
+    except OSError as error:
+        if error.filename == partial:
+            error.filename = path
+        raise
+    finally:
+        with suppress(OSError):
+            os.unlink(partial)
 
 
 class Guest(NamedTuple):
@@ -92,14 +145,14 @@ def run_to_file(
     if path == "-" and (sys.stdout.isatty() or json_wanted()):
         raise InvalidInput("this output is binary. Name a file for it with -o.")
     if force and path != "-":
-        require_no_pin_rests_on(path)
+        require_unpinned(path)
     with writing(path, force, secret) as sink:
         result = run(request, sink=sink)
     if path != "-":
         report({**result, "path": path}, [path])
 
 
-def require_no_pin_rests_on(path: str) -> None:
+def require_unpinned(path: str) -> None:
     """Before a path is replaced by anything but the repo's own node, which checks for itself."""
     if os.path.lexists(path) and is_repo(chosen_repo()):
         folder, name = os.path.split(path)

@@ -19,8 +19,8 @@ from shoal._operations.add import Add, AddResult
 from shoal._operations.network import (
     MakeInvite,
 )
-from shoal._operations.operation import Streams
 from shoal._operations.runner import Runner
+from shoal._operations.types import Streams
 from shoal._platform.event_loop import run_node
 
 

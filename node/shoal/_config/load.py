@@ -1,6 +1,7 @@
 """Chooses each setting: from flags, then SHOAL_* variables, then config.toml, then its default."""
 
 import os
+import secrets
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
@@ -12,8 +13,9 @@ from shoal._config.spelling import suggestion
 from shoal._config.values import KINDS, read_value
 from shoal._files.importing.options import ImportOptions
 from shoal._settings import Settings
+from shoal._store.disk.disk import replace_file
 from shoal.errors import InvalidInput
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.text import decode_text
 
 CONFIG_FILE = "config.toml"
@@ -27,6 +29,8 @@ PUBLIC_BOOTSTRAP = (
     "/ip4/104.131.131.82/tcp/4001/p2p/QmaCpDMGvV2BGHeYERUEnRQAwe3N8SzbUtfsmvsqQLuvuJ",
 )
 _MEMBERSHIP = ("bootstrap", "join", "swarm_key", "public", "mdns", "gateways", "routers")
+
+GATEWAY_TOKEN_FILE = "gateway.token"
 
 
 class _Stated(NamedTuple):
@@ -95,7 +99,7 @@ def load_config(
         reaches_out = swarm or values.get("mdns") or values.get("public")
         values["listen"] = (f"/ip4/{'0.0.0.0' if reaches_out else '127.0.0.1'}/tcp/{port}",)
     settings = Settings(**values)
-    ImportOptions.parse(settings)  # Refuses a bad default now, and not at the first add.
+    ImportOptions().with_profile(settings)  # Refuses a bad default now, not at the first add.
     return Config(repo, settings, origins, swarm)
 
 
@@ -150,3 +154,16 @@ def _anchor_paths(values: dict[str, Any], origins: Mapping[str, str], repo: Path
         if values.get(name):
             base = repo if origins[name] == CONFIG_FILE else Path()
             values[name] = str((base / os.path.expanduser(values[name])).absolute())
+
+
+def token_in(path: Path) -> str:
+    """The secret behind an HTTP port, made on first use. To change one, delete it and restart.
+
+    Each port has its own, since only the control port may name local files.
+    """
+    if path.exists() and (token := path.read_text(errors="replace").strip()):
+        path.chmod(0o600)
+        return token
+    token = secrets.token_urlsafe(32)
+    replace_file(path, f"{token}\n".encode())
+    return token

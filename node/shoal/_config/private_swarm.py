@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from shoal._discovery import invite
 from shoal._store.disk.disk import replace_file
 from shoal.errors import InvalidInput
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.wire.pnet import KEY_BYTES, format_swarm_key, parse_swarm_key
 
 KEY_FILE = "swarm.key"

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 from shoal._settings import Settings
 from shoal._units import format_duration, format_size, parse_duration, parse_rate, parse_size
 from shoal.errors import InvalidInput
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr
 
 KINDS: dict[str, Any] = get_type_hints(Settings) | {
     # These three lead to Settings.swarm_key.

@@ -4,10 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from shoal.errors import CorruptData, InvalidInput
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import multihash
-from shoal_protocol.formats.cid import DAG_PB, RAW, Cid
+from shoal_protocol import Buffer, FormatError
+from shoal_protocol.formats import DAG_PB, RAW, Cid, multihash
 from shoal_protocol.formats.links import OpaqueBlock, is_opaque, links_of
 
 _DAG_PB_DATA_TAG = b"\x0a"

@@ -4,10 +4,10 @@ from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from typing import Protocol
 
 from shoal._dag.links import children
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal.errors import CorruptData
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import Buffer
+from shoal_protocol.formats import Cid
 from shoal_protocol.formats.links import LINKING_CODECS
 
 BATCH_BLOCKS = 32

@@ -15,12 +15,12 @@ import aiohttp
 from shoal._delegated.records import BITSWAP, MAX_RECORDS, NDJSON, read_providers
 from shoal._net.host_port import is_loopback
 from shoal._routing.search_report import SearchReport
-from shoal._runtime.tasks import Tasks
+from shoal._runtime import Tasks
 from shoal._settings import Settings
 from shoal.errors import InvalidInput
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Cid
-from shoal_protocol.wire.peer_info import PeerInfo
+from shoal_protocol import FormatError
+from shoal_protocol.formats import MAX_BLOCK_BYTES, Cid
+from shoal_protocol.wire import PeerInfo
 
 log = logging.getLogger("shoal.delegated")
 

@@ -4,10 +4,8 @@ import json
 from contextlib import suppress
 from typing import Any
 
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
-from shoal_protocol.wire.peer_info import PeerInfo
+from shoal_protocol import FormatError
+from shoal_protocol.wire import Multiaddr, PeerId, PeerInfo
 
 NDJSON = "application/x-ndjson"
 BITSWAP = "transport-bitswap"

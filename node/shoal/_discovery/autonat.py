@@ -13,21 +13,14 @@ import logging
 from collections import deque
 from typing import Literal, NamedTuple
 
-from shoal._net.connection import Connection
-from shoal._net.host import Host
-from shoal._net.stream import Stream
-from shoal._runtime.environment import Environment
-from shoal._runtime.events import Emitter
-from shoal._runtime.tasks import Tasks
-from shoal._runtime.waiting import now, pulse, woken
+from shoal._net import Connection, Host, Stream
+from shoal._runtime import Emitter, Environment, Tasks, now, pulse, woken
 from shoal._settings import Settings
 from shoal.errors import Unreachable
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire import autonat
+from shoal_protocol import FormatError
+from shoal_protocol.wire import Multiaddr, PeerId, PeerInfo, autonat
 from shoal_protocol.wire.autonat import MAX_MESSAGE_BYTES, PROTOCOL, Response, ResponseStatus
-from shoal_protocol.wire.multiaddr import IpAddress, Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
-from shoal_protocol.wire.peer_info import PeerInfo
+from shoal_protocol.wire.multiaddr import IpAddress
 
 REQUEST_SECONDS = 10.0
 DIAL_BACK_SECONDS = 10.0

@@ -4,13 +4,11 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Sequence
 
-from shoal._net.connection import Connection
-from shoal._net.host import Host, parse_multiaddr
-from shoal._runtime.tasks import Tasks
-from shoal._runtime.waiting import now, pulse, woken
+from shoal._net import Connection, Host
+from shoal._net.host import parse_multiaddr
+from shoal._runtime import Tasks, now, pulse, woken
 from shoal.errors import Unreachable
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import Multiaddr, PeerId
 
 log = logging.getLogger("shoal.net")
 

@@ -10,10 +10,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from shoal.errors import InvalidInput
-from shoal_protocol import varint
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.multiaddr import DNS_PROTOCOLS, Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import FormatError, varint
+from shoal_protocol.wire import Multiaddr, PeerId
+from shoal_protocol.wire.multiaddr import DNS_PROTOCOLS
 from shoal_protocol.wire.pnet import KEY_BYTES
 
 MAX_ADDRESSES = 8

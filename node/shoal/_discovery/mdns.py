@@ -21,14 +21,11 @@ from zeroconf import (  # type: ignore[attr-defined]
 )
 from zeroconf.asyncio import AsyncZeroconf
 
-from shoal._net.host import Host
+from shoal._net import Host
 from shoal._platform.interfaces import local_addresses
-from shoal._runtime.environment import Environment
-from shoal._runtime.tasks import Tasks
-from shoal._runtime.waiting import now, woken
+from shoal._runtime import Environment, Tasks, now, woken
 from shoal.errors import ShoalError
-from shoal_protocol.wire import mdns
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr, mdns
 
 LONELY_QUERY_SECONDS = 30.0
 """Queries back off to this while the node has no peer."""

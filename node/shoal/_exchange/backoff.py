@@ -1,7 +1,7 @@
 """Peers that broke the rules of Bitswap, and are not asked for blocks for a while."""
 
-from shoal._runtime.waiting import now
-from shoal_protocol.wire.peer_id import PeerId
+from shoal._runtime import now
+from shoal_protocol.wire import PeerId
 
 FIRST_SECONDS = 2.0
 MAX_SECONDS = 600.0

@@ -11,24 +11,21 @@ from shoal._exchange.backoff import Backoff
 from shoal._exchange.gateways import Gateways
 from shoal._exchange.peer_link import PeerLink
 from shoal._exchange.server import BitswapServer
-from shoal._net.connection import PROBE_SECONDS, Connection
-from shoal._net.host import Host
-from shoal._net.stream import Stream
-from shoal._runtime.environment import Environment
-from shoal._runtime.memory import MemoryBudget
+from shoal._net import Connection, Host, Stream
+from shoal._net.connection import PROBE_SECONDS
+from shoal._runtime import Environment, MemoryBudget, Tasks
 from shoal._runtime.suspension import Suspension, SuspensionDetector
-from shoal._runtime.tasks import Tasks
 from shoal._settings import Settings
 from shoal._store.interface import Store
 from shoal.errors import Unreachable
+from shoal_protocol import FormatError
 from shoal_protocol.bitswap import message
 from shoal_protocol.bitswap.client import BitswapClient
 from shoal_protocol.bitswap.message import BitswapMessage, WantEntry, WantType
 from shoal_protocol.bitswap.scheduler import Scheduler
 from shoal_protocol.bitswap.wantlist import RemotePeer
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Block, Cid
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.formats import Block, Cid
+from shoal_protocol.wire import PeerId
 
 if TYPE_CHECKING:
     from shoal._delegated.client import Delegates
@@ -140,7 +137,7 @@ class Exchange:
         self.received_bytes += len(block.data)
         for scheduler in schedulers:
             self.fetches[scheduler].on_block(block, label)
-        if not schedulers and (peer_set := self.client.once_wanted(block.cid)):
+        if not schedulers and (peer_set := self.client.recently_wanted(block.cid)):
             peer_set.duplicate_bytes += len(block.data)
         self.poll_soon()
 
@@ -252,7 +249,7 @@ class Exchange:
         if suspension := self._suspensions.check():
             self._resume(suspension, now)
         for link in self.links.values():
-            if link.peer.askers:
+            if link.peer.active_schedulers:
                 link.listen(now)
         for peer in self.client.on_tick(now):
             if isinstance(peer.name, PeerId) and peer.has_offended:

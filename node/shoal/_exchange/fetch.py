@@ -9,16 +9,17 @@ block is stored before it can be taken.
 
 import asyncio
 from collections import deque
+from collections.abc import Callable, Coroutine
 from itertools import islice
 from operator import attrgetter
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
-from shoal._exchange.fetch_jobs import FetchJobs
 from shoal._exchange.session_state import SessionState
+from shoal._runtime import Tasks
 from shoal._runtime.memory import MAX_SHARE_BYTES, MemoryShare
+from shoal_protocol import Buffer
 from shoal_protocol.bitswap.scheduler import Scheduler
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
+from shoal_protocol.formats import MAX_BLOCK_BYTES, Block, Cid
 
 LOOKUP_BATCH = 512
 MAX_LAUNCHED = 4096
@@ -29,6 +30,55 @@ GATHER_PAUSES = 3
 GATHER_PAUSE_SECONDS = 0.002
 SLACK_BYTES = 8 * 1024 * 1024
 """How far arrivals may overrun the allowance before they are dropped, to be fetched later."""
+
+Job: TypeAlias = Callable[[], Coroutine[Any, Any, None]]
+
+
+class FetchJobs:
+    """Each job runs once at a time. After the first failure none starts, and `wait` raises it."""
+
+    def __init__(self, tasks: Tasks) -> None:
+        self.waiting_since = 0.0
+        self._tasks = tasks
+        self._running: dict[Job, asyncio.Task[None]] = {}
+        self._waiter: asyncio.Future[None] | None = None
+        self._error: Exception | None = None
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the caller waits while no job runs, so that only the network can help."""
+        return self._waiter is not None and not self._waiter.done() and not self._running
+
+    def start(self, job: Job) -> None:
+        if job not in self._running and not self._error:
+            self._running[job] = self._tasks.spawn(self._run(job))
+
+    async def wait(self) -> None:
+        if self._error:
+            raise self._error
+        loop = asyncio.get_running_loop()
+        self._waiter, self.waiting_since = loop.create_future(), loop.time()
+        await self._waiter
+
+    def wake(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    def fail(self, error: Exception) -> None:
+        self._error = self._error or error
+        self.wake()
+
+    def cancel(self) -> None:
+        for task in self._running.values():
+            task.cancel()
+
+    async def _run(self, job: Job) -> None:
+        try:
+            await job()
+        except Exception as error:  # noqa: BLE001 - `wait` raises it to the caller.
+            self.fail(error)
+        finally:
+            del self._running[job]
 
 
 class Item:
@@ -216,7 +266,7 @@ class Fetch:
         for item in items:
             if item.stored:
                 continue
-            if self._exchange.client.once_wanted(item.cid):
+            if self._exchange.client.recently_wanted(item.cid):
                 doubtful.append(item)  # Another fetch may have stored it since the lookup.
             else:
                 self._want(item)

@@ -3,12 +3,11 @@
 import asyncio
 from typing import TYPE_CHECKING
 
-from shoal._runtime.events import Emitter
-from shoal._runtime.tasks import Tasks
+from shoal._runtime import Emitter, Tasks
 from shoal_protocol.bitswap.client import BitswapClient
 from shoal_protocol.bitswap.message import WantType
 from shoal_protocol.bitswap.wantlist import RemotePeer
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.formats import Block, Cid
 
 if TYPE_CHECKING:
     from shoal._delegated.client import Delegates
@@ -37,7 +36,7 @@ class Gateways:
                 if kind is WantType.BLOCK:
                     request = self._tasks.spawn(self._get(peer, cid))
                     self._requests[peer, cid.multihash] = request
-                elif kind is WantType.HAVE and want and peer not in want.lackers:
+                elif kind is WantType.HAVE and want and peer not in want.dont_have:
                     self._client.on_have(peer, cid, asyncio.get_running_loop().time())
 
     async def _get(self, peer: RemotePeer, cid: Cid) -> None:

@@ -7,13 +7,11 @@ would wait behind a block. Each closes when idle, before Helia would time it out
 import asyncio
 from collections.abc import Callable
 
-from shoal._net.connection import Connection
-from shoal._net.host import Host
-from shoal._net.stream import Stream, StreamError
+from shoal._net import Connection, Host, Stream, StreamError
 from shoal_protocol.bitswap import message
 from shoal_protocol.bitswap.ledger import Ledger
 from shoal_protocol.bitswap.wantlist import RemotePeer
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 IDLE_SECONDS = 4.0
 CONTROL_DELAY_SECONDS = 0.1

@@ -10,14 +10,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from shoal._net.host import Host
+from shoal._net import Host
 from shoal._routing.routing import Routing
-from shoal._runtime.tasks import Tasks
-from shoal._runtime.waiting import now, woken
+from shoal._runtime import Tasks, now, woken
 from shoal.errors import NotFound, Unreachable
 from shoal_protocol.bitswap.client import MAX_SOURCES
-from shoal_protocol.wire.peer_id import PeerId
-from shoal_protocol.wire.peer_info import PeerInfo
+from shoal_protocol.wire import PeerId, PeerInfo
 
 MAX_TURNS = MAX_SOURCES
 MAX_DIALS = 2 * MAX_TURNS

@@ -5,17 +5,16 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 
 from shoal._exchange.peer_link import PeerLink
-from shoal._net.stream import StreamError
-from shoal._runtime.memory import MemoryBudget
-from shoal._runtime.tasks import Tasks
+from shoal._net import StreamError
+from shoal._runtime import MemoryBudget, Tasks
 from shoal._store.interface import Store
 from shoal.errors import ShoalError
 from shoal_protocol.bitswap import message, upload_slots
-from shoal_protocol.bitswap.ledger import LIGHT_BYTES, Ledgers
+from shoal_protocol.bitswap.ledger import SMALL_BATCH_BYTES, Ledgers
 from shoal_protocol.bitswap.message import Presence, WantEntry
 from shoal_protocol.bitswap.token_bucket import TokenBucket
-from shoal_protocol.formats.cid import Block, Cid
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.formats import Block, Cid
+from shoal_protocol.wire import PeerId
 
 log = logging.getLogger("shoal.exchange")
 
@@ -91,7 +90,7 @@ class BitswapServer:
         self.dispatch()
 
     def _begin_batch(self, now: float) -> bool:
-        ledger, limit = self.ledgers.next_light(), LIGHT_BYTES
+        ledger, limit = self.ledgers.next_small_batch(), SMALL_BATCH_BYTES
         if ledger is None:
             if len(self._turns) >= self._room:
                 self._review_soon()
@@ -104,9 +103,9 @@ class BitswapServer:
         cids, size = self.ledgers.take(ledger, limit, now)
         self._bucket.spend(size, now)
         self._budget.take(size)
-        if limit != LIGHT_BYTES:
+        if limit != SMALL_BATCH_BYTES:
             self._turns.append(link)
-        self._tasks.spawn(self._send(link, cids, size, holds_slot=limit != LIGHT_BYTES))
+        self._tasks.spawn(self._send(link, cids, size, holds_slot=limit != SMALL_BATCH_BYTES))
         return True
 
     async def _send(self, link: PeerLink, cids: list[Cid], size: int, *, holds_slot: bool) -> None:
@@ -114,7 +113,7 @@ class BitswapServer:
             blocks = []
             for cid, data in zip(cids, await self._read(cids), strict=True):
                 if data is None:
-                    self.ledgers.say(link.ledger, Presence(cid, False))
+                    self.ledgers.queue_presence(link.ledger, Presence(cid, False))
                 else:
                     blocks.append(Block(cid, data))
             await self._write(link, blocks)
@@ -164,7 +163,7 @@ class BitswapServer:
             )
             self.dispatch()
         else:
-            self._slots.on_slack()
+            self._slots.on_idle_period()
         if self._slots.limit > upload_slots.MIN_SLOTS:
             self._review_soon()
 

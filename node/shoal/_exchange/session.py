@@ -11,11 +11,11 @@ from shoal._exchange.exchange import Exchange
 from shoal._exchange.fetch import Fetch
 from shoal._exchange.session_state import SessionOptions, SessionState
 from shoal._exchange.source_search import SourceSearch
+from shoal._progress import ProgressState
 from shoal._routing.routing import Routing
-from shoal._runtime.events import Emitter
-from shoal._runtime.progress import ProgressState
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats.cid import Cid
+from shoal._runtime import Emitter
+from shoal_protocol import Buffer
+from shoal_protocol.formats import Cid
 
 if TYPE_CHECKING:
     from shoal._delegated.client import Delegates

@@ -7,17 +7,16 @@ from typing import TypedDict
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._exchange.exchange import Exchange
 from shoal._exchange.source_search import SourceSearch
+from shoal._progress import MAPPED_BLOCKS, ProgressState
 from shoal._routing.routing import Routing
-from shoal._runtime.progress import MAPPED_BLOCKS, ProgressState
-from shoal._runtime.tasks import Tasks
+from shoal._runtime import Tasks
 from shoal._store.interface import Lease
 from shoal._units import format_duration, format_size
 from shoal.errors import InvalidInput, NotFound, ShoalError, Stalled
+from shoal_protocol import FormatError
 from shoal_protocol.bitswap.scheduler import Scheduler
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import multihash
-from shoal_protocol.formats.cid import Block, Cid
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.formats import Block, Cid, multihash
+from shoal_protocol.wire import Multiaddr
 
 MAX_ROOTS = 8
 EXPLAIN_AFTER_SECONDS = 0.5

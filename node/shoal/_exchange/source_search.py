@@ -10,15 +10,12 @@ from shoal._exchange.exchange import Exchange
 from shoal._exchange.provider_dialer import ProviderDialer
 from shoal._routing.routing import Routing
 from shoal._routing.search_report import SearchReport
-from shoal._runtime.tasks import Tasks
-from shoal._runtime.waiting import now
+from shoal._runtime import Tasks, now
 from shoal.errors import Unreachable
 from shoal_protocol.bitswap.client import MAX_SOURCES
 from shoal_protocol.bitswap.scheduler import PeerSet, Scheduler
-from shoal_protocol.formats.cid import Cid
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
-from shoal_protocol.wire.peer_info import PeerInfo
+from shoal_protocol.formats import Cid
+from shoal_protocol.wire import Multiaddr, PeerId, PeerInfo
 
 if TYPE_CHECKING:
     from shoal._delegated.client import Delegates

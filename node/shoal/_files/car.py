@@ -9,9 +9,8 @@ from shoal._files.failures import refusing
 from shoal._files.pinning import sized_links
 from shoal._files.prefetch import DepthFirst, Step
 from shoal._files.safety import ExpansionLimit, advance
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats import car, directory, unixfs
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol import Buffer
+from shoal_protocol.formats import Block, Cid, car, directory, unixfs
 
 DagScope = Literal["block", "entity", "all"]
 

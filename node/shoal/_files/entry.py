@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 from shoal._files.failures import refusing
 from shoal.errors import InvalidInput
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats import links, multihash, unixfs
-from shoal_protocol.formats.cid import CODEC_NAMES, Block, Cid
+from shoal_protocol import Buffer
+from shoal_protocol.formats import Block, Cid, links, multihash, unixfs
+from shoal_protocol.formats.cid import CODEC_NAMES
 from shoal_protocol.formats.cursor import descend
 
 EntryKind = Literal["file", "directory", "symlink", "other"]

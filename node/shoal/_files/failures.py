@@ -8,8 +8,8 @@ from shoal._errors import BehindSymlink
 from shoal._files.caller import AccessDenied
 from shoal._paths import shown
 from shoal.errors import CorruptData, InvalidInput, NoSpace, NoSuchPath, ShoalError
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid
 from shoal_protocol.formats.cursor import Missing, Unfollowed
 
 _NOT_THE_CALLERS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)

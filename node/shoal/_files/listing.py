@@ -9,9 +9,8 @@ from shoal._exchange.session import Session
 from shoal._files.entry import DagEntry, EntryKind
 from shoal._files.failures import refusing
 from shoal._files.prefetch import DepthFirst, InOrder, Step
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import directory, unixfs
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import RAW, Cid, directory, unixfs
 from shoal_protocol.formats.dagpb import Link
 
 MAX_SORTED_ENTRIES = 10_000

@@ -6,9 +6,8 @@ from typing import NamedTuple
 from urllib.parse import parse_qs, unquote, urlsplit
 
 from shoal.errors import InvalidInput
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import multihash
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid, multihash
 
 _SUBDOMAIN = re.compile(r"([^.]+)\.(ip[fn]s)\.")
 _PREFIXED = re.compile(r"/?(ip[fn]s)/+")

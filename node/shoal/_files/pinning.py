@@ -13,12 +13,10 @@ from shoal._files.paths import Target
 from shoal._files.prefetch import AnyOrder, Step
 from shoal._files.resolver import PathResolver, resolve
 from shoal._files.safety import advance
-from shoal._runtime.environment import Environment
-from shoal._runtime.events import Emitter
+from shoal._runtime import Emitter, Environment
 from shoal._store.interface import Lease, PinRecord, Store
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats import dagpb
-from shoal_protocol.formats.cid import DAG_PB, Cid
+from shoal_protocol import Buffer
+from shoal_protocol.formats import DAG_PB, Cid, dagpb
 from shoal_protocol.formats.links import LEAF_CODECS, links_of
 
 

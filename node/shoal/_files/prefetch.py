@@ -10,8 +10,8 @@ from itertools import islice
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 from shoal._exchange.session import Session
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Cid
+from shoal_protocol import Buffer
+from shoal_protocol.formats import MAX_BLOCK_BYTES, Cid
 from shoal_protocol.formats.cursor import check_depth
 
 T = TypeVar("T")

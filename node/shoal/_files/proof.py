@@ -9,7 +9,7 @@ from shoal._files.paths import Target, parse_path
 from shoal._files.resolver import PathResolver
 from shoal._paths import shown
 from shoal.errors import CorruptData, InvalidInput
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.formats import proof
 from shoal_protocol.formats.proof import Proven
 

@@ -14,9 +14,8 @@ from shoal._files.failures import refusing
 from shoal._files.prefetch import InOrder, Step
 from shoal._files.safety import ExpansionLimit
 from shoal.errors import InvalidInput
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats import multihash, unixfs
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol import Buffer
+from shoal_protocol.formats import RAW, Cid, multihash, unixfs
 from shoal_protocol.formats.cursor import check_depth
 from shoal_protocol.formats.unixfs import Span
 

@@ -12,8 +12,8 @@ from shoal._files.entry import DagEntry
 from shoal._files.failures import refusing
 from shoal._files.paths import Target, parse_path
 from shoal._ipns.name_system import NameSystem
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Block, Cid
 from shoal_protocol.formats.cursor import Cursor
 
 

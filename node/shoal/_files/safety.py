@@ -1,12 +1,10 @@
 """What unpacking a stranger's tree, to disk or into an archive, has to guard against."""
 
 from shoal._paths import shown
-from shoal._runtime.progress import ProgressState
+from shoal._progress import ProgressState
 from shoal._units import format_size
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import unixfs
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import Buffer, FormatError
+from shoal_protocol.formats import Cid, unixfs
 
 SPARE_BYTES = 64 * 1024 * 1024
 SPARE_BLOCKS = 1024

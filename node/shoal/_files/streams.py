@@ -4,31 +4,24 @@ import asyncio
 import os
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Coroutine
-from typing import Any, BinaryIO, Self, TypeVarTuple
+from typing import Any, Self, TypeVarTuple
 
-from shoal._files.failures import file_error
-from shoal._runtime.environment import Environment
-from shoal.errors import InvalidInput
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer
 
 Args = TypeVarTuple("Args")
 
-InputStream = bytes | bytearray | memoryview | BinaryIO | AsyncIterable[Buffer]
+InputStream = bytes | AsyncIterable[Buffer]
 Input = InputStream | str | os.PathLike[str]
 
 BATCH_BYTES = 4 * 1024 * 1024
 BATCH_BLOCKS = 1024
 """Work crosses to a thread or to the store in batches up to these sizes, to spread that cost."""
 
-_READ_BYTES = 1024 * 1024
 
-
-async def pieces_of(
-    env: Environment, source: InputStream, size: int
-) -> AsyncGenerator[Buffer, None]:
+async def pieces_of(source: InputStream, size: int) -> AsyncGenerator[Buffer, None]:
     """The source in pieces of `size` bytes, however it arrives. The last may be shorter."""
     gathered = bytearray()
-    async for data in source if isinstance(source, AsyncIterable) else _reads(env, source):
+    async for data in only(source) if isinstance(source, bytes) else source:
         view = memoryview(data)
         while len(gathered) + len(view) >= size:
             piece, view = view[: size - len(gathered)], view[size - len(gathered) :]
@@ -41,27 +34,8 @@ async def pieces_of(
         yield bytes(gathered)
 
 
-async def _reads(
-    env: Environment, source: bytes | bytearray | memoryview | BinaryIO
-) -> AsyncGenerator[Buffer, None]:
-    if isinstance(source, bytes | bytearray | memoryview):
-        yield bytes(source)
-        return
-    if not hasattr(source, "read"):
-        raise InvalidInput(
-            f"expected a path, bytes or a binary stream, not {type(source).__name__}."
-        )
-    while True:
-        try:
-            data = await env.offload(source.read, _READ_BYTES)
-        except OSError as error:
-            name = str(getattr(source, "name", "the stream"))
-            raise file_error("read", os.fsencode(name), error) from None
-        if not isinstance(data, bytes | bytearray):
-            raise InvalidInput('the stream must give bytes and block: open it with mode "rb".')
-        if not data:
-            return
-        yield data
+async def only(data: bytes) -> AsyncGenerator[bytes, None]:
+    yield data
 
 
 class Pipeline:

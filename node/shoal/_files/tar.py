@@ -16,8 +16,7 @@ from shoal._files.failures import refusing
 from shoal._files.prefetch import DepthFirst, Step
 from shoal._files.read import Chunks
 from shoal._paths import shown
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import directory, unixfs
 from shoal_protocol.formats.unixfs import DataType
 

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from aiohttp import web
 
 from shoal import errors
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 
 log = logging.getLogger("shoal.http")
 

@@ -9,7 +9,7 @@ from aiohttp import HttpVersion11, web
 from shoal._http.errors import BodyCutShort
 from shoal._http.headers import byte_range, unchanged
 from shoal._platform.sockets import reset, reset_on_close
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer
 
 WRITE_BYTES = 64 * 1024
 """Smaller pieces are joined. Headers wait for the first write, so early failures get a status."""

@@ -5,8 +5,8 @@ from contextlib import aclosing
 
 from aiohttp import web
 
+from shoal._files.importing.block_builder import Part
 from shoal._files.importing.options import parse_max_links, unsupported
-from shoal._files.importing.parts import Part
 from shoal._http import media_types
 from shoal._http.request_body import FormFile, read_body, read_files
 from shoal._operations.add import Upload

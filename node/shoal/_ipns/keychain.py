@@ -3,14 +3,13 @@
 import re
 
 from shoal._defaults import SELF
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._store.documents import StateDocument
 from shoal._store.interface import State
 from shoal.errors import InvalidInput, NotFound
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.text import decode_text
-from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import SEED_BYTES, PeerId, PrivateKey
 
 _NAME = re.compile(r"\w[\w.-]{0,63}")
 

@@ -8,21 +8,20 @@ from shoal._defaults import SELF, TIMEOUT_SECONDS
 from shoal._errors import Unanswered
 from shoal._ipns.keychain import Keychain
 from shoal._ipns.publisher import LIFETIME_SECONDS, TTL_SECONDS, IpnsPublisher, Published
+from shoal._net import Host
 from shoal._net.dns import Resolver
-from shoal._net.host import Host
 from shoal._routing.routing import Routing
 from shoal._routing.search_report import SearchReport
-from shoal._runtime.environment import Environment
-from shoal._runtime.waiting import now
+from shoal._runtime import Environment, now
 from shoal._settings import Settings
 from shoal._store.interface import State
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid
 from shoal_protocol.names import ipns
 from shoal_protocol.names.ipns import IpnsRecord
 from shoal_protocol.names.path import NamePath, dnslink_in
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 MAX_HOPS = 32
 CACHED_RECORDS = 1024
@@ -106,10 +105,8 @@ class NameSystem:
             ttls.append(ttl)
         return Resolved(str(path), min(ttls, default=0.0))
 
-    async def get_record(
-        self, name: PeerId, timeout: float = TIMEOUT_SECONDS, *, local: bool = False
-    ) -> IpnsRecord:
-        return await self._find(name, timeout, local, fresh=False, warn=None)
+    async def get_record(self, name: PeerId, *, local: bool = False) -> IpnsRecord:
+        return await self._find(name, TIMEOUT_SECONDS, local, fresh=False, warn=None)
 
     async def put_record(self, name: PeerId, data: bytes, timeout: float = TIMEOUT_SECONDS) -> None:
         """Pass on a record that was signed elsewhere. It is not republished."""

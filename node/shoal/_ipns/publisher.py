@@ -12,17 +12,14 @@ from typing import NamedTuple
 
 from shoal._ipns.keychain import Keychain
 from shoal._routing.routing import Routing
-from shoal._runtime.environment import Environment
-from shoal._runtime.tasks import Tasks
-from shoal._runtime.waiting import now, woken
+from shoal._runtime import Environment, Tasks, now, woken
 from shoal._store.documents import StateDocument
 from shoal._store.interface import State
 from shoal.errors import InvalidInput, ShoalError, Stalled
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.names import ipns
 from shoal_protocol.names.path import NamePath
-from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId, PrivateKey
 
 LIFETIME_SECONDS = 48 * 3600.0
 TTL_SECONDS = 300.0

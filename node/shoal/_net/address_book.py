@@ -4,8 +4,7 @@ import asyncio
 from collections.abc import Iterable
 
 from shoal._net.connection import Connection
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import Multiaddr, PeerId
 
 MAX_PEERS = 8192
 MAX_ADDRESSES_PER_PEER = 16

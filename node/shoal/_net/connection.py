@@ -6,10 +6,8 @@ from typing import Protocol
 
 from shoal._net.stream import Stream, StreamError
 from shoal._net.transport import Channel
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import ProtocolError
-from shoal_protocol.wire import multistream, yamux
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol import Buffer, ProtocolError
+from shoal_protocol.wire import Multiaddr, multistream, yamux
 
 MAX_STREAMS = 2 * yamux.MAX_INBOUND_STREAMS
 MAX_BURST_FRAMES = 4

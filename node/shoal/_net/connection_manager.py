@@ -6,8 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from shoal._net.connection import Connection
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import Multiaddr, PeerId
 
 MAX_CONNECTIONS_PER_PEER = 4
 MAX_CONNECTIONS_PER_ADDRESS = 32

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from shoal._net.gate import Gate
 from shoal._net.transport import Channel, Transport
 from shoal.errors import Unreachable
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import Multiaddr, PeerId
 
 DIAL_SECONDS = 10.0
 STAGGER_SECONDS = 0.25

@@ -13,8 +13,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from shoal.errors import InvalidInput, Unreachable
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.multiaddr import DNS_PROTOCOLS, Multiaddr
+from shoal_protocol import FormatError
+from shoal_protocol.wire import Multiaddr
+from shoal_protocol.wire.multiaddr import DNS_PROTOCOLS
 
 if TYPE_CHECKING:
     import dns.asyncresolver

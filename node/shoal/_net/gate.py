@@ -7,7 +7,7 @@ on every transport. So a refused peer never gets to open a stream.
 from collections.abc import Callable
 
 from shoal.errors import Unreachable
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 
 class Gate:

@@ -15,16 +15,11 @@ from shoal._net.gate import Gate
 from shoal._net.identify import Identify
 from shoal._net.stream import Stream
 from shoal._net.transport import Channel, Transport
-from shoal._runtime.environment import Environment
-from shoal._runtime.events import Emitter
-from shoal._runtime.tasks import Tasks
-from shoal._runtime.waiting import now
+from shoal._runtime import Emitter, Environment, Tasks, now
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import FormatError
+from shoal_protocol.wire import Multiaddr, PeerId, PrivateKey
 from shoal_protocol.wire.yamux import MAX_INBOUND_STREAMS
 
 log = logging.getLogger("shoal.net")

@@ -6,12 +6,9 @@ from collections.abc import Callable, Iterable, Sequence
 from shoal._net.address_book import AddressBook, usable_addrs
 from shoal._net.connection import Connection
 from shoal._net.stream import Stream, StreamError
-from shoal._runtime.events import Emitter
-from shoal_protocol import varint
-from shoal_protocol.errors import FormatError, ProtocolError
-from shoal_protocol.wire import identify
-from shoal_protocol.wire.keys import PublicKey
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal._runtime import Emitter
+from shoal_protocol import FormatError, ProtocolError, varint
+from shoal_protocol.wire import Multiaddr, PublicKey, identify
 
 AGENT = "shoal/0.1.0"
 TIMEOUT_SECONDS = 10.0

@@ -10,11 +10,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol
 
 from shoal._net.transport import Receiver
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import ProtocolError
-from shoal_protocol.wire import cipher
-from shoal_protocol.wire.keys import PublicKey
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol import Buffer, ProtocolError
+from shoal_protocol.wire import Multiaddr, PublicKey, cipher
 
 if TYPE_CHECKING:
     from shoal_protocol.wire.pnet import Keystream
@@ -48,7 +45,7 @@ class SecureChannel:
         self._pnet_out: Keystream | None = None
         self._pnet_in: Keystream | None = None
         self._cipher: cipher.Cipher | None = None
-        self._opener: cipher.Opener | None = None
+        self._decryptor: cipher.Decryptor | None = None
 
     def attach(self, stream: ByteStream, remote: Multiaddr, local: Multiaddr) -> None:
         self._stream, self.remote_addr, self.local_addr = stream, remote, local
@@ -78,8 +75,8 @@ class SecureChannel:
         self._early = keystream.apply(self._early)
 
     def secure(self, sending: cipher.Cipher, receiving: cipher.Cipher) -> None:
-        self._cipher, self._opener = sending, cipher.Opener(receiving)
-        self._early = bytes(self._opener.feed(self._early))
+        self._cipher, self._decryptor = sending, cipher.Decryptor(receiving)
+        self._early = bytes(self._decryptor.feed(self._early))
 
     # As a channel.
 
@@ -118,7 +115,7 @@ class SecureChannel:
         if self._pnet_in:
             data = self._pnet_in.apply(data)
         try:
-            data = self._opener.feed(data) if self._opener else bytes(data)
+            data = self._decryptor.feed(data) if self._decryptor else bytes(data)
         except ProtocolError as error:
             self._fault = str(error)
             self.abort()

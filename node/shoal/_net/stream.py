@@ -6,9 +6,7 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Self
 
 from shoal.errors import Unreachable
-from shoal_protocol import varint
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import ProtocolError
+from shoal_protocol import Buffer, ProtocolError, varint
 from shoal_protocol.wire import yamux
 from shoal_protocol.wire.multistream import Negotiation
 

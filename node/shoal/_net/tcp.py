@@ -16,13 +16,12 @@ from shoal._net.upgrade import KeyMismatch, Upgrader
 from shoal._platform.forking import close_in_children
 from shoal._platform.interfaces import LocalAddress, local_addresses
 from shoal._platform.sockets import tune_for_peers
-from shoal._runtime.tasks import Tasks
+from shoal._runtime import Tasks
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
-from shoal_protocol.errors import ProtocolError
-from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.multiaddr import IpAddress, Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import ProtocolError
+from shoal_protocol.wire import Multiaddr, PeerId, PrivateKey
+from shoal_protocol.wire.multiaddr import IpAddress
 
 log = logging.getLogger("shoal.net")
 

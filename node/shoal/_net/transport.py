@@ -6,10 +6,8 @@ A transport over a real byte stream gets its channels from `secure_channel` and 
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.wire.keys import PublicKey
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import Buffer
+from shoal_protocol.wire import Multiaddr, PeerId, PublicKey
 
 
 class Receiver(Protocol):

@@ -3,10 +3,8 @@
 import secrets
 
 from shoal._net.secure_channel import SecureChannel
-from shoal_protocol.errors import ProtocolError
-from shoal_protocol.wire import multistream, noise, yamux
-from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import ProtocolError
+from shoal_protocol.wire import PeerId, PrivateKey, multistream, noise, yamux
 
 
 class Upgrader:
@@ -50,7 +48,7 @@ class Upgrader:
                 channel.write(opening)
             await _negotiate(channel, negotiation)
         except (multistream.NotMultistream, ConnectionError) as error:
-            if negotiation.greeted:
+            if negotiation.header_received:
                 raise
             if self._swarm_key:
                 raise KeyMismatch(

@@ -6,18 +6,19 @@ from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING, Any, Never, NotRequired, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
-from shoal._operations.operation import Operation, R
+from shoal._operations.operation import Operation
+from shoal._operations.types import R
 from shoal._paths import to_local
 from shoal.errors import InvalidInput, Stalled
 
 if TYPE_CHECKING:
     from collections.abc import AsyncIterable
 
+    from shoal._files.importing.block_builder import Part
     from shoal._files.importing.options import ImportOptions
-    from shoal._files.importing.parts import Part
-    from shoal._operations.runner import Call
+    from shoal._operations.call import Call
     from shoal._settings import Settings
-    from shoal_protocol.formats.cid import Cid
+    from shoal_protocol.formats import Cid
 
 
 class Importing(Operation[R, Never]):
@@ -34,15 +35,8 @@ class Importing(Operation[R, Never]):
     def import_options(self, settings: "Settings", **from_disk: Any) -> "ImportOptions":
         from shoal._files.importing.options import ImportOptions
 
-        return ImportOptions.parse(
-            settings,
-            profile=self.profile,
-            hash=self.hash,
-            chunker=self.chunker,
-            max_links=self.max_links,
-            only_hash=self.only_hash,
-            **from_disk,
-        )
+        options = ImportOptions(only_hash=self.only_hash, **from_disk)
+        return options.with_profile(settings, self.profile, self.hash, self.chunker, self.max_links)
 
 
 class AddResult(TypedDict):
@@ -78,7 +72,7 @@ class Add(Importing[AddResult], name="add"):
             core.settings,
             hidden=self.hidden,
             follow_symlinks=self.follow_symlinks,
-            exclude=self.exclude,
+            exclude=tuple(self.exclude),
             preserve=self.preserve,
             in_place=self.in_place,
         )

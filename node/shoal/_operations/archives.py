@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Never, NotRequired, TypedDict
 
 from shoal._operations.fetching import Reading
 from shoal._operations.operation import Operation
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer
 
 if TYPE_CHECKING:
-    from shoal._operations.runner import Call
+    from shoal._operations.call import Call
 
 
 class ExportResult(TypedDict):

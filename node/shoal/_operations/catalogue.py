@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING, Never
 
 from shoal._defaults import CATALOGUE_TIMEOUT_SECONDS, TIMEOUT_SECONDS
 from shoal._operations.fetching import Fetching
-from shoal._operations.operation import Operation, Warned
+from shoal._operations.operation import Operation
+from shoal._operations.types import Warned
 from shoal.errors import Stalled
 
 if TYPE_CHECKING:
     from shoal._catalogue.listing import PublishedFile
-    from shoal._operations.runner import Call
+    from shoal._operations.call import Call
 
 
 class FileInfo(Warned):

@@ -6,7 +6,8 @@ from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING, Never
 
 from shoal._defaults import TIMEOUT_SECONDS
-from shoal._operations.operation import Operation, Out, R
+from shoal._operations.operation import Operation
+from shoal._operations.types import Out, R
 
 if TYPE_CHECKING:
     from shoal._exchange.session import Session
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from shoal._files.entry import DagEntry
     from shoal._files.paths import Target
     from shoal._files.resolver import Located
-    from shoal._operations.runner import Call
+    from shoal._operations.call import Call
 
 
 class Fetching(Operation[R, Out], network=True):
@@ -27,7 +28,7 @@ class Fetching(Operation[R, Out], network=True):
         """A name is resolved before a session dials its peers, so for a name they are dialled
         here."""
         from shoal._files.paths import parse_path
-        from shoal_protocol.wire.multiaddr import Multiaddr
+        from shoal_protocol.wire import Multiaddr
 
         if self.peers and target is not None and isinstance(parse_path(target).root, str):
             await call.connect_all(self.peers, self.timeout)

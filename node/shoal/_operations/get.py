@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, Never
 from shoal._operations.fetching import Reading
 from shoal._operations.operation import Operation
 from shoal._paths import to_bytes, to_text
-from shoal._runtime.progress import Traffic
+from shoal._progress import Traffic
 
 if TYPE_CHECKING:
-    from shoal._operations.runner import Call
+    from shoal._operations.call import Call
 
 
 class GetResult(Traffic):

@@ -1,16 +1,16 @@
 """How the node is doing, and stopping it."""
 
-from typing import TYPE_CHECKING, Literal, Never, TypedDict
+from typing import TYPE_CHECKING, Never, TypedDict
 
-from shoal._operations.network import NodeIdentity
 from shoal._operations.operation import Operation
+from shoal._operations.types import CheckInfo, NodeIdentity
 from shoal._platform.process import ProcessId, describe_process
-from shoal._runtime.progress import ProgressReport
+from shoal._progress import ProgressReport
 
 if TYPE_CHECKING:
     from shoal._config.load import ConfigReport
-    from shoal._operations.runner import Call
-    from shoal._runtime.progress import ProgressState
+    from shoal._operations.call import Call
+    from shoal._progress import ProgressState
 
 MAX_SHOWN_TRANSFERS = 12
 
@@ -39,12 +39,12 @@ class ShowStatus(Operation[StatusResult, Never], name="status"):
     async def run(self, call: "Call[Never]") -> StatusResult:
         import asyncio
 
-        runner, core, usage = call.runner, call.core, await call.core.store.usage()
+        node, core, usage = call.node, call.core, await call.core.store.usage()
         return {
-            **runner.identity(),
-            "repo": str(runner.config.repo),
-            "daemon": runner.control is not None,
-            "uptime": asyncio.get_running_loop().time() - runner.started,
+            **node.identity(),
+            "repo": str(node.config.repo),
+            "daemon": node.control is not None,
+            "uptime": asyncio.get_running_loop().time() - node.started,
             "private": core.settings.swarm_key is not None,
             "public": core.settings.public,
             "reachability": core.autonat.status,
@@ -82,7 +82,7 @@ class ListTransfers(Operation[TransfersResult, Never], name="transfers"):
     async def run(self, call: "Call[Never]") -> TransfersResult:
         active = [p for p in call.core.sessions.transfers if p.fetched_bytes or p.waiting_for]
         shown = [_describe(progress, True) for progress in active[:MAX_SHOWN_TRANSFERS]]
-        shown += [_describe(progress, False) for progress in call.runner.recent_fetches]
+        shown += [_describe(progress, False) for progress in call.node.recent_fetches]
         return {"transfers": shown, "active": len(active)}
 
 
@@ -129,14 +129,7 @@ class ShowTables(Operation[TablesResult, Never], name="routing"):
 
 class ShowConfig(Operation["ConfigReport", Never], name="config"):
     async def run(self, call: "Call[Never]") -> "ConfigReport":
-        return call.runner.config.describe()
-
-
-class CheckInfo(TypedDict):
-    name: str
-    status: Literal["ok", "warn", "fail"]
-    found: str
-    advice: str
+        return call.node.config.describe()
 
 
 class DoctorResult(TypedDict):
@@ -148,10 +141,7 @@ class Doctor(Operation[DoctorResult, Never], name="doctor"):
     async def run(self, call: "Call[Never]") -> DoctorResult:
         from shoal._operations.checks import examine
 
-        checks: list[CheckInfo] = [
-            {"name": name, "status": status, "found": found, "advice": advice}
-            for name, status, found, advice in await examine(call.runner)
-        ]
+        checks = await examine(call.node)
         return {"ok": all(check["status"] != "fail" for check in checks), "checks": checks}
 
 
@@ -164,5 +154,5 @@ class Stop(Operation[StopResult, Never], name="stop"):
     """Returns at once."""
 
     async def run(self, call: "Call[Never]") -> StopResult:
-        call.runner.stop_requested.set()
-        return {"process": describe_process() if call.runner.owns_process else None}
+        call.node.stop_requested.set()
+        return {"process": describe_process() if call.node.owns_process else None}

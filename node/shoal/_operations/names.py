@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING, Never, TypedDict
 
 from shoal._defaults import SELF, TIMEOUT_SECONDS
-from shoal._operations.operation import Operation, Warned
+from shoal._operations.operation import Operation
+from shoal._operations.types import Warned
 from shoal.errors import InvalidInput
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer
 
 if TYPE_CHECKING:
-    from shoal._operations.runner import Call
-    from shoal_protocol.wire.peer_id import PeerId
+    from shoal._operations.call import Call
+    from shoal_protocol.wire import PeerId
 
 MAX_KEY_FILE_BYTES = 64 * 1024
 

@@ -4,23 +4,17 @@ from typing import TYPE_CHECKING, Never, TypedDict
 
 from shoal._defaults import SELF, TIMEOUT_SECONDS
 from shoal._operations.operation import Operation
+from shoal._operations.types import NodeIdentity
 from shoal.errors import InvalidInput, Unreachable
 
 if TYPE_CHECKING:
-    from shoal._operations.runner import Call
-
-
-class NodeIdentity(TypedDict):
-    peer_id: str
-    addrs: list[str]
-    http: str | None
-    control: str | None
+    from shoal._operations.call import Call
 
 
 class ShowId(Operation[NodeIdentity, Never], name="id"):
     async def run(self, call: "Call[Never]") -> NodeIdentity:
         call.core.host.refresh_addrs()
-        return call.runner.identity()
+        return call.node.identity()
 
 
 class RotateResult(TypedDict):
@@ -35,9 +29,9 @@ class RotateId(Operation[RotateResult, Never], name="id/rotate"):
 
     async def run(self, call: "Call[Never]") -> RotateResult:
         from shoal._store.disk.disk import replace_file
-        from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
+        from shoal_protocol.wire import SEED_BYTES, PrivateKey
 
-        core, path = call.core, call.runner.repo.path / "identity.key"
+        core, path = call.core, call.node.repo.path / "identity.key"
         # Not the host's key: a daemon keeps running with the one that it started with.
         old = PrivateKey.decode(await core.env.offload(path.read_bytes))
         held = await core.names.keys.list()
@@ -98,8 +92,7 @@ class Connect(Operation[ConnectResult, Never], name="connect", network=True):
     timeout: float = TIMEOUT_SECONDS
 
     async def run(self, call: "Call[Never]") -> ConnectResult:
-        from shoal_protocol.wire.multiaddr import Multiaddr
-        from shoal_protocol.wire.peer_id import PeerId
+        from shoal_protocol.wire import Multiaddr, PeerId
 
         host, peer = call.core.host, self.peer.strip()
         try:

@@ -19,7 +19,7 @@ An operation without a name is not offered on the control port, so its types nee
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import Field, dataclass
 from types import UnionType
 from typing import (
@@ -27,24 +27,16 @@ from typing import (
     Any,
     ClassVar,
     Generic,
-    NamedTuple,
-    TypedDict,
-    TypeVar,
     dataclass_transform,
     get_args,
     get_origin,
 )
 
-from shoal._runtime.progress import ProgressReport
+from shoal._operations.types import Out, R
 from shoal.errors import InvalidInput
 
 if TYPE_CHECKING:
-    from shoal._operations.runner import Call
-
-R = TypeVar("R", covariant=True)
-Json = TypeVar("Json", bound=Mapping[str, object])
-"""The result of an operation that can be asked of another process."""
-Out = TypeVar("Out")
+    from shoal._operations.call import Call
 
 BY_NAME: dict[str, type["Operation[Any, Any]"]] = {}
 _LIFETIMES = ("ttl", "lifetime")
@@ -78,24 +70,6 @@ class Operation(ABC, Generic[R, Out]):
 
     @abstractmethod
     async def run(self, call: "Call[Out]") -> R: ...
-
-
-class Warned(TypedDict, total=False):
-    warnings: list[str]
-
-
-class Streams(NamedTuple, Generic[Out]):
-    """What flows between a door and a running operation. If a callback gives an awaitable, the
-    operation waits for it."""
-
-    source: AsyncIterator[bytes] | None = None
-    sink: Callable[[Out], object] | None = None
-    on_progress: Callable[[ProgressReport], object] | None = None
-
-
-def warnings_in(result: Mapping[str, Any]) -> Sequence[str]:
-    """Any result may have these sentences. The command prints them, and Python raises them."""
-    return list(result.get("warnings", ()))
 
 
 def _fits(value: object, kind: Any) -> bool:

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Never, NotRequired, TypedDict
 
 from shoal._operations.fetching import Reading
 from shoal._paths import to_text
-from shoal._runtime.progress import Traffic
-from shoal_protocol.buffers import Buffer
+from shoal._progress import Traffic
+from shoal_protocol import Buffer
 
 if TYPE_CHECKING:
     from shoal._files.entry import DagEntry, EntryKind
-    from shoal._operations.runner import Call
+    from shoal._operations.call import Call
 
 
 class CatResult(Traffic):

@@ -10,10 +10,9 @@ from shoal.errors import NotFound, Stalled, Unreachable
 
 if TYPE_CHECKING:
     from shoal._node import Core
-    from shoal._operations.runner import Call
+    from shoal._operations.call import Call
     from shoal_protocol.names.ipns import IpnsRecord
-    from shoal_protocol.wire.peer_id import PeerId
-    from shoal_protocol.wire.peer_info import PeerInfo
+    from shoal_protocol.wire import PeerId, PeerInfo
 
 MAX_PEERS = 100
 """In the answer to one lookup."""
@@ -84,7 +83,7 @@ class LookUp(Operation[None, "PeerInfo"], network=True):
     timeout: float = TIMEOUT_SECONDS
 
     async def run(self, call: "Call[PeerInfo]") -> None:
-        from shoal._runtime.waiting import now
+        from shoal._runtime import now
 
         started, found, peers = now(), 0, self._peers(call.core)
         try:
@@ -100,8 +99,8 @@ class LookUp(Operation[None, "PeerInfo"], network=True):
             raise Stalled("none of this node's peers answered the lookup. Try again later.")
 
     async def _peers(self, core: "Core") -> AsyncGenerator["PeerInfo", None]:
-        from shoal_protocol.errors import FormatError
-        from shoal_protocol.wire.peer_id import PeerId
+        from shoal_protocol import FormatError
+        from shoal_protocol.wire import PeerId
 
         if self.wanted == "providers":
             async with aclosing(core.routing.find_providers(self.key, include_self=True)) as peers:

@@ -1,61 +1,35 @@
 """Running operations on a node, and ending those that are under way when it stops."""
 
 import asyncio
-from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterable, Sequence
-from contextlib import aclosing, suppress
-from typing import Any, Generic
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
+from typing import Any
 from weakref import WeakSet
 
 from shoal._config.load import Config
 from shoal._errors import NodeStopped, from_os_error
 from shoal._node import Core
-from shoal._operations.network import NodeIdentity
-from shoal._operations.operation import Operation, Out, R, Streams, Warned
-from shoal._runtime.progress import ProgressState
-from shoal._runtime.waiting import now
-from shoal._store.repo.repo import Repo
-from shoal.errors import InvalidInput, Unreachable
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal._operations.call import Call, RunningNode
+from shoal._operations.operation import Operation
+from shoal._operations.types import Out, R, Streams
+from shoal._progress import ProgressState
+from shoal.errors import InvalidInput
+from shoal_protocol import FormatError
 
 PROGRESS_SECONDS = 0.15
-RECENT_FETCHES = 3
 
 _NO_STREAMS = Streams[Any]()
 
 
-class Runner:
+class Runner(RunningNode):
     """Every door holds one of these. Whatever is the user's or the world's fault comes out of an
     operation as a ShoalError."""
 
     def __init__(self, core: Core, config: Config) -> None:
-        self.core, self.config = core, config
-        self.started = now()
-        self.http: str | None = None
-        self.control: str | None = None
-        """The URLs of the gateway and of the control port, where the node has them."""
-        self.recent_fetches: deque[ProgressState] = deque(maxlen=RECENT_FETCHES)
-        """Newest first. Most fetches end before a dashboard could look at them."""
-        self.stop_requested = asyncio.Event()
-        """Whoever opened the node closes it once this is set."""
-        self.owns_process = False
-        """Whether the process ends with the node, as the daemon's does."""
+        super().__init__(core, config)
         self.drains: list[Callable[[float], Awaitable[None]]] = []
         """Those of doors that have work under way besides `perform`: see `drain`."""
         self._running: dict[asyncio.Task[Any], ProgressState] = {}
         self._cancelled: WeakSet[asyncio.Task[Any]] = WeakSet()
-
-    @property
-    def repo(self) -> Repo:
-        assert self.core.repo is not None
-        return self.core.repo
-
-    def identity(self) -> NodeIdentity:
-        host = self.core.host
-        addrs = [str(address.with_peer(host.id)) for address in host.addrs]
-        return {"peer_id": str(host.id), "addrs": addrs, "http": self.http, "control": self.control}
 
     async def perform(self, request: Operation[R, Out], streams: Streams[Out] = _NO_STREAMS) -> R:
         """In a task of its own, which reports its progress and ends when the node stops."""
@@ -122,50 +96,6 @@ class Runner:
             task.exception()  # Seen, so that asyncio does not log it when the caller has gone.
 
 
-class Call(Generic[Out]):
-    """What a handler has besides its request."""
-
-    def __init__(self, runner: Runner, streams: Streams[Out], progress: ProgressState) -> None:
-        self.runner, self.core, self.progress = runner, runner.core, progress
-        self.warnings: Warned = {}
-        """Those given to `warn`, for the handler to put in its result."""
-        self._streams = streams
-
-    @property
-    def source(self) -> AsyncIterator[bytes]:
-        return self._streams.source or _nothing()
-
-    async def emit(self, item: Out) -> None:
-        if self._streams.sink and isinstance(sent := self._streams.sink(item), Awaitable):
-            await sent
-
-    async def emit_all(self: "Call[Buffer]", pieces: AsyncGenerator[Buffer, None]) -> int:
-        """Gives the number of bytes."""
-        size = 0
-        async with aclosing(pieces):
-            async for piece in pieces:
-                await self.emit(piece)
-                size += len(piece)
-        return size
-
-    def warn(self, sentence: str) -> None:
-        self.warnings.setdefault("warnings", []).append(sentence)
-
-    def waiting(self, reason: str, timeout: float) -> asyncio.Timeout:
-        """For `async with`: show what the call waits for, and raise TimeoutError after so long."""
-        self.progress.waiting_for = reason
-        return asyncio.timeout(timeout)
-
-    async def connect_all(self, peers: Sequence[str], timeout: float) -> None:
-        """Failures are ignored: whatever needed a peer will say that it found none."""
-
-        async def connect(address: Multiaddr) -> None:
-            with suppress(Unreachable, TimeoutError):
-                await asyncio.wait_for(self.core.host.connect_address(address), timeout)
-
-        await asyncio.gather(*map(connect, [Multiaddr.parse(peer) for peer in peers]))
-
-
 async def _run(request: Operation[R, Out], call: Call[Out]) -> R:
     try:
         return await request.run(call)
@@ -175,7 +105,3 @@ async def _run(request: Operation[R, Out], call: Call[Out]) -> R:
         if error.filename is None:
             raise  # From the caller's own stream, or a bug.
         raise from_os_error(error) from error
-
-
-async def _nothing() -> AsyncIterator[bytes]:
-    yield b""

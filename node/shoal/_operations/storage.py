@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Never, NotRequired, TypedDict
 
 from shoal._operations.fetching import Fetching, Reading
 from shoal._operations.operation import Operation
-from shoal._runtime.progress import Traffic
+from shoal._progress import Traffic
 from shoal.errors import CorruptData, InvalidInput, NotFound, Stalled, Unreachable
 
 if TYPE_CHECKING:
-    from shoal._operations.runner import Call
+    from shoal._operations.call import Call
     from shoal._store.interface import PinRecord
 
 
@@ -98,7 +98,7 @@ class Gc(Operation[GcResult, Never], name="gc"):
 
     async def run(self, call: "Call[Never]") -> GcResult:
         in_use = [root for session in call.core.sessions.active for root in session.roots]
-        done = await call.runner.repo.store.gc(self.dry_run, in_use)
+        done = await call.node.repo.store.gc(self.dry_run, in_use)
         return {
             "blocks": done.blocks,
             "freed_bytes": done.freed_bytes,
@@ -125,7 +125,7 @@ class FsckResult(TypedDict):
 class Fsck(Operation[FsckResult, Never], name="fsck"):
     async def run(self, call: "Call[Never]") -> FsckResult:
         call.progress.waiting_for = "every block to be read and checked"
-        found = await call.runner.repo.store.fsck()
+        found = await call.node.repo.store.fsck()
         return {
             "ok": found.ok,
             "blocks": found.blocks,

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer
 
 MAX_WRITE_PARTS = 1024
 """IOV_MAX on Linux, macOS and the BSDs."""

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from shoal._paths import from_local
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer
 
 READ_BYTES = 1024 * 1024
 STDOUT_PATHS = ("-", "/dev/stdout")

@@ -6,23 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from shoal._net.address_book import usable_addrs
-from shoal._net.connection import Connection
-from shoal._net.host import Host
-from shoal._net.stream import Stream
+from shoal._net import Connection, Host, Stream, usable_addrs
 from shoal._routing.table_members import TableMembers
-from shoal._runtime.tasks import Tasks
-from shoal._runtime.waiting import now, woken
+from shoal._runtime import Tasks, now, woken
 from shoal._settings import Settings
 from shoal.errors import Unreachable
-from shoal_protocol import varint
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.keyspace import K, position_of
-from shoal_protocol.dht.lookup import RESILIENCY, Latency, Lookup, Query
-from shoal_protocol.dht.message import MAX_ANSWER_BYTES, DhtMessage, MessageType
+from shoal_protocol import FormatError, ProtocolError, varint
+from shoal_protocol.dht import Contact, DhtMessage, K, Lookup, MessageType, position_of
+from shoal_protocol.dht.lookup import RESILIENCY, Latency, Query
+from shoal_protocol.dht.message import MAX_ANSWER_BYTES
 from shoal_protocol.dht.scope import Scope
-from shoal_protocol.errors import FormatError, ProtocolError
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr
 
 REQUEST_TIMEOUT_SECONDS = 10.0
 MAX_LOOKUPS = 128
@@ -82,7 +76,7 @@ class Dht:
         until: Callable[[Lookup], bool],
         on_answer: OnAnswer | None = None,
         *,
-        frugal: bool = False,
+        narrow: bool = False,
     ) -> Lookup:
         """Send `request` to ever nearer peers, until the condition holds or nobody is left.
 
@@ -103,7 +97,7 @@ class Dht:
         async with self._lookups:
             self._stats.lookups += 1
             target = position_of(request.key)
-            lookup = Lookup(target, self.peers.seeds(target), self._latency.patience, frugal=frugal)
+            lookup = Lookup(target, self.peers.seeds(target), self._latency.patience, narrow=narrow)
             while not (until(lookup) or lookup.exhausted):
                 for query in lookup.next_queries(now()):
                     self._begin(query.contact, request).add_done_callback(partial(ended, query))

@@ -9,11 +9,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from shoal._routing.dht import Dht, complete
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.keyspace import BITS, K, position_of
-from shoal_protocol.dht.lookup import Lookup
-from shoal_protocol.dht.message import DhtMessage, MessageType
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.dht import Contact, DhtMessage, K, Lookup, MessageType, position_of
+from shoal_protocol.dht.keyspace import BITS
+from shoal_protocol.wire import PeerId
 
 LANES = 4
 RECORDS_PER_STREAM = 256

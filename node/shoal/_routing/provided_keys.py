@@ -3,14 +3,12 @@
 from collections.abc import AsyncIterator, Iterable
 
 from shoal._dag.walk import walk
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._settings import Settings
 from shoal._store.interface import Store
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.dht.providers import MAX_KEY_BYTES
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import directory, manifest, multihash, unixfs
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol.formats import RAW, Cid, directory, manifest, multihash, unixfs
 
 _PAGE = 1000
 

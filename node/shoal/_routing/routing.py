@@ -4,9 +4,8 @@ import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 
-from shoal._net.connection import Connection
-from shoal._net.host import Host
-from shoal._routing import searches, values
+from shoal._net import Connection, Host
+from shoal._routing import searches
 from shoal._routing.dht import Dht, Stats, complete
 from shoal._routing.dht_node import DhtNode, TableView
 from shoal._routing.provided_keys import ProvidedKeys, announceable
@@ -14,23 +13,16 @@ from shoal._routing.reprovider import Reprovider
 from shoal._routing.search_report import SearchReport
 from shoal._routing.server import DhtServer
 from shoal._routing.table_refresh import TableRefresh
-from shoal._runtime.environment import Environment
-from shoal._runtime.events import Emitter
-from shoal._runtime.tasks import Tasks
-from shoal._runtime.waiting import pulse
+from shoal._runtime import Emitter, Environment, Tasks, pulse
 from shoal._settings import Settings
 from shoal._store.interface import State, Store
 from shoal.errors import Unreachable
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.keyspace import K, position_of
-from shoal_protocol.dht.message import DhtMessage, MessageType
+from shoal_protocol import FormatError
+from shoal_protocol.dht import Contact, DhtMessage, K, MessageType, position_of
 from shoal_protocol.dht.scope import LAN, WAN, Scope
 from shoal_protocol.dht.values import Validators
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Cid
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
-from shoal_protocol.wire.peer_info import PeerInfo
+from shoal_protocol.formats import Cid
+from shoal_protocol.wire import Multiaddr, PeerId, PeerInfo
 
 FETCHED_PAUSE_SECONDS = 0.05
 
@@ -200,14 +192,16 @@ class Routing:
         """Keep it, and give it to the nearest peers. Says how many took it. Raises FormatError."""
         for node in self.nodes:
             node.server.put_value(key, value, self._host.id)
-        return sum(await asyncio.gather(*(values.put(m.dht, key, value) for m in self.nodes)))
+        return sum(
+            await asyncio.gather(*(searches.put_value(m.dht, key, value) for m in self.nodes))
+        )
 
     async def get_value(self, key: bytes, report: SearchReport | None = None) -> bytes | None:
         """The best valid value. Near peers that lack it are sent it, in the background.
 
         None means that there is no value only if `report` then says that somebody answered.
         """
-        search = values.ValueSearch(self.validators, key, self.local_value(key))
+        search = searches.ValueSearch(self.validators, key, self.local_value(key))
         best = await search.run(self.nodes, report or SearchReport())
         for node in self.nodes:
             if best is not None and node.server.values.get(key, self._env.wall_time()):

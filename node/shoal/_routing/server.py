@@ -3,22 +3,16 @@
 import asyncio
 from collections.abc import Sequence
 
-from shoal._net.address_book import usable_addrs
-from shoal._net.connection import Connection
-from shoal._net.stream import Stream
+from shoal._net import Connection, Stream, usable_addrs
 from shoal._routing.dht import Dht
 from shoal._routing.provided_keys import ProvidedKeys
-from shoal._runtime.environment import Environment
-from shoal._runtime.events import Emitter
-from shoal_protocol.dht import providers, snapshot
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.keyspace import K, position_of
-from shoal_protocol.dht.message import MAX_REQUEST_BYTES, DhtMessage, MessageType
+from shoal._runtime import Emitter, Environment
+from shoal_protocol import ProtocolError
+from shoal_protocol.dht import Contact, DhtMessage, K, MessageType, position_of, providers, snapshot
+from shoal_protocol.dht.message import MAX_REQUEST_BYTES
 from shoal_protocol.dht.providers import ProviderStore
 from shoal_protocol.dht.values import Validators, ValueStore
-from shoal_protocol.errors import ProtocolError
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import Multiaddr, PeerId
 
 IDLE_TIMEOUT_SECONDS = 60.0
 

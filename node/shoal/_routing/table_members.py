@@ -3,19 +3,13 @@
 import math
 from collections.abc import Iterable
 
-from shoal._net.address_book import usable_addrs
-from shoal._net.connection import Connection
-from shoal._net.host import Host
-from shoal._runtime.events import Emitter
-from shoal._runtime.waiting import now
+from shoal._net import Connection, Host, usable_addrs
+from shoal._runtime import Emitter, now
 from shoal._settings import Settings
-from shoal_protocol.dht import snapshot
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.keyspace import K
+from shoal_protocol.dht import Contact, K, snapshot
 from shoal_protocol.dht.scope import Scope, ip_groups
 from shoal_protocol.dht.table import NO_GROUPS, Table
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import Multiaddr, PeerId
 
 MAX_LOST = 64
 

@@ -5,11 +5,10 @@ import random
 from collections.abc import Iterable
 
 from shoal._routing.dht import Dht, complete, converged
-from shoal._runtime.waiting import now, woken
-from shoal_protocol.dht.contact import Contact
+from shoal._runtime import now, woken
+from shoal_protocol.dht import Contact, DhtMessage, MessageType
 from shoal_protocol.dht.keyspace import random_key
 from shoal_protocol.dht.lookup import IN_FLIGHT
-from shoal_protocol.dht.message import DhtMessage, MessageType
 
 REFRESH_SECONDS = 600.0
 MAX_REFRESHED_BUCKETS = 15
@@ -63,28 +62,28 @@ class TableRefresh:
                 await asyncio.sleep(SETTLE_SECONDS)  # Other bootstrappers may yet answer.
                 self._new_ground.clear()
                 await self.join()
-                await self._refresh_buckets(frugal=False)
+                await self._refresh_buckets(narrow=False)
 
     async def _refresh(self) -> None:
         table = self._peers.table
         for contact in table.useless(now() - USELESS_SECONDS):
             self._peers.remove(contact)
         if len(table):
-            await self._explore(self._dht.host.id, frugal=True)
-            await self._refresh_buckets(frugal=True)
+            await self._explore(self._dht.host.id, narrow=True)
+            await self._refresh_buckets(narrow=True)
         quiet = [each.contact for each in table.entries() if each.heard < now() - QUIET_SECONDS]
         await self._probe(quiet)
         lost = list(self._peers.lost.values())
         await self._recall(self._chance.sample(lost, min(len(lost), RECALLED_PER_REFRESH)))
 
-    async def _refresh_buckets(self, *, frugal: bool) -> None:
+    async def _refresh_buckets(self, *, narrow: bool) -> None:
         """Each but our own bucket, which the lookup of our own ID covers."""
         table = self._peers.table
         for shared in range(min(len(table.buckets) - 1, MAX_REFRESHED_BUCKETS)):
-            await self._explore(random_key(table.position, shared, self._chance), frugal=frugal)
+            await self._explore(random_key(table.position, shared, self._chance), narrow=narrow)
 
-    async def _explore(self, key: bytes, *, frugal: bool) -> None:
-        await self._dht.look_up(DhtMessage(MessageType.FIND_NODE, key), converged, frugal=frugal)
+    async def _explore(self, key: bytes, *, narrow: bool) -> None:
+        await self._dht.look_up(DhtMessage(MessageType.FIND_NODE, key), converged, narrow=narrow)
 
     async def _keep_recalling(self) -> None:
         """A node left with no peer goes on trying, ever more rarely."""

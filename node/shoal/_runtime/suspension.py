@@ -7,7 +7,7 @@ clock has jumped. While the machine sleeps, that clock stands still and only the
 from typing import NamedTuple
 
 from shoal._runtime.environment import Environment
-from shoal._runtime.waiting import now
+from shoal._runtime.tasks import now
 
 MIN_GAP_SECONDS = 1.0
 LONG_SECONDS = 5.0

@@ -1,4 +1,4 @@
-"""An owner for background tasks."""
+"""Background tasks: their owner, and the ways in which they wait."""
 
 import asyncio
 import logging
@@ -40,3 +40,24 @@ class Tasks:
         del self._running[task]
         if not task.cancelled() and (error := task.exception()):
             log.error("a background task failed", exc_info=error)
+
+
+async def woken(event: asyncio.Event, deadline: float | None) -> bool:
+    """Wait for the event until `deadline` on the loop's clock, and clear it. True if it came."""
+    try:
+        async with asyncio.timeout_at(deadline):
+            await event.wait()
+    except TimeoutError:
+        return False
+    event.clear()
+    return True
+
+
+def pulse(event: asyncio.Event) -> None:
+    """Wake those who wait now, to look at their condition again."""
+    event.set()
+    event.clear()
+
+
+def now() -> float:
+    return asyncio.get_running_loop().time()

@@ -6,10 +6,10 @@ carries its block, and the empty block needs no storing: every store holds both 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypedDict, Unpack
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol import Buffer
+from shoal_protocol.formats import Block, Cid
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,13 @@ class PinRecord:
     created: float
     expires: float | None
     manifests: tuple[Cid, ...]
+
+
+class PinDetails(TypedDict, total=False):
+    name: str
+    size: int | None
+    ttl: float | None
+    manifests: Sequence[Cid]
 
 
 @dataclass(frozen=True)
@@ -91,15 +98,7 @@ class Lease(Protocol):
     async def hold(self, cids: Sequence[Cid]) -> list[int | None]:
         """Hold those of the blocks that are stored. Gives each one's size, None if missing."""
 
-    async def pin(
-        self,
-        root: Cid,
-        *,
-        name: str = "",
-        size: int | None = None,
-        ttl: float | None = None,
-        manifests: Sequence[Cid] = (),
-    ) -> PinRecord:
+    async def pin(self, root: Cid, **details: Unpack[PinDetails]) -> PinRecord:
         """Keep the whole DAG under `root`, and the manifest blocks. Returns once durable.
 
         Raises NotFound if a block is missing, and InvalidInput if one's links cannot be read.
@@ -130,7 +129,7 @@ class Store(Protocol):
     async def find_pin(self, root: Cid) -> PinRecord | None:
         """The pin on `root`, or the pin that keeps it as a manifest."""
 
-    async def pins_resting_on(self, path: bytes) -> list[PinRecord]:
+    async def pins_depending_on(self, path: bytes) -> list[PinRecord]:
         """The pins with a block whose only copy is in place, in this file or folder."""
 
     async def unpin(self, root: Cid) -> PinRecord:

@@ -5,13 +5,14 @@ It keeps the very buffers that it is given, and has no quota, no thread and no t
 
 import heapq
 from collections.abc import Sequence
+from typing import Unpack
 
 from shoal._dag import links as dag
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._store import pin_rules
-from shoal._store.interface import Extent, Lease, PinRecord, Usage
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats.cid import Block, Cid
+from shoal._store.interface import Extent, Lease, PinDetails, PinRecord, Usage
+from shoal_protocol import Buffer
+from shoal_protocol.formats import Block, Cid
 from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
 
 
@@ -46,7 +47,7 @@ class MemoryStore:
         live, root = self._live_pins(), root.v1()
         return live.get(root) or next((pin for pin in live.values() if root in pin.manifests), None)
 
-    async def pins_resting_on(self, path: bytes) -> list[PinRecord]:
+    async def pins_depending_on(self, path: bytes) -> list[PinRecord]:
         return []  # It copies what is added in place.
 
     async def unpin(self, root: Cid) -> PinRecord:
@@ -86,7 +87,7 @@ class MemoryStore:
         return self._pins
 
     def _pin(self, pin: PinRecord) -> PinRecord:
-        pending = pin_rules.tops(pin)
+        pending = pin_rules.direct_refs(pin)
         seen: set[Cid] = set()
         while pending:
             if (cid := pending.pop()) in seen:
@@ -112,11 +113,11 @@ class MemoryStore:
 class _MemoryLease:
     def __init__(self, store: MemoryStore) -> None:
         self._store = store
-        self._brought: set[bytes] = set()
+        self._added: set[bytes] = set()
         self.held: set[bytes] = set()
 
     async def put(self, blocks: Sequence[Block]) -> None:
-        self._brought.update(self._store._add(blocks))
+        self._added.update(self._store._add(blocks))
         self.held.update(cid.multihash for cid, _ in blocks)
 
     async def put_extents(self, extents: Sequence[Extent]) -> None:
@@ -130,23 +131,15 @@ class _MemoryLease:
         self.held.update(cid.multihash for cid in cids if cid.multihash in self._store._blocks)
         return await self._store.sizes(cids)
 
-    async def pin(
-        self,
-        root: Cid,
-        *,
-        name: str = "",
-        size: int | None = None,
-        ttl: float | None = None,
-        manifests: Sequence[Cid] = (),
-    ) -> PinRecord:
+    async def pin(self, root: Cid, **details: Unpack[PinDetails]) -> PinRecord:
         now = self._store._env.wall_time()
-        return self._store._pin(pin_rules.requested(root, name, size, ttl, manifests, now))
+        return self._store._pin(pin_rules.requested(root, details, now))
 
     async def release(self, *, discard: bool = False) -> None:
         if self in self._store._leases:
             self._store._leases.remove(self)
             if discard:
-                self._store._discard(self._brought)
+                self._store._discard(self._added)
 
 
 class MemoryState:

@@ -1,18 +1,15 @@
 """The rules of pinning that every store shares."""
 
-from collections.abc import Sequence
-
 from shoal._dag import links as dag
-from shoal._store.interface import PinRecord
+from shoal._store.interface import PinDetails, PinRecord
 from shoal.errors import NotFound
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 
 
-def requested(
-    root: Cid, name: str, size: int | None, ttl: float | None, manifests: Sequence[Cid], now: float
-) -> PinRecord:
-    expires = None if ttl is None else now + ttl
-    return PinRecord(root, name, size, now, expires, tuple(dict.fromkeys(manifests)))
+def requested(root: Cid, details: PinDetails, now: float) -> PinRecord:
+    expires = None if (ttl := details.get("ttl")) is None else now + ttl
+    manifests = tuple(dict.fromkeys(details.get("manifests", ())))
+    return PinRecord(root, details.get("name", ""), details.get("size"), now, expires, manifests)
 
 
 def merged(old: PinRecord | None, new: PinRecord) -> PinRecord:
@@ -33,7 +30,7 @@ def not_pinned(root: Cid) -> NotFound:
     return NotFound(f"{root} is not pinned. `shoal pin ls` lists what is.")
 
 
-def tops(pin: PinRecord) -> list[Cid]:
+def direct_refs(pin: PinRecord) -> list[Cid]:
     """The CIDs that a pin refers to directly: its root and its manifests."""
     return dag.stored([pin.cid]) + dag.as_leaves(pin.manifests)
 

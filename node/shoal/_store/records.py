@@ -9,10 +9,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from shoal._dag import links as dag
-from shoal_protocol import varint
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import Buffer, FormatError, varint
+from shoal_protocol.formats import Cid
 
 MAGIC = b"\x89SHL"
 _DATA, _POINTER = 1, 2
@@ -98,7 +96,7 @@ def _decode_pointer(payload: Buffer) -> tuple[int, list[FileRef]]:
     return size, file_refs
 
 
-def sources_of(record: Buffer) -> list[FileRef]:
+def file_refs_of(record: Buffer) -> list[FileRef]:
     """The files that a pointer record refers to. Empty if the record is damaged."""
     try:
         kind, _, payload, _ = _split(bytes(record), 0)

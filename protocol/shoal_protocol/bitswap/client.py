@@ -88,12 +88,12 @@ Invariants
 from itertools import islice
 from random import Random
 
+from shoal_protocol import ProtocolError
 from shoal_protocol.bitswap.message import WantType
 from shoal_protocol.bitswap.scheduler import PeerSet, Scheduler, Source
 from shoal_protocol.bitswap.token_bucket import TokenBucket
 from shoal_protocol.bitswap.wantlist import SILENCE_SECONDS, Ask, PeerName, RemotePeer, Want
-from shoal_protocol.errors import ProtocolError
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.formats import Block, Cid
 
 MAX_SOURCES = 16
 ROTATION_SECONDS = 4.0
@@ -167,7 +167,7 @@ class BitswapClient:
                 for source in scheduler.sources.values():
                     for want in scheduler.wants:
                         source.peer.cancel(want)
-                        want.lackers.pop(source.peer, None)
+                        want.dont_have.pop(source.peer, None)
                     source.unqueried.clear()
                     source.unqueried += scheduler.wants
             if scheduler.is_starved or len(scheduler.sources) < MAX_SOURCES:
@@ -193,8 +193,8 @@ class BitswapClient:
             if want.is_asked_of(peer):
                 self._reopen(want, now)
         for want in self.wants.values():
-            want.havers.pop(peer, None)
-            want.lackers.pop(peer, None)
+            want.have.pop(peer, None)
+            want.dont_have.pop(peer, None)
         for scheduler in self.schedulers:
             if scheduler.sources.pop(peer, None):
                 scheduler.needs_sources = scheduler.needs_probe = True
@@ -215,12 +215,12 @@ class BitswapClient:
 
     def on_have(self, peer: RemotePeer, cid: Cid, now: float) -> None:
         want = self.wants.get(cid.multihash)
-        if want is None or peer in want.havers:
+        if want is None or peer in want.have:
             return
         if now < peer.doubted_until and not any(each.is_starved for each in want.schedulers):
             return
-        want.havers[peer] = None
-        want.lackers.pop(peer, None)
+        want.have[peer] = None
+        want.dont_have.pop(peer, None)
         if not want.is_asked_of(peer):
             peer.unlist(want)
         for scheduler in want.schedulers:
@@ -240,9 +240,9 @@ class BitswapClient:
         want = self.wants.get(cid.multihash)
         if want is None or peer not in want.listed:
             return
-        claimed = peer in want.havers
-        want.lackers[peer] = None
-        want.havers.pop(peer, None)
+        claimed = peer in want.have
+        want.dont_have[peer] = None
+        want.have.pop(peer, None)
         for scheduler in want.schedulers:
             scheduler.mark_partial(peer)
             self.to_poll[scheduler] = None
@@ -257,7 +257,7 @@ class BitswapClient:
         """Returns the schedulers that wanted it. Raises ProtocolError for a flood of strays."""
         size = len(block.data)
         want = self.wants.get(block.cid.multihash)
-        if want is None and self.once_wanted(block.cid) is None:
+        if want is None and self.recently_wanted(block.cid) is None:
             self._on_stray(peer, size, now)
             return []
         self.bucket.spend(size, now)
@@ -277,7 +277,7 @@ class BitswapClient:
             scheduler.peer_set.add_supplier(peer.name)
         return self._end(want, now)
 
-    def once_wanted(self, cid: Cid) -> PeerSet | None:
+    def recently_wanted(self, cid: Cid) -> PeerSet | None:
         """The peer set of a want for this block that ended recently, if there was one."""
         return self._ended.get(cid.multihash) or self._older_ended.get(cid.multihash)
 
@@ -340,7 +340,7 @@ class BitswapClient:
         peer.stray_bytes += max(size, MIN_STRAY_COST_BYTES)
         if peer.stray_bytes > MAX_STRAY_BYTES:
             raise ProtocolError("it keeps sending blocks that were never asked for")
-        if peer.askers:
+        if peer.active_schedulers:
             peer.sent_stray = True
             if not peer.bandwidth.delivered:
                 for scheduler in self.schedulers:
@@ -384,13 +384,13 @@ class BitswapClient:
                 return False
             self._withdraw(want, now)
         peer, size = source.peer, scheduler.size_of(want)
-        if not peer.askers:
+        if not peer.active_schedulers:
             peer.sent_stray = False
             if now - peer.silent_at > FORGIVE_SECONDS:
                 peer.silence_timeout = SILENCE_SECONDS
         want.ask = Ask(source, now, size, peer.bandwidth.delivered)
         if not source.asked:
-            peer.askers += 1
+            peer.active_schedulers += 1
         source.asked += 1
         source.asked_bytes += size
         for each in want.schedulers:
@@ -407,7 +407,7 @@ class BitswapClient:
             ask.source.asked -= 1
             ask.source.asked_bytes -= ask.size
             if not ask.source.asked:
-                ask.source.peer.askers -= 1
+                ask.source.peer.active_schedulers -= 1
             for scheduler in want.schedulers:
                 del scheduler.asks[want]
                 scheduler.asked_bytes -= ask.size
@@ -457,7 +457,7 @@ class BitswapClient:
             wants[2:] = self._random.sample(list(scheduler.wants), PROBED_WANTS - 2)
         for peer in outsiders:
             for want in wants:
-                if peer not in want.havers and not want.is_asked_of(peer) and peer.make_room():
+                if peer not in want.have and not want.is_asked_of(peer) and peer.make_room():
                     peer.send_want(want, WantType.HAVE)
 
     def _fill_source_slots(self, scheduler: Scheduler) -> None:
@@ -514,4 +514,4 @@ class BitswapClient:
         for want in scheduler.wants:
             if len(want.schedulers) == 1:
                 peer.cancel(want)
-                want.havers.pop(peer, None)
+                want.have.pop(peer, None)

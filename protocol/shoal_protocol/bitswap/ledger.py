@@ -11,8 +11,8 @@ Each peer has a ledger of its wants. A want moves through these states:
   state: it is answered with "have" and removed, unless the block is small enough to send instead.
 - A cancel removes a want in either state.
 
-The driver sends blocks in batches. It picks a peer with `next_light` (small blocks, which need no
-upload slot) or `next_turn`, then calls `take`, sends the blocks, and calls `finish`.
+The driver sends blocks in batches. It picks a peer with `next_small_batch` (small blocks, which
+need no upload slot) or `next_turn`, then calls `take`, sends the blocks, and calls `finish`.
 
 Invariants:
 
@@ -25,8 +25,8 @@ from collections.abc import Iterable
 from itertools import islice
 
 from shoal_protocol.bitswap.message import Presence, WantEntry, WantType
-from shoal_protocol.formats.cid import Cid
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.formats import Cid
+from shoal_protocol.wire import PeerId
 
 MAX_WANTS_PER_PEER = 4096
 MAX_WANTS = 131_072
@@ -34,7 +34,7 @@ ASSURED_WANTS_PER_PEER = 32
 """How many wants a peer may still have when the node's total has reached MAX_WANTS."""
 SMALL_BLOCK_BYTES = 1024
 """A block up to this size is sent in place of a have."""
-LIGHT_BYTES = 64 * 1024
+SMALL_BATCH_BYTES = 64 * 1024
 """A batch up to this size does not wait for an upload slot."""
 MAX_BATCH_BLOCKS = 512
 MAX_BATCHES_PER_PEER = 2
@@ -122,13 +122,13 @@ class Ledgers:
         if size is not None:
             self._answer(ledger, request, size)
         elif request.entry.send_dont_have:
-            self.say(ledger, Presence(cid, False))
+            self.queue_presence(ledger, Presence(cid, False))
 
     def on_stored(self, cid: Cid, size: int) -> None:
         for ledger in list(self.missing.get(cid.multihash, ())):
             self._answer(ledger, ledger.requests[cid.multihash], size)
 
-    def say(self, ledger: Ledger, presence: Presence) -> None:
+    def queue_presence(self, ledger: Ledger, presence: Presence) -> None:
         if len(ledger.presences) < MAX_WANTS_PER_PEER and self.ledgers.get(ledger.peer) is ledger:
             ledger.presences[presence.cid.multihash] = presence
             self.answered[ledger] = None
@@ -137,13 +137,13 @@ class Ledgers:
     def waiting_peers(self) -> int:
         return len(self._turns)
 
-    def next_light(self) -> Ledger | None:
+    def next_small_batch(self) -> Ledger | None:
         """A peer that is being sent nothing, and whose next block is small."""
         while self._maybe_light:
             ledger = next(iter(self._maybe_light))
             del self._maybe_light[ledger]
             head = ledger.head()
-            if head and not ledger.batches and (head.size or 0) <= LIGHT_BYTES:
+            if head and not ledger.batches and (head.size or 0) <= SMALL_BATCH_BYTES:
                 return ledger
         return None
 
@@ -178,7 +178,7 @@ class Ledgers:
             self._drop(ledger, cid.multihash)
             cids.append(cid)
             total += size
-            if size > LIGHT_BYTES:
+            if size > SMALL_BATCH_BYTES:
                 self._note_sent(cid.multihash, now)
         ledger.batches += 1
         ledger.sending_bytes += total
@@ -195,7 +195,7 @@ class Ledgers:
         cid = request.entry.cid
         if request.entry.kind is WantType.HAVE and size > SMALL_BLOCK_BYTES:
             self._drop(ledger, cid.multihash)
-            self.say(ledger, Presence(cid, True))
+            self.queue_presence(ledger, Presence(cid, True))
             return
         self._stop_waiting(ledger, cid.multihash)
         ledger.presences.pop(cid.multihash, None)

@@ -5,11 +5,8 @@ from enum import Enum
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from shoal_protocol import schema, varint
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import ProtocolError
-from shoal_protocol.formats import multihash
-from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
+from shoal_protocol import Buffer, ProtocolError, schema, varint
+from shoal_protocol.formats import MAX_BLOCK_BYTES, Block, Cid, multihash
 
 PROTOCOL = "/ipfs/bitswap/1.2.0"
 

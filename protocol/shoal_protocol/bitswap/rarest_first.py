@@ -72,4 +72,4 @@ class RarestFirst:
         return fresh
 
     def _copies(self, want: Want) -> int:
-        return 0 if self._scheduler.ordered else len(want.havers)
+        return 0 if self._scheduler.ordered else len(want.have)

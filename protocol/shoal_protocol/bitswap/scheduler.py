@@ -87,7 +87,7 @@ class Source:
     @property
     def has_room(self) -> bool:
         """Whether another ask fits in this scheduler's share of the peer's window."""
-        sharers = self.peer.askers
+        sharers = self.peer.active_schedulers
         return not self.asked or (
             self.asked_bytes * sharers < self.peer.bandwidth.window
             and self.asked * sharers < MAX_ASKED
@@ -99,14 +99,14 @@ class Source:
 
         A wide window is refilled in batches, which cost both ends far less than single wants.
         """
-        sharers, window = self.peer.askers, self.peer.bandwidth.window
+        sharers, window = self.peer.active_schedulers, self.peer.bandwidth.window
         spare = min(window / 2, REFILL_BYTES) if window > REFILL_BYTES else 0
         return not self.asked or (
             self.asked_bytes * sharers < window - spare and self.asked * sharers < MAX_ASKED / 2
         )
 
     def holds(self, want: Want) -> bool:
-        return self.peer in want.havers or (self.complete and self.peer not in want.lackers)
+        return self.peer in want.have or (self.complete and self.peer not in want.dont_have)
 
 
 class Scheduler:
@@ -169,7 +169,7 @@ class Scheduler:
 
     def reopen(self, want: Want) -> None:
         self._order.push(self._order.open, want)
-        for peer in want.havers:
+        for peer in want.have:
             self.offer(peer, want)
 
     def offer(self, peer: RemotePeer, want: Want) -> None:
@@ -195,7 +195,7 @@ class Scheduler:
         # blocks first, they would have nothing to trade.
         self._order.shuffle()
         for want in self.wants:
-            if peer in want.havers:
+            if peer in want.have:
                 self.offer(peer, want)
 
     def query(self, source: Source) -> None:
@@ -203,11 +203,11 @@ class Scheduler:
         peer = source.peer
         while source.unqueried:
             want = source.unqueried[0]
-            known = peer in want.havers or peer in want.listed
+            known = peer in want.have or peer in want.listed
             if want in self.wants and not known:
                 if len(peer.listed) >= MAX_LISTED and (self.asks or not peer.make_room()):
                     return
-                want.lackers.pop(peer, None)
+                want.dont_have.pop(peer, None)
                 peer.send_want(want, WantType.HAVE)
             source.unqueried.popleft()
 

@@ -34,10 +34,10 @@ class UploadSlots:
             # A rise means that more slots helped. A sharp fall means that those in use are stuck.
             self._raise(1.5, rate)
         else:
-            self.on_slack()
+            self.on_idle_period()
             self._rate_to_beat *= 0.96
 
-    def on_slack(self) -> None:
+    def on_idle_period(self) -> None:
         """Report a period in which nobody had to wait."""
         self._limit = max(MIN_SLOTS, self._limit * 0.87)
 

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from shoal_protocol.bitswap.bandwidth import Bandwidth
 from shoal_protocol.bitswap.message import WantEntry, WantType
-from shoal_protocol.formats.cid import Cid
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.formats import Cid
+from shoal_protocol.wire import PeerId
 
 if TYPE_CHECKING:
     from shoal_protocol.bitswap.scheduler import Scheduler, Source
@@ -32,7 +32,7 @@ class Ask(NamedTuple):
 class Want:
     """One per block, however many schedulers want it. One peer at a time is asked for it."""
 
-    __slots__ = ("ask", "cid", "havers", "lackers", "listed", "schedulers", "size")
+    __slots__ = ("ask", "cid", "dont_have", "have", "listed", "schedulers", "size")
 
     def __init__(self, cid: Cid, size: int | None) -> None:
         self.cid = cid
@@ -40,9 +40,9 @@ class Want:
         self.schedulers: dict[Scheduler, int] = {}
         """The schedulers that want it, each with the want's position in that scheduler's order."""
         self.ask: Ask | None = None
-        self.havers: dict[RemotePeer, None] = {}
+        self.have: dict[RemotePeer, None] = {}
         """The peers that said "have"."""
-        self.lackers: dict[RemotePeer, None] = {}
+        self.dont_have: dict[RemotePeer, None] = {}
         """The peers that said "dont-have"."""
         self.listed: dict[RemotePeer, None] = {}
         """The peers that have this want on their copy of our wantlist."""
@@ -58,7 +58,7 @@ class RemotePeer:
         self.name = name
         self.bandwidth = Bandwidth()
         self.listed: dict[Want, None] = {}
-        self.askers = 0
+        self.active_schedulers = 0
         """How many schedulers have asks in flight here. They share the window."""
         self.heard_at = float("-inf")
         """When block data last came from the peer, even part of a block. The driver sets it."""
@@ -106,7 +106,7 @@ class RemotePeer:
         if len(self.listed) < MAX_LISTED:
             return True
         for want in self.listed:
-            if self in want.lackers:
+            if self in want.dont_have:
                 self.cancel(want)
                 return True
         return False

@@ -5,13 +5,9 @@ from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
-from shoal_protocol import schema
+from shoal_protocol import FormatError, schema
 from shoal_protocol.dht.keyspace import position_of
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire import multiaddr
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
-from shoal_protocol.wire.peer_info import PeerInfo
+from shoal_protocol.wire import Multiaddr, PeerId, PeerInfo, multiaddr
 
 MAX_ADDRS = 12
 MAX_ADDRS_BYTES = 768

@@ -34,8 +34,7 @@ from typing import NamedTuple
 
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import BITS, K
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import Multiaddr, PeerId
 
 IN_FLIGHT = 10
 RESILIENCY = 3
@@ -89,15 +88,15 @@ class Lookup:
     """Candidates are keyed by their distance from the target, which is unique to each peer."""
 
     def __init__(
-        self, target: int, seeds: Iterable[Contact], patience: float, *, frugal: bool = False
+        self, target: int, seeds: Iterable[Contact], patience: float, *, narrow: bool = False
     ) -> None:
-        """A frugal lookup is slower but sends fewer messages: it asks only the few nearest."""
+        """A narrow lookup is slower but sends fewer messages: it asks only the few nearest."""
         self.target = target
         self.queries = 0
         self.answers = 0
         self.outstanding = 0
         self._patience = patience
-        self._slots, self._width = (RESILIENCY, RESILIENCY) if frugal else (IN_FLIGHT, K)
+        self._slots, self._width = (RESILIENCY, RESILIENCY) if narrow else (IN_FLIGHT, K)
         self._candidates: dict[int, _Candidate] = {}
         self._ranking: list[int] = []
         self._deadlines: dict[int, float] = {}  # queries that hold a slot, oldest first

@@ -4,13 +4,11 @@ from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from shoal_protocol import schema
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer, FormatError, schema
 from shoal_protocol.dht import contact
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import K
 from shoal_protocol.dht.providers import MAX_PER_KEY
-from shoal_protocol.errors import FormatError
 
 MAX_REQUEST_BYTES = 32 * 1024
 MAX_ANSWER_BYTES = 1024 * 1024

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from shoal_protocol.dht.contact import Contact
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 LIFETIME_SECONDS = 48 * 3600
 MAX_KEY_BYTES = 80

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr
 
 _GROUP_BYTES = {4: 2, 6: 4}  # an IPv4 /16, an IPv6 /32
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable
 
-from shoal_protocol import schema
+from shoal_protocol import FormatError, schema
 from shoal_protocol.dht import contact
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.providers import ProviderStore
 from shoal_protocol.dht.values import Value, ValueStore
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 MAX_SAVED_PEERS = 128
 

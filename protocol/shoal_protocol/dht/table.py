@@ -12,7 +12,7 @@ from kademlia.routing import KBucket, RoutingTable
 
 from shoal_protocol.dht.contact import Contact
 from shoal_protocol.dht.keyspace import BITS, K, position_of
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 MAX_PER_IP_GROUP = 3
 MAX_PER_IP_GROUP_IN_BUCKET = 2

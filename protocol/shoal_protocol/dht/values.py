@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import FormatError
+from shoal_protocol.wire import PeerId
 
 LIFETIME_SECONDS = 48 * 3600
 MAX_KEY_BYTES = 128

@@ -5,8 +5,7 @@ from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import multihash, unixfs
 from shoal_protocol.formats.cid import DAG_PB, RAW, Block, Cid
 from shoal_protocol.formats.dagpb import Link

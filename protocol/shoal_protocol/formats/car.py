@@ -2,9 +2,7 @@
 
 import struct
 
-from shoal_protocol import varint
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError, varint
 from shoal_protocol.formats import dagcbor, lenient_cbor
 from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
 

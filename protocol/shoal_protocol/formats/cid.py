@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-from shoal_protocol import varint
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError, varint
 from shoal_protocol.formats import multibase, multihash
 
 RAW = 0x55

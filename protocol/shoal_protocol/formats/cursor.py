@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import dagpb, directory, links, manifest, unixfs
 from shoal_protocol.formats.cid import DAG_PB, Cid
 

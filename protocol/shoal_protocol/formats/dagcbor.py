@@ -12,8 +12,7 @@ from typing import Any
 
 import cbor2
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats.cid import Cid
 
 MAX_NESTING = 128

@@ -6,8 +6,7 @@ value as "link". Any link of a JWE is encrypted, so no implementation follows it
 
 from typing import Any
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import lenient_cbor
 from shoal_protocol.formats.cid import Cid
 

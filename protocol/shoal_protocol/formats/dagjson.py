@@ -10,8 +10,7 @@ import re
 from decimal import Decimal
 from typing import Any
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import dagcbor
 from shoal_protocol.formats.cid import Cid
 

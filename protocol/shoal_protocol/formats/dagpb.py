@@ -7,9 +7,7 @@ put Links (field 2) before Data (field 1), and refuse unknown, repeated or mispl
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from shoal_protocol import varint
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError, varint
 from shoal_protocol.formats.cid import Cid
 
 _DATA, _LINK = b"\x0a", b"\x12"
@@ -120,25 +118,3 @@ def _link_to_value(link: Link) -> dict[str, Any]:
     name = None if link.name is None else link.name.decode(errors="surrogateescape")
     fields = {"Hash": link.cid, "Name": name, "Tsize": link.tsize}
     return {key: value for key, value in fields.items() if value is not None}
-
-
-def encode_value(value: Any) -> bytes:
-    """The inverse of `to_value` and `decode`."""
-    _require_shape(value, "Links", Links=list, Data=bytes)
-    links = []
-    for link in value["Links"]:
-        _require_shape(link, "Hash", Hash=Cid, Name=str, Tsize=int)
-        name = link["Name"].encode(errors="surrogateescape") if "Name" in link else None
-        links.append(Link(link["Hash"], name, link.get("Tsize")))
-    if links != sorted(links, key=lambda link: link.name or b""):
-        raise FormatError("dag-pb links must be sorted by name")
-    return encode(links, value.get("Data"))
-
-
-def _require_shape(value: Any, required: str, **fields: type) -> None:
-    if not (
-        isinstance(value, dict)
-        and required in value
-        and all(type(item) is fields.get(key) for key, item in value.items())
-    ):
-        raise FormatError(f"dag-pb needs a map of {', '.join(fields)} here")

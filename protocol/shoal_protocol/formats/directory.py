@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import mmh3
 
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.formats.dagpb import Link
 from shoal_protocol.formats.unixfs import DataType, FsNode
 

@@ -11,8 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.formats.dagcbor import CID_TAG, MAX_CONTAINERS, cid_in_tag
 

@@ -7,8 +7,7 @@ An opaque block may link to anything, so a DAG that has one is never known to be
 from collections.abc import Iterator
 from typing import Any
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import dagjose, dagjson, dagpb, lenient_cbor
 from shoal_protocol.formats.cid import (
     CBOR,

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import dagcbor
 from shoal_protocol.formats.cid import DAG_CBOR, Block, Cid
 

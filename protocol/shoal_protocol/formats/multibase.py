@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 
 # Conversion through one big integer is quadratic, and nothing that we name is near this long.
 MAX_CHARACTERS = 4096

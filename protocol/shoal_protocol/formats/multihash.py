@@ -6,9 +6,7 @@ from typing import Any
 
 from blake3 import blake3
 
-from shoal_protocol import varint
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError, varint
 
 IDENTITY = 0x00
 SHA2_256 = 0x12

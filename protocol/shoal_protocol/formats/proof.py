@@ -6,8 +6,7 @@ Making a proof and checking one are the same descent, with blocks from different
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import dagcbor, unixfs
 from shoal_protocol.formats.cid import Cid
 from shoal_protocol.formats.cursor import Cursor, check_depth

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from shoal_protocol import schema
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError, schema
 from shoal_protocol.formats import dagpb
 from shoal_protocol.formats.cid import DAG_PB, RAW, Cid
 from shoal_protocol.formats.dagpb import Link

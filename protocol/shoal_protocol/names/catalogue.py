@@ -12,12 +12,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import dagcbor, multihash
-from shoal_protocol.formats.cid import Cid
-from shoal_protocol.wire import envelope
-from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid, dagcbor, multihash
+from shoal_protocol.wire import PeerId, PrivateKey, envelope
 
 PROTOCOL = "/shoal/catalogue/1.0.0"
 RENDEZVOUS = multihash.of(PROTOCOL.encode(), multihash.SHA2_256)

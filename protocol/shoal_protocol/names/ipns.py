@@ -11,12 +11,9 @@ from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from typing import Any
 
-from shoal_protocol import schema
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import dagcbor
-from shoal_protocol.formats.cid import Cid
-from shoal_protocol.wire.keys import PrivateKey, PublicKey
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import FormatError, schema
+from shoal_protocol.formats import Cid, dagcbor
+from shoal_protocol.wire import PeerId, PrivateKey, PublicKey
 
 MAX_RECORD_BYTES = 10 * 1024
 MAX_SEQUENCE = (1 << 64) - 1

@@ -5,9 +5,10 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import LIBP2P_KEY, Cid
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid
+from shoal_protocol.formats.cid import LIBP2P_KEY
+from shoal_protocol.wire import PeerId
 
 _PATH = re.compile(r"(?:/(ip[fn]s)/|(ip[fn]s)://)?([^/]*)(.*)", re.DOTALL)
 _DOMAIN = re.compile(r"(?=.{,244}$)([\w-]{1,63}\.)+[\w-]{1,63}")  # room for "_dnslink."

@@ -8,11 +8,9 @@ from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from shoal_protocol import schema
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.multiaddr import Multiaddr, readable
+from shoal_protocol import FormatError, schema
+from shoal_protocol.wire.multiaddr import Multiaddr, PeerInfo, readable
 from shoal_protocol.wire.peer_id import PeerId
-from shoal_protocol.wire.peer_info import PeerInfo
 
 PROTOCOL = "/libp2p/autonat/1.0.0"
 MAX_MESSAGE_BYTES = 8192

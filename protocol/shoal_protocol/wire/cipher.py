@@ -8,8 +8,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import ProtocolError
+from shoal_protocol import Buffer, ProtocolError
 
 TAG_BYTES = 16
 MAX_PLAIN_BYTES = 65535 - TAG_BYTES
@@ -97,7 +96,7 @@ def seal(cipher: Cipher, parts: Iterable[Buffer]) -> list[bytes]:
     return frames
 
 
-class Opener:
+class Decryptor:
     """Decrypts frames from a byte stream, which may arrive in pieces of any size."""
 
     def __init__(self, cipher: Cipher) -> None:

@@ -1,7 +1,6 @@
 """libp2p's signed envelope: a payload that anyone may pass on, and nobody can alter."""
 
-from shoal_protocol import schema, varint
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError, schema, varint
 from shoal_protocol.wire.keys import PrivateKey, PublicKey
 
 _Envelope = schema.define(

@@ -8,8 +8,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from shoal_protocol import schema
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer, schema
 from shoal_protocol.wire import multiaddr
 from shoal_protocol.wire.keys import PublicKey
 from shoal_protocol.wire.multiaddr import Multiaddr

@@ -6,8 +6,7 @@ from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, padding, rsa
 
-from shoal_protocol import schema
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError, schema
 from shoal_protocol.wire.peer_id import PeerId
 
 _RSA, _ED25519, _SECP256K1, _ECDSA = range(4)

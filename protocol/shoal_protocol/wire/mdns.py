@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 from collections.abc import Iterable
 
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.wire.multiaddr import Multiaddr
 
 SERVICE = "_p2p._udp.local."

@@ -10,8 +10,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
-from shoal_protocol import varint
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError, varint
 from shoal_protocol.formats import multibase
 from shoal_protocol.wire.peer_id import PeerId
 
@@ -227,3 +226,11 @@ def _unpack(packed: bytes) -> Multiaddr:
                 raise FormatError(f"bad value for /{name}: {error}") from None
         parts.append((name, text))
     return Multiaddr(packed, tuple(parts))
+
+
+class PeerInfo(NamedTuple):
+    """A peer and where to find it."""
+
+    id: PeerId
+    addrs: tuple[Multiaddr, ...]
+    """The addresses have no /p2p/ID suffix."""

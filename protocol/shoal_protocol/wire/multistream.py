@@ -6,9 +6,7 @@ agreement is kept in `rest`.
 
 from collections.abc import Container
 
-from shoal_protocol import varint
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError, ProtocolError
+from shoal_protocol import Buffer, FormatError, ProtocolError, varint
 
 MAX_LINE_BYTES = 1024
 MAX_PROPOSALS = 16
@@ -33,17 +31,17 @@ class Negotiation:
 
     def __init__(self) -> None:
         self.protocol: str | None = None
-        self.greeted = False
+        self.header_received = False
         self.rest = b""
 
     def feed(self, data: Buffer) -> bytes:
         self.rest += data
-        if not self.greeted:
+        if not self.header_received:
             if not HEADER.startswith(self.rest[: len(HEADER)]):
                 raise NotMultistream("it does not speak multistream-select")
             if len(self.rest) < len(HEADER):
                 return b""
-            self.greeted, self.rest = True, self.rest[len(HEADER) :]
+            self.header_received, self.rest = True, self.rest[len(HEADER) :]
         reply = b""
         while self.protocol is None and (line := self._next_line()) is not None:
             reply += self._answer(line)

@@ -13,8 +13,7 @@ import hashlib
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
-from shoal_protocol import schema
-from shoal_protocol.errors import FormatError, ProtocolError
+from shoal_protocol import FormatError, ProtocolError, schema
 from shoal_protocol.wire import yamux
 from shoal_protocol.wire.cipher import TAG_BYTES, AesGcm, ChaChaPoly, Cipher, derive
 from shoal_protocol.wire.keys import PrivateKey, PublicKey

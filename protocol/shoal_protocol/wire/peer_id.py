@@ -1,8 +1,8 @@
 """A peer's name: the multihash of its public key."""
 
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import multibase, multihash
-from shoal_protocol.formats.cid import LIBP2P_KEY, Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid, multibase, multihash
+from shoal_protocol.formats.cid import LIBP2P_KEY
 
 MAX_INLINE_KEY_BYTES = 42
 

@@ -9,8 +9,7 @@ import base64
 import re
 import struct
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.text import decode_text
 
 KEY_BYTES = 32

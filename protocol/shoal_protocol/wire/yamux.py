@@ -8,8 +8,7 @@ import struct
 from collections import deque
 from typing import NamedTuple, TypeAlias
 
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import ProtocolError
+from shoal_protocol import Buffer, ProtocolError
 
 PROTOCOL = "/yamux/1.0.0"
 

@@ -12,10 +12,10 @@ from contextlib import AsyncExitStack, aclosing
 from functools import partial
 from typing import Protocol
 
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._settings import Settings
-from shoal_protocol.formats.cid import Block, Cid
-from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
+from shoal_protocol.formats import Block, Cid
+from shoal_protocol.wire import SEED_BYTES, PrivateKey
 from shoal_simnet._bench.harness import Bench
 from shoal_simnet._bench.result import Result, Sample
 

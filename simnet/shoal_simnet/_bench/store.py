@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._settings import MIB, Settings
 from shoal._store.interface import Store
 from shoal._store.repo.repo import Repo
-from shoal_protocol.formats import dagcbor
-from shoal_protocol.formats.cid import DAG_CBOR, Block, Cid
+from shoal_protocol.formats import Block, Cid, dagcbor
+from shoal_protocol.formats.cid import DAG_CBOR
 from shoal_simnet._bench.contenders import KUBO, KUBO_PEBBLE, scratch_cluster
 from shoal_simnet._bench.harness import Bench
 from shoal_simnet._bench.meter import Meter

@@ -9,7 +9,7 @@ from typing import TypeVar
 from shoal._routing.reprovider import REPUBLISH_SECONDS
 from shoal.errors import InvalidInput
 from shoal_protocol.dht.lookup import RESILIENCY
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 from shoal_simnet._scenarios import dht_liars
 from shoal_simnet._scenarios.dht_stage import (
     holds,

@@ -4,14 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import cycle
 
-from shoal._net.stream import Stream
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.keyspace import position_of
-from shoal_protocol.dht.message import MAX_REQUEST_BYTES, DhtMessage, MessageType
+from shoal._net import Stream
+from shoal_protocol.dht import Contact, DhtMessage, MessageType, position_of
+from shoal_protocol.dht.message import MAX_REQUEST_BYTES
 from shoal_protocol.dht.scope import LAN
 from shoal_protocol.formats import multihash
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import Multiaddr, PeerId
 from shoal_simnet._scenarios.dht_stage import Keyspace, contact_of
 from shoal_simnet._sim import SimNode, Simulation
 

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from contextlib import aclosing
 from typing import Any, Generic, TypeVar
 
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.keyspace import BITS, K, position_of
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.dht import Contact, K, position_of
+from shoal_protocol.dht.keyspace import BITS
+from shoal_protocol.formats import Block, Cid
 from shoal_simnet._sim import Connectivity, SimNode, Simulation
 
 T = TypeVar("T")

@@ -6,12 +6,11 @@ from functools import partial
 from itertools import cycle
 from typing import TypeAlias
 
-from shoal._net.host import Host
-from shoal._net.stream import Stream
+from shoal._net import Host, Stream
 from shoal_protocol import varint
 from shoal_protocol.bitswap import message
 from shoal_protocol.bitswap.message import Presence, WantType
-from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, Block, Cid
+from shoal_protocol.formats import MAX_BLOCK_BYTES, Block, Cid
 from shoal_protocol.wire import yamux
 from shoal_simnet._scenarios import dht_liars
 from shoal_simnet._sim import SimNode, Simulation

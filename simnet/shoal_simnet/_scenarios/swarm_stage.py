@@ -5,10 +5,10 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing
 from typing import Any
 
-from shoal._runtime.progress import ProgressState
+from shoal._progress import ProgressState
 from shoal.errors import NotFound, Stalled
-from shoal_protocol.formats.cid import RAW, Cid
-from shoal_protocol.wire.peer_info import PeerInfo
+from shoal_protocol.formats import RAW, Cid
+from shoal_protocol.wire import PeerInfo
 from shoal_simnet._content import random_chunks
 from shoal_simnet._scenarios.scenario import Outcome
 from shoal_simnet._sim import Connectivity, SimNode, Simulation

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from shoal._net.transport import Receiver
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol import Buffer
+from shoal_protocol.wire import Multiaddr
 
 if TYPE_CHECKING:
     from shoal_simnet._sim.network import SimTransport

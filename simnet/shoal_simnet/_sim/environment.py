@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable
 from typing import TypeVar, TypeVarTuple
 
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal_simnet._sim.loop import START_SECONDS, VirtualLoop
 
 T = TypeVar("T")

@@ -10,9 +10,7 @@ from typing import Literal
 
 from shoal._net.transport import Acceptor, is_tcp
 from shoal.errors import ShoalError, Unreachable
-from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import Multiaddr, PeerId, PrivateKey
 from shoal_simnet._sim.channel import SimChannel
 from shoal_simnet._sim.link import Connectivity, Line
 from shoal_simnet._sim.loop import VirtualLoop

@@ -10,12 +10,11 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from shoal._node import Core
-from shoal._runtime.tasks import Tasks
+from shoal._runtime import Tasks
 from shoal._settings import Settings
 from shoal._store.memory import MemoryState, MemoryStore
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol import Buffer
+from shoal_protocol.wire import SEED_BYTES, Multiaddr, PrivateKey
 from shoal_simnet._sim.environment import SimEnvironment
 from shoal_simnet._sim.link import Connectivity
 from shoal_simnet._sim.loop import START_SECONDS, VirtualLoop

@@ -20,12 +20,12 @@ from blake3 import blake3
 from shoal._files.read import read
 from shoal._net.tcp import TcpTransport
 from shoal._node import Core
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._settings import MIB, Settings
 from shoal._store.memory import MemoryState, MemoryStore
 from shoal.errors import ShoalError
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.wire.keys import SEED_BYTES, PrivateKey
+from shoal_protocol import Buffer
+from shoal_protocol.wire import SEED_BYTES, PrivateKey
 from shoal_simnet._content import digest_of_chunks, random_chunks
 from shoal_simnet._real import gateway
 from shoal_simnet._real.cluster import Cluster

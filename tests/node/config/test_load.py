@@ -12,9 +12,8 @@ from shoal._config.values import KINDS, read_value, show_value
 from shoal._discovery import invite
 from shoal._settings import Settings
 from shoal.errors import InvalidInput
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import FormatError
+from shoal_protocol.wire import Multiaddr, PeerId
 from shoal_protocol.wire.pnet import format_swarm_key
 
 KEY = bytes(range(32))

@@ -14,8 +14,8 @@ from shoal._operations.routing import FindProviders
 from shoal._operations.runner import Runner
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, NotFound, Unreachable
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid
 from tests.support.blocks import fetch_all, some_blocks
 from tests.support.gateway import serve
 

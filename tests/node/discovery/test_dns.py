@@ -2,8 +2,7 @@ import pytest
 
 from shoal._net.dns import MAX_ADDRESSES, MAX_LOOKUPS, Resolver, parse_server
 from shoal.errors import InvalidInput, Unreachable
-from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr, PrivateKey
 from tests.support.dns import dns_server
 
 ANN, BOB = (PrivateKey(bytes([n]) * 32).peer_id for n in range(2))

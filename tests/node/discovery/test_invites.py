@@ -6,8 +6,7 @@ from hypothesis import given
 from shoal._config.private_swarm import read_swarm_key
 from shoal._discovery import invite
 from shoal.errors import InvalidInput
-from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr, PrivateKey
 from tests.support.damage import damaged
 
 KEY = bytes(range(32))

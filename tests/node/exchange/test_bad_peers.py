@@ -5,7 +5,7 @@ import pytest
 
 from shoal._exchange.backoff import Backoff
 from shoal._exchange.server import STUCK_SECONDS
-from shoal._net.stream import StreamError
+from shoal._net import StreamError
 from shoal.errors import NotFound, ShoalError, Stalled
 from shoal_protocol.bitswap import message
 from shoal_protocol.bitswap.message import WantEntry, WantType

@@ -6,10 +6,9 @@ import pytest
 
 from shoal._exchange import provider_dialer
 from shoal.errors import NotFound
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.message import DhtMessage, MessageType
+from shoal_protocol.dht import Contact, DhtMessage, MessageType
 from shoal_protocol.dht.scope import LAN
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr
 from shoal_simnet._scenarios import swarm_liars
 from tests.support.blocks import MIB, fetch_all, some_blocks
 from tests.support.dht import answer_with

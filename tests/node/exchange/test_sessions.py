@@ -8,8 +8,7 @@ from shoal._runtime import memory
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
 from shoal_protocol.bitswap.client import PROBED_WANTS
 from shoal_protocol.bitswap.ledger import SMALL_BLOCK_BYTES
-from shoal_protocol.formats import multihash
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol.formats import RAW, Cid, multihash
 from shoal_simnet._sim import MBIT, Connectivity
 from tests.support.blocks import MIB, fetch_all, some_blocks
 from tests.support.swarms import simulated, swarm

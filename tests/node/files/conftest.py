@@ -1,6 +1,6 @@
 import pytest
 
-from shoal._files.importing.options import ImportOptions
+from tests.support.importing import import_options
 
 
 @pytest.fixture
@@ -19,6 +19,6 @@ def put(core):
     """Adds to `core`, with options as the command takes them, and gives the CID."""
 
     async def put(source, **options):
-        return (await core.importer.add(source, ImportOptions.parse(core.settings, **options))).cid
+        return (await core.importer.add(source, import_options(core.settings, **options))).cid
 
     return put

@@ -6,15 +6,17 @@ import socket
 
 import pytest
 
+from shoal._api.methods import _pieces
 from shoal._files.importing import scan
+from shoal._files.importing.block_builder import Part
 from shoal._files.importing.options import ImportOptions
-from shoal._files.importing.parts import Part
 from shoal._http.upload import parse_upload
 from shoal._settings import MIB, Settings
 from shoal.errors import InvalidInput, NoSpace
 from shoal_protocol.formats import multihash
 from shoal_protocol.formats.chunker import Fixed
 from shoal_protocol.formats.profile import PROFILES
+from tests.support.importing import import_options
 from tests.support.trees import ODD_NAMES, read_tree, write_tree
 
 DATA = random.Random(0).randbytes(2 * MIB + 100)
@@ -39,7 +41,13 @@ async def is_empty(core):
 async def test_a_file_has_one_cid_through_every_door(put, tmp_path, chunker):
     (tmp_path / "file").write_bytes(DATA)
     (tmp_path / "link").symlink_to("file")
-    doors = [DATA, tmp_path / "file", tmp_path / "link", io.BytesIO(DATA), stream(DATA, 100)]
+    doors = [
+        DATA,
+        tmp_path / "file",
+        tmp_path / "link",
+        _pieces(io.BytesIO(DATA)),
+        stream(DATA, 100),
+    ]
     cids = {await put(door, chunker=chunker) for door in doors}
     assert cids == {await put(tmp_path / "file", chunker=chunker, in_place=True)}
 
@@ -217,7 +225,7 @@ async def test_parts_that_make_no_folder_are_refused(core, paths):
 
 def test_options_override_a_profile_which_overrides_the_defaults():
     settings = Settings(hash="sha2-512", chunk_size=4096)
-    default = ImportOptions.parse(settings).profile
+    default = import_options(settings).profile
     assert (default.hash_code, default.chunker) == (multihash.SHA2_512, Fixed(4096))
     named = {"profile": "unixfs-v0-2015"}
     assert parse_upload(named, None).import_options(settings).profile == PROFILES["unixfs-v0-2015"]
@@ -243,4 +251,4 @@ def test_options_override_a_profile_which_overrides_the_defaults():
 )
 def test_an_unsupported_value_is_refused_with_the_valid_ones(options, valid):
     with pytest.raises(InvalidInput, match=valid):
-        ImportOptions.parse(Settings(), **options)
+        import_options(Settings(), **options)

@@ -1,4 +1,3 @@
-import io
 import random
 import subprocess
 
@@ -7,8 +6,7 @@ import pytest
 from shoal._files.car import export_car
 from shoal._files.tar import tar
 from shoal.errors import CorruptData, InvalidInput
-from shoal_protocol.formats import car
-from shoal_protocol.formats.cid import RAW
+from shoal_protocol.formats import RAW, car
 from tests.support.trees import joined, random_tree, read_tree, sharded, write_tree
 
 DATA = random.Random(0).randbytes(8 * 1024)
@@ -35,7 +33,7 @@ async def test_a_tree_travels_by_car(make_core, core, put, tmp_path, tree):
     cid = await put(write_tree(tmp_path / "source", tree), chunker="size-1024")
     (tmp_path / "tree.car").write_bytes(await export(core, cid))
     alone = await make_core()
-    imported = await alone.car_importer.run(tmp_path / "tree.car")
+    imported = await alone.car_importer.run((tmp_path / "tree.car").read_bytes())
     assert (imported.roots, imported.incomplete) == ([cid], [])
     assert [pin.cid for pin in await alone.store.pins()] == [cid]
     await alone.downloader.get(cid, tmp_path / "out")
@@ -89,7 +87,7 @@ async def test_a_truncated_or_altered_car_pins_nothing(make_core, core, put):
         (DATA, InvalidInput),
     ]:
         with pytest.raises(error):
-            await alone.car_importer.run(io.BytesIO(damaged))
+            await alone.car_importer.run(bytes(damaged))
         assert (await alone.store.usage()).blocks == 0
     last = car.CarReader().feed(archive)[-1]
     imported = await alone.car_importer.run(archive[: -len(car.section_prefix(last)) - 1024])
@@ -101,7 +99,7 @@ async def test_the_published_cars_import(make_core, vectors):
     archives = sorted((vectors / "gateway").rglob("*.car"))
     core, incomplete = await make_core(), []
     for archive in archives:
-        imported = await core.car_importer.run(archive)
+        imported = await core.car_importer.run(archive.read_bytes())
         assert imported.blocks
         incomplete += [archive.name] * len(imported.incomplete)
     assert len(archives) > 20

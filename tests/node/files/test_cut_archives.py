@@ -10,7 +10,7 @@ import pytest
 from shoal._files.car import export_car
 from shoal._files.tar import tar
 from shoal.errors import NotFound
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.formats import car
 from tests.support.trees import Dag, joined
 

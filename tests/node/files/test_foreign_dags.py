@@ -4,15 +4,15 @@ import random
 
 import pytest
 
-from shoal._catalogue.completeness import CompleteDags
+from shoal._catalogue.store import CompleteDags
 from shoal._files.car import export_car
 from shoal._files.listing import entries, ls
 from shoal._files.paths import parse_path
 from shoal._operations.read import stat_of
 from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol import varint
-from shoal_protocol.formats import car, dagcbor, multibase, multihash
-from shoal_protocol.formats.cid import CBOR, JSON, Cid
+from shoal_protocol.formats import Cid, car, dagcbor, multibase, multihash
+from shoal_protocol.formats.cid import CBOR, JSON
 from tests.support import foreign
 from tests.support.foreign import LEAF, archive, block, document, jws
 from tests.support.gateway import gateway, serve

@@ -9,10 +9,10 @@ from shoal._files import prefetch
 from shoal._files.importing.options import ImportOptions
 from shoal._files.pinning import complete
 from shoal._files.resolver import resolve
-from shoal._runtime.progress import ProgressState
+from shoal._progress import ProgressState
 from shoal._settings import MIB
 from shoal.errors import InvalidInput, ShoalError
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.formats import Block, Cid
 from shoal_protocol.formats.links import links_of
 from tests.support.nodes import until
 from tests.support.trees import ODD_NAMES, Dag, random_tree, read_tree, sharded, write_tree

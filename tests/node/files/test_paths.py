@@ -5,8 +5,7 @@ from hypothesis import given
 
 from shoal._files.paths import ContentPath, parse_cid, parse_path
 from shoal.errors import InvalidInput
-from shoal_protocol.formats import multibase, multihash
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol.formats import RAW, Cid, multibase, multihash
 from tests.support.damage import damaged
 
 CID = Cid.of(b"content")

@@ -10,8 +10,8 @@ from shoal._files.read import chunk_list, read
 from shoal._operations.read import stat_of
 from shoal._routing.provided_keys import entries_of
 from shoal.errors import CorruptData, InvalidInput, NoSuchPath
-from shoal_protocol.formats import dagcbor, dagjson
-from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, Cid
+from shoal_protocol.formats import Cid, dagcbor, dagjson
+from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON
 from shoal_protocol.formats.dagpb import Link
 from tests.support.trees import Dag, joined, listed, sharded, write_tree
 

@@ -145,4 +145,4 @@ async def test_a_bad_address_gets_one_clear_line(gateway):
         ({"http": "127.0.0.1:0", "http_hosts": ("https://a.example",)}, "no scheme"),
     ]:
         with pytest.raises(ShoalError, match=words):
-            await Gateway(Mock(settings=Settings(**settings)), TOKEN).start()
+            await Gateway(Mock(core=Mock(settings=Settings(**settings))), TOKEN).start()

@@ -6,9 +6,10 @@ import aiohttp
 import pytest
 from blake3 import blake3
 
-from shoal._files.importing.options import ImportOptions
-from shoal_protocol.formats.cid import DAG_CBOR, RAW, Cid
+from shoal_protocol.formats import RAW, Cid
+from shoal_protocol.formats.cid import DAG_CBOR
 from tests.support.gateway import BEARER
+from tests.support.importing import import_options
 from tests.support.nodes import until
 from tests.support.trees import write_tree
 
@@ -32,9 +33,7 @@ async def test_a_download_comes_from_the_network_and_is_then_provided(serve):
 
 @pytest.mark.parametrize("profile", ["unixfs-v1-2025", "unixfs-v0-2015"])
 async def test_an_empty_file_is_200_with_no_body(gateway, profile):
-    cid = await gateway.add(
-        b"", options=ImportOptions.parse(gateway.core.settings, profile=profile)
-    )
+    cid = await gateway.add(b"", options=import_options(gateway.core.settings, profile=profile))
     for path in (f"/download?cid={cid}", f"/ipfs/{cid}", "/download?cid=bafkqaaa"):
         answer = await gateway.get(path)
         assert (answer.status, answer.body, answer.headers["Content-Length"]) == (200, b"", "0")

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from shoal._http import listener
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 from tests.support.gateway import read_answer
 from tests.support.nodes import until
 

@@ -14,7 +14,7 @@ from shoal._http.gateway.host_header import VirtualHosts
 from shoal._http.gateway.redirects_file import parse_redirects
 from shoal._http.headers import accepted, byte_range, content_disposition
 from shoal._http.request_body import filename_in
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 
 NAMES = st.binary(min_size=1).map(lambda name: name.decode(errors="surrogateescape"))
 

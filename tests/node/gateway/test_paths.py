@@ -6,10 +6,10 @@ import tarfile
 
 import pytest
 
-from shoal._files.importing.options import ImportOptions
 from shoal._http.gateway import pages
-from shoal_protocol.formats import dagcbor
-from shoal_protocol.formats.cid import DAG_CBOR, Cid
+from shoal_protocol.formats import Cid, dagcbor
+from shoal_protocol.formats.cid import DAG_CBOR
+from tests.support.importing import import_options
 from tests.support.trees import write_tree
 
 IMMUTABLE = "public, max-age=29030400, immutable"
@@ -108,7 +108,7 @@ async def test_a_range_needs_only_its_own_blocks(gateway, load):
     ids=range(6),
 )
 async def test_the_media_type_comes_from_the_name_or_the_bytes(gateway, data, query, media_type):
-    options = ImportOptions.parse(gateway.core.settings, chunker="size-1024")
+    options = import_options(gateway.core.settings, chunker="size-1024")
     answer = await gateway.get(f"/ipfs/{await gateway.add(data, options=options)}{query}")
     assert (answer.headers["Content-Type"], answer.body) == (media_type, data)
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 
 
 @pytest.fixture

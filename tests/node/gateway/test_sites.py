@@ -2,9 +2,9 @@
 
 import pytest
 
-from shoal._files.importing.options import ImportOptions
 from tests.support.dns import dns_server
 from tests.support.gateway import read_answer
+from tests.support.importing import import_options
 from tests.support.trees import write_tree
 
 V0 = "QmbWqxBEKC3P8tqsKc98xmWNzrzDtRLMiMPL8wBuTGsMnR"
@@ -52,7 +52,7 @@ async def test_a_plain_host_name_is_a_path_gateway(serve):
 
 
 async def test_a_cid_too_long_for_a_label_says_so(gateway):
-    options = ImportOptions.parse(gateway.core.settings, hash="sha2-512")
+    options = import_options(gateway.core.settings, hash="sha2-512")
     answer = await gateway.get(
         f"/ipfs/{await gateway.add(b'x', options=options)}", {"Host": "localhost"}
     )

@@ -3,7 +3,7 @@
 import pytest
 
 from shoal_protocol import varint
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 
 CARS = "trustless_gateway_car"
 

@@ -14,10 +14,9 @@ from shoal._http.control.daemon_file import find_daemon
 from shoal._http.gateway import routing_v1
 from shoal._http.gateway.request_context import RequestContext
 from shoal_protocol.dht.scope import LAN
-from shoal_protocol.formats import unixfs
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol.formats import RAW, Cid, unixfs
 from shoal_protocol.names import ipns
-from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire import PrivateKey
 from shoal_simnet import Cluster
 from tests.support.nodes import until
 from tests.support.trees import write_tree

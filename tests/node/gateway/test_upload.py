@@ -5,11 +5,11 @@ from urllib.parse import quote
 
 import pytest
 
-from shoal._files.importing.options import ImportOptions
 from shoal._store.disk.disk import Disk
+from shoal_protocol.formats import Cid
 from shoal_protocol.formats.builder import FileBuilder
-from shoal_protocol.formats.cid import Cid
 from tests.support.gateway import read_answer
+from tests.support.importing import import_options
 
 DATA = random.Random(1).randbytes(2_500_000)
 MULTIPART = {"Content-Type": "multipart/form-data; boundary=B"}
@@ -83,7 +83,7 @@ async def test_import_options_and_ttl_come_from_the_query(gateway):
     answer = await gateway.upload(DATA[:9000], query="?hash=sha2-256&chunker=size-1024&ttl=1h")
     [pin] = await gateway.core.store.pins()
     assert pin.expires - pin.created == pytest.approx(3600, abs=1)
-    options = ImportOptions.parse(gateway.core.settings, hash="sha2-256", chunker="size-1024")
+    options = import_options(gateway.core.settings, hash="sha2-256", chunker="size-1024")
     assert answer.json["cid"] == await gateway.add(DATA[:9000], options=options)
 
 

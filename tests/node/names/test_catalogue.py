@@ -5,8 +5,8 @@ import pytest
 from shoal._catalogue import store
 from shoal._catalogue.client import CatalogueClient
 from shoal.errors import InvalidInput, NoSpace, NotFound
-from shoal_protocol.formats import dagcbor
-from shoal_protocol.formats.cid import DAG_CBOR, Block, Cid
+from shoal_protocol.formats import Block, Cid, dagcbor
+from shoal_protocol.formats.cid import DAG_CBOR
 from shoal_protocol.names.catalogue import PAGE_ENTRIES, PROTOCOL, CatalogueRequest, SignedEntry
 from tests.support.swarms import HOUR, simulated, swarm
 

@@ -1,7 +1,7 @@
 import pytest
 
 from shoal.errors import NotFound, Stalled
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 from tests.support.dns import dns_server
 
 PATH = f"/ipfs/{Cid.of(b'site')}"

@@ -5,8 +5,8 @@ import asyncio
 import pytest
 
 from shoal.errors import InvalidInput, NotFound, Stalled
-from shoal_protocol.dht.keyspace import position_of
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.dht import position_of
+from shoal_protocol.formats import Cid
 from shoal_protocol.names import ipns
 from tests.support.swarms import HOUR, simulated, swarm
 

@@ -5,10 +5,10 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519
 
 from shoal._ipns.keychain import Keychain
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._store.memory import MemoryState
 from shoal.errors import CorruptData, InvalidInput, NotFound
-from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire import PrivateKey
 from tests.support.command import shoal, shoal_json
 
 IDENTITY = PrivateKey(bytes(32))

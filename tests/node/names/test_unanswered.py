@@ -8,7 +8,7 @@ from shoal._catalogue import client, listing
 from shoal._operations.runner import Runner
 from shoal._operations.table import parse_request
 from shoal.errors import NotFound
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 from shoal_protocol.names.catalogue import PROTOCOL
 from tests.support.swarms import simulated, swarm
 

@@ -3,11 +3,10 @@ import os
 
 import pytest
 
-from shoal._net import address_book, connection, identify
-from shoal._net.address_book import AddressBook, usable_addrs
-from shoal._net.stream import StreamError
+from shoal._net import StreamError, address_book, connection, identify, usable_addrs
+from shoal._net.address_book import AddressBook
 from shoal.errors import InvalidInput, ShoalError, Unreachable
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr
 from tests.support.nodes import address, until
 from tests.support.swarms import simulated
 

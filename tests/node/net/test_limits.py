@@ -11,13 +11,11 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from shoal._exchange import exchange
-from shoal._net import connection, connection_manager, host, tcp
-from shoal._net.stream import StreamError
+from shoal._net import StreamError, connection, connection_manager, host, tcp
 from shoal.errors import Unreachable
 from shoal_protocol import varint
 from shoal_protocol.bitswap import message
-from shoal_protocol.wire import multistream, yamux
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr, multistream, yamux
 from tests.support.blocks import MIB, fetch_all, some_blocks
 from tests.support.nodes import until
 from tests.support.swarms import simulated

@@ -1,12 +1,10 @@
 import asyncio
 from contextlib import aclosing
 
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.keyspace import K
-from shoal_protocol.dht.message import DhtMessage, MessageType
+from shoal_protocol.dht import Contact, DhtMessage, K, MessageType
 from shoal_protocol.dht.providers import MAX_PER_KEY
 from shoal_protocol.dht.scope import LAN
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 from shoal_simnet._scenarios.dht_stage import contact_of, new_content, time_to_find
 from tests.support.contacts import contact, key
 from tests.support.dht import answer_with, members, providers, publish, star

@@ -6,10 +6,9 @@ import pytest
 
 from shoal._store.memory import MemoryState
 from shoal.errors import NotFound
-from shoal_protocol.dht.keyspace import K
-from shoal_protocol.dht.message import DhtMessage, MessageType
+from shoal_protocol.dht import DhtMessage, K, MessageType
 from shoal_protocol.dht.scope import WAN
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr
 from shoal_simnet._scenarios.dht_stage import keyspace_of, prefilled_network
 from tests.support.contacts import contact, key
 from tests.support.dht import answer_with, members, providers, publish, send, star

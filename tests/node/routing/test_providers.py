@@ -2,12 +2,12 @@ import asyncio
 
 import pytest
 
-from shoal._files.importing.options import ImportOptions
-from shoal._routing import bulk_provider
+from shoal._routing import reprovider
 from shoal.errors import Unreachable
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 from shoal_simnet._scenarios.dht_stage import holds, keyspace_of, new_content, prefilled_network
 from tests.support.dht import providers, publish, records, star
+from tests.support.importing import import_options
 from tests.support.swarms import HOUR, simulated
 
 
@@ -179,7 +179,7 @@ async def test_the_provide_setting_adds_inner_keys(sim, tmp_path, provide, expec
     if peer_first:
         await peer.start()
         await asyncio.sleep(5)
-    await node.core.importer.add(tmp_path, ImportOptions.parse(node.settings, chunker="size-1024"))
+    await node.core.importer.add(tmp_path, import_options(node.settings, chunker="size-1024"))
     if not peer_first:
         await peer.start()
     await asyncio.sleep(10)
@@ -189,7 +189,7 @@ async def test_the_provide_setting_adds_inner_keys(sim, tmp_path, provide, expec
 @simulated
 async def test_inner_keys_neither_delay_nor_displace_roots(sim, monkeypatch):
     monkeypatch.setattr("shoal_protocol.dht.providers.MAX_PER_PEER", 4000)
-    monkeypatch.setattr(bulk_provider, "MAX_PER_PEER", 2000)
+    monkeypatch.setattr(reprovider, "MAX_PER_PEER", 2000)
     node = await sim.start_node(provide="blocks")
     old_root = (await node.core.importer.add(b"old")).cid
     for _ in range(5000):

@@ -2,10 +2,10 @@ import asyncio
 
 import pytest
 
-from shoal._net.stream import StreamError
+from shoal._net import StreamError
 from shoal._routing.server import IDLE_TIMEOUT_SECONDS
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.message import MAX_REQUEST_BYTES, DhtMessage, MessageType
+from shoal_protocol.dht import Contact, DhtMessage, MessageType
+from shoal_protocol.dht.message import MAX_REQUEST_BYTES
 from shoal_protocol.dht.scope import LAN
 from shoal_simnet._scenarios.dht_stage import contact_of
 from tests.support.contacts import contact, key

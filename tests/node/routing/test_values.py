@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import pytest
 
 from shoal._routing.search_report import SearchReport
+from shoal_protocol import FormatError
 from shoal_protocol.dht.scope import LAN
-from shoal_protocol.errors import FormatError
 from tests.support.contacts import Numbered
 from tests.support.dht import answer_with, members, star
 from tests.support.swarms import simulated
@@ -33,7 +33,7 @@ async def test_a_value_reaches_a_node_that_joins_later(sim):
 async def test_the_best_value_wins_and_stale_peers_are_sent_it(sim):
     everyone = routings(await star(sim, 6))
     await everyone[0].put_value(KEY, b"1")
-    everyone[3].members[0].server.put_value(KEY, b"2", sim.nodes[3].id)
+    everyone[3].nodes[0].server.put_value(KEY, b"2", sim.nodes[3].id)
     assert await everyone[5].get_value(KEY) == b"2"
     await asyncio.sleep(1)
     assert [each.local_value(KEY) for each in everyone] == [b"2"] * 6

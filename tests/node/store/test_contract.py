@@ -7,8 +7,8 @@ import pytest
 from shoal._store.interface import Extent
 from shoal._store.memory import MemoryStore
 from shoal.errors import CorruptData, NotFound
-from shoal_protocol.formats import dagcbor, dagpb, multihash
-from shoal_protocol.formats.cid import DAG_CBOR, DAG_PB, RAW, Block, Cid
+from shoal_protocol.formats import DAG_PB, RAW, Block, Cid, dagcbor, dagpb, multihash
+from shoal_protocol.formats.cid import DAG_CBOR
 from tests.support.storage import KIB, Dag, add, block_of, holds, holds_none, leaves, parent_of
 
 

@@ -10,7 +10,7 @@ from shoal._store import records
 from shoal._store.interface import PinRecord
 from shoal._store.pins import pin_log
 from shoal._store.records import FileRef
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from tests.support.damage import damaged
 from tests.support.storage import block_of, leaves
 
@@ -52,8 +52,8 @@ def test_a_scan_never_invents_a_record(pack):
 
 @given(damaged(joined(POINTER)))
 def test_a_pointer_is_read_rightly_or_not_at_all(record):
-    assert records.sources_of(joined(POINTER)) == SOURCES
-    assert records.sources_of(record) in ([], SOURCES)
+    assert records.file_refs_of(joined(POINTER)) == SOURCES
+    assert records.file_refs_of(record) in ([], SOURCES)
 
 
 def test_a_pointer_inside_a_block_is_never_believed():

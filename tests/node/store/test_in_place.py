@@ -120,7 +120,7 @@ async def test_a_cached_copy_gives_way_unless_an_operation_holds_it(store, folde
 
 async def test_a_pin_rests_on_a_path_while_that_has_its_only_copy(store, path):
     async def resting_on(place):
-        return [pin.cid for pin in await store.pins_resting_on(bytes(place))]
+        return [pin.cid for pin in await store.pins_depending_on(bytes(place))]
 
     await add(store, Dag.file(2))
     await add_in_place(store, path)

@@ -6,8 +6,8 @@ from shoal._store.interface import Extent
 from shoal._store.pins import references
 from shoal._store.repo import recovery
 from shoal.errors import InvalidInput, NoSpace, ShoalError
-from shoal_protocol.formats import links, multihash
-from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, DAG_PB, Cid
+from shoal_protocol.formats import DAG_PB, Cid, links, multihash
+from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON
 from tests.node.store.test_damage import run_sql
 from tests.support.foreign import DAG_JOSE, GIT_RAW, LEAF, block, document, jws
 from tests.support.storage import KIB, MIB, Dag, add, holds, leaves, lose_index

@@ -16,7 +16,7 @@ from shoal._settings import Settings
 from shoal._store.pins import expiry_clock
 from shoal._store.repo.repo import Repo
 from shoal.errors import NotFound
-from shoal_protocol.formats.cid import RAW, Block, Cid
+from shoal_protocol.formats import RAW, Block, Cid
 from tests.support.faulty_disk import HastyDisk
 from tests.support.storage import KIB, MIB, Dag, SetClock, add, leaves, lose_index
 

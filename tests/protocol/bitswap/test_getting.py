@@ -3,6 +3,7 @@ from random import Random
 
 import pytest
 
+from shoal_protocol import ProtocolError
 from shoal_protocol.bitswap.client import (
     FORGIVE_SECONDS,
     MAX_PROBED_PEERS,
@@ -12,8 +13,7 @@ from shoal_protocol.bitswap.client import (
 from shoal_protocol.bitswap.message import WantType
 from shoal_protocol.bitswap.scheduler import PeerSet
 from shoal_protocol.bitswap.wantlist import MAX_LISTED, SILENCE_SECONDS
-from shoal_protocol.errors import ProtocolError
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.formats import Block, Cid
 
 MIB = 1024 * 1024
 

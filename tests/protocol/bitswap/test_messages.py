@@ -5,12 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal_protocol import varint
+from shoal_protocol import FormatError, varint
 from shoal_protocol.bitswap import message
 from shoal_protocol.bitswap.message import Presence, WantEntry, WantType
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import multihash
-from shoal_protocol.formats.cid import DAG_PB, MAX_BLOCK_BYTES, RAW, Block, Cid
+from shoal_protocol.formats import DAG_PB, MAX_BLOCK_BYTES, RAW, Block, Cid, multihash
 from tests.support.damage import damaged
 
 CID = Cid.of(b"block")

@@ -4,7 +4,7 @@ from shoal_protocol.bitswap import ledger as limits
 from shoal_protocol.bitswap.ledger import Ledgers
 from shoal_protocol.bitswap.message import Presence, WantEntry, WantType
 from shoal_protocol.bitswap.upload_slots import MAX_SLOTS, MIN_SLOTS, UploadSlots
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 
 MIB = 1024 * 1024
 

@@ -3,11 +3,10 @@ import itertools
 
 import pytest
 
+from shoal_protocol.dht import Contact, K, Lookup, position_of
 from shoal_protocol.dht import lookup as rules
-from shoal_protocol.dht.contact import Contact
-from shoal_protocol.dht.keyspace import K, position_of
-from shoal_protocol.dht.lookup import Latency, Lookup
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.dht.lookup import Latency
+from shoal_protocol.wire import Multiaddr
 from tests.support.contacts import contact, distance, key
 
 KEY = key("target")

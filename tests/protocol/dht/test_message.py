@@ -4,14 +4,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal_protocol.dht import snapshot
-from shoal_protocol.dht.contact import MAX_ADDRS, MAX_ADDRS_BYTES, Contact
-from shoal_protocol.dht.keyspace import K
-from shoal_protocol.dht.message import DhtMessage, MessageType
+from shoal_protocol import FormatError
+from shoal_protocol.dht import Contact, DhtMessage, K, MessageType, snapshot
+from shoal_protocol.dht.contact import MAX_ADDRS, MAX_ADDRS_BYTES
 from shoal_protocol.dht.providers import MAX_PER_KEY, ProviderStore
 from shoal_protocol.dht.values import Validators, ValueStore
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.multiaddr import Multiaddr
+from shoal_protocol.wire import Multiaddr
 from tests.support.contacts import Numbered, contact, key
 from tests.support.damage import damaged
 

@@ -1,9 +1,9 @@
 import pytest
 
+from shoal_protocol import FormatError
 from shoal_protocol.dht import providers, snapshot, values
 from shoal_protocol.dht.providers import ProviderStore
 from shoal_protocol.dht.values import Validators, ValueStore
-from shoal_protocol.errors import FormatError
 from tests.support.contacts import Numbered, contact, key
 
 A, B, C = contact("a"), contact("b"), contact("c")

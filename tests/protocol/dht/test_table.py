@@ -2,11 +2,11 @@ import random
 
 import pytest
 
-from shoal_protocol.dht.keyspace import K, position_of, random_key, shared_bits
+from shoal_protocol.dht import K, position_of
+from shoal_protocol.dht.keyspace import random_key, shared_bits
 from shoal_protocol.dht.scope import LAN, WAN, ip_groups
 from shoal_protocol.dht.table import Table
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import Multiaddr, PeerId
 from tests.support.contacts import contact, distance, key
 
 OWN = contact("own")

@@ -3,12 +3,9 @@ import contextlib
 import pytest
 from hypothesis import given
 
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire import autonat, mdns
+from shoal_protocol import FormatError
+from shoal_protocol.wire import Multiaddr, PeerInfo, PrivateKey, autonat, mdns
 from shoal_protocol.wire.autonat import Response, ResponseStatus
-from shoal_protocol.wire.keys import PrivateKey
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_info import PeerInfo
 from tests.support.damage import damaged
 
 PEER = PrivateKey(bytes(32)).peer_id

@@ -5,7 +5,7 @@ import random
 import pytest
 from hypothesis import given
 
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.wire.pnet import Keystream, format_swarm_key, hsalsa20, parse_swarm_key
 from tests.support.damage import damaged
 

@@ -5,12 +5,10 @@ from dataclasses import replace
 import pytest
 from hypothesis import given
 
-from shoal_protocol import varint
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import car, dagcbor, proof
+from shoal_protocol import FormatError, varint
+from shoal_protocol.formats import Cid, car, dagcbor, proof
 from shoal_protocol.formats.builder import DagBuilder, FileBuilder
 from shoal_protocol.formats.chunker import Fixed
-from shoal_protocol.formats.cid import Cid
 from shoal_protocol.formats.profile import DEFAULT
 from tests.support.damage import damaged
 

@@ -7,14 +7,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import dagcbor, dagjson, dagpb, multibase
-from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON, DAG_PB, RAW, Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import DAG_PB, RAW, Cid, dagcbor, dagjson, dagpb, multibase
+from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON
 from shoal_protocol.formats.dagpb import Link
 from shoal_protocol.formats.links import links_in, links_of, value_of
+from tests.support.dagpb_values import encode_value
 from tests.support.damage import damaged
 
-ENCODERS = {DAG_PB: dagpb.encode_value, DAG_CBOR: dagcbor.encode, DAG_JSON: dagjson.encode}
+ENCODERS = {DAG_PB: encode_value, DAG_CBOR: dagcbor.encode, DAG_JSON: dagjson.encode}
 A, B = Cid.of(b"a"), Cid.of(b"b", DAG_PB, 0x12, version=0)
 LINKING = {
     "Data": b"data",

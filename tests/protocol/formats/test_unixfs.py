@@ -6,11 +6,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import directory, manifest, multihash, unixfs
+from shoal_protocol import FormatError
+from shoal_protocol.formats import (
+    DAG_PB,
+    MAX_BLOCK_BYTES,
+    RAW,
+    Cid,
+    directory,
+    manifest,
+    multihash,
+    unixfs,
+)
 from shoal_protocol.formats.builder import DagBuilder, FileBuilder
 from shoal_protocol.formats.chunker import KIB, MIB, Auto, ContentDefined, Fixed
-from shoal_protocol.formats.cid import DAG_CBOR, DAG_PB, MAX_BLOCK_BYTES, RAW, Cid
+from shoal_protocol.formats.cid import DAG_CBOR
 from shoal_protocol.formats.dagpb import Link
 from shoal_protocol.formats.profile import DEFAULT, MAX_LINKS, PROFILES
 from tests.support.damage import damaged

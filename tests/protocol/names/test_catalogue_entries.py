@@ -3,9 +3,8 @@ import contextlib
 import pytest
 from hypothesis import given
 
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import dagcbor
-from shoal_protocol.formats.cid import DAG_PB, Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import DAG_PB, Cid, dagcbor
 from shoal_protocol.formats.multihash import SHA2_256
 from shoal_protocol.names.catalogue import (
     MAX_MESSAGE_BYTES,
@@ -15,7 +14,7 @@ from shoal_protocol.names.catalogue import (
     decode_page,
     encode_page,
 )
-from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire import PrivateKey
 from tests.support.damage import damaged
 
 KEY = PrivateKey(bytes(32))

@@ -5,13 +5,10 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from hypothesis import given
 
-from shoal_protocol import varint
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import dagcbor
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import FormatError, varint
+from shoal_protocol.formats import Cid, dagcbor
 from shoal_protocol.names import ipns
-from shoal_protocol.wire.keys import PrivateKey, PublicKey
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId, PrivateKey, PublicKey
 from tests.support.damage import damaged
 
 KEY = PrivateKey(bytes(32))

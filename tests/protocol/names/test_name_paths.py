@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.names.path import NamePath, dnslink_in
-from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire import PrivateKey
 
 NAME = PrivateKey(bytes(32)).peer_id
 K51 = NAME.to_base36()

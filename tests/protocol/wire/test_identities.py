@@ -6,12 +6,8 @@ from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal_protocol import varint
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire import envelope, identify
-from shoal_protocol.wire.keys import PrivateKey, PublicKey
-from shoal_protocol.wire.multiaddr import Multiaddr
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import FormatError, varint
+from shoal_protocol.wire import Multiaddr, PeerId, PrivateKey, PublicKey, envelope, identify
 from tests.support.damage import damaged
 
 KEY = PrivateKey(bytes(range(32)))

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal_protocol.errors import ProtocolError
+from shoal_protocol import ProtocolError
 from shoal_protocol.wire import multistream
 from shoal_protocol.wire.multistream import HEADER, Proposal, Selection
 from tests.support.damage import damaged

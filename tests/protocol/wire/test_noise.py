@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal_protocol.errors import ProtocolError
-from shoal_protocol.wire.cipher import AesGcm, ChaChaPoly, Opener, seal
-from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol import ProtocolError
+from shoal_protocol.wire import PrivateKey
+from shoal_protocol.wire.cipher import AesGcm, ChaChaPoly, Decryptor, seal
 from shoal_protocol.wire.noise import Credentials, Handshake
 from tests.support.damage import damaged
 
@@ -70,7 +70,7 @@ def test_frames_open_wherever_the_stream_is_cut(sizes, data):
     parts = [os.urandom(size) for size in sizes]
     wire = b"".join(seal(ChaChaPoly(KEY), parts))
     cuts = sorted(data.draw(st.lists(st.integers(0, len(wire)), max_size=6)))
-    opener, plain = Opener(ChaChaPoly(KEY)), []
+    opener, plain = Decryptor(ChaChaPoly(KEY)), []
     for start, end in zip([0, *cuts], [*cuts, len(wire)], strict=True):
         plain.append(opener.feed(wire[start:end]))
     assert b"".join(plain) == b"".join(parts)
@@ -78,13 +78,13 @@ def test_frames_open_wherever_the_stream_is_cut(sizes, data):
 
 @given(damaged(b"".join(seal(AesGcm(KEY), [b"the one frame"]))))
 def test_a_mutated_frame_yields_nothing_false(wire):
-    opener = Opener(AesGcm(KEY))
+    opener = Decryptor(AesGcm(KEY))
     with suppress(ProtocolError):
         assert b"".join([opener.feed(bytes([byte])) for byte in wire]) in (b"", b"the one frame")
 
 
 def test_a_replayed_frame_is_refused():
-    wire, opener = b"".join(seal(AesGcm(KEY), [b"pay"])), Opener(AesGcm(KEY))
+    wire, opener = b"".join(seal(AesGcm(KEY), [b"pay"])), Decryptor(AesGcm(KEY))
     assert opener.feed(wire) == b"pay"
     with pytest.raises(ProtocolError, match="altered"):
         opener.feed(wire)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal_protocol.errors import ProtocolError
+from shoal_protocol import ProtocolError
 from shoal_protocol.wire import yamux
 from shoal_protocol.wire.yamux import INITIAL_WINDOW_BYTES, Finished, Muxer, Opened, Received, Reset
 from tests.support.damage import damaged

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from shoal.errors import NotFound
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol.formats import Block, Cid
 from shoal_simnet._sim import simulate
 from shoal_simnet._sim.loop import Deadlock
 

@@ -10,7 +10,7 @@ import uvloop
 from shoal._net.tcp import TcpTransport
 from shoal._settings import MIB, Settings
 from shoal.errors import ShoalError, Unreachable
-from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol.wire import PrivateKey
 from shoal_simnet._sim import simulate
 from tests.support.channels import Door, Ear, connect, listen
 

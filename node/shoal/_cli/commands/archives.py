@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import click
 
 from shoal._cli import options
-from shoal._cli.groups import SuggestingGroup
-from shoal._cli.options import PATH, Size
+from shoal._cli.options import PATH, Size, SuggestingGroup
 from shoal._cli.output import report
-from shoal._cli.run import run, run_to_file
-from shoal._cli.streams import writing
+from shoal._cli.run import run, run_to_file, writing
 from shoal._operations.archives import ExportCar, ImportCar, MakeProof
 from shoal._platform.pipes import reading
 from shoal.errors import InvalidInput, NotFound

@@ -11,8 +11,7 @@ import click
 from shoal._cli import options
 from shoal._cli.options import PATH, Size
 from shoal._cli.output import date, fields, hint, note, report, size, table
-from shoal._cli.run import Guest, require_no_pin_rests_on, run
-from shoal._cli.streams import writing
+from shoal._cli.run import Guest, require_unpinned, run, writing
 from shoal._config.location import guest_repo
 from shoal._files.caller import describe_caller
 from shoal._operations.add import Add
@@ -122,7 +121,7 @@ def get(
     if (pin or in_place) and (join or to_stream):
         raise click.UsageError("--pin and --in-place go with neither --join nor a stream.")
     if force and join and output and not to_stream:
-        require_no_pin_rests_on(output)
+        require_unpinned(output)
     with _as_guest(join) as guest:
         listed: dict[str, str] = {}
         if name is not None:

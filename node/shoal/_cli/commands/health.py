@@ -9,7 +9,8 @@ from shoal._cli import options
 from shoal._cli.output import fields, hint, report, size, table
 from shoal._cli.run import run
 from shoal._http.control.daemon_file import find_daemon
-from shoal._operations.health import CheckInfo, Doctor, ShowConfig, ShowStatus
+from shoal._operations.health import Doctor, ShowConfig, ShowStatus
+from shoal._operations.types import CheckInfo
 from shoal._units import format_count, format_duration
 
 

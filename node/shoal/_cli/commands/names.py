@@ -3,8 +3,7 @@
 import click
 
 from shoal._cli import options
-from shoal._cli.groups import SuggestingGroup
-from shoal._cli.options import PATH, Duration
+from shoal._cli.options import PATH, Duration, SuggestingGroup
 from shoal._cli.output import note, report, table
 from shoal._cli.run import run, run_to_file
 from shoal._defaults import SELF

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import click
 
 from shoal._cli import options
-from shoal._cli.groups import SuggestingGroup
+from shoal._cli.options import SuggestingGroup
 from shoal._cli.output import date, hint, note, report, size, table
 from shoal._cli.run import run
 from shoal._operations.storage import AddPin, Fsck, FsckResult, Gc, ListPins, RemovePin, Repair

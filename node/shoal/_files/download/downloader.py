@@ -18,10 +18,10 @@ from shoal._files.resolver import PathResolver, resolve
 from shoal._paths import shown, to_bytes, to_text
 from shoal._platform.files import AnyPath
 from shoal._platform.users import current_uid, user_name
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._store.interface import Store
 from shoal.errors import InvalidInput
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 
 _MAX_NAME_BYTES = 255
 
@@ -107,7 +107,7 @@ class Downloader:
     async def require_unpinned(self, path: bytes, exempt: Cid | None = None) -> bool:
         """Before `path` is replaced: raises if a pin, other than that on `exempt`, is served in
         place from it. Gives whether the exempt one is."""
-        served = await self._store.pins_resting_on(path)
+        served = await self._store.pins_depending_on(path)
         for pin in served:
             if exempt is None or pin.cid.multihash != exempt.multihash:
                 raise InvalidInput(

@@ -25,8 +25,7 @@ from shoal._platform import files, users
 from shoal._platform.forking import close_in_children, close_private
 from shoal._platform.locks import try_lock
 from shoal.errors import InvalidInput, ShoalError
-from shoal_protocol.formats import multihash
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid, multihash
 
 _CANNOT_RENAME = (errno.EBUSY, errno.EXDEV, errno.EACCES, errno.EPERM, errno.EROFS)
 

@@ -18,13 +18,12 @@ from shoal._files.importing.selection import escapes
 from shoal._files.prefetch import AnyOrder, Step
 from shoal._files.streams import BATCH_BLOCKS, Pipeline
 from shoal._paths import shown, to_text
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._store.interface import Extent, Lease
 from shoal._units import format_count
 from shoal.errors import CorruptData, InvalidInput, ShoalError
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats import directory, unixfs
-from shoal_protocol.formats.cid import RAW, Block, Cid
+from shoal_protocol import Buffer
+from shoal_protocol.formats import RAW, Block, Cid, directory, unixfs
 from shoal_protocol.formats.unixfs import DataType, Span
 
 _RECOVERED_AT_ONCE = 16

@@ -16,9 +16,8 @@ from shoal._paths import shown
 from shoal._platform.files import NO_FOLLOWING, has_default_acl, opened, read_at, write_at
 from shoal._platform.ownership import set_owner
 from shoal.errors import InvalidInput
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats import unixfs
-from shoal_protocol.formats.cid import MAX_BLOCK_BYTES, RAW, Cid
+from shoal_protocol import Buffer
+from shoal_protocol.formats import MAX_BLOCK_BYTES, RAW, Cid, unixfs
 
 PAGE_BYTES = 4096
 """The least run of zeros that becomes a hole."""

@@ -1,27 +1,26 @@
 """Turning sources into blocks. A worker hashes one batch while the store writes the one before."""
 
 import os
-from collections.abc import AsyncIterable, Awaitable, Callable
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
 from contextlib import aclosing, closing
 from typing import NamedTuple, TypeVar
 
 from shoal._files.caller import Caller
 from shoal._files.importing.options import ImportOptions
-from shoal._files.importing.parts import MAX_PARTS, Part, build_tree
-from shoal._files.importing.scan import Batch, Scan
+from shoal._files.importing.scan import MAX_FOLDER_DEPTH, Batch, Scan
 from shoal._files.importing.selection import Omissions
+from shoal._files.safety import is_plain_name
 from shoal._files.streams import BATCH_BLOCKS, BATCH_BYTES, Input, InputStream, Pipeline, pieces_of
 from shoal._paths import shown, to_text
-from shoal._runtime.environment import Environment
-from shoal._runtime.memory import MAX_SHARE_BYTES, MemoryBudget, MemoryShare
-from shoal._runtime.progress import ProgressState
+from shoal._progress import ProgressState
+from shoal._runtime import Environment, MemoryBudget
+from shoal._runtime.memory import MAX_SHARE_BYTES, MemoryShare
 from shoal._store.interface import Lease
 from shoal.errors import InvalidInput
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.errors import FormatError
+from shoal_protocol import Buffer, FormatError
+from shoal_protocol.formats import Cid
 from shoal_protocol.formats import manifest as manifests
 from shoal_protocol.formats.builder import Built, DagBuilder, FileBuilder
-from shoal_protocol.formats.cid import Cid
 
 T = TypeVar("T")
 
@@ -30,6 +29,51 @@ _INLINE_BYTES = 64 * 1024
 """Hashing less than this is quicker than handing it to a thread."""
 _STREAM_BATCH_BYTES = 1024 * 1024
 """Smaller than a batch from disk, since hundreds of uploads may be under way."""
+
+MAX_PARTS = 100_000
+"""Files in one upload, and also folders."""
+
+_Folder = dict[bytes, "Built | _Folder"]
+
+
+class Part(NamedTuple):
+    path: str
+    body: AsyncIterable[Buffer]
+    media_type: str = ""
+
+
+def build_tree(dag: DagBuilder, files: Iterable[tuple[str, Built]]) -> Built:
+    top: _Folder = {}
+    folders = 0
+    for path, built in files:
+        *above, name = _names(path)
+        folder: Built | _Folder = top
+        for step in above:
+            if isinstance(folder, dict):
+                folders += step not in folder
+                folder = folder.setdefault(step, {})
+        if not isinstance(folder, dict) or name in folder:
+            raise InvalidInput(f"{path!r} clashes with another path in the upload.")
+        if folders > MAX_PARTS:
+            raise InvalidInput(f"an upload may have at most {MAX_PARTS:,} folders.")
+        folder[name] = built
+    return _build(dag, top)
+
+
+def _names(path: str) -> list[bytes]:
+    names = path.removeprefix("./").encode(errors="surrogateescape").split(b"/")
+    if len(names) > MAX_FOLDER_DEPTH or not all(map(is_plain_name, names)):
+        raise InvalidInput(
+            f"{path!r} cannot name a file in a folder. Give each file a relative path "
+            f"without `..`, at most {MAX_FOLDER_DEPTH} folders deep."
+        )
+    return names
+
+
+def _build(dag: DagBuilder, item: "Built | _Folder") -> Built:
+    if isinstance(item, Built):
+        return item
+    return dag.directory({name: _build(dag, child) for name, child in item.items()})
 
 
 class Added(NamedTuple):
@@ -127,7 +171,7 @@ class BlockBuilder:
         if isinstance(source, bytes):
             self._progress.total_bytes = len(source)
         dag, file, size = self._dag, FileBuilder(self._dag), 0
-        async with aclosing(pieces_of(self._env, source, dag.profile.chunker.read_size)) as pieces:
+        async with aclosing(pieces_of(source, dag.profile.chunker.read_size)) as pieces:
             async for piece in pieces:
                 size += len(piece)
                 await self._hash(file.write, piece, size)

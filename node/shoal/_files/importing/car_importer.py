@@ -8,13 +8,12 @@ from shoal._files.entry import DagEntry
 from shoal._files.pinning import Pinner, complete, leased
 from shoal._files.resolver import PathResolver
 from shoal._files.streams import BATCH_BYTES, InputStream, Pipeline, pieces_of
-from shoal._runtime.environment import Environment
-from shoal._runtime.progress import ProgressState
+from shoal._progress import ProgressState
+from shoal._runtime import Environment
 from shoal._store.interface import Lease, Store
 from shoal.errors import CorruptData, InvalidInput, NotFound
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import car
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid, car
 
 
 class ImportedCar(NamedTuple):
@@ -59,7 +58,7 @@ class CarImporter:
     ) -> tuple[list[Cid], int, int]:
         """Store every block. Gives the roots, and the number and size of the blocks."""
         reader, count, size = car.CarReader(), 0, 0
-        pieces = pieces_of(self._env, source, BATCH_BYTES)
+        pieces = pieces_of(source, BATCH_BYTES)
         try:
             async with Pipeline() as writes, aclosing(pieces):
                 async for piece in pieces:

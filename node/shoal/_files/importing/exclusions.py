@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from shoal._files.failures import file_error
 from shoal._paths import shown, to_text
 from shoal.errors import InvalidInput
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 from shoal_protocol.text import decode_text
 
 IGNORE_FILE = b".shoalignore"

@@ -3,17 +3,14 @@
 from collections.abc import AsyncIterable, Awaitable, Callable
 
 from shoal._files.caller import Caller
-from shoal._files.importing.block_builder import Added, BlockBuilder, check_labels
+from shoal._files.importing.block_builder import Added, BlockBuilder, Part, check_labels
 from shoal._files.importing.options import ImportOptions
-from shoal._files.importing.parts import Part
 from shoal._files.pinning import leased
 from shoal._files.streams import Input
-from shoal._runtime.environment import Environment
-from shoal._runtime.events import Emitter
-from shoal._runtime.memory import MemoryBudget
-from shoal._runtime.progress import ProgressState
+from shoal._progress import ProgressState
+from shoal._runtime import Emitter, Environment, MemoryBudget
 from shoal._store.interface import Store
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 
 DEFAULT_OPTIONS = ImportOptions()
 

@@ -23,21 +23,13 @@ class ImportOptions:
     in_place: bool = False
     only_hash: bool = False
 
-    @classmethod
-    def parse(
-        cls,
+    def with_profile(
+        self,
         settings: Settings,
-        *,
         profile: str | None = None,
         hash: str | None = None,
         chunker: str | None = None,
         max_links: int | None = None,
-        hidden: bool = False,
-        follow_symlinks: bool = False,
-        exclude: Iterable[str] = (),
-        preserve: bool = False,
-        in_place: bool = False,
-        only_hash: bool = False,
     ) -> "ImportOptions":
         """A named profile overrides the node's defaults, and the other options override both."""
         if profile is None:
@@ -49,12 +41,12 @@ class ImportOptions:
             chosen = PROFILES[profile]
         else:
             raise unsupported("profile", profile, PROFILES)
-        if in_place and not chosen.raw_leaves:
+        if self.in_place and not chosen.raw_leaves:
             raise InvalidInput(
                 f"the {profile} profile wraps each chunk, so it cannot be added in place. "
                 "Use another profile, or let the file be copied."
             )
-        if preserve and not in_place:
+        if self.preserve and not self.in_place:
             chosen = replace(chosen, raw_leaves=False)  # As Kubo does, so the CIDs agree.
         if hash is not None:
             chosen = _with_hash(chosen, hash)
@@ -62,15 +54,7 @@ class ImportOptions:
             chosen = replace(chosen, chunker=_chunker(chunker, chosen.max_chunk_bytes))
         if max_links is not None:
             chosen = replace(chosen, max_links=parse_max_links(str(max_links)))
-        return cls(
-            profile=chosen,
-            hidden=hidden,
-            follow_symlinks=follow_symlinks,
-            exclude=tuple(exclude),
-            preserve=preserve,
-            in_place=in_place,
-            only_hash=only_hash,
-        )
+        return replace(self, profile=chosen)
 
 
 def _with_hash(profile: Profile, name: str) -> Profile:

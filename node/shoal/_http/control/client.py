@@ -12,9 +12,10 @@ from typing import Any, cast
 
 from shoal._http.control.daemon_file import DaemonAddress
 from shoal._http.control.wire import Event, daemon_gone, decode_event, encode_line
-from shoal._operations.operation import Json, Operation, Out
+from shoal._operations.operation import Operation
+from shoal._operations.types import Json, Out
 from shoal._platform.forking import close_in_children
-from shoal._runtime.progress import ProgressReport
+from shoal._progress import ProgressReport
 from shoal.errors import InvalidInput
 
 _SIGNS_OF_ANOTHER_RELEASE = ("got an unexpected keyword argument", "there is no operation")

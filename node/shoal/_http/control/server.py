@@ -16,7 +16,7 @@ from importlib.resources import files
 from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 
-from shoal._config.tokens import token_in
+from shoal._config.load import token_in
 from shoal._http.control import save_link
 from shoal._http.control.daemon_file import TOKEN_FILE, DaemonAddress, publish_address
 from shoal._http.control.wire import Event, encode_line, error_event
@@ -25,12 +25,12 @@ from shoal._http.headers import has_token
 from shoal._http.listener import Listener
 from shoal._http.upload import upload
 from shoal._net.host_port import is_loopback, parse_host_port, split_host
-from shoal._operations.operation import Streams
 from shoal._operations.runner import Runner
 from shoal._operations.table import parse_request
-from shoal._runtime.progress import ProgressReport
+from shoal._operations.types import Streams
+from shoal._progress import ProgressReport
 from shoal.errors import InvalidInput, ShoalError
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer
 
 log = logging.getLogger("shoal.control")
 
@@ -47,7 +47,7 @@ _PAGE_HEADERS = {
     "Content-Security-Policy": (
         "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
     ),
-    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Decryptor-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-cache",

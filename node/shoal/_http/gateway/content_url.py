@@ -14,10 +14,9 @@ from shoal._http.errors import Refusal
 from shoal._http.gateway.host_header import VirtualHost
 from shoal._http.headers import CORS, escape
 from shoal.errors import InvalidInput
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats import multibase, multihash
-from shoal_protocol.formats.cid import Cid
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid, multibase, multihash
+from shoal_protocol.wire import PeerId
 
 MAX_LABEL_CHARACTERS = 63
 

@@ -14,10 +14,10 @@ from shoal._errors import BehindSymlink, Unanswered
 from shoal._http.errors import Refusal
 from shoal._operations.routing import GetRecord
 from shoal._operations.runner import Runner
-from shoal._runtime.progress import ProgressState
+from shoal._progress import ProgressState
 from shoal.errors import InvalidInput, NoSuchPath, NotFound, Stalled
 from shoal_protocol.names.ipns import IpnsRecord
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.wire import PeerId
 
 
 class FetchLimit:

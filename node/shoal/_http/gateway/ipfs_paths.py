@@ -25,8 +25,8 @@ from shoal._http.gateway.request_context import RequestContext
 from shoal._http.headers import escape
 from shoal._http.response_body import stream
 from shoal.errors import NoSuchPath, NotFound
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid
 
 
 async def serve_path(

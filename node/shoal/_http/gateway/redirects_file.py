@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 
 MAX_REDIRECTS_BYTES = 64 * 1024
 MAX_TARGET_CHARACTERS = 8192

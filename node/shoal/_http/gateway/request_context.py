@@ -22,7 +22,7 @@ from shoal._http.headers import CORS, IMMUTABLE, cache_control
 from shoal._http.response_body import send_bytes, send_file, send_generated
 from shoal._operations.fetching import Open
 from shoal.errors import NoSuchPath, NotFound, Stalled, Unreachable
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol.formats import RAW, Cid
 
 _HEADERS = CORS | {"X-Content-Type-Options": "nosniff"}
 

@@ -11,7 +11,7 @@ from aiohttp import web
 
 from shoal._http.response_body import send_bytes
 from shoal._store.interface import Store
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 
 MAX_URLS = 2048
 MAX_KEY_CHARACTERS = 1024

@@ -16,8 +16,9 @@ from shoal._http.gateway.routing_v1 import record_headers
 from shoal._http.headers import CORS, content_disposition
 from shoal._http.response_body import send_bytes, send_generated
 from shoal.errors import InvalidInput, NoSuchPath
-from shoal_protocol.formats.cid import CODEC_NAMES, Cid
-from shoal_protocol.wire.peer_id import PeerId
+from shoal_protocol.formats import Cid
+from shoal_protocol.formats.cid import CODEC_NAMES
+from shoal_protocol.wire import PeerId
 
 # The forms in which a block of each codec is valid just as it is. None is converted (IPIP-524).
 _DOCUMENT_FORMS = {

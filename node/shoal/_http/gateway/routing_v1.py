@@ -17,11 +17,10 @@ from shoal._http.request_body import read_body
 from shoal._http.response_body import Body, send_bytes, stream
 from shoal._operations.routing import LookUp, PutRecord, Sought
 from shoal.errors import InvalidInput, NotFound
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid
 from shoal_protocol.names.ipns import MAX_RECORD_BYTES, IpnsRecord
-from shoal_protocol.wire.peer_id import PeerId
-from shoal_protocol.wire.peer_info import PeerInfo
+from shoal_protocol.wire import PeerId, PeerInfo
 
 FOUND_SECONDS = 300
 NOT_FOUND_SECONDS = 15

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from shoal._platform import files, ownership
 from shoal._store.disk.failures import explained
-from shoal_protocol.buffers import Buffer
+from shoal_protocol import Buffer
 
 
 def size_of(path: Path) -> int:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from shoal.errors import CorruptData, NoSpace, ShoalError
-from shoal_protocol.errors import FormatError
+from shoal_protocol import FormatError
 
 PERMISSION_ADVICE = (
     "Check the owner and the mode. If root made files in the repo, "

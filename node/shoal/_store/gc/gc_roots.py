@@ -11,9 +11,9 @@ that is stored under those roots. It releases the lease when it ends.
 from collections.abc import Iterable
 
 from shoal._dag.walk import walk
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 from shoal._store.interface import Lease, Store
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 
 
 async def hold_stored(store: Store, lease: Lease, roots: Iterable[Cid], env: Environment) -> None:

@@ -13,8 +13,8 @@ from shoal._store.disk.failures import PERMISSION_ADVICE, is_exhaustion
 from shoal._store.index.index import Place
 from shoal._store.packs import extents
 from shoal._store.packs.packs import pack_path
-from shoal._store.records import FileRef, sources_of
-from shoal_protocol.errors import FormatError
+from shoal._store.records import FileRef, file_refs_of
+from shoal_protocol import FormatError
 from shoal_protocol.formats import multihash
 
 RUN_BYTES = 256 * 1024
@@ -75,7 +75,7 @@ class PackReader:
         """For each block that is stored in place, the user's files that it was last seen in."""
         found = self.records({key: place for key, place in places.items() if place.pointer})
         return {
-            key: sources_of(record) if isinstance(record, bytes) else []
+            key: file_refs_of(record) if isinstance(record, bytes) else []
             for key, record in found.items()
         }
 
@@ -114,7 +114,7 @@ class PackReader:
         try:
             if not place.pointer:
                 return payload if multihash.matches(key, payload) else Fault.CORRUPT
-            if not (file_refs := sources_of(payload)):
+            if not (file_refs := file_refs_of(payload)):
                 return Fault.CORRUPT
             return extents.read(key, place.size, file_refs, self._disk) or Fault.ABSENT
         except OSError as error:

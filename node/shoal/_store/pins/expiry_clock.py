@@ -3,7 +3,7 @@
 import logging
 import time
 
-from shoal._runtime.environment import Environment
+from shoal._runtime import Environment
 
 JUMP_SECONDS = 300.0
 GRACE_SECONDS = 900.0

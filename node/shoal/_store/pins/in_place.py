@@ -12,15 +12,15 @@ from shoal._store.packs import extents
 from shoal._store.packs.reader import PackReader
 from shoal._store.pins.pinset import select_pins
 from shoal._store.pins.references import indexed_links
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol.formats import RAW, Cid
 
 
-def pins_resting_on(db: Database, reader: PackReader, path: bytes) -> list[PinRecord]:
+def pins_depending_on(db: Database, reader: PackReader, path: bytes) -> list[PinRecord]:
     """The pins with a block whose only good copy is in the file, or under the folder, `path`."""
     if os.path.islink(path) or not (needed := _blocks_only_under(db, reader, path)):
         return []
     pins = select_pins(db, "ORDER BY rowid")
-    return [pin for pin in pins if _reaches(db, pin_rules.tops(pin), needed)]
+    return [pin for pin in pins if _reaches(db, pin_rules.direct_refs(pin), needed)]
 
 
 def _blocks_only_under(db: Database, reader: PackReader, path: bytes) -> set[bytes]:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from shoal._store.disk.disk import Disk, replace_file, size_of
 from shoal._store.interface import PinRecord
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import Cid
 
 PinChange = PinRecord | Cid
 """An entry of the log. A PinRecord gives a pin's new state, but lists only the manifests that

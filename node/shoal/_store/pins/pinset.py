@@ -19,7 +19,7 @@ from shoal._store.pins import pin_log
 from shoal._store.pins.pin_log import LogPosition, PinChange, PinLog
 from shoal._store.pins.references import References
 from shoal.errors import CorruptData, NotFound, ShoalError
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats import Cid
 from shoal_protocol.formats.links import OpaqueBlock
 
 EXPIRY_BATCH_PINS = 256
@@ -74,9 +74,11 @@ class PinSet:
         gained = pin.manifests[len(old.manifests) :] if old else pin.manifests
         # A DAG that is already counted is walked again, since it may have lost a block.
         if counted:
-            walk = self.references.walk(count=dag.as_leaves(gained), check=pin_rules.tops(request))
+            walk = self.references.walk(
+                count=dag.as_leaves(gained), check=pin_rules.direct_refs(request)
+            )
         else:
-            walk = self.references.walk(count=pin_rules.tops(pin), check=[])
+            walk = self.references.walk(count=pin_rules.direct_refs(pin), check=[])
         if walk.opaque:
             raise dag.UnreadableLinks(walk.opaque)
         if walk.missing:
@@ -132,7 +134,7 @@ class PinSet:
     def _count(self, pin: PinRecord) -> None:
         unknown = f"any block may belong to pin {pin.cid}"
         try:
-            walk = self.references.walk(count=pin_rules.tops(pin), check=[])
+            walk = self.references.walk(count=pin_rules.direct_refs(pin), check=[])
         except CorruptData as error:
             raise CorruptData(f"{unknown}: {error}. To collect again, remove that pin.") from None
         if walk.opaque:
@@ -224,7 +226,7 @@ class PinSet:
         pin, counted = self._get(root)
         if pin:
             if counted:
-                self.references.drop(pin_rules.tops(pin))
+                self.references.drop(pin_rules.direct_refs(pin))
             self._index.db.run("DELETE FROM pins WHERE root = ?", _key(root))
             for row in _manifest_rows(pin):
                 self._index.db.run("DELETE FROM manifests WHERE cid = ? AND root = ?", *row)

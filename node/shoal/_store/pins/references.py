@@ -25,7 +25,7 @@ from shoal._dag import links as dag
 from shoal._store.index.database import BATCH_ROWS, Database
 from shoal._store.index.index import Index, Place, locate
 from shoal._store.packs.reader import Fault, PackReader
-from shoal_protocol.formats.cid import DAG_PB, Cid
+from shoal_protocol.formats import DAG_PB, Cid
 from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
 
 RELEASE_LINKS = 4096

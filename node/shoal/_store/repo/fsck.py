@@ -15,8 +15,8 @@ from shoal._store.repo import recovery
 from shoal._store.repo.threads import Threads
 from shoal._store.repo.writer import StoreWriter
 from shoal.errors import CorruptData
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import RAW, Cid
 from shoal_protocol.formats.links import OpaqueBlock
 
 PAGE_ROWS = 2048
@@ -141,7 +141,7 @@ def _counts_hold(db: Database) -> bool:
             nodes[bytes(cid)] -= 1
 
     for pin in select_pins(db, "WHERE counted"):
-        for cid in pin_rules.tops(pin):
+        for cid in pin_rules.direct_refs(pin):
             refer(cid)
     for (links,) in db.connection.execute("SELECT links FROM nodes"):
         for cid in links_in(links):
@@ -187,6 +187,6 @@ def _walk_pin(writer: StoreWriter, listed: PinRecord) -> Walk:
     if (pin := pin_on(writer.index.db, listed.cid)) is None:
         return Walk()  # It has been unpinned meanwhile.
     try:
-        return writer.references.walk(count=[], check=pin_rules.tops(pin))
+        return writer.references.walk(count=[], check=pin_rules.direct_refs(pin))
     except CorruptData:
         return Walk(missing=pin.cid)

@@ -16,7 +16,7 @@ from shoal._store.packs.reader import Fault, PackReader
 from shoal._store.pins.pinset import PinSet
 from shoal._store.records import PackRecord
 from shoal.errors import ShoalError
-from shoal_protocol.formats.cid import Block
+from shoal_protocol.formats import Block
 
 SHARED_PACK_BYTES = 1 * MIB
 """Operations smaller than this share packs of this size. Larger ones get their own."""

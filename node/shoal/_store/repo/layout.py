@@ -13,8 +13,8 @@ from shoal._store.detection import FOLDERS, NAMES, REPO_MARK, STORE_FILES
 from shoal._store.disk.disk import Disk
 from shoal._store.pins.pin_log import PinLog
 from shoal.errors import InvalidInput, ShoalError
-from shoal_protocol.errors import FormatError
-from shoal_protocol.wire.keys import PrivateKey
+from shoal_protocol import FormatError
+from shoal_protocol.wire import PrivateKey
 
 FORMAT = 1
 FORMAT_LINE = b"shoal repo %d\n" % FORMAT

@@ -7,22 +7,30 @@ the index, where they redo everything. They delete no file, and can be interrupt
 import logging
 import os
 import re
+from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 
 from shoal._store import records
 from shoal._store.disk.disk import Disk, size_of
 from shoal._store.gc.space import MAX_PACK_BYTES
+from shoal._store.index import schema
+from shoal._store.index.database import Database
 from shoal._store.index.index import Index, locate
 from shoal._store.packs import extents
 from shoal._store.packs.packs import Packs
 from shoal._store.pins.pin_log import LogPosition
 from shoal._store.pins.pinset import PinSet
+from shoal._store.pins.references import links_in
 from shoal._store.records import PackRecord
 from shoal.errors import CorruptData
+from shoal_protocol.formats import DAG_PB, RAW, Cid
 
 _PACK_NAME = re.compile(r"([0-9]{8}|[1-9][0-9]{8,17})\.pack")
 
 log = logging.getLogger("shoal.store")
+
+_ROOTS_AND_LINKS = "SELECT root FROM pins UNION ALL SELECT links FROM nodes"
 
 
 def recover(index: Index, packs: Packs, pinset: PinSet, disk: Disk) -> None:
@@ -120,8 +128,36 @@ def _is_best_pointer(index: Index, record: PackRecord, disk: Disk) -> bool:
     replaces an earlier pointer only if the block can be read through it."""
     if (rival := locate(index.db, [record.key]).get(record.key)) is None:
         return True
-    file_refs = records.sources_of(record.parts[0])
+    file_refs = records.file_refs_of(record.parts[0])
     try:
         return bool(rival.pointer and extents.read(record.key, record.size, file_refs, disk))
     except OSError:
         return True  # The file could not be read, so assume that the pointer works.
+
+
+def migrate(index: Index) -> bool:
+    """Convert an index of version 1, without reading the packs.
+
+    Version 1 has the same tables, but its counts treat a block as a leaf unless it is dag-pb,
+    dag-cbor or dag-json. A pin with a DAG-JOSE or an opaque block therefore needs more than was
+    counted for it. Returns whether the pins were left uncounted, to be walked again.
+    """
+    db = index.db
+    if db.value("PRAGMA user_version") == schema.VERSION:
+        return False
+    # A document may link to an identity CID of any codec, and those leave no trace in the index.
+    # So only the counts of plain UnixFS are known to be right.
+    recount = any(cid.codec not in (RAW, DAG_PB) or cid.inline for cid in _counted_cids(db))
+    with index.transaction():
+        if recount:
+            db.run("UPDATE pins SET counted = 0")
+            db.run("DELETE FROM nodes")
+            db.run("UPDATE blocks SET refs = 0 WHERE refs != 0")
+        db.run(f"PRAGMA user_version = {schema.VERSION}")
+    return recount
+
+
+def _counted_cids(db: Database) -> Iterator[Cid]:
+    with closing(db.connection.execute(_ROOTS_AND_LINKS)) as rows:
+        for (blob,) in rows:
+            yield from links_in(blob)

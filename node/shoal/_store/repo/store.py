@@ -5,11 +5,10 @@ import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar, TypeVarTuple
+from typing import TypeVar, TypeVarTuple, Unpack
 
 from shoal._dag import links as dag
-from shoal._runtime.environment import Environment
-from shoal._runtime.tasks import Tasks
+from shoal._runtime import Environment, Tasks
 from shoal._settings import Settings
 from shoal._store import pin_rules
 from shoal._store.disk.disk import Disk
@@ -17,7 +16,7 @@ from shoal._store.gc.collector import Steps
 from shoal._store.gc.gc_roots import hold_stored
 from shoal._store.index.database import Database
 from shoal._store.index.index import Place, locate
-from shoal._store.interface import Extent, FsckReport, GcReport, Lease, PinRecord, Usage
+from shoal._store.interface import Extent, FsckReport, GcReport, Lease, PinDetails, PinRecord, Usage
 from shoal._store.packs import extents
 from shoal._store.packs.reader import MAX_RECENT_READS, Fault
 from shoal._store.pins import in_place
@@ -27,8 +26,8 @@ from shoal._store.repo.fsck import fsck
 from shoal._store.repo.threads import READ_THREADS, Batcher, Threads
 from shoal._store.repo.writer import StoreWriter
 from shoal.errors import NoSpace, ShoalError
-from shoal_protocol.buffers import Buffer
-from shoal_protocol.formats.cid import Block, Cid
+from shoal_protocol import Buffer
+from shoal_protocol.formats import Block, Cid
 
 BATCH_READS = 64
 BATCH_PINS = 256
@@ -156,10 +155,10 @@ class DiskStore:
         await self._expire()
         return await self._threads.read(find_pin, root)
 
-    async def pins_resting_on(self, path: bytes) -> list[PinRecord]:
+    async def pins_depending_on(self, path: bytes) -> list[PinRecord]:
         """The pins with a block whose only copy is in place, in this file or folder."""
         await self._expire()
-        return await self._threads.read(in_place.pins_resting_on, self._writer.reader, path)
+        return await self._threads.read(in_place.pins_depending_on, self._writer.reader, path)
 
     async def unpin(self, root: Cid) -> PinRecord:
         await self._expire()
@@ -274,22 +273,12 @@ class _DiskLease:
                 if found[cid] is None:
                     del places[cid.multihash]
 
-    async def pin(
-        self,
-        root: Cid,
-        *,
-        name: str = "",
-        size: int | None = None,
-        ttl: float | None = None,
-        manifests: Sequence[Cid] = (),
-    ) -> PinRecord:
+    async def pin(self, root: Cid, **details: Unpack[PinDetails]) -> PinRecord:
         store = self._store
         if self._files:
             await store._env.offload(extents.sync, list(self._files), self._writer.disk)
         await store._expire()
-        request = pin_rules.requested(
-            root, name, size, ttl, manifests, max(store._clock.readings())
-        )
+        request = pin_rules.requested(root, details, max(store._clock.readings()))
         result = await store._pins.submit((self, request))
         if isinstance(result, ShoalError):
             raise result

@@ -41,11 +41,11 @@ from shoal._store.packs.reader import Fault, PackReader
 from shoal._store.pins.pin_log import PinLog
 from shoal._store.pins.pinset import PinSet
 from shoal._store.pins.references import References
-from shoal._store.repo import migration, recovery
+from shoal._store.repo import recovery
 from shoal._store.repo.ingest import Ingest
 from shoal.errors import NoSpace, ShoalError
-from shoal_protocol.errors import FormatError
-from shoal_protocol.formats.cid import RAW, Cid
+from shoal_protocol import FormatError
+from shoal_protocol.formats import RAW, Cid
 
 MAX_UNAVAILABLE_BLOCKS = 100_000
 
@@ -75,7 +75,7 @@ class StoreWriter:
             if self.space.available() > self.space.cost(0, 0):
                 with suppress(OSError):  # A repo must open even where nothing can be added.
                     self.space.prepare_to_add()
-            uncounted = migration.migrate(self.index)
+            uncounted = recovery.migrate(self.index)
             self._recover()
             if uncounted:
                 recovery.count_pins(self.pinset)

@@ -1,0 +1,91 @@
+"""What a handler has besides its request."""
+
+import asyncio
+from collections import deque
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Sequence
+from contextlib import aclosing, suppress
+from typing import Generic
+
+from shoal._config.load import Config
+from shoal._files.streams import only
+from shoal._node import Core
+from shoal._operations.types import NodeIdentity, Out, Streams, Warned
+from shoal._progress import ProgressState
+from shoal._runtime import now
+from shoal._store.repo.repo import Repo
+from shoal.errors import Unreachable
+from shoal_protocol import Buffer
+from shoal_protocol.wire import Multiaddr
+
+RECENT_FETCHES = 3
+
+
+class RunningNode:
+    """A node as its user runs it: the core, its configuration and its HTTP ports."""
+
+    def __init__(self, core: Core, config: Config) -> None:
+        self.core, self.config = core, config
+        self.started = now()
+        self.http: str | None = None
+        self.control: str | None = None
+        """The URLs of the gateway and of the control port, where the node has them."""
+        self.recent_fetches: deque[ProgressState] = deque(maxlen=RECENT_FETCHES)
+        """Newest first. Most fetches end before a dashboard could look at them."""
+        self.stop_requested = asyncio.Event()
+        """Whoever opened the node closes it once this is set."""
+        self.owns_process = False
+        """Whether the process ends with the node, as the daemon's does."""
+
+    @property
+    def repo(self) -> Repo:
+        assert self.core.repo is not None
+        return self.core.repo
+
+    def identity(self) -> NodeIdentity:
+        host = self.core.host
+        addrs = [str(address.with_peer(host.id)) for address in host.addrs]
+        return {"peer_id": str(host.id), "addrs": addrs, "http": self.http, "control": self.control}
+
+
+class Call(Generic[Out]):
+    """One run of an operation."""
+
+    def __init__(self, node: RunningNode, streams: Streams[Out], progress: ProgressState) -> None:
+        self.node, self.core, self.progress = node, node.core, progress
+        self.warnings: Warned = {}
+        """Those given to `warn`, for the handler to put in its result."""
+        self._streams = streams
+
+    @property
+    def source(self) -> AsyncIterator[bytes]:
+        return self._streams.source or only(b"")
+
+    async def emit(self, item: Out) -> None:
+        if self._streams.sink and isinstance(sent := self._streams.sink(item), Awaitable):
+            await sent
+
+    async def emit_all(self: "Call[Buffer]", pieces: AsyncGenerator[Buffer, None]) -> int:
+        """Gives the number of bytes."""
+        size = 0
+        async with aclosing(pieces):
+            async for piece in pieces:
+                await self.emit(piece)
+                size += len(piece)
+        return size
+
+    def warn(self, sentence: str) -> None:
+        self.warnings.setdefault("warnings", []).append(sentence)
+
+    def waiting(self, reason: str, timeout: float) -> asyncio.Timeout:
+        """For `async with`: show what the call waits for, and raise TimeoutError after so long."""
+        self.progress.waiting_for = reason
+        return asyncio.timeout(timeout)
+
+    async def connect_all(self, peers: Sequence[str], timeout: float) -> None:
+        """Failures are ignored: whatever needed a peer will say that it found none."""
+
+        async def connect(address: Multiaddr) -> None:
+            with suppress(Unreachable, TimeoutError):
+                await asyncio.wait_for(self.core.host.connect_address(address), timeout)
+
+        await asyncio.gather(*map(connect, [Multiaddr.parse(peer) for peer in peers]))
