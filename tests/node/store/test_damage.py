@@ -1,5 +1,6 @@
 """Damaged blocks, packs, indexes and pin logs; a failing disk; a wrong clock."""
 
+import asyncio
 import errno
 import os
 import shutil
@@ -7,7 +8,9 @@ import sqlite3
 
 import pytest
 
+from shoal._store.gc import collector
 from shoal._store.pins import expiry_clock, pinset
+from shoal._store.repo import fsck
 from shoal.errors import CorruptData, NotFound, ShoalError
 from tests.support.faulty_disk import HastyDisk
 from tests.support.storage import KIB, Dag, add, flip_stored, holds, leaves, lose_index
@@ -220,3 +223,16 @@ async def test_a_block_mended_by_another_stays_held(store, folder):
     await store.cache(dag.blocks[:1])
     await store.gc()
     assert await holds(store, dag)
+
+
+async def test_a_gc_under_way_spares_a_pin_that_a_rebuilt_index_cannot_walk(
+    reopen, folder, monkeypatch
+):
+    store = await reopen()
+    await store.cache(leaves(9, 20))
+    await add(store, dag := Dag.file(1))
+    flip_stored(folder, dag.data[-1])
+    monkeypatch.setattr(collector, "SWEEP_ROWS", 2)
+    monkeypatch.setattr(fsck, "_index_is_sound", lambda db: False)
+    await asyncio.gather(store.gc(), store.fsck())
+    assert await store.read(dag.cids[:-1]) == dag.data[:-1]

@@ -1,5 +1,6 @@
 """Checking the whole store: the index, every block, every pin and the pin log."""
 
+import asyncio
 import sqlite3
 from dataclasses import dataclass, field
 
@@ -24,9 +25,11 @@ PAGE_BYTES = 8 * 1024 * 1024
 MAX_LISTED_BLOCKS = 1000
 
 
-async def fsck(writer: StoreWriter, threads: Threads) -> FsckReport:
+async def fsck(writer: StoreWriter, threads: Threads, collecting: asyncio.Lock) -> FsckReport:
     """The node goes on working meanwhile, though writes wait while the index is examined."""
-    repairs = await threads.write(_repair_metadata, writer, threads)
+    # A rebuilt index may leave a pin uncounted, and a gc looks for those only when it starts.
+    async with collecting:
+        repairs = await threads.write(_repair_metadata, writer, threads)
     blocks = checked_bytes = row = 0
     failures = _Failures()
     while page := await threads.read(_verify_page, writer, row):

@@ -204,7 +204,7 @@ class DiskStore:
         """Verify everything. Drops bad blocks, and mends the index and the pin log."""
         with suppress(ShoalError):  # This fails on a damaged index, which fsck is about to repair.
             await self._expire()
-        return await fsck(self._writer, self._threads)
+        return await fsck(self._writer, self._threads, self._collecting)
 
     async def _run_removal(self, work: Callable[[*Args], T], *args: *Args) -> T:
         """Run a job that frees space, and may need a little to do so."""
