@@ -18,20 +18,12 @@ from shoal._operations.add import Add
 from shoal._operations.catalogue import ListFiles
 from shoal._operations.get import Get
 from shoal._operations.health import ShowStatus
-from shoal._operations.names import (
-    PublishName,
-    ResolveName,
-)
+from shoal._operations.names import PublishName, ResolveName
 from shoal._operations.network import Connect, ListPeers, MakeInvite
 from shoal._operations.operation import Operation
 from shoal._operations.read import Cat, Ls, Stat
 from shoal._operations.routing import FindProviders
-from shoal._operations.storage import (
-    AddPin,
-    Gc,
-    ListPins,
-    RemovePin,
-)
+from shoal._operations.storage import AddPin, Gc, ListPins, RemovePin
 from shoal._operations.types import Json, NodeIdentity, Out, Streams, warnings_in
 from shoal._paths import absolute, to_local
 from shoal._platform.pipes import is_input_stream, stream_name

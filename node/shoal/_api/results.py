@@ -6,14 +6,10 @@ from typing import Any, ClassVar, Generic, Literal, Self
 from shoal._operations.catalogue import FileInfo
 from shoal._operations.get import GetResult
 from shoal._operations.health import StatusResult
-from shoal._operations.network import (
-    ConnectionInfo,
-)
+from shoal._operations.network import ConnectionInfo
 from shoal._operations.read import EntryInfo
 from shoal._operations.routing import ProviderInfo
-from shoal._operations.storage import (
-    PinInfo,
-)
+from shoal._operations.storage import PinInfo
 from shoal._operations.types import Json
 from shoal._progress import ProgressReport
 

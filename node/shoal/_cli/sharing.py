@@ -16,9 +16,7 @@ from shoal._cli.run import warn
 from shoal._config.load import Config, load_config
 from shoal._daemon import open_node
 from shoal._operations.add import Add, AddResult
-from shoal._operations.network import (
-    MakeInvite,
-)
+from shoal._operations.network import MakeInvite
 from shoal._operations.runner import Runner
 from shoal._operations.types import Streams
 from shoal._platform.event_loop import run_node

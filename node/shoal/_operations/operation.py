@@ -22,15 +22,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import Field, dataclass
 from types import UnionType
-from typing import (
-    TYPE_CHECKING,
-    Any,
-    ClassVar,
-    Generic,
-    dataclass_transform,
-    get_args,
-    get_origin,
-)
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, dataclass_transform, get_origin
 
 from shoal._operations.types import Out, R
 from shoal.errors import InvalidInput
@@ -79,7 +71,7 @@ def _fits(value: object, kind: Any) -> bool:
     if isinstance(kind, str):  # One of the node's own types, which only typed code can pass.
         return True
     if isinstance(kind, UnionType):
-        return any(_fits(value, option) for option in get_args(kind))
+        return any(_fits(value, option) for option in kind.__args__)
     if get_origin(kind) is Sequence:
         return isinstance(value, list | tuple) and all(_fits(item, str) for item in value)
     has_nul = isinstance(value, str) and "\0" in value

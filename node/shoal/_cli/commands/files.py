@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import click
 
@@ -19,14 +18,7 @@ from shoal._operations.catalogue import FindFile
 from shoal._operations.get import Get
 from shoal._operations.read import Cat, ListChunks, Ls, Stat
 from shoal._paths import PARTIAL_PREFIX, absolute, to_local
-from shoal._platform.pipes import (
-    STDOUT_PATHS,
-    is_input_stream,
-    is_output_stream,
-    reading,
-    stream_name,
-    write_stdout,
-)
+from shoal._platform import pipes
 from shoal._units import format_count, parse_size
 from shoal.errors import NotFound, Stalled, Unreachable
 
@@ -55,7 +47,17 @@ def add(
     profile: str | None,
     hash: str | None,
     chunker: str | None,
-    **others: Any,
+    max_links: int | None,
+    hidden: bool,
+    follow_symlinks: bool,
+    exclude: Sequence[str],
+    preserve: bool,
+    in_place: bool,
+    only_hash: bool,
+    ttl: float | None,
+    publish: bool,
+    wait: bool,
+    timeout: float,
 ) -> None:
     """Store and pin a file or a folder, and print its CID.
 
@@ -70,10 +72,26 @@ def add(
         hash = hash or os.environ.get("SHOAL_HASH") or None
         if (chunk_size := os.environ.get("SHOAL_CHUNK_SIZE")) and not chunker:
             chunker = f"size-{parse_size(chunk_size)}"
-    request = Add(name=name, profile=profile, hash=hash, chunker=chunker, **others)
-    if path == "-" or is_input_stream(path):
-        with reading(path) as source:
-            name = stream_name(path) if name is None else name
+    request = Add(
+        name=name,
+        profile=profile,
+        hash=hash,
+        chunker=chunker,
+        max_links=max_links,
+        hidden=hidden,
+        follow_symlinks=follow_symlinks,
+        exclude=exclude,
+        preserve=preserve,
+        in_place=in_place,
+        only_hash=only_hash,
+        ttl=ttl,
+        publish=publish,
+        wait=wait,
+        timeout=timeout,
+    )
+    if path == "-" or pipes.is_input_stream(path):
+        with pipes.reading(path) as source:
+            name = pipes.stream_name(path) if name is None else name
             added = run(replace(request, name=name), source=source)
     else:
         path = absolute(path)
@@ -117,7 +135,7 @@ def get(
     """
     if (target is None) == (name is None):
         raise click.UsageError("Give either a CID or --name NAME.")
-    to_stream = output is not None and (output == "-" or is_output_stream(output))
+    to_stream = output is not None and (output == "-" or pipes.is_output_stream(output))
     if (pin or in_place) and (join or to_stream):
         raise click.UsageError("--pin and --in-place go with neither --join nor a stream.")
     if force and join and output and not to_stream:
@@ -132,7 +150,7 @@ def get(
         if output and to_stream:
             with writing(output, force) as sink:
                 written = run(Cat(target, peers=peers, timeout=timeout), sink=sink, guest=guest)
-            if output not in STDOUT_PATHS:
+            if output not in pipes.STDOUT_PATHS:
                 report(written, [])
             return
         path = absolute("." if output is None else output)
@@ -215,7 +233,7 @@ def cat(target: str, offset: int, length: int | None, peers: Sequence[str], time
     Example:
       shoal cat CID/log.txt --offset 1MiB --length 200
     """
-    run(Cat(target, offset, length, peers=peers, timeout=timeout), sink=write_stdout)
+    run(Cat(target, offset, length, peers=peers, timeout=timeout), sink=pipes.write_stdout)
 
 
 @click.command()
@@ -268,5 +286,5 @@ def manifest(target: str, peers: Sequence[str], timeout: float) -> None:
     Example:
       shoal manifest CID | jq '.chunks | length'
     """
-    run(ListChunks(target, peers=peers, timeout=timeout), sink=write_stdout)
-    write_stdout(b"\n")
+    run(ListChunks(target, peers=peers, timeout=timeout), sink=pipes.write_stdout)
+    pipes.write_stdout(b"\n")

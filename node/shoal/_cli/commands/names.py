@@ -7,17 +7,7 @@ from shoal._cli.options import PATH, Duration, SuggestingGroup
 from shoal._cli.output import note, report, table
 from shoal._cli.run import run, run_to_file
 from shoal._defaults import SELF
-from shoal._operations.names import (
-    ExportKey,
-    GenerateKey,
-    ImportKey,
-    KeyInfo,
-    ListKeys,
-    PublishName,
-    RemoveKey,
-    RenameKey,
-    ResolveName,
-)
+from shoal._operations import names
 from shoal._platform.pipes import reading
 
 
@@ -50,7 +40,7 @@ def publish(
     Example:
       shoal name publish "$(shoal add site/)" --key blog
     """
-    published = run(PublishName(target, key, lifetime, ttl, timeout))
+    published = run(names.PublishName(target, key, lifetime, ttl, timeout))
     report(published, [f"/ipns/{published['name']}"])
     if not published["peers"] and "warnings" not in published:  # An older daemon sends none.
         note("shoal: no peer holds the record yet. The daemon sends it once one appears.")
@@ -67,7 +57,7 @@ def resolve(name: str, timeout: float) -> None:
     Example:
       shoal name resolve docs.example.com
     """
-    resolved = run(ResolveName(name, timeout))
+    resolved = run(names.ResolveName(name, timeout))
     report(resolved, [resolved["value"]])
 
 
@@ -91,7 +81,7 @@ def key_list() -> None:
     Example:
       shoal key list
     """
-    listed = run(ListKeys())
+    listed = run(names.ListKeys())
     report(listed, table(("key", "name"), ((k["key"], k["name"]) for k in listed["keys"])))
 
 
@@ -108,7 +98,7 @@ def key_gen(key: str) -> None:
     Example:
       shoal key gen blog
     """
-    _report_key(run(GenerateKey(key)))
+    _report_key(run(names.GenerateKey(key)))
 
 
 @key.command("rm")
@@ -121,7 +111,7 @@ def key_rm(key: str) -> None:
     Example:
       shoal key rm blog
     """
-    _report_key(run(RemoveKey(key)))
+    _report_key(run(names.RemoveKey(key)))
 
 
 @key.command("rename")
@@ -135,7 +125,7 @@ def key_rename(old: str, new: str) -> None:
     Example:
       shoal key rename blog journal
     """
-    _report_key(run(RenameKey(old, new)))
+    _report_key(run(names.RenameKey(old, new)))
 
 
 @key.command("export")
@@ -150,7 +140,7 @@ def key_export(key: str, output: str, force: bool) -> None:
     Example:
       shoal key export blog -o blog.key
     """
-    run_to_file(ExportKey(key), output, force, secret=True)
+    run_to_file(names.ExportKey(key), output, force, secret=True)
 
 
 @key.command("import")
@@ -168,8 +158,8 @@ def key_import(key: str, file: str) -> None:
       shoal key import blog blog.key
     """
     with reading(file) as source:
-        _report_key(run(ImportKey(key), source=source))
+        _report_key(run(names.ImportKey(key), source=source))
 
 
-def _report_key(result: KeyInfo) -> None:
+def _report_key(result: names.KeyInfo) -> None:
     report(result, [result["name"]])

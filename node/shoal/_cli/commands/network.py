@@ -5,15 +5,8 @@ import click
 from shoal._cli import options
 from shoal._cli.output import hint, note, report, size, table
 from shoal._cli.run import run
+from shoal._operations import network
 from shoal._operations.catalogue import ListFiles, Unpublish
-from shoal._operations.network import (
-    Connect,
-    ConnectionInfo,
-    ListPeers,
-    MakeInvite,
-    RotateId,
-    ShowId,
-)
 from shoal._operations.routing import FindProviders
 
 
@@ -30,11 +23,11 @@ def identity(rotate: bool) -> None:
       shoal id --json | jq -r '.addrs[0]'
     """
     if rotate:
-        rotated = run(RotateId())
+        rotated = run(network.RotateId())
         report(rotated, [rotated["peer_id"]])
         hint(f"The key of {rotated['old_peer_id']} is kept as {rotated['old_key']}.")
         return
-    node = run(ShowId())
+    node = run(network.ShowId())
     report(node, [node["peer_id"], *node["addrs"]])
     if not node["control"]:
         hint("No daemon is running, so it has no address. `shoal daemon` starts one.")
@@ -49,14 +42,14 @@ def peers() -> None:
     Example:
       shoal peers
     """
-    found = run(ListPeers())
+    found = run(network.ListPeers())
     headings = ("peer", "address", "round trip", "sent", "received", "agent")
     report(found, table(headings, map(_peer_row, found["peers"])))
     if not found["peers"]:
         hint("No peer is connected. `shoal doctor` says what to try.")
 
 
-def _peer_row(peer: ConnectionInfo) -> tuple[str, ...]:
+def _peer_row(peer: network.ConnectionInfo) -> tuple[str, ...]:
     rtt = "-" if peer["rtt"] is None else f"{peer['rtt'] * 1000:.1f} ms"
     traffic = size(peer["sent_bytes"]), size(peer["received_bytes"])
     return peer["id"], peer["addr"], rtt, *traffic, peer["agent"]
@@ -73,7 +66,7 @@ def connect(peer: str, timeout: float) -> None:
     Example:
       shoal connect /ip4/192.0.2.7/tcp/4001
     """
-    reached = run(Connect(peer, timeout))
+    reached = run(network.Connect(peer, timeout))
     report(reached, [f"Connected to {reached['id']} at {reached['addr']}"])
 
 
@@ -105,7 +98,7 @@ def invite() -> None:
     Example:
       ssh host shoal daemon --join "$(shoal invite)"
     """
-    made = run(MakeInvite())
+    made = run(network.MakeInvite())
     report(made, [made["invite"]])
     hint("Keep it secret. On the other machine, run `shoal daemon --join` with it.")
 

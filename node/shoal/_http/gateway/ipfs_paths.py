@@ -8,15 +8,8 @@ from shoal._files.entry import DagEntry
 from shoal._files.read import read
 from shoal._files.resolver import resolve
 from shoal._http.errors import Refusal
-from shoal._http.gateway import response_formats
-from shoal._http.gateway.content_url import (
-    ContentUrl,
-    canonical_redirect,
-    encoded,
-    moved,
-    split_path,
-    uri_redirect,
-)
+from shoal._http.gateway import content_url, response_formats
+from shoal._http.gateway.content_url import ContentUrl, split_path
 from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.host_header import VirtualHost
 from shoal._http.gateway.negotiation import VERIFIABLE, wanted_format
@@ -33,9 +26,11 @@ async def serve_path(
     limit: FetchLimit, request: web.BaseRequest, host: VirtualHost
 ) -> web.StreamResponse:
     if not host.namespace and "uri" in request.query and len(split_path(request.path)) == 1:
-        return uri_redirect(request.query["uri"])
+        return content_url.uri_redirect(request.query["uri"])
     address, form = ContentUrl.of(request, host), wanted_format(request)
-    if (away := canonical_redirect(request, address, verifiable=form in VERIFIABLE)) is not None:
+    if (
+        away := content_url.canonical_redirect(request, address, verifiable=form in VERIFIABLE)
+    ) is not None:
         return away
     if form == "ipns-record":
         return await response_formats.send_ipns_record(limit, request, address)
@@ -67,7 +62,9 @@ async def _locate(context: RequestContext, address: ContentUrl) -> tuple[Cid, tu
 async def _resolve(
     context: RequestContext, root: Cid, above: tuple[bytes, ...], names: list[str]
 ) -> DagEntry:
-    entry = await resolve(context.session, root, above + encoded(names), follow_manifests=False)
+    entry = await resolve(
+        context.session, root, above + content_url.encoded(names), follow_manifests=False
+    )
     context.headers["X-Ipfs-Roots"] = ",".join(map(str, entry.roots[len(above) :]))
     return entry
 
@@ -90,7 +87,7 @@ async def _follow_rules(
     if target is None:
         return None
     if status in REDIRECTING:
-        return moved(_with_query(target, context.request), status)
+        return content_url.moved(_with_query(target, context.request), status)
     entry = await _resolve(context, root, above, split_path(target.partition("?")[0]))
     page = await response_formats.index_of(context, entry) or entry
     if status == 200 or page.kind != "file":
