@@ -8,7 +8,7 @@ from shoal._delegated.records import read_providers, to_record
 from shoal._discovery import invite
 from shoal._files.paths import parse_path
 from shoal._http import headers, media_types
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._http.gateway import content_url
 from shoal._http.gateway.host_header import VirtualHosts
 from shoal._http.gateway.redirects_file import parse_redirects
@@ -95,7 +95,7 @@ def hosts_and_ports(text):
     parse_server(text), parse_host_port(text)
 
 
-@text_target("bytes=0-9", "bytes=500-, -10", error=Refusal)
+@text_target("bytes=0-9", "bytes=500-, -10", error=HttpError)
 def range_headers(text):
     span = headers.byte_range({"Range": text}, 100, '"etag"')
     assert span is None or 0 <= span.start < span.stop <= 100

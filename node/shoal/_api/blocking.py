@@ -33,7 +33,7 @@ FORK_WAIT_SECONDS = 10.0
 
 
 class _LoopThread:
-    """Starts with its first piece of work."""
+    """An event loop on a thread, which starts when it is first given work."""
 
     ever_ran = False
 

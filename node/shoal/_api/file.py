@@ -38,7 +38,7 @@ class File:
         sequential = bool(self._buffer) and 0 <= skip <= len(self._buffer)
         data = self._buffer[skip : end - self._buffer_start] if sequential else b""
         if (missing := end - start - len(data)) > 0:
-            # Only a run of reads earns read-ahead, so a reader that skips about fetches no extra.
+            # Read ahead only after sequential reads, so that random reads fetch nothing extra.
             doubled = max(MIN_READ_AHEAD_BYTES, min(MAX_READ_AHEAD_BYTES, 2 * self._read_ahead))
             self._read_ahead = doubled if sequential else 0
             fresh = await self._read_range(end - missing, max(missing, self._read_ahead))

@@ -49,13 +49,13 @@ class Node(NodeMethods):
         self._stack = AsyncExitStack()
         self._stopping: asyncio.Task[None] | None = None
         self._is_inherited = False
-        """Whether the runner runs in the process that this one was forked from."""
+        """Whether the node runs in the process that this one was forked from."""
         self._port_for_children: DaemonAddress | None = None
 
     async def start(self) -> Self:
         """Returns once it listens and has tried its bootstrap peers. `async with` calls this."""
         if self._runner is None:
-            await self.close()  # One that was stopped from outside may still be closing.
+            await self.close()  # After `shoal stop`, the old node may still be closing.
             config = load_config(self._repo, self._settings, port=0, guest=self._is_guest)
             gateway, control = (bool(self._settings.get(name)) for name in ("http", "control"))
             opening = open_node(config, gateway=gateway, control=control)

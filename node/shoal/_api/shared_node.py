@@ -22,7 +22,7 @@ from shoal.errors import RepoBusy
 if TYPE_CHECKING:
     from shoal._api.node import Node
 
-LEAST_PATIENCE_SECONDS = 10.0
+MIN_RETRY_SECONDS = 10.0
 _RETRY_SECONDS = 0.05
 
 
@@ -44,7 +44,7 @@ class SharedNode(NodeMethods):
         return self
 
     async def close(self) -> None:
-        """Gives up the repo, for a process that is ending. Threads that go on reading can."""
+        """Release the repo, as the process ends. Threads that still read get a helper process."""
         self._is_ending = True
         if self._own and self._pid == os.getpid():
             await self._own.close()
@@ -62,8 +62,8 @@ class SharedNode(NodeMethods):
                 result = await self._attempt(request, Streams(sink=output.append))
                 break
             except (NodeStopped, RepoBusy):
-                patience = max(LEAST_PATIENCE_SECONDS, getattr(request, "timeout", 0))
-                deadline = deadline or clock() + patience
+                retry_for = max(MIN_RETRY_SECONDS, getattr(request, "timeout", 0))
+                deadline = deadline or clock() + retry_for
                 if clock() > deadline:
                     raise
             await asyncio.sleep(_RETRY_SECONDS)
@@ -90,7 +90,7 @@ class SharedNode(NodeMethods):
         return await self._own._perform(request, streams)
 
     def _start_helper(self) -> None:
-        """A process that holds the node in place of this one, until its stdin is closed."""
+        """Start a process that runs the node for this one. It ends when its stdin is closed."""
         self._end_helper()
         self._helper = subprocess.Popen(
             [sys.executable, "-m", __name__, self._repo],
@@ -118,7 +118,7 @@ def _make_node(repo: str, invite: str | None) -> "Node":
     return node
 
 
-async def _help(repo: str) -> None:
+async def _run_helper(repo: str) -> None:
     with suppress(RepoBusy):  # Another process was quicker.
         async with _make_node(repo, json.loads(sys.stdin.readline())) as node:
             assert node._runner
@@ -129,4 +129,4 @@ async def _help(repo: str) -> None:
 
 
 if __name__ == "__main__":
-    asyncio.run(_help(sys.argv[1]))
+    asyncio.run(_run_helper(sys.argv[1]))

@@ -1,5 +1,6 @@
 """The `shoal` command.
 
-Start-up time counts. A command that a daemon answers loads click, json and socket, and no
-event loop, HTTP library or cryptography; all else is imported by the function that needs it.
+Start-up time counts. A command that a daemon answers loads click, json, socket and its
+operation's declaration. It loads no event loop, HTTP library or cryptography; those are imported by
+the functions that need them.
 """

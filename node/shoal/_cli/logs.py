@@ -13,8 +13,8 @@ def start_logging(settings: Settings) -> None:
 
 
 def start_command_logging(debug: bool) -> None:
-    """A command's own node speaks only when something is wrong."""
-    _log_to_stderr(_Text() if debug else _Remark(), "debug" if debug else "warning")
+    """A node that a command starts logs only warnings and errors."""
+    _log_to_stderr(_Text() if debug else _CommandText(), "debug" if debug else "warning")
 
 
 def _log_to_stderr(formatter: logging.Formatter, level: str) -> None:
@@ -25,7 +25,7 @@ def _log_to_stderr(formatter: logging.Formatter, level: str) -> None:
     logging.getLogger("shoal").setLevel(level.upper())
 
 
-class _Remark(logging.Formatter):
+class _CommandText(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
         return f"shoal: {printable(record.message)}"
 

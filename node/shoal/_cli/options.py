@@ -42,7 +42,7 @@ class Size(click.ParamType[int]):
 
 def _remember(key: str) -> Callable[[click.Context, click.Parameter, Any], None]:
     def callback(ctx: click.Context, param: click.Parameter, value: Any) -> None:
-        if value not in (None, False):  # Its absence here must not undo it further left.
+        if value not in (None, False):  # `--json pin ls` must not be undone by `ls`.
             ctx.meta[key] = value
 
     return callback
@@ -97,7 +97,7 @@ def fetches(command: F) -> F:
 
 
 def selects_files(command: F) -> F:
-    """For a command that takes a folder in."""
+    """For a command that adds a folder."""
     hidden = click.option("--hidden", is_flag=True, help="Include a folder's dotfiles.")
     follow = click.option(
         "-L", "--follow-symlinks", is_flag=True, help="Store what symlinks lead to."

@@ -10,7 +10,7 @@ from shoal._cli.options import json_wanted
 from shoal._paths import to_bytes
 from shoal._units import format_size
 
-# Names come from strangers, and a terminal obeys control characters.
+# Names come from other people, and a terminal obeys control characters.
 _ESCAPES = {code: f"\\x{code:02x}" for code in (*range(0x20), *range(0x7F, 0xA0))}
 _ESCAPES |= {code: f"\\u{code:04x}" for code in (*range(0x202A, 0x202F), *range(0x2066, 0x206A))}
 
@@ -31,7 +31,7 @@ def note(text: str) -> None:
 
 
 def hint(text: str) -> None:
-    """A note for a person at a terminal; scripts are spared it."""
+    """A note that is printed only at a terminal, and never under --json."""
     if sys.stderr.isatty() and not json_wanted():
         note(text)
 

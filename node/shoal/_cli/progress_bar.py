@@ -50,7 +50,7 @@ def describe(progress: ProgressReport, rate: float, columns: int) -> str:
     if progress["peers"] and not progress["waiting_for"]:
         parts.append(f"from {format_count(len(progress['peers']), 'source')}")
     text = printable("  ".join(parts))
-    # The bar's width ignores the text, which would make it jump about.
+    # The bar's width does not depend on the text's, or it would change with every update.
     cells = min(_MAX_BAR_CELLS, columns - 66)
     if total and cells >= _MIN_BAR_CELLS and not progress["waiting_for"]:
         filled = min(cells, cells * done // total)

@@ -123,7 +123,7 @@ def warn(result: Mapping[str, object]) -> None:
 
 
 def once_free(repo: str, work: Callable[[], T], on_busy: Callable[[], object]) -> T | DaemonAddress:
-    """Do `work`, which takes the repo, unless a daemon has it: then give that daemon."""
+    """Do `work`, which locks the repo, once the repo is free. If a daemon has it, give that."""
     deadline = None
     while not (daemon := find_daemon(repo)):
         try:
@@ -153,7 +153,7 @@ def run_to_file(
 
 
 def require_unpinned(path: str) -> None:
-    """Before a path is replaced by anything but the repo's own node, which checks for itself."""
+    """Raise if a pin is served in place from a path that this process is about to replace."""
     if os.path.lexists(path) and is_repo(chosen_repo()):
         folder, name = os.path.split(path)
         run(CheckReplaceable(absolute(os.path.join(os.path.realpath(folder), name))))

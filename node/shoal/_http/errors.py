@@ -37,7 +37,7 @@ _CODES = {status: code for code, status in _STATUSES.items()} | {
 }
 
 
-class Refusal(errors.ShoalError):
+class HttpError(errors.ShoalError):
     """An error that exists only in HTTP."""
 
     def __init__(self, status: int, message: str, headers: Mapping[str, str] = {}) -> None:
@@ -58,13 +58,13 @@ ErrorForm = Callable[[errors.ShoalError], web.Response]
 
 
 def as_json(error: errors.ShoalError) -> web.Response:
-    """The form of Shoal's own routes."""
+    """The error format of Shoal's own routes."""
     document = {"error": error.code, "message": str(error)}
     return _response(error, json.dumps(document), "application/json")
 
 
 def as_text(error: errors.ShoalError) -> web.Response:
-    """The form that IPFS clients expect."""
+    """The error format that IPFS clients expect."""
     return _response(error, str(error), "text/plain; charset=utf-8")
 
 
@@ -84,13 +84,14 @@ async def answer(
     except errors.ShoalError as error:
         refusal = form(error)
     if not request.content.is_eof():
-        # The client may never send the rest, and its next request would be taken for it.
+        # The body is unread. If the client never sends the rest, its next request would be
+        # mistaken for that rest.
         refusal.force_close()
     return refusal
 
 
 def _response(error: errors.ShoalError, text: str, media_type: str) -> web.Response:
-    status = error.status if isinstance(error, Refusal) else _STATUSES.get(error.code, 500)
+    status = error.status if isinstance(error, HttpError) else _STATUSES.get(error.code, 500)
     headers = {
         "Content-Type": media_type,
         "Cache-Control": "no-store",
@@ -99,7 +100,7 @@ def _response(error: errors.ShoalError, text: str, media_type: str) -> web.Respo
     }
     if status in (429, 502, 504):
         headers["Retry-After"] = str(RETRY_SECONDS)
-    if isinstance(error, Refusal):
+    if isinstance(error, HttpError):
         headers.update(error.headers)
     body = f"{text}\n".encode(errors="backslashreplace")
     return web.Response(status=status, body=body, headers=headers)

@@ -1,4 +1,4 @@
-"""Reading and writing header values (RFC 9110). Names from outside stay text in all of them."""
+"""Reading and writing header values (RFC 9110). File names are always escaped."""
 
 import hmac
 import re
@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from aiohttp import web
 
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._settings import Settings
 
 IMMUTABLE = "max-age=29030400, immutable"
@@ -47,9 +47,9 @@ def accepted(header: str) -> list[Accepted]:
 
 
 def unchanged(headers: Mapping[str, str], etag: str) -> bool:
-    """Whether the client holds this version already. Refuses if it insists on another."""
+    """Whether the client has this version already. Raises 412 if If-Match names another."""
     if (wanted := headers.get("If-Match")) and not {"*", etag} & set(_tags(wanted)):
-        raise Refusal(412, f"If-Match does not name this content, whose Etag is {etag}.")
+        raise HttpError(412, f"If-Match does not name this content, whose Etag is {etag}.")
     if (held := headers.get("If-None-Match")) is None:
         return False
     return any(tag.removeprefix("W/") in ("*", etag.removeprefix("W/")) for tag in _tags(held))
@@ -72,7 +72,7 @@ def byte_range(headers: Mapping[str, str], size: int, etag: str) -> range | None
             return span
     if size == 0:
         return None  # Players open every file with `bytes=0-`, empty ones too.
-    raise Refusal(
+    raise HttpError(
         416,
         f"the range lies outside the content, which has {size} bytes.",
         {"Content-Range": f"bytes */{size}"},
@@ -85,7 +85,7 @@ def cache_control(settings: Settings, freshness: str) -> str:
 
 
 def content_disposition(kind: str, name: str) -> str:
-    """With the name twice, as ASCII and exactly (RFC 6266)."""
+    """Gives the name twice, as ASCII and exactly (RFC 6266)."""
     plain = _UNSAFE_IN_QUOTES.sub("_", name)
     return f"{kind}; filename=\"{plain}\"; filename*=UTF-8''{escape(name, safe='')}"
 

@@ -16,7 +16,7 @@ from typing import cast
 from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 
-from shoal._http.errors import Refusal, as_json
+from shoal._http.errors import HttpError, as_json
 from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._platform import sockets
 from shoal._platform.forking import close_in_children
@@ -31,7 +31,7 @@ MAX_HEADER_BYTES = 8192
 """For the request line, and for each header."""
 MAX_HEADERS = 64
 MAX_PIPELINED = 2
-"""Reading pauses once so many requests wait on a connection. aiohttp would let 32 pile up."""
+"""Reading pauses once this many requests wait on a connection. aiohttp would let 32 pile up."""
 READ_BUFFER_BYTES = 256 * 1024
 TLS_HANDSHAKE_SECONDS = 10.0
 SHUTDOWN_SECONDS = 0.5
@@ -81,7 +81,7 @@ class Listener:
         return f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
 
     async def drain(self, seconds: float) -> None:
-        """Accept no more connections, and give the requests under way so long to end.
+        """Accept no more connections, and give the requests under way `seconds` to end.
 
         aiohttp's own shutdown cannot do this: it stops reading, so no upload would finish.
         """
@@ -167,7 +167,7 @@ class _Connection(web.RequestHandler):
         super().connection_made(transport)
         if raw := transport.get_extra_info("socket"):
             close_in_children(raw.fileno())
-        # Our own reference: aiohttp drops its one while unsent bytes still hold the socket open.
+        # Kept here because aiohttp drops its reference while unsent bytes keep the socket open.
         self._wire = cast(asyncio.Transport, transport)
         # Any unsent byte now pauses writing, and so starts the watch on a client that never reads.
         self._wire.set_write_buffer_limits(high=1, low=0)
@@ -184,7 +184,8 @@ class _Connection(web.RequestHandler):
 
     def data_received(self, data: bytes) -> None:
         super().data_received(data)
-        # aiohttp queues a fault in a body behind the handler that is still waiting for that body.
+        # aiohttp queues the error for a malformed body behind the handler, which is still waiting
+        # for that body. Give the error to the handler instead.
         request = self._current_request
         if request is not None and self._messages and not request.content.is_eof():
             request.content.set_exception(web.RequestPayloadError("its chunks are not valid HTTP"))
@@ -208,12 +209,12 @@ class _Connection(web.RequestHandler):
             log.error("the handler of %r failed", request.raw_path, exc_info=exc)
             if request.writer.output_size:
                 sockets.reset(self._wire)
-            error = Refusal(500, "Shoal has a fault; the node's log has the details.")
+            error = HttpError(500, "Shoal has a fault; the node's log has the details.")
         elif isinstance(exc, LineTooLong) or "Too many headers" in (message or ""):
             limits = f"{MAX_HEADERS} headers, with {MAX_HEADER_BYTES} bytes in each and in the URL"
-            error = Refusal(431, f"the request is too large: it may have {limits}.")
+            error = HttpError(431, f"the request is too large: it may have {limits}.")
         else:
-            error = Refusal(400, f"the request is not valid HTTP: {(message or '')[:200]}")
+            error = HttpError(400, f"the request is not valid HTTP: {(message or '')[:200]}")
         response = as_json(error)
         response.force_close()
         return response

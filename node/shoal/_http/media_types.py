@@ -89,7 +89,7 @@ def well_formed(media_type: str | None) -> str | None:
     return media_type if fit else None
 
 
-def confine(headers: dict[str, str]) -> None:
+def sandbox(headers: dict[str, str]) -> None:
     """Sandbox whatever a browser might run. Media and PDF viewers do not work in a sandbox."""
     if not _INERT.match(headers["Content-Type"].lower()):
         headers["Content-Security-Policy"] = SANDBOX

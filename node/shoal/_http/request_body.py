@@ -1,4 +1,4 @@
-"""Reading request bodies, within a size and an idle time. One that is cut short raises."""
+"""Reading request bodies, with limits on size and idle time. A truncated body is an error."""
 
 import asyncio
 import re
@@ -9,7 +9,7 @@ from urllib.parse import unquote
 from aiohttp import BodyPartReader, HttpVersion11, MultipartReader, web
 from aiohttp.http_exceptions import HttpProcessingError
 
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._units import format_duration, format_size
 from shoal.errors import InvalidInput
 
@@ -73,7 +73,7 @@ class _Reading:
         self._idle_seconds = idle_seconds
 
     async def begin(self) -> None:
-        """Refuse what can be refused from the headers, and only then invite the body."""
+        """Refuse what can be refused from the headers, and only then send `100 Continue`."""
         request = self._request
         self._check_size(request.content_length or 0)
         if (encoding := request.headers.get("Content-Encoding", "identity")).lower() != "identity":
@@ -82,7 +82,7 @@ class _Reading:
             )
         if request.version < HttpVersion11 and request.content_length is None:
             # aiohttp takes such a body for empty, whatever follows the headers.
-            raise Refusal(411, "an HTTP/1.0 body needs a Content-Length. Nothing was kept.")
+            raise HttpError(411, "an HTTP/1.0 body needs a Content-Length. Nothing was kept.")
         if "Content-Range" in request.headers:
             raise InvalidInput(
                 "an upload cannot be resumed or sent in parts. Send all of it, without "
@@ -98,7 +98,7 @@ class _Reading:
                 result = await read
         except TimeoutError:
             idle = format_duration(self._idle_seconds)
-            raise Refusal(408, f"the body stopped for {idle}. Nothing was kept.") from None
+            raise HttpError(408, f"the body stopped for {idle}. Nothing was kept.") from None
         except ConnectionError:
             raise InvalidInput("the body was cut short. Nothing was kept.") from None
         # aiohttp's multipart reader has no error of its own, and raises all of these.
@@ -118,7 +118,7 @@ class _Reading:
     def _check_size(self, size: int) -> None:
         if size > self._limit:
             limit = format_size(self._limit)
-            raise Refusal(413, f"the body is larger than this gateway's limit of {limit}.")
+            raise HttpError(413, f"the body is larger than this gateway's limit of {limit}.")
 
 
 async def _read_part(reading: _Reading, part: BodyPartReader) -> Pieces:

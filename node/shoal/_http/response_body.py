@@ -1,4 +1,4 @@
-"""Sending bodies: conditionally, in part, and never so that a short one looks whole."""
+"""Sending response bodies, with conditions and ranges. A truncated one never looks complete."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Callable
@@ -71,7 +71,7 @@ async def stream(
             await response.prepare(request)
             while piece is not None:
                 await response.write(piece)
-                del piece  # Or it would be held while the next is fetched.
+                del piece  # Free it before waiting for the next.
                 piece = await anext(body, None)
             if ends_by_close:
                 await request.writer.drain()

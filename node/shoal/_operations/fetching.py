@@ -25,8 +25,8 @@ class Fetching(Operation[R, Out], network=True):
     timeout: float = TIMEOUT_SECONDS
 
     async def fetch_options(self, call: "Call[Out]", target: str | None = None) -> "FetchOptions":
-        """A name is resolved before a session dials its peers, so for a name they are dialled
-        here."""
+        """The options for a session. If `target` is a name, the peers are dialled now, because
+        the name is resolved before the session starts."""
         from shoal._files.paths import parse_path
         from shoal_protocol.wire import Multiaddr
 
@@ -37,6 +37,8 @@ class Fetching(Operation[R, Out], network=True):
 
 
 class Reading(Fetching[R, Out]):
+    """An operation on one target: a CID or a name, with an optional path."""
+
     target: str
 
     @asynccontextmanager

@@ -21,18 +21,18 @@ _NO_STREAMS = Streams[Any]()
 
 
 class Runner(RunningNode):
-    """Every door holds one of these. Whatever is the user's or the world's fault comes out of an
-    operation as a ShoalError."""
+    """Every door runs its operations through one of these. Any failure that is not a bug comes
+    out as a ShoalError."""
 
     def __init__(self, core: Core, config: Config) -> None:
         super().__init__(core, config)
         self.drains: list[Callable[[float], Awaitable[None]]] = []
-        """Those of doors that have work under way besides `perform`: see `drain`."""
+        """`drain` also waits for these. The gateway adds one for its requests."""
         self._running: dict[asyncio.Task[Any], ProgressState] = {}
         self._cancelled: WeakSet[asyncio.Task[Any]] = WeakSet()
 
     async def perform(self, request: Operation[R, Out], streams: Streams[Out] = _NO_STREAMS) -> R:
-        """In a task of its own, which reports its progress and ends when the node stops."""
+        """Run it in a task of its own, which reports progress and ends when the node stops."""
         call = Call(self, streams, ProgressState(label=getattr(request, "target", request.NAME)))
         task = asyncio.create_task(_run(request, call))
         self._running[task] = call.progress
@@ -50,7 +50,8 @@ class Runner(RunningNode):
         return task.result()
 
     async def inline(self, request: Operation[R, Any], progress: ProgressState | None = None) -> R:
-        """In the caller's task, which is cheaper. For an HTTP handler: its port ends it."""
+        """Run it in the caller's task, which is cheaper. For HTTP handlers, which their server
+        cancels when the node stops."""
         return await _run(request, Call(self, _NO_STREAMS, progress or ProgressState()))
 
     async def iterate(self, request: Operation[None, Out]) -> AsyncGenerator[Out, None]:

@@ -22,7 +22,7 @@ def describe_process() -> ProcessId:
 
 
 def await_exit(process: ProcessId, seconds: float) -> None:
-    """Only Linux can wait for another's child. Elsewhere, the free repo has to do."""
+    """Wait for a process that is not our child. Only Linux can; elsewhere this returns at once."""
     if process["namespace"] != describe_process()["namespace"] or not hasattr(os, "pidfd_open"):
         return
     try:

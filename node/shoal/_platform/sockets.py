@@ -13,7 +13,7 @@ _PEER_OPTIONS = [
     (socket.IPPROTO_TCP, "TCP_KEEPIDLE", 60),
     (socket.IPPROTO_TCP, "TCP_KEEPINTVL", 15),
     (socket.IPPROTO_TCP, "TCP_KEEPCNT", 4),
-    # What waits in the kernel can be neither overtaken nor cancelled, so keep that short.
+    # Bytes in the kernel's queue cannot be reordered or cancelled, so keep that queue short.
     (socket.IPPROTO_TCP, "TCP_NOTSENT_LOWAT", 512 * 1024),
 ]
 

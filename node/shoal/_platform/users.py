@@ -24,7 +24,7 @@ def current_umask() -> int:
         for line in status:
             if line.startswith(b"Umask:"):
                 return int(line.split()[1], 8)
-    # The only other way to read it is to set it, which the other threads would feel.
+    # The only other way to read it is to set it, which briefly affects other threads.
     mask = os.umask(0o077)
     os.umask(mask)
     return mask

@@ -9,7 +9,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._http.gateway.access import Access
 from shoal._http.gateway.server import Gateway
 from shoal._settings import Settings
@@ -87,10 +87,10 @@ def test_an_exposed_gateway_needs_the_token_from_everyone(client):
 
     access = Access(Settings(http="0.0.0.0:9000"), TOKEN)
     access.check_write(request(BEARER))
-    with pytest.raises(Refusal, match="Authorization: Bearer"):
+    with pytest.raises(HttpError, match="Authorization: Bearer"):
         access.check_write(request({}))
     if client == "127.0.0.1":
-        with pytest.raises(Refusal, match="http_hosts"):
+        with pytest.raises(HttpError, match="http_hosts"):
             access.host_of(request({"Host": "nas.lan"}))
     else:
         assert not access.host_of(request({"Host": "nas.lan"})).namespace

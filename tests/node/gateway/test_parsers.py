@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from shoal._http import media_types
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._http.gateway.content_url import join_path, split_path
 from shoal._http.gateway.host_header import VirtualHosts
 from shoal._http.gateway.redirects_file import parse_redirects
@@ -25,7 +25,7 @@ def made_of(*words):
 
 @given(made_of("-", ",", " ", "0", "5", "99", "²"), st.integers(0, 100))
 def test_a_range_lies_within_the_content(text, size):
-    with suppress(Refusal):
+    with suppress(HttpError):
         span = byte_range({"Range": f"bytes={text}"}, size, '"a"')
         assert span is None or 0 <= span.start < span.stop <= size
 

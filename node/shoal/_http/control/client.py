@@ -103,7 +103,7 @@ class ControlRequest:
 
 
 def _chunk(data: bytes) -> bytes:
-    """An empty one ends the body."""
+    """One chunk of a chunked body. An empty chunk ends the body."""
     return b"%x\r\n%b\r\n" % (len(data), data)
 
 

@@ -52,7 +52,7 @@ def publish_address(repo: str, daemon: DaemonAddress) -> Iterator[None]:
 
     path = os.path.join(repo, ADDRESS_FILE)
     address = {"url": daemon.url, "host": daemon.host, "port": daemon.port, "pid": daemon.pid}
-    # Written over, and never shortened or removed, so that it needs no room on a full disk.
+    # The file is overwritten, never shortened or removed, so this works on a full disk too.
     close_in_children(descriptor := open_file(path))
     try:
         os.write(descriptor, json.dumps(address).ljust(255).encode() + b"\n")

@@ -14,7 +14,7 @@ from aiohttp import web
 from shoal._files.read import read
 from shoal._files.resolver import resolve
 from shoal._files.tar import tar
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._http.headers import content_disposition
 from shoal._http.response_body import send_generated, stream
 from shoal._operations.fetching import Open
@@ -38,7 +38,7 @@ def make_link(request: web.BaseRequest, token: str) -> web.Response:
 async def save(runner: Runner, request: web.BaseRequest, token: str) -> web.StreamResponse:
     target, ticket = request.query.get("target", ""), request.query.get("ticket", "")
     if not hmac.compare_digest(ticket.encode(), _ticket(token, target).encode()):
-        raise Refusal(403, "this link is not valid. Save the file from the dashboard again.")
+        raise HttpError(403, "this link is not valid. Save the file from the dashboard again.")
     try:
         return await _send(runner, request, target)
     except NoSuchPath:

@@ -20,7 +20,7 @@ from shoal._config.load import token_in
 from shoal._http.control import save_link
 from shoal._http.control.daemon_file import TOKEN_FILE, DaemonAddress, publish_address
 from shoal._http.control.wire import Event, encode_line, error_event
-from shoal._http.errors import Refusal, answer
+from shoal._http.errors import HttpError, answer
 from shoal._http.headers import has_token
 from shoal._http.listener import Listener
 from shoal._http.upload import upload
@@ -107,7 +107,7 @@ class _Routes:
         if route == ("GET", "/save"):
             return await save_link.save(self._runner, request, self._token)
         if not has_token(request, self._token):
-            raise Refusal(
+            raise HttpError(
                 401,
                 f"this port needs `Authorization: Bearer TOKEN`, with the token in the repo's "
                 f"{TOKEN_FILE}. For a browser, `shoal dashboard` prints a link.",
@@ -123,7 +123,7 @@ class _Routes:
             from shoal._http.control.metrics import metrics
 
             return await metrics(self._runner)
-        raise Refusal(404, f"the control port has no route {request.method} {request.path!r}.")
+        raise HttpError(404, f"the control port has no route {request.method} {request.path!r}.")
 
     def _page(self, path: str) -> web.Response:
         page = self._pages[path]
@@ -165,9 +165,9 @@ class _Routes:
 def _refuse_other_sites(request: web.BaseRequest) -> None:
     host = request.headers.get("Host", "")
     if not is_loopback(split_host(host)[0]):
-        raise Refusal(403, f"the control port answers to 127.0.0.1 and localhost, not {host!r}.")
+        raise HttpError(403, f"the control port answers to 127.0.0.1 and localhost, not {host!r}.")
     if request.headers.get("Origin", f"http://{host}") != f"http://{host}":
-        raise Refusal(403, "only the dashboard may call the control port from a browser.")
+        raise HttpError(403, "only the dashboard may call the control port from a browser.")
 
 
 async def _arguments(request: web.BaseRequest) -> Event:

@@ -1,13 +1,14 @@
-"""Who may do what.
+"""Which requests the gateway accepts, and which need its token.
 
-The token is never ambient: no cookie carries it, so no page can borrow it. Without it, only a
-program on this machine may write. Browsers name an origin on every write, which shuts out all
-pages alike: foreign ones, and stored ones that share the gateway's own origin.
+The token is never put in a cookie, so a browser never sends it on behalf of a web page. Without
+the token, only a program on this machine may write. Browsers send an Origin header with every
+write, and such writes are refused. That shuts out other sites, and also stored pages that share
+the gateway's own origin.
 """
 
 from aiohttp import web
 
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._http.gateway.host_header import VirtualHost, VirtualHosts
 from shoal._http.headers import has_token
 from shoal._net.host_port import is_loopback, parse_host_port
@@ -35,14 +36,14 @@ class Access:
         """Refuses a name that may have been rebound to loopback by somebody else's DNS."""
         authority = request.headers.get("Host")
         host = VirtualHost(known=True) if authority is None else self._hosts.find(authority)
-        if not (host.known or self._from_afar(request) or has_token(request, self._token)):
-            raise Refusal(
+        if not (host.known or self._is_remote(request) or has_token(request, self._token)):
+            raise HttpError(
                 403,
                 f"this gateway does not answer to the name {authority!r}. Use 127.0.0.1 or "
                 "localhost, or add the name to the http_hosts setting.",
             )
-        # Only after the check: a rebound page may set this header as it likes. And never for a
-        # site's own origin, where a cache would then keep another site's content.
+        # X-Forwarded-Host is read only after that check, since a rebound page can set it freely.
+        # It is ignored on a site's own origin, or a cache could keep another site's content there.
         if not host.namespace and (forwarded := request.headers.get("X-Forwarded-Host")):
             return self._hosts.find(forwarded.partition(",")[0].strip())
         return host
@@ -54,10 +55,10 @@ class Access:
     def check_write(self, request: web.BaseRequest) -> None:
         headers = request.headers
         if self._settings.http_read_only:
-            raise Refusal(403, "this gateway is read-only: its http_read_only setting is on.")
+            raise HttpError(403, "this gateway is read-only: its http_read_only setting is on.")
         if any(name in headers for name in _BROWSER_HEADERS):
             if not has_token(request, self._token):
-                raise Refusal(403, "web pages may not write here. Use the dashboard, or curl.")
+                raise HttpError(403, "web pages may not write here. Use the dashboard, or curl.")
         elif self._settings.http_auth != "auto":
             self._require_token(request, "this gateway takes writes only from its owner")
         elif self._exposed:
@@ -67,12 +68,12 @@ class Access:
         elif "Authorization" in headers:
             self._require_token(request, "the request has credentials")
 
-    def _from_afar(self, request: web.BaseRequest) -> bool:
+    def _is_remote(self, request: web.BaseRequest) -> bool:
         return self._exposed and not is_loopback(request.remote or "")
 
     def _require_token(self, request: web.BaseRequest, reason: str) -> None:
         if not has_token(request, self._token):
-            raise Refusal(
+            raise HttpError(
                 401,
                 f"{reason}, so the right token is needed. Send `Authorization: Bearer TOKEN`; "
                 "the daemon says at its start where the token is kept.",

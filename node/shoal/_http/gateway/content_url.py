@@ -10,7 +10,7 @@ from urllib.parse import unquote, urlsplit
 
 from aiohttp import web
 
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._http.gateway.host_header import VirtualHost
 from shoal._http.headers import CORS, escape
 from shoal.errors import InvalidInput
@@ -33,7 +33,7 @@ class ContentUrl:
     """What the root means: content, an IPNS key or a DNSLink name."""
     segments: list[str]
     slash: bool
-    """Whether the path ends in one."""
+    """Whether the path ends in a slash."""
 
     @classmethod
     def of(cls, request: web.BaseRequest, host: VirtualHost) -> "ContentUrl":
@@ -53,7 +53,7 @@ class ContentUrl:
 
     @property
     def isolated(self) -> bool:
-        """Whether this origin holds nothing else."""
+        """Whether the URL has an origin of its own, as on a subdomain."""
         return bool(self.host.namespace)
 
     @property
@@ -96,7 +96,7 @@ def join_path(names: list[str]) -> str:
 
 
 def redirect(request: web.BaseRequest, location: str, status: int = 301) -> web.Response:
-    """To `location`, with the request's query."""
+    """A redirect to `location`, with the request's query."""
     if query := request.rel_url.raw_query_string:
         location += "?" + escape(query, safe="%/+=,:;@$&?*")
     return moved(location, status)
@@ -107,21 +107,21 @@ def moved(location: str, status: int = 301) -> web.Response:
 
 
 def canonical_redirect(
-    request: web.BaseRequest, address: ContentUrl, *, verifiable: bool
+    request: web.BaseRequest, url: ContentUrl, *, verifiable: bool
 ) -> web.Response | None:
     """Sends a client to the root's own origin, or to its usual spelling.
 
     A `verifiable` answer cannot run in a browser and needs no origin, and those who ask for
     one often follow no redirect, or cannot resolve names under localhost.
     """
-    if address.host.gateway and (address.isolated or not verifiable):
-        label = _label(address.subject)
-        if address.isolated and (label == address.root or isinstance(address.subject, str)):
+    if url.host.gateway and (url.isolated or not verifiable):
+        label = _label(url.subject)
+        if url.isolated and (label == url.root or isinstance(url.subject, str)):
             return None
-        origin = f"{_scheme(request)}://{label}.{address.namespace}.{address.host.gateway}"
-        return redirect(request, origin + (address.tail or "/"))
-    if isinstance(address.subject, PeerId) and address.root.startswith(("1", "Qm")):
-        return redirect(request, f"/ipns/{address.subject.to_base36()}{address.tail}", 302)
+        origin = f"{_scheme(request)}://{label}.{url.namespace}.{url.host.gateway}"
+        return redirect(request, origin + (url.tail or "/"))
+    if isinstance(url.subject, PeerId) and url.root.startswith(("1", "Qm")):
+        return redirect(request, f"/ipns/{url.subject.to_base36()}{url.tail}", 302)
     return None
 
 
@@ -167,7 +167,7 @@ def _label(subject: Cid | PeerId | str) -> str:
     elif len(label := str(subject.v1())) > MAX_LABEL_CHARACTERS:
         label = multibase.encode(bytes(subject.v1()), "base36")
     if len(label) > MAX_LABEL_CHARACTERS:
-        raise Refusal(
+        raise HttpError(
             400,
             f"{'name' if isinstance(subject, str) else 'CID'} incompatible with DNS label length "
             f"limit of {MAX_LABEL_CHARACTERS}: {label}. Ask the gateway by its IP address.",

@@ -36,7 +36,7 @@ async def download(limit: FetchLimit, request: web.BaseRequest) -> web.StreamRes
             or media_types.by_name(entry.name)
             or media_types.BINARY
         )
-        media_types.confine(headers)
+        media_types.sandbox(headers)
         return await context.send_file(entry)
 
 

@@ -1,4 +1,4 @@
-"""How far a request may reach: the store alone, or the network too.
+"""The limit on requests that fetch from the network: the setting `http_max_fetches`.
 
 Past the limit on fetches, a request is still answered from the store. So content that the
 node holds stays available, however many clients ask for content that nobody has.
@@ -11,7 +11,7 @@ from typing import Self
 from aiohttp import web
 
 from shoal._errors import BehindSymlink, Unanswered
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._operations.routing import GetRecord
 from shoal._operations.runner import Runner
 from shoal._progress import ProgressState
@@ -37,14 +37,14 @@ class FetchLimit:
     def lookup(self, request: web.BaseRequest) -> Iterator[None]:
         """For work that only the network can do."""
         if self.local_only:
-            raise Refusal(403, "this gateway serves only what it holds, and makes no lookups.")
+            raise HttpError(403, "this gateway serves only what it holds, and makes no lookups.")
         with FetchSlot(self, request) as slot:
             if slot.local:
                 raise NotFound("a lookup needs the network.")
             yield
 
     def is_full(self) -> bool:
-        """A download that flows from the store alone takes no place, however slow its client."""
+        """A download that is served from the store alone is not counted, even to a slow client."""
         limit = self.core.settings.http_max_fetches
         return len(self.open) >= limit and limit <= sum(
             bool(progress.fetched_bytes or progress.waiting_for or not progress.done_bytes)
@@ -53,13 +53,14 @@ class FetchLimit:
 
 
 class FetchSlot:
-    """One request's place among the fetches. If it has none, it says why a miss is a miss."""
+    """One request's share of the limit. A request that gets none may read only the store, and
+    if the content is not there, its NotFound becomes an error that gives that reason."""
 
     def __init__(self, limit: FetchLimit, request: web.BaseRequest, *, local: bool = False) -> None:
         self._limit = limit
-        self._cached = "only-if-cached" in request.headers.get("Cache-Control", "")
+        self._only_if_cached = "only-if-cached" in request.headers.get("Cache-Control", "")
         self._busy = not (local or limit.local_only) and limit.is_full()
-        self.local = local or limit.local_only or self._cached or self._busy
+        self.local = local or limit.local_only or self._only_if_cached or self._busy
         self.progress = ProgressState(label=request.raw_path[:200])
 
     def __enter__(self) -> Self:
@@ -73,9 +74,9 @@ class FetchSlot:
             raise InvalidInput(str(error)) from None  # A 404 would say that it does not exist.
         if not isinstance(error, NotFound) or isinstance(error, NoSuchPath):
             return
-        if self._cached:
-            raise Refusal(412, "only-if-cached, and this node does not hold it.") from None
+        if self._only_if_cached:
+            raise HttpError(412, "only-if-cached, and this node does not hold it.") from None
         if self._busy:
             limit = self._limit.core.settings.http_max_fetches
             message = f"the gateway is at its limit of {limit} fetches. Try again shortly."
-            raise Refusal(429, message) from None
+            raise HttpError(429, message) from None

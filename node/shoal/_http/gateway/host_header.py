@@ -14,7 +14,7 @@ _AUTHORITY = re.compile(r"([\w.-]+|\[[\da-f:.]+\])(:\d{0,5})?", re.ASCII | re.IG
 
 class VirtualHost(NamedTuple):
     known: bool
-    """An address, or a name that the gateway was told of: nobody else can point it here."""
+    """Whether it is an IP address or a configured name, and so safe from DNS rebinding."""
     gateway: str = ""
     """The subdomain gateway, with its port, that this host is or lies under."""
     namespace: str = ""

@@ -7,7 +7,7 @@ from aiohttp import web
 from shoal._files.entry import DagEntry
 from shoal._files.read import read
 from shoal._files.resolver import resolve
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._http.gateway import content_url, response_formats
 from shoal._http.gateway.content_url import ContentUrl, split_path
 from shoal._http.gateway.fetch_limit import FetchLimit
@@ -27,36 +27,36 @@ async def serve_path(
 ) -> web.StreamResponse:
     if not host.namespace and "uri" in request.query and len(split_path(request.path)) == 1:
         return content_url.uri_redirect(request.query["uri"])
-    address, form = ContentUrl.of(request, host), wanted_format(request)
+    url, form = ContentUrl.of(request, host), wanted_format(request)
     if (
-        away := content_url.canonical_redirect(request, address, verifiable=form in VERIFIABLE)
+        away := content_url.canonical_redirect(request, url, verifiable=form in VERIFIABLE)
     ) is not None:
         return away
     if form == "ipns-record":
-        return await response_formats.send_ipns_record(limit, request, address)
+        return await response_formats.send_ipns_record(limit, request, url)
     async with RequestContext(limit, request) as context:
-        context.headers["X-Ipfs-Path"] = address.content_path
+        context.headers["X-Ipfs-Path"] = url.content_path
         context.headers["Vary"] = "Accept"
-        root, above = await _locate(context, address)
+        root, above = await _locate(context, url)
         try:
-            entry = await _resolve(context, root, above, address.segments)
+            entry = await _resolve(context, root, above, url.segments)
         except NoSuchPath:
-            if not address.isolated or form in VERIFIABLE:
+            if not url.isolated or form in VERIFIABLE:
                 raise
-            if (response := await _follow_rules(context, address, root, above)) is None:
+            if (response := await _apply_redirects_file(context, url, root, above)) is None:
                 raise
             return response
-        return await response_formats.send(context, address, entry, form)
+        return await response_formats.send(context, url, entry, form)
 
 
-async def _locate(context: RequestContext, address: ContentUrl) -> tuple[Cid, tuple[bytes, ...]]:
-    subject = address.subject
+async def _locate(context: RequestContext, url: ContentUrl) -> tuple[Cid, tuple[bytes, ...]]:
+    subject = url.subject
     try:
         return await context.open(subject if isinstance(subject, Cid) else str(subject))
     except NotFound as error:
         if context.local:
             raise
-        raise Refusal(502, str(error)) from None  # The specification: a server error, not 404.
+        raise HttpError(502, str(error)) from None  # The specification asks for 5xx, not 404.
 
 
 async def _resolve(
@@ -69,21 +69,21 @@ async def _resolve(
     return entry
 
 
-async def _follow_rules(
-    context: RequestContext, address: ContentUrl, root: Cid, above: tuple[bytes, ...]
+async def _apply_redirects_file(
+    context: RequestContext, url: ContentUrl, root: Cid, above: tuple[bytes, ...]
 ) -> web.StreamResponse | None:
     """What the site's `_redirects` file says of a path that is not there."""
     try:
         rules_file = await _resolve(context, root, above, ["_redirects"])
     except NoSuchPath:
         return None
-    segments = address.tail.split("/")[1:]
+    segments = url.tail.split("/")[1:]
     try:
         rules = parse_redirects(await context.head_of(rules_file, MAX_REDIRECTS_BYTES + 1))
         matches = ((rule.apply(segments), rule.status) for rule in rules)
         target, status = next((match for match in matches if match[0]), (None, 0))
     except FormatError as error:
-        raise Refusal(500, f"could not parse _redirects: {error}") from None
+        raise HttpError(500, f"could not parse _redirects: {error}") from None
     if target is None:
         return None
     if status in REDIRECTING:
@@ -91,8 +91,8 @@ async def _follow_rules(
     entry = await _resolve(context, root, above, split_path(target.partition("?")[0]))
     page = await response_formats.index_of(context, entry) or entry
     if status == 200 or page.kind != "file":
-        return await response_formats.send_file(context, address, page, page.cid)
-    await response_formats.describe_file(context, address, page, page.cid)
+        return await response_formats.send_file(context, url, page, page.cid)
+    await response_formats.describe_file(context, url, page, page.cid)
     return await stream(context.request, context.headers, read(context.session, page), status)
 
 

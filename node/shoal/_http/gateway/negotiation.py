@@ -6,7 +6,7 @@ from typing import NamedTuple, get_args
 from aiohttp import web
 
 from shoal._files.car import DagScope
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._http.headers import accepted
 from shoal.errors import InvalidInput
 
@@ -66,7 +66,7 @@ def _car_variant(request: web.BaseRequest) -> str:
         variant = {name: choices[0] for name, choices in _CAR_CHOICES.items()} | offer | given
         if all(variant[name] in choices for name, choices in _CAR_CHOICES.items()):
             return variant["dups"]
-    raise Refusal(406, "CARs come with version=1, order=dfs or unk, and dups=y or n.")
+    raise HttpError(406, "CARs come with version=1, order=dfs or unk, and dups=y or n.")
 
 
 def _entity_bytes(text: str) -> tuple[int, int | None]:

@@ -39,10 +39,8 @@ class _Row(NamedTuple):
     size: str
 
 
-async def send_listing(
-    context: RequestContext, address: ContentUrl, entry: DagEntry
-) -> web.Response:
-    """Reads no entry's own block, and of a sharded directory only the shards up to this page."""
+async def send_listing(context: RequestContext, url: ContentUrl, entry: DagEntry) -> web.Response:
+    """Reads none of the entries' blocks. Of a sharded folder, reads the shards up to this page."""
     page = _page_number(context.request.query.get("page", "1"))
     if (cached := _prepare(context, "listing.html", "DirIndex", entry)) is not None:
         return cached
@@ -52,20 +50,18 @@ async def send_listing(
     return await _render(
         context,
         "listing.html",
-        title=address.content_path,
-        namespace=address.namespace,
-        crumbs=_crumbs(address),
-        parent=address.url_path + ".." if address.segments else "",
-        rows=(_row(address, link) for link in links[:PAGE_ENTRIES]),
-        foreign_links=address.isolated and not address.host.gateway,
+        title=url.content_path,
+        namespace=url.namespace,
+        crumbs=_crumbs(url),
+        parent=url.url_path + ".." if url.segments else "",
+        rows=(_row(url, link) for link in links[:PAGE_ENTRIES]),
+        foreign_links=url.isolated and not url.host.gateway,
         page=page,
         more=len(links) > PAGE_ENTRIES,
     )
 
 
-async def send_preview(
-    context: RequestContext, address: ContentUrl, entry: DagEntry
-) -> web.Response:
+async def send_preview(context: RequestContext, url: ContentUrl, entry: DagEntry) -> web.Response:
     if (cached := _prepare(context, "document.html", "DagIndex", entry)) is not None:
         return cached
     if len(entry.block) > PREVIEW_BYTES:
@@ -76,7 +72,7 @@ async def send_preview(
         )
     codec = CODEC_NAMES[entry.cid.codec]
     return await _render(
-        context, "document.html", title=address.content_path, codec=codec, preview=preview
+        context, "document.html", title=url.content_path, codec=codec, preview=preview
     )
 
 
@@ -115,32 +111,32 @@ def _page_number(text: str) -> int:
     return int(text)
 
 
-def _row(address: ContentUrl, link: Link) -> _Row:
+def _row(url: ContentUrl, link: Link) -> _Row:
     name, cid = (link.name or b"").decode(errors="surrogateescape"), str(link.cid)
-    if address.isolated and not address.host.gateway:
+    if url.isolated and not url.host.gateway:
         cid_href = f"https://cid.ipfs.tech/#{cid}"  # A DNSLink site serves nothing by CID.
     else:
         # Escaped twice, as Kubo does and as the conformance suite demands.
-        cid_href = f"{_gateway(address)}/ipfs/{cid}?filename={escape(escape(name, ''), '')}"
-    href = address.url_path.removesuffix("/") + join_path([name])
+        cid_href = f"{_gateway(url)}/ipfs/{cid}?filename={escape(escape(name, ''), '')}"
+    href = url.url_path.removesuffix("/") + join_path([name])
     return _Row(name, href, cid, cid_href, "" if link.tsize is None else format_size(link.tsize))
 
 
-def _crumbs(address: ContentUrl) -> list[tuple[str, str]]:
+def _crumbs(url: ContentUrl) -> list[tuple[str, str]]:
     """Each level's name and URL, from the root down."""
-    if address.isolated and not address.host.gateway:
-        top = f"//{address.root}"
-        crumbs = [(address.root, f"{top}/")]
+    if url.isolated and not url.host.gateway:
+        top = f"//{url.root}"
+        crumbs = [(url.root, f"{top}/")]
     else:
-        top = f"{_gateway(address)}/{address.namespace}/{address.root_name}"
-        crumbs = [(address.root_name, top)]
-    for depth, name in enumerate(address.segments, start=1):
-        crumbs.append((name, top + join_path(address.segments[:depth])))
+        top = f"{_gateway(url)}/{url.namespace}/{url.root_name}"
+        crumbs = [(url.root_name, top)]
+    for depth, name in enumerate(url.segments, start=1):
+        crumbs.append((name, top + join_path(url.segments[:depth])))
     return crumbs
 
 
-def _gateway(address: ContentUrl) -> str:
-    return f"//{address.host.gateway}" if address.isolated else ""
+def _gateway(url: ContentUrl) -> str:
+    return f"//{url.host.gateway}" if url.isolated else ""
 
 
 @cache

@@ -44,14 +44,14 @@ class RequestContext:
         self.immutable = True
         self.cache_for(IMMUTABLE)
         self.absent_root_is_404 = False
-        """Set by a route that answers 404 for a CID or name of which nobody has any trace."""
+        """A route sets this if it answers 404 when no part of the content can be found."""
         self._root: Cid | None = None
         self._asked_for_local = local
         self._timeout = timeout
         self._slot = slot = FetchSlot(limit, request, local=local)
         self.local = slot.local
 
-    # Written out, since generator-based context managers show in the profile of small files.
+    # Not an @asynccontextmanager, whose overhead is measurable when serving small files.
     async def __aenter__(self) -> Self:
         self._slot.__enter__()
         return self
@@ -83,7 +83,7 @@ class RequestContext:
         self.session, self._root = await session.__aenter__(), cid
         if ttl is not None:
             self.immutable = False
-            self.absent_root_is_404 = False  # Its name says that it exists.
+            self.absent_root_is_404 = False  # The name points at it, so it exists.
             self.cache_for(f"max-age={int(ttl)}")
         return cid, segments
 

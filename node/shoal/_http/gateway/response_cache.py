@@ -1,4 +1,4 @@
-"""A shortcut for URLs that are asked for again and again.
+"""Remembers how a URL was answered, so that a repeated request skips the path resolution.
 
 Working out which block a URL names, and its headers, costs more than sending a small block. For
 immutable content neither can change, so both are remembered. The bytes are not: each request
@@ -25,7 +25,7 @@ class CachedResponse(NamedTuple):
 
 
 CACHEABLE = web.RequestKey("recipe", CachedResponse)
-"""Set on a request by the handler that has found one."""
+"""A handler sets this on a request whose response can be remembered."""
 
 
 class ResponseCache:
@@ -39,7 +39,7 @@ class ResponseCache:
         [block] = await self._store.read([cached.cid])
         return None if block is None else send_bytes(request, cached.headers.copy(), block)
 
-    def learn(self, request: web.BaseRequest) -> None:
+    def remember(self, request: web.BaseRequest) -> None:
         if CACHEABLE in request and len(key := _key(request)) <= MAX_KEY_CHARACTERS:
             self._responses[key] = request[CACHEABLE]
             if len(self._responses) > MAX_URLS:
@@ -47,6 +47,6 @@ class ResponseCache:
 
 
 def _key(request: web.BaseRequest) -> str:
-    """All that a recipe depends on."""
+    """Every part of the request that the response depends on."""
     get = request.headers.get
     return f"{request.raw_path}\n{get('Host')}\n{get('X-Forwarded-Host')}\n{get('Accept')}"

@@ -6,7 +6,7 @@ from shoal._files.car import export_car
 from shoal._files.entry import DagEntry
 from shoal._files.resolver import resolve
 from shoal._http import media_types
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._http.gateway import pages
 from shoal._http.gateway.content_url import ContentUrl, redirect
 from shoal._http.gateway.fetch_limit import FetchLimit
@@ -20,7 +20,7 @@ from shoal_protocol.formats import Cid
 from shoal_protocol.formats.cid import CODEC_NAMES
 from shoal_protocol.wire import PeerId
 
-# The forms in which a block of each codec is valid just as it is. None is converted (IPIP-524).
+# The forms in which a block of each codec is valid just as it is. Nothing is converted (IPIP-524).
 _DOCUMENT_FORMS = {
     "dag-json": ("dag-json", "json"),
     "dag-cbor": ("dag-cbor", "cbor"),
@@ -30,18 +30,18 @@ _DOCUMENT_FORMS = {
 
 
 async def send(
-    context: RequestContext, address: ContentUrl, entry: DagEntry, form: str
+    context: RequestContext, url: ContentUrl, entry: DagEntry, form: str
 ) -> web.StreamResponse:
     request = context.request
     if form not in ("", "html") and "format" not in request.query:
         query = request.rel_url.update_query(format=form).raw_query_string
-        context.headers["Content-Location"] = f"{address.url_path}?{query}"
+        context.headers["Content-Location"] = f"{url.url_path}?{query}"
     if form == "car":
         return await _send_car(context, entry)
     if form == "raw":
         return _send_block(context, entry, form, "bin")
     if entry.kind == "other":
-        return await _send_document(context, address, entry, form)
+        return await _send_document(context, url, entry, form)
     if form == "tar":
         _attach(context.request, context.headers, f"{entry.cid}.tar")
         return await context.send_tar(entry, entry.name or str(entry.cid))
@@ -50,34 +50,34 @@ async def send(
     if insists or form not in ("", "html", "json"):
         raise _not_acceptable(entry, form)
     if entry.kind == "directory":
-        return await _send_directory(context, address, entry)
-    return await send_file(context, address, entry, entry.cid)
+        return await _send_directory(context, url, entry)
+    return await send_file(context, url, entry, entry.cid)
 
 
 async def send_ipns_record(
-    limit: FetchLimit, request: web.BaseRequest, address: ContentUrl
+    limit: FetchLimit, request: web.BaseRequest, url: ContentUrl
 ) -> web.Response:
-    if not isinstance(address.subject, PeerId) or address.segments:
+    if not isinstance(url.subject, PeerId) or url.segments:
         raise InvalidInput("an IPNS record is asked for as /ipns/KEY, with no path.")
-    record = await limit.ipns_record(request, address.subject)
+    record = await limit.ipns_record(request, url.subject)
     headers = CORS | record_headers(limit, record)
-    headers |= {"X-Ipfs-Path": address.content_path, "Vary": "Accept"}
-    _attach(request, headers, f"{address.root}.ipns-record")
+    headers |= {"X-Ipfs-Path": url.content_path, "Vary": "Accept"}
+    _attach(request, headers, f"{url.root}.ipns-record")
     return send_bytes(request, headers, record.encoded)
 
 
 async def send_file(
-    context: RequestContext, address: ContentUrl, entry: DagEntry, tag: Cid
+    context: RequestContext, url: ContentUrl, entry: DagEntry, tag: Cid
 ) -> web.StreamResponse:
     if entry.kind == "symlink" and entry.node is not None:
         context.headers |= {"Content-Type": "inode/symlink", "Etag": f'"{tag}"'}
         return send_bytes(context.request, context.headers, entry.node.data)
-    await describe_file(context, address, entry, tag)
+    await describe_file(context, url, entry, tag)
     return await context.send_file(entry)
 
 
 async def describe_file(
-    context: RequestContext, address: ContentUrl, entry: DagEntry, tag: Cid
+    context: RequestContext, url: ContentUrl, entry: DagEntry, tag: Cid
 ) -> None:
     query, headers = context.request.query, context.headers
     name = query.get("filename") or entry.name
@@ -87,8 +87,8 @@ async def describe_file(
         headers["Content-Disposition"] = content_disposition("attachment", name or str(entry.cid))
     elif query.get("filename"):
         headers["Content-Disposition"] = content_disposition("inline", name)
-    if not address.isolated:
-        media_types.confine(headers)
+    if not url.isolated:
+        media_types.sandbox(headers)
 
 
 async def index_of(context: RequestContext, entry: DagEntry) -> DagEntry | None:
@@ -102,7 +102,7 @@ async def index_of(context: RequestContext, entry: DagEntry) -> DagEntry | None:
 
 
 async def _sniff(context: RequestContext, entry: DagEntry) -> str:
-    """A range further on must not wait for the file's first block, so it goes without."""
+    """Guess the type from the first bytes. A later range gets no guess, to spare that fetch."""
     later = not context.request.headers.get("Range", "bytes=0-").startswith("bytes=0-")
     if later and entry.size > len(entry.block):
         return media_types.BINARY
@@ -110,25 +110,25 @@ async def _sniff(context: RequestContext, entry: DagEntry) -> str:
 
 
 async def _send_directory(
-    context: RequestContext, address: ContentUrl, entry: DagEntry
+    context: RequestContext, url: ContentUrl, entry: DagEntry
 ) -> web.StreamResponse:
-    if not address.slash:
-        return redirect(context.request, address.url_path + "/")
+    if not url.slash:
+        return redirect(context.request, url.url_path + "/")
     if index := await index_of(context, entry):
-        return await send_file(context, address, index, entry.cid)
-    return await pages.send_listing(context, address, entry)
+        return await send_file(context, url, index, entry.cid)
+    return await pages.send_listing(context, url, entry)
 
 
 async def _send_document(
-    context: RequestContext, address: ContentUrl, entry: DagEntry, form: str
+    context: RequestContext, url: ContentUrl, entry: DagEntry, form: str
 ) -> web.Response:
     codec = CODEC_NAMES.get(entry.cid.codec, "")
     if entry.remainder:
-        raise Refusal(501, f"the path ends inside {entry.cid}. It must end at a link.")
+        raise HttpError(501, f"the path ends inside {entry.cid}. It must end at a link.")
     if codec not in _DOCUMENT_FORMS:
         raise _not_acceptable(entry, form or "a file")
     if form == "html" and codec.startswith("dag-"):
-        return await pages.send_preview(context, address, entry)
+        return await pages.send_preview(context, url, entry)
     form = codec if form in ("", "html") else form
     if form not in _DOCUMENT_FORMS[codec]:
         raise _not_acceptable(entry, form)
@@ -171,8 +171,8 @@ def _attach(
     headers["Content-Disposition"] = content_disposition("inline" if shown else "attachment", name)
 
 
-def _not_acceptable(entry: DagEntry, form: str) -> Refusal:
+def _not_acceptable(entry: DagEntry, form: str) -> HttpError:
     codec = CODEC_NAMES.get(entry.cid.codec, f"codec {entry.cid.codec:#x}")
-    return Refusal(
+    return HttpError(
         406, f"{entry.cid} is {codec} and cannot be given as {form}. Ask for ?format=raw or car."
     )

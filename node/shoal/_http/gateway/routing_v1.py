@@ -9,7 +9,7 @@ from typing import Any
 from aiohttp import web
 
 from shoal._delegated.records import NDJSON, to_record
-from shoal._http.errors import Refusal
+from shoal._http.errors import HttpError
 from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.negotiation import MEDIA_TYPES
 from shoal._http.headers import CORS, accepted, cache_control
@@ -51,7 +51,7 @@ class RoutingApi:
         if route not in _LOOKUPS:
             raise InvalidInput(f"/routing/v1 has {', '.join(_LOOKUPS)} and ipns, each with /KEY.")
         if request.method == "PUT":
-            raise Refusal(501, "only /routing/v1/ipns takes PUT.")
+            raise HttpError(501, "only /routing/v1/ipns takes PUT.")
         field, wanted = _LOOKUPS[route]
         with self._limit.lookup(request):
             peers = self._limit.runner.iterate(LookUp(wanted, _multihash(key)))
@@ -74,18 +74,18 @@ class RoutingApi:
     async def _get_record(self, request: web.BaseRequest, name: PeerId) -> web.Response:
         offers = accepted(request.headers.get("Accept", "*/*"))
         if not any(kind in (_RECORD_TYPE, "application/*", "*/*") for kind, _ in offers):
-            raise Refusal(406, f"retry with Accept: {_RECORD_TYPE}.")
+            raise HttpError(406, f"retry with Accept: {_RECORD_TYPE}.")
         try:
             record = await self._limit.ipns_record(request, name)
         except NotFound as error:
-            # The specification's way to say so: 200, with any other media type.
+            # The specification reports a missing record as 200 with any other media type.
             return web.Response(text=f"{error}\n", headers=self._not_found_headers())
         headers = self._headers(0) | record_headers(self._limit, record)
         return send_bytes(request, headers, record.encoded)
 
     async def _put_record(self, request: web.BaseRequest, name: PeerId) -> web.Response:
         if request.content_type != _RECORD_TYPE:
-            raise Refusal(406, f"retry with Content-Type: {_RECORD_TYPE}.")
+            raise HttpError(406, f"retry with Content-Type: {_RECORD_TYPE}.")
         body = read_body(request, MAX_RECORD_BYTES, self._core.settings.http_idle_timeout)
         data = b"".join([piece async for piece in body])
         with self._limit.lookup(request):
@@ -94,7 +94,8 @@ class RoutingApi:
 
     def _not_found_headers(self) -> dict[str, str]:
         headers = self._headers(NOT_FOUND_SECONDS)
-        if not self._core.routing.expects_peers:  # It had nobody to ask, and may soon have.
+        # A node without peers asked nobody, so its empty answer may change at any moment.
+        if not self._core.routing.expects_peers:
             headers["Cache-Control"] = "no-store"
         return headers
 
@@ -121,7 +122,7 @@ def _multihash(key: str) -> bytes:
     try:
         return PeerId.parse(key) if key.startswith("1") else Cid.parse(key).multihash
     except FormatError as error:
-        raise Refusal(422, str(error)) from None
+        raise HttpError(422, str(error)) from None
 
 
 async def _records(request: web.BaseRequest, peers: Peers) -> AsyncGenerator[dict[str, Any], None]:

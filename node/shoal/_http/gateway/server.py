@@ -8,7 +8,7 @@ from collections.abc import Awaitable
 
 from aiohttp import web
 
-from shoal._http.errors import Refusal, answer, as_text
+from shoal._http.errors import HttpError, answer, as_text
 from shoal._http.gateway.access import Access
 from shoal._http.gateway.download import download, manifest
 from shoal._http.gateway.fetch_limit import FetchLimit
@@ -55,16 +55,16 @@ class Gateway:
         host = self._access.host_of(request)
         route = "" if host.namespace else request.rel_url.raw_path
         if request.method not in ("GET", "HEAD") or route == "/upload":
-            return await self._act(request, route)
+            return await self._route_other(request, route)
         if route == "/healthz":
             return web.json_response({"status": "ok"}, headers={"Cache-Control": "no-store"})
         if route and "Service-Worker" in request.headers:
-            raise Refusal(400, "a service worker needs an origin of its own: CID.ipfs.localhost.")
+            raise HttpError(400, "a service worker needs an origin of its own: CID.ipfs.localhost.")
         self._access.check_read(request)
         if (cached := await self._cache.answer(request)) is not None:
             return cached
         response = await self._read(request, host, route)
-        self._cache.learn(request)
+        self._cache.remember(request)
         return response
 
     def _read(
@@ -78,7 +78,7 @@ class Gateway:
             return answer(request, self._router.serve(request), as_text)
         raise NotFound(f"there is no route {route[:200]!r}. This Shoal gateway takes {_ROUTES}.")
 
-    async def _act(self, request: web.BaseRequest, route: str) -> web.StreamResponse:
+    async def _route_other(self, request: web.BaseRequest, route: str) -> web.StreamResponse:
         """Every request that is not a read."""
         if route == "/upload":
             _require_method(request, "POST")
@@ -98,4 +98,6 @@ class Gateway:
 def _require_method(request: web.BaseRequest, *methods: str) -> None:
     if request.method not in methods:
         allowed = ", ".join(methods)
-        raise Refusal(405, f"this route takes {allowed}, not {request.method}.", {"Allow": allowed})
+        raise HttpError(
+            405, f"this route takes {allowed}, not {request.method}.", {"Allow": allowed}
+        )
