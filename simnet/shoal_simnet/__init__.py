@@ -1,8 +1,5 @@
 """Local clusters, a virtual-time simulator and benchmarks for Shoal."""
 
-from shoal_simnet._real.cluster import Cluster
-from shoal_simnet._real.kubo import KuboProcess
-from shoal_simnet._real.process import ClusterError
-from shoal_simnet._real.shoal import ShoalProcess
+from shoal_simnet._real import Cluster, ClusterError, KuboProcess, ShoalProcess
 
 __all__ = ["Cluster", "ClusterError", "KuboProcess", "ShoalProcess"]

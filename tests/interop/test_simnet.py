@@ -7,7 +7,8 @@ import sys
 import pytest
 
 from shoal_simnet import ClusterError
-from shoal_simnet._real.lab import Lab, LabCluster
+from shoal_simnet._real import NetnsCluster as LabCluster
+from shoal_simnet._real import NetnsLan as Lab
 
 
 def simnet(*words):

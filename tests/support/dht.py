@@ -5,7 +5,7 @@ import asyncio
 from shoal_protocol.dht import DhtMessage
 from shoal_protocol.dht.message import MAX_ANSWER_BYTES
 from shoal_protocol.dht.scope import LAN
-from shoal_simnet._scenarios.dht_stage import new_content
+from shoal_simnet._scenarios.dht_setup import new_content
 
 
 async def star(sim, count, **options):

@@ -1,19 +1,13 @@
 """Shoal and Kubo behind one face, so that each row does the same to both."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from shoal._settings import MIB
-from shoal_simnet._bench.harness import Bench, Medium
-from shoal_simnet._bench.result import Result
-from shoal_simnet._content import digest_of_path
-from shoal_simnet._real.cluster import Cluster
-from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.lab import LabCluster
-from shoal_simnet._real.process import ClusterError, Command
+from shoal_simnet._bench.harness import Bench, Result
+from shoal_simnet._real import Cluster, Command, Daemon
 
 
 @dataclass(frozen=True)
@@ -84,15 +78,15 @@ KUBO_SYNCED = Kubo(
     {**_TUNING, "Datastore.Spec.mounts.0.sync": True},
 )
 """As durable as Shoal."""
-KUBO_EAGER = Kubo(
+KUBO_NO_DELAY = Kubo(
     "Kubo, tuned, no search delay",
     KUBO_FLATFS.profiles,
     {**_TUNING, "Internal.Bitswap.ProviderSearchDelay": "1ms"},  # With 0s it finds nobody.
 )
-UNSYNCED = "Shoal syncs all that it acknowledges. Kubo's flatfs does not, unless it says synced."
+SYNC_NOTE = "Shoal syncs all that it acknowledges. Kubo's flatfs does not, unless it says synced."
 
 
-def lineup(bench: Bench, *tuned: Kubo) -> list[Contender]:
+def with_kubos(bench: Bench, *tuned: Kubo) -> list[Contender]:
     """Shoal, Kubo at its defaults, and the tuning that suits the row."""
     others = (KUBO_FLATFS, KUBO_PEBBLE, KUBO_SYNCED) if bench.every_kubo else ()
     return [SHOAL, KUBO, *tuned, *(kubo for kubo in others if kubo not in tuned)]
@@ -105,30 +99,3 @@ def speed_over_kubo(result: Result) -> float:
 
 def kubo_medians(result: Result) -> list[float]:
     return [result.median(name) for name in result.samples if name.startswith("Kubo")]
-
-
-@contextmanager
-def scratch_cluster(bench: Bench, medium: Medium) -> Iterator[Cluster]:
-    with bench.folder(medium) as folder:
-        cluster = LabCluster(bench.lab, folder=folder) if bench.lab else Cluster(folder=folder)
-        try:
-            yield cluster
-        finally:
-            for node in cluster.daemons:
-                node.kill()
-
-
-def require_same(what: str, digest: str, expected: str) -> None:
-    if digest != expected:
-        raise ClusterError(f"{what} differs from the original")
-
-
-def require_stored(bench: Bench, node: Daemon, cid: str, original: Path) -> None:
-    """Read content back. The caller sees to it that no peer can supply it."""
-    if original.is_dir():
-        with bench.folder(bench.medium) as folder:
-            node.run("get", cid, "-o", folder / "copy")
-            digest = digest_of_path(folder / "copy")
-    else:
-        digest = node.command("cat", cid).digest()
-    require_same(f"{cid} on {node.repo}", digest, bench.digest(original))

@@ -6,11 +6,10 @@ from itertools import chain
 
 from shoal._settings import MIB
 from shoal._units import format_size
-from shoal_simnet._bench.contenders import SHOAL, require_same, scratch_cluster
-from shoal_simnet._bench.harness import Bench
+from shoal_simnet._bench.contenders import SHOAL
+from shoal_simnet._bench.harness import Bench, Result, Sample, require_same
 from shoal_simnet._bench.meter import measure
-from shoal_simnet._bench.result import Result, Sample
-from shoal_simnet._bench.trials import SeedNode, adds, fetches, sources
+from shoal_simnet._bench.trials import SourceNode, add_trials, fetch_trials, start_sources
 from shoal_simnet._content import digest_of_chunks, digest_of_path, random_chunks
 from shoal_simnet._real import gateway
 
@@ -25,7 +24,7 @@ def edited_file(bench: Bench) -> Iterator[Result]:
         first = next(chunks)
         return chain([first[:5000], bytes(100), first[5000:]], chunks)
 
-    with scratch_cluster(bench, bench.medium) as cluster, bench.folder(bench.medium) as folder:
+    with bench.cluster(bench.medium) as cluster, bench.folder(bench.medium) as folder:
         source, receiver = cluster.add_nodes(2)
         receiver.run("pin", "add", source.add(bench.file(), "--chunker=fastcdc"))
         with (folder / "new").open("wb") as file:
@@ -48,13 +47,13 @@ def many_files(bench: Bench) -> Iterator[Result]:
     medium, counts = bench.medium, [bench.scaled(10_000), bench.scaled(100_000)]
     few, many = (f"{count:,} files" for count in counts)
     with (
-        sources(bench, medium, [SHOAL], bench.tree(counts[0])) as [small],
-        sources(bench, medium, [SHOAL], bench.tree(counts[1])) as [large],
+        start_sources(bench, medium, [SHOAL], bench.tree(counts[0])) as [small],
+        start_sources(bench, medium, [SHOAL], bench.tree(counts[1])) as [large],
     ):
-        trials: dict[str, Callable[[SeedNode], Callable[[], Sample]]] = {
-            "add": lambda held: adds(bench, medium, [SHOAL], held.original)[SHOAL.name],
-            "pin add": lambda held: fetches(bench, medium, [held])[SHOAL.name],
-            "get": lambda held: partial(_get, bench, held),
+        trials: dict[str, Callable[[SourceNode], Callable[[], Sample]]] = {
+            "add": lambda sources: add_trials(bench, medium, [SHOAL], sources.original)[SHOAL.name],
+            "pin add": lambda sources: fetch_trials(bench, medium, [sources])[SHOAL.name],
+            "get": lambda sources: partial(_get, bench, sources),
         }
         for command, trial in trials.items():
             sized = {
@@ -73,8 +72,8 @@ def _per_file(trial: Callable[[], Sample], count: int) -> Sample:
     return sample._replace(value=sample.value * 1e6 / count)
 
 
-def _get(bench: Bench, source: SeedNode) -> Sample:
-    with scratch_cluster(bench, bench.medium) as cluster, bench.folder(bench.medium) as folder:
+def _get(bench: Bench, source: SourceNode) -> Sample:
+    with bench.cluster(bench.medium) as cluster, bench.folder(bench.medium) as folder:
         node = cluster.add_node(bootstrap=[source.node])
         sample = measure([node.command("get", source.cid, "-o", folder / "out")], source.node, node)
         require_same(source.cid, digest_of_path(folder / "out"), bench.digest(source.original))

@@ -2,23 +2,59 @@
 
 import random
 import shutil
+import statistics
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple
 
 from shoal._settings import GIB
-from shoal_simnet._bench.result import Result, Sample
 from shoal_simnet._content import digest_of_path, write_random
-from shoal_simnet._real.lab import Lab
+from shoal_simnet._real import Cluster, ClusterError, NetnsCluster, NetnsLan
 
 Medium = Literal["tmpfs", "disk"]
 MEDIA: tuple[Medium, ...] = ("tmpfs", "disk")
 
-Row: TypeAlias = Callable[["Bench"], Iterator[Result]]
-"""`def name(bench)`, which yields its results. The first line of its docstring is its help."""
+
+class Sample(NamedTuple):
+    """One run of one contender."""
+
+    value: float
+    cpu_seconds: float | None = None
+    """Of every process that took part."""
+    peak_bytes: int | None = None
+    """Resident, of the largest process."""
+
+
+class BenchTarget(NamedTuple):
+    text: str
+    measured: float
+    met: bool
+
+
+@dataclass
+class Result:
+    title: str
+    unit: str
+    samples: dict[str, list[Sample]]
+    """By contender."""
+    targets: list[BenchTarget] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def median(self, contender: str) -> float:
+        return statistics.median(sample.value for sample in self.samples[contender])
+
+    def peak(self, contender: str) -> int:
+        return max(sample.peak_bytes or 0 for sample in self.samples[contender])
+
+    def at_least(self, bound: float, what: str, measured: float) -> None:
+        self.targets.append(BenchTarget(f"{what} ≥ {bound:g}", measured, measured >= bound))
+
+    def at_most(self, bound: float, what: str, measured: float) -> None:
+        self.targets.append(BenchTarget(f"{what} ≤ {bound:g}", measured, measured <= bound))
 
 
 class Bench:
@@ -41,7 +77,7 @@ class Bench:
         self.every_kubo = every_kubo
         """Whether rows also run the Kubo tunings that are known to be slower for them."""
         self.say = say
-        self.lab: Lab | None = None
+        self.lan: NetnsLan | None = None
         self._parents = {"tmpfs": Path("/dev/shm"), "disk": disk}
         self._inputs: dict[tuple[str, int], Path] = {}
         self._exit = ExitStack()
@@ -72,13 +108,24 @@ class Bench:
             shutil.rmtree(path)
 
     @contextmanager
-    def limited(self, rate: int) -> Iterator[None]:
+    def cluster(self, medium: Medium) -> Iterator[Cluster]:
+        """An empty cluster in a scratch folder. Its nodes are killed at the end."""
+        with self.folder(medium) as folder:
+            cluster = NetnsCluster(self.lan, folder=folder) if self.lan else Cluster(folder=folder)
+            try:
+                yield cluster
+            finally:
+                for node in cluster.daemons:
+                    node.kill()
+
+    @contextmanager
+    def rate_limited(self, rate: int) -> Iterator[None]:
         """Meanwhile, each node has a machine of its own, whose link the kernel limits."""
         try:
-            with Lab(rate) as self.lab:
+            with NetnsLan(rate) as self.lan:
                 yield
         finally:
-            self.lab = None
+            self.lan = None
 
     def file(self, size: int | None = None) -> Path:
         """Random bytes, made once for all rows and contenders."""
@@ -110,9 +157,14 @@ class Bench:
         return self._inputs[key]
 
 
+def require_same(what: str, digest: str, expected: str) -> None:
+    if digest != expected:
+        raise ClusterError(f"{what} differs from the original")
+
+
 def _write_tree(root: Path, count: int) -> None:
-    chance = random.Random(count)
+    rng = random.Random(count)
     for number in range(count):
         folder = root / f"{number // 100:03}"
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / f"{number:05}.bin").write_bytes(chance.randbytes(chance.randint(512, 8192)))
+        (folder / f"{number:05}.bin").write_bytes(rng.randbytes(rng.randint(512, 8192)))

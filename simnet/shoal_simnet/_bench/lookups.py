@@ -3,21 +3,17 @@
 import asyncio
 import logging
 import random
-import resource
 import socket
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
-from typing import Protocol
 
-from shoal._runtime import Environment
 from shoal._settings import Settings
 from shoal_protocol.formats import Block, Cid
-from shoal_protocol.wire import SEED_BYTES, PrivateKey
-from shoal_simnet._bench.harness import Bench
-from shoal_simnet._bench.result import Result, Sample
+from shoal_simnet._bench.harness import Bench, Result, Sample
+from shoal_simnet._real import in_process
 
 NODES = 100
 MIN_NODES = 40
@@ -30,36 +26,12 @@ _Lookups = Sequence[tuple[float, bool]]
 """How long each took, and whether it found its key."""
 
 
-class _Peer(Protocol):
-    async def start(self, bootstrap: "_Peer | None") -> None: ...
-
-    async def publish(self, data: bytes) -> None: ...
-
-    def holds(self, data: bytes) -> bool:
-        """Whether it could answer without the network."""
-
-    async def find(self, data: bytes) -> bool: ...
-
-    async def stop(self) -> None: ...
-
-    def silent_socket(self) -> socket.socket:
-        """On its port, once it has stopped: a refusal would tell its peers too soon."""
-
-
-class _Shoal:
-    async def start(self, bootstrap: "_Peer | None") -> None:
-        from shoal._net.tcp import TcpTransport
-        from shoal._node import Core
-        from shoal._store.memory import MemoryState, MemoryStore
-
-        env = Environment()
-        key = PrivateKey(env.secret(SEED_BYTES))
-        given = (bootstrap.address,) if isinstance(bootstrap, _Shoal) else ()
-        settings = Settings(listen=("/ip4/127.0.0.1/tcp/0",), bootstrap=given)
-        transport = TcpTransport(key, settings)
-        self._core = Core(settings, key, MemoryStore(env), MemoryState(), [transport], env)
+class _ShoalPeer:
+    async def start(self, bootstrap: "_LookupPeer | None") -> None:
+        addrs = (bootstrap.address,) if isinstance(bootstrap, _ShoalPeer) else ()
+        self._core = in_process.new_node(Settings(listen=in_process.LISTEN, bootstrap=addrs))
         await self._core.start()
-        self.address: str = str(self._core.host.addrs[0].with_peer(key.peer_id))
+        self.address: str = str(self._core.host.addrs[0].with_peer(self._core.host.id))
 
     async def publish(self, data: bytes) -> None:
         await self._core.store.cache([Block(Cid.of(data), data)])
@@ -81,14 +53,14 @@ class _Shoal:
         return socket.create_server(("127.0.0.1", self._core.host.addrs[0].tcp_port))
 
 
-class _Stock:
-    async def start(self, bootstrap: "_Peer | None") -> None:
+class _KademliaPeer:
+    async def start(self, bootstrap: "_LookupPeer | None") -> None:
         from kademlia.network import Server
 
         self._server = Server()
         await self._server.listen(0, "127.0.0.1")
         self.address = self._server.transport.get_extra_info("sockname")
-        if isinstance(bootstrap, _Stock):
+        if isinstance(bootstrap, _KademliaPeer):
             await self._server.bootstrap([bootstrap.address])
 
     async def publish(self, data: bytes) -> None:
@@ -112,29 +84,32 @@ class _Stock:
         return silent
 
 
-async def _trial(make: Callable[[], _Peer], nodes: int, runs: list[_Lookups]) -> Sample:
+_LookupPeer = _ShoalPeer | _KademliaPeer
+
+
+async def _trial(make: Callable[[], _LookupPeer], nodes: int, runs: list[_Lookups]) -> Sample:
     """The median lookup, in milliseconds. One that finds nothing counts with its time."""
-    chance = random.Random(len(runs))
+    rng = random.Random(len(runs))
     async with AsyncExitStack() as stack:
-        peers: list[_Peer] = []
+        peers: list[_LookupPeer] = []
         for _ in range(nodes):
             peer = make()
-            await peer.start(chance.choice(peers) if peers else None)
+            await peer.start(rng.choice(peers) if peers else None)
             stack.push_async_callback(peer.stop)
             peers.append(peer)
         await asyncio.sleep(SETTLE_SECONDS)
-        chance.shuffle(peers)
+        rng.shuffle(peers)
         cut = nodes * STOPPED_PERCENT // 100
-        items = [chance.randbytes(16) for _ in range(KEYS)]
+        items = [rng.randbytes(16) for _ in range(KEYS)]
         for data in items:
-            await chance.choice(peers[cut:]).publish(data)
+            await rng.choice(peers[cut:]).publish(data)
         for peer in peers[:cut]:
             await peer.stop()
             stack.enter_context(peer.silent_socket())
 
         async def seek(turn: int, data: bytes) -> tuple[float, bool]:
             await asyncio.sleep(turn * SPACING_SECONDS)
-            seeker = chance.choice([peer for peer in peers[cut:] if not peer.holds(data)])
+            seeker = rng.choice([peer for peer in peers[cut:] if not peer.holds(data)])
             began = time.perf_counter()
             found = await seeker.find(data)
             return time.perf_counter() - began, found
@@ -149,10 +124,9 @@ def lookups(bench: Bench) -> Iterator[Result]:
     # Its server logs each peer that does not answer.
     for name in ("kademlia", "rpcudp"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    in_process.raise_open_file_limit()
     nodes = max(MIN_NODES, bench.scaled(NODES))
-    kinds: dict[str, Callable[[], _Peer]] = {"Shoal": _Shoal, "kademlia": _Stock}
+    kinds: dict[str, Callable[[], _LookupPeer]] = {"Shoal": _ShoalPeer, "kademlia": _KademliaPeer}
     runs: dict[str, list[_Lookups]] = {name: [] for name in kinds}
 
     def run(name: str) -> Sample:

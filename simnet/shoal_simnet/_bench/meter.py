@@ -9,18 +9,18 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from shoal._settings import MIB
-from shoal_simnet._bench.result import Sample
-from shoal_simnet._real.process import Command, Process, footprint
+from shoal_simnet._bench.harness import Sample
+from shoal_simnet._real import Command, Process, resource_usage
 
-QUIET_SECONDS = 0.1
-MAX_QUIET_WAITS = 200
+IDLE_POLL_SECONDS = 0.1
+MAX_IDLE_POLLS = 200
 
 
 class Meter:
     """Counts from when it is made, which waits for `daemons` to finish what they were doing."""
 
     def __init__(self, *daemons: Process) -> None:
-        await_quiet(*daemons)
+        wait_until_idle(*daemons)
         os.sync()  # Nobody is to pay for what the contender before left unwritten.
         self._pids = [daemon.pid for daemon in daemons]
         for pid in (*self._pids, os.getpid()):
@@ -38,7 +38,7 @@ class Meter:
     def sample(self, value: float | None = None) -> Sample:
         """The seconds so far, or another `value`, with what was used meanwhile."""
         seconds = time.perf_counter() - self._began
-        used = [footprint(pid) for pid in self._pids]
+        used = [resource_usage(pid) for pid in self._pids]
         return Sample(
             seconds if value is None else value,
             self._cpu + time.process_time() + sum(each.cpu_seconds for each in used),
@@ -59,7 +59,7 @@ class Meter:
             child.returncode = os.waitstatus_to_exitcode(status)
             self._cpu += usage.ru_utime + usage.ru_stime
             # A child's peak starts at its parent's, so only a higher one says anything.
-            if usage.ru_maxrss * 1024 > footprint(os.getpid()).peak_resident_bytes + MIB:
+            if usage.ru_maxrss * 1024 > resource_usage(os.getpid()).peak_resident_bytes + MIB:
                 self._peak = max(self._peak, usage.ru_maxrss * 1024)
             out.seek(0)
             err.seek(0)
@@ -75,14 +75,14 @@ def measure(commands: Sequence[Command], *daemons: Process) -> Sample:
     return meter.sample()
 
 
-def await_quiet(*daemons: Process) -> None:
+def wait_until_idle(*daemons: Process) -> None:
     """Wait until they have finished starting, or tidying their stores."""
-    for _ in range(MAX_QUIET_WAITS if daemons else 0):
+    for _ in range(MAX_IDLE_POLLS if daemons else 0):
         before = _cpu_seconds(daemons)
-        time.sleep(QUIET_SECONDS)
-        if _cpu_seconds(daemons) - before < QUIET_SECONDS / 4:
+        time.sleep(IDLE_POLL_SECONDS)
+        if _cpu_seconds(daemons) - before < IDLE_POLL_SECONDS / 4:
             return
 
 
 def _cpu_seconds(daemons: Sequence[Process]) -> float:
-    return sum(footprint(daemon.pid).cpu_seconds for daemon in daemons)
+    return sum(resource_usage(daemon.pid).cpu_seconds for daemon in daemons)

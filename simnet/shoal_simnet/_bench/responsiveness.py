@@ -8,12 +8,11 @@ from functools import partial
 from pathlib import Path
 
 from shoal._units import format_size
-from shoal_simnet._bench.contenders import KUBO, SHOAL, require_stored, scratch_cluster
-from shoal_simnet._bench.harness import Bench
-from shoal_simnet._bench.meter import Meter, await_quiet
-from shoal_simnet._bench.result import Result, Sample
-from shoal_simnet._real import gateway
-from shoal_simnet._real.process import Command, footprint
+from shoal_simnet._bench.contenders import KUBO, SHOAL
+from shoal_simnet._bench.harness import Bench, Result, Sample
+from shoal_simnet._bench.meter import Meter, wait_until_idle
+from shoal_simnet._bench.trials import require_stored
+from shoal_simnet._real import Command, gateway, resource_usage
 
 CALLS_PER_RUN = 5
 PROBE_PAUSE_SECONDS = 0.001
@@ -31,13 +30,13 @@ def startup(bench: Bench) -> Iterator[Result]:
             meter.run(command)
         return Sample(1000 * (time.perf_counter() - began) / CALLS_PER_RUN)
 
-    with scratch_cluster(bench, bench.medium) as cluster:
+    with bench.cluster(bench.medium) as cluster:
         commands = {
             "shoal id": SHOAL.start(cluster).command("id"),
             "ipfs id": KUBO.start(cluster).command("id"),
             "python -c pass": Command(sys.executable, "-c", "pass"),
         }
-        await_quiet(*cluster.daemons)
+        wait_until_idle(*cluster.daemons)
         trials = {name: partial(trial, command) for name, command in commands.items()}
         result = bench.compare("A command against a running daemon", "ms", trials)
     ratio = result.median("shoal id") / result.median("python -c pass")
@@ -49,7 +48,7 @@ def stall(bench: Bench) -> Iterator[Result]:
     """The event loop's worst stall during a large add: the slowest answer to /healthz."""
 
     def trial() -> Sample:
-        with scratch_cluster(bench, "disk") as cluster, ThreadPoolExecutor(1) as pool:
+        with bench.cluster("disk") as cluster, ThreadPoolExecutor(1) as pool:
             node, worst = cluster.add_node(), 0.0
             with gateway.connect(node) as connection:
                 adding = pool.submit(Meter(node).run, SHOAL.add(node, bench.file()))
@@ -75,12 +74,12 @@ def idle(bench: Bench) -> Iterator[Result]:
     traffic = Result(f"An idle node's traffic, over {seconds} s", "bytes/s", {})
     traffic.notes.append("Traffic is all that crossed loopback, headers too, shared out equally.")
     for contender in (SHOAL, KUBO):
-        with scratch_cluster(bench, bench.medium) as cluster:
+        with bench.cluster(bench.medium) as cluster:
             nodes = [contender.start(cluster, *cluster.daemons) for _ in range(IDLE_NODES)]
             time.sleep(bench.scaled(SETTLE_SECONDS))
-            before, sent = [footprint(node.pid) for node in nodes], _loopback_bytes()
+            before, sent = [resource_usage(node.pid) for node in nodes], _loopback_bytes()
             time.sleep(seconds)
-            after, sent = [footprint(node.pid) for node in nodes], _loopback_bytes() - sent
+            after, sent = [resource_usage(node.pid) for node in nodes], _loopback_bytes() - sent
         cpu.samples[contender.name] = [
             Sample(100 * (now.cpu_seconds - then.cpu_seconds) / seconds, None, now.resident_bytes)
             for then, now in zip(before, after, strict=True)

@@ -8,27 +8,13 @@ from contextlib import ExitStack
 from functools import partial
 
 from shoal._units import format_size
-from shoal_simnet._bench.contenders import (
-    KUBO,
-    KUBO_EAGER,
-    KUBO_FLATFS,
-    KUBO_PEBBLE,
-    SHOAL,
-    Contender,
-    kubo_medians,
-    lineup,
-    require_same,
-    scratch_cluster,
-    speed_over_kubo,
-)
-from shoal_simnet._bench.harness import Bench
+from shoal_simnet._bench import contenders
+from shoal_simnet._bench.contenders import SHOAL, Contender
+from shoal_simnet._bench.harness import Bench, Result, Sample, require_same
 from shoal_simnet._bench.meter import Meter
-from shoal_simnet._bench.result import Result, Sample
-from shoal_simnet._bench.trials import SeedNode, sources
+from shoal_simnet._bench.trials import SourceNode, start_sources
 from shoal_simnet._content import digest_of_chunks
-from shoal_simnet._real import gateway
-from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.process import ClusterError, Command
+from shoal_simnet._real import ClusterError, Command, Daemon, gateway
 
 SMALL_BYTES = 4096
 DHT_SERVERS = 8
@@ -45,31 +31,35 @@ end
 
 def download(bench: Bench) -> Iterator[Result]:
     """A large file that the gateway holds, to a client that hashes it."""
-    with sources(bench, bench.medium, lineup(bench, KUBO_FLATFS), bench.file()) as held:
+    with start_sources(
+        bench, bench.medium, contenders.with_kubos(bench, contenders.KUBO_FLATFS), bench.file()
+    ) as sources:
         result = bench.compare(
             f"Download {format_size(bench.size)} from the gateway, {bench.medium}",
             "s",
-            {each.contender.name: partial(_download, bench, each) for each in held},
+            {each.contender.name: partial(_download, bench, each) for each in sources},
         )
-    result.at_least(1, "speed over Kubo's fastest", speed_over_kubo(result))
+    result.at_least(1, "speed over Kubo's fastest", contenders.speed_over_kubo(result))
     result.notes.append("Shoal verifies each block that it reads from its store; Kubo does not.")
     yield result
 
 
 def requests(bench: Bench) -> Iterator[Result]:
     """4 KiB downloads on 64 connections, by wrk."""
-    contenders = lineup(bench, KUBO_FLATFS, KUBO_PEBBLE)
+    compared = contenders.with_kubos(bench, contenders.KUBO_FLATFS, contenders.KUBO_PEBBLE)
     with (
-        sources(bench, bench.medium, contenders, bench.file(SMALL_BYTES)) as held,
+        start_sources(bench, bench.medium, compared, bench.file(SMALL_BYTES)) as sources,
         bench.folder() as folder,
     ):
         script = folder / "new_urls.lua"
         script.write_text(_NEW_URLS)
-        trials = {each.contender.name: partial(_wrk, bench, each) for each in held}
-        trials["Shoal, a new URL each time"] = partial(_wrk, bench, held[0], f"--script={script}")
+        trials = {each.contender.name: partial(_wrk, bench, each) for each in sources}
+        trials["Shoal, a new URL each time"] = partial(
+            _wrk, bench, sources[0], f"--script={script}"
+        )
         result = bench.compare("4 KiB downloads, 64 connections", "requests/s", trials)
     ours = result.median(SHOAL.name)
-    result.at_least(1, "rate over Kubo's highest", ours / max(kubo_medians(result)))
+    result.at_least(1, "rate over Kubo's highest", ours / max(contenders.kubo_medians(result)))
     yield result
 
 
@@ -77,20 +67,20 @@ def first_byte(bench: Bench) -> Iterator[Result]:
     """The first byte of a file held by a peer that is not connected, among ten nodes."""
     with ExitStack() as stack:
         trials = {}
-        for contender in (SHOAL, KUBO, KUBO_EAGER):
-            cluster = stack.enter_context(scratch_cluster(bench, bench.medium))
+        for contender in (SHOAL, contenders.KUBO, contenders.KUBO_NO_DELAY):
+            cluster = stack.enter_context(bench.cluster(bench.medium))
             for _ in range(DHT_SERVERS):
                 contender.start(cluster, *cluster.daemons[:1])
             servers = cluster.daemons
             holder = contender.start(cluster, *servers, dht_client=True)
             trials[contender.name] = partial(_first_byte, bench, contender, servers, holder)
         result = bench.compare("First byte from an unconnected peer, ten nodes", "ms", trials)
-    result.at_most(0.5, "time over Kubo's shortest", 1 / speed_over_kubo(result))
+    result.at_most(0.5, "time over Kubo's shortest", 1 / contenders.speed_over_kubo(result))
     result.notes.append("Holder and fetcher are DHT clients, so only a lookup can join them.")
     yield result
 
 
-def _download(bench: Bench, source: SeedNode) -> Sample:
+def _download(bench: Bench, source: SourceNode) -> Sample:
     meter = Meter(source.node)
     digest = gateway.digest(source.node, source.contender.route(source.cid))
     sample = meter.sample()
@@ -98,7 +88,7 @@ def _download(bench: Bench, source: SeedNode) -> Sample:
     return sample
 
 
-def _wrk(bench: Bench, source: SeedNode, *flags: str) -> Sample:
+def _wrk(bench: Bench, source: SourceNode, *flags: str) -> Sample:
     _download(bench, source)
     url = source.node.http + source.contender.route(source.cid)
     meter = Meter(source.node)
@@ -112,7 +102,7 @@ def _wrk(bench: Bench, source: SeedNode, *flags: str) -> Sample:
 def _first_byte(
     bench: Bench, contender: Contender, servers: Sequence[Daemon], holder: Daemon
 ) -> Sample:
-    with scratch_cluster(bench, bench.medium) as cluster:
+    with bench.cluster(bench.medium) as cluster:
         node = contender.start(cluster, *servers, dht_client=True)
         content = os.urandom(16 * SMALL_BYTES)
         cid = contender.publish(holder, content)

@@ -12,14 +12,11 @@ from shoal._store.interface import Store
 from shoal._store.repo.repo import Repo
 from shoal_protocol.formats import Block, Cid, dagcbor
 from shoal_protocol.formats.cid import DAG_CBOR
-from shoal_simnet._bench.contenders import KUBO, KUBO_PEBBLE, scratch_cluster
-from shoal_simnet._bench.harness import Bench
+from shoal_simnet._bench.contenders import KUBO, KUBO_PEBBLE
+from shoal_simnet._bench.harness import Bench, Result, Sample
 from shoal_simnet._bench.meter import Meter
-from shoal_simnet._bench.result import Result, Sample
 from shoal_simnet._content import random_chunks
-from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.kubo import KuboProcess
-from shoal_simnet._real.process import ClusterError, footprint
+from shoal_simnet._real import ClusterError, Daemon, KuboProcess, resource_usage
 
 BLOCKS = 1_000_000
 KUBO_BLOCKS = 20_000
@@ -90,7 +87,7 @@ def _start(node: Daemon) -> Sample:
     node.stop()
     began = time.perf_counter()
     node.start()
-    seconds, used = time.perf_counter() - began, footprint(node.pid)
+    seconds, used = time.perf_counter() - began, resource_usage(node.pid)
     return Sample(seconds, used.cpu_seconds, used.peak_resident_bytes)
 
 
@@ -103,7 +100,7 @@ def store(bench: Bench) -> Iterator[Result]:
     """Removal, start-up and memory with 1,000,000 blocks stored, against an empty repo."""
     count, size = bench.scaled(BLOCKS), max(2 * MIB, bench.scaled(FILE_BYTES))
     removing = f"Remove {size / MIB:.0f} MiB from a repo of {count:,} blocks"
-    with scratch_cluster(bench, bench.media[-1]) as cluster:
+    with bench.cluster(bench.media[-1]) as cluster:
         nodes = {name: cluster.add_node(bootstrap=[]) for name in (EMPTY, FULL)}
         for node in nodes.values():
             node.stop()
@@ -127,7 +124,7 @@ def store(bench: Bench) -> Iterator[Result]:
         nodes[FULL].add(file)
         if (checked := nodes[FULL].json("fsck")["blocks"]) < count:
             raise ClusterError(f"the repo has only {checked} blocks")
-        peak = max(result.peak(FULL), footprint(nodes[FULL].pid).peak_resident_bytes)
+        peak = max(result.peak(FULL), resource_usage(nodes[FULL].pid).peak_resident_bytes)
         result.at_most(MAX_RESIDENT_MIB, "MiB resident, through add, gc and fsck", peak / MIB)
         yield result
 
@@ -136,7 +133,7 @@ def gc(bench: Bench) -> Iterator[Result]:
     """Removing a file from a repo of 20,000 blocks, beside Kubo."""
     count, size = bench.scaled(KUBO_BLOCKS), max(2 * MIB, bench.scaled(FILE_BYTES))
     filler, file = bench.file(count * SMALLEST_CHUNK_BYTES), bench.file(size)
-    with scratch_cluster(bench, bench.media[-1]) as cluster:
+    with bench.cluster(bench.media[-1]) as cluster:
         nodes = {kubo.name: kubo.start(cluster) for kubo in (KUBO, KUBO_PEBBLE)}
         nodes = {"Shoal": cluster.add_node(bootstrap=[]), **nodes}
         for node in nodes.values():

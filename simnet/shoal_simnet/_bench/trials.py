@@ -6,16 +6,16 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from shoal_simnet._bench.contenders import Contender, require_stored, scratch_cluster
-from shoal_simnet._bench.harness import Bench, Medium
-from shoal_simnet._bench.meter import Meter, await_quiet, measure
-from shoal_simnet._bench.result import Sample
-from shoal_simnet._real.daemon import Daemon
+from shoal_simnet._bench.contenders import Contender
+from shoal_simnet._bench.harness import Bench, Medium, Sample, require_same
+from shoal_simnet._bench.meter import Meter, measure, wait_until_idle
+from shoal_simnet._content import digest_of_path
+from shoal_simnet._real import Daemon
 
 Trials = dict[str, Callable[[], Sample]]
 
 
-class SeedNode(NamedTuple):
+class SourceNode(NamedTuple):
     """A node that holds `original`."""
 
     contender: Contender
@@ -25,30 +25,47 @@ class SeedNode(NamedTuple):
 
 
 @contextmanager
-def sources(
+def start_sources(
     bench: Bench, medium: Medium, contenders: Iterable[Contender], original: Path
-) -> Iterator[list[SeedNode]]:
+) -> Iterator[list[SourceNode]]:
     """One for each contender, to serve all its runs. They do not know of each other."""
-    with scratch_cluster(bench, medium) as cluster:
+    with bench.cluster(medium) as cluster:
         made = []
         for contender in contenders:
             node = contender.start(cluster)
             cid = contender.add(node, original).run().decode().strip()
-            made.append(SeedNode(contender, node, cid, original))
-        await_quiet(*cluster.daemons)
+            made.append(SourceNode(contender, node, cid, original))
+        wait_until_idle(*cluster.daemons)
         yield made
 
 
-def adds(bench: Bench, medium: Medium, contenders: Iterable[Contender], original: Path) -> Trials:
+def add_trials(
+    bench: Bench, medium: Medium, contenders: Iterable[Contender], original: Path
+) -> Trials:
     return {each.name: partial(_add, bench, medium, each, original) for each in contenders}
 
 
-def fetches(bench: Bench, medium: Medium, held: Iterable[SeedNode], receivers: int = 1) -> Trials:
-    return {each.contender.name: partial(_fetch, bench, medium, each, receivers) for each in held}
+def fetch_trials(
+    bench: Bench, medium: Medium, sources: Iterable[SourceNode], receivers: int = 1
+) -> Trials:
+    return {
+        each.contender.name: partial(_fetch, bench, medium, each, receivers) for each in sources
+    }
+
+
+def require_stored(bench: Bench, node: Daemon, cid: str, original: Path) -> None:
+    """Read content back. The caller sees to it that no peer can supply it."""
+    if original.is_dir():
+        with bench.folder(bench.medium) as folder:
+            node.run("get", cid, "-o", folder / "copy")
+            digest = digest_of_path(folder / "copy")
+    else:
+        digest = node.command("cat", cid).digest()
+    require_same(f"{cid} on {node.repo}", digest, bench.digest(original))
 
 
 def _add(bench: Bench, medium: Medium, contender: Contender, original: Path) -> Sample:
-    with scratch_cluster(bench, medium) as cluster:
+    with bench.cluster(medium) as cluster:
         node = contender.start(cluster)
         meter = Meter(node)
         [cid] = meter.run(contender.add(node, original))
@@ -57,9 +74,9 @@ def _add(bench: Bench, medium: Medium, contender: Contender, original: Path) -> 
     return sample
 
 
-def _fetch(bench: Bench, medium: Medium, source: SeedNode, receivers: int) -> Sample:
+def _fetch(bench: Bench, medium: Medium, source: SourceNode, receivers: int) -> Sample:
     """`pin add` on every receiver at once. Each is connected to the source and to the others."""
-    with scratch_cluster(bench, medium) as cluster:
+    with bench.cluster(medium) as cluster:
         for _ in range(receivers):
             source.contender.start(cluster, source.node, *cluster.daemons)
         nodes = cluster.daemons

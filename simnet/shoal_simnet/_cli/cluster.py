@@ -10,9 +10,7 @@ import click
 from shoal._units import format_size
 from shoal_simnet._cli import options
 from shoal_simnet._content import digest_of_chunks, random_chunks
-from shoal_simnet._real import gateway
-from shoal_simnet._real.cluster import Cluster
-from shoal_simnet._real.process import ClusterError
+from shoal_simnet._real import Cluster, ClusterError, gateway
 
 
 @click.command()

@@ -11,7 +11,7 @@ import click
 
 from shoal._units import parse_duration, parse_size
 from shoal.errors import InvalidInput, ShoalError
-from shoal_simnet._real.process import ClusterError
+from shoal_simnet._real import ClusterError
 
 FAILURES = (ClusterError, ShoalError, OSError, HTTPException, TimeoutExpired)
 """What can go wrong in a run without a bug in this package."""

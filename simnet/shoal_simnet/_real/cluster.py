@@ -7,9 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Self
 
-from shoal_simnet._real.daemon import Daemon
 from shoal_simnet._real.kubo import KuboProcess
-from shoal_simnet._real.process import LOOPBACK, Machine
+from shoal_simnet._real.process import LOOPBACK, Daemon, Machine
 from shoal_simnet._real.shoal import ShoalProcess
 
 STARTS_AT_ONCE = 4

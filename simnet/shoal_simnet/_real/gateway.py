@@ -7,15 +7,14 @@ from http.client import HTTPConnection, HTTPResponse, IncompleteRead
 from urllib.parse import urlsplit
 
 from shoal_simnet._content import digest_of_stream
-from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.process import ClusterError
+from shoal_simnet._real.process import ClusterError, Daemon
 
-SILENCE_SECONDS = 120.0
+TIMEOUT_SECONDS = 120.0
 
 
 def connect(node: Daemon) -> closing[HTTPConnection]:
     """Unlike urllib, this never goes through a proxy."""
-    return closing(HTTPConnection(urlsplit(node.http).netloc, timeout=SILENCE_SECONDS))
+    return closing(HTTPConnection(urlsplit(node.http).netloc, timeout=TIMEOUT_SECONDS))
 
 
 @contextmanager
@@ -25,8 +24,8 @@ def request(node: Daemon, path: str, body: Iterable[bytes] | None = None) -> Ite
         connection.request("GET" if body is None else "POST", path, body)
         with connection.getresponse() as response:
             if response.status != 200:
-                said = response.read(1000).decode(errors="replace")
-                raise ClusterError(f"{node.http}{path}: {response.status} {said}")
+                message = response.read(1000).decode(errors="replace")
+                raise ClusterError(f"{node.http}{path}: {response.status} {message}")
             yield response
 
 

@@ -7,8 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Machine
+from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Daemon, Machine
 
 _ALL_BUT_LOOPBACK = [
     *(

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import tempfile
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,7 +18,7 @@ T = TypeVar("T")
 
 START_SECONDS = 120.0
 STOP_SECONDS = 20.0
-LAST_WORDS = 2000
+STDERR_TAIL_CHARS = 2000
 """Characters of stderr that an error quotes."""
 
 
@@ -36,7 +37,7 @@ class Machine(NamedTuple):
 LOOPBACK = Machine("127.0.0.1", ())
 
 
-class Footprint(NamedTuple):
+class ResourceUsage(NamedTuple):
     cpu_seconds: float
     resident_bytes: int
     peak_resident_bytes: int
@@ -81,8 +82,8 @@ class Command:
 
     def check(self, exit_code: int, stderr: bytes) -> None:
         if exit_code:
-            said = stderr.decode(errors="replace").strip()[-LAST_WORDS:]
-            raise ClusterError(f"`{shlex.join(self.words)}` exited with {exit_code}: {said}")
+            message = stderr.decode(errors="replace").strip()[-STDERR_TAIL_CHARS:]
+            raise ClusterError(f"`{shlex.join(self.words)}` exited with {exit_code}: {message}")
 
 
 class Process:
@@ -173,7 +174,9 @@ class Process:
             if mark in text and text.endswith("\n"):
                 return text
             if not running:
-                raise ClusterError(f"{self.repo.name} ended early: {self.log()[-LAST_WORDS:]}")
+                raise ClusterError(
+                    f"{self.repo.name} ended early: {self.log()[-STDERR_TAIL_CHARS:]}"
+                )
             return None
 
         try:
@@ -183,12 +186,46 @@ class Process:
             raise
 
 
-def footprint(pid: int) -> Footprint:
+class Daemon(Process, ABC):
+    peer_id: str
+    addr: str
+    """Its multiaddr, ending in /p2p/ID."""
+    http: str
+    """The URL of its gateway."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Returns once it is ready. It keeps its identity and content from run to run."""
+
+    @abstractmethod
+    def command(self, *args: object) -> Command:
+        """Its program with these arguments, set to work on this repo."""
+
+    def restart(self) -> None:
+        self.stop()
+        self.start()
+
+    def run(self, *args: object, input: bytes = b"", timeout: float = 600.0) -> bytes:
+        """The output of its program, given these arguments; raises ClusterError if that fails."""
+        return self.command(*args).run(input=input, timeout=timeout)
+
+    def add(self, content: bytes | Path, *flags: str) -> str:
+        """Store bytes, a file or a tree. Gives the CID."""
+        if isinstance(content, bytes):
+            return self.run("add", *flags, "-", input=content).decode().strip()
+        return self.run("add", *flags, content).decode().strip()
+
+    def read(self, cid: str) -> bytes:
+        """A file's bytes, from its store or from the network."""
+        return self.run("cat", cid)
+
+
+def resource_usage(pid: int) -> ResourceUsage:
     """What a live process has used, from Linux's /proc."""
     folder = Path("/proc", str(pid))
     ticks = (folder / "stat").read_text().rpartition(")")[2].split()[11:13]
     status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
-    return Footprint(
+    return ResourceUsage(
         sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"),
         int(status["VmRSS"].split()[0]) * 1024,
         int(status["VmHWM"].split()[0]) * 1024,

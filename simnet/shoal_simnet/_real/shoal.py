@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.process import LOOPBACK, Command, Machine
+from shoal_simnet._real.process import LOOPBACK, Command, Daemon, Machine
 
 
 class ShoalProcess(Daemon):

@@ -9,7 +9,7 @@ from typing import Any
 
 from shoal._settings import MIB
 from shoal._units import format_size
-from shoal_simnet._bench.result import Result
+from shoal_simnet._bench.harness import Result
 from shoal_simnet._report import svg
 from shoal_simnet._report.text import number, verdict
 

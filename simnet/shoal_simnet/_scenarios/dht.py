@@ -10,25 +10,17 @@ from shoal._routing.reprovider import REPUBLISH_SECONDS
 from shoal.errors import InvalidInput
 from shoal_protocol.dht.lookup import RESILIENCY
 from shoal_protocol.formats import Cid
-from shoal_simnet._scenarios import dht_liars
-from shoal_simnet._scenarios.dht_stage import (
-    holds,
-    join,
-    joined_network,
-    keyspace_of,
-    new_content,
-    prefilled_network,
-    time_to_find,
-)
+from shoal_simnet._scenarios import dht_liars, dht_setup
+from shoal_simnet._scenarios.dht_setup import holds, keyspace_of, new_content, time_to_find
 from shoal_simnet._scenarios.scenario import Outcome
 from shoal_simnet._sim import SimNode, Simulation
 
 T = TypeVar("T")
-Offer = tuple[Cid, SimNode]
+Announcement = tuple[Cid, SimNode]
 
 HOUR_SECONDS = 3600.0
 LOOKUPS_PER_KEY = 5
-TRIALS_SECONDS = 10.0
+STAGGER_SECONDS = 10.0
 FINDABLE_SECONDS = 2.0
 
 
@@ -44,12 +36,13 @@ async def dht_lookups(
 
     Tables are pre-filled and no connection is open. With --joined, each node bootstraps instead.
     """
-    everyone = await (joined_network if joined else prefilled_network)(sim, nodes)
+    build_network = dht_setup.joined_network if joined else dht_setup.prefilled_network
+    everyone = await build_network(sim, nodes)
     silent, living = _split(sim, everyone, silent_percent)
-    offers = await _announce(sim, living, lookups // LOOKUPS_PER_KEY)
+    announcements = await _announce(sim, living, lookups // LOOKUPS_PER_KEY)
     for node in silent:
         node.silence()
-    outcome = await _look_up(sim, living, offers, lookups)
+    outcome = await _look_up(sim, living, announcements, lookups)
     outcome.targets["the 95th percentile is under 1.5 s"] = (
         _percentile(outcome.lookup_seconds, 95) < 1.5
     )
@@ -65,7 +58,9 @@ async def dht_lookups(
         await asyncio.sleep(began + FINDABLE_SECONDS - sim.now)
         return held_after, await time_to_find(seeker, cid, provider) is not None
 
-    held, found = zip(*await _trials(sim, announce_and_seek, len(offers)), strict=True)
+    held, found = zip(
+        *await _run_staggered(sim, announce_and_seek, len(announcements)), strict=True
+    )
     outcome.figures |= {
         "announcements": len(held),
         "announcement_p95_seconds": _percentile(held, 95),
@@ -81,11 +76,11 @@ async def dht_false_contacts(
     sim: Simulation, *, nodes: int = 500, liar_percent: int = 20, lookups: int = 500
 ) -> Outcome:
     """Provider lookups among servers that name invented peers, false addresses, or each other."""
-    everyone = await prefilled_network(sim, nodes)
+    everyone = await dht_setup.prefilled_network(sim, nodes)
     liars, honest = _split(sim, everyone, liar_percent)
     dht_liars.corrupt(sim, liars, everyone)
-    offers = await _announce(sim, honest, lookups // LOOKUPS_PER_KEY)
-    return await _look_up(sim, honest, offers, lookups)
+    announcements = await _announce(sim, honest, lookups // LOOKUPS_PER_KEY)
+    return await _look_up(sim, honest, announcements, lookups)
 
 
 async def dht_churn(
@@ -95,9 +90,9 @@ async def dht_churn(
 
     The two providers are DHT clients, so nothing but their records leads to them.
     """
-    servers = await joined_network(sim, nodes)
-    providers = [await join(sim, servers, dht="client") for _ in range(2)]
-    offers = await _announce(sim, providers, keys)
+    servers = await dht_setup.joined_network(sim, nodes)
+    providers = [await dht_setup.join(sim, servers, dht="client") for _ in range(2)]
+    announcements = await _announce(sim, providers, keys)
     seeking: list[asyncio.Task[float | None]] = []
 
     async def keep_replacing() -> None:
@@ -106,14 +101,14 @@ async def dht_churn(
             leaver = servers.pop(sim.random.randrange(len(servers)))
             await asyncio.sleep(due - sim.now - 30)  # so that its lookups are over
             await leaver.crash(silently=True)
-            servers.append(await join(sim, servers))
+            servers.append(await dht_setup.join(sim, servers))
             await asyncio.sleep(due - sim.now)
 
     async with asyncio.TaskGroup() as group:
         replacing = group.create_task(keep_replacing())
         for _ in range(2 * hours):
             await asyncio.sleep(HOUR_SECONDS / 2)
-            for cid, provider in offers:
+            for cid, provider in announcements:
                 seeker = sim.random.choice(servers)
                 seeking.append(group.create_task(time_to_find(seeker, cid, provider)))
         replacing.cancel()
@@ -128,7 +123,7 @@ async def dht_republish(sim: Simulation, *, nodes: int = 2000, keys: int = 100_0
 
     Tables are pre-filled. The pass is called at once, so that the network need not idle a day.
     """
-    provider, *others = await prefilled_network(sim, nodes)
+    provider, *others = await dht_setup.prefilled_network(sim, nodes)
     cids = [await new_content(sim, provider) for _ in range(keys)]
     routing = provider.core.routing
     routing.provided.roots.update((cid.multihash, cid) for cid in cids)
@@ -162,35 +157,35 @@ def _split(
     return shuffled[:cut], shuffled[cut:]
 
 
-async def _trials(sim: Simulation, trial: Callable[[], Awaitable[T]], count: int) -> list[T]:
+async def _run_staggered(sim: Simulation, work: Callable[[], Awaitable[T]], count: int) -> list[T]:
     """Begun at random moments of a few seconds, so that no table has had time to recover."""
 
     async def later() -> T:
-        await asyncio.sleep(sim.random.uniform(0, TRIALS_SECONDS))
-        return await trial()
+        await asyncio.sleep(sim.random.uniform(0, STAGGER_SECONDS))
+        return await work()
 
     return await asyncio.gather(*(later() for _ in range(count)))
 
 
-async def _announce(sim: Simulation, among: Sequence[SimNode], count: int) -> list[Offer]:
-    async def offer() -> Offer:
+async def _announce(sim: Simulation, among: Sequence[SimNode], count: int) -> list[Announcement]:
+    async def announce() -> Announcement:
         provider = sim.random.choice(among)
         cid = await new_content(sim, provider)
         await provider.core.routing.announced(cid)
         return cid, provider
 
-    return await _trials(sim, offer, max(1, count))
+    return await _run_staggered(sim, announce, max(1, count))
 
 
 async def _look_up(
-    sim: Simulation, among: Sequence[SimNode], offers: Sequence[Offer], count: int
+    sim: Simulation, among: Sequence[SimNode], announcements: Sequence[Announcement], count: int
 ) -> Outcome:
     """From nodes that do not hold the record themselves."""
     queries = []
     busy: set[SimNode] = set()  # A node's queries can be counted only if it seeks one key.
 
     async def seek() -> float | None:
-        cid, provider = sim.random.choice(offers)
+        cid, provider = sim.random.choice(announcements)
         if all(node is provider or holds(node, cid) for node in among):
             raise InvalidInput("every node holds the record, so none need seek it. Raise --nodes")
         seeker = provider
@@ -204,7 +199,7 @@ async def _look_up(
         busy.remove(seeker)
         return seconds
 
-    outcome = _summary(await _trials(sim, seek, count))
+    outcome = _summary(await _run_staggered(sim, seek, count))
     outcome.figures["queries_per_lookup"] = statistics.mean(queries)
     return outcome
 

@@ -10,7 +10,7 @@ from shoal_protocol.dht.message import MAX_REQUEST_BYTES
 from shoal_protocol.dht.scope import LAN
 from shoal_protocol.formats import multihash
 from shoal_protocol.wire import Multiaddr, PeerId
-from shoal_simnet._scenarios.dht_stage import Keyspace, contact_of
+from shoal_simnet._scenarios.dht_setup import Keyspace, contact_of
 from shoal_simnet._sim import SimNode, Simulation
 
 INVENTED_PER_NODE = 30
@@ -20,21 +20,21 @@ def corrupt(sim: Simulation, liars: Sequence[SimNode], everyone: Sequence[SimNod
     """A third of the liars name invented peers that are nearer than any real one; a third name
     the true nearest at false addresses; and a third name only each other."""
 
-    def nowhere(peer: PeerId) -> Contact:
+    def at_false_address(peer: PeerId) -> Contact:
         ip = f"172.16.{sim.random.randrange(256)}.{sim.random.randrange(256)}"
         return Contact.of(peer, [Multiaddr.tcp(ip, 4001)])
 
     invented = [
-        nowhere(PeerId(multihash.wrap(multihash.SHA2_256, sim.random.randbytes(32))))
+        at_false_address(PeerId(multihash.wrap(multihash.SHA2_256, sim.random.randbytes(32))))
         for _ in range(INVENTED_PER_NODE * len(everyone))
     ]
-    misplaced = [nowhere(node.id) for node in everyone]
-    worlds = [
+    misplaced = [at_false_address(node.id) for node in everyone]
+    false_views = [
         Keyspace({position_of(contact.id): contact for contact in contacts})
         for contacts in (invented, misplaced, map(contact_of, liars))
     ]
-    for liar, world in zip(liars, cycle(worlds)):
-        liar.core.host.protocols[LAN.protocol] = partial(_lie, world.nearest)
+    for liar, view in zip(liars, cycle(false_views)):
+        liar.core.host.protocols[LAN.protocol] = partial(_lie, view.nearest)
 
 
 async def _lie(nearest: Callable[[bytes], list[Contact]], stream: Stream) -> None:

@@ -1,15 +1,178 @@
 """How fast one file spreads. T is the time of one copy at a source's line rate."""
 
 import asyncio
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
 from dataclasses import replace
+from typing import Any
 
+from shoal._progress import ProgressState
 from shoal._settings import MIB
+from shoal.errors import NotFound, Stalled
+from shoal_protocol.formats import RAW, Cid
+from shoal_protocol.wire import PeerInfo
+from shoal_simnet._content import random_chunks
 from shoal_simnet._scenarios import swarm_liars
 from shoal_simnet._scenarios.scenario import Outcome
-from shoal_simnet._scenarios.swarm_stage import SETTLE_SECONDS, SwarmSetup
-from shoal_simnet._sim import MBIT, Connectivity, Simulation
+from shoal_simnet._sim import MBIT, Connectivity, SimNode, Simulation
 
 SIZE = 256 * MIB
+SETTLE_SECONDS = 30.0
+"""From when the nodes join to when the download starts."""
+SAMPLES_PER_COPY = 100
+
+
+class SwarmReceiver:
+    def __init__(self, name: str, node: SimNode) -> None:
+        self.name = name
+        self.node = node
+        self.progress = ProgressState()
+        self.curve: list[tuple[float, float]] = []
+        """(seconds, share of the file held)."""
+        self.finished_at: float | None = None
+        self.failure = ""
+
+
+class SimSwarm:
+    def __init__(
+        self, sim: Simulation, root: Cid, size: int, sources: list[SimNode], others: list[SimNode]
+    ) -> None:
+        self.sources = sources
+        self.receivers = [SwarmReceiver(f"receiver {n}", node) for n, node in enumerate(others, 1)]
+        self.copy_seconds = size / sources[0].transport.link.up
+        """T."""
+        self._sim = sim
+        self.root = root
+        self._size = size
+        self._began = sim.now
+        self._lookup_seconds: list[float] = []
+
+    @classmethod
+    async def start(
+        cls,
+        sim: Simulation,
+        size: int,
+        sources: Sequence[Connectivity],
+        receivers: Sequence[Connectivity],
+    ) -> "SimSwarm":
+        """Start a node on each link. All that they are told is the first source's address."""
+        nodes = [await sim.start_node(link=sources[0])]
+        for link in [*sources[1:], *receivers]:
+            nodes.append(await sim.start_node(link=link, bootstrap=nodes[:1]))
+        for node in nodes[: len(sources)]:
+            root = (await node.core.importer.add(_content(size, sim.seed))).cid
+        await asyncio.sleep(SETTLE_SECONDS)
+        return cls(sim, root, size, nodes[: len(sources)], nodes[len(sources) :])
+
+    async def download(self) -> None:
+        """Every receiver pins the file. Returns when each has finished, failed or died."""
+        self._began = self._sim.now
+        pending = {each.node.spawn(self._pin(each)): each for each in self.receivers}
+        while pending:
+            for receiver in pending.values():
+                receiver.curve.append((self.seconds, self._share(receiver)))
+            await asyncio.wait(pending, timeout=self.copy_seconds / SAMPLES_PER_COPY)
+            pending = {task: each for task, each in pending.items() if not task.done()}
+
+    async def survivors_hold_a_copy(self) -> bool:
+        keys = await self.sources[0].store.multihashes(b"", self._size)
+        missing = [Cid(1, RAW, key) for key in keys]
+        for receiver in self.survivors:
+            sizes = await receiver.node.store.sizes(missing)
+            missing = [cid for cid, size in zip(missing, sizes, strict=True) if size is None]
+        return not missing
+
+    @property
+    def survivors(self) -> list[SwarmReceiver]:
+        return [receiver for receiver in self.receivers if receiver.node.running]
+
+    @property
+    def seconds(self) -> float:
+        return self._sim.now - self._began
+
+    @property
+    def held_share(self) -> float:
+        """Of the file, by the average survivor."""
+        return sum(map(self._share, self.survivors)) / len(self.survivors)
+
+    @property
+    def last_seconds(self) -> float:
+        """Until the last survivor had finished, or given up."""
+        return max(receiver.curve[-1][0] for receiver in self.survivors)
+
+    @property
+    def source_copies(self) -> float:
+        return sum(int(source.core.exchange.sent_bytes) for source in self.sources) / self._size
+
+    @property
+    def duplicate_share(self) -> float:
+        """Counted at the survivors' exchanges, so that blocks which came too late count too."""
+        received = sum(int(each.node.core.exchange.received_bytes) for each in self.survivors)
+        return max(0.0, received / (self._size * len(self.survivors)) - 1)
+
+    def outcome(self, targets: dict[str, bool], **figures: float) -> Outcome:
+        """A target about speed counts as met only if everyone alive has the file."""
+        failures = [each.failure for each in self.survivors if each.finished_at is None]
+        times = sorted(each.curve[-1][0] for each in self.survivors)
+        usual: dict[str, float | str] = {
+            "finished": len(times) - len(failures),
+            "t_seconds": self.copy_seconds,
+            "median_seconds": times[len(times) // 2],
+            "last_seconds": self.last_seconds,
+            "last_in_t": self.last_seconds / self.copy_seconds,
+            "source_copies": self.source_copies,
+            "duplicate_percent": 100 * self.duplicate_share,
+        }
+        return Outcome(
+            usual | figures | ({"first_failure": failures[0]} if failures else {}),
+            {"every living receiver finishes": not failures}
+            | {text: met and not failures for text, met in targets.items()},
+            {receiver.name: receiver.curve for receiver in self.receivers},
+            self._transfers(),
+            self._lookup_seconds,
+        )
+
+    async def _pin(self, receiver: SwarmReceiver) -> None:
+        self._time_lookups(receiver.node)
+        try:
+            await receiver.node.core.pinner.pin(self.root, progress=receiver.progress)
+            receiver.finished_at = self.seconds
+        except (NotFound, Stalled) as error:
+            receiver.failure = str(error)
+        receiver.curve.append((self.seconds, self._share(receiver)))
+
+    def _share(self, receiver: SwarmReceiver) -> float:
+        if receiver.finished_at is not None:
+            return 1.0
+        return min(0.999, receiver.progress.fetched_bytes / self._size)
+
+    def _transfers(self) -> dict[str, dict[str, int]]:
+        senders = {f"source {n}": node for n, node in enumerate(self.sources, 1)}
+        senders |= {receiver.name: receiver.node for receiver in self.receivers}
+        return {
+            name: {each.name: each.progress.peers.get(str(node.id), 0) for each in self.receivers}
+            for name, node in senders.items()
+        }
+
+    def _time_lookups(self, node: SimNode) -> None:
+        """Note how long each of the node's provider lookups takes to its first answer."""
+        find = node.core.routing.find_providers
+
+        async def timed(key: bytes, **options: Any) -> AsyncGenerator[PeerInfo, None]:
+            began: float | None = self._sim.now
+            async with aclosing(find(key, **options)) as providers:
+                async for provider in providers:
+                    if began is not None:
+                        self._lookup_seconds.append(self._sim.now - began)
+                        began = None
+                    yield provider
+
+        node.core.routing.find_providers = timed  # type: ignore[method-assign]
+
+
+async def _content(size: int, seed: int) -> AsyncGenerator[bytes, None]:
+    for chunk in random_chunks(size, seed):
+        yield chunk
 
 
 async def flash_crowd(
@@ -17,7 +180,7 @@ async def flash_crowd(
 ) -> Outcome:
     """One source, and receivers that all start together."""
     link = Connectivity(up=mbit * MBIT, down=mbit * MBIT, rtt=rtt)
-    swarm = await SwarmSetup.gather(sim, size, [link], [link] * receivers)
+    swarm = await SimSwarm.start(sim, size, [link], [link] * receivers)
     await swarm.download()
     last = swarm.last_seconds / swarm.copy_seconds
     targets = {"the last finishes within 2 T": last <= 2}
@@ -34,9 +197,9 @@ async def many_sources(sim: Simulation, *, sources: int = 4, size: int = SIZE) -
     """One receiver on a fast link; then the same with one more source, at 1% of their speed."""
     usual, fast = Connectivity(), Connectivity(up=1000 * MBIT, down=1000 * MBIT)
     slow = replace(usual, up=usual.up / 100, down=usual.down / 100)
-    without = await SwarmSetup.gather(sim, size, [usual] * sources, [fast])
+    without = await SimSwarm.start(sim, size, [usual] * sources, [fast])
     await without.download()
-    with_slow = await SwarmSetup.gather(sim, size, [*[usual] * sources, slow], [fast])
+    with_slow = await SimSwarm.start(sim, size, [*[usual] * sources, slow], [fast])
     await with_slow.download()
 
     bound, cost = 1.2 / sources, with_slow.last_seconds / without.last_seconds - 1
@@ -58,7 +221,7 @@ async def churn(
 
     With --silently they lose power, so that no connection is closed.
     """
-    swarm = await SwarmSetup.gather(sim, size, [Connectivity()], [Connectivity()] * receivers)
+    swarm = await SimSwarm.start(sim, size, [Connectivity()], [Connectivity()] * receivers)
     download = asyncio.create_task(swarm.download())
     await sim.until(lambda: swarm.held_share >= 0.5 or download.done(), timeout=None)
     for receiver in sim.random.sample(swarm.receivers, receivers // 2):
@@ -80,7 +243,7 @@ async def long_fat_link(
 ) -> Outcome:
     """One source and one receiver, far apart on a fast link. "Under way" is the second half."""
     link = Connectivity(up=mbit * MBIT, down=mbit * MBIT, rtt=rtt)
-    swarm = await SwarmSetup.gather(sim, size, [link], [link])
+    swarm = await SimSwarm.start(sim, size, [link], [link])
     await swarm.download()
     curve = swarm.receivers[0].curve
     # From the last sample before the halfway block, so that sampling can only lower the figure.
@@ -98,7 +261,7 @@ async def liars(
 ) -> Outcome:
     """A flash crowd in which some nodes send bad blocks, stall, hog, or give false contacts."""
     count = round(receivers * percent / (100 - percent))
-    swarm = await SwarmSetup.gather(sim, size, [Connectivity()], [Connectivity()] * receivers)
+    swarm = await SimSwarm.start(sim, size, [Connectivity()], [Connectivity()] * receivers)
     bad = [await sim.start_node(link=Connectivity(), bootstrap=swarm.sources) for _ in range(count)]
     swarm_liars.corrupt(sim, bad, sim.nodes, swarm.root)
     await asyncio.sleep(SETTLE_SECONDS)

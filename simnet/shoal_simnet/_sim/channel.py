@@ -28,9 +28,9 @@ GIVE_UP_SECONDS = 924.0
 
 class SimChannel:
     __slots__ = (
-        "_arrives_at", "_closing", "_early", "_ended", "_held", "_lines_left", "_loop", "_queue",
-        "_queued", "_receiver", "_sending", "_was_full", "far", "local_addr", "near", "other",
-        "remote_addr", "remote_key",
+        "_arrives_at", "_before_start", "_closing", "_ended", "_held", "_lines_pending", "_loop",
+        "_queue", "_queued", "_receiver", "_sending", "_was_full", "far", "local_addr", "near",
+        "other", "remote_addr", "remote_key",
     )  # fmt: skip
 
     other: "SimChannel"
@@ -43,12 +43,12 @@ class SimChannel:
         self.remote_key = far.key.public
         self._loop = near.network.loop
         self._receiver: Receiver | None = None
-        self._early: list[Buffer] = []
+        self._before_start: list[Buffer] = []
         # An empty deque takes 600 bytes, and most channels of a large DHT never queue anything.
         self._queue: deque[tuple[list[Buffer], int]] | None = None
         self._queued = 0
         self._sending: tuple[list[Buffer], int] | None = None
-        self._lines_left = 0
+        self._lines_pending = 0
         self._arrives_at = 0.0
         self._held: list[Sequence[Buffer] | str] | None = None
         self._was_full = False
@@ -62,12 +62,12 @@ class SimChannel:
 
     def start(self, receiver: Receiver) -> None:
         self._receiver = receiver
-        early, self._early = self._early, []
+        early, self._before_start = self._before_start, []
         ended = self._ended
         for part in early:
             receiver.received(part)
         if ended is not None:
-            self._loop.call_soon(self._tell_lost)
+            self._loop.call_soon(self._report_lost)
 
     def write(self, parts: Sequence[Buffer]) -> None:
         if self._closing or self._ended is not None:
@@ -125,13 +125,13 @@ class SimChannel:
     def _send_next(self) -> None:
         if self._queue and self._held is None:
             self._sending = self._queue.popleft()
-            self._lines_left = 2
+            self._lines_pending = 2
             self.near.uplink.carry(self._sending[1], self._carried)
             self.far.downlink.carry(self._sending[1], self._carried)
 
     def _carried(self) -> None:
-        self._lines_left -= 1
-        if self._lines_left or self._sending is None:
+        self._lines_pending -= 1
+        if self._lines_pending or self._sending is None:
             return
         (parts, size), self._sending = self._sending, None
         self._queued -= size
@@ -166,7 +166,7 @@ class SimChannel:
             if self._closing or self._ended is not None:
                 return
             if self._receiver is None:
-                self._early.append(part)
+                self._before_start.append(part)
             elif part:
                 self._receiver.received(part)
 
@@ -185,9 +185,9 @@ class SimChannel:
         self._sending, self._queue, self._queued = None, None, 0
         del self.near.channels[self]
         if self._receiver is not None:
-            self._loop.call_soon(self._tell_lost)
+            self._loop.call_soon(self._report_lost)
 
-    def _tell_lost(self) -> None:
+    def _report_lost(self) -> None:
         receiver, self._receiver = self._receiver, None
         if receiver is not None and self._ended is not None:
             receiver.lost(self._ended)

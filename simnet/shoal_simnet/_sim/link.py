@@ -36,16 +36,16 @@ class Line:
     others. Small messages go ahead of the segments, which stand still meanwhile.
     """
 
-    __slots__ = ("_alarm", "_count", "_loop", "_segments", "_served", "_served_at", "rate")
+    __slots__ = ("_loop", "_segments", "_sequence", "_served", "_served_at", "_timer_at", "rate")
 
     def __init__(self, loop: VirtualLoop, rate: float) -> None:
         self.rate = rate
         self._loop = loop
         self._segments: list[tuple[float, int, Callable[[], None]]] = []
-        self._count = 0
+        self._sequence = 0
         self._served = 0.0
         self._served_at = loop.now  # Lies ahead while small messages hold the line.
-        self._alarm: float | None = None
+        self._timer_at: float | None = None
 
     def has_express_room(self) -> bool:
         return (self._served_at - self._loop.now) * self.rate < EXPRESS_BACKLOG_BYTES
@@ -58,16 +58,16 @@ class Line:
 
     def carry(self, size: int, done: Callable[[], None]) -> None:
         self._catch_up()
-        self._count += 1
-        heapq.heappush(self._segments, (self._served + size, self._count, done))
-        self._set_alarm()
+        self._sequence += 1
+        heapq.heappush(self._segments, (self._served + size, self._sequence, done))
+        self._set_timer()
 
     def drop(self, done: Callable[[], None]) -> None:
         """Give up the segment that would have called `done`, if it is here."""
         self._catch_up()
         self._segments[:] = [segment for segment in self._segments if segment[2] != done]
         heapq.heapify(self._segments)
-        self._set_alarm()
+        self._set_timer()
 
     def _catch_up(self) -> None:
         elapsed = self._loop.now - self._served_at
@@ -80,20 +80,20 @@ class Line:
         left = self._segments[0][0] - self._served
         return self._served_at + left * len(self._segments) / self.rate
 
-    def _set_alarm(self) -> None:
+    def _set_timer(self) -> None:
         # An alarm that has become too early is left to ring, and is set again then.
         if self._segments:
             end = max(self._next_end(), self._loop.now)
-            if self._alarm is None or end < self._alarm:
-                self._alarm = end
-                self._loop.schedule(end, self._ring)
+            if self._timer_at is None or end < self._timer_at:
+                self._timer_at = end
+                self._loop.schedule(end, self._on_timer)
 
-    def _ring(self) -> None:
+    def _on_timer(self) -> None:
         now = self._loop.now
-        if self._alarm is None or now < self._alarm:
+        if self._timer_at is None or now < self._timer_at:
             return
         self._catch_up()
         while self._segments and self._next_end() <= now + _ROUNDING_SECONDS:
             heapq.heappop(self._segments)[2]()
-        self._alarm = None
-        self._set_alarm()
+        self._timer_at = None
+        self._set_timer()

@@ -23,10 +23,10 @@ _EPHEMERAL_PORTS = range(32768, 61000)
 
 
 class Network:
-    def __init__(self, loop: VirtualLoop, chance: random.Random) -> None:
+    def __init__(self, loop: VirtualLoop, rng: random.Random) -> None:
         self.loop = loop
         self.stalled: dict[SimChannel, None] = {}
-        self._chance = chance
+        self._rng = rng
         self._public_ips = (ip for ip in map(_spread_ip, itertools.count()) if ip.is_global)
         self._private_ips = (ipaddress.IPv4Address("10.0.0.1") + n for n in itertools.count())
         self._lan_router = str(next(self._public_ips))
@@ -91,7 +91,7 @@ class Network:
     def delay(self, a: "SimTransport", b: "SimTransport") -> float:
         """The time of one trip, one way."""
         jitter = (a.link.jitter + b.link.jitter) / 2
-        return (a.link.rtt + b.link.rtt) / 4 + (jitter and jitter * self._chance.random())
+        return (a.link.rtt + b.link.rtt) / 4 + (jitter and jitter * self._rng.random())
 
     def route(self, caller: "SimTransport", ip: str) -> "SimTransport | None":
         """The machine that a SYN reaches, or None if it is dropped."""
@@ -164,22 +164,22 @@ class SimTransport:
         if not allowed(addr):
             raise Unreachable(f"{addr} is not an address that this node may dial")
         self.dials += 1
-        host = await self._find(addr)
+        host = await self._send_syn(addr)
         port = self._next_port()
         local = Multiaddr.tcp(self.ip, port)
         seen = local if host.seen_as == self.seen_as else Multiaddr.tcp(self.seen_as, port)
 
-        await self._trips(host, 2)  # SYN, and SYN-ACK or RST.
+        await self._wait_trips(host, 2)  # SYN, and SYN-ACK or RST.
         acceptor = host._acceptors.get(addr.tcp_port)
         if acceptor is None:
             raise Unreachable(f"{addr} refused the connection")
-        await self._trips(host, 1)  # ACK, and the proposal of /noise.
+        await self._wait_trips(host, 1)  # ACK, and the proposal of /noise.
         if not acceptor.admits(seen, host._handshakes):
-            await self._trips(host, 1)
+            await self._wait_trips(host, 1)
             raise Unreachable(f"{addr} closed the connection during the handshake")
         host._handshakes.append(seen)
         try:
-            await self._trips(host, 3)  # Its echo, then Noise's first two messages.
+            await self._wait_trips(host, 3)  # Its echo, then Noise's first two messages.
             if host._closed or self._closed:
                 raise Unreachable(f"{addr} closed the connection during the handshake")
             if peer is not None and host.key.peer_id != peer:
@@ -212,7 +212,7 @@ class SimTransport:
         if not self._closed:
             acceptor.accepted(channel)
 
-    async def _find(self, addr: Multiaddr) -> "SimTransport":
+    async def _send_syn(self, addr: Multiaddr) -> "SimTransport":
         for pause in SYN_RETRY_SECONDS:
             if self._closed:
                 raise Unreachable("this node is shutting down")
@@ -221,7 +221,7 @@ class SimTransport:
             await asyncio.sleep(pause)
         raise Unreachable(f"{addr} did not answer")
 
-    async def _trips(self, host: "SimTransport", count: int) -> None:
+    async def _wait_trips(self, host: "SimTransport", count: int) -> None:
         await asyncio.sleep(sum(self.network.delay(self, host) for _ in range(count)))
         while not self.network.connects(self, host):
             await asyncio.sleep(1)

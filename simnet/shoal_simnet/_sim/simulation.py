@@ -7,24 +7,45 @@ import random
 from collections.abc import Callable, Coroutine, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 from shoal._node import Core
-from shoal._runtime import Tasks
+from shoal._runtime import Environment, Tasks
 from shoal._settings import Settings
 from shoal._store.memory import MemoryState, MemoryStore
 from shoal_protocol import Buffer
 from shoal_protocol.wire import SEED_BYTES, Multiaddr, PrivateKey
-from shoal_simnet._sim.environment import SimEnvironment
 from shoal_simnet._sim.link import Connectivity
 from shoal_simnet._sim.loop import START_SECONDS, VirtualLoop
 from shoal_simnet._sim.network import Location, Network, SimTransport
 
 T = TypeVar("T")
+Args = TypeVarTuple("Args")
 
 PORT = 4001
 LISTEN = f"/ip4/0.0.0.0/tcp/{PORT}"
 DAY_SECONDS = 86_400.0
+START_UNIX_TIME = 1_800_000_000.0
+
+
+class SimEnvironment(Environment):
+    def __init__(self, loop: VirtualLoop, seed: int) -> None:
+        self.random = random.Random(seed)
+        self.clock_offset = 0.0
+        """Change it to make this node's wall clock jump."""
+        self._loop = loop
+
+    def secret(self, size: int) -> bytes:
+        return self.random.randbytes(size)
+
+    def wall_time(self) -> float:
+        return START_UNIX_TIME + self._loop.now - START_SECONDS + self.clock_offset
+
+    async def offload(self, work: Callable[[*Args], T], *args: *Args) -> T:
+        """The work takes no virtual time, but other tasks get a turn, as with a thread."""
+        result = work(*args)
+        await asyncio.sleep(0)
+        return result
 
 
 class _SharedBlocks(dict[bytes, Buffer]):
@@ -50,7 +71,7 @@ class SimNode:
         self.transport = transport
         self.settings = settings
         self.id = transport.key.peer_id
-        self.env = sim.environment()
+        self.env = SimEnvironment(sim.loop, sim.random.getrandbits(64))
         self.store = MemoryStore(self.env, sim.blocks)
         self.state = MemoryState()
         self.running = False
@@ -121,9 +142,6 @@ class Simulation:
         """Virtual seconds since the start."""
         return self.loop.now - START_SECONDS
 
-    def environment(self) -> SimEnvironment:
-        return SimEnvironment(self.loop, self.random.getrandbits(64))
-
     def key(self) -> PrivateKey:
         return PrivateKey(self.random.randbytes(SEED_BYTES))
 
@@ -183,7 +201,7 @@ def simulate(
             await asyncio.gather(*(node.stop() for node in sim.nodes))
 
     try:
-        with _logged_failures(failures), _lazy_collector():
+        with _logged_failures(failures), _infrequent_gc():
             result = sim.loop.run(run_and_stop(), limit)
         if failures:
             raise RuntimeError(f"{len(failures)} background tasks failed") from failures[0]
@@ -197,22 +215,22 @@ def simulate(
 
 @contextmanager
 def _logged_failures(failures: list[BaseException]) -> Iterator[None]:
-    class Collector(logging.Handler):
+    class FailureHandler(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             if record.exc_info and record.exc_info[1]:
                 failures.append(record.exc_info[1])
 
-    log, collector = logging.getLogger("shoal"), Collector(logging.ERROR)
-    log.addHandler(collector)
+    log, handler = logging.getLogger("shoal"), FailureHandler(logging.ERROR)
+    log.addHandler(handler)
     try:
         yield
     finally:
-        log.removeHandler(collector)
+        log.removeHandler(handler)
 
 
 @contextmanager
-def _lazy_collector() -> Iterator[None]:
-    """Thousands of nodes are millions of live objects, which the collector need not revisit."""
+def _infrequent_gc() -> Iterator[None]:
+    """Thousands of nodes are millions of live objects, which the handler need not revisit."""
     usual = gc.get_threshold()
     gc.set_threshold(100_000, 20, 20)
     try:

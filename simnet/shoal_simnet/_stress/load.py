@@ -6,8 +6,6 @@ the daemon has time to read as far ahead as it will.
 """
 
 import asyncio
-import os
-import resource
 import time
 from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import AsyncExitStack, aclosing
@@ -18,19 +16,12 @@ import aiohttp
 from blake3 import blake3
 
 from shoal._files.read import read
-from shoal._net.tcp import TcpTransport
 from shoal._node import Core
-from shoal._runtime import Environment
 from shoal._settings import MIB, Settings
-from shoal._store.memory import MemoryState, MemoryStore
 from shoal.errors import ShoalError
 from shoal_protocol import Buffer
-from shoal_protocol.wire import SEED_BYTES, PrivateKey
 from shoal_simnet._content import digest_of_chunks, random_chunks
-from shoal_simnet._real import gateway
-from shoal_simnet._real.cluster import Cluster
-from shoal_simnet._real.process import footprint
-from shoal_simnet._real.shoal import ShoalProcess
+from shoal_simnet._real import Cluster, ShoalProcess, gateway, in_process, resource_usage
 from shoal_simnet._scenarios.scenario import Outcome
 
 MAX_RESIDENT_MIB = 400
@@ -42,8 +33,7 @@ Download = AsyncGenerator[Buffer, None]
 
 
 def load(peers: int, downloads: int, size: int, say: Callable[[str], object]) -> Outcome:
-    _, most_descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_descriptors, most_descriptors))
+    in_process.raise_open_file_limit()
     with Cluster(1) as cluster:
         return asyncio.run(_load(cluster[0], peers, downloads, size, say))
 
@@ -54,7 +44,7 @@ async def _load(
     async with AsyncExitStack() as stack:
         peers = await _join(node, count, stack)
         figures: dict[str, float | str] = {
-            "idle_resident_bytes": footprint(node.pid).resident_bytes
+            "idle_resident_bytes": resource_usage(node.pid).resident_bytes
         }
         files = [partial(random_chunks, size, seed) for seed in range(2 * downloads)]
         digests = [digest_of_chunks(file()) for file in files]
@@ -66,7 +56,7 @@ async def _load(
             for peer, file in zip(cycle(peers), files[:downloads])
         ]
         figures["through_seconds"], errors = await _all_at_once(through, digests[:downloads])
-        figures["through_peak_bytes"] = footprint(node.pid).peak_resident_bytes
+        figures["through_peak_bytes"] = resource_usage(node.pid).peak_resident_bytes
 
         say(f"{downloads} peers download what the daemon alone holds")
         fetches = [
@@ -77,7 +67,7 @@ async def _load(
         status = await asyncio.to_thread(node.json, "status")
 
     errors += more_errors + [line for line in node.log().splitlines() if "Traceback" in line]
-    peak = footprint(node.pid).peak_resident_bytes
+    peak = resource_usage(node.pid).peak_resident_bytes
     figures |= {name: status[name] for name in ("peers", "received_bytes", "sent_bytes")}
     figures |= {"peak_resident_bytes": peak, "errors": len(errors)}
     return Outcome(
@@ -92,12 +82,10 @@ async def _load(
 
 async def _join(node: ShoalProcess, count: int, stack: AsyncExitStack) -> list[Core]:
     """As DHT clients, the peers have no cause to connect to each other."""
-    settings = Settings(listen=("/ip4/127.0.0.1/tcp/0",), bootstrap=(node.addr,), dht="client")
+    settings = Settings(listen=in_process.LISTEN, bootstrap=(node.addr,), dht="client")
     peers = []
     for _ in range(count):
-        key, env = PrivateKey(os.urandom(SEED_BYTES)), Environment()
-        transport = TcpTransport(key, settings)
-        peers.append(Core(settings, key, MemoryStore(env), MemoryState(), [transport], env))
+        peers.append(in_process.new_node(settings))
         stack.push_async_callback(peers[-1].close)
     for first in range(0, count, JOINING_AT_ONCE):
         await asyncio.gather(*(peer.start() for peer in peers[first : first + JOINING_AT_ONCE]))

@@ -7,9 +7,10 @@ whole run to show in them.
 
 import asyncio
 import random
+import statistics
 import time
 from collections import Counter, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from subprocess import TimeoutExpired
@@ -17,11 +18,9 @@ from typing import NamedTuple
 
 from shoal._settings import MIB
 from shoal_simnet._content import digest_of_chunks, random_chunks
-from shoal_simnet._real.lab import Lab, LabCluster
-from shoal_simnet._real.process import ClusterError
-from shoal_simnet._real.shoal import ShoalProcess
+from shoal_simnet._real import ClusterError, NetnsCluster, NetnsLan, ShoalProcess, resource_usage
+from shoal_simnet._report.text import figure
 from shoal_simnet._scenarios.scenario import Outcome
-from shoal_simnet._stress.gauges import Gauges
 
 USERS = 4
 LARGEST_UPLOAD_BYTES = 16 * MIB
@@ -32,8 +31,11 @@ HANG_SECONDS = 120
 RECOVERY_SECONDS = 20
 """For which a healed partition may still be blamed: TCP backs off about as long as it lasted."""
 READINGS = 40
+MAX_GROWTH = 1.2
+GROWTH_SLACK = {"resident_bytes": 16 * MIB, "descriptors": 8, "tasks": 16}
+"""What may be added on top of MAX_GROWTH, for caches that fill slowly."""
 
-WRONG, LOST, HANG, BLAMELESS, CRASH = PROMISES = (
+WRONG_BYTES, LOST_UPLOAD, HANG, UNEXPLAINED, CRASH = TARGETS = (
     "no wrong byte",
     "no acknowledged upload lost",
     "no hang",
@@ -42,47 +44,90 @@ WRONG, LOST, HANG, BLAMELESS, CRASH = PROMISES = (
 )
 
 
-class Upload(NamedTuple):
+class SoakUpload(NamedTuple):
     cid: str
     digest: str
 
 
 @dataclass(eq=False)
 class SoakNode:
-    node: ShoalProcess
-    uploads: deque[Upload] = field(default_factory=deque)
+    process: ShoalProcess
+    uploads: deque[SoakUpload] = field(default_factory=deque)
     up: bool = True
-    deaths: int = 0
-    commands: int = 0
+    shutdowns: int = 0
+    running_commands: int = 0
+
+
+class LeakDetector:
+    """The first quarter of a run is for warming up. The last is held against the second.
+
+    A quarter's level is its lowest reading, which a leak raises and a busy moment does not.
+    """
+
+    def __init__(self, nodes: Sequence[ShoalProcess]) -> None:
+        self._nodes = nodes
+        self._readings: dict[str, list[float]] = {name: [] for name in GROWTH_SLACK}
+
+    def read(self) -> str:
+        """Note each gauge's mean over the nodes. Gives a line for the log."""
+        used = [resource_usage(node.pid) for node in self._nodes]
+        self.note(
+            resident_bytes=statistics.fmean(each.resident_bytes for each in used),
+            descriptors=statistics.fmean(each.descriptors for each in used),
+            tasks=statistics.fmean(node.json("status")["tasks"] for node in self._nodes),
+        )
+        return ", ".join(f"{k} {figure(k, values[-1])}" for k, values in self._readings.items())
+
+    def note(self, **values: float) -> None:
+        for name, value in values.items():
+            self._readings[name].append(value)
+
+    def figures(self) -> dict[str, float]:
+        return {
+            f"{when}_{name}": self._level(name, quarter)
+            for name in GROWTH_SLACK
+            for when, quarter in (("early", 1), ("late", 3))
+        }
+
+    def targets(self) -> dict[str, bool]:
+        return {
+            f"no lasting growth in {name}": self._level(name, 3)
+            <= MAX_GROWTH * self._level(name, 1) + slack
+            for name, slack in GROWTH_SLACK.items()
+        }
+
+    def _level(self, name: str, quarter: int) -> float:
+        values = self._readings[name]
+        return min(values[len(values) * quarter // 4 :][: len(values) // 4 + 1])
 
 
 class Soak:
     def __init__(
-        self, lab: Lab, cluster: LabCluster, seed: int, say: Callable[[str], object]
+        self, lan: NetnsLan, cluster: NetnsCluster, seed: int, say: Callable[[str], object]
     ) -> None:
-        self._lab = lab
-        self._members = [SoakNode(node) for node in cluster]
-        self._steady = self._members[: len(cluster) // 3]
-        self._chance = random.Random(seed)
+        self._lan = lan
+        self._nodes = [SoakNode(process) for process in cluster]
+        self._never_killed = self._nodes[: len(cluster) // 3]
+        self._rng = random.Random(seed)
         self._say = say
         self._counts: Counter[str] = Counter()
-        self._broken: Counter[str] = Counter()
-        self._gauges = Gauges([member.node for member in self._steady])
-        self._network_sound_from = 0.0
+        self._violations: Counter[str] = Counter()
+        self._leaks = LeakDetector([node.process for node in self._never_killed])
+        self._network_recovers_at = 0.0
         self._ends_at = 0.0
 
     async def run(self, seconds: float) -> Outcome:
         self._ends_at = time.monotonic() + seconds
         await asyncio.gather(
-            *(self._use() for _ in range(USERS)),
+            *(self._act_as_user() for _ in range(USERS)),
             self._kill_and_restart(),
-            self._cut_and_heal(min(60.0, seconds / 2)),
-            self._watch(seconds / READINGS),
+            self._partition_and_heal(min(60.0, seconds / 2)),
+            self._watch_resources(seconds / READINGS),
         )
-        await self._audit()
+        await self._final_check()
         return Outcome(
-            {**dict(sorted(self._counts.items())), **self._gauges.figures()},
-            {promise: not self._broken[promise] for promise in PROMISES} | self._gauges.targets(),
+            {**dict(sorted(self._counts.items())), **self._leaks.figures()},
+            {target: not self._violations[target] for target in TARGETS} | self._leaks.targets(),
         )
 
     async def _pause(self, seconds: float) -> bool:
@@ -92,148 +137,144 @@ class Soak:
 
     # What users do.
 
-    async def _use(self) -> None:
-        while await self._pause(self._chance.uniform(0, 0.4)):
-            living = [member for member in self._members if member.up]
-            member, holders = self._chance.choice(living), [m for m in living if m.uploads]
-            if holders and self._chance.random() < 0.6:
-                holder = self._chance.choice(holders)
-                await self._download(member, holder, self._chance.choice(holder.uploads))
-            elif len(member.uploads) < PINS_PER_NODE and self._chance.random() < 0.8:
-                await self._upload(member)
+    async def _act_as_user(self) -> None:
+        while await self._pause(self._rng.uniform(0, 0.4)):
+            living = [node for node in self._nodes if node.up]
+            node, holders = self._rng.choice(living), [m for m in living if m.uploads]
+            if holders and self._rng.random() < 0.6:
+                holder = self._rng.choice(holders)
+                await self._download(node, holder, self._rng.choice(holder.uploads))
+            elif len(node.uploads) < PINS_PER_NODE and self._rng.random() < 0.8:
+                await self._upload(node)
             else:
-                await self._collect(member)
+                await self._unpin_and_gc(node)
 
-    async def _upload(self, member: SoakNode) -> None:
-        size = int(LARGEST_UPLOAD_BYTES * self._chance.random() ** 3) + 16
-        content = b"".join(random_chunks(size, self._chance.getrandbits(64)))
-        if cid := await self._command(member, "add", "-", input=content):
-            member.uploads.append(Upload(cid.decode().strip(), digest_of_chunks([content])))
+    async def _upload(self, node: SoakNode) -> None:
+        size = int(LARGEST_UPLOAD_BYTES * self._rng.random() ** 3) + 16
+        content = b"".join(random_chunks(size, self._rng.getrandbits(64)))
+        if cid := await self._command(node, "add", "-", input=content):
+            node.uploads.append(SoakUpload(cid.decode().strip(), digest_of_chunks([content])))
             self._counts.update(uploads=1, uploaded_bytes=size)
 
-    async def _download(self, member: SoakNode, holder: SoakNode, upload: Upload) -> None:
-        began, deaths = time.monotonic(), holder.deaths
+    async def _download(self, node: SoakNode, holder: SoakNode, upload: SoakUpload) -> None:
+        began, shutdowns = time.monotonic(), holder.shutdowns
 
         def excused() -> bool:
-            gone = holder.deaths > deaths or upload not in holder.uploads
-            return gone or began < self._network_sound_from
+            gone = holder.shutdowns > shutdowns or upload not in holder.uploads
+            return gone or began < self._network_recovers_at
 
-        await self._read(member, upload, excused)
+        await self._read(node, upload, excused)
 
-    async def _collect(self, member: SoakNode) -> None:
-        if len(member.uploads) >= PINS_PER_NODE:
-            await self._command(member, "pin", "rm", member.uploads.popleft().cid)
-        if member.up and await self._command(member, "gc") is not None:
+    async def _unpin_and_gc(self, node: SoakNode) -> None:
+        if len(node.uploads) >= PINS_PER_NODE:
+            await self._command(node, "pin", "rm", node.uploads.popleft().cid)
+        if node.up and await self._command(node, "gc") is not None:
             self._counts["collections"] += 1
 
     async def _read(
         self,
-        member: SoakNode,
-        upload: Upload,
+        node: SoakNode,
+        upload: SoakUpload,
         excused: Callable[[], bool] = lambda: False,
         timeout: int = STALL_SECONDS,
     ) -> None:
         words = ("cat", upload.cid, f"--timeout={timeout}")
-        if (data := await self._command(member, *words, excused=excused)) is None:
+        if (data := await self._command(node, *words, excused=excused)) is None:
             return
         self._counts.update(downloads=1, downloaded_bytes=len(data))
         if digest_of_chunks([data]) != upload.digest:
-            self._break(WRONG, member, f"{upload.cid} differs from what was uploaded")
+            self._violate(WRONG_BYTES, node, f"{upload.cid} differs from what was uploaded")
 
     async def _command(
         self,
-        member: SoakNode,
+        node: SoakNode,
         *words: str,
         input: bytes = b"",
-        promise: str = BLAMELESS,
+        target: str = UNEXPLAINED,
         excused: Callable[[], bool] = lambda: False,
     ) -> bytes | None:
-        """Its output, or None if it failed: which breaks `promise`, unless a fault excuses it."""
-        deaths = member.deaths
-        member.commands += 1
+        """Its output, or None if it failed: which breaks `target`, unless a fault excuses it."""
+        shutdowns = node.shutdowns
+        node.running_commands += 1
         try:
             return await asyncio.to_thread(
-                member.node.run, *words, input=input, timeout=HANG_SECONDS
+                node.process.run, *words, input=input, timeout=HANG_SECONDS
             )
         except TimeoutExpired as error:
-            self._break(HANG, member, str(error))
+            self._violate(HANG, node, str(error))
         except ClusterError as error:
-            if member.deaths > deaths or excused():
+            if node.shutdowns > shutdowns or excused():
                 self._counts["failures_during_faults"] += 1
             else:
-                self._break(promise, member, str(error))
+                self._violate(target, node, str(error))
         finally:
-            member.commands -= 1
+            node.running_commands -= 1
         return None
 
     # What goes wrong.
 
     async def _kill_and_restart(self) -> None:
-        while await self._pause(self._chance.uniform(1, 4)):
-            member = self._chance.choice(self._members[len(self._steady) :])
-            self._require_running(member)
-            gently = self._chance.random() < 0.25
-            member.up, member.deaths = False, member.deaths + 1
-            await asyncio.to_thread(member.node.stop if gently else member.node.kill)
+        while await self._pause(self._rng.uniform(1, 4)):
+            node = self._rng.choice(self._nodes[len(self._never_killed) :])
+            self._require_running(node)
+            gently = self._rng.random() < 0.25
+            node.up, node.shutdowns = False, node.shutdowns + 1
+            await asyncio.to_thread(node.process.stop if gently else node.process.kill)
             self._counts["stops" if gently else "kills"] += 1
-            await self._pause(self._chance.uniform(0, 3))
-            while member.commands:  # One that found no daemon holds the repo itself.
+            await self._pause(self._rng.uniform(0, 3))
+            while node.running_commands:  # One that found no daemon holds the repo itself.
                 await asyncio.sleep(0.05)
-            await asyncio.to_thread(member.node.start)
-            await self._require_uploads(member)
-            member.up = True
+            await asyncio.to_thread(node.process.start)
+            await self._require_uploads(node)
+            node.up = True
 
-    async def _cut_and_heal(self, period: float) -> None:
-        while await self._pause(period * self._chance.uniform(0.5, 1)):
-            side = self._chance.sample(
-                self._members, self._chance.randint(1, len(self._members) // 2)
-            )
-            self._network_sound_from = float("inf")
-            self._lab.partition([member.node.machine for member in side])
+    async def _partition_and_heal(self, period: float) -> None:
+        while await self._pause(period * self._rng.uniform(0.5, 1)):
+            side = self._rng.sample(self._nodes, self._rng.randint(1, len(self._nodes) // 2))
+            self._network_recovers_at = float("inf")
+            self._lan.partition([node.process.machine for node in side])
             self._counts["partitions"] += 1
-            await self._pause(period * self._chance.uniform(0.1, 0.3))
-            self._lab.partition([])
-            self._network_sound_from = time.monotonic() + RECOVERY_SECONDS
+            await self._pause(period * self._rng.uniform(0.1, 0.3))
+            self._lan.partition([])
+            self._network_recovers_at = time.monotonic() + RECOVERY_SECONDS
 
     # What is checked.
 
-    async def _watch(self, period: float) -> None:
+    async def _watch_resources(self, period: float) -> None:
         while True:
-            self._say(await asyncio.to_thread(self._gauges.read))
+            self._say(await asyncio.to_thread(self._leaks.read))
             if not await self._pause(period):
                 return
 
-    async def _audit(self) -> None:
+    async def _final_check(self) -> None:
         """With every node up, each is whole, and gets what its neighbour uploaded last."""
-        for member, neighbour in zip(
-            self._members, self._members[1:] + self._members[:1], strict=True
-        ):
-            self._require_running(member)
-            await self._require_uploads(member)
+        for node, neighbour in zip(self._nodes, self._nodes[1:] + self._nodes[:1], strict=True):
+            self._require_running(node)
+            await self._require_uploads(node)
             if neighbour.uploads:
-                await self._read(member, neighbour.uploads[-1], timeout=FINAL_STALL_SECONDS)
-            if "Traceback" in (log := member.node.log()):
-                self._break(CRASH, member, log[log.index("Traceback") :][:2000])
+                await self._read(node, neighbour.uploads[-1], timeout=FINAL_STALL_SECONDS)
+            if "Traceback" in (log := node.process.log()):
+                self._violate(CRASH, node, log[log.index("Traceback") :][:2000])
 
-    async def _require_uploads(self, member: SoakNode) -> None:
+    async def _require_uploads(self, node: SoakNode) -> None:
         """Each is still pinned; and fsck, which asks no peer, finds every pin whole."""
-        pins = await self._command(member, "pin", "ls", "--json") or b""
-        for upload in list(member.uploads):
+        pins = await self._command(node, "pin", "ls", "--json") or b""
+        for upload in list(node.uploads):
             if upload.cid.encode() not in pins:
-                self._break(LOST, member, f"{upload.cid} is no longer pinned")
-        await self._command(member, "fsck", promise=LOST)
+                self._violate(LOST_UPLOAD, node, f"{upload.cid} is no longer pinned")
+        await self._command(node, "fsck", target=LOST_UPLOAD)
 
-    def _require_running(self, member: SoakNode) -> None:
-        if not member.node.running:
-            self._break(CRASH, member, f"it ended by itself: {member.node.log()[-2000:]}")
+    def _require_running(self, node: SoakNode) -> None:
+        if not node.process.running:
+            self._violate(CRASH, node, f"it ended by itself: {node.process.log()[-2000:]}")
 
-    def _break(self, promise: str, member: SoakNode, detail: str) -> None:
-        self._broken[promise] += 1
-        self._say(f"BROKEN ({promise}) on {member.node.repo.name}: {detail}")
+    def _violate(self, target: str, node: SoakNode, detail: str) -> None:
+        self._violations[target] += 1
+        self._say(f"BROKEN ({target}) on {node.process.repo.name}: {detail}")
 
 
 def soak(
     nodes: int, seconds: float, seed: int, folder: Path | None, say: Callable[[str], object]
 ) -> Outcome:
-    with Lab() as lab, LabCluster(lab, nodes, folder) as cluster:
-        return asyncio.run(Soak(lab, cluster, seed, say).run(seconds))
+    with NetnsLan() as lan, NetnsCluster(lan, nodes, folder) as cluster:
+        return asyncio.run(Soak(lan, cluster, seed, say).run(seconds))

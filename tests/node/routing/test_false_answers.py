@@ -5,7 +5,7 @@ from shoal_protocol.dht import Contact, DhtMessage, K, MessageType
 from shoal_protocol.dht.providers import MAX_PER_KEY
 from shoal_protocol.dht.scope import LAN
 from shoal_protocol.formats import Cid
-from shoal_simnet._scenarios.dht_stage import contact_of, new_content, time_to_find
+from shoal_simnet._scenarios.dht_setup import contact_of, new_content, time_to_find
 from tests.support.contacts import contact, key
 from tests.support.dht import answer_with, members, providers, publish, star
 from tests.support.swarms import simulated

@@ -9,7 +9,7 @@ from shoal.errors import NotFound
 from shoal_protocol.dht import DhtMessage, K, MessageType
 from shoal_protocol.dht.scope import WAN
 from shoal_protocol.wire import Multiaddr
-from shoal_simnet._scenarios.dht_stage import keyspace_of, prefilled_network
+from shoal_simnet._scenarios.dht_setup import keyspace_of, prefilled_network
 from tests.support.contacts import contact, key
 from tests.support.dht import answer_with, members, providers, publish, send, star
 from tests.support.swarms import HOUR, simulated

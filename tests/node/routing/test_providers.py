@@ -5,7 +5,7 @@ import pytest
 from shoal._routing import reprovider
 from shoal.errors import Unreachable
 from shoal_protocol.formats import Cid
-from shoal_simnet._scenarios.dht_stage import holds, keyspace_of, new_content, prefilled_network
+from shoal_simnet._scenarios.dht_setup import holds, keyspace_of, new_content, prefilled_network
 from tests.support.dht import providers, publish, records, star
 from tests.support.importing import import_options
 from tests.support.swarms import HOUR, simulated

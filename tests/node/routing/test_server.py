@@ -7,7 +7,7 @@ from shoal._routing.server import IDLE_TIMEOUT_SECONDS
 from shoal_protocol.dht import Contact, DhtMessage, MessageType
 from shoal_protocol.dht.message import MAX_REQUEST_BYTES
 from shoal_protocol.dht.scope import LAN
-from shoal_simnet._scenarios.dht_stage import contact_of
+from shoal_simnet._scenarios.dht_setup import contact_of
 from tests.support.contacts import contact, key
 from tests.support.dht import records, send, star
 from tests.support.swarms import simulated

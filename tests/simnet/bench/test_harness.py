@@ -7,13 +7,12 @@ import pytest
 
 from shoal._settings import MIB
 from shoal_simnet import ClusterError
-from shoal_simnet._bench.harness import Bench
+from shoal_simnet._bench.harness import Bench, Result, Sample
 from shoal_simnet._bench.meter import measure
-from shoal_simnet._bench.result import Result, Sample
 from shoal_simnet._content import digest_of_path
-from shoal_simnet._real.process import Command, footprint
+from shoal_simnet._real.process import Command, resource_usage
 from shoal_simnet._report.bench import chart, markdown
-from shoal_simnet._stress.gauges import Gauges
+from shoal_simnet._stress.soak import LeakDetector
 
 
 def python(code):
@@ -29,7 +28,7 @@ def test_contenders_take_turns_and_each_gets_to_begin():
 
 
 def test_the_meter_sees_a_commands_cpu_time_and_memory():
-    size = footprint("self").resident_bytes + 64 * MIB
+    size = resource_usage("self").resident_bytes + 64 * MIB
     burn = "import time\nwhile time.process_time() < 0.2: pass"
     sample = measure([python(burn), python(f"b'x' * {size}")])
     assert sample.value >= 0.2 and sample.cpu_seconds >= 0.2
@@ -71,8 +70,8 @@ def test_the_table_and_chart_show_median_range_and_verdict():
 
 
 def test_the_soak_tells_a_leak_from_a_warm_up_or_a_spike():
-    gauges = Gauges([])
+    detector = LeakDetector([])
     for step in range(40):
         warmed, spiked = min(step, 8) * 20 * MIB, 900 if step == 38 else 30
-        gauges.note(resident_bytes=warmed, descriptors=spiked, tasks=30 + 2 * step)
-    assert list(gauges.targets().values()) == [True, True, False]
+        detector.note(resident_bytes=warmed, descriptors=spiked, tasks=30 + 2 * step)
+    assert list(detector.targets().values()) == [True, True, False]

@@ -10,12 +10,10 @@ from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
 
 from shoal._settings import MIB
-from shoal_simnet._bench.contenders import require_same
-from shoal_simnet._bench.harness import Bench, Medium
+from shoal_simnet._bench.harness import Bench, Medium, Sample, require_same
 from shoal_simnet._bench.meter import Meter
-from shoal_simnet._bench.result import Sample
 from shoal_simnet._content import digest_of_path
-from shoal_simnet._real.process import Command
+from shoal_simnet._real import Command
 
 NOISE_FRAME_BYTES = 65_519
 TAG_BYTES = 16

@@ -21,25 +21,25 @@ _JOINING_AT_ONCE = 20
 class Keyspace(Generic[T]):
     """Things by position, with the whole view that no node has."""
 
-    def __init__(self, things: dict[int, T]) -> None:
-        self._positions = sorted(things)
-        self._things = things
+    def __init__(self, items: dict[int, T]) -> None:
+        self._positions = sorted(items)
+        self._items = items
 
-    def subtree(self, position: int, shared: int) -> range:
+    def subtree(self, position: int, prefix_bits: int) -> range:
         """The indexes of those that share a prefix of this length with `position`."""
-        free = BITS - shared
-        lowest = position >> free << free
-        return range(*(bisect_left(self._positions, lowest + n) for n in (0, 1 << free)))
+        suffix_bits = BITS - prefix_bits
+        lowest = position >> suffix_bits << suffix_bits
+        return range(*(bisect_left(self._positions, lowest + n) for n in (0, 1 << suffix_bits)))
 
     def nearest(self, key: bytes, count: int = K) -> list[T]:
-        target, shared = position_of(key), 0
-        while len(self.subtree(target, shared + 1)) > count:
-            shared += 1
-        around = (self._positions[index] for index in self.subtree(target, shared))
-        return [self._things[each] for each in heapq.nsmallest(count, around, target.__xor__)]
+        target, prefix_bits = position_of(key), 0
+        while len(self.subtree(target, prefix_bits + 1)) > count:
+            prefix_bits += 1
+        around = (self._positions[index] for index in self.subtree(target, prefix_bits))
+        return [self._items[each] for each in heapq.nsmallest(count, around, target.__xor__)]
 
     def __getitem__(self, index: int) -> T:
-        return self._things[self._positions[index]]
+        return self._items[self._positions[index]]
 
 
 def keyspace_of(nodes: Sequence[SimNode]) -> Keyspace[SimNode]:
@@ -73,10 +73,10 @@ async def prefilled_network(sim: Simulation, count: int) -> list[SimNode]:
     await asyncio.sleep(0)
     everyone = Keyspace({position_of(node.id): contact_of(node) for node in nodes})
     for node in nodes:
-        table, shared = node.core.routing.nodes[0].dht.peers.table, 0
-        while len(everyone.subtree(table.position, shared)) > 1:
-            shared += 1
-            bucket = everyone.subtree(table.position ^ 1 << (BITS - shared), shared)
+        table, prefix_bits = node.core.routing.nodes[0].dht.peers.table, 0
+        while len(everyone.subtree(table.position, prefix_bits)) > 1:
+            prefix_bits += 1
+            bucket = everyone.subtree(table.position ^ 1 << (BITS - prefix_bits), prefix_bits)
             for index in sim.random.sample(bucket, min(K, len(bucket))):
                 table.add(everyone[index], sim.loop.time())
     return nodes

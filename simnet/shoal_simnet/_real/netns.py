@@ -16,10 +16,10 @@ from shoal_simnet._real.cluster import Cluster
 from shoal_simnet._real.process import ClusterError, Command, Machine
 
 _NETWORK = ipaddress.IPv4Network("10.99.0.0/16")
-_JOINED, _APART = "joined", "apart"
+_MAIN, _CUT_OFF = "joined", "apart"
 
 
-class Lab:
+class NetnsLan:
     """`rate` limits each machine's link, in bytes a second each way."""
 
     def __init__(self, rate: int | None = None) -> None:
@@ -27,12 +27,12 @@ class Lab:
         self._ports: dict[Machine, str] = {}
         self._exit = ExitStack()
 
-    def __enter__(self) -> "Lab":
+    def __enter__(self) -> "NetnsLan":
         with ExitStack() as on_failure:
             on_failure.push(self)
             user = ("--user", "--map-root-user") if os.geteuid() else ()
-            self._hub = _entering(self._hold("unshare", *user, "--net"))
-            _ip(self._hub, *(f"link add name {name} up type bridge" for name in (_JOINED, _APART)))
+            self._hub = _nsenter(self._new_namespace("unshare", *user, "--net"))
+            _ip(self._hub, *(f"link add name {name} up type bridge" for name in (_MAIN, _CUT_OFF)))
             on_failure.pop_all()
         return self
 
@@ -40,13 +40,13 @@ class Lab:
         self._exit.close()
 
     def machine(self) -> Machine:
-        pid = self._hold(*self._hub, "unshare", "--net")
-        machine = Machine(str(_NETWORK[len(self._ports) + 1]), _entering(pid))
+        pid = self._new_namespace(*self._hub, "unshare", "--net")
+        machine = Machine(str(_NETWORK[len(self._ports) + 1]), _nsenter(pid))
         port = self._ports[machine] = f"port{len(self._ports)}"
         _ip(
             self._hub,
             f"link add name {port} type veth peer name eth0 netns {pid}",
-            f"link set dev {port} master {_JOINED} up",
+            f"link set dev {port} master {_MAIN} up",
         )
         _ip(
             machine.prefix,
@@ -62,10 +62,10 @@ class Lab:
 
     def partition(self, side: Collection[Machine]) -> None:
         """Drop all traffic between these machines and the others. An empty side heals."""
-        bridges = {port: _APART if each in side else _JOINED for each, port in self._ports.items()}
+        bridges = {port: _CUT_OFF if each in side else _MAIN for each, port in self._ports.items()}
         _ip(self._hub, *(f"link set dev {port} master {name}" for port, name in bridges.items()))
 
-    def _hold(self, *unshare: str) -> int:
+    def _new_namespace(self, *unshare: str) -> int:
         """Make a namespace. Gives the ID of the process that keeps it alive."""
         pipe = subprocess.PIPE
         words = [*unshare, "sh", "-c", "echo; exec cat"]
@@ -73,23 +73,23 @@ class Lab:
         self._exit.enter_context(holder)
         assert holder.stdout and holder.stderr
         if not holder.stdout.readline():
-            said = holder.stderr.read().decode(errors="replace").strip()
-            raise ClusterError(f"cannot make a network namespace: {said}. Try again as root")
+            message = holder.stderr.read().decode(errors="replace").strip()
+            raise ClusterError(f"cannot make a network namespace: {message}. Try again as root")
         return holder.pid
 
 
-class LabCluster(Cluster):
+class NetnsCluster(Cluster):
     """Each node has a machine of its own. Gateways stay on that machine's loopback."""
 
-    def __init__(self, lab: Lab, size: int = 0, folder: Path | None = None) -> None:
+    def __init__(self, lan: NetnsLan, size: int = 0, folder: Path | None = None) -> None:
         super().__init__(size, folder)
-        self._lab = lab
+        self._lan = lan
 
     def _new_machine(self) -> Machine:
-        return self._lab.machine()
+        return self._lan.machine()
 
 
-def _entering(pid: int) -> tuple[str, ...]:
+def _nsenter(pid: int) -> tuple[str, ...]:
     user = ("--user", "--preserve-credentials") if os.geteuid() else ()
     return ("nsenter", f"--target={pid}", *user, "--net")
 

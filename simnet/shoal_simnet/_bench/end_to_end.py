@@ -11,20 +11,10 @@ from pathlib import Path
 from shoal._settings import MIB
 from shoal._units import format_size
 from shoal_simnet._bench import torrent
-from shoal_simnet._bench.contenders import (
-    KUBO_FLATFS,
-    SHOAL,
-    Contender,
-    Shoal,
-    lineup,
-    require_same,
-    scratch_cluster,
-)
-from shoal_simnet._bench.harness import Bench
-from shoal_simnet._bench.result import Result, Sample
-from shoal_simnet._bench.trials import fetches, sources
-from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.process import Command, footprint
+from shoal_simnet._bench.contenders import KUBO_FLATFS, SHOAL, Contender, Shoal, with_kubos
+from shoal_simnet._bench.harness import Bench, Result, Sample, require_same
+from shoal_simnet._bench.trials import fetch_trials, start_sources
+from shoal_simnet._real import Command, Daemon, resource_usage
 from shoal_simnet._sim import MBIT
 
 _CURL = ("curl", "--silent", "--show-error", "--fail", "--noproxy", "*")
@@ -35,16 +25,16 @@ RATE = int(100 * MBIT)
 def ten_nodes(bench: Bench) -> Iterator[Result]:
     """curl uploads to one of ten nodes and downloads from the rest, and from a late newcomer."""
     originals = {"the Python program": Path(sys.executable).resolve(), "random bytes": bench.file()}
-    with scratch_cluster(bench, "disk") as cluster:
+    with bench.cluster("disk") as cluster:
         uploader, *others = cluster.add_nodes(10)
-        cids = {path: _curl_up(uploader, path) for path in originals.values()}
+        cids = {path: _curl_upload(uploader, path) for path in originals.values()}
 
         def download(node: Daemon, path: Path) -> Sample:
             began = time.perf_counter()
             digest = Command(*_CURL, f"{node.http}/download?cid={cids[path]}").digest()
             require_same(f"{path.name} from {node.repo.name}", digest, bench.digest(path))
             return Sample(
-                time.perf_counter() - began, None, footprint(node.pid).peak_resident_bytes
+                time.perf_counter() - began, None, resource_usage(node.pid).peak_resident_bytes
             )
 
         early = {path: [download(node, path) for node in others] for path in cids}
@@ -63,16 +53,16 @@ def ten_nodes(bench: Bench) -> Iterator[Result]:
 
 def honesty(bench: Bench) -> Iterator[Result]:
     """`flash-crowd` with eight real receivers that limit themselves, beside its simulation."""
-    limited = Shoal(flags=(f"--upload-limit={RATE}", f"--download-limit={RATE}"))
-    result = _flash_crowd(bench, "by their own settings", [limited], RATE)
+    rate_limited = Shoal(flags=(f"--upload-limit={RATE}", f"--download-limit={RATE}"))
+    result = _flash_crowd(bench, "by their own settings", [rate_limited], RATE)
     result.notes.append("Kubo has no setting that limits its rate, so it needs the kernel's help.")
     yield result
 
 
 def shaped(bench: Bench) -> Iterator[Result]:
     """As `honesty`, and with Kubo: the kernel limits each link, in network namespaces."""
-    with bench.limited(RATE):
-        result = _flash_crowd(bench, "by the kernel", lineup(bench, KUBO_FLATFS), 0)
+    with bench.rate_limited(RATE):
+        result = _flash_crowd(bench, "by the kernel", with_kubos(bench, KUBO_FLATFS), 0)
     yield result
 
 
@@ -88,7 +78,7 @@ def _flash_crowd(bench: Bench, how: str, contenders: list[Contender], torrent_ra
 
     simulations = {f"Shoal, simulated, {ms} ms": partial(simulated, ms / 1000) for ms in (1, 40)}
     with (
-        sources(bench, medium, contenders, original) as held,
+        start_sources(bench, medium, contenders, original) as sources,
         torrent.seeding(bench, original, torrent_rate) as seeder,
     ):
         result = bench.compare(
@@ -96,7 +86,7 @@ def _flash_crowd(bench: Bench, how: str, contenders: list[Contender], torrent_ra
             "s",
             {
                 **simulations,
-                **fetches(bench, medium, held, RECEIVERS),
+                **fetch_trials(bench, medium, sources, RECEIVERS),
                 torrent.NAME: partial(seeder.download, medium, RECEIVERS),
             },
         )
@@ -110,7 +100,7 @@ def _flash_crowd(bench: Bench, how: str, contenders: list[Contender], torrent_ra
     return result
 
 
-def _curl_up(node: Daemon, path: Path) -> str:
+def _curl_upload(node: Daemon, path: Path) -> str:
     answer = Command(*_CURL, "-X", "POST", "-T", path, f"{node.http}/upload").run()
     return str(json.loads(answer)["cid"])
 
