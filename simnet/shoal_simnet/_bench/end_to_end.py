@@ -13,7 +13,7 @@ from shoal._units import format_size
 from shoal_simnet._bench import torrent
 from shoal_simnet._bench.contenders import KUBO_FLATFS, SHOAL, Contender, Shoal, with_kubos
 from shoal_simnet._bench.harness import Bench, Result, Sample, require_same
-from shoal_simnet._bench.trials import fetch_trials, start_sources
+from shoal_simnet._bench.trials import Trials, fetch_trials, start_sources
 from shoal_simnet._real import Command, Daemon, resource_usage
 from shoal_simnet._sim import MBIT
 
@@ -33,28 +33,25 @@ def ten_nodes(bench: Bench) -> Iterator[Result]:
             began = time.perf_counter()
             digest = Command(*_CURL, f"{node.http}/download?cid={cids[path]}").digest()
             require_same(f"{path.name} from {node.repo.name}", digest, bench.digest(path))
-            return Sample(
-                time.perf_counter() - began, None, resource_usage(node.pid).peak_resident_bytes
-            )
+            seconds = time.perf_counter() - began
+            return Sample(seconds, peak_bytes=resource_usage(node.pid).peak_resident_bytes)
 
         early = {path: [download(node, path) for node in others] for path in cids}
         uploader.kill()
         newcomer = cluster.add_node()
         for name, path in originals.items():
-            yield Result(
-                f"curl of {name} ({format_size(path.stat().st_size)}), identical every time",
-                "s",
-                {
-                    "each of the nine other nodes": early[path],
-                    "a new node, once the uploader is killed": [download(newcomer, path)],
-                },
-            )
+            title = f"curl of {name} ({format_size(path.stat().st_size)}), identical every time"
+            samples = {
+                "each of the nine other nodes": early[path],
+                "a new node, once the uploader is killed": [download(newcomer, path)],
+            }
+            yield Result(title, "s", samples)
 
 
 def honesty(bench: Bench) -> Iterator[Result]:
     """`flash-crowd` with eight real receivers that limit themselves, beside its simulation."""
-    rate_limited = Shoal(flags=(f"--upload-limit={RATE}", f"--download-limit={RATE}"))
-    result = _flash_crowd(bench, "by their own settings", [rate_limited], RATE)
+    limited = Shoal(flags=(f"--upload-limit={RATE}", f"--download-limit={RATE}"))
+    result = _flash_crowd(bench, "by their own settings", [limited], RATE)
     result.notes.append("Kubo has no setting that limits its rate, so it needs the kernel's help.")
     yield result
 
@@ -77,21 +74,16 @@ def _flash_crowd(bench: Bench, how: str, contenders: list[Contender], torrent_ra
         return Sample(json.loads(Command(*words).run())["runs"][0]["figures"]["last_seconds"])
 
     simulations = {f"Shoal, simulated, {ms} ms": partial(simulated, ms / 1000) for ms in (1, 40)}
+    title = f"One source, eight receivers, {format_size(size)}, held to 100 Mbit/s {how}"
     with (
         start_sources(bench, medium, contenders, original) as sources,
         torrent.seeding(bench, original, torrent_rate) as seeder,
     ):
-        result = bench.compare(
-            f"One source, eight receivers, {format_size(size)}, held to 100 Mbit/s {how}",
-            "s",
-            {
-                **simulations,
-                **fetch_trials(bench, medium, sources, RECEIVERS),
-                torrent.NAME: partial(seeder.download, medium, RECEIVERS),
-            },
-        )
+        trials: Trials = {**simulations, **fetch_trials(bench, medium, sources, RECEIVERS)}
+        trials[torrent.NAME] = partial(seeder.download, medium, RECEIVERS)
+        result = bench.compare(title, "s", trials)
     for name in simulations:
-        gap = abs(result.median(SHOAL.name) / result.median(name) - 1)
+        gap = abs(result.ratio(SHOAL.name, name) - 1)
         result.at_most(25, f"% away from {name}", 100 * gap)
     result.notes += [
         f"One copy at line rate takes {size / RATE:.1f} s. Real round trips have no added delay.",

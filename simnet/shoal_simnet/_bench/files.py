@@ -51,9 +51,9 @@ def many_files(bench: Bench) -> Iterator[Result]:
         start_sources(bench, medium, [SHOAL], bench.tree(counts[1])) as [large],
     ):
         trials: dict[str, Callable[[SourceNode], Callable[[], Sample]]] = {
-            "add": lambda sources: add_trials(bench, medium, [SHOAL], sources.original)[SHOAL.name],
-            "pin add": lambda sources: fetch_trials(bench, medium, [sources])[SHOAL.name],
-            "get": lambda sources: partial(_get, bench, sources),
+            "add": lambda source: add_trials(bench, medium, [SHOAL], source.original)[SHOAL.name],
+            "pin add": lambda source: fetch_trials(bench, medium, [source])[SHOAL.name],
+            "get": lambda source: partial(_get, bench, source),
         }
         for command, trial in trials.items():
             sized = {
@@ -61,8 +61,7 @@ def many_files(bench: Bench) -> Iterator[Result]:
                 many: partial(_per_file, trial(large), counts[1]),
             }
             result = bench.compare(f"`{command}` of many files, {medium}", "µs/file", sized)
-            ratio = result.median(many) / result.median(few)
-            result.at_most(1.3, "time per file, many over few", ratio)
+            result.at_most(1.3, "time per file, many over few", result.ratio(many, few))
             result.at_most(MAX_RESIDENT_MIB, "peak MiB", result.peak(many) / MIB)
             yield result
 

@@ -47,6 +47,9 @@ class Result:
     def median(self, contender: str) -> float:
         return statistics.median(sample.value for sample in self.samples[contender])
 
+    def ratio(self, contender: str, other: str) -> float:
+        return self.median(contender) / self.median(other)
+
     def peak(self, contender: str) -> int:
         return max(sample.peak_bytes or 0 for sample in self.samples[contender])
 

@@ -99,17 +99,17 @@ async def _trial(make: Callable[[], _LookupPeer], nodes: int, runs: list[_Lookup
             peers.append(peer)
         await asyncio.sleep(SETTLE_SECONDS)
         rng.shuffle(peers)
-        cut = nodes * STOPPED_PERCENT // 100
+        stopped = nodes * STOPPED_PERCENT // 100
         items = [rng.randbytes(16) for _ in range(KEYS)]
         for data in items:
-            await rng.choice(peers[cut:]).publish(data)
-        for peer in peers[:cut]:
+            await rng.choice(peers[stopped:]).publish(data)
+        for peer in peers[:stopped]:
             await peer.stop()
             stack.enter_context(peer.silent_socket())
 
         async def seek(turn: int, data: bytes) -> tuple[float, bool]:
             await asyncio.sleep(turn * SPACING_SECONDS)
-            seeker = rng.choice([peer for peer in peers[cut:] if not peer.holds(data)])
+            seeker = rng.choice([peer for peer in peers[stopped:] if not peer.holds(data)])
             began = time.perf_counter()
             found = await seeker.find(data)
             return time.perf_counter() - began, found
@@ -134,15 +134,15 @@ def lookups(bench: Bench) -> Iterator[Result]:
 
     title = f"Median lookup, {nodes} nodes with {STOPPED_PERCENT}% stopped"
     result = bench.compare(title, "ms", {name: partial(run, name) for name in kinds})
-    result.at_least(20, "kademlia / Shoal", result.median("kademlia") / result.median("Shoal"))
+    result.at_least(20, "kademlia / Shoal", result.ratio("kademlia", "Shoal"))
     pooled = {name: [lookup for each in runs[name] for lookup in each] for name in kinds}
-    missed = {name: sum(not found for _, found in pooled[name]) for name in kinds}
+    missed = {name: sum(1 for _, found in pooled[name] if not found) for name in kinds}
     result.at_most(0, "Shoal's lookups that found nothing", missed["Shoal"])
     result.notes.append("The nodes share one process. A stopped node's port stays open and silent.")
-    for name, all_of in pooled.items():
-        slow = sum(seconds > 1 for seconds, _ in all_of)
+    for name, all_lookups in pooled.items():
+        slow = sum(1 for seconds, _ in all_lookups if seconds > 1)
         result.notes.append(
-            f"Of {name}'s {len(all_of)} lookups, {slow} took over a second "
+            f"Of {name}'s {len(all_lookups)} lookups, {slow} took over a second "
             f"and {missed[name]} found nothing."
         )
     yield result

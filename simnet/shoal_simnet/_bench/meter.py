@@ -25,8 +25,9 @@ class Meter:
         self._pids = [daemon.pid for daemon in daemons]
         for pid in (*self._pids, os.getpid()):
             Path(f"/proc/{pid}/clear_refs").write_text("5")  # Forgets the peak so far.
-        self._cpu = -_cpu_seconds(daemons) - time.process_time()
-        self._peak = 0
+        self._cpu_before = _cpu_seconds(daemons) + time.process_time()
+        self._commands_cpu = 0.0
+        self._commands_peak = 0
         self._began = time.perf_counter()
 
     def run(self, *commands: Command) -> list[bytes]:
@@ -39,11 +40,9 @@ class Meter:
         """The seconds so far, or another `value`, with what was used meanwhile."""
         seconds = time.perf_counter() - self._began
         used = [resource_usage(pid) for pid in self._pids]
-        return Sample(
-            seconds if value is None else value,
-            self._cpu + time.process_time() + sum(each.cpu_seconds for each in used),
-            max([self._peak, *(each.peak_resident_bytes for each in used)]) or None,
-        )
+        cpu = self._commands_cpu + time.process_time() + sum(each.cpu_seconds for each in used)
+        peak = max([self._commands_peak, *(each.peak_resident_bytes for each in used)])
+        return Sample(seconds if value is None else value, cpu - self._cpu_before, peak or None)
 
     def _start(self, command: Command, stack: ExitStack) -> Callable[[], bytes]:
         out = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -57,10 +56,10 @@ class Meter:
         def wait() -> bytes:
             _, status, usage = os.wait4(child.pid, 0)
             child.returncode = os.waitstatus_to_exitcode(status)
-            self._cpu += usage.ru_utime + usage.ru_stime
+            self._commands_cpu += usage.ru_utime + usage.ru_stime
             # A child's peak starts at its parent's, so only a higher one says anything.
             if usage.ru_maxrss * 1024 > resource_usage(os.getpid()).peak_resident_bytes + MIB:
-                self._peak = max(self._peak, usage.ru_maxrss * 1024)
+                self._commands_peak = max(self._commands_peak, usage.ru_maxrss * 1024)
             out.seek(0)
             err.seek(0)
             command.check(child.returncode, err.read())
@@ -77,7 +76,9 @@ def measure(commands: Sequence[Command], *daemons: Process) -> Sample:
 
 def wait_until_idle(*daemons: Process) -> None:
     """Wait until they have finished starting, or tidying their stores."""
-    for _ in range(MAX_IDLE_POLLS if daemons else 0):
+    if not daemons:
+        return
+    for _ in range(MAX_IDLE_POLLS):
         before = _cpu_seconds(daemons)
         time.sleep(IDLE_POLL_SECONDS)
         if _cpu_seconds(daemons) - before < IDLE_POLL_SECONDS / 4:

@@ -39,8 +39,7 @@ def startup(bench: Bench) -> Iterator[Result]:
         wait_until_idle(*cluster.daemons)
         trials = {name: partial(trial, command) for name, command in commands.items()}
         result = bench.compare("A command against a running daemon", "ms", trials)
-    ratio = result.median("shoal id") / result.median("python -c pass")
-    result.at_most(8, "time over a bare Python's", ratio)
+    result.at_most(8, "time over a bare Python's", result.ratio("shoal id", "python -c pass"))
     yield result
 
 
@@ -77,9 +76,11 @@ def idle(bench: Bench) -> Iterator[Result]:
         with bench.cluster(bench.medium) as cluster:
             nodes = [contender.start(cluster, *cluster.daemons) for _ in range(IDLE_NODES)]
             time.sleep(bench.scaled(SETTLE_SECONDS))
-            before, sent = [resource_usage(node.pid) for node in nodes], _loopback_bytes()
+            before = [resource_usage(node.pid) for node in nodes]
+            sent_before = _loopback_bytes()
             time.sleep(seconds)
-            after, sent = [resource_usage(node.pid) for node in nodes], _loopback_bytes() - sent
+            after = [resource_usage(node.pid) for node in nodes]
+            sent = _loopback_bytes() - sent_before
         cpu.samples[contender.name] = [
             Sample(100 * (now.cpu_seconds - then.cpu_seconds) / seconds, None, now.resident_bytes)
             for then, now in zip(before, after, strict=True)

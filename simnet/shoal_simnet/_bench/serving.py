@@ -20,7 +20,7 @@ SMALL_BYTES = 4096
 DHT_SERVERS = 8
 
 # Shoal remembers how it answered a URL. This shows what that is worth.
-_NEW_URLS = """
+_NEW_URLS_LUA = """
 local count = 0
 function request()
   count = count + 1
@@ -31,14 +31,11 @@ end
 
 def download(bench: Bench) -> Iterator[Result]:
     """A large file that the gateway holds, to a client that hashes it."""
-    with start_sources(
-        bench, bench.medium, contenders.with_kubos(bench, contenders.KUBO_FLATFS), bench.file()
-    ) as sources:
-        result = bench.compare(
-            f"Download {format_size(bench.size)} from the gateway, {bench.medium}",
-            "s",
-            {each.contender.name: partial(_download, bench, each) for each in sources},
-        )
+    compared = contenders.with_kubos(bench, contenders.KUBO_FLATFS)
+    with start_sources(bench, bench.medium, compared, bench.file()) as sources:
+        trials = {each.contender.name: partial(_download, bench, each) for each in sources}
+        title = f"Download {format_size(bench.size)} from the gateway, {bench.medium}"
+        result = bench.compare(title, "s", trials)
     result.at_least(1, "speed over Kubo's fastest", contenders.speed_over_kubo(result))
     result.notes.append("Shoal verifies each block that it reads from its store; Kubo does not.")
     yield result
@@ -52,11 +49,10 @@ def requests(bench: Bench) -> Iterator[Result]:
         bench.folder() as folder,
     ):
         script = folder / "new_urls.lua"
-        script.write_text(_NEW_URLS)
+        script.write_text(_NEW_URLS_LUA)
         trials = {each.contender.name: partial(_wrk, bench, each) for each in sources}
-        trials["Shoal, a new URL each time"] = partial(
-            _wrk, bench, sources[0], f"--script={script}"
-        )
+        new_urls = partial(_wrk, bench, sources[0], f"--script={script}")
+        trials["Shoal, a new URL each time"] = new_urls
         result = bench.compare("4 KiB downloads, 64 connections", "requests/s", trials)
     ours = result.median(SHOAL.name)
     result.at_least(1, "rate over Kubo's highest", ours / max(contenders.kubo_medians(result)))

@@ -92,7 +92,7 @@ def _start(node: Daemon) -> Sample:
 
 
 def _at_most_twice(result: Result) -> Result:
-    result.at_most(2, "full / empty", result.median(FULL) / result.median(EMPTY))
+    result.at_most(2, "full / empty", result.ratio(FULL, EMPTY))
     return result
 
 

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Self
 
 from shoal_simnet._bench import torrent_peer
 from shoal_simnet._bench.harness import Bench, Medium, Sample
@@ -18,15 +19,13 @@ NOTE = "libtorrent is timed from its first byte, and neither encrypts nor syncs.
 DOWNLOAD_SECONDS = 3600.0
 
 
-class _TorrentProcess(Process):
+class _TorrentPeer(Process):
     addr: str
 
     def __init__(self, bench: Bench, folder: Path) -> None:
         super().__init__(folder, bench.lan.machine() if bench.lan else LOOPBACK)
 
-    def start(
-        self, torrent: Path, folder: Path, rate: int, peers: Sequence["_TorrentProcess"]
-    ) -> None:
+    def start(self, torrent: Path, folder: Path, rate: int, peers: Sequence[Self]) -> None:
         program = (*self.machine.prefix, sys.executable, "-m", torrent_peer.__name__)
         addrs = (peer.addr for peer in peers)
         self._spawn(Command(*program, torrent, folder, rate, self.machine.ip, *addrs))
@@ -48,7 +47,7 @@ class Seeder:
         self._original = original
         self._rate = rate
         self._torrent = folder / "file.torrent"
-        self.peer = _TorrentProcess(bench, folder / "seeder")
+        self.peer = _TorrentPeer(bench, folder / "seeder")
 
     def start(self) -> None:
         torrent_peer.make_torrent(self._original, self._torrent)
@@ -57,10 +56,7 @@ class Seeder:
     def download(self, medium: Medium, receivers: int = 1) -> Sample:
         """From the first byte that any receiver gets to the last. Each knows all the others."""
         with self._bench.folder(medium) as folder, ExitStack() as stack:
-            peers = [
-                _TorrentProcess(self._bench, folder / f"peer{number}")
-                for number in range(receivers)
-            ]
+            peers = [_TorrentPeer(self._bench, folder / f"peer{n}") for n in range(receivers)]
             for number, peer in enumerate(peers):
                 stack.callback(peer.kill)
                 peer.start(self._torrent, peer.repo, self._rate, [self.peer, *peers[:number]])

@@ -51,20 +51,17 @@ def main(torrent: str, folder: str, rate: int, ip: str, peers: list[str]) -> Non
 
 
 def _settings(libtorrent: Any, ip: str) -> Any:
-    off = ("dht", "lsd", "upnp", "natpmp", "incoming_utp", "outgoing_utp", "ip_notifier")
-    fastest = libtorrent.high_performance_seed()
-    return (
-        fastest
-        | {f"enable_{feature}": False for feature in off}
-        | {
-            "listen_interfaces": f"{ip}:0",
-            "outgoing_interfaces": ip,
-            "dht_bootstrap_nodes": "",
-            "allow_multiple_connections_per_ip": True,
-            "out_enc_policy": int(libtorrent.enc_policy.disabled),
-            "alert_mask": 0,
-        }
-    )
+    settings = libtorrent.high_performance_seed()
+    for feature in ("dht", "lsd", "upnp", "natpmp", "incoming_utp", "outgoing_utp", "ip_notifier"):
+        settings[f"enable_{feature}"] = False
+    return settings | {
+        "listen_interfaces": f"{ip}:0",
+        "outgoing_interfaces": ip,
+        "dht_bootstrap_nodes": "",
+        "allow_multiple_connections_per_ip": True,
+        "out_enc_policy": int(libtorrent.enc_policy.disabled),
+        "alert_mask": 0,
+    }
 
 
 def _download(handle: Any) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from shoal_simnet._content import digest_of_chunks, random_chunks
 from shoal_simnet._real import gateway, swarm_key_file
 
 OVER_KUBO = "speed over Kubo's fastest"
+FLOOR_NOTE = "The floor is the TCP copy plus ChaCha20 plus BLAKE3."
 MAX_RESIDENT_MIB = 150
 
 
@@ -33,27 +34,19 @@ def fetch(bench: Bench) -> Iterator[Result]:
             start_sources(bench, medium, _for_large_files(bench, medium), original) as sources,
             torrent.seeding(bench, original) as seeder,
         ):
-            result = bench.compare(
-                f"Fetch {format_size(bench.size)} from one peer, {medium}",
-                "s",
-                {
-                    **fetch_trials(bench, medium, sources),
-                    torrent.NAME: partial(seeder.download, medium),
-                    **floor,
-                    "AES-GCM alone": partial(baselines.cipher, AESGCM, bench.size),
-                },
-            )
+            trials = fetch_trials(bench, medium, sources)
+            trials[torrent.NAME] = partial(seeder.download, medium)
+            trials |= floor
+            trials["AES-GCM alone"] = partial(baselines.cipher, AESGCM, bench.size)
+            title = f"Fetch {format_size(bench.size)} from one peer, {medium}"
+            result = bench.compare(title, "s", trials)
         ours, speed = result.median(SHOAL.name), speed_over_kubo(result)
         over_floor = ours / sum(map(result.median, floor))
         result.at_least(1, "speed over libtorrent's", result.median(torrent.NAME) / ours)
         either = f"{OVER_KUBO} ≥ 2.5, or time over the floor ({over_floor:.2f}) ≤ 1.4"
         result.targets.append(BenchTarget(either, speed, speed >= 2.5 or over_floor <= 1.4))
         result.at_most(MAX_RESIDENT_MIB, "peak MiB", result.peak(SHOAL.name) / MIB)
-        result.notes += [
-            contenders.SYNC_NOTE,
-            torrent.NOTE,
-            "The floor is the TCP copy plus ChaCha20 plus BLAKE3.",
-        ]
+        result.notes += [contenders.SYNC_NOTE, torrent.NOTE, FLOOR_NOTE]
         yield result
 
 
@@ -64,8 +57,7 @@ def add(bench: Bench) -> Iterator[Result]:
         trials["cp and sync"] = partial(baselines.cp_and_sync, bench, medium, bench.file())
         result = bench.compare(f"Add {format_size(bench.size)}, {medium}", "s", trials)
         result.at_least(3, OVER_KUBO, speed_over_kubo(result))
-        over_copy = result.median(SHOAL.name) / result.median("cp and sync")
-        result.at_most(1.5, "time over cp and sync", over_copy)
+        result.at_most(1.5, "time over cp and sync", result.ratio(SHOAL.name, "cp and sync"))
         result.notes.append(contenders.SYNC_NOTE)
         yield result
 
@@ -88,9 +80,8 @@ def small_files(bench: Bench) -> Iterator[Result]:
 def swarm(bench: Bench) -> Iterator[Result]:
     """One source and eight receivers that start together, with 256 MiB."""
     size, medium = bench.scaled(256 * MIB), bench.medium
-    with start_sources(
-        bench, medium, contenders.with_kubos(bench, contenders.KUBO_FLATFS), bench.file(size)
-    ) as sources:
+    compared = contenders.with_kubos(bench, contenders.KUBO_FLATFS)
+    with start_sources(bench, medium, compared, bench.file(size)) as sources:
         title = f"One source, eight receivers, {format_size(size)}, {medium}"
         result = bench.compare(title, "s", fetch_trials(bench, medium, sources, receivers=8))
     result.at_least(2, OVER_KUBO, speed_over_kubo(result))
@@ -105,7 +96,7 @@ def private_swarm(bench: Bench) -> Iterator[Result]:
         with start_sources(bench, bench.medium, [SHOAL, private], bench.file()) as sources:
             title = f"Fetch {format_size(bench.size)} with a swarm key, {bench.medium}"
             result = bench.compare(title, "s", fetch_trials(bench, bench.medium, sources))
-    cost = result.median(private.name) / result.median(SHOAL.name)
+    cost = result.ratio(private.name, SHOAL.name)
     result.notes.append(f"With a swarm key a fetch takes {cost:.2f} times as long.")
     yield result
 
@@ -122,29 +113,22 @@ def memory(bench: Bench) -> Iterator[Result]:
                 require_same(cid, gateway.digest(node, f"/download?cid={cid}&local=1"), digest)
             return sample._replace(value=sample.value * GIB / size)
 
-        trials = {
-            f"Shoal, {format_size(size)}": partial(
-                trial,
-                size,
-                gateway.upload(source, random_chunks(size)),
-                digest_of_chunks(random_chunks(size)),
-            )
-            for size in (bench.size, 10 * bench.size)
-        }
+        trials = {}
+        for size in (bench.size, 10 * bench.size):
+            cid = gateway.upload(source, random_chunks(size))
+            digest = digest_of_chunks(random_chunks(size))
+            trials[f"Shoal, {format_size(size)}"] = partial(trial, size, cid, digest)
         result = bench.compare("Fetch ten times as much, disk", "s/GiB", trials)
     small, large = trials
     result.at_most(MAX_RESIDENT_MIB, "peak MiB", max(map(result.peak, trials)) / MIB)
-    result.at_most(
-        1.15, "time per GiB, large over small", result.median(large) / result.median(small)
-    )
+    result.at_most(1.15, "time per GiB, large over small", result.ratio(large, small))
     yield result
 
 
 def _for_large_files(bench: Bench, medium: Medium) -> list[Contender]:
     """On a disk, where syncing costs something, also a Kubo that is as durable as Shoal."""
-    return contenders.with_kubos(
-        bench, contenders.KUBO_FLATFS, *([contenders.KUBO_SYNCED] if medium == "disk" else [])
-    )
+    synced = [contenders.KUBO_SYNCED] if medium == "disk" else []
+    return contenders.with_kubos(bench, contenders.KUBO_FLATFS, *synced)
 
 
 ROWS = [fetch, add, small_files, swarm, private_swarm, memory]

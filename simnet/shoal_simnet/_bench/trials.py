@@ -30,13 +30,12 @@ def start_sources(
 ) -> Iterator[list[SourceNode]]:
     """One for each contender, to serve all its runs. They do not know of each other."""
     with bench.cluster(medium) as cluster:
-        made = []
+        sources = []
         for contender in contenders:
             node = contender.start(cluster)
-            cid = contender.add(node, original).run().decode().strip()
-            made.append(SourceNode(contender, node, cid, original))
+            sources.append(SourceNode(contender, node, node.add(original), original))
         wait_until_idle(*cluster.daemons)
-        yield made
+        yield sources
 
 
 def add_trials(

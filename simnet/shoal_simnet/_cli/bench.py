@@ -1,12 +1,13 @@
 """`shoal-simnet bench`."""
 
+import inspect
 from pathlib import Path
 
 import click
 
 from shoal_simnet._bench.harness import MEDIA, Bench, Medium
 from shoal_simnet._cli import options
-from shoal_simnet._registry import registered, summary
+from shoal_simnet._registry import discover
 from shoal_simnet._report import bench as report
 
 USUAL_ROWS = (
@@ -44,10 +45,11 @@ def bench(
     check: bool,
 ) -> None:
     """Measure Shoal beside Kubo and libtorrent, and print Markdown. Keep the machine idle."""
-    rows = registered("shoal_simnet._bench", "ROWS")
+    rows = discover("shoal_simnet._bench", "ROWS")
     if listing:
         for name, row in rows.items():
-            click.echo(f"{'*' if name in USUAL_ROWS else ' '} {name:16} {summary(row)}")
+            summary = (inspect.getdoc(row) or "").partition("\n")[0]
+            click.echo(f"{'*' if name in USUAL_ROWS else ' '} {name:16} {summary}")
         return
     if unknown := [name for name in names if name not in rows]:
         raise click.UsageError(f"There is no row {unknown[0]!r}. Try: {', '.join(rows)}.")
@@ -75,4 +77,4 @@ def bench(
     if failures:
         raise click.ClickException(f"rows that failed: {', '.join(failures)}")
     if check:
-        options.require(target.met for result in results for target in result.targets)
+        options.check_targets(target.met for result in results for target in result.targets)

@@ -65,6 +65,6 @@ def print_json(document: object) -> None:
     click.echo(json.dumps(document))
 
 
-def require(targets: Iterable[bool]) -> None:
-    if missed := sum(not met for met in targets):
+def check_targets(targets: Iterable[bool]) -> None:
+    if missed := sum(1 for met in targets if not met):
         raise click.ClickException(f"targets missed: {missed}")

@@ -9,7 +9,7 @@ import click
 
 from shoal._units import format_size
 from shoal_simnet._cli import options
-from shoal_simnet._registry import registered
+from shoal_simnet._registry import discover
 from shoal_simnet._report.text import outcome_text
 from shoal_simnet._scenarios.scenario import Outcome, Scenario
 
@@ -17,7 +17,7 @@ from shoal_simnet._scenarios.scenario import Outcome, Scenario
 class _Scenarios(click.Group):
     @cached_property
     def _scenarios(self) -> dict[str, Scenario]:
-        return registered("shoal_simnet._scenarios", "SCENARIOS")
+        return discover("shoal_simnet._scenarios", "SCENARIOS")
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self._scenarios)
@@ -60,7 +60,8 @@ def _command(name: str, scenario: Scenario) -> click.Command:
         if report:
             report.write_text(page(name, inspect.getdoc(scenario) or "", given, outcomes), "utf-8")
         if check:
-            options.require(met for each in outcomes.values() for met in each.targets.values())
+            targets = [met for each in outcomes.values() for met in each.targets.values()]
+            options.check_targets(targets)
 
     return command
 

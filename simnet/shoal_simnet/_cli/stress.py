@@ -39,4 +39,4 @@ def _report(title: str, outcome: Outcome, as_json: bool) -> None:
         options.print_json({"figures": outcome.figures, "targets": outcome.targets})
     else:
         click.echo(outcome_text(title, outcome))
-    options.require(outcome.targets.values())
+    options.check_targets(outcome.targets.values())

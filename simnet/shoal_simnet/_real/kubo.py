@@ -74,7 +74,8 @@ class KuboProcess(Daemon):
         self.http = gateway.read_text().strip() if gateway.exists() else ""
 
     def add(self, content: bytes | Path, *flags: str) -> str:
-        return super().add(content, "-Q", *([] if isinstance(content, bytes) else ["-r"]), *flags)
+        recursive = [] if isinstance(content, bytes) else ["-r"]
+        return super().add(content, "-Q", *recursive, *flags)
 
     def command(self, *args: object) -> Command:
         return Command(*self.machine.prefix, self._program, *args, env=self._env)

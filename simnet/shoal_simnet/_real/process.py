@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 START_SECONDS = 120.0
 STOP_SECONDS = 20.0
-STDERR_TAIL_CHARS = 2000
+LOG_TAIL_CHARS = 2000
 """Characters of stderr that an error quotes."""
 
 
@@ -82,7 +82,7 @@ class Command:
 
     def check(self, exit_code: int, stderr: bytes) -> None:
         if exit_code:
-            message = stderr.decode(errors="replace").strip()[-STDERR_TAIL_CHARS:]
+            message = stderr.decode(errors="replace").strip()[-LOG_TAIL_CHARS:]
             raise ClusterError(f"`{shlex.join(self.words)}` exited with {exit_code}: {message}")
 
 
@@ -166,17 +166,16 @@ class Process:
                 stderr=err,
             )
 
-    def _await_output(self, mark: str, timeout: float = START_SECONDS) -> str:
-        """Its stdout, once that contains `mark` and ends a line."""
+    def _await_output(self, marker: str, timeout: float = START_SECONDS) -> str:
+        """Its stdout, once that contains `marker` and ends a line."""
 
         def output() -> str | None:
+            # Check `running` first: a process may print the marker and exit at once.
             running, text = self.running, self._stdout.read_text(errors="replace")
-            if mark in text and text.endswith("\n"):
+            if marker in text and text.endswith("\n"):
                 return text
             if not running:
-                raise ClusterError(
-                    f"{self.repo.name} ended early: {self.log()[-STDERR_TAIL_CHARS:]}"
-                )
+                raise ClusterError(f"{self.repo.name} ended early: {self.log()[-LOG_TAIL_CHARS:]}")
             return None
 
         try:

@@ -37,10 +37,10 @@ def _rows(result: Result) -> Iterator[str]:
         values = [sample.value for sample in samples]
         cpu = [sample.cpu_seconds for sample in samples if sample.cpu_seconds is not None]
         cells = (
-            "" if position else result.title,
+            result.title if position == 0 else "",
             name,
             f"{number(result.median(name))} {result.unit}",
-            f"{number(min(values))} to {number(max(values))}" if values[1:] else "",
+            f"{number(min(values))} to {number(max(values))}" if len(values) > 1 else "",
             number(statistics.median(cpu)) if cpu else "",
             f"{result.peak(name) / MIB:.0f}" if result.peak(name) else "",
         )

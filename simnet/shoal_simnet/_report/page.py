@@ -27,12 +27,9 @@ def page(
         element("p", escape(about)),
         element("p", escape(given)),
         _table(outcomes),
-        *(
-            part
-            for seed, outcome in outcomes.items()
-            for part in (element("h2", f"Seed {seed}"), *_plots(outcome))
-        ),
     ]
+    for seed, outcome in outcomes.items():
+        body += [element("h2", f"Seed {seed}"), *_plots(outcome)]
     head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     head += element("title", escape(f"shoal-simnet run {name}")) + element("style", _STYLE)
     html = element("head", head) + element("body", "\n".join(body))
@@ -59,11 +56,11 @@ def _plots(outcome: Outcome) -> Iterator[str]:
 
     if outcome.progress:
         caption = "Progress per node (red: it did not finish)"
-        yield captioned(caption, svg.share_curves(outcome.progress, caption))
+        yield captioned(caption, svg.fraction_curves(outcome.progress, caption))
     if any(outcome.transfers.values()):
         caption = "Who sent (rows) to whom (columns)"
         yield captioned(caption, svg.heat_map(outcome.transfers, caption))
     if times := sorted(outcome.lookup_seconds):
         caption = f"Lookup times: the share of {len(times):,} lookups that had ended"
         curve = [(times[0], 0.0), *((t, n / len(times)) for n, t in enumerate(times, 1))]
-        yield captioned(caption, svg.share_curves({"lookups": curve}, caption))
+        yield captioned(caption, svg.fraction_curves({"lookups": curve}, caption))

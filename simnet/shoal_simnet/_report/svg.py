@@ -14,11 +14,11 @@ _MAX_LABELS = 40
 
 def element(name: str, content: str = "", **attributes: object) -> str:
     """`content` is markup already; attributes are escaped here."""
-    words = "".join(
-        f' {key.replace("_", "-")}="{escape(f"{v:.1f}" if isinstance(v, float) else str(v))}"'
-        for key, v in attributes.items()
-    )
-    return f"<{name}{words}>{content}</{name}>"
+    tag = name
+    for key, value in attributes.items():
+        formatted = f"{value:.1f}" if isinstance(value, float) else str(value)
+        tag += f' {key.replace("_", "-")}="{escape(formatted)}"'
+    return f"<{tag}>{content}</{name}>"
 
 
 def text(x: float, y: float, words: str, anchor: str = "start", **style: object) -> str:
@@ -39,7 +39,7 @@ def picture(height: float, label: str, parts: Iterable[str]) -> str:
     )
 
 
-def share_curves(curves: Mapping[str, Sequence[tuple[float, float]]], label: str) -> str:
+def fraction_curves(curves: Mapping[str, Sequence[tuple[float, float]]], label: str) -> str:
     """Shares from 0 to 1, over seconds."""
     ticks = _ticks(max(x for curve in curves.values() for x, _ in curve))
 
@@ -69,23 +69,23 @@ def heat_map(cells: Mapping[str, Mapping[str, int]], label: str) -> str:
     most = max(size for row in cells.values() for size in row.values()) or 1
     left = top = 90
     longest = max(len(cells), len(columns))
-    side = min(36.0, (WIDTH - left - 10) / longest)
-    every = math.ceil(longest / _MAX_LABELS)
+    cell = min(36.0, (WIDTH - left - 10) / longest)
+    label_step = math.ceil(longest / _MAX_LABELS)
     parts = []
-    for n, name in list(enumerate(columns))[::every]:
-        turn = f"translate({left + (n + 0.5) * side + 4:.1f} {top - 6}) rotate(-90)"
-        parts.append(text(0, 0, name, transform=turn))
+    for n, name in list(enumerate(columns))[::label_step]:
+        transform = f"translate({left + (n + 0.5) * cell + 4:.1f} {top - 6}) rotate(-90)"
+        parts.append(text(0, 0, name, transform=transform))
     for n, (sender, row) in enumerate(cells.items()):
-        y = top + n * side
-        if n % every == 0:
-            parts.append(text(left - 6, y + side / 2 + 4, sender, "end"))
+        y = top + n * cell
+        if n % label_step == 0:
+            parts.append(text(left - 6, y + cell / 2 + 4, sender, "end"))
         for m, receiver in enumerate(columns):
             if size := row.get(receiver):
                 tip = element("title", escape(f"{sender} to {receiver}: {format_size(size)}"))
-                box = {"x": left + m * side, "y": y, "width": side * 0.94, "height": side * 0.94}
+                box = {"x": left + m * cell, "y": y, "width": cell * 0.94, "height": cell * 0.94}
                 shade = f"{0.08 + 0.92 * size / most:.2f}"
                 parts.append(element("rect", tip, fill=ACCENT, opacity=shade, **box))
-    return picture(top + len(cells) * side + 10, label, parts)
+    return picture(top + len(cells) * cell + 10, label, parts)
 
 
 def _ticks(most: float) -> list[float]:

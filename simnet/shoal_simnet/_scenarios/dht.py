@@ -43,9 +43,8 @@ async def dht_lookups(
     for node in silent:
         node.silence()
     outcome = await _look_up(sim, living, announcements, lookups)
-    outcome.targets["the 95th percentile is under 1.5 s"] = (
-        _percentile(outcome.lookup_seconds, 95) < 1.5
-    )
+    p95_seconds = _percentile(outcome.lookup_seconds, 95)
+    outcome.targets["the 95th percentile is under 1.5 s"] = p95_seconds < 1.5
     keyspace = keyspace_of(living)
 
     async def announce_and_seek() -> tuple[float, bool]:
@@ -58,17 +57,15 @@ async def dht_lookups(
         await asyncio.sleep(began + FINDABLE_SECONDS - sim.now)
         return held_after, await time_to_find(seeker, cid, provider) is not None
 
-    held, found = zip(
-        *await _run_staggered(sim, announce_and_seek, len(announcements)), strict=True
-    )
+    results = await _run_staggered(sim, announce_and_seek, len(announcements))
+    held, found = zip(*results, strict=True)
     outcome.figures |= {
         "announcements": len(held),
         "announcement_p95_seconds": _percentile(held, 95),
         "announcement_slowest_seconds": max(held),
     }
-    outcome.targets["an announcement is findable within 2 s"] = (
-        all(found) and max(held) <= FINDABLE_SECONDS
-    )
+    findable = all(found) and max(held) <= FINDABLE_SECONDS
+    outcome.targets["an announcement is findable within 2 s"] = findable
     return outcome
 
 
@@ -113,7 +110,7 @@ async def dht_churn(
                 seeking.append(group.create_task(time_to_find(seeker, cid, provider)))
         replacing.cancel()
     outcome = _summary([task.result() for task in seeking])
-    outcome.figures["nodes_replaced"] = sum(not node.running for node in sim.nodes)
+    outcome.figures["nodes_replaced"] = sum(1 for node in sim.nodes if not node.running)
     outcome.targets = {"every lookup succeeds": len(outcome.lookup_seconds) == len(seeking)}
     return outcome
 
@@ -131,9 +128,8 @@ async def dht_republish(sim: Simulation, *, nodes: int = 2000, keys: int = 100_0
     routing.nodes[0].reprovider.renew()
     await sim.until(lambda: not routing.backlog, timeout=REPUBLISH_SECONDS, every=5)
     lookups, keyspace = routing.stats.lookups - before, keyspace_of(others)
-    misplaced = sum(
-        not all(holds(node, cid) for node in keyspace.nearest(cid.multihash, RESILIENCY))
-        for cid in cids
+    placed = all(
+        holds(node, cid) for cid in cids for node in keyspace.nearest(cid.multihash, RESILIENCY)
     )
     records = sum(node.core.routing.table()[0].provider_records for node in others)
     return Outcome(
@@ -145,7 +141,7 @@ async def dht_republish(sim: Simulation, *, nodes: int = 2000, keys: int = 100_0
         },
         {
             "there are at most 1% as many lookups as keys": lookups <= keys / 100,
-            "each key is held by its three nearest nodes": not misplaced,
+            "each key is held by its three nearest nodes": placed,
         },
     )
 
@@ -153,7 +149,8 @@ async def dht_republish(sim: Simulation, *, nodes: int = 2000, keys: int = 100_0
 def _split(
     sim: Simulation, nodes: Sequence[SimNode], percent: int
 ) -> tuple[list[SimNode], list[SimNode]]:
-    shuffled, cut = sim.random.sample(nodes, len(nodes)), len(nodes) * percent // 100
+    shuffled = sim.random.sample(nodes, len(nodes))
+    cut = len(nodes) * percent // 100
     return shuffled[:cut], shuffled[cut:]
 
 

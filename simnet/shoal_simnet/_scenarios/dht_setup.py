@@ -28,8 +28,9 @@ class Keyspace(Generic[T]):
     def subtree(self, position: int, prefix_bits: int) -> range:
         """The indexes of those that share a prefix of this length with `position`."""
         suffix_bits = BITS - prefix_bits
-        lowest = position >> suffix_bits << suffix_bits
-        return range(*(bisect_left(self._positions, lowest + n) for n in (0, 1 << suffix_bits)))
+        lowest = (position >> suffix_bits) << suffix_bits
+        end = lowest + (1 << suffix_bits)
+        return range(bisect_left(self._positions, lowest), bisect_left(self._positions, end))
 
     def nearest(self, key: bytes, count: int = K) -> list[T]:
         target, prefix_bits = position_of(key), 0
@@ -76,7 +77,7 @@ async def prefilled_network(sim: Simulation, count: int) -> list[SimNode]:
         table, prefix_bits = node.core.routing.nodes[0].dht.peers.table, 0
         while len(everyone.subtree(table.position, prefix_bits)) > 1:
             prefix_bits += 1
-            bucket = everyone.subtree(table.position ^ 1 << (BITS - prefix_bits), prefix_bits)
+            bucket = everyone.subtree(table.position ^ (1 << (BITS - prefix_bits)), prefix_bits)
             for index in sim.random.sample(bucket, min(K, len(bucket))):
                 table.add(everyone[index], sim.loop.time())
     return nodes

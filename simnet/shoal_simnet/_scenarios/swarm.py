@@ -114,7 +114,7 @@ class SimSwarm:
         """A target about speed counts as met only if everyone alive has the file."""
         failures = [each.failure for each in self.survivors if each.finished_at is None]
         times = sorted(each.curve[-1][0] for each in self.survivors)
-        usual: dict[str, float | str] = {
+        all_figures: dict[str, float | str] = {
             "finished": len(times) - len(failures),
             "t_seconds": self.copy_seconds,
             "median_seconds": times[len(times) // 2],
@@ -123,14 +123,13 @@ class SimSwarm:
             "source_copies": self.source_copies,
             "duplicate_percent": 100 * self.duplicate_share,
         }
-        return Outcome(
-            usual | figures | ({"first_failure": failures[0]} if failures else {}),
-            {"every living receiver finishes": not failures}
-            | {text: met and not failures for text, met in targets.items()},
-            {receiver.name: receiver.curve for receiver in self.receivers},
-            self._transfers(),
-            self._lookup_seconds,
-        )
+        all_figures |= figures
+        if failures:
+            all_figures["first_failure"] = failures[0]
+        targets = {"every living receiver finishes": True, **targets}
+        targets = {text: met and not failures for text, met in targets.items()}
+        progress = {receiver.name: receiver.curve for receiver in self.receivers}
+        return Outcome(all_figures, targets, progress, self._transfers(), self._lookup_seconds)
 
     async def _pin(self, receiver: SwarmReceiver) -> None:
         self._time_lookups(receiver.node)
@@ -182,11 +181,11 @@ async def flash_crowd(
     link = Connectivity(up=mbit * MBIT, down=mbit * MBIT, rtt=rtt)
     swarm = await SimSwarm.start(sim, size, [link], [link] * receivers)
     await swarm.download()
-    last = swarm.last_seconds / swarm.copy_seconds
-    targets = {"the last finishes within 2 T": last <= 2}
+    last_in_t = swarm.last_seconds / swarm.copy_seconds
+    targets = {"the last finishes within 2 T": last_in_t <= 2}
     if receivers <= 32:
         targets = {
-            "the last finishes within 1.6 T": last <= 1.6,
+            "the last finishes within 1.6 T": last_in_t <= 1.6,
             "the source sends at most 1.5 copies": swarm.source_copies <= 1.5,
             "duplicates are under 2%": swarm.duplicate_share < 0.02,
         }

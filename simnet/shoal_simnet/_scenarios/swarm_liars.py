@@ -66,7 +66,7 @@ def lie(host: Host, how: Lie) -> None:
     host.handle(message.PROTOCOL, partial(_claim_everything, how))
 
 
-def request_without_reading(host: Host) -> None:
+def never_read(host: Host) -> None:
     """Ask for whatever the victim asks about, and never read it."""
 
     async def handler(stream: Stream) -> None:
@@ -83,10 +83,7 @@ def request_without_reading(host: Host) -> None:
 
 def corrupt(sim: Simulation, liars: list[SimNode], everyone: list[SimNode], root: Cid) -> None:
     """Each takes up one lie, poses as a provider of `root`, and lies in the DHT as well."""
-    roles: list[Callable[[Host], None]] = [
-        request_without_reading,
-        *(partial(lie, how=how) for how in LIES),
-    ]
+    roles: list[Callable[[Host], None]] = [never_read, *(partial(lie, how=how) for how in LIES)]
     for node, role in zip(liars, cycle(roles)):
         role(node.core.host)
         node.core.routing.advertise(root.multihash)

@@ -91,15 +91,17 @@ class Network:
     def delay(self, a: "SimTransport", b: "SimTransport") -> float:
         """The time of one trip, one way."""
         jitter = (a.link.jitter + b.link.jitter) / 2
-        return (a.link.rtt + b.link.rtt) / 4 + (jitter and jitter * self._rng.random())
+        lateness = jitter * self._rng.random() if jitter else 0.0
+        return (a.link.rtt + b.link.rtt) / 4 + lateness
 
     def route(self, caller: "SimTransport", ip: str) -> "SimTransport | None":
         """The machine that a SYN reaches, or None if it is dropped."""
         host = caller if ip.startswith("127.") else self._hosts.get(ip)
         if host is None or host is caller:
             return host
-        hidden = host.seen_as not in (host.ip, caller.seen_as)
-        return None if hidden or host.firewalled or not self.connects(caller, host) else host
+        behind_nat = host.seen_as not in (host.ip, caller.seen_as)
+        reachable = not behind_nat and not host.firewalled and self.connects(caller, host)
+        return host if reachable else None
 
     def _resume(self) -> None:
         for channel in list(self.stalled):

@@ -43,9 +43,8 @@ async def _load(
 ) -> Outcome:
     async with AsyncExitStack() as stack:
         peers = await _join(node, count, stack)
-        figures: dict[str, float | str] = {
-            "idle_resident_bytes": resource_usage(node.pid).resident_bytes
-        }
+        figures: dict[str, float | str] = {}
+        figures["idle_resident_bytes"] = resource_usage(node.pid).resident_bytes
         files = [partial(random_chunks, size, seed) for seed in range(2 * downloads)]
         digests = [digest_of_chunks(file()) for file in files]
 
@@ -70,14 +69,14 @@ async def _load(
     peak = resource_usage(node.pid).peak_resident_bytes
     figures |= {name: status[name] for name in ("peers", "received_bytes", "sent_bytes")}
     figures |= {"peak_resident_bytes": peak, "errors": len(errors)}
-    return Outcome(
-        figures | ({"first_error": errors[0]} if errors else {}),
-        {
-            "no error": not errors,
-            f"all {count} peers stay connected": status["peers"] == count,
-            f"under {MAX_RESIDENT_MIB} MiB": peak < MAX_RESIDENT_MIB * MIB,
-        },
-    )
+    if errors:
+        figures["first_error"] = errors[0]
+    targets = {
+        "no error": not errors,
+        f"all {count} peers stay connected": status["peers"] == count,
+        f"under {MAX_RESIDENT_MIB} MiB": peak < MAX_RESIDENT_MIB * MIB,
+    }
+    return Outcome(figures, targets)
 
 
 async def _join(node: ShoalProcess, count: int, stack: AsyncExitStack) -> list[Core]:
@@ -122,8 +121,8 @@ async def _all_at_once(
 
 
 def _web_client() -> aiohttp.ClientSession:
-    patience = aiohttp.ClientTimeout(sock_read=2 * STALL_SECONDS)
-    return aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0), timeout=patience)
+    timeout = aiohttp.ClientTimeout(sock_read=2 * STALL_SECONDS)
+    return aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0), timeout=timeout)
 
 
 async def _over_http(web: aiohttp.ClientSession, url: str, cid: str) -> Download:

@@ -98,7 +98,8 @@ class LeakDetector:
 
     def _level(self, name: str, quarter: int) -> float:
         values = self._readings[name]
-        return min(values[len(values) * quarter // 4 :][: len(values) // 4 + 1])
+        start = len(values) * quarter // 4
+        return min(values[start : start + len(values) // 4 + 1])
 
 
 class Soak:
@@ -140,7 +141,8 @@ class Soak:
     async def _act_as_user(self) -> None:
         while await self._pause(self._rng.uniform(0, 0.4)):
             living = [node for node in self._nodes if node.up]
-            node, holders = self._rng.choice(living), [m for m in living if m.uploads]
+            node = self._rng.choice(living)
+            holders = [each for each in living if each.uploads]
             if holders and self._rng.random() < 0.6:
                 holder = self._rng.choice(holders)
                 await self._download(node, holder, self._rng.choice(holder.uploads))
@@ -218,7 +220,8 @@ class Soak:
             node = self._rng.choice(self._nodes[len(self._never_killed) :])
             self._require_running(node)
             gently = self._rng.random() < 0.25
-            node.up, node.shutdowns = False, node.shutdowns + 1
+            node.up = False
+            node.shutdowns += 1
             await asyncio.to_thread(node.process.stop if gently else node.process.kill)
             self._counts["stops" if gently else "kills"] += 1
             await self._pause(self._rng.uniform(0, 3))
