@@ -1,4 +1,4 @@
-"""Content to move around, and digests to check that it arrived."""
+"""Test content, and digests to check that it arrived unchanged."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -33,7 +33,7 @@ def digest_of_stream(stream: IO[bytes]) -> str:
 
 
 def digest_of_path(path: Path) -> str:
-    """Of a file's bytes, or of a tree's names and bytes."""
+    """The digest of a file's bytes, or of all the names and bytes in a folder."""
     if path.is_dir():
         entries = sorted(path.iterdir())
         return digest_of_chunks(f"{e.name}/{digest_of_path(e)}/".encode() for e in entries)

@@ -1,4 +1,4 @@
-"""Finds scenarios and benchmarks, so that adding one takes nothing but its own module."""
+"""Finds scenarios and benchmark rows, so that a new one needs only its own module."""
 
 import importlib
 import pkgutil
@@ -7,7 +7,7 @@ from typing import Any
 
 
 def discover(package: str, list_name: str) -> dict[str, Callable[..., Any]]:
-    """The functions that the package's modules name in their `list_name`, by command-line name."""
+    """The functions that the package's modules list in `list_name`, by command-line name."""
     found = {}
     for entry in pkgutil.iter_modules(importlib.import_module(package).__path__):
         for function in getattr(importlib.import_module(f"{package}.{entry.name}"), list_name, ()):

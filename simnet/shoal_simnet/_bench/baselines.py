@@ -1,4 +1,4 @@
-"""What this machine can do at best: the steps of a transfer, each alone and with nothing around."""
+"""The best that this machine can do: each step of a transfer, timed alone and without Shoal."""
 
 import os
 import socket
@@ -20,7 +20,7 @@ TAG_BYTES = 16
 
 
 def tcp_copy(bench: Bench, medium: Medium, original: Path) -> Sample:
-    """Over loopback, into a file that is then synced."""
+    """Time a copy over loopback TCP into a file, including the fsync of that file."""
     with (
         bench.folder(medium) as folder,
         socket.create_server(("127.0.0.1", 0)) as server,

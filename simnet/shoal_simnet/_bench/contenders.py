@@ -1,4 +1,4 @@
-"""Shoal and Kubo behind one face, so that each row does the same to both."""
+"""One interface to Shoal and Kubo, so that a benchmark does the same work with both."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -23,7 +23,7 @@ class Shoal:
         return node.command("add", path)
 
     def publish(self, node: Daemon, content: bytes) -> str:
-        """Add, and return once the DHT knows."""
+        """Add `content`, wait until it is announced in the DHT, and return its CID."""
         return node.add(content, "--wait")
 
     def peers(self, node: Daemon) -> str:
@@ -69,31 +69,31 @@ _TUNING = {
     "Provide.Strategy": "roots",
 }
 KUBO_FLATFS = Kubo("Kubo, tuned, flatfs", ("unixfs-v1-2025",), _TUNING)
-"""Its fastest for large files."""
+"""Kubo's fastest configuration for large files."""
 KUBO_PEBBLE = Kubo("Kubo, tuned, pebble", ("unixfs-v1-2025", "pebbleds"), _TUNING)
-"""Its fastest for small ones."""
+"""Kubo's fastest configuration for small files."""
 KUBO_SYNCED = Kubo(
     "Kubo, tuned, flatfs, synced",
     KUBO_FLATFS.profiles,
     {**_TUNING, "Datastore.Spec.mounts.0.sync": True},
 )
-"""As durable as Shoal."""
+"""Kubo with fsync turned on, which makes it as durable as Shoal."""
 KUBO_NO_DELAY = Kubo(
     "Kubo, tuned, no search delay",
     KUBO_FLATFS.profiles,
-    {**_TUNING, "Internal.Bitswap.ProviderSearchDelay": "1ms"},  # With 0s it finds nobody.
+    {**_TUNING, "Internal.Bitswap.ProviderSearchDelay": "1ms"},  # 0s finds no providers.
 )
 SYNC_NOTE = "Shoal syncs all that it acknowledges. Kubo's flatfs does not, unless it says synced."
 
 
 def with_kubos(bench: Bench, *tuned: Kubo) -> list[Contender]:
-    """Shoal, Kubo at its defaults, and the tuning that suits the row."""
+    """The contenders of a row: Shoal, Kubo at its defaults, and the `tuned` Kubos."""
     others = (KUBO_FLATFS, KUBO_PEBBLE, KUBO_SYNCED) if bench.every_kubo else ()
     return [SHOAL, KUBO, *tuned, *(kubo for kubo in others if kubo not in tuned)]
 
 
 def speed_over_kubo(result: Result) -> float:
-    """Shoal's speed over that of Kubo's fastest configuration, in a result of durations."""
+    """How many times faster Shoal is than the fastest Kubo. The samples must be durations."""
     return min(kubo_medians(result)) / result.median(SHOAL.name)
 
 

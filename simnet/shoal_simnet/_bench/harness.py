@@ -1,4 +1,4 @@
-"""Inputs, scratch folders and fair turns for benchmarks."""
+"""What every benchmark uses: inputs, scratch folders and clusters, fair turns, and results."""
 
 import random
 import shutil
@@ -24,9 +24,9 @@ class Sample(NamedTuple):
 
     value: float
     cpu_seconds: float | None = None
-    """Of every process that took part."""
+    """The sum over every process that took part."""
     peak_bytes: int | None = None
-    """Resident, of the largest process."""
+    """The peak resident memory of the largest process."""
 
 
 class BenchTarget(NamedTuple):
@@ -40,7 +40,7 @@ class Result:
     title: str
     unit: str
     samples: dict[str, list[Sample]]
-    """By contender."""
+    """The samples of each contender, by its name."""
     targets: list[BenchTarget] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -61,7 +61,7 @@ class Result:
 
 
 class Bench:
-    """One run of the command. Whatever it makes is gone when its `with` ends."""
+    """One run of `shoal-simnet bench`. Its inputs are deleted when its `with` block ends."""
 
     def __init__(
         self,
@@ -76,7 +76,7 @@ class Bench:
         self.runs = runs
         self.size = size
         self.media = media
-        """Where rows that compare stores put them, one after the other."""
+        """Rows that compare tmpfs with disk run once on each of these."""
         self.every_kubo = every_kubo
         """Whether rows also run the Kubo tunings that are known to be slower for them."""
         self.say = say
@@ -85,7 +85,7 @@ class Bench:
         self._inputs: dict[tuple[str, int], Path] = {}
         self._exit = ExitStack()
         self.digest = cache(digest_of_path)
-        """Of an input."""
+        """Returns the digest of an input, which it computes only once."""
 
     def __enter__(self) -> "Bench":
         return self
@@ -94,12 +94,12 @@ class Bench:
         self._exit.close()
 
     def scaled(self, full: int) -> int:
-        """A size or count that is `full` in a run of 1 GiB, and shrinks with `--size`."""
+        """Scale a size or count in proportion to `--size`. At 1 GiB the result is `full`."""
         return max(1, full * self.size // GIB)
 
     @property
     def medium(self) -> Medium:
-        """Where the other rows put their stores, and where inputs lie."""
+        """The medium for inputs, and for the stores of rows that run on one medium only."""
         return self.media[0]
 
     @contextmanager
@@ -123,7 +123,7 @@ class Bench:
 
     @contextmanager
     def rate_limited(self, rate: int) -> Iterator[None]:
-        """Meanwhile, each node has a machine of its own, whose link the kernel limits."""
+        """Inside this block, each new node gets a network namespace with a rate-limited link."""
         try:
             with NetnsLan(rate) as self.lan:
                 yield
@@ -131,17 +131,17 @@ class Bench:
             self.lan = None
 
     def file(self, size: int | None = None) -> Path:
-        """Random bytes, made once for all rows and contenders."""
+        """A file of random bytes. It is made once, and shared by all rows and contenders."""
         return self._input("file", size or self.size, write_random)
 
     def tree(self, count: int) -> Path:
-        """`count` files of 0.5 to 8 KiB, a hundred to a folder."""
+        """A folder of `count` files of 0.5 to 8 KiB, with a hundred in each subfolder."""
         return self._input("tree", count, _write_tree)
 
     def compare(
         self, title: str, unit: str, contenders: Mapping[str, Callable[[], Sample]]
     ) -> Result:
-        """Contenders take turns, and each round begins with another of them."""
+        """Run the contenders in turn, `runs` times. Each round starts with the next contender."""
         result = Result(title, unit, {name: [] for name in contenders})
         names = list(contenders)
         for number in range(self.runs):

@@ -1,4 +1,9 @@
-"""Lookups on loopback, beside the stock server of the `kademlia` package."""
+"""DHT lookups on loopback, compared with the unmodified server of the `kademlia` package.
+
+Both kinds of peer have the same methods. `holds` says whether a peer could answer a lookup without
+the network. `silent_socket` occupies the port of a stopped peer: a closed port would refuse, and so
+tell the other peers too soon that it is gone.
+"""
 
 import asyncio
 import logging
@@ -23,7 +28,7 @@ SETTLE_SECONDS = 3.0
 SPACING_SECONDS = 0.1
 
 _Lookups = Sequence[tuple[float, bool]]
-"""How long each took, and whether it found its key."""
+"""For each lookup, how many seconds it took and whether it found its key."""
 
 
 class _ShoalPeer:
@@ -76,7 +81,7 @@ class _KademliaPeer:
 
     async def stop(self) -> None:
         self._server.stop()
-        await asyncio.sleep(0)  # The loop closes its socket.
+        await asyncio.sleep(0)  # Lets the event loop close the socket.
 
     def silent_socket(self) -> socket.socket:
         silent = socket.socket(type=socket.SOCK_DGRAM)
@@ -88,7 +93,7 @@ _LookupPeer = _ShoalPeer | _KademliaPeer
 
 
 async def _trial(make: Callable[[], _LookupPeer], nodes: int, runs: list[_Lookups]) -> Sample:
-    """The median lookup, in milliseconds. One that finds nothing counts with its time."""
+    """Measure the median lookup time in ms. A lookup that finds nothing is counted too."""
     rng = random.Random(len(runs))
     async with AsyncExitStack() as stack:
         peers: list[_LookupPeer] = []
@@ -121,7 +126,7 @@ async def _trial(make: Callable[[], _LookupPeer], nodes: int, runs: list[_Lookup
 
 def lookups(bench: Bench) -> Iterator[Result]:
     """Lookups among 100 loopback nodes of which 30 have stopped, beside `kademlia`'s server."""
-    # Its server logs each peer that does not answer.
+    # kademlia's server logs each peer that does not answer.
     for name in ("kademlia", "rpcudp"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     in_process.raise_open_file_limit()

@@ -17,27 +17,27 @@ MAX_IDLE_POLLS = 200
 
 
 class Meter:
-    """Counts from when it is made, which waits for `daemons` to finish what they were doing."""
+    """Measures from the moment it is created. It first waits until `daemons` are idle."""
 
     def __init__(self, *daemons: Process) -> None:
         wait_until_idle(*daemons)
-        os.sync()  # Nobody is to pay for what the contender before left unwritten.
+        os.sync()  # Otherwise this contender would pay for the previous one's unsynced writes.
         self._pids = [daemon.pid for daemon in daemons]
         for pid in (*self._pids, os.getpid()):
-            Path(f"/proc/{pid}/clear_refs").write_text("5")  # Forgets the peak so far.
+            Path(f"/proc/{pid}/clear_refs").write_text("5")  # Resets the peak resident memory.
         self._cpu_before = _cpu_seconds(daemons) + time.process_time()
         self._commands_cpu = 0.0
         self._commands_peak = 0
         self._began = time.perf_counter()
 
     def run(self, *commands: Command) -> list[bytes]:
-        """Run commands side by side. Gives the output of each."""
+        """Run the commands in parallel, and return the output of each."""
         with ExitStack() as stack:
             waits = [self._start(command, stack) for command in commands]
             return [wait() for wait in waits]
 
     def sample(self, value: float | None = None) -> Sample:
-        """The seconds so far, or another `value`, with what was used meanwhile."""
+        """The CPU time and memory used so far, with `value` or else the elapsed seconds."""
         seconds = time.perf_counter() - self._began
         used = [resource_usage(pid) for pid in self._pids]
         cpu = self._commands_cpu + time.process_time() + sum(each.cpu_seconds for each in used)
@@ -57,7 +57,7 @@ class Meter:
             _, status, usage = os.wait4(child.pid, 0)
             child.returncode = os.waitstatus_to_exitcode(status)
             self._commands_cpu += usage.ru_utime + usage.ru_stime
-            # A child's peak starts at its parent's, so only a higher one says anything.
+            # A child inherits its parent's peak memory, so only a higher value is the child's own.
             if usage.ru_maxrss * 1024 > resource_usage(os.getpid()).peak_resident_bytes + MIB:
                 self._commands_peak = max(self._commands_peak, usage.ru_maxrss * 1024)
             out.seek(0)
@@ -75,7 +75,7 @@ def measure(commands: Sequence[Command], *daemons: Process) -> Sample:
 
 
 def wait_until_idle(*daemons: Process) -> None:
-    """Wait until they have finished starting, or tidying their stores."""
+    """Wait until the daemons use almost no CPU: they may be starting, or tidying their stores."""
     if not daemons:
         return
     for _ in range(MAX_IDLE_POLLS):

@@ -1,4 +1,4 @@
-"""How a node behaves as a neighbour: quick to answer, never stuck, and quiet when idle."""
+"""Start-up time of a command, stalls of the event loop, and the cost of an idle node."""
 
 import sys
 import time

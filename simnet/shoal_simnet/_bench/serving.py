@@ -1,4 +1,4 @@
-"""The gateway: large downloads, many small ones, and the first byte from afar."""
+"""The gateway: large downloads, many small ones, and the time to the first byte."""
 
 import os
 import re
@@ -19,7 +19,7 @@ from shoal_simnet._real import ClusterError, Command, Daemon, gateway
 SMALL_BYTES = 4096
 DHT_SERVERS = 8
 
-# Shoal remembers how it answered a URL. This shows what that is worth.
+# Shoal caches responses by URL. This wrk script makes every URL new, to measure without the cache.
 _NEW_URLS_LUA = """
 local count = 0
 function request()

@@ -40,7 +40,7 @@ async def _pin_all(store: Store, chunks: list[bytes]) -> Cid:
 
 
 async def _fill(path: Path, count: int) -> None:
-    """Straight into the store, which is many times quicker than through commands."""
+    """Write `count` blocks directly to the store, which is much faster than using commands."""
     repo = await Repo.open(path, Settings(), Environment())
     try:
         for start in range(0, count, BLOCKS_PER_PIN):
@@ -78,7 +78,7 @@ def _remove_by_command(node: Daemon, file: Path) -> Sample:
     meter.run(node.command("pin", "rm", cid))
     meter.run(node.command("repo", "gc") if is_kubo else node.command("gc"))
     sample = meter.sample()
-    if not is_kubo:  # Pebble returns the space some time later.
+    if not is_kubo:  # Kubo's pebble store frees the space only later.
         _require_freed(before - size_on_disk(), file.stat().st_size)
     return sample
 
@@ -120,7 +120,8 @@ def store(bench: Bench) -> Iterator[Result]:
         trials = {name: partial(_remove_by_command, node, file) for name, node in nodes.items()}
         result = _at_most_twice(bench.compare(f"{removing}: `pin rm` and `gc`", "s", trials))
 
-        Meter(nodes[FULL])  # Only to start the peak afresh; the samples have the earlier ones.
+        # A new Meter resets the daemon's peak memory. The samples hold the earlier peaks.
+        Meter(nodes[FULL])
         nodes[FULL].add(file)
         if (checked := nodes[FULL].json("fsck")["blocks"]) < count:
             raise ClusterError(f"the repo has only {checked} blocks")

@@ -40,7 +40,7 @@ class _TorrentPeer(Process):
 
 
 class Seeder:
-    """Holds one file, for one download after another. `rate` limits every peer, each way."""
+    """Seeds one file for repeated downloads. `rate` limits each peer's upload and download."""
 
     def __init__(self, bench: Bench, original: Path, folder: Path, rate: int) -> None:
         self._bench = bench
@@ -54,7 +54,10 @@ class Seeder:
         self.peer.start(self._torrent, self._original.parent, self._rate, ())
 
     def download(self, medium: Medium, receivers: int = 1) -> Sample:
-        """From the first byte that any receiver gets to the last. Each knows all the others."""
+        """Time a download, from the first byte at any receiver until all have finished.
+
+        Each receiver connects to the seeder and to all the other receivers.
+        """
         with self._bench.folder(medium) as folder, ExitStack() as stack:
             peers = [_TorrentPeer(self._bench, folder / f"peer{n}") for n in range(receivers)]
             for number, peer in enumerate(peers):
@@ -70,7 +73,10 @@ class Seeder:
         return sample
 
     def _await_copy(self, copy: Path) -> None:
-        """libtorrent is done before its last writes are. They are not counted against it."""
+        """Wait for the file: libtorrent reports completion before its last writes finish.
+
+        This wait is not included in its time.
+        """
         expected = self._bench.digest(self._original)
         wait_for(
             lambda: copy.exists() and digest_of_path(copy) == expected,

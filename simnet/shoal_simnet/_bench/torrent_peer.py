@@ -1,4 +1,4 @@
-"""One libtorrent peer, as a program: TCP only, no encryption, nothing that finds peers.
+"""One libtorrent peer, as a program: TCP only, no encryption, no peer discovery.
 
     python -m shoal_simnet._bench.torrent_peer TORRENT FOLDER RATE IP [PEER_IP:PORT...]
 
@@ -16,7 +16,7 @@ POLL_SECONDS = 0.002
 
 
 def make_torrent(original: Path, torrent: Path) -> None:
-    """Version 1 alone, since a hybrid torrent hashes everything twice."""
+    """Write a version 1 torrent, because a hybrid torrent would hash everything twice."""
     import libtorrent
 
     creator = libtorrent.create_torrent(
@@ -29,7 +29,8 @@ def make_torrent(original: Path, torrent: Path) -> None:
 def main(torrent: str, folder: str, rate: int, ip: str, peers: list[str]) -> None:
     import libtorrent
 
-    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1})  # Its threads inherit this.
+    # Block the signal before the session starts, so that libtorrent's threads inherit the mask.
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1})
     session = libtorrent.session(_settings(libtorrent, ip))
     params = libtorrent.load_torrent_file(torrent)
     params.save_path = folder

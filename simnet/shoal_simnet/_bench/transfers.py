@@ -126,7 +126,10 @@ def memory(bench: Bench) -> Iterator[Result]:
 
 
 def _for_large_files(bench: Bench, medium: Medium) -> list[Contender]:
-    """On a disk, where syncing costs something, also a Kubo that is as durable as Shoal."""
+    """The contenders for a large file.
+
+    On disk, where fsync takes time, they include a Kubo that is as durable as Shoal.
+    """
     synced = [contenders.KUBO_SYNCED] if medium == "disk" else []
     return contenders.with_kubos(bench, contenders.KUBO_FLATFS, *synced)
 

@@ -28,7 +28,7 @@ class SourceNode(NamedTuple):
 def start_sources(
     bench: Bench, medium: Medium, contenders: Iterable[Contender], original: Path
 ) -> Iterator[list[SourceNode]]:
-    """One for each contender, to serve all its runs. They do not know of each other."""
+    """Start one source per contender, to serve all its runs. The sources are not connected."""
     with bench.cluster(medium) as cluster:
         sources = []
         for contender in contenders:
@@ -53,7 +53,7 @@ def fetch_trials(
 
 
 def require_stored(bench: Bench, node: Daemon, cid: str, original: Path) -> None:
-    """Read content back. The caller sees to it that no peer can supply it."""
+    """Check that `node` has stored `original`. The caller ensures that no peer can supply it."""
     if original.is_dir():
         with bench.folder(bench.medium) as folder:
             node.run("get", cid, "-o", folder / "copy")

@@ -63,7 +63,7 @@ def bench(
             try:
                 for result in rows[name](harness):
                     results.append(result)
-            except options.FAILURES as error:  # One row's trouble must not cost the others' hours.
+            except options.FAILURES as error:  # Go on, so that hours of other results are not lost.
                 failures[name] = str(error)
                 options.say(f"{name} failed: {error}")
 

@@ -1,4 +1,4 @@
-"""The command's entry, and the one place where errors become exit codes."""
+"""The command's entry point, and the one place where errors become exit codes."""
 
 import signal
 import sys
@@ -21,7 +21,7 @@ def simnet() -> None:
 
 
 def main() -> None:
-    # As Ctrl-C does, these unwind the stack, so that no daemon or scratch folder is left behind.
+    # Treat these signals like Ctrl-C, so that daemons and scratch folders are cleaned up.
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.default_int_handler)
     try:

@@ -14,7 +14,7 @@ from shoal.errors import InvalidInput, ShoalError
 from shoal_simnet._real import ClusterError
 
 FAILURES = (ClusterError, ShoalError, OSError, HTTPException, TimeoutExpired)
-"""What can go wrong in a run without a bug in this package."""
+"""The errors that a run can raise without there being a bug in this package."""
 
 
 class _Quantity(click.ParamType):  # type: ignore[type-arg, unused-ignore]
@@ -46,7 +46,10 @@ check_option = click.option("--check", is_flag=True, help="Exit with 1 if a targ
 
 
 def output_option(name: str, help: str) -> Callable[[Any], Any]:
-    """A file that is written after a long run, so its folder is checked before."""
+    """An option that names an output file.
+
+    Its folder is checked at once, so that a long run does not fail at the very end.
+    """
 
     def check(_context: click.Context, _option: click.Parameter, path: Path | None) -> Path | None:
         if path is not None and not path.parent.is_dir():

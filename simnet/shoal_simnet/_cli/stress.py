@@ -16,7 +16,7 @@ from shoal_simnet._scenarios.scenario import Outcome
 @options.folder_option
 @options.json_option
 def soak(duration: float, nodes: int, seed: int, folder: Path | None, as_json: bool) -> None:
-    """Use real nodes for long, through kills and partitions. Needs network namespaces."""
+    """Run real nodes for a long time, with kills and partitions. Needs network namespaces."""
     from shoal_simnet._stress import soak
 
     _report("soak", soak.soak(nodes, duration, seed, folder, options.say), as_json)

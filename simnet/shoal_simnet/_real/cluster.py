@@ -1,4 +1,4 @@
-"""A group of daemons that find each other, and end together."""
+"""A group of daemons that connect to each other and are stopped together."""
 
 import shutil
 import tempfile
@@ -51,7 +51,7 @@ class Cluster:
 
     @property
     def daemons(self) -> list[Daemon]:
-        """The nodes of both kinds."""
+        """The Shoal nodes, then the Kubo nodes."""
         return [*self.nodes, *self.kubos]
 
     def add_node(
@@ -70,7 +70,7 @@ class Cluster:
         bootstrap: Sequence[Daemon | str] | None = None,
         env: Mapping[str, str] | None = None,
     ) -> list[ShoalProcess]:
-        """As `add_node`, several at a time."""
+        """Like `add_node`, but starts `count` nodes, several at a time."""
         if count > 1 and bootstrap is None and not self._addrs(None):
             return [self.add_node(*flags, env=env), *self.add_nodes(count - 1, *flags, env=env)]
         addrs = self._addrs(bootstrap)
@@ -96,10 +96,10 @@ class Cluster:
         return kubo
 
     def close(self) -> None:
-        """End every node."""
+        """Stop every node."""
         for node in self.daemons:
             if self._temporary:
-                node.kill()  # Nothing that it would save is kept.
+                node.kill()  # Its repo is about to be deleted, so it need not save anything.
             else:
                 node.ask_to_stop()
         for node in self.daemons:

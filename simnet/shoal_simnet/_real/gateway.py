@@ -13,7 +13,7 @@ TIMEOUT_SECONDS = 120.0
 
 
 def connect(node: Daemon) -> closing[HTTPConnection]:
-    """Unlike urllib, this never goes through a proxy."""
+    """Open a direct connection. urllib is avoided because it may go through a proxy."""
     return closing(HTTPConnection(urlsplit(node.http).netloc, timeout=TIMEOUT_SECONDS))
 
 
@@ -30,13 +30,13 @@ def request(node: Daemon, path: str, body: Iterable[bytes] | None = None) -> Ite
 
 
 def upload(node: Daemon, chunks: Iterable[bytes]) -> str:
-    """Gives the CID."""
+    """Upload a file and return its CID."""
     with request(node, "/upload", chunks) as response:
         return str(json.load(response)["cid"])
 
 
 def digest(node: Daemon, path: str) -> str:
-    """Download, and keep only the digest. A body cut short is an error, not another digest."""
+    """Download `path` and return the body's digest. A truncated body raises IncompleteRead."""
     with request(node, path) as response:
         found = digest_of_stream(response)
         if response.length:

@@ -17,7 +17,8 @@ _ALL_BUT_LOOPBACK = [
     "/ip4/128.0.0.0/ipcidr/1",
     "/ip6/::/ipcidr/0",
 ]
-# On top of Kubo's `test` profile, which drops bootstrappers, AutoConf, AutoTLS, mDNS and UPnP.
+# These settings add to Kubo's `test` profile, which already turns off bootstrappers, AutoConf,
+# AutoTLS, mDNS and UPnP.
 _ISOLATION = {"Routing.Type": "dht", "HTTPRetrieval.Enabled": False}
 
 
@@ -64,7 +65,10 @@ class KuboProcess(Daemon):
             (repo / "swarm.key").write_text(swarm_key_file(swarm_key))
 
     def start(self) -> None:
-        """Returns once it is ready. It keeps its identity and content, but picks new ports."""
+        """Start the daemon and wait until it is ready.
+
+        Its identity and content survive a restart, but it picks new ports.
+        """
         self._spawn(self.command("daemon"))
         self._await_output("Daemon is ready")
         identity = json.loads(self.run("id"))

@@ -1,8 +1,10 @@
 """A LAN of network namespaces with no route out, whose links can be cut and slowed.
 
-Two bridges stand in a hub namespace, and each machine is plugged into one of them. A namespace
-lives as long as the `cat` inside it, which ends with this process, so nothing is left behind.
-It takes Linux, util-linux and iproute2, and root or unprivileged user namespaces.
+Each machine is a namespace. One more namespace, the hub, holds two bridges, and each machine is
+plugged into one of them. A partition moves some machines to the second bridge.
+
+A `cat` process keeps each namespace alive. It exits when this process does, so nothing is left
+behind. This needs Linux, util-linux and iproute2, and root or unprivileged user namespaces.
 """
 
 import ipaddress
@@ -16,7 +18,7 @@ from shoal_simnet._real.cluster import Cluster
 from shoal_simnet._real.process import ClusterError, Command, Machine
 
 _NETWORK = ipaddress.IPv4Network("10.99.0.0/16")
-_MAIN, _CUT_OFF = "joined", "apart"
+_MAIN, _CUT_OFF = "joined", "apart"  # The names of the two bridges.
 
 
 class NetnsLan:
@@ -61,12 +63,12 @@ class NetnsLan:
         return machine
 
     def partition(self, side: Collection[Machine]) -> None:
-        """Drop all traffic between these machines and the others. An empty side heals."""
+        """Drop all traffic between `side` and the other machines. Pass no machines to heal."""
         bridges = {port: _CUT_OFF if each in side else _MAIN for each, port in self._ports.items()}
         _ip(self._hub, *(f"link set dev {port} master {name}" for port, name in bridges.items()))
 
     def _new_namespace(self, *unshare: str) -> int:
-        """Make a namespace. Gives the ID of the process that keeps it alive."""
+        """Make a namespace, and return the ID of the process that keeps it alive."""
         pipe = subprocess.PIPE
         words = [*unshare, "sh", "-c", "echo; exec cat"]
         holder = subprocess.Popen(words, stdin=pipe, stdout=pipe, stderr=pipe)
@@ -79,7 +81,7 @@ class NetnsLan:
 
 
 class NetnsCluster(Cluster):
-    """Each node has a machine of its own. Gateways stay on that machine's loopback."""
+    """A cluster with one machine per node. A gateway listens only on its machine's loopback."""
 
     def __init__(self, lan: NetnsLan, size: int = 0, folder: Path | None = None) -> None:
         super().__init__(size, folder)
@@ -90,6 +92,7 @@ class NetnsCluster(Cluster):
 
 
 def _nsenter(pid: int) -> tuple[str, ...]:
+    """The prefix that runs a command in the namespace of process `pid`."""
     user = ("--user", "--preserve-credentials") if os.geteuid() else ()
     return ("nsenter", f"--target={pid}", *user, "--net")
 

@@ -1,4 +1,4 @@
-"""A child process that can be stopped, killed, paused and started again."""
+"""Commands, and child processes that can be stopped, killed, paused and started again."""
 
 import os
 import shlex
@@ -19,11 +19,11 @@ T = TypeVar("T")
 START_SECONDS = 120.0
 STOP_SECONDS = 20.0
 LOG_TAIL_CHARS = 2000
-"""Characters of stderr that an error quotes."""
+"""How much of the end of stderr an error message quotes."""
 
 
 class ClusterError(RuntimeError):
-    """A process did not start, or a command failed. The message has its last words."""
+    """A process did not start, or a command failed. The message quotes the end of its stderr."""
 
 
 class Machine(NamedTuple):
@@ -31,7 +31,7 @@ class Machine(NamedTuple):
 
     ip: str
     prefix: tuple[str, ...]
-    """Put before a command, this runs it there."""
+    """The words to put before a command so that it runs on this machine."""
 
 
 LOOPBACK = Machine("127.0.0.1", ())
@@ -61,7 +61,7 @@ class Command:
         self.env = env
 
     def run(self, *, input: bytes = b"", timeout: float = 600.0) -> bytes:
-        """Its output; raises ClusterError if it fails."""
+        """Run the command and return its output. Raises ClusterError if it fails."""
         done = subprocess.run(
             self.words, env=self.env, input=input, capture_output=True, timeout=timeout
         )
@@ -69,7 +69,7 @@ class Command:
         return done.stdout
 
     def digest(self) -> str:
-        """As `run`, for output too large to keep."""
+        """Like `run`, but returns only the digest, for output that is too large to keep."""
         with tempfile.TemporaryFile() as stderr:
             with subprocess.Popen(
                 self.words, env=self.env, stdout=subprocess.PIPE, stderr=stderr
@@ -87,7 +87,7 @@ class Command:
 
 
 class Process:
-    """Writes to files beside its repo, never to a pipe that could fill."""
+    """A child process. Its output goes to files beside its repo, because a pipe could fill up."""
 
     def __init__(self, repo: Path, machine: Machine = LOOPBACK) -> None:
         self.repo = repo
@@ -108,11 +108,11 @@ class Process:
         return self._child.pid
 
     def log(self) -> str:
-        """What it wrote to stderr, over all its restarts."""
+        """Everything that the process has written to stderr, over all its restarts."""
         return self._stderr.read_text(errors="replace") if self._stderr.exists() else ""
 
     def stop(self) -> None:
-        """Ask it to end, and wait. One that does not is killed."""
+        """Ask the process to stop, and wait. Kill it if it takes longer than STOP_SECONDS."""
         self.ask_to_stop()
         if self._child is not None:
             try:
@@ -121,13 +121,13 @@ class Process:
                 self.kill()
 
     def kill(self) -> None:
-        """As `kill -9`."""
+        """Kill the process with SIGKILL, and wait until it is gone."""
         if self._child is not None:
             self._child.kill()
             self._child.wait()
 
     def pause(self) -> None:
-        """Freeze it. To its peers it falls silent, with its connections still open."""
+        """Freeze the process. Its connections stay open, but its peers get no answers."""
         self._signal(signal.SIGSTOP)
 
     def resume(self) -> None:
@@ -142,7 +142,10 @@ class Process:
             self.resume()
 
     def ask_to_stop(self) -> None:
-        """As `stop`, without the wait. A daemon takes a second signal as an order to hurry."""
+        """Send SIGTERM without waiting.
+
+        The signal is sent only once, because a daemon takes a second one as an order to hurry.
+        """
         if not self._stopping:
             self._stopping = True
             self._signal(signal.SIGTERM)
@@ -167,7 +170,7 @@ class Process:
             )
 
     def _await_output(self, marker: str, timeout: float = START_SECONDS) -> str:
-        """Its stdout, once that contains `marker` and ends a line."""
+        """Wait until stdout contains `marker` and ends with a newline, then return it."""
 
         def output() -> str | None:
             # Check `running` first: a process may print the marker and exit at once.
@@ -186,6 +189,8 @@ class Process:
 
 
 class Daemon(Process, ABC):
+    """What Shoal's and Kubo's daemons have in common."""
+
     peer_id: str
     addr: str
     """Its multiaddr, ending in /p2p/ID."""
@@ -194,34 +199,35 @@ class Daemon(Process, ABC):
 
     @abstractmethod
     def start(self) -> None:
-        """Returns once it is ready. It keeps its identity and content from run to run."""
+        """Start the daemon and wait until it is ready. Identity and content survive a restart."""
 
     @abstractmethod
     def command(self, *args: object) -> Command:
-        """Its program with these arguments, set to work on this repo."""
+        """A `shoal` or `ipfs` command with these arguments, which works on this repo."""
 
     def restart(self) -> None:
         self.stop()
         self.start()
 
     def run(self, *args: object, input: bytes = b"", timeout: float = 600.0) -> bytes:
-        """The output of its program, given these arguments; raises ClusterError if that fails."""
+        """Run `command(*args)` and return its output. Raises ClusterError if it fails."""
         return self.command(*args).run(input=input, timeout=timeout)
 
     def add(self, content: bytes | Path, *flags: str) -> str:
-        """Store bytes, a file or a tree. Gives the CID."""
+        """Store bytes, a file or a folder, and return the CID."""
         if isinstance(content, bytes):
             return self.run("add", *flags, "-", input=content).decode().strip()
         return self.run("add", *flags, content).decode().strip()
 
     def read(self, cid: str) -> bytes:
-        """A file's bytes, from its store or from the network."""
+        """Return a file's bytes, from the node's store or from the network."""
         return self.run("cat", cid)
 
 
 def resource_usage(pid: int) -> ResourceUsage:
     """What a live process has used, from Linux's /proc."""
     folder = Path("/proc", str(pid))
+    # Fields 14 and 15 of `stat` are user and system time. The name before them may hold spaces.
     ticks = (folder / "stat").read_text().rpartition(")")[2].split()[11:13]
     status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
     return ResourceUsage(

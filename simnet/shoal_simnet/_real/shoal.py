@@ -12,7 +12,7 @@ from shoal_simnet._real.process import LOOPBACK, Command, Daemon, Machine
 
 
 class ShoalProcess(Daemon):
-    """`flags` go to `shoal daemon`. Of the SHOAL_* variables it sees only those in `env`."""
+    """`flags` go to `shoal daemon`. The daemon sees no SHOAL_* variable but those in `env`."""
 
     def __init__(
         self,
@@ -31,7 +31,10 @@ class ShoalProcess(Daemon):
         self._gateway = "127.0.0.1:0"
 
     def start(self) -> None:
-        """Returns once it is ready. It keeps its identity, content and ports from run to run."""
+        """Start the daemon and wait until it is ready.
+
+        Its identity, content and ports survive a restart.
+        """
         ports = f"--listen={self._listen}", f"--http={self._gateway}"
         self._spawn(self.command("daemon", "--json", *ports, *self._flags))
         ready = json.loads(self._await_output("peer_id"))

@@ -13,7 +13,7 @@ _MAX_LABELS = 40
 
 
 def element(name: str, content: str = "", **attributes: object) -> str:
-    """`content` is markup already; attributes are escaped here."""
+    """One XML element. `content` must be escaped already; attributes are escaped here."""
     tag = name
     for key, value in attributes.items():
         formatted = f"{value:.1f}" if isinstance(value, float) else str(value)
@@ -40,7 +40,7 @@ def picture(height: float, label: str, parts: Iterable[str]) -> str:
 
 
 def fraction_curves(curves: Mapping[str, Sequence[tuple[float, float]]], label: str) -> str:
-    """Shares from 0 to 1, over seconds."""
+    """Plot curves of (seconds, fraction from 0 to 1). A curve that ends below 1 is red."""
     ticks = _ticks(max(x for curve in curves.values() for x, _ in curve))
 
     def place(seconds: float, share: float) -> tuple[float, float]:
@@ -64,7 +64,7 @@ def fraction_curves(curves: Mapping[str, Sequence[tuple[float, float]]], label: 
 
 
 def heat_map(cells: Mapping[str, Mapping[str, int]], label: str) -> str:
-    """Bytes by row, then by column."""
+    """Plot `cells[row][column]`, which are byte counts, as a grid of shaded squares."""
     columns = list(dict.fromkeys(name for row in cells.values() for name in row))
     most = max(size for row in cells.values() for size in row.values()) or 1
     left = top = 90

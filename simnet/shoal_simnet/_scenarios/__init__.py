@@ -1,1 +1,1 @@
-"""Experiments that replay from a seed. A module here lists its own in `SCENARIOS`."""
+"""Simulations that replay exactly from a seed. Each module lists its own in `SCENARIOS`."""

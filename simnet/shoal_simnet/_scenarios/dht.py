@@ -96,7 +96,7 @@ async def dht_churn(
         while True:
             due = sim.now + HOUR_SECONDS / (nodes * percent / 100)
             leaver = servers.pop(sim.random.randrange(len(servers)))
-            await asyncio.sleep(due - sim.now - 30)  # so that its lookups are over
+            await asyncio.sleep(due - sim.now - 30)  # Lets the leaver's lookups finish.
             await leaver.crash(silently=True)
             servers.append(await dht_setup.join(sim, servers))
             await asyncio.sleep(due - sim.now)
@@ -118,7 +118,7 @@ async def dht_churn(
 async def dht_republish(sim: Simulation, *, nodes: int = 2000, keys: int = 100_000) -> Outcome:
     """One node sends out the records of many keys, by the pass that it repeats every 22 hours.
 
-    Tables are pre-filled. The pass is called at once, so that the network need not idle a day.
+    Tables are pre-filled. The pass starts at once, to save simulating a day of idle time.
     """
     provider, *others = await dht_setup.prefilled_network(sim, nodes)
     cids = [await new_content(sim, provider) for _ in range(keys)]
@@ -155,7 +155,10 @@ def _split(
 
 
 async def _run_staggered(sim: Simulation, work: Callable[[], Awaitable[T]], count: int) -> list[T]:
-    """Begun at random moments of a few seconds, so that no table has had time to recover."""
+    """Run `work` `count` times, each starting at a random moment within STAGGER_SECONDS.
+
+    That period is short, so that no routing table has time to recover.
+    """
 
     async def later() -> T:
         await asyncio.sleep(sim.random.uniform(0, STAGGER_SECONDS))
@@ -177,9 +180,10 @@ async def _announce(sim: Simulation, among: Sequence[SimNode], count: int) -> li
 async def _look_up(
     sim: Simulation, among: Sequence[SimNode], announcements: Sequence[Announcement], count: int
 ) -> Outcome:
-    """From nodes that do not hold the record themselves."""
+    """Run `count` lookups, each from a node that does not hold the record itself."""
     queries = []
-    busy: set[SimNode] = set()  # A node's queries can be counted only if it seeks one key.
+    # A node runs one lookup at a time, because its query counter is shared by all its lookups.
+    busy: set[SimNode] = set()
 
     async def seek() -> float | None:
         cid, provider = sim.random.choice(announcements)

@@ -17,8 +17,11 @@ INVENTED_PER_NODE = 30
 
 
 def corrupt(sim: Simulation, liars: Sequence[SimNode], everyone: Sequence[SimNode]) -> None:
-    """A third of the liars name invented peers that are nearer than any real one; a third name
-    the true nearest at false addresses; and a third name only each other."""
+    """Make `liars` answer DHT requests falsely.
+
+    A third of them name invented peers that are nearer to the key than any real one. A third name
+    the truly nearest peers, but at false addresses. A third name only other liars.
+    """
 
     def at_false_address(peer: PeerId) -> Contact:
         ip = f"172.16.{sim.random.randrange(256)}.{sim.random.randrange(256)}"

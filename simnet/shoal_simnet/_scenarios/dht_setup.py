@@ -1,4 +1,4 @@
-"""Large DHTs to act on, and what can be seen of them from outside."""
+"""Builds large simulated DHTs, and inspects them from outside."""
 
 import asyncio
 import heapq
@@ -19,14 +19,14 @@ _JOINING_AT_ONCE = 20
 
 
 class Keyspace(Generic[T]):
-    """Things by position, with the whole view that no node has."""
+    """Items sorted by their position in the DHT: a complete view, which no real node has."""
 
     def __init__(self, items: dict[int, T]) -> None:
         self._positions = sorted(items)
         self._items = items
 
     def subtree(self, position: int, prefix_bits: int) -> range:
-        """The indexes of those that share a prefix of this length with `position`."""
+        """The indexes of the items whose first `prefix_bits` bits match those of `position`."""
         suffix_bits = BITS - prefix_bits
         lowest = (position >> suffix_bits) << suffix_bits
         end = lowest + (1 << suffix_bits)
@@ -52,14 +52,14 @@ def contact_of(node: SimNode) -> Contact:
 
 
 async def join(sim: Simulation, among: Sequence[SimNode], **options: Any) -> SimNode:
-    """A new node, which is given one of these as its bootstrapper."""
+    """Start a node that bootstraps from a random one of `among`, if there is any."""
     bootstrap = sim.random.sample(among, min(1, len(among)))
     link = Connectivity(rtt=sim.random.uniform(*RTT_SECONDS))
     return await sim.start_node(bootstrap=bootstrap, link=link, **options)
 
 
 async def joined_network(sim: Simulation, count: int, **options: Any) -> list[SimNode]:
-    """Nodes that have each joined as a user's would."""
+    """Start nodes that each join the DHT by bootstrapping, as real nodes do."""
     nodes = [await join(sim, [], **options)]
     while len(nodes) < count:
         newcomers = range(min(len(nodes), _JOINING_AT_ONCE, count - len(nodes)))
@@ -69,7 +69,7 @@ async def joined_network(sim: Simulation, count: int, **options: Any) -> list[Si
 
 
 async def prefilled_network(sim: Simulation, count: int) -> list[SimNode]:
-    """Nodes whose buckets are filled at random, as after a long run, but with no connections."""
+    """Start unconnected nodes, and fill their buckets at random, as after a long run."""
     nodes = [await join(sim, []) for _ in range(count)]
     await asyncio.sleep(0)
     everyone = Keyspace({position_of(node.id): contact_of(node) for node in nodes})
@@ -84,7 +84,7 @@ async def prefilled_network(sim: Simulation, count: int) -> list[SimNode]:
 
 
 async def new_content(sim: Simulation, node: SimNode) -> Cid:
-    """Stored on the node, and not announced."""
+    """Store a new random block on the node, without announcing it."""
     data = sim.random.randbytes(16)
     block = Block(Cid.of(data), data)
     await node.store.cache([block])
@@ -92,7 +92,7 @@ async def new_content(sim: Simulation, node: SimNode) -> Cid:
 
 
 def holds(node: SimNode, cid: Cid) -> bool:
-    """Whether the node has a provider record of it."""
+    """Whether the node has a provider record for `cid`."""
     server = node.core.routing.nodes[0].server
     return bool(server.providers.get(cid.multihash, node.env.wall_time()))
 

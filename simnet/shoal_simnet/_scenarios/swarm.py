@@ -18,7 +18,7 @@ from shoal_simnet._sim import MBIT, Connectivity, SimNode, Simulation
 
 SIZE = 256 * MIB
 SETTLE_SECONDS = 30.0
-"""From when the nodes join to when the download starts."""
+"""The time between the nodes joining and the download starting."""
 SAMPLES_PER_COPY = 100
 
 
@@ -28,19 +28,21 @@ class SwarmReceiver:
         self.node = node
         self.progress = ProgressState()
         self.curve: list[tuple[float, float]] = []
-        """(seconds, share of the file held)."""
+        """Samples of (seconds, share of the file held)."""
         self.finished_at: float | None = None
         self.failure = ""
 
 
 class SimSwarm:
+    """The sources and receivers of one file, and a record of how the file spread."""
+
     def __init__(
         self, sim: Simulation, root: Cid, size: int, sources: list[SimNode], others: list[SimNode]
     ) -> None:
         self.sources = sources
         self.receivers = [SwarmReceiver(f"receiver {n}", node) for n, node in enumerate(others, 1)]
         self.copy_seconds = size / sources[0].transport.link.up
-        """T."""
+        """T: the time of one copy at the first source's line rate."""
         self._sim = sim
         self.root = root
         self._size = size
@@ -55,7 +57,7 @@ class SimSwarm:
         sources: Sequence[Connectivity],
         receivers: Sequence[Connectivity],
     ) -> "SimSwarm":
-        """Start a node on each link. All that they are told is the first source's address."""
+        """Start one node per link. The only address that they are given is that of source 1."""
         nodes = [await sim.start_node(link=sources[0])]
         for link in [*sources[1:], *receivers]:
             nodes.append(await sim.start_node(link=link, bootstrap=nodes[:1]))
@@ -92,12 +94,12 @@ class SimSwarm:
 
     @property
     def held_share(self) -> float:
-        """Of the file, by the average survivor."""
+        """The share of the file that the average survivor holds."""
         return sum(map(self._share, self.survivors)) / len(self.survivors)
 
     @property
     def last_seconds(self) -> float:
-        """Until the last survivor had finished, or given up."""
+        """The time until the last survivor finished or gave up."""
         return max(receiver.curve[-1][0] for receiver in self.survivors)
 
     @property
@@ -106,12 +108,15 @@ class SimSwarm:
 
     @property
     def duplicate_share(self) -> float:
-        """Counted at the survivors' exchanges, so that blocks which came too late count too."""
+        """The survivors' duplicate bytes, as a share of the bytes that they needed.
+
+        Bytes are counted in each node's exchange, so blocks that arrived too late are included.
+        """
         received = sum(int(each.node.core.exchange.received_bytes) for each in self.survivors)
         return max(0.0, received / (self._size * len(self.survivors)) - 1)
 
     def outcome(self, targets: dict[str, bool], **figures: float) -> Outcome:
-        """A target about speed counts as met only if everyone alive has the file."""
+        """Summarise the run. A target counts as met only if every survivor has the whole file."""
         failures = [each.failure for each in self.survivors if each.finished_at is None]
         times = sorted(each.curve[-1][0] for each in self.survivors)
         all_figures: dict[str, float | str] = {
@@ -154,7 +159,7 @@ class SimSwarm:
         }
 
     def _time_lookups(self, node: SimNode) -> None:
-        """Note how long each of the node's provider lookups takes to its first answer."""
+        """Record how long each of the node's provider lookups takes to find its first provider."""
         find = node.core.routing.find_providers
 
         async def timed(key: bytes, **options: Any) -> AsyncGenerator[PeerInfo, None]:
@@ -245,7 +250,7 @@ async def long_fat_link(
     swarm = await SimSwarm.start(sim, size, [link], [link])
     await swarm.download()
     curve = swarm.receivers[0].curve
-    # From the last sample before the halfway block, so that sampling can only lower the figure.
+    # Measure from the last sample before halfway, so that sampling error can only lower the result.
     began = max(seconds for seconds, held in curve if held < 0.5)
     held = min((held for _, held in curve if held >= 0.5), default=1.0)
     share = (1 - held) * swarm.copy_seconds / (swarm.last_seconds - began)
@@ -258,7 +263,7 @@ async def long_fat_link(
 async def liars(
     sim: Simulation, *, receivers: int = 32, size: int = SIZE, percent: int = 20
 ) -> Outcome:
-    """A flash crowd in which some nodes send bad blocks, stall, hog, or give false contacts."""
+    """A flash crowd in which some nodes send bad blocks, stall, never read, or lie in the DHT."""
     count = round(receivers * percent / (100 - percent))
     swarm = await SimSwarm.start(sim, size, [Connectivity()], [Connectivity()] * receivers)
     bad = [await sim.start_node(link=Connectivity(), bootstrap=swarm.sources) for _ in range(count)]

@@ -16,7 +16,7 @@ from shoal_simnet._scenarios import dht_liars
 from shoal_simnet._sim import SimNode, Simulation
 
 Lie: TypeAlias = Callable[[Stream, Cid], None]
-"""Given a stream to the victim, and the block that it asked for."""
+"""A lie is called with a stream to the victim, and the CID that the victim asked for."""
 
 _JUNK = bytes(MAX_BLOCK_BYTES + 1)
 
@@ -38,7 +38,7 @@ def oversized_message(stream: Stream, cid: Cid) -> None:
 
 
 def silence(stream: Stream, cid: Cid) -> None:
-    """Nothing at all."""
+    """Send no answer."""
 
 
 def half_a_block(stream: Stream, cid: Cid) -> None:
@@ -47,7 +47,7 @@ def half_a_block(stream: Stream, cid: Cid) -> None:
 
 def window_overrun(stream: Stream, cid: Cid) -> None:
     ping = stream.connection.open_stream("/ipfs/ping/1.0.0")
-    ping.flow.window = len(_JUNK)  # as if the victim had granted it
+    ping.flow.window = len(_JUNK)  # Pretends that the victim has granted this window.
     ping.write_nowait(_JUNK[: 2 * yamux.INITIAL_WINDOW_BYTES])
 
 
@@ -67,7 +67,7 @@ def lie(host: Host, how: Lie) -> None:
 
 
 def never_read(host: Host) -> None:
-    """Ask for whatever the victim asks about, and never read it."""
+    """Request every block that the victim asks about, and never read the answers."""
 
     async def handler(stream: Stream) -> None:
         first = await stream.read_message(message.MAX_MESSAGE_BYTES)
@@ -82,7 +82,7 @@ def never_read(host: Host) -> None:
 
 
 def corrupt(sim: Simulation, liars: list[SimNode], everyone: list[SimNode], root: Cid) -> None:
-    """Each takes up one lie, poses as a provider of `root`, and lies in the DHT as well."""
+    """Give each liar one misbehaviour. Each also claims `root` and lies in the DHT."""
     roles: list[Callable[[Host], None]] = [never_read, *(partial(lie, how=how) for how in LIES)]
     for node, role in zip(liars, cycle(roles)):
         role(node.core.host)

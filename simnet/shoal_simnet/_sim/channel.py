@@ -1,9 +1,12 @@
 """One end of a simulated connection.
 
-Writes are cut into segments, between parts only, so buffers arrive as the very objects that were
-written. One segment at a time is on both the sender's uplink and the receiver's downlink, and
-leaves when both have carried it. So neither line ever exceeds its rate, and a flow that is held
-up at one end leaves its share of the other to the rest.
+Writes are cut into segments, but never inside a buffer, so the receiver gets the same objects that
+were written. A channel sends one segment at a time. That segment occupies both the sender's uplink
+and the receiver's downlink, and travels on when both have carried it. So neither line exceeds its
+rate, and a flow that is slow at one end leaves its share of the other end to other flows.
+
+Small writes on an idle channel are "express": they go ahead of other channels' segments. While the
+path is cut, whatever was sent waits in `_held`.
 """
 
 from collections import deque
@@ -23,7 +26,7 @@ SEGMENT_BYTES = 256 * 1024
 SEND_BUFFER_BYTES = 256 * 1024
 LINGER_SECONDS = 2.0
 GIVE_UP_SECONDS = 924.0
-"""How long Linux retransmits into silence."""
+"""How long Linux retransmits without an answer before it drops a connection."""
 
 
 class SimChannel:
@@ -100,7 +103,7 @@ class SimChannel:
             self._travel("closed by the peer", self._loop.now)
 
     def resume(self) -> None:
-        """The path is open again."""
+        """Send what was held back, now that the path is open again."""
         held, self._held = self._held or [], None
         for item in held:
             self._travel(item, self._loop.now)
@@ -146,7 +149,7 @@ class SimChannel:
                 self._receiver.drained()
 
     def _travel(self, item: Sequence[Buffer] | str, leaves_at: float) -> None:
-        """Send parts on their way, or the reason why no more will come."""
+        """Schedule `item` to arrive at the other end. It is data, or a reason for closing."""
         network = self.near.network
         if self._held is None and not network.connects(self.near, self.far):
             self._held = []

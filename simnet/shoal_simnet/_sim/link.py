@@ -1,4 +1,4 @@
-"""A node's line to the network, and how flows share it."""
+"""A node's link to the network, and how connections share its bandwidth."""
 
 import heapq
 from collections.abc import Callable
@@ -14,7 +14,7 @@ _ROUNDING_SECONDS = 1e-9
 
 @dataclass(frozen=True, kw_only=True)
 class Connectivity:
-    """Rates are bytes a second; times are seconds."""
+    """The properties of a node's link. Rates are in bytes a second, and times in seconds."""
 
     up: float = 100 * MBIT
     down: float = 100 * MBIT
@@ -29,11 +29,13 @@ class Connectivity:
 
 
 class Line:
-    """One direction of a link. The segments on it advance at equal speeds.
+    """One direction of a link. The segments on it share its rate equally.
 
-    `_served` counts the bytes that a segment would have got, had it always been here. A segment
-    ends at a known count, so one that comes or goes costs a heap operation and nothing for the
-    others. Small messages go ahead of the segments, which stand still meanwhile.
+    `_served` is the number of bytes that a segment would have sent if it had been on the line from
+    the start. Each segment ends at a known value of `_served`. So adding or removing a segment
+    costs one heap operation, and the other segments need no update.
+
+    Small ("express") messages go ahead of the segments, which pause meanwhile.
     """
 
     __slots__ = ("_loop", "_segments", "_sequence", "_served", "_served_at", "_timer_at", "rate")
@@ -44,14 +46,14 @@ class Line:
         self._segments: list[tuple[float, int, Callable[[], None]]] = []
         self._sequence = 0
         self._served = 0.0
-        self._served_at = loop.now  # Lies ahead while small messages hold the line.
+        self._served_at = loop.now  # This is in the future while express messages use the line.
         self._timer_at: float | None = None
 
     def has_express_room(self) -> bool:
         return (self._served_at - self._loop.now) * self.rate < EXPRESS_BACKLOG_BYTES
 
     def express(self, size: int) -> float:
-        """Carry a small message, at the cost of no event. Returns when it is through."""
+        """Carry a small message without scheduling an event. Returns the time when it is sent."""
         self._catch_up()
         self._served_at += size / self.rate
         return self._served_at
@@ -63,7 +65,7 @@ class Line:
         self._set_timer()
 
     def drop(self, done: Callable[[], None]) -> None:
-        """Give up the segment that would have called `done`, if it is here."""
+        """Remove the segment whose callback is `done`, if it is on this line."""
         self._catch_up()
         self._segments[:] = [segment for segment in self._segments if segment[2] != done]
         heapq.heapify(self._segments)
@@ -81,7 +83,7 @@ class Line:
         return self._served_at + left * len(self._segments) / self.rate
 
     def _set_timer(self) -> None:
-        # An alarm that has become too early is left to ring, and is set again then.
+        # A timer that is now too early is not cancelled: it fires, and sets the next one.
         if self._segments:
             end = max(self._next_end(), self._loop.now)
             if self._timer_at is None or end < self._timer_at:

@@ -4,7 +4,7 @@ It has no sockets and no threads. Timers that fall due together run in the order
 were set, so a run depends on nothing but its code and its seed.
 """
 
-# asyncio's stubs want its own Handle classes, which cost more than a simulation can afford.
+# asyncio's type stubs require its own Handle classes, which are too slow for large simulations.
 # mypy: disable-error-code="override, assignment"
 
 import asyncio
@@ -19,9 +19,9 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 START_SECONDS = 10_000.0
-"""A real monotonic clock does not start at zero either."""
+"""The clock starts here because a real monotonic clock does not start at zero either."""
 TICK_SECONDS = 1e-6
-"""A timer takes at least this long, or a wait that rounds to nothing would stop the clock."""
+"""The shortest timer. Without it, repeated waits that round to zero would stop the clock."""
 
 
 class Deadlock(RuntimeError):
@@ -56,7 +56,10 @@ class _Call:
 
 
 class _Task(asyncio.Task[Any]):
-    """Hashes by age, not by address: TaskGroup and `asyncio.wait` keep their tasks in sets."""
+    """A task that hashes by creation order instead of by memory address.
+
+    TaskGroup and `asyncio.wait` keep tasks in sets, whose order must be the same in every run.
+    """
 
     def __init__(self, number: int, work: Any, **options: Any) -> None:
         self._number = number
@@ -99,7 +102,7 @@ class VirtualLoop(asyncio.AbstractEventLoop):
                 asyncio._set_running_loop(outer)
 
     def schedule(self, when: float, callback: Callable[..., object], *args: Any) -> None:
-        """The network's own `call_at`: exact, and with no context to copy."""
+        """A cheaper `call_at` for the simulated network, with no minimum delay and no context."""
         heapq.heappush(self._timers, (when, next(self._numbers), _Call(callback, args, None)))
 
     def skip(self, seconds: float) -> None:
@@ -138,7 +141,7 @@ class VirtualLoop(asyncio.AbstractEventLoop):
         if self._running:
             self.call_soon(self.create_task, generator.aclose())
 
-    # What asyncio asks of a loop.
+    # The methods that asyncio calls on an event loop.
 
     def time(self) -> float:
         return self.now

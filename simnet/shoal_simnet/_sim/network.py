@@ -16,7 +16,7 @@ from shoal_simnet._sim.link import Connectivity, Line
 from shoal_simnet._sim.loop import VirtualLoop
 
 Location = Literal["lan", "public", "nat"]
-"""The one shared LAN, the open internet, or a private network of the node's own."""
+"""Where a machine is: on the one shared LAN, on the open internet, or behind its own NAT."""
 
 SYN_RETRY_SECONDS = (1, 2, 4, 8, 16, 32, 64)
 _EPHEMERAL_PORTS = range(32768, 61000)
@@ -43,7 +43,7 @@ class Network:
         ip: str | None = None,
         firewalled: bool = False,
     ) -> "SimTransport":
-        """Plug in a machine. One with the `ip` of an earlier machine takes its place."""
+        """Add a machine. If an earlier machine has the same `ip`, the new one replaces it."""
         ip = ip or str(next(self._public_ips if place == "public" else self._private_ips))
         if place == "nat":
             seen_as = str(next(self._public_ips))
@@ -76,7 +76,7 @@ class Network:
         self.partition()
 
     def silence(self, host: "SimTransport", silent: bool = True) -> None:
-        """Pull a machine's cable, or put it back. Nobody is told."""
+        """Drop all of a machine's traffic, or stop doing so. Its peers are not notified."""
         if silent:
             self._silent.add(host.ip)
         else:
@@ -89,7 +89,7 @@ class Network:
         return not self._sides or self._sides.get(a.ip) == self._sides.get(b.ip)
 
     def delay(self, a: "SimTransport", b: "SimTransport") -> float:
-        """The time of one trip, one way."""
+        """The one-way delay between two machines, in seconds."""
         jitter = (a.link.jitter + b.link.jitter) / 2
         lateness = jitter * self._rng.random() if jitter else 0.0
         return (a.link.rtt + b.link.rtt) / 4 + lateness
@@ -111,7 +111,7 @@ class Network:
 
 
 def _spread_ip(number: int) -> ipaddress.IPv4Address:
-    """Neighbouring numbers lie in different /16s, as a DHT's diversity rules expect."""
+    """The IP with this index. Successive ones lie in different /16s, for DHT diversity rules."""
     rest, first = divmod(number, 180)
     rest, second = divmod(rest, 256)
     return ipaddress.IPv4Address(bytes([40 + first, second, rest, 1]))
@@ -181,7 +181,7 @@ class SimTransport:
             raise Unreachable(f"{addr} closed the connection during the handshake")
         host._handshakes.append(seen)
         try:
-            await self._wait_trips(host, 3)  # Its echo, then Noise's first two messages.
+            await self._wait_trips(host, 3)  # The echo of /noise, then two Noise messages.
             if host._closed or self._closed:
                 raise Unreachable(f"{addr} closed the connection during the handshake")
             if peer is not None and host.key.peer_id != peer:
@@ -191,7 +191,8 @@ class SimTransport:
             raise
         ours, theirs = SimChannel(self, host, local, addr), SimChannel(host, self, addr, seen)
         ours.other, theirs.other = theirs, ours
-        loop = self.network.loop  # Noise's third message leads whatever the caller now writes.
+        # The host accepts when Noise's third message arrives, ahead of anything written later.
+        loop = self.network.loop
         loop.schedule(loop.now + self.network.delay(self, host), host._accept, acceptor, theirs)
         return ours
 

@@ -1,4 +1,4 @@
-"""Real nodes on the simulated network, and the verbs that scenarios are told in."""
+"""Real nodes on the simulated network, and the actions that a scenario can take on them."""
 
 import asyncio
 import gc
@@ -29,6 +29,8 @@ START_UNIX_TIME = 1_800_000_000.0
 
 
 class SimEnvironment(Environment):
+    """Replayable randomness, wall clock and threads for one simulated node."""
+
     def __init__(self, loop: VirtualLoop, seed: int) -> None:
         self.random = random.Random(seed)
         self.clock_offset = 0.0
@@ -42,14 +44,17 @@ class SimEnvironment(Environment):
         return START_UNIX_TIME + self._loop.now - START_SECONDS + self.clock_offset
 
     async def offload(self, work: Callable[[*Args], T], *args: *Args) -> T:
-        """The work takes no virtual time, but other tasks get a turn, as with a thread."""
+        """Run `work` in no virtual time. Other tasks get a turn, as they would with a thread."""
         result = work(*args)
         await asyncio.sleep(0)
         return result
 
 
 class _SharedBlocks(dict[bytes, Buffer]):
-    """One copy of each block for all nodes. Sharing must not hide that a node took a wrong one."""
+    """Keeps one copy of each block for all nodes.
+
+    The bytes are compared, so that sharing cannot hide that a node stored a wrong block.
+    """
 
     def setdefault(self, multihash: bytes, data: Buffer, /) -> Buffer:
         if multihash not in self:
@@ -61,7 +66,7 @@ class _SharedBlocks(dict[bytes, Buffer]):
 
 
 class SimNode:
-    """A machine with its key, store and state, which outlive the node that runs on it."""
+    """A simulated machine. Its key, store and state survive a restart of its node."""
 
     core: Core
 
@@ -100,7 +105,7 @@ class SimNode:
             await self.core.close()
 
     async def crash(self, *, silently: bool = False) -> None:
-        """Kill the process; or cut the power, so that peers are not even told."""
+        """Kill the process. `silently` cuts the power instead, so that peers are not told."""
         if silently:
             self.silence()
         self.transport.crash()
@@ -155,14 +160,14 @@ class Simulation:
         firewalled: bool = False,
         **settings: Any,
     ) -> SimNode:
-        """A node that is not started yet."""
+        """Create a node without starting it."""
         transport = self.network.attach(self.key(), link, place, ip=ip, firewalled=firewalled)
         usual = Settings(listen=(LISTEN,), bootstrap=tuple(str(node.addr) for node in bootstrap))
         self.nodes.append(SimNode(self, transport, place, replace(usual, **settings)))
         return self.nodes[-1]
 
     async def start_node(self, **options: Any) -> SimNode:
-        """As `add_node`, and returns once the node is ready."""
+        """Like `add_node`, but also starts the node and waits until it is ready."""
         node = self.add_node(**options)
         await node.start()
         return node
@@ -230,7 +235,10 @@ def _logged_failures(failures: list[BaseException]) -> Iterator[None]:
 
 @contextmanager
 def _infrequent_gc() -> Iterator[None]:
-    """Thousands of nodes are millions of live objects, which the handler need not revisit."""
+    """Run Python's garbage collector less often.
+
+    Thousands of nodes are millions of live objects, which it need not scan again and again.
+    """
     usual = gc.get_threshold()
     gc.set_threshold(100_000, 20, 20)
     try:

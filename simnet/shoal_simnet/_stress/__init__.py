@@ -1,1 +1,1 @@
-"""Long and crowded runs on real processes."""
+"""Soak and load tests on real processes."""

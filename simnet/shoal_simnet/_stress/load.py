@@ -1,8 +1,8 @@
-"""One daemon under a crowd: many peers, and many downloads through it and from it.
+"""A load test of one daemon: many peers, and many downloads through it and from it.
 
-The peers are whole nodes on TCP, but share this process and keep their stores in memory. No
-download goes past its first bytes until all have begun, so they are all under way at once, and
-the daemon has time to read as far ahead as it will.
+The peers are complete nodes on TCP, but they share this process and keep their stores in memory.
+Each download pauses after its first bytes until all have begun. So all run at once, and the daemon
+has time to read ahead as far as it wants.
 """
 
 import asyncio
@@ -27,7 +27,7 @@ from shoal_simnet._scenarios.scenario import Outcome
 MAX_RESIDENT_MIB = 400
 JOINING_AT_ONCE = 25
 STALL_SECONDS = 120.0
-"""Generous, because one process plays all the peers."""
+"""This timeout is long because one process runs all the peers."""
 
 Download = AsyncGenerator[Buffer, None]
 
@@ -80,7 +80,7 @@ async def _load(
 
 
 async def _join(node: ShoalProcess, count: int, stack: AsyncExitStack) -> list[Core]:
-    """As DHT clients, the peers have no cause to connect to each other."""
+    """Start the peers. They are DHT clients, so that they do not connect to each other."""
     settings = Settings(listen=in_process.LISTEN, bootstrap=(node.addr,), dht="client")
     peers = []
     for _ in range(count):
@@ -100,7 +100,7 @@ async def _publish(peer: Core, content: bytes) -> str:
 async def _all_at_once(
     downloads: Sequence[Download], digests: Sequence[str]
 ) -> tuple[float, list[str]]:
-    """How long they took, and what went wrong."""
+    """Run all the downloads together. Returns the seconds that they took, and their errors."""
     began, all_begun = time.perf_counter(), asyncio.Barrier(len(downloads))
 
     async def finish(download: Download, expected: str) -> str | None:

@@ -1,8 +1,8 @@
 """Uploads, downloads and gc on real nodes, while some are killed and the network is cut.
 
-Every failure must have a fault to blame: its own node went down meanwhile or, for a download, so
-did the uploader or the network. A third of the nodes are never killed, so that a leak has the
-whole run to show in them.
+A command may fail only if an injected fault explains it: its own node went down meanwhile or, for a
+download, the uploader or the network did. A third of the nodes are never killed, so that a leak has
+the whole run to show in them.
 """
 
 import asyncio
@@ -29,11 +29,14 @@ STALL_SECONDS = 10
 FINAL_STALL_SECONDS = 60
 HANG_SECONDS = 120
 RECOVERY_SECONDS = 20
-"""For which a healed partition may still be blamed: TCP backs off about as long as it lasted."""
+"""How long after it heals a partition still explains failures.
+
+TCP backs off for about as long as the partition lasted.
+"""
 READINGS = 40
 MAX_GROWTH = 1.2
 GROWTH_SLACK = {"resident_bytes": 16 * MIB, "descriptors": 8, "tasks": 16}
-"""What may be added on top of MAX_GROWTH, for caches that fill slowly."""
+"""The growth allowed on top of MAX_GROWTH, for caches that fill slowly."""
 
 WRONG_BYTES, LOST_UPLOAD, HANG, UNEXPLAINED, CRASH = TARGETS = (
     "no wrong byte",
@@ -59,9 +62,10 @@ class SoakNode:
 
 
 class LeakDetector:
-    """The first quarter of a run is for warming up. The last is held against the second.
+    """Checks that memory, descriptors and tasks level off over a long run.
 
-    A quarter's level is its lowest reading, which a leak raises and a busy moment does not.
+    The first quarter of the run is warm-up. The last quarter is compared with the second. The level
+    of a quarter is its lowest reading, because a leak raises that and a busy moment does not.
     """
 
     def __init__(self, nodes: Sequence[ShoalProcess]) -> None:
@@ -69,16 +73,16 @@ class LeakDetector:
         self._readings: dict[str, list[float]] = {name: [] for name in GROWTH_SLACK}
 
     def read(self) -> str:
-        """Note each gauge's mean over the nodes. Gives a line for the log."""
+        """Record each resource's mean over the nodes, and return a line for the log."""
         used = [resource_usage(node.pid) for node in self._nodes]
-        self.note(
+        self.record(
             resident_bytes=statistics.fmean(each.resident_bytes for each in used),
             descriptors=statistics.fmean(each.descriptors for each in used),
             tasks=statistics.fmean(node.json("status")["tasks"] for node in self._nodes),
         )
         return ", ".join(f"{k} {figure(k, values[-1])}" for k, values in self._readings.items())
 
-    def note(self, **values: float) -> None:
+    def record(self, **values: float) -> None:
         for name, value in values.items():
             self._readings[name].append(value)
 
@@ -132,7 +136,7 @@ class Soak:
         )
 
     async def _pause(self, seconds: float) -> bool:
-        """Whether the run goes on afterwards."""
+        """Sleep, but not past the end of the run. Returns whether the run goes on."""
         await asyncio.sleep(min(seconds, self._ends_at - time.monotonic()))
         return time.monotonic() < self._ends_at
 
@@ -195,7 +199,10 @@ class Soak:
         target: str = UNEXPLAINED,
         excused: Callable[[], bool] = lambda: False,
     ) -> bytes | None:
-        """Its output, or None if it failed: which breaks `target`, unless a fault excuses it."""
+        """Run a command and return its output, or None if it failed.
+
+        A failure violates `target`, unless an injected fault explains it.
+        """
         shutdowns = node.shutdowns
         node.running_commands += 1
         try:
@@ -213,7 +220,7 @@ class Soak:
             node.running_commands -= 1
         return None
 
-    # What goes wrong.
+    # The faults that are injected.
 
     async def _kill_and_restart(self) -> None:
         while await self._pause(self._rng.uniform(1, 4)):
@@ -225,7 +232,8 @@ class Soak:
             await asyncio.to_thread(node.process.stop if gently else node.process.kill)
             self._counts["stops" if gently else "kills"] += 1
             await self._pause(self._rng.uniform(0, 3))
-            while node.running_commands:  # One that found no daemon holds the repo itself.
+            # A command that found no daemon has locked the repo itself, so wait for it to end.
+            while node.running_commands:
                 await asyncio.sleep(0.05)
             await asyncio.to_thread(node.process.start)
             await self._require_uploads(node)
@@ -250,7 +258,7 @@ class Soak:
                 return
 
     async def _final_check(self) -> None:
-        """With every node up, each is whole, and gets what its neighbour uploaded last."""
+        """With every node up, check each one's store, and fetch its neighbour's last upload."""
         for node, neighbour in zip(self._nodes, self._nodes[1:] + self._nodes[:1], strict=True):
             self._require_running(node)
             await self._require_uploads(node)
@@ -260,7 +268,7 @@ class Soak:
                 self._violate(CRASH, node, log[log.index("Traceback") :][:2000])
 
     async def _require_uploads(self, node: SoakNode) -> None:
-        """Each is still pinned; and fsck, which asks no peer, finds every pin whole."""
+        """Check that every upload is still pinned, and complete according to the offline fsck."""
         pins = await self._command(node, "pin", "ls", "--json") or b""
         for upload in list(node.uploads):
             if upload.cid.encode() not in pins:

@@ -73,5 +73,5 @@ def test_the_soak_tells_a_leak_from_a_warm_up_or_a_spike():
     detector = LeakDetector([])
     for step in range(40):
         warmed, spiked = min(step, 8) * 20 * MIB, 900 if step == 38 else 30
-        detector.note(resident_bytes=warmed, descriptors=spiked, tasks=30 + 2 * step)
+        detector.record(resident_bytes=warmed, descriptors=spiked, tasks=30 + 2 * step)
     assert list(detector.targets().values()) == [True, True, False]

@@ -1,4 +1,4 @@
-"""The virtual clock, and the verbs that scenarios are told in."""
+"""The virtual clock, and the actions that a scenario can take."""
 
 import asyncio
 

@@ -1,4 +1,4 @@
-"""What a host may rely on, held against TCP and against the simulator alike."""
+"""What a host may rely on, tested on both TCP and the simulator."""
 
 import asyncio
 import os
@@ -142,7 +142,7 @@ async def test_the_wrong_peer_at_an_address_is_named_and_never_let_in(a, b, _, b
 
 
 @contract
-async def test_a_caller_whom_the_doorkeeper_refuses_is_unreachable(a, b, *_):
+async def test_a_caller_whom_the_acceptor_refuses_is_unreachable(a, b, *_):
     door, addr = await listen(b)
     door.open = False
     with pytest.raises(Unreachable):
