@@ -1,19 +1,13 @@
-"""Shoal and Kubo behind one face, so that each row does the same to both."""
+"""One interface to Shoal and Kubo, so that a benchmark does the same work with both."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from shoal._settings import MIB
-from shoal_simnet._bench.harness import Bench, Medium
-from shoal_simnet._bench.result import Result
-from shoal_simnet._content import digest_of_path
-from shoal_simnet._real.cluster import Cluster
-from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.lab import LabCluster
-from shoal_simnet._real.process import ClusterError, Command
+from shoal_simnet._bench.harness import Bench, Result
+from shoal_simnet._real import Cluster, Command, Daemon
 
 
 @dataclass(frozen=True)
@@ -29,7 +23,7 @@ class Shoal:
         return node.command("add", path)
 
     def publish(self, node: Daemon, content: bytes) -> str:
-        """Add, and return once the DHT knows."""
+        """Add `content`, wait until it is announced in the DHT, and return its CID."""
         return node.add(content, "--wait")
 
     def peers(self, node: Daemon) -> str:
@@ -75,60 +69,33 @@ _TUNING = {
     "Provide.Strategy": "roots",
 }
 KUBO_FLATFS = Kubo("Kubo, tuned, flatfs", ("unixfs-v1-2025",), _TUNING)
-"""Its fastest for large files."""
+"""Kubo's fastest configuration for large files."""
 KUBO_PEBBLE = Kubo("Kubo, tuned, pebble", ("unixfs-v1-2025", "pebbleds"), _TUNING)
-"""Its fastest for small ones."""
+"""Kubo's fastest configuration for small files."""
 KUBO_SYNCED = Kubo(
     "Kubo, tuned, flatfs, synced",
     KUBO_FLATFS.profiles,
     {**_TUNING, "Datastore.Spec.mounts.0.sync": True},
 )
-"""As durable as Shoal."""
-KUBO_EAGER = Kubo(
+"""Kubo with fsync turned on, which makes it as durable as Shoal."""
+KUBO_NO_DELAY = Kubo(
     "Kubo, tuned, no search delay",
     KUBO_FLATFS.profiles,
-    {**_TUNING, "Internal.Bitswap.ProviderSearchDelay": "1ms"},  # With 0s it finds nobody.
+    {**_TUNING, "Internal.Bitswap.ProviderSearchDelay": "1ms"},  # 0s finds no providers.
 )
-UNSYNCED = "Shoal syncs all that it acknowledges. Kubo's flatfs does not, unless it says synced."
+SYNC_NOTE = "Shoal syncs all that it acknowledges. Kubo's flatfs does not, unless it says synced."
 
 
-def lineup(bench: Bench, *tuned: Kubo) -> list[Contender]:
-    """Shoal, Kubo at its defaults, and the tuning that suits the row."""
+def with_kubos(bench: Bench, *tuned: Kubo) -> list[Contender]:
+    """The contenders of a row: Shoal, Kubo at its defaults, and the `tuned` Kubos."""
     others = (KUBO_FLATFS, KUBO_PEBBLE, KUBO_SYNCED) if bench.every_kubo else ()
     return [SHOAL, KUBO, *tuned, *(kubo for kubo in others if kubo not in tuned)]
 
 
 def speed_over_kubo(result: Result) -> float:
-    """Shoal's speed over that of Kubo's fastest configuration, in a result of durations."""
+    """How many times faster Shoal is than the fastest Kubo. The samples must be durations."""
     return min(kubo_medians(result)) / result.median(SHOAL.name)
 
 
 def kubo_medians(result: Result) -> list[float]:
     return [result.median(name) for name in result.samples if name.startswith("Kubo")]
-
-
-@contextmanager
-def scratch_cluster(bench: Bench, medium: Medium) -> Iterator[Cluster]:
-    with bench.folder(medium) as folder:
-        cluster = LabCluster(bench.lab, folder=folder) if bench.lab else Cluster(folder=folder)
-        try:
-            yield cluster
-        finally:
-            for node in cluster.daemons:
-                node.kill()
-
-
-def require_same(what: str, digest: str, expected: str) -> None:
-    if digest != expected:
-        raise ClusterError(f"{what} differs from the original")
-
-
-def require_stored(bench: Bench, node: Daemon, cid: str, original: Path) -> None:
-    """Read content back. The caller sees to it that no peer can supply it."""
-    if original.is_dir():
-        with bench.folder(bench.medium) as folder:
-            node.run("get", cid, "-o", folder / "copy")
-            digest = digest_of_path(folder / "copy")
-    else:
-        digest = node.command("cat", cid).digest()
-    require_same(f"{cid} on {node.repo}", digest, bench.digest(original))

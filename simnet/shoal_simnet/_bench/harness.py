@@ -1,28 +1,67 @@
-"""Inputs, scratch folders and fair turns for benchmarks."""
+"""What every benchmark uses: inputs, scratch folders and clusters, fair turns, and results."""
 
 import random
 import shutil
+import statistics
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple
 
 from shoal._settings import GIB
-from shoal_simnet._bench.result import Result, Sample
 from shoal_simnet._content import digest_of_path, write_random
-from shoal_simnet._real.lab import Lab
+from shoal_simnet._real import Cluster, ClusterError, NetnsCluster, NetnsLan
 
 Medium = Literal["tmpfs", "disk"]
 MEDIA: tuple[Medium, ...] = ("tmpfs", "disk")
 
-Row: TypeAlias = Callable[["Bench"], Iterator[Result]]
-"""`def name(bench)`, which yields its results. The first line of its docstring is its help."""
+
+class Sample(NamedTuple):
+    """One run of one contender."""
+
+    value: float
+    cpu_seconds: float | None = None
+    """The sum over every process that took part."""
+    peak_bytes: int | None = None
+    """The peak resident memory of the largest process."""
+
+
+class BenchTarget(NamedTuple):
+    text: str
+    measured: float
+    met: bool
+
+
+@dataclass
+class Result:
+    title: str
+    unit: str
+    samples: dict[str, list[Sample]]
+    """The samples of each contender, by its name."""
+    targets: list[BenchTarget] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def median(self, contender: str) -> float:
+        return statistics.median(sample.value for sample in self.samples[contender])
+
+    def ratio(self, contender: str, other: str) -> float:
+        return self.median(contender) / self.median(other)
+
+    def peak(self, contender: str) -> int:
+        return max(sample.peak_bytes or 0 for sample in self.samples[contender])
+
+    def at_least(self, bound: float, what: str, measured: float) -> None:
+        self.targets.append(BenchTarget(f"{what} ≥ {bound:g}", measured, measured >= bound))
+
+    def at_most(self, bound: float, what: str, measured: float) -> None:
+        self.targets.append(BenchTarget(f"{what} ≤ {bound:g}", measured, measured <= bound))
 
 
 class Bench:
-    """One run of the command. Whatever it makes is gone when its `with` ends."""
+    """One run of `shoal-simnet bench`. Its inputs are deleted when its `with` block ends."""
 
     def __init__(
         self,
@@ -37,16 +76,16 @@ class Bench:
         self.runs = runs
         self.size = size
         self.media = media
-        """Where rows that compare stores put them, one after the other."""
+        """Rows that compare tmpfs with disk run once on each of these."""
         self.every_kubo = every_kubo
         """Whether rows also run the Kubo tunings that are known to be slower for them."""
         self.say = say
-        self.lab: Lab | None = None
+        self.lan: NetnsLan | None = None
         self._parents = {"tmpfs": Path("/dev/shm"), "disk": disk}
         self._inputs: dict[tuple[str, int], Path] = {}
         self._exit = ExitStack()
         self.digest = cache(digest_of_path)
-        """Of an input."""
+        """Returns the digest of an input, which it computes only once."""
 
     def __enter__(self) -> "Bench":
         return self
@@ -55,12 +94,12 @@ class Bench:
         self._exit.close()
 
     def scaled(self, full: int) -> int:
-        """A size or count that is `full` in a run of 1 GiB, and shrinks with `--size`."""
+        """Scale a size or count in proportion to `--size`. At 1 GiB the result is `full`."""
         return max(1, full * self.size // GIB)
 
     @property
     def medium(self) -> Medium:
-        """Where the other rows put their stores, and where inputs lie."""
+        """The medium for inputs, and for the stores of rows that run on one medium only."""
         return self.media[0]
 
     @contextmanager
@@ -72,26 +111,37 @@ class Bench:
             shutil.rmtree(path)
 
     @contextmanager
-    def limited(self, rate: int) -> Iterator[None]:
-        """Meanwhile, each node has a machine of its own, whose link the kernel limits."""
+    def cluster(self, medium: Medium) -> Iterator[Cluster]:
+        """An empty cluster in a scratch folder. Its nodes are killed at the end."""
+        with self.folder(medium) as folder:
+            cluster = NetnsCluster(self.lan, folder=folder) if self.lan else Cluster(folder=folder)
+            try:
+                yield cluster
+            finally:
+                for node in cluster.daemons:
+                    node.kill()
+
+    @contextmanager
+    def rate_limited(self, rate: int) -> Iterator[None]:
+        """Inside this block, each new node gets a network namespace with a rate-limited link."""
         try:
-            with Lab(rate) as self.lab:
+            with NetnsLan(rate) as self.lan:
                 yield
         finally:
-            self.lab = None
+            self.lan = None
 
     def file(self, size: int | None = None) -> Path:
-        """Random bytes, made once for all rows and contenders."""
+        """A file of random bytes. It is made once, and shared by all rows and contenders."""
         return self._input("file", size or self.size, write_random)
 
     def tree(self, count: int) -> Path:
-        """`count` files of 0.5 to 8 KiB, a hundred to a folder."""
+        """A folder of `count` files of 0.5 to 8 KiB, with a hundred in each subfolder."""
         return self._input("tree", count, _write_tree)
 
     def compare(
         self, title: str, unit: str, contenders: Mapping[str, Callable[[], Sample]]
     ) -> Result:
-        """Contenders take turns, and each round begins with another of them."""
+        """Run the contenders in turn, `runs` times. Each round starts with the next contender."""
         result = Result(title, unit, {name: [] for name in contenders})
         names = list(contenders)
         for number in range(self.runs):
@@ -110,9 +160,14 @@ class Bench:
         return self._inputs[key]
 
 
+def require_same(what: str, digest: str, expected: str) -> None:
+    if digest != expected:
+        raise ClusterError(f"{what} differs from the original")
+
+
 def _write_tree(root: Path, count: int) -> None:
-    chance = random.Random(count)
+    rng = random.Random(count)
     for number in range(count):
         folder = root / f"{number // 100:03}"
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / f"{number:05}.bin").write_bytes(chance.randbytes(chance.randint(512, 8192)))
+        (folder / f"{number:05}.bin").write_bytes(rng.randbytes(rng.randint(512, 8192)))

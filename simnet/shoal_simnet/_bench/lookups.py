@@ -1,23 +1,24 @@
-"""Lookups on loopback, beside the stock server of the `kademlia` package."""
+"""DHT lookups on loopback, compared with the unmodified server of the `kademlia` package.
+
+Both kinds of peer have the same methods. `holds` says whether a peer could answer a lookup without
+the network. `silent_socket` occupies the port of a stopped peer: a closed port would refuse, and so
+tell the other peers too soon that it is gone.
+"""
 
 import asyncio
 import logging
 import random
-import resource
 import socket
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
-from typing import Protocol
 
-from shoal._runtime import Environment
 from shoal._settings import Settings
 from shoal_protocol.formats import Block, Cid
-from shoal_protocol.wire import SEED_BYTES, PrivateKey
-from shoal_simnet._bench.harness import Bench
-from shoal_simnet._bench.result import Result, Sample
+from shoal_simnet._bench.harness import Bench, Result, Sample
+from shoal_simnet._real import in_process
 
 NODES = 100
 MIN_NODES = 40
@@ -27,39 +28,15 @@ SETTLE_SECONDS = 3.0
 SPACING_SECONDS = 0.1
 
 _Lookups = Sequence[tuple[float, bool]]
-"""How long each took, and whether it found its key."""
+"""For each lookup, how many seconds it took and whether it found its key."""
 
 
-class _Peer(Protocol):
-    async def start(self, bootstrap: "_Peer | None") -> None: ...
-
-    async def publish(self, data: bytes) -> None: ...
-
-    def holds(self, data: bytes) -> bool:
-        """Whether it could answer without the network."""
-
-    async def find(self, data: bytes) -> bool: ...
-
-    async def stop(self) -> None: ...
-
-    def silent_socket(self) -> socket.socket:
-        """On its port, once it has stopped: a refusal would tell its peers too soon."""
-
-
-class _Shoal:
-    async def start(self, bootstrap: "_Peer | None") -> None:
-        from shoal._net.tcp import TcpTransport
-        from shoal._node import Core
-        from shoal._store.memory import MemoryState, MemoryStore
-
-        env = Environment()
-        key = PrivateKey(env.secret(SEED_BYTES))
-        given = (bootstrap.address,) if isinstance(bootstrap, _Shoal) else ()
-        settings = Settings(listen=("/ip4/127.0.0.1/tcp/0",), bootstrap=given)
-        transport = TcpTransport(key, settings)
-        self._core = Core(settings, key, MemoryStore(env), MemoryState(), [transport], env)
+class _ShoalPeer:
+    async def start(self, bootstrap: "_LookupPeer | None") -> None:
+        addrs = (bootstrap.address,) if isinstance(bootstrap, _ShoalPeer) else ()
+        self._core = in_process.new_node(Settings(listen=in_process.LISTEN, bootstrap=addrs))
         await self._core.start()
-        self.address: str = str(self._core.host.addrs[0].with_peer(key.peer_id))
+        self.address: str = str(self._core.host.addrs[0].with_peer(self._core.host.id))
 
     async def publish(self, data: bytes) -> None:
         await self._core.store.cache([Block(Cid.of(data), data)])
@@ -81,14 +58,14 @@ class _Shoal:
         return socket.create_server(("127.0.0.1", self._core.host.addrs[0].tcp_port))
 
 
-class _Stock:
-    async def start(self, bootstrap: "_Peer | None") -> None:
+class _KademliaPeer:
+    async def start(self, bootstrap: "_LookupPeer | None") -> None:
         from kademlia.network import Server
 
         self._server = Server()
         await self._server.listen(0, "127.0.0.1")
         self.address = self._server.transport.get_extra_info("sockname")
-        if isinstance(bootstrap, _Stock):
+        if isinstance(bootstrap, _KademliaPeer):
             await self._server.bootstrap([bootstrap.address])
 
     async def publish(self, data: bytes) -> None:
@@ -104,7 +81,7 @@ class _Stock:
 
     async def stop(self) -> None:
         self._server.stop()
-        await asyncio.sleep(0)  # The loop closes its socket.
+        await asyncio.sleep(0)  # Lets the event loop close the socket.
 
     def silent_socket(self) -> socket.socket:
         silent = socket.socket(type=socket.SOCK_DGRAM)
@@ -112,29 +89,32 @@ class _Stock:
         return silent
 
 
-async def _trial(make: Callable[[], _Peer], nodes: int, runs: list[_Lookups]) -> Sample:
-    """The median lookup, in milliseconds. One that finds nothing counts with its time."""
-    chance = random.Random(len(runs))
+_LookupPeer = _ShoalPeer | _KademliaPeer
+
+
+async def _trial(make: Callable[[], _LookupPeer], nodes: int, runs: list[_Lookups]) -> Sample:
+    """Measure the median lookup time in ms. A lookup that finds nothing is counted too."""
+    rng = random.Random(len(runs))
     async with AsyncExitStack() as stack:
-        peers: list[_Peer] = []
+        peers: list[_LookupPeer] = []
         for _ in range(nodes):
             peer = make()
-            await peer.start(chance.choice(peers) if peers else None)
+            await peer.start(rng.choice(peers) if peers else None)
             stack.push_async_callback(peer.stop)
             peers.append(peer)
         await asyncio.sleep(SETTLE_SECONDS)
-        chance.shuffle(peers)
-        cut = nodes * STOPPED_PERCENT // 100
-        items = [chance.randbytes(16) for _ in range(KEYS)]
+        rng.shuffle(peers)
+        stopped = nodes * STOPPED_PERCENT // 100
+        items = [rng.randbytes(16) for _ in range(KEYS)]
         for data in items:
-            await chance.choice(peers[cut:]).publish(data)
-        for peer in peers[:cut]:
+            await rng.choice(peers[stopped:]).publish(data)
+        for peer in peers[:stopped]:
             await peer.stop()
             stack.enter_context(peer.silent_socket())
 
         async def seek(turn: int, data: bytes) -> tuple[float, bool]:
             await asyncio.sleep(turn * SPACING_SECONDS)
-            seeker = chance.choice([peer for peer in peers[cut:] if not peer.holds(data)])
+            seeker = rng.choice([peer for peer in peers[stopped:] if not peer.holds(data)])
             began = time.perf_counter()
             found = await seeker.find(data)
             return time.perf_counter() - began, found
@@ -146,13 +126,12 @@ async def _trial(make: Callable[[], _Peer], nodes: int, runs: list[_Lookups]) ->
 
 def lookups(bench: Bench) -> Iterator[Result]:
     """Lookups among 100 loopback nodes of which 30 have stopped, beside `kademlia`'s server."""
-    # Its server logs each peer that does not answer.
+    # kademlia's server logs each peer that does not answer.
     for name in ("kademlia", "rpcudp"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
-    _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
+    in_process.raise_open_file_limit()
     nodes = max(MIN_NODES, bench.scaled(NODES))
-    kinds: dict[str, Callable[[], _Peer]] = {"Shoal": _Shoal, "kademlia": _Stock}
+    kinds: dict[str, Callable[[], _LookupPeer]] = {"Shoal": _ShoalPeer, "kademlia": _KademliaPeer}
     runs: dict[str, list[_Lookups]] = {name: [] for name in kinds}
 
     def run(name: str) -> Sample:
@@ -160,15 +139,15 @@ def lookups(bench: Bench) -> Iterator[Result]:
 
     title = f"Median lookup, {nodes} nodes with {STOPPED_PERCENT}% stopped"
     result = bench.compare(title, "ms", {name: partial(run, name) for name in kinds})
-    result.at_least(20, "kademlia / Shoal", result.median("kademlia") / result.median("Shoal"))
+    result.at_least(20, "kademlia / Shoal", result.ratio("kademlia", "Shoal"))
     pooled = {name: [lookup for each in runs[name] for lookup in each] for name in kinds}
-    missed = {name: sum(not found for _, found in pooled[name]) for name in kinds}
+    missed = {name: sum(1 for _, found in pooled[name] if not found) for name in kinds}
     result.at_most(0, "Shoal's lookups that found nothing", missed["Shoal"])
     result.notes.append("The nodes share one process. A stopped node's port stays open and silent.")
-    for name, all_of in pooled.items():
-        slow = sum(seconds > 1 for seconds, _ in all_of)
+    for name, all_lookups in pooled.items():
+        slow = sum(1 for seconds, _ in all_lookups if seconds > 1)
         result.notes.append(
-            f"Of {name}'s {len(all_of)} lookups, {slow} took over a second "
+            f"Of {name}'s {len(all_lookups)} lookups, {slow} took over a second "
             f"and {missed[name]} found nothing."
         )
     yield result

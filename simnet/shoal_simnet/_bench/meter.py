@@ -9,41 +9,40 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from shoal._settings import MIB
-from shoal_simnet._bench.result import Sample
-from shoal_simnet._real.process import Command, Process, footprint
+from shoal_simnet._bench.harness import Sample
+from shoal_simnet._real import Command, Process, resource_usage
 
-QUIET_SECONDS = 0.1
-MAX_QUIET_WAITS = 200
+IDLE_POLL_SECONDS = 0.1
+MAX_IDLE_POLLS = 200
 
 
 class Meter:
-    """Counts from when it is made, which waits for `daemons` to finish what they were doing."""
+    """Measures from the moment it is created. It first waits until `daemons` are idle."""
 
     def __init__(self, *daemons: Process) -> None:
-        await_quiet(*daemons)
-        os.sync()  # Nobody is to pay for what the contender before left unwritten.
+        wait_until_idle(*daemons)
+        os.sync()  # Otherwise this contender would pay for the previous one's unsynced writes.
         self._pids = [daemon.pid for daemon in daemons]
         for pid in (*self._pids, os.getpid()):
-            Path(f"/proc/{pid}/clear_refs").write_text("5")  # Forgets the peak so far.
-        self._cpu = -_cpu_seconds(daemons) - time.process_time()
-        self._peak = 0
+            Path(f"/proc/{pid}/clear_refs").write_text("5")  # Resets the peak resident memory.
+        self._cpu_before = _cpu_seconds(daemons) + time.process_time()
+        self._commands_cpu = 0.0
+        self._commands_peak = 0
         self._began = time.perf_counter()
 
     def run(self, *commands: Command) -> list[bytes]:
-        """Run commands side by side. Gives the output of each."""
+        """Run the commands in parallel, and return the output of each."""
         with ExitStack() as stack:
             waits = [self._start(command, stack) for command in commands]
             return [wait() for wait in waits]
 
     def sample(self, value: float | None = None) -> Sample:
-        """The seconds so far, or another `value`, with what was used meanwhile."""
+        """The CPU time and memory used so far, with `value` or else the elapsed seconds."""
         seconds = time.perf_counter() - self._began
-        used = [footprint(pid) for pid in self._pids]
-        return Sample(
-            seconds if value is None else value,
-            self._cpu + time.process_time() + sum(each.cpu_seconds for each in used),
-            max([self._peak, *(each.peak_resident_bytes for each in used)]) or None,
-        )
+        used = [resource_usage(pid) for pid in self._pids]
+        cpu = self._commands_cpu + time.process_time() + sum(each.cpu_seconds for each in used)
+        peak = max([self._commands_peak, *(each.peak_resident_bytes for each in used)])
+        return Sample(seconds if value is None else value, cpu - self._cpu_before, peak or None)
 
     def _start(self, command: Command, stack: ExitStack) -> Callable[[], bytes]:
         out = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -57,10 +56,10 @@ class Meter:
         def wait() -> bytes:
             _, status, usage = os.wait4(child.pid, 0)
             child.returncode = os.waitstatus_to_exitcode(status)
-            self._cpu += usage.ru_utime + usage.ru_stime
-            # A child's peak starts at its parent's, so only a higher one says anything.
-            if usage.ru_maxrss * 1024 > footprint(os.getpid()).peak_resident_bytes + MIB:
-                self._peak = max(self._peak, usage.ru_maxrss * 1024)
+            self._commands_cpu += usage.ru_utime + usage.ru_stime
+            # A child inherits its parent's peak memory, so only a higher value is the child's own.
+            if usage.ru_maxrss * 1024 > resource_usage(os.getpid()).peak_resident_bytes + MIB:
+                self._commands_peak = max(self._commands_peak, usage.ru_maxrss * 1024)
             out.seek(0)
             err.seek(0)
             command.check(child.returncode, err.read())
@@ -75,14 +74,16 @@ def measure(commands: Sequence[Command], *daemons: Process) -> Sample:
     return meter.sample()
 
 
-def await_quiet(*daemons: Process) -> None:
-    """Wait until they have finished starting, or tidying their stores."""
-    for _ in range(MAX_QUIET_WAITS if daemons else 0):
+def wait_until_idle(*daemons: Process) -> None:
+    """Wait until the daemons use almost no CPU: they may be starting, or tidying their stores."""
+    if not daemons:
+        return
+    for _ in range(MAX_IDLE_POLLS):
         before = _cpu_seconds(daemons)
-        time.sleep(QUIET_SECONDS)
-        if _cpu_seconds(daemons) - before < QUIET_SECONDS / 4:
+        time.sleep(IDLE_POLL_SECONDS)
+        if _cpu_seconds(daemons) - before < IDLE_POLL_SECONDS / 4:
             return
 
 
 def _cpu_seconds(daemons: Sequence[Process]) -> float:
-    return sum(footprint(daemon.pid).cpu_seconds for daemon in daemons)
+    return sum(resource_usage(daemon.pid).cpu_seconds for daemon in daemons)

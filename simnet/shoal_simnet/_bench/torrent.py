@@ -6,11 +6,11 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Self
 
 from shoal_simnet._bench import torrent_peer
-from shoal_simnet._bench.harness import Bench, Medium
+from shoal_simnet._bench.harness import Bench, Medium, Sample
 from shoal_simnet._bench.meter import Meter
-from shoal_simnet._bench.result import Sample
 from shoal_simnet._content import digest_of_path
 from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Process, wait_for
 
@@ -19,13 +19,13 @@ NOTE = "libtorrent is timed from its first byte, and neither encrypts nor syncs.
 DOWNLOAD_SECONDS = 3600.0
 
 
-class _Peer(Process):
+class _TorrentPeer(Process):
     addr: str
 
     def __init__(self, bench: Bench, folder: Path) -> None:
-        super().__init__(folder, bench.lab.machine() if bench.lab else LOOPBACK)
+        super().__init__(folder, bench.lan.machine() if bench.lan else LOOPBACK)
 
-    def start(self, torrent: Path, folder: Path, rate: int, peers: Sequence["_Peer"]) -> None:
+    def start(self, torrent: Path, folder: Path, rate: int, peers: Sequence[Self]) -> None:
         program = (*self.machine.prefix, sys.executable, "-m", torrent_peer.__name__)
         addrs = (peer.addr for peer in peers)
         self._spawn(Command(*program, torrent, folder, rate, self.machine.ip, *addrs))
@@ -40,23 +40,26 @@ class _Peer(Process):
 
 
 class Seeder:
-    """Holds one file, for one download after another. `rate` limits every peer, each way."""
+    """Seeds one file for repeated downloads. `rate` limits each peer's upload and download."""
 
     def __init__(self, bench: Bench, original: Path, folder: Path, rate: int) -> None:
         self._bench = bench
         self._original = original
         self._rate = rate
         self._torrent = folder / "file.torrent"
-        self.peer = _Peer(bench, folder / "seeder")
+        self.peer = _TorrentPeer(bench, folder / "seeder")
 
     def start(self) -> None:
         torrent_peer.make_torrent(self._original, self._torrent)
         self.peer.start(self._torrent, self._original.parent, self._rate, ())
 
     def download(self, medium: Medium, receivers: int = 1) -> Sample:
-        """From the first byte that any receiver gets to the last. Each knows all the others."""
+        """Time a download, from the first byte at any receiver until all have finished.
+
+        Each receiver connects to the seeder and to all the other receivers.
+        """
         with self._bench.folder(medium) as folder, ExitStack() as stack:
-            peers = [_Peer(self._bench, folder / f"peer{number}") for number in range(receivers)]
+            peers = [_TorrentPeer(self._bench, folder / f"peer{n}") for n in range(receivers)]
             for number, peer in enumerate(peers):
                 stack.callback(peer.kill)
                 peer.start(self._torrent, peer.repo, self._rate, [self.peer, *peers[:number]])
@@ -70,7 +73,10 @@ class Seeder:
         return sample
 
     def _await_copy(self, copy: Path) -> None:
-        """libtorrent is done before its last writes are. They are not counted against it."""
+        """Wait for the file: libtorrent reports completion before its last writes finish.
+
+        This wait is not included in its time.
+        """
         expected = self._bench.digest(self._original)
         wait_for(
             lambda: copy.exists() and digest_of_path(copy) == expected,

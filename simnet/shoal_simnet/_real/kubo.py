@@ -7,8 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from shoal_simnet._real.daemon import Daemon
-from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Machine
+from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Daemon, Machine
 
 _ALL_BUT_LOOPBACK = [
     *(
@@ -18,7 +17,8 @@ _ALL_BUT_LOOPBACK = [
     "/ip4/128.0.0.0/ipcidr/1",
     "/ip6/::/ipcidr/0",
 ]
-# On top of Kubo's `test` profile, which drops bootstrappers, AutoConf, AutoTLS, mDNS and UPnP.
+# These settings add to Kubo's `test` profile, which already turns off bootstrappers, AutoConf,
+# AutoTLS, mDNS and UPnP.
 _ISOLATION = {"Routing.Type": "dht", "HTTPRetrieval.Enabled": False}
 
 
@@ -65,7 +65,10 @@ class KuboProcess(Daemon):
             (repo / "swarm.key").write_text(swarm_key_file(swarm_key))
 
     def start(self) -> None:
-        """Returns once it is ready. It keeps its identity and content, but picks new ports."""
+        """Start the daemon and wait until it is ready.
+
+        Its identity and content survive a restart, but it picks new ports.
+        """
         self._spawn(self.command("daemon"))
         self._await_output("Daemon is ready")
         identity = json.loads(self.run("id"))
@@ -75,7 +78,8 @@ class KuboProcess(Daemon):
         self.http = gateway.read_text().strip() if gateway.exists() else ""
 
     def add(self, content: bytes | Path, *flags: str) -> str:
-        return super().add(content, "-Q", *([] if isinstance(content, bytes) else ["-r"]), *flags)
+        recursive = [] if isinstance(content, bytes) else ["-r"]
+        return super().add(content, "-Q", *recursive, *flags)
 
     def command(self, *args: object) -> Command:
         return Command(*self.machine.prefix, self._program, *args, env=self._env)

@@ -16,17 +16,17 @@ from shoal_simnet._sim.link import Connectivity, Line
 from shoal_simnet._sim.loop import VirtualLoop
 
 Location = Literal["lan", "public", "nat"]
-"""The one shared LAN, the open internet, or a private network of the node's own."""
+"""Where a machine is: on the one shared LAN, on the open internet, or behind its own NAT."""
 
 SYN_RETRY_SECONDS = (1, 2, 4, 8, 16, 32, 64)
 _EPHEMERAL_PORTS = range(32768, 61000)
 
 
 class Network:
-    def __init__(self, loop: VirtualLoop, chance: random.Random) -> None:
+    def __init__(self, loop: VirtualLoop, rng: random.Random) -> None:
         self.loop = loop
         self.stalled: dict[SimChannel, None] = {}
-        self._chance = chance
+        self._rng = rng
         self._public_ips = (ip for ip in map(_spread_ip, itertools.count()) if ip.is_global)
         self._private_ips = (ipaddress.IPv4Address("10.0.0.1") + n for n in itertools.count())
         self._lan_router = str(next(self._public_ips))
@@ -43,7 +43,7 @@ class Network:
         ip: str | None = None,
         firewalled: bool = False,
     ) -> "SimTransport":
-        """Plug in a machine. One with the `ip` of an earlier machine takes its place."""
+        """Add a machine. If an earlier machine has the same `ip`, the new one replaces it."""
         ip = ip or str(next(self._public_ips if place == "public" else self._private_ips))
         if place == "nat":
             seen_as = str(next(self._public_ips))
@@ -76,7 +76,7 @@ class Network:
         self.partition()
 
     def silence(self, host: "SimTransport", silent: bool = True) -> None:
-        """Pull a machine's cable, or put it back. Nobody is told."""
+        """Drop all of a machine's traffic, or stop doing so. Its peers are not notified."""
         if silent:
             self._silent.add(host.ip)
         else:
@@ -89,17 +89,19 @@ class Network:
         return not self._sides or self._sides.get(a.ip) == self._sides.get(b.ip)
 
     def delay(self, a: "SimTransport", b: "SimTransport") -> float:
-        """The time of one trip, one way."""
+        """The one-way delay between two machines, in seconds."""
         jitter = (a.link.jitter + b.link.jitter) / 2
-        return (a.link.rtt + b.link.rtt) / 4 + (jitter and jitter * self._chance.random())
+        lateness = jitter * self._rng.random() if jitter else 0.0
+        return (a.link.rtt + b.link.rtt) / 4 + lateness
 
     def route(self, caller: "SimTransport", ip: str) -> "SimTransport | None":
         """The machine that a SYN reaches, or None if it is dropped."""
         host = caller if ip.startswith("127.") else self._hosts.get(ip)
         if host is None or host is caller:
             return host
-        hidden = host.seen_as not in (host.ip, caller.seen_as)
-        return None if hidden or host.firewalled or not self.connects(caller, host) else host
+        behind_nat = host.seen_as not in (host.ip, caller.seen_as)
+        reachable = not behind_nat and not host.firewalled and self.connects(caller, host)
+        return host if reachable else None
 
     def _resume(self) -> None:
         for channel in list(self.stalled):
@@ -109,7 +111,7 @@ class Network:
 
 
 def _spread_ip(number: int) -> ipaddress.IPv4Address:
-    """Neighbouring numbers lie in different /16s, as a DHT's diversity rules expect."""
+    """The IP with this index. Successive ones lie in different /16s, for DHT diversity rules."""
     rest, first = divmod(number, 180)
     rest, second = divmod(rest, 256)
     return ipaddress.IPv4Address(bytes([40 + first, second, rest, 1]))
@@ -164,22 +166,22 @@ class SimTransport:
         if not allowed(addr):
             raise Unreachable(f"{addr} is not an address that this node may dial")
         self.dials += 1
-        host = await self._find(addr)
+        host = await self._send_syn(addr)
         port = self._next_port()
         local = Multiaddr.tcp(self.ip, port)
         seen = local if host.seen_as == self.seen_as else Multiaddr.tcp(self.seen_as, port)
 
-        await self._trips(host, 2)  # SYN, and SYN-ACK or RST.
+        await self._wait_trips(host, 2)  # SYN, and SYN-ACK or RST.
         acceptor = host._acceptors.get(addr.tcp_port)
         if acceptor is None:
             raise Unreachable(f"{addr} refused the connection")
-        await self._trips(host, 1)  # ACK, and the proposal of /noise.
+        await self._wait_trips(host, 1)  # ACK, and the proposal of /noise.
         if not acceptor.admits(seen, host._handshakes):
-            await self._trips(host, 1)
+            await self._wait_trips(host, 1)
             raise Unreachable(f"{addr} closed the connection during the handshake")
         host._handshakes.append(seen)
         try:
-            await self._trips(host, 3)  # Its echo, then Noise's first two messages.
+            await self._wait_trips(host, 3)  # The echo of /noise, then two Noise messages.
             if host._closed or self._closed:
                 raise Unreachable(f"{addr} closed the connection during the handshake")
             if peer is not None and host.key.peer_id != peer:
@@ -189,7 +191,8 @@ class SimTransport:
             raise
         ours, theirs = SimChannel(self, host, local, addr), SimChannel(host, self, addr, seen)
         ours.other, theirs.other = theirs, ours
-        loop = self.network.loop  # Noise's third message leads whatever the caller now writes.
+        # The host accepts when Noise's third message arrives, ahead of anything written later.
+        loop = self.network.loop
         loop.schedule(loop.now + self.network.delay(self, host), host._accept, acceptor, theirs)
         return ours
 
@@ -212,7 +215,7 @@ class SimTransport:
         if not self._closed:
             acceptor.accepted(channel)
 
-    async def _find(self, addr: Multiaddr) -> "SimTransport":
+    async def _send_syn(self, addr: Multiaddr) -> "SimTransport":
         for pause in SYN_RETRY_SECONDS:
             if self._closed:
                 raise Unreachable("this node is shutting down")
@@ -221,7 +224,7 @@ class SimTransport:
             await asyncio.sleep(pause)
         raise Unreachable(f"{addr} did not answer")
 
-    async def _trips(self, host: "SimTransport", count: int) -> None:
+    async def _wait_trips(self, host: "SimTransport", count: int) -> None:
         await asyncio.sleep(sum(self.network.delay(self, host) for _ in range(count)))
         while not self.network.connects(self, host):
             await asyncio.sleep(1)

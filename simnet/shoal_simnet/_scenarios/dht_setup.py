@@ -1,4 +1,4 @@
-"""Large DHTs to act on, and what can be seen of them from outside."""
+"""Builds large simulated DHTs, and inspects them from outside."""
 
 import asyncio
 import heapq
@@ -19,27 +19,28 @@ _JOINING_AT_ONCE = 20
 
 
 class Keyspace(Generic[T]):
-    """Things by position, with the whole view that no node has."""
+    """Items sorted by their position in the DHT: a complete view, which no real node has."""
 
-    def __init__(self, things: dict[int, T]) -> None:
-        self._positions = sorted(things)
-        self._things = things
+    def __init__(self, items: dict[int, T]) -> None:
+        self._positions = sorted(items)
+        self._items = items
 
-    def subtree(self, position: int, shared: int) -> range:
-        """The indexes of those that share a prefix of this length with `position`."""
-        free = BITS - shared
-        lowest = position >> free << free
-        return range(*(bisect_left(self._positions, lowest + n) for n in (0, 1 << free)))
+    def subtree(self, position: int, prefix_bits: int) -> range:
+        """The indexes of the items whose first `prefix_bits` bits match those of `position`."""
+        suffix_bits = BITS - prefix_bits
+        lowest = (position >> suffix_bits) << suffix_bits
+        end = lowest + (1 << suffix_bits)
+        return range(bisect_left(self._positions, lowest), bisect_left(self._positions, end))
 
     def nearest(self, key: bytes, count: int = K) -> list[T]:
-        target, shared = position_of(key), 0
-        while len(self.subtree(target, shared + 1)) > count:
-            shared += 1
-        around = (self._positions[index] for index in self.subtree(target, shared))
-        return [self._things[each] for each in heapq.nsmallest(count, around, target.__xor__)]
+        target, prefix_bits = position_of(key), 0
+        while len(self.subtree(target, prefix_bits + 1)) > count:
+            prefix_bits += 1
+        around = (self._positions[index] for index in self.subtree(target, prefix_bits))
+        return [self._items[each] for each in heapq.nsmallest(count, around, target.__xor__)]
 
     def __getitem__(self, index: int) -> T:
-        return self._things[self._positions[index]]
+        return self._items[self._positions[index]]
 
 
 def keyspace_of(nodes: Sequence[SimNode]) -> Keyspace[SimNode]:
@@ -51,14 +52,14 @@ def contact_of(node: SimNode) -> Contact:
 
 
 async def join(sim: Simulation, among: Sequence[SimNode], **options: Any) -> SimNode:
-    """A new node, which is given one of these as its bootstrapper."""
+    """Start a node that bootstraps from a random one of `among`, if there is any."""
     bootstrap = sim.random.sample(among, min(1, len(among)))
     link = Connectivity(rtt=sim.random.uniform(*RTT_SECONDS))
     return await sim.start_node(bootstrap=bootstrap, link=link, **options)
 
 
 async def joined_network(sim: Simulation, count: int, **options: Any) -> list[SimNode]:
-    """Nodes that have each joined as a user's would."""
+    """Start nodes that each join the DHT by bootstrapping, as real nodes do."""
     nodes = [await join(sim, [], **options)]
     while len(nodes) < count:
         newcomers = range(min(len(nodes), _JOINING_AT_ONCE, count - len(nodes)))
@@ -68,22 +69,22 @@ async def joined_network(sim: Simulation, count: int, **options: Any) -> list[Si
 
 
 async def prefilled_network(sim: Simulation, count: int) -> list[SimNode]:
-    """Nodes whose buckets are filled at random, as after a long run, but with no connections."""
+    """Start unconnected nodes, and fill their buckets at random, as after a long run."""
     nodes = [await join(sim, []) for _ in range(count)]
     await asyncio.sleep(0)
     everyone = Keyspace({position_of(node.id): contact_of(node) for node in nodes})
     for node in nodes:
-        table, shared = node.core.routing.nodes[0].dht.peers.table, 0
-        while len(everyone.subtree(table.position, shared)) > 1:
-            shared += 1
-            bucket = everyone.subtree(table.position ^ 1 << (BITS - shared), shared)
+        table, prefix_bits = node.core.routing.nodes[0].dht.peers.table, 0
+        while len(everyone.subtree(table.position, prefix_bits)) > 1:
+            prefix_bits += 1
+            bucket = everyone.subtree(table.position ^ (1 << (BITS - prefix_bits)), prefix_bits)
             for index in sim.random.sample(bucket, min(K, len(bucket))):
                 table.add(everyone[index], sim.loop.time())
     return nodes
 
 
 async def new_content(sim: Simulation, node: SimNode) -> Cid:
-    """Stored on the node, and not announced."""
+    """Store a new random block on the node, without announcing it."""
     data = sim.random.randbytes(16)
     block = Block(Cid.of(data), data)
     await node.store.cache([block])
@@ -91,7 +92,7 @@ async def new_content(sim: Simulation, node: SimNode) -> Cid:
 
 
 def holds(node: SimNode, cid: Cid) -> bool:
-    """Whether the node has a provider record of it."""
+    """Whether the node has a provider record for `cid`."""
     server = node.core.routing.nodes[0].server
     return bool(server.providers.get(cid.multihash, node.env.wall_time()))
 

@@ -1,4 +1,4 @@
-"""What this machine can do at best: the steps of a transfer, each alone and with nothing around."""
+"""The best that this machine can do: each step of a transfer, timed alone and without Shoal."""
 
 import os
 import socket
@@ -10,19 +10,17 @@ from blake3 import blake3
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM, ChaCha20Poly1305
 
 from shoal._settings import MIB
-from shoal_simnet._bench.contenders import require_same
-from shoal_simnet._bench.harness import Bench, Medium
+from shoal_simnet._bench.harness import Bench, Medium, Sample, require_same
 from shoal_simnet._bench.meter import Meter
-from shoal_simnet._bench.result import Sample
 from shoal_simnet._content import digest_of_path
-from shoal_simnet._real.process import Command
+from shoal_simnet._real import Command
 
 NOISE_FRAME_BYTES = 65_519
 TAG_BYTES = 16
 
 
 def tcp_copy(bench: Bench, medium: Medium, original: Path) -> Sample:
-    """Over loopback, into a file that is then synced."""
+    """Time a copy over loopback TCP into a file, including the fsync of that file."""
     with (
         bench.folder(medium) as folder,
         socket.create_server(("127.0.0.1", 0)) as server,
