@@ -1,8 +1,41 @@
 """The swarm's catalogue: files listed by name, with no tracker.
 
-A listing is made when somebody asks for it, from what the nodes that hold files answer at that
-moment. So a file is listed for exactly as long as one of its holders is up. They are found
-among the connected peers, and under a rendezvous key in the DHT.
+No node has the whole list. A listing is built when somebody asks for it, from what other nodes
+answer at that moment. The nodes asked are the connected peers, and those that announce a
+rendezvous key in the DHT.
+
+An *entry* is a publisher's signed statement: "I list this CID under this name". A *withdrawal* is
+a later entry that takes the statement back. A *holder* is a node that has every block of the
+content, pinned or cached.
+
+The life of an entry:
+
+    published   `publish` signs it, saves it, and offers it to the connected peers and to the
+                content's providers.
+    adopted     A holder that receives it keeps it too, and from then on passes it on.
+    listed      `files` and `find` get it from the publisher or from any of those holders.
+    dropped     A node that has lost a part of the content stops passing the entry on. It also
+                forgets the entry, unless it is the publisher.
+    withdrawn   `unpublish` signs a withdrawal, which is saved and offered in the same way.
+                Every node that receives it keeps it, holder or not, and sends it to any peer
+                that still shows the old entry.
+
+The parts:
+
+    CatalogueStore    keeps this node's entries, and decides which to adopt and to pass on
+    CatalogueClient   sends a request to one peer or to all, and reports who did not answer
+    Gossip            answers peers' requests, and exchanges entries in the background
+    ListingBuilder    merges the answers to one request into a list of files
+
+Invariants:
+
+- An entry's signature is verified before the entry is kept, listed or passed on.
+- Of two entries with the same publisher, CID and name, the one with the higher sequence wins.
+- A node passes on an entry that lists a file only while it holds the content. So a file leaves the
+  list when its last holder has gone.
+- This node's own entries are durable before any peer sees them. Other publishers' entries are
+  saved a little later, since they can be learned again.
+- A result that may be incomplete says so, in a warning or in the error.
 """
 
 import asyncio
@@ -10,7 +43,7 @@ import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from shoal._catalogue.client import CatalogueClient, Coverage
+from shoal._catalogue.client import CatalogueClient
 from shoal._catalogue.gossip import Gossip
 from shoal._catalogue.listing import MAX_LISTED_ENTRIES, ListingBuilder, PublishedFile
 from shoal._catalogue.store import CatalogueStore, NamedContent
@@ -18,36 +51,32 @@ from shoal._defaults import CATALOGUE_TIMEOUT_SECONDS
 from shoal._errors import Unanswered
 from shoal._exchange.exchange import Exchange
 from shoal._routing.routing import Routing
-from shoal._runtime import Environment, now
+from shoal._runtime import Environment
 from shoal._store.interface import State
-from shoal._units import format_count, format_size
+from shoal._units import format_size
 from shoal.errors import CorruptData, InvalidInput, NotFound
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Cid
-from shoal_protocol.names.catalogue import (
-    RENDEZVOUS,
-    CatalogueRequest,
-    SignedEntry,
-    check_name,
-    comparable,
-)
+from shoal_protocol.names import catalogue
+from shoal_protocol.names.catalogue import CatalogueRequest, SignedEntry
 from shoal_protocol.names.path import NamePath
 from shoal_protocol.wire import PeerId
 
-SPREAD_SECONDS = 1.0
-"""How long `publish` waits for its entry to reach the holders. The rest goes on behind it."""
-SHOWN_CANDIDATES = 20
+PUBLISH_WAIT_SECONDS = 1.0
+"""How long `publish` waits for its entry to reach the holders. After that, the sending continues
+in the background."""
+MAX_SHOWN_CANDIDATES = 20
 
 log = logging.getLogger("shoal.catalogue")
 
 
 class Catalogue:
-    """`warn` is called with a sentence if a part of the swarm could not be reached."""
+    """Methods that take `warn` call it with a sentence if they could not reach the whole swarm."""
 
     def __init__(
         self, exchange: Exchange, routing: Routing, state: State, env: Environment
     ) -> None:
-        self._host, self._routing = exchange.host, routing
+        self._host = exchange.host
         self._store = CatalogueStore(self._host.key, exchange.store, state, env)
         self._client = CatalogueClient(self._host, routing)
         self._gossip = Gossip(exchange, routing, self._store, self._client)
@@ -64,16 +93,16 @@ class Catalogue:
         await self._gossip.close()
 
     def stored(self, root: Cid) -> None:
-        """We now hold all of `root`, and should pass on whatever lists it."""
+        """Note that this node now holds all of `root`, so it should adopt the entries for it."""
         self._gossip.stored(root)
 
     async def publish(self, cid: Cid, name: str, size: int) -> PublishedFile:
-        """List content that is stored here. Returns once that is durable."""
-        _check(name)
+        """List content that is stored here. Returns once the entry is durable."""
+        _check_name(name)
         await self._store.load()
         (entry,) = await self._store.write([NamedContent(cid, name, size)], withdrawn=False)
-        spreading = self._gossip.tasks.spawn(self._spread([entry]))
-        await asyncio.wait([spreading], timeout=SPREAD_SECONDS)
+        broadcast = self._gossip.tasks.spawn(self._broadcast([entry]))
+        await asyncio.wait([broadcast], timeout=PUBLISH_WAIT_SECONDS)
         return PublishedFile.of(entry, providers=1)
 
     async def unpublish(
@@ -81,19 +110,21 @@ class Catalogue:
     ) -> list[PublishedFile]:
         """Withdraw what this node has published under a name, or for a CID."""
         await self._store.load()
-        store, wanted = self._store, CatalogueRequest(name=name_or_cid, cids=_cids_in(name_or_cid))
-        ours = wanted.select(filter(store.is_own, store.entries.values()))
-        if not (ours := [entry for entry in ours if not entry.withdrawn]):
+        store = self._store
+        wanted = CatalogueRequest(name=name_or_cid, cids=_cids_in(name_or_cid))
+        matching = wanted.select(store.entries.values())
+        ours = [entry for entry in matching if store.is_own(entry) and not entry.withdrawn]
+        if not ours:
             raise NotFound(
                 f"this node has not published {name_or_cid!r}, and only a file's publisher can "
                 "unpublish it. `shoal files` shows who published what"
             )
         files = [NamedContent(entry.cid, entry.name, entry.size) for entry in ours]
-        gap = await self._spread(await store.write(files, withdrawn=True))
-        if gap and warn:
+        why_incomplete = await self._broadcast(await store.write(files, withdrawn=True))
+        if why_incomplete and warn:
             warn(
-                f"it is unpublished here, but {gap}. A holder that was not told goes on listing "
-                "it until it meets a node that was."
+                f"it is unpublished here, but {why_incomplete}. A holder that was not told "
+                "goes on listing it until it meets a node that was."
             )
         return [PublishedFile.of(entry, providers=0) for entry in ours]
 
@@ -105,9 +136,10 @@ class Catalogue:
         warn: Callable[[str], object] | None = None,
     ) -> list[PublishedFile]:
         """What the swarm publishes, as far as its nodes answer within the timeout."""
-        found, gap = await self._collect(CatalogueRequest(everything=True), timeout, local)
-        if gap and warn:
-            warn(f"the list may lack files that are published: {gap}.")
+        request = CatalogueRequest(everything=True)
+        found, why_incomplete = await self._collect(request, timeout, local)
+        if why_incomplete and warn:
+            warn(f"the list may lack files that are published: {why_incomplete}.")
         return found
 
     async def find(
@@ -117,13 +149,17 @@ class Catalogue:
         *,
         warn: Callable[[str], object] | None = None,
     ) -> PublishedFile:
-        """The one file of this name. Of several publishers of the same content, the earliest."""
-        _check(name)
-        found, gap = await self._collect(CatalogueRequest(name=name), timeout, local=False)
-        found = [each for each in found if comparable(each.name) == comparable(name)]
-        if not found and gap:
+        """Find the one file with this name.
+
+        If several publishers list the same content under it, the earliest entry is returned.
+        """
+        _check_name(name)
+        request, wanted = CatalogueRequest(name=name), catalogue.comparable(name)
+        found, why_incomplete = await self._collect(request, timeout, local=False)
+        found = [each for each in found if catalogue.comparable(each.name) == wanted]
+        if not found and why_incomplete:
             raise Unanswered(
-                f"cannot find {name!r}, though it may be published: {gap}. "
+                f"cannot find {name!r}, though it may be published: {why_incomplete}. "
                 "Check that a node that holds it is running, and connect to that node"
             )
         if not found:
@@ -131,66 +167,53 @@ class Catalogue:
         if len({each.cid.v1() for each in found}) > 1:
             candidates = "".join(
                 f"\n  {each.cid}  {format_size(each.size)}  published by {each.publisher}"
-                for each in found[:SHOWN_CANDIDATES]
+                for each in found[:MAX_SHOWN_CANDIDATES]
             )
             raise InvalidInput(f"{name!r} is ambiguous. Get one of these by its CID:{candidates}")
-        if gap and warn:
-            warn(f"other content may be published as {name!r} too: {gap}.")
+        if why_incomplete and warn:
+            warn(f"other content may be published as {name!r} too: {why_incomplete}.")
         return found[-1]
 
     async def _collect(
         self, request: CatalogueRequest, timeout: float, local: bool
     ) -> tuple[list[PublishedFile], str]:
-        """The listings, and why they may not be all; that is empty if they are."""
+        """Return the matching files, and why the list may be incomplete ("" if it is complete)."""
         store, gossip = self._store, self._gossip
         await store.load()
-        builder, gap = ListingBuilder(store.verified), ""
+        builder, why_incomplete = ListingBuilder(store.verify), ""
 
-        async def hear(peer: PeerId, page: list[bytes]) -> None:
+        async def on_page(peer: PeerId, page: list[bytes]) -> None:
             gossip.note_source(peer)
-            await builder.hear(peer, page)
+            await builder.add_page(peer, page)
+
+        async def ask(peer: PeerId) -> bool:
+            return await self._client.ask(peer, request, partial(on_page, peer))
 
         if not local:
-            started = now()
-            coverage = await self._client.ask_all(
-                lambda peer: self._client.ask(peer, request, partial(hear, peer)),
-                [RENDEZVOUS],
-                timeout,
-            )
-            gap = self._gap_in(coverage, started)
+            why_incomplete = await self._client.ask_all(ask, [catalogue.RENDEZVOUS], timeout)
             if builder.overflowed:
-                gap = f"one listing takes at most {MAX_LISTED_ENTRIES:,} entries"
+                why_incomplete = f"one listing takes at most {MAX_LISTED_ENTRIES:,} entries"
             await gossip.learn(list(builder.latest.values()))
         ours = await store.shareable(request.select(store.entries.values()))
         builder.add(self._host.id, ours)
         for peer, entries in builder.corrections().items():
             gossip.tasks.spawn(gossip.offer(peer, entries))
-        return builder.listings(), gap
+        return builder.listings(), why_incomplete
 
-    async def _spread(self, entries: Sequence[SignedEntry]) -> str:
-        """Says why some holders may not have been told; that is empty if all were."""
+    async def _broadcast(self, entries: Sequence[SignedEntry]) -> str:
+        """Offer new entries of our own to the connected peers and to the content's providers.
+
+        Returns why some holders may not have been told, or "" if all were.
+        """
         self._gossip.store_changed()
         contents = list(dict.fromkeys(entry.cid.multihash for entry in entries))
         offer = partial(self._gossip.offer, entries=entries)
-        started = now()
-        coverage = await self._client.ask_all(offer, contents, CATALOGUE_TIMEOUT_SECONDS)
-        return self._gap_in(coverage, started)
-
-    def _gap_in(self, coverage: Coverage, started: float) -> str:
-        if not coverage.answered and not self._host.connections():
-            return "this node has no peers"
-        if silent := coverage.asked - coverage.answered:
-            return f"{silent} of {format_count(coverage.asked, 'peer')} did not answer"
-        if coverage.cut_short:
-            return "the search for peers ended before it had found them all"
-        if self._routing.was_ignored_since(started):
-            return "the DHT did not answer, so only the connected peers were asked"
-        return ""
+        return await self._client.ask_all(offer, contents, CATALOGUE_TIMEOUT_SECONDS)
 
 
-def _check(name: str) -> None:
+def _check_name(name: str) -> None:
     try:
-        check_name(name)
+        catalogue.check_name(name)
     except FormatError as error:
         raise InvalidInput(f"{error}, so the catalogue cannot list it") from None
 

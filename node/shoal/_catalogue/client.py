@@ -1,46 +1,30 @@
-"""Carries catalogue requests to peers, and counts those that fail or fall silent."""
+"""Sends catalogue requests to peers, and reports the peers that fail or do not answer."""
 
 import asyncio
 import contextlib
 import logging
-from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from typing import TypeVar
 
 from shoal._catalogue.store import MAX_ENTRIES
 from shoal._net import Host
 from shoal._routing.routing import Routing
+from shoal._runtime import now
+from shoal._units import format_count
 from shoal.errors import ShoalError
 from shoal_protocol import FormatError
-from shoal_protocol.names.catalogue import (
-    MAX_MESSAGE_BYTES,
-    PAGE_ENTRIES,
-    PROTOCOL,
-    CatalogueRequest,
-    decode_page,
-)
+from shoal_protocol.names import catalogue
+from shoal_protocol.names.catalogue import CatalogueRequest
 from shoal_protocol.wire import PeerId
 
 T = TypeVar("T")
 
-SILENCE_SECONDS = 4.0
+IDLE_TIMEOUT_SECONDS = 4.0
 MAX_PEERS_ASKED = 1024
 MAX_REQUESTS_AT_ONCE = 64
-MAX_PAGES = MAX_ENTRIES // PAGE_ENTRIES + 1
+MAX_PAGES = MAX_ENTRIES // catalogue.PAGE_ENTRIES + 1
 
 log = logging.getLogger("shoal.catalogue")
-
-
-@dataclass
-class Coverage:
-    """How much of the swarm a request reached."""
-
-    asked: int = 0
-    """Peers that speak the catalogue's protocol, or might."""
-    answered: int = 0
-    """Those that answered to the end."""
-    cut_short: bool = False
-    """Whether a timeout or a limit ended it before every peer had been found."""
 
 
 class CatalogueClient:
@@ -51,74 +35,87 @@ class CatalogueClient:
         self,
         peer: PeerId,
         request: CatalogueRequest,
-        hear: Callable[[list[bytes]], Awaitable[None]],
+        on_page: Callable[[list[bytes]], Awaitable[None]],
     ) -> bool:
-        """Give `hear` each page of the answer. True if the answer came whole."""
+        """Call `on_page` with each page of the answer. Returns True if the answer was complete."""
         try:
-            async with asyncio.timeout(SILENCE_SECONDS):
-                stream = await self._host.open_stream(peer, PROTOCOL)
+            async with asyncio.timeout(IDLE_TIMEOUT_SECONDS):
+                stream = await self._host.open_stream(peer, catalogue.PROTOCOL)
             with stream:
-                async with asyncio.timeout(SILENCE_SECONDS):
+                async with asyncio.timeout(IDLE_TIMEOUT_SECONDS):
                     await stream.write_message(request.encode())
                 for _ in range(MAX_PAGES):
-                    async with asyncio.timeout(SILENCE_SECONDS):
-                        page = await stream.read_message(MAX_MESSAGE_BYTES)
+                    async with asyncio.timeout(IDLE_TIMEOUT_SECONDS):
+                        page = await stream.read_message(catalogue.MAX_MESSAGE_BYTES)
                     if page is None:
                         return True
-                    await hear(decode_page(page))
-                raise FormatError("the answer is longer than any shelf")
+                    await on_page(catalogue.decode_page(page))
+                raise FormatError("the answer is longer than any node's catalogue")
         except (ShoalError, FormatError, TimeoutError) as error:
             log.debug("no catalogue from %s: %r", peer, error)
             return False
 
     async def ask_all(
-        self,
-        visit: Callable[[PeerId], Coroutine[Any, Any, bool]],
-        keys: Sequence[bytes],
-        timeout: float,
-    ) -> Coverage:
-        """Visit the connected peers, and the providers of `keys` as the DHT finds them.
+        self, ask: Callable[[PeerId], Awaitable[bool]], keys: Sequence[bytes], timeout: float
+    ) -> str:
+        """Call `ask` for each connected peer, and for each provider of `keys` that the DHT finds.
 
-        `visit` says whether the peer answered.
+        `ask` returns whether the peer answered. This method returns why a part of the swarm may
+        not have been reached, as a phrase for the user, or "" if all of it was.
         """
-        host, routing = self._host, self._routing
-        seen, turns = {host.id}, asyncio.Semaphore(MAX_REQUESTS_AT_ONCE)
-        coverage, searched = Coverage(), False
+        host, routing, started = self._host, self._routing, now()
+        seen, slots = {host.id}, asyncio.Semaphore(MAX_REQUESTS_AT_ONCE)
+        asked: set[PeerId] = set()
+        answered: set[PeerId] = set()
+        search_finished = hit_peer_limit = False
 
-        async def take_turn(peer: PeerId) -> None:
-            async with turns:
-                answered = await visit(peer)
-            if answered:
-                coverage.answered += 1
-            elif not self._may_speak(peer):  # It has identified itself as another program.
-                coverage.asked -= 1
+        async def ask_one(peer: PeerId) -> None:
+            async with slots:
+                has_answered = await ask(peer)
+            if has_answered:
+                answered.add(peer)
+            elif not self._may_support_catalogue(peer):  # It has identified as another program.
+                asked.remove(peer)
 
         def add(peer: PeerId) -> None:
-            if peer in seen or not self._may_speak(peer):
+            nonlocal hit_peer_limit
+            if peer in seen or not self._may_support_catalogue(peer):
                 return
             if len(seen) > MAX_PEERS_ASKED:
-                coverage.cut_short = True
+                hit_peer_limit = True
                 return
             seen.add(peer)
-            coverage.asked += 1
-            visits.create_task(take_turn(peer))
+            asked.add(peer)
+            requests.create_task(ask_one(peer))
 
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout), asyncio.TaskGroup() as visits:
+            async with asyncio.timeout(timeout), asyncio.TaskGroup() as requests:
                 for connection in host.connections():
                     add(connection.peer)
                 for key in keys:
                     async with contextlib.aclosing(routing.find_providers(key)) as providers:
                         async for provider in providers:
                             add(provider.id)
-                searched = True
-        coverage.cut_short |= not searched
-        return coverage
+                search_finished = True
 
-    def _may_speak(self, peer: PeerId) -> bool:
+        if not answered and not host.connections():
+            return "this node has no peers"
+        if silent := asked - answered:
+            return f"{len(silent)} of {format_count(len(asked), 'peer')} did not answer"
+        if hit_peer_limit or not search_finished:
+            return "the search for peers ended before it had found them all"
+        if routing.was_ignored_since(started):
+            return "the DHT did not answer, so only the connected peers were asked"
+        return ""
+
+    def _may_support_catalogue(self, peer: PeerId) -> bool:
+        """False only if the peer is known not to support the catalogue protocol."""
         connection = self._host.connection(peer)
-        return connection is None or not connection.identified or PROTOCOL in connection.protocols
+        if connection is None or not connection.identified:
+            return True
+        return catalogue.PROTOCOL in connection.protocols
 
 
 def pages(items: Sequence[T]) -> Iterator[Sequence[T]]:
-    return (items[start : start + PAGE_ENTRIES] for start in range(0, len(items), PAGE_ENTRIES))
+    for start in range(0, len(items), catalogue.PAGE_ENTRIES):
+        yield items[start : start + catalogue.PAGE_ENTRIES]

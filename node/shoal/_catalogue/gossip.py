@@ -1,11 +1,12 @@
-"""A node's part in keeping the catalogue: it learns entries, keeps them and passes them on.
+"""Exchanges catalogue entries with peers in the background, and answers their requests.
 
-Everything here answers an event, so an idle swarm is silent. An entry reaches the holders of
+Every message is caused by an event, so an idle swarm sends none. An entry reaches the holders of
 its content in three ways:
 
 - its publisher offers it to its peers and to the content's providers;
-- a node that has entries greets each new peer with its newest;
-- a node that completes a file asks the peers that have shown it entries.
+- a node that has entries offers its newest ones to each new peer;
+- a node that completes a file asks its *sources* for that file's entries. A source is a connected
+  peer that has shown that it has entries.
 """
 
 import asyncio
@@ -13,7 +14,7 @@ import contextlib
 import logging
 from collections.abc import Sequence
 
-from shoal._catalogue.client import SILENCE_SECONDS, CatalogueClient, pages
+from shoal._catalogue.client import IDLE_TIMEOUT_SECONDS, CatalogueClient, pages
 from shoal._catalogue.store import MAX_ENTRIES, CatalogueStore
 from shoal._exchange.exchange import Exchange
 from shoal._net import Connection, Stream
@@ -21,22 +22,15 @@ from shoal._routing.routing import Routing
 from shoal._runtime import Tasks
 from shoal.errors import ShoalError
 from shoal_protocol.formats import Cid
-from shoal_protocol.names.catalogue import (
-    MAX_MESSAGE_BYTES,
-    PAGE_ENTRIES,
-    PROTOCOL,
-    RENDEZVOUS,
-    CatalogueRequest,
-    SignedEntry,
-    encode_page,
-)
+from shoal_protocol.names import catalogue
+from shoal_protocol.names.catalogue import CatalogueRequest, SignedEntry
 from shoal_protocol.wire import PeerId
 
-ANSWER_SECONDS = 60.0
+ANSWER_TIMEOUT_SECONDS = 60.0
 MAX_ANSWERS_PER_PEER = 8
 MAX_SOURCES_ASKED = 16
 SAVE_DELAY_SECONDS = 1.0
-CLOSE_SECONDS = 1.0
+CLOSE_WAIT_SECONDS = 1.0
 
 log = logging.getLogger("shoal.catalogue")
 
@@ -49,47 +43,54 @@ class Gossip:
         self._host, self._exchange, self._routing = exchange.host, exchange, routing
         self._store, self._client = store, client
         self._started = self._advertised = False
-        self._greeted: set[PeerId] = set()
+        self._sent_newest_to: set[PeerId] = set()
         self._sources: dict[PeerId, None] = {}
-        """Connected peers that have shown us entries."""
+        """Connected peers that have shown that they have entries."""
         self._answering: list[PeerId] = []
-        self._completed: dict[Cid, None] = {}
-        """Roots that the sources are yet to be asked about."""
+        """The sender of each request that is being answered. A peer can appear repeatedly."""
+        self._completed_roots: dict[Cid, None] = {}
+        """Newly completed files and folders that the sources have not been asked about yet."""
         self._asking: asyncio.Task[None] | None = None
         self._saving: asyncio.Task[None] | None = None
 
     def start(self) -> None:
-        self._started, host = True, self._host
-        host.handle(PROTOCOL, self._answer)
-        host.on_identified.subscribe(self._greet)
-        host.on_disconnected.subscribe(self._forget)
+        self._started = True
+        self._host.handle(catalogue.PROTOCOL, self._answer)
+        self._host.on_identified.subscribe(self._offer_newest_once)
+        self._host.on_disconnected.subscribe(self._on_disconnected)
         self.store_changed()
 
     async def close(self) -> None:
-        if self._asking is not None:  # A one-off `get` closes the moment its file is whole.
-            await asyncio.wait([self._asking], timeout=CLOSE_SECONDS)
+        # A one-off `get` closes the node as soon as its file is complete. Give the request for
+        # that file's entries a moment to finish.
+        if self._asking is not None:
+            await asyncio.wait([self._asking], timeout=CLOSE_WAIT_SECONDS)
         await self.tasks.close()
-        await self._save()
+        try:
+            await self._store.save()
+        except ShoalError as error:
+            log.warning("cannot save the catalogue: %s", error)
 
     def stored(self, root: Cid) -> None:
-        if self._sources and len(self._completed) < MAX_ENTRIES:
-            self._completed[root] = None
+        if self._sources and len(self._completed_roots) < MAX_ENTRIES:
+            self._completed_roots[root] = None
             if self._asking is None or self._asking.done():
                 self._asking = self.tasks.spawn(self._ask_about_completed())
 
     def store_changed(self) -> None:
+        """Schedule a save, and announce the rendezvous key only while we have entries to offer."""
         if self._store.unsaved and (self._saving is None or self._saving.done()):
             self._saving = self.tasks.spawn(self._save_soon())
-        wanted = self._started and bool(self._store.newest(1))
-        if wanted == self._advertised:
+        advertise = self._started and bool(self._store.newest(1))
+        if advertise == self._advertised:
             return
-        self._advertised = wanted
-        if wanted:
-            self._routing.advertise(RENDEZVOUS)
+        self._advertised = advertise
+        if advertise:
+            self._routing.advertise(catalogue.RENDEZVOUS)
             for connection in self._host.connections():
-                self._greet(connection)
+                self._offer_newest_once(connection)
         else:
-            self._routing.unadvertise(RENDEZVOUS)
+            self._routing.unadvertise(catalogue.RENDEZVOUS)
 
     def note_source(self, peer: PeerId) -> None:
         if self._host.connection(peer) is not None:
@@ -98,47 +99,51 @@ class Gossip:
     async def learn(self, entries: Sequence[SignedEntry]) -> None:
         withdrawals = await self._store.adopt(entries)
         self.store_changed()
-        if withdrawals:  # of what we were passing on, so others may have it from us
+        if withdrawals:
+            # We were passing on the withdrawn entries, so our peers may have got them from us.
             for peer in self._sources:
                 self.tasks.spawn(self.offer(peer, withdrawals))
 
     async def offer(self, peer: PeerId, entries: Sequence[SignedEntry]) -> bool:
-        """True if the peer has taken them all."""
+        """Send entries to a peer, and learn any newer ones that it returns.
+
+        Returns True if the peer answered every page of the offer.
+        """
         requests = (
             CatalogueRequest(offer=[entry.encoded for entry in page]) for page in pages(entries)
         )
         return all([await self._learn_from(peer, request) for request in requests])
 
     async def _learn_from(self, peer: PeerId, request: CatalogueRequest) -> bool:
-        async def hear(page: list[bytes]) -> None:
-            await self.learn(await self._store.verified(page))
+        async def on_page(page: list[bytes]) -> None:
+            await self.learn(await self._store.verify(page))
 
-        return await self._client.ask(peer, request, hear)
+        return await self._client.ask(peer, request, on_page)
 
     async def _ask_about_completed(self) -> None:
-        def received(peer: PeerId) -> int:
+        def bytes_received(peer: PeerId) -> int:
             return self._exchange.traffic(peer)[1]
 
-        while self._completed:
-            roots, self._completed = list(self._completed), {}
-            sources = sorted(self._sources, key=received, reverse=True)[:MAX_SOURCES_ASKED]
+        while self._completed_roots:
+            roots, self._completed_roots = list(self._completed_roots), {}
+            sources = sorted(self._sources, key=bytes_received, reverse=True)[:MAX_SOURCES_ASKED]
             for request in (CatalogueRequest(cids=page) for page in pages(roots)):
                 await asyncio.gather(*(self._learn_from(peer, request) for peer in sources))
 
-    def _greet(self, connection: Connection) -> None:
-        peer = connection.peer
-        if self._advertised and PROTOCOL in connection.protocols and peer not in self._greeted:
-            self._greeted.add(peer)
-            self.tasks.spawn(self._send_greeting(peer))
+    def _offer_newest_once(self, connection: Connection) -> None:
+        peer, supported = connection.peer, catalogue.PROTOCOL in connection.protocols
+        if self._advertised and supported and peer not in self._sent_newest_to:
+            self._sent_newest_to.add(peer)
+            self.tasks.spawn(self._offer_newest(peer))
 
-    async def _send_greeting(self, peer: PeerId) -> None:
-        newest = await self._store.shareable(self._store.newest(PAGE_ENTRIES))
+    async def _offer_newest(self, peer: PeerId) -> None:
+        newest = await self._store.shareable(self._store.newest(catalogue.PAGE_ENTRIES))
         # Even an empty offer is sent: it tells the peer that we have entries to ask about.
         await self._learn_from(peer, CatalogueRequest(offer=[entry.encoded for entry in newest]))
         self.store_changed()
 
-    def _forget(self, connection: Connection) -> None:
-        self._greeted.discard(connection.peer)
+    def _on_disconnected(self, connection: Connection) -> None:
+        self._sent_newest_to.discard(connection.peer)
         self._sources.pop(connection.peer, None)
 
     async def _answer(self, stream: Stream) -> None:
@@ -147,20 +152,19 @@ class Gossip:
             return
         self._answering.append(stream.peer)
         try:
-            async with asyncio.timeout(SILENCE_SECONDS):
-                data = await stream.read_message(MAX_MESSAGE_BYTES)
-            async with asyncio.timeout(ANSWER_SECONDS):
-                for page in pages(
-                    await self._reply_to(stream.peer, CatalogueRequest.decode(data or b""))
-                ):
-                    await stream.write_message(encode_page(page))
+            async with asyncio.timeout(IDLE_TIMEOUT_SECONDS):
+                data = await stream.read_message(catalogue.MAX_MESSAGE_BYTES)
+            async with asyncio.timeout(ANSWER_TIMEOUT_SECONDS):
+                request = CatalogueRequest.decode(data or b"")
+                for page in pages(await self._reply_to(stream.peer, request)):
+                    await stream.write_message(catalogue.encode_page(page))
         finally:
             self._answering.remove(stream.peer)
 
     async def _reply_to(self, peer: PeerId, request: CatalogueRequest) -> list[SignedEntry]:
         if not request.asks:
             self.note_source(peer)
-        offered = await self._store.verified(request.offer)
+        offered = await self._store.verify(request.offer)
         if offered:
             await self.learn(offered)
         wanted = request.select(self._store.entries.values())
@@ -169,14 +173,9 @@ class Gossip:
         return reply
 
     async def _save_soon(self) -> None:
-        """Others' entries can be learned again, so they need not cost a sync each."""
+        """Save after a delay. Other publishers' entries can be learned again if they are lost,
+        so they are not worth one disk sync each."""
         with contextlib.suppress(ShoalError):  # The next change, or closing, tries again.
             while self._store.unsaved:
                 await asyncio.sleep(SAVE_DELAY_SECONDS)
                 await self._store.save()
-
-    async def _save(self) -> None:
-        try:
-            await self._store.save()
-        except ShoalError as error:
-            log.warning("cannot save the catalogue: %s", error)

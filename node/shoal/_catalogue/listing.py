@@ -1,4 +1,4 @@
-"""What a number of nodes say is published, put together."""
+"""Merges the catalogue entries that many nodes send into one list of published files."""
 
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -14,10 +14,10 @@ class PublishedFile(NamedTuple):
     name: str
     cid: Cid
     size: int
-    """As the publisher states it."""
+    """The size that the publisher states. It is not checked."""
     publisher: PeerId
     providers: int
-    """How many nodes answered that they hold all of it."""
+    """How many nodes answered that they hold all of the content."""
     published: float
 
     @classmethod
@@ -27,21 +27,21 @@ class PublishedFile(NamedTuple):
 
 
 class ListingBuilder:
-    def __init__(self, verified: Callable[[Sequence[bytes]], Awaitable[list[SignedEntry]]]) -> None:
+    def __init__(self, verify: Callable[[Sequence[bytes]], Awaitable[list[SignedEntry]]]) -> None:
         self.latest: dict[Subject, SignedEntry] = {}
         self.overflowed = False
-        """Whether entries were left out, for being more than MAX_SURVEYED_ENTRIES."""
-        self._verified = verified
+        """Whether entries were left out because there were more than MAX_LISTED_ENTRIES."""
+        self._verify = verify
         self._entries: dict[bytes, SignedEntry] = {}
         self._senders: dict[bytes, list[PeerId]] = {}
 
-    async def hear(self, peer: PeerId, page: Sequence[bytes]) -> None:
-        """Each signature is checked once, however many peers pass the entry on."""
+    async def add_page(self, peer: PeerId, page: Sequence[bytes]) -> None:
+        """Add a page of a peer's answer. An entry that is already known is not verified again."""
         room = max(0, MAX_LISTED_ENTRIES - len(self._entries))
         unseen = [data for data in page if data not in self._entries]
         self.overflowed |= len(unseen) > room
         known = [self._entries[data] for data in page if data in self._entries]
-        self.add(peer, known + await self._verified(unseen[:room]))
+        self.add(peer, known + await self._verify(unseen[:room]))
 
     def add(self, peer: PeerId, entries: Iterable[SignedEntry]) -> None:
         for entry in entries:
@@ -50,7 +50,7 @@ class ListingBuilder:
             self.latest[entry.subject] = max(entry, self.latest.get(entry.subject, entry))
 
     def listings(self) -> list[PublishedFile]:
-        """By name, and the newest first within a name."""
+        """The published files, sorted by name. Of files with the same name, the newest is first."""
         holders: dict[Cid, set[PeerId]] = {}
         for data, entry in self._entries.items():
             if not entry.withdrawn:
@@ -63,7 +63,7 @@ class ListingBuilder:
         return sorted(listed, key=lambda each: (each.name, -each.published, each.publisher))
 
     def corrections(self) -> dict[PeerId, list[SignedEntry]]:
-        """For each peer that passed on a superseded entry, the later ones."""
+        """For each peer that sent superseded entries, the entries that supersede them."""
         corrections: dict[PeerId, list[SignedEntry]] = {}
         for data, entry in self._entries.items():
             if (latest := self.latest[entry.subject]) > entry:

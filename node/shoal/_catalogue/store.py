@@ -1,16 +1,15 @@
-"""The catalogue entries that one node keeps.
+"""The catalogue entries that one node keeps. There are three kinds:
 
-- Its own, until it withdraws them.
-- Other publishers', for as long as it holds the whole of their content.
-- Withdrawals, whoever made them, so that a node that was away can be put right.
+- The node's own entries, kept until it withdraws them.
+- Other publishers' entries, kept for as long as the node holds all of their content.
+- Withdrawals by any publisher, kept so that a node that was offline can be corrected later.
 
-The three have separate bounds, so that strangers never crowd out the node's own entries.
+Each kind has its own limit, so other publishers can never crowd out the node's own entries.
 """
 
-import contextlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from itertools import islice
 from typing import NamedTuple
 
@@ -30,11 +29,13 @@ MAX_OWN_ENTRIES = 4096
 MAX_FOREIGN_ENTRIES = 4096
 MAX_FOREIGN_ENTRIES_PER_CID = 16
 MAX_WITHDRAWALS = 2048
-"""Of our own, and as many of other publishers'. The oldest are forgotten."""
+"""The limit for our own withdrawals, and separately for other publishers'. Past it, the oldest
+are forgotten."""
 MAX_ENTRIES = MAX_OWN_ENTRIES + MAX_FOREIGN_ENTRIES + 2 * MAX_WITHDRAWALS
 
-TRUSTED_SECONDS = 30.0
-"""For which a walk that found every block is believed, so that peers cannot keep us walking."""
+COMPLETE_CACHE_SECONDS = 30.0
+"""How long a DAG counts as complete after it was checked. Without this cache, peers could make
+us walk the same DAG again and again."""
 
 
 class NamedContent(NamedTuple):
@@ -46,21 +47,21 @@ class NamedContent(NamedTuple):
 class CatalogueStore:
     def __init__(self, key: PrivateKey, blocks: Store, state: State, env: Environment) -> None:
         self.entries: dict[Subject, SignedEntry] = {}
-        """In the order that they came."""
+        """The latest entry for each subject, in order of arrival."""
         self.unsaved = False
         self._key, self._env = key, env
-        self._complete = CompleteDags(blocks, env)
+        self._complete_dags = CompleteDags(blocks, env)
         self._document = StateDocument(state, "catalogue")
         self._loaded = False
 
     async def load(self) -> None:
-        """Does its work once."""
+        """Read the saved entries. Once that has succeeded, further calls do nothing."""
         if self._loaded:
             return
         async with self._document.lock:
             if not self._loaded:
                 saved = await self._document.load(lambda rows: list(map(bytes, rows)))
-                self._put(await self.verified(saved))
+                self._put(await self.verify(saved))
                 self._loaded = True
 
     async def save(self) -> None:
@@ -74,22 +75,27 @@ class CatalogueStore:
         return entry.publisher == self._key.peer_id
 
     def newest(self, count: int) -> list[SignedEntry]:
-        """Leaving out other publishers' withdrawals, which are only told to whoever asks."""
-        latest_first = reversed(self.entries.values())
-        told = (each for each in latest_first if self.is_own(each) or not each.withdrawn)
-        return list(islice(told, count))
+        """The entries that arrived last, to offer to a new peer.
 
-    async def verified(self, encoded: Sequence[bytes]) -> list[SignedEntry]:
-        """Those of the entries that are genuine."""
-        return await self._env.offload(_genuine, encoded) if encoded else []
+        Other publishers' withdrawals are left out. Those are sent only to peers that ask for them
+        or that show the withdrawn entry.
+        """
+        latest_first = reversed(self.entries.values())
+        offered = (each for each in latest_first if self.is_own(each) or not each.withdrawn)
+        return list(islice(offered, count))
+
+    async def verify(self, encoded: Sequence[bytes]) -> list[SignedEntry]:
+        """Decode entries, leaving out those that are malformed or wrongly signed."""
+        return await self._env.offload(_verify_all, encoded) if encoded else []
 
     async def write(self, files: Sequence[NamedContent], *, withdrawn: bool) -> list[SignedEntry]:
-        """Sign entries of our own. They count only once durable, so a failure changes nothing."""
+        """Sign and save our own entries. They take effect only once they are durable, so a
+        failure changes nothing."""
         async with self._document.lock:
             entries = [self._sign(file, withdrawn) for file in files]
             after = self.entries | {entry.subject: entry for entry in entries}
-            listed = sum(self.is_own(each) and not each.withdrawn for each in after.values())
-            if listed > MAX_OWN_ENTRIES and not withdrawn:
+            listed = [each for each in after.values() if self.is_own(each) and not each.withdrawn]
+            if len(listed) > MAX_OWN_ENTRIES and not withdrawn:
                 raise InvalidInput(
                     f"a node publishes at most {MAX_OWN_ENTRIES} names. "
                     "Unpublish some, or publish a folder instead of its files"
@@ -99,17 +105,25 @@ class CatalogueStore:
         return entries
 
     async def adopt(self, entries: Sequence[SignedEntry]) -> list[SignedEntry]:
-        """Keep what is news to us and ours to keep. Gives the withdrawals that ended a listing."""
-        held = await self._held(filter(self._is_news, entries))
-        news = self._fitting([entry for entry in held if self._is_news(entry)]) if held else []
-        ended = [entry for entry in news if entry.withdrawn and self._lists(entry.subject)]
-        if news:
-            self._put(news)
+        """Keep the received entries that are newer than ours, if we hold their content.
+
+        Withdrawals need no content. Returns the withdrawals that replaced an entry which we were
+        listing.
+        """
+        held = await self._held(filter(self._is_newer, entries))
+        # Check again: newer entries may have been stored during the await.
+        accepted = self._within_limits(filter(self._is_newer, held)) if held else []
+        ended = [entry for entry in accepted if entry.withdrawn and self._is_listed(entry.subject)]
+        if accepted:
+            self._put(accepted)
             self.unsaved = True
         return ended
 
     async def shareable(self, entries: Sequence[SignedEntry]) -> list[SignedEntry]:
-        """Those of our entries that we may pass on now. Others' for lost content are dropped."""
+        """Of these stored entries, return those that may be passed on now.
+
+        Another publisher's entry whose content is no longer complete is also deleted.
+        """
         held = await self._held(entries)
         kept = {entry.subject for entry in held}
         for entry in entries:
@@ -120,50 +134,55 @@ class CatalogueStore:
         return held
 
     def superseding(self, entries: Iterable[SignedEntry]) -> list[SignedEntry]:
-        """Ours that are later than these."""
+        """The stored entries that supersede any of the given ones."""
         pairs = ((self.entries.get(entry.subject), entry) for entry in entries)
         return [ours for ours, theirs in pairs if ours is not None and ours > theirs]
 
-    def _is_news(self, entry: SignedEntry) -> bool:
+    def _is_newer(self, entry: SignedEntry) -> bool:
         ours = self.entries.get(entry.subject)
         return ours is None or entry > ours
 
     async def _held(self, entries: Iterable[SignedEntry]) -> list[SignedEntry]:
-        """The withdrawals, and the entries whose content is whole."""
+        """The withdrawals, and the entries whose content is complete on this node."""
         entries = list(entries)
-        whole = await self._complete.among([each.cid for each in entries if not each.withdrawn])
-        return [entry for entry in entries if entry.withdrawn or entry.cid in whole]
+        roots = [entry.cid for entry in entries if not entry.withdrawn]
+        complete = await self._complete_dags.among(roots)
+        return [entry for entry in entries if entry.withdrawn or entry.cid in complete]
 
     def _sign(self, file: NamedContent, withdrawn: bool) -> SignedEntry:
-        """It supersedes the last entry about the file, even if the clock went back."""
+        """Sign an entry that supersedes our last one for the file, even if the clock went back."""
         cid, name, size = file
         earlier = self.entries.get(Subject(self._key.peer_id, cid.v1(), name))
-        now = int(self._env.wall_time() * 1000)
-        sequence = max(now, earlier.sequence + 1) if earlier else now
+        now_ms = int(self._env.wall_time() * 1000)
+        sequence = max(now_ms, earlier.sequence + 1) if earlier else now_ms
         return SignedEntry.sign(self._key, cid, name, size, sequence, withdrawn)
 
-    def _lists(self, subject: Subject) -> bool:
+    def _is_listed(self, subject: Subject) -> bool:
         return subject in self.entries and not self.entries[subject].withdrawn
 
     def _is_foreign_listing(self, entry: SignedEntry) -> bool:
         return not (entry.withdrawn or self.is_own(entry))
 
-    def _fitting(self, entries: Sequence[SignedEntry]) -> list[SignedEntry]:
-        """Other publishers' listings get in while there is room, and displace nothing."""
+    def _within_limits(self, entries: Iterable[SignedEntry]) -> list[SignedEntry]:
+        """The entries that fit within the limits on other publishers' entries.
+
+        A new one is accepted only while there is room. It never evicts one that is stored.
+        """
         foreign = list(filter(self._is_foreign_listing, self.entries.values()))
-        room, by_cid = MAX_FOREIGN_ENTRIES - len(foreign), Counter(e.subject.cid for e in foreign)
-        fitting = []
+        room = MAX_FOREIGN_ENTRIES - len(foreign)
+        by_cid = Counter(entry.subject.cid for entry in foreign)
+        accepted = []
         for entry in entries:
-            if self._is_foreign_listing(entry) and not self._lists(entry.subject):
+            if self._is_foreign_listing(entry) and not self._is_listed(entry.subject):
                 if room <= 0 or by_cid[entry.subject.cid] >= MAX_FOREIGN_ENTRIES_PER_CID:
                     continue
                 room -= 1
                 by_cid[entry.subject.cid] += 1
-            fitting.append(entry)
-        return fitting
+            accepted.append(entry)
+        return accepted
 
     def _put(self, entries: Iterable[SignedEntry]) -> None:
-        for entry in filter(self._is_news, entries):
+        for entry in filter(self._is_newer, entries):
             self.entries.pop(entry.subject, None)
             self.entries[entry.subject] = entry
         withdrawals = [entry for entry in self.entries.values() if entry.withdrawn]
@@ -173,37 +192,38 @@ class CatalogueStore:
                 del self.entries[entry.subject]
 
 
-def _genuine(encoded: Sequence[bytes]) -> list[SignedEntry]:
+def _verify_all(encoded: Sequence[bytes]) -> list[SignedEntry]:
     entries = []
     for data in encoded:
-        with contextlib.suppress(FormatError):
+        with suppress(FormatError):
             entries.append(SignedEntry.verify(data))
     return entries
 
 
 class CompleteDags:
-    """Whether this node has the whole of a file or folder, pinned or merely cached."""
+    """Finds out whether this node has every block of a file or folder, pinned or only cached."""
 
     def __init__(self, store: Store, env: Environment) -> None:
         self._store, self._env = store, env
-        self._walked: dict[Cid, float] = {}
+        self._checked_at: dict[Cid, float] = {}
 
     async def among(self, roots: Sequence[Cid]) -> set[Cid]:
-        """Those of the roots that are whole."""
+        """Return the roots whose DAGs are complete."""
         roots = list(dict.fromkeys(roots))
-        since = now() - TRUSTED_SECONDS
-        self._walked = {cid: at for cid, at in self._walked.items() if at > since}
+        since = now() - COMPLETE_CACHE_SECONDS
+        self._checked_at = {cid: at for cid, at in self._checked_at.items() if at > since}
         sizes = zip(roots, await self._store.sizes(roots), strict=True)
-        return {root for root, size in sizes if size is not None and await self._is_whole(root)}
+        return {root for root, size in sizes if size is not None and await self._is_complete(root)}
 
-    async def _is_whole(self, root: Cid) -> bool:
-        if implicit(root) is not None:  # Every node has these, so only a pin makes it a holder.
+    async def _is_complete(self, root: Cid) -> bool:
+        if implicit(root) is not None:
+            # Every node has the empty and the identity blocks. Only a pin makes it their holder.
             return await self._store.find_pin(root) is not None
-        if root.codec not in LINKING_CODECS or root in self._walked:
+        if root.codec not in LINKING_CODECS or root in self._checked_at:
             return not is_opaque(root)
         if not await self._store.find_pin(root) and not await self._has_every_block(root):
             return False
-        self._walked[root] = now()
+        self._checked_at[root] = now()
         return True
 
     async def _has_every_block(self, root: Cid) -> bool:

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, TypedDict
 
 from shoal._config.private_swarm import PrivateSwarm, choose_swarm
 from shoal._config.spelling import suggestion
@@ -28,15 +28,13 @@ PUBLIC_BOOTSTRAP = (
     "/dnsaddr/va1.bootstrap.libp2p.io/p2p/12D3KooWKnDdG3iXw9eTFijk3EWSunZcFi54Zka4wmtqtt6rPxc8",
     "/ip4/104.131.131.82/tcp/4001/p2p/QmaCpDMGvV2BGHeYERUEnRQAwe3N8SzbUtfsmvsqQLuvuJ",
 )
-_MEMBERSHIP = ("bootstrap", "join", "swarm_key", "public", "mdns", "gateways", "routers")
+_NETWORK_SETTINGS = ("bootstrap", "join", "swarm_key", "public", "mdns", "gateways", "routers")
 
 GATEWAY_TOKEN_FILE = "gateway.token"
 
 
-class _Stated(NamedTuple):
-    name: str
-    value: object
-    origin: str
+_GivenSetting = tuple[str, object, str]
+"""A setting's name, its unparsed value, and where the user gave it."""
 
 
 class SettingInfo(TypedDict):
@@ -59,7 +57,7 @@ class Config:
 
     def describe(self) -> ConfigReport:
         values = {field.name: getattr(self.settings, field.name) for field in fields(Settings)}
-        values["swarm_key"] = values["swarm_key"] and "(secret)"
+        values["swarm_key"] = "(secret)" if values["swarm_key"] else None
         settings: dict[str, SettingInfo] = {
             name: {"value": value, "source": self.origins.get(name, "default")}
             for name, value in values.items()
@@ -70,10 +68,10 @@ class Config:
 def load_config(
     repo: Path, flags: Mapping[str, object], port: int = DAEMON_PORT, guest: bool = False
 ) -> Config:
-    """`port` is the one to listen on where no address is set. Writes nothing.
+    """Work out the settings for a repo. This writes nothing.
 
-    A `guest` is a node made for one transfer. It ignores the variables that would join it to
-    the user's own network.
+    `port` is the port to listen on if no listen address is set. A `guest` is a node made for one
+    transfer. It ignores the variables that would join it to the user's own network.
     """
     values: dict[str, Any] = {}
     origins: dict[str, str] = {}
@@ -82,12 +80,12 @@ def load_config(
             values[name], origins[name] = read_value(name, value), origin
         except ValueError as error:
             raise InvalidInput(f"bad {name} (from {origin}): {error}") from None
-    _anchor_paths(values, origins, repo)
+    _make_paths_absolute(values, origins, repo)
 
     swarm = choose_swarm(repo, values, origins)
     values.pop("private", None)
     values.pop("join", None)
-    values["swarm_key"] = swarm and swarm.key
+    values["swarm_key"] = swarm.key if swarm else None
     if swarm:
         origins["swarm_key"] = swarm.origin
         if swarm.peers:
@@ -96,14 +94,14 @@ def load_config(
     if values.get("public") and "bootstrap" not in values:
         values["bootstrap"], origins["bootstrap"] = PUBLIC_BOOTSTRAP, "default when public"
     if "listen" not in values:
-        reaches_out = swarm or values.get("mdns") or values.get("public")
-        values["listen"] = (f"/ip4/{'0.0.0.0' if reaches_out else '127.0.0.1'}/tcp/{port}",)
+        needs_network = swarm or values.get("mdns") or values.get("public")
+        values["listen"] = (f"/ip4/{'0.0.0.0' if needs_network else '127.0.0.1'}/tcp/{port}",)
     settings = Settings(**values)
     ImportOptions().with_profile(settings)  # Refuses a bad default now, not at the first add.
     return Config(repo, settings, origins, swarm)
 
 
-def _from_file(repo: Path) -> Iterator[_Stated]:
+def _from_file(repo: Path) -> Iterator[_GivenSetting]:
     path = repo / CONFIG_FILE
     try:
         # Text that is copied from a web page brings no-break spaces, which TOML refuses.
@@ -120,27 +118,27 @@ def _from_file(repo: Path) -> Iterator[_Stated]:
     for key, value in document.items():
         if isinstance(value, dict):
             raise InvalidInput(f"{path} has a section [{key}], but settings have no sections.")
-        name = _known(key, str(path))
+        name = _setting_name(key, str(path))
         if name != key and name in document:
             raise InvalidInput(f"{path} sets {name} twice, once as {key}. Remove one.")
-        yield _Stated(name, value, CONFIG_FILE)
+        yield name, value, CONFIG_FILE
 
 
-def _from_environment(guest: bool) -> Iterator[_Stated]:
+def _from_environment(guest: bool) -> Iterator[_GivenSetting]:
     for name in KINDS:
         value = os.environ.get(variable := f"SHOAL_{name.upper()}")
-        if value and not (guest and name in _MEMBERSHIP):
-            yield _Stated(name, value, variable)
+        if value and not (guest and name in _NETWORK_SETTINGS):
+            yield name, value, variable
 
 
-def _from_flags(flags: Mapping[str, object]) -> Iterator[_Stated]:
+def _from_flags(flags: Mapping[str, object]) -> Iterator[_GivenSetting]:
     for key, value in flags.items():
-        name = _known(key, "the arguments")
+        name = _setting_name(key, "the arguments")
         if value is not None:
-            yield _Stated(name, value, "flag")
+            yield name, value, "flag"
 
 
-def _known(key: str, where: str) -> str:
+def _setting_name(key: str, where: str) -> str:
     name = key.replace("-", "_")
     if name not in KINDS:
         advice = suggestion(name.lower(), KINDS) or " `shoal config` lists them all."
@@ -148,7 +146,7 @@ def _known(key: str, where: str) -> str:
     return name
 
 
-def _anchor_paths(values: dict[str, Any], origins: Mapping[str, str], repo: Path) -> None:
+def _make_paths_absolute(values: dict[str, Any], origins: Mapping[str, str], repo: Path) -> None:
     """A relative path in config.toml starts at the repo, wherever the command is run."""
     for name in ("swarm_key", "tls_cert", "tls_key"):
         if values.get(name):
@@ -157,9 +155,10 @@ def _anchor_paths(values: dict[str, Any], origins: Mapping[str, str], repo: Path
 
 
 def token_in(path: Path) -> str:
-    """The secret behind an HTTP port, made on first use. To change one, delete it and restart.
+    """Read the secret token of an HTTP port from `path`, creating it on first use.
 
-    Each port has its own, since only the control port may name local files.
+    To change a token, delete its file and restart. Each port has its own token, because only
+    requests to the control port may name local files.
     """
     if path.exists() and (token := path.read_text(errors="replace").strip()):
         path.chmod(0o600)

@@ -18,7 +18,7 @@ def find_repo(given: str | os.PathLike[str] | None) -> str:
 
 
 def guest_repo(repo: str, invite: str, prefix: str = "") -> str:
-    """A repo for visiting a private swarm, so that the user's own does not become part of it."""
+    """The path of a separate repo for an invite, so that the user's own stays out of that swarm."""
     import hashlib
 
     label = hashlib.sha256(os.fsencode(invite.strip())).hexdigest()[:16]

@@ -1,4 +1,4 @@
-"""Membership of a private swarm, which a repo keeps over restarts."""
+"""Membership of a private swarm. The repo stores its key and peers across restarts."""
 
 import secrets
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from shoal_protocol.wire.pnet import KEY_BYTES, format_swarm_key, parse_swarm_ke
 
 KEY_FILE = "swarm.key"
 PEERS_FILE = "swarm.peers"
-MAX_KEPT_ADDRESSES = 32
+MAX_SAVED_ADDRESSES = 32
 MAX_FILE_BYTES = 4096
 
 
@@ -21,22 +21,23 @@ class PrivateSwarm(NamedTuple):
     key: bytes
     origin: str
     peers: tuple[str, ...] = ()
-    """The addresses of the invites that were taken up, newest first."""
+    """The addresses from the invites that this node has used, newest first."""
 
     def remember(self, repo: Path) -> None:
-        """Only the holder of the repo may call this."""
+        """Save the key and the peers. Only the process that holds the repo's lock may call this."""
         if not (repo / KEY_FILE).exists():
             replace_file(repo / KEY_FILE, format_swarm_key(self.key))
-        if self.peers != _kept_peers(repo):
+        if self.peers != _saved_peers(repo):
             replace_file(repo / PEERS_FILE, "".join(f"{peer}\n" for peer in self.peers).encode())
 
 
 def choose_swarm(
     repo: Path, values: Mapping[str, Any], origins: Mapping[str, str]
 ) -> PrivateSwarm | None:
+    """The private swarm that the repo and the settings name, if any. All must name the same one."""
     named = []
     if (repo / KEY_FILE).exists():
-        named.append(PrivateSwarm(read_swarm_key(repo / KEY_FILE), KEY_FILE, _kept_peers(repo)))
+        named.append(PrivateSwarm(read_swarm_key(repo / KEY_FILE), KEY_FILE, _saved_peers(repo)))
     if path := values.get("swarm_key"):
         named.append(PrivateSwarm(read_swarm_key(Path(path)), path))
     if text := values.get("join"):
@@ -60,10 +61,10 @@ def choose_swarm(
                 f"(from {origins[name]}). {advice}"
             )
     peers = dict.fromkeys(peer for swarm in reversed(named) for peer in swarm.peers)
-    return first._replace(peers=tuple(peers)[:MAX_KEPT_ADDRESSES])
+    return first._replace(peers=tuple(peers)[:MAX_SAVED_ADDRESSES])
 
 
-def _kept_peers(repo: Path) -> tuple[str, ...]:
+def _saved_peers(repo: Path) -> tuple[str, ...]:
     try:
         return tuple((repo / PEERS_FILE).read_text(errors="replace").split())
     except FileNotFoundError:

@@ -1,7 +1,9 @@
-"""Reads one setting from a flag, a variable, TOML or Python, by the type that Settings gives it."""
+"""Parses and shows the value of one setting, according to its type in Settings.
+
+The value may come from a flag, an environment variable, TOML or Python.
+"""
 
 import os
-from collections.abc import Callable
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from shoal._settings import Settings
@@ -10,7 +12,7 @@ from shoal.errors import InvalidInput
 from shoal_protocol.wire import Multiaddr
 
 KINDS: dict[str, Any] = get_type_hints(Settings) | {
-    # These three lead to Settings.swarm_key.
+    # Users give these three, and Settings.swarm_key is derived from them.
     "private": bool,
     "swarm_key": str | None,
     "join": str | None,
@@ -20,12 +22,12 @@ _MAX_NUMBER = 2**63
 _RATES = ("upload_limit", "download_limit")
 _COUNTS = ("max_connections", "http_max_fetches")
 _MAY_BE_ZERO = ("cache_limit", "disk_reserve")
-_TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True)
-_TRUTHS |= dict.fromkeys(("false", "no", "off", "0"), False)
+_BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True)
+_BOOLEANS |= dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 def read_value(name: str, value: object) -> Any:
-    """Raises ValueError with the reason. The caller knows, and adds, where the value stood."""
+    """Parse a value, or raise ValueError with the reason. The caller adds where it came from."""
     kind = KINDS[name]
     if type(None) in get_args(kind):
         if isinstance(value, str) and value.strip().lower() in ("", "none"):
@@ -36,7 +38,7 @@ def read_value(name: str, value: object) -> Any:
     if get_origin(kind) is Literal:
         return _choice(value, {word: word for word in get_args(kind)})
     if kind is bool:
-        return _choice(value, _TRUTHS)
+        return _choice(value, _BOOLEANS)
     if kind in (int, float):
         return kind(_quantity(name, value))
     return _text(name, value)
@@ -71,11 +73,11 @@ def _choice(value: object, choices: dict[str, Any]) -> Any:
 
 def _quantity(name: str, value: object) -> float:
     if isinstance(value, str):
-        timed = KINDS[name] is float
-        value = (parse_duration if timed else parse_rate if name in _RATES else parse_size)(value)
+        parse_amount = parse_rate if name in _RATES else parse_size
+        value = parse_duration(value) if KINDS[name] is float else parse_amount(value)
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InvalidInput(f"{value!r} is not a number.")
-    if not abs(value) < _MAX_NUMBER:
+    if not abs(value) < _MAX_NUMBER:  # Written this way to refuse NaN too.
         raise InvalidInput("it is too large.")
     if KINDS[name] is not float and value != int(value):
         raise InvalidInput(f'{value!r} is not a whole number. A size may have a unit: "1.5GB".')
@@ -88,19 +90,8 @@ def _text(name: str, value: object) -> str:
     if not isinstance(value, str | os.PathLike):
         raise InvalidInput(f"{value!r} is not text.")
     text = os.fspath(value).strip()
-    if name in _CHECKS:
-        _CHECKS[name](text)
+    if name in ("listen", "announce", "bootstrap"):
+        address = Multiaddr.parse(text)
+        if name == "listen" and (address.ip is None or address.tcp_port is None):
+            raise InvalidInput(f"cannot listen on {text}. Give one like /ip4/0.0.0.0/tcp/4001.")
     return str(text)
-
-
-def _check_listen(text: str) -> None:
-    address = Multiaddr.parse(text)
-    if address.ip is None or address.tcp_port is None:
-        raise InvalidInput(f"cannot listen on {text}. Give one like /ip4/0.0.0.0/tcp/4001.")
-
-
-_CHECKS: dict[str, Callable[[str], object]] = {
-    "listen": _check_listen,
-    "announce": Multiaddr.parse,
-    "bootstrap": Multiaddr.parse,
-}

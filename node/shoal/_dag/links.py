@@ -1,4 +1,8 @@
-"""Which blocks a DAG needs a store to hold."""
+"""Which blocks a store must hold for a DAG to be complete.
+
+An *implicit* block needs no storing: it is empty, or its CID contains it. An *opaque* block has a
+codec whose links Shoal cannot read.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -9,12 +13,12 @@ from shoal_protocol.formats import DAG_PB, RAW, Cid, multihash
 from shoal_protocol.formats.links import OpaqueBlock, is_opaque, links_of
 
 _DAG_PB_DATA_TAG = b"\x0a"
-_USUAL_EMPTY = [multihash.of(b"", code) for code in multihash.CODES.values()]
-_EMPTY_BY_PREFIX = {empty[:2]: empty for empty in _USUAL_EMPTY}
+_EMPTY_MULTIHASHES = [multihash.of(b"", code) for code in multihash.CODES.values()]
+_EMPTY_BY_PREFIX = {empty[:2]: empty for empty in _EMPTY_MULTIHASHES}
 
 
 class UnreadableLinks(InvalidInput):
-    """A DAG has a block in a codec that Shoal cannot read, so what else it has is unknown."""
+    """A DAG has an opaque block, so Shoal cannot tell which other blocks belong to it."""
 
     def __init__(self, cid: Cid) -> None:
         self.reason = str(OpaqueBlock(cid))
@@ -33,7 +37,7 @@ def refusing_opaque() -> Iterator[None]:
 
 
 def implicit(cid: Cid) -> bytes | None:
-    """The block, if it needs no storing: it is empty, or its CID carries it."""
+    """The block's bytes if it is implicit, else None."""
     if empty := _EMPTY_BY_PREFIX.get(cid.multihash[:2]):
         return b"" if cid.multihash == empty else None
     if (inline := cid.inline) is not None:
@@ -66,12 +70,19 @@ def children(cid: Cid, data: Buffer) -> list[Cid]:
 
 
 def as_leaves(cids: Iterable[Cid]) -> list[Cid]:
-    """CIDs that keep the same blocks but nothing that those link to, repeats included."""
+    """The same blocks as raw CIDs, so that keeping them does not keep what they link to.
+
+    Unlike `stored`, this does not remove duplicates.
+    """
     return [leaf for cid in cids for leaf in stored([Cid(1, RAW, cid.multihash)])]
 
 
 def is_dag_pb_leaf(cid: Cid, data: Buffer) -> bool:
-    """Knowing this on arrival spares a pin from reading every chunk of a CIDv0 file again."""
+    """Whether this is a dag-pb block with data and no links.
+
+    The store records this when the block arrives, so that pinning a CIDv0 file does not have to
+    read every chunk again.
+    """
     try:
         return cid.codec == DAG_PB and data[:1] == _DAG_PB_DATA_TAG and not links_of(cid, data)
     except FormatError:

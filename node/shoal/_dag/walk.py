@@ -1,4 +1,4 @@
-"""Walking the part of a DAG that is at hand. It fetches nothing."""
+"""Walks the part of a DAG that is stored locally. It fetches nothing."""
 
 from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
 from typing import Protocol
@@ -40,7 +40,9 @@ async def walk(
     pending = [root for root in roots if root.codec in LINKING_CODECS]
     seen = set(pending)
     while pending:
-        batch, pending[-BATCH_BLOCKS:] = pending[-BATCH_BLOCKS:], []
+        batch = pending[-BATCH_BLOCKS:]
+        del pending[-BATCH_BLOCKS:]
+        # `map` is lazy, so the decoding happens on the thread that builds the list.
         decoding = map(decode, batch, await reader.read(batch))
         for links in await env.offload(list[list[Cid] | None], decoding):
             yield links

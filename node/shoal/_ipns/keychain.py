@@ -15,7 +15,7 @@ _NAME = re.compile(r"\w[\w.-]{0,63}")
 
 
 class Keychain:
-    """Every change is durable on return."""
+    """Stores the keys. Every change is durable by the time its method returns."""
 
     def __init__(self, identity: PrivateKey, state: State, env: Environment) -> None:
         self._identity = identity
@@ -29,15 +29,15 @@ class Keychain:
         return {SELF: self._identity, **await self._load()}
 
     async def get(self, name: str) -> PrivateKey:
-        """The key of this name, or the one that signs for this IPNS name."""
+        """Find a key by its name in the keychain, or by the IPNS name that it signs for."""
         keys = await self.all()
-        return keys[_name_in(keys, name)]
+        return keys[_find_name(keys, name)]
 
     async def generate(self, name: str) -> PeerId:
         return await self._add(name, PrivateKey(self._env.secret(SEED_BYTES)))
 
     async def import_key(self, name: str, data: bytes) -> PeerId:
-        """Take a key in either form that `ipfs key export` writes."""
+        """Import a key in either format that `ipfs key export` writes."""
         try:
             key = _decode(data)
         except FormatError as error:
@@ -53,7 +53,7 @@ class Keychain:
     async def rename(self, old: str, new: str) -> PeerId:
         async with self._document.lock:
             keys = await self._load()
-            _check_free(keys, new)
+            _check_new_name(keys, new)
             keys[new] = _pop(keys, old)
             await self._save(keys)
         return keys[new].peer_id
@@ -68,7 +68,7 @@ class Keychain:
     async def _add(self, name: str, key: PrivateKey) -> PeerId:
         async with self._document.lock:
             keys = await self._load()
-            _check_free(keys, name)
+            _check_new_name(keys, name)
             await self._save({**keys, name: key})
         return key.peer_id
 
@@ -81,7 +81,7 @@ class Keychain:
         await self._document.save([(name, keys[name].encode()) for name in sorted(keys)])
 
 
-def _name_in(keys: dict[str, PrivateKey], wanted: str) -> str:
+def _find_name(keys: dict[str, PrivateKey], wanted: str) -> str:
     if wanted in keys:
         return wanted
     for name, key in keys.items():
@@ -93,10 +93,10 @@ def _name_in(keys: dict[str, PrivateKey], wanted: str) -> str:
 def _pop(keys: dict[str, PrivateKey], name: str) -> PrivateKey:
     if name == SELF:
         raise InvalidInput(f"{SELF!r} is the node's identity, and cannot be renamed or removed")
-    return keys.pop(_name_in(keys, name))
+    return keys.pop(_find_name(keys, name))
 
 
-def _check_free(keys: dict[str, PrivateKey], name: str) -> None:
+def _check_new_name(keys: dict[str, PrivateKey], name: str) -> None:
     if not _NAME.fullmatch(name):
         raise InvalidInput(
             f"{name[:100]!r} cannot name a key: use up to 64 letters, digits, dots and dashes, "
@@ -107,7 +107,7 @@ def _check_free(keys: dict[str, PrivateKey], name: str) -> None:
 
 
 def _decode(data: bytes) -> PrivateKey:
-    if data.startswith(b"\x08"):  # the protobuf's first field
+    if data.startswith(b"\x08"):  # libp2p's protobuf encoding starts with this field tag.
         return PrivateKey.decode(data)
 
     from cryptography.exceptions import UnsupportedAlgorithm

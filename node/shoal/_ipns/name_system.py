@@ -1,4 +1,4 @@
-"""Names that can be pointed at new content: IPNS and DNSLink."""
+"""Resolves IPNS names and DNSLink domains to paths, and caches the IPNS records."""
 
 import asyncio
 from collections.abc import Callable
@@ -24,24 +24,26 @@ from shoal_protocol.names.path import NamePath, dnslink_in
 from shoal_protocol.wire import PeerId
 
 MAX_HOPS = 32
-CACHED_RECORDS = 1024
+MAX_CACHED_RECORDS = 1024
 
 
 class Resolved(NamedTuple):
     path: str
     ttl: float
-    """Seconds for which it may be cached: the least of every name on the way."""
+    """For how many seconds the path may be cached: the shortest TTL of the names followed."""
 
 
 class _Cached(NamedTuple):
     record: IpnsRecord
-    heard: float
+    cached_at: float
 
 
 class NameSystem:
-    """With `local`, nothing is asked of the network. With `fresh`, it is asked despite a TTL.
+    """Publishes and resolves names. The lookups share these options:
 
-    `warn` is called with a sentence for each record that no peer could confirm.
+    - `local`: do not use the network.
+    - `fresh`: ask the network even if the cached record is within its TTL.
+    - `warn`: called with a sentence for each record that no peer could confirm.
     """
 
     def __init__(
@@ -51,7 +53,8 @@ class NameSystem:
         self._host, self._routing, self._settings, self._env = host, routing, settings, env
         self._publisher = IpnsPublisher(routing, self.keys, state, env)
         self._dns = Resolver(settings.dns_servers)
-        # A record stays here past its TTL, so that a stale peer cannot turn a name back.
+        # A record stays here past its TTL, so that a peer with an older record cannot roll
+        # the name back.
         self._cache: dict[PeerId, _Cached] = {}
         routing.validators[b"ipns"] = ipns.RecordValidator(env.wall_time)
         routing.validators[b"pk"] = ipns.KeyValidator()
@@ -71,7 +74,10 @@ class NameSystem:
         ttl: float = TTL_SECONDS,
         timeout: float = TIMEOUT_SECONDS,
     ) -> Published:
-        """Returns once peers hold the record; or at once, if we were given no peers to expect."""
+        """Point the name of `key` at `value`. Returns once peers hold the record.
+
+        A node without bootstrap peers returns after one attempt, even if no peer took it.
+        """
         path, signer = _parse(value, "ipfs"), await self.keys.get(key)
         if path.root == signer.peer_id:
             raise InvalidInput(f"{path} is this key's own name, and cannot point at itself")
@@ -97,7 +103,7 @@ class NameSystem:
             if len(ttls) == MAX_HOPS:
                 raise NotFound(f"{start} leads through over {MAX_HOPS} names; is it a loop?")
             if isinstance(path.root, PeerId):
-                record = await self._find(path.root, deadline - now(), local, fresh, warn)
+                record = await self._find_record(path.root, deadline - now(), local, fresh, warn)
                 target, ttl = self._follow_record(path.root, record)
             else:
                 target, ttl = await self._follow_domain(path.root, deadline - now(), local)
@@ -106,10 +112,10 @@ class NameSystem:
         return Resolved(str(path), min(ttls, default=0.0))
 
     async def get_record(self, name: PeerId, *, local: bool = False) -> IpnsRecord:
-        return await self._find(name, TIMEOUT_SECONDS, local, fresh=False, warn=None)
+        return await self._find_record(name, TIMEOUT_SECONDS, local, fresh=False, warn=None)
 
     async def put_record(self, name: PeerId, data: bytes, timeout: float = TIMEOUT_SECONDS) -> None:
-        """Pass on a record that was signed elsewhere. It is not republished."""
+        """Send a record that was signed elsewhere to the DHT. This node does not republish it."""
         try:
             record = ipns.verify(name, data, self._env.wall_time())
         except FormatError as error:
@@ -157,7 +163,7 @@ class NameSystem:
             "that reads dnslink=/ipfs/CID"
         )
 
-    async def _find(
+    async def _find_record(
         self,
         name: PeerId,
         timeout: float,
@@ -166,31 +172,32 @@ class NameSystem:
         warn: Callable[[str], object] | None,
     ) -> IpnsRecord:
         known, cached = self._best_known(name), self._cache.get(name)
-        if known and cached and not fresh and now() - cached.heard < known.ttl:
+        if known and cached and not fresh and now() - cached.cached_at < known.ttl:
             return known
         own = await self._publisher.own_record(name)
-        found, silence = (None, "") if local else await self._search(name, timeout)
-        if not (record := max(filter(None, (known, own, found)), default=None)):
+        found, why_unanswered = (None, "") if local else await self._search(name, timeout)
+        record = max(filter(None, (known, own, found)), default=None)
+        if record is None:
             absent = f"no record of {NamePath(name)} was found"
             if local:
                 raise NotFound(f"{absent}: this node has none")
-            if silence:
+            if why_unanswered:
                 kind = Unanswered if self._routing.expects_peers else NotFound
-                raise kind(f"{absent}, though there may be one: {silence}")
+                raise kind(f"{absent}, though there may be one: {why_unanswered}")
             raise NotFound(
                 f"{absent}: it was never published, or has expired while its publisher was away"
             )
-        if warn and silence and own is None:
+        if warn and why_unanswered and own is None:
             warn(
                 f"this is the last record of {NamePath(name)} that this node saw, and "
-                f"there may be a newer one: {silence}."
+                f"there may be a newer one: {why_unanswered}."
             )
         if not local:
             self._remember(name, record)
         return record
 
     async def _search(self, name: PeerId, timeout: float) -> tuple[IpnsRecord | None, str]:
-        """The best record that the DHT gave; and if no peer answered, the reason for that."""
+        """Return the best record in the DHT, and why no peer answered ("" if one did)."""
         routing, key, report = self._routing, ipns.routing_key(name), SearchReport()
         try:
             async with asyncio.timeout(timeout):
@@ -205,18 +212,18 @@ class NameSystem:
         return record, "none of this node's peers answered the lookup. Try again later"
 
     def _best_known(self, name: PeerId) -> IpnsRecord | None:
-        """Among the valid records that we have looked up, and that we hold for the DHT."""
+        """The best unexpired record that is in our cache, or that we store as a DHT server."""
         known = [self._cache[name].record] if name in self._cache else []
         if held := self._routing.local_value(ipns.routing_key(name)):
             known.append(ipns.authenticate(name, held))
-        today = self._env.wall_time()
-        return max((record for record in known if record.expires > today), default=None)
+        wall_time = self._env.wall_time()
+        return max((record for record in known if record.expires > wall_time), default=None)
 
     def _remember(self, name: PeerId, record: IpnsRecord) -> None:
         record = max(record, self._best_known(name) or record)
         self._cache.pop(name, None)
         self._cache[name] = _Cached(record, now())
-        if len(self._cache) > CACHED_RECORDS:
+        if len(self._cache) > MAX_CACHED_RECORDS:
             del self._cache[next(iter(self._cache))]
 
 

@@ -1,7 +1,33 @@
-"""Publishing IPNS records, and keeping them alive.
+"""Publishes this node's IPNS records, and republishes them before they expire.
 
-A publication is saved before it is sent, so a sequence number never names two values. Each
-sending signs it afresh with a later end of life, which is how an equal sequence still wins.
+What is saved for each name is a *publication*: a value, a sequence number, a lifetime and a TTL.
+The record itself is not saved. It is signed again for every send, with a later expiry. Of two
+records with the same sequence, the later expiry wins, so republishing needs no new sequence.
+
+A publication has two states:
+
+    unconfirmed   `publish` has saved it with the next sequence, and no peer has accepted it.
+                  The swarm may hold a higher sequence, signed on another machine or before a
+                  backup was restored. So every send first looks the name up, and raises our
+                  sequence above the swarm's if needed.
+    confirmed     A peer has accepted it. Sends skip the lookup, until the next `publish` makes
+                  the name unconfirmed again.
+
+Every name is sent when the node starts. After a send, the next one is due at the earliest of:
+
+- REPUBLISH_SECONDS, or half of the record's lifetime if that is shorter;
+- if no peer took the record: RETRY_SECONDS for each *weak send* in a row, which is a send that
+  fewer than ENOUGH_HOLDERS peers took;
+- if the send was weak and a new peer appears: one second for each weak send in a row, up to
+  RETRY_SECONDS.
+
+Invariants:
+
+- A publication is saved before it is sent, so this node never signs two values with the same
+  sequence, even across a crash.
+- Only a publication that can be signed is saved.
+- The saved publications change only under the document's lock, which is never held while waiting
+  for the network.
 """
 
 import asyncio
@@ -27,7 +53,7 @@ MIN_LIFETIME_SECONDS = 1.0
 REPUBLISH_SECONDS = 4 * 3600.0
 RETRY_SECONDS = 60.0
 ENOUGH_HOLDERS = 10
-"""With fewer, a new peer brings the next sending forward."""
+"""If fewer peers than this took a record, it is sent again soon after a new peer appears."""
 
 log = logging.getLogger("shoal.names")
 
@@ -37,7 +63,7 @@ class Published(NamedTuple):
     value: str
     sequence: int
     peers: int
-    """How many confirmed that they hold the record."""
+    """How many peers confirmed that they hold the record."""
 
 
 @dataclass
@@ -46,16 +72,15 @@ class _Publication:
     sequence: int
     lifetime: float
     ttl: float
-    settled: bool = False
-    """Whether a peer has accepted it. Until then the swarm may hold a higher sequence, signed
-    on another machine or before a backup was restored."""
+    confirmed: bool = False
+    """Whether a peer has accepted a record with this sequence."""
 
 
 @dataclass
 class _Schedule:
     due: float = 0.0
-    short_sendings: int = 0
-    """In a row, that found too few holders."""
+    weak_sends: int = 0
+    """How many sends in a row reached fewer than ENOUGH_HOLDERS peers."""
 
 
 class IpnsPublisher:
@@ -72,7 +97,7 @@ class IpnsPublisher:
         """With `waits_for_peers`, `publish` does not return before a peer holds the record."""
         self._waits_for_peers = waits_for_peers
         self._routing.on_peer.subscribe(self._on_peer)
-        self._tasks.spawn(self._keep_alive())
+        self._tasks.spawn(self._republish_forever())
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -87,7 +112,7 @@ class IpnsPublisher:
             publications = await self._load()
             sequence = publications[name].sequence + 1 if name in publications else 0
             publications[name] = _Publication(str(path), sequence, float(lifetime), float(ttl))
-            self._sign(key, publications[name])  # What cannot be signed must not be saved.
+            self._sign(key, publications[name])  # Fail now if it cannot be signed.
             await self._save(publications)
         try:
             async with asyncio.timeout(timeout):
@@ -99,7 +124,7 @@ class IpnsPublisher:
             ) from None
 
     async def own_record(self, name: PeerId) -> ipns.IpnsRecord | None:
-        """What we publish under `name`, if anything."""
+        """A freshly signed record of what this node publishes under `name`, if anything."""
         if publication := (await self._load()).get(name):
             for key in (await self._keys.all()).values():
                 if key.peer_id == name:
@@ -118,33 +143,34 @@ class IpnsPublisher:
         name, peers = key.peer_id, 0
         publication = (await self._load())[name]
         try:
-            if not publication.settled:
-                publication = await self._outrank_swarm(name)
+            if not publication.confirmed:
+                publication = await self._raise_sequence_above_swarm(name)
             record = self._sign(key, publication)
             peers = await self._routing.put_value(ipns.routing_key(name), record.encoded)
         finally:
-            self._schedule(name, publication, peers)
-        if peers and not publication.settled:
-            await self._settle(name, publication.sequence)
+            self._schedule_next_send(name, publication, peers)
+        if peers and not publication.confirmed:
+            await self._mark_confirmed(name, publication.sequence)
         return Published(name.to_base36(), publication.value, publication.sequence, peers)
 
-    async def _outrank_swarm(self, name: PeerId) -> _Publication:
+    async def _raise_sequence_above_swarm(self, name: PeerId) -> _Publication:
         found = await self._routing.get_value(ipns.routing_key(name))
         async with self._document.lock:
             publications = await self._load()
             ours = publications[name]
             if found is not None:
                 theirs = ipns.authenticate(name, found)
-                if theirs.sequence >= ours.sequence + (theirs.value == ours.value):
+                conflicts = theirs.sequence == ours.sequence and theirs.value != ours.value
+                if theirs.sequence > ours.sequence or conflicts:
                     ours.sequence = min(theirs.sequence + 1, ipns.MAX_SEQUENCE)
                     await self._save(publications)
         return ours
 
-    async def _settle(self, name: PeerId, sequence: int) -> None:
+    async def _mark_confirmed(self, name: PeerId, sequence: int) -> None:
         async with self._document.lock:
             publications = await self._load()
             if publications[name].sequence == sequence:
-                publications[name].settled = True
+                publications[name].confirmed = True
                 await self._save(publications)
 
     def _sign(self, key: PrivateKey, publication: _Publication) -> ipns.IpnsRecord:
@@ -159,10 +185,10 @@ class IpnsPublisher:
         except FormatError as error:
             raise InvalidInput(f"cannot make the record: {error}") from None
 
-    def _schedule(self, name: PeerId, publication: _Publication, peers: int) -> None:
+    def _schedule_next_send(self, name: PeerId, publication: _Publication, peers: int) -> None:
         schedule = self._schedules.setdefault(name, _Schedule())
-        schedule.short_sendings = 0 if peers >= ENOUGH_HOLDERS else schedule.short_sendings + 1
-        retry = math.inf if peers else RETRY_SECONDS * schedule.short_sendings
+        schedule.weak_sends = 0 if peers >= ENOUGH_HOLDERS else schedule.weak_sends + 1
+        retry = math.inf if peers else RETRY_SECONDS * schedule.weak_sends
         pause = min(REPUBLISH_SECONDS, publication.lifetime / 2, retry)
         schedule.due = now() + pause
         self._rescheduled.set()
@@ -170,13 +196,12 @@ class IpnsPublisher:
     def _on_peer(self, peer: PeerId) -> None:
         self._peer_joined.set()
         for schedule in self._schedules.values():
-            if schedule.short_sendings:
-                schedule.due = min(
-                    schedule.due, now() + min(schedule.short_sendings, RETRY_SECONDS)
-                )
+            if schedule.weak_sends:
+                delay = min(schedule.weak_sends, RETRY_SECONDS)
+                schedule.due = min(schedule.due, now() + delay)
                 self._rescheduled.set()
 
-    async def _keep_alive(self) -> None:
+    async def _republish_forever(self) -> None:
         try:
             for name in await self._load():
                 self._schedules.setdefault(name, _Schedule())

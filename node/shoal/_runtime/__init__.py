@@ -1,4 +1,12 @@
-"""What every part of a node runs on: clock, randomness, tasks and memory."""
+"""What every part of a node runs on.
+
+- `environment`: the date, randomness and worker threads. The simulator replaces these.
+- `tasks`: background tasks, the event loop's clock, and waiting for an `asyncio.Event`.
+- `events`: callbacks from a lower layer to the layers above it.
+- `memory`: the memory budget that transfers share.
+- `suspension`: detects that the process was paused or that the machine slept.
+- `threads`: blocking calls on the user's streams, which may never return.
+"""
 
 from shoal._runtime.environment import Environment
 from shoal._runtime.events import Emitter

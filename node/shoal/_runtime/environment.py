@@ -1,7 +1,7 @@
 """The outside world, as a node sees it. The simulator supplies its own.
 
 Durations come from the running event loop (`loop.time`, `asyncio.sleep`, `asyncio.timeout`).
-For a seed to replay exactly, node code takes dates, chance and threads from here alone, and
+For a seed to replay exactly, node code takes dates, randomness and threads only from here, and
 never lets the iteration order of a set decide anything.
 """
 
@@ -19,19 +19,20 @@ Args = TypeVarTuple("Args")
 class Environment:
     def __init__(self) -> None:
         self.random = random.Random()
-        """For choices, never for secrets."""
+        """For random choices. Never use it for secrets; use `secret`."""
 
     def secret(self, size: int) -> bytes:
         return secrets.token_bytes(size)
 
     def wall_time(self) -> float:
-        """Seconds since 1970. It can jump, so it dates records and never times anything."""
+        """Seconds since 1970. This clock can jump: use it for dates, never to time anything."""
         return time.time()
 
     async def offload(self, work: Callable[[*Args], T], *args: *Args) -> T:
         """Run blocking `work` off the event loop.
 
-        A cancelled caller waits for the work to end, so what the work uses can be freed after.
+        If the caller is cancelled, it still waits for the work to end. It can then safely free
+        whatever the work was using.
         """
         future = asyncio.get_running_loop().run_in_executor(None, work, *args)
         try:

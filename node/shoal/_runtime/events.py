@@ -1,4 +1,4 @@
-"""Events, by which a part tells the layers above it of a change without importing them."""
+"""Events let a lower layer notify the layers above it without importing them."""
 
 from collections.abc import Callable
 from typing import Generic, TypeVarTuple

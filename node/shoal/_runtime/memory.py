@@ -2,10 +2,10 @@
 
 
 class MemoryBudget:
-    """Covers blocks on their way in, read ahead, or on their way out.
+    """Counts the memory of blocks that are being received, read ahead or sent.
 
-    Nobody waits for the budget, so it cannot deadlock: each user works with a small fixed
-    minimum, and takes from here only what makes it faster.
+    Nobody waits for the budget, so it cannot deadlock. Each user can work with a small fixed
+    minimum, and takes more from the budget only to go faster.
     """
 
     def __init__(self, total_bytes: int) -> None:
@@ -27,13 +27,15 @@ class MemoryBudget:
 
 MAX_SHARE_BYTES = 48 * 1024 * 1024
 FETCHING_SHARE = 0.75
-"""The rest of the budget is left for serving."""
+"""The fraction of the budget that all shares together may take. The rest is for serving peers."""
 
 
 class MemoryShare:
+    """The part of the budget that one fetch or one import may use."""
+
     def __init__(self, budget: MemoryBudget) -> None:
         self.held = 0
-        """Bytes in memory, or promised a place there."""
+        """Bytes that are in memory, or that have been requested and will be."""
         self.limit = 0
         self._reserved = 0
         self._budget = budget
@@ -44,10 +46,11 @@ class MemoryShare:
         return self.limit - self.held
 
     def fits(self, size: int) -> bool:
-        """One block always does, so every fetch can go on however busy the node is."""
+        """The first block always fits, so a fetch makes progress however busy the node is."""
         return not self.held or size <= self.free
 
     def resize(self, wanted: int) -> None:
+        """Set the limit to `wanted`, or to less if that exceeds a fair share or what is free."""
         share = int(self._budget.total * FETCHING_SHARE) // self._budget.sharers
         self.limit = min(wanted, share, MAX_SHARE_BYTES, self._reserved + self._budget.free)
         self._reserve(max(self.limit, self.held))

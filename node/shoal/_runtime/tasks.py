@@ -1,4 +1,4 @@
-"""Background tasks: their owner, and the ways in which they wait."""
+"""Owning background tasks, and helpers for waiting on an `asyncio.Event`."""
 
 import asyncio
 import logging
@@ -11,7 +11,7 @@ log = logging.getLogger("shoal")
 
 
 class Tasks:
-    """Tasks that end with their owner. One that fails is logged and spares the others."""
+    """Background tasks that end with their owner. If one fails, it is logged; the rest go on."""
 
     def __init__(self) -> None:
         self._running: dict[asyncio.Task[Any], None] = {}
@@ -43,7 +43,7 @@ class Tasks:
 
 
 async def woken(event: asyncio.Event, deadline: float | None) -> bool:
-    """Wait for the event until `deadline` on the loop's clock, and clear it. True if it came."""
+    """Wait for the event and clear it. Returns False if `deadline`, in loop time, comes first."""
     try:
         async with asyncio.timeout_at(deadline):
             await event.wait()
@@ -54,7 +54,7 @@ async def woken(event: asyncio.Event, deadline: float | None) -> bool:
 
 
 def pulse(event: asyncio.Event) -> None:
-    """Wake those who wait now, to look at their condition again."""
+    """Wake the tasks that are waiting now, so that they check their condition again."""
     event.set()
     event.clear()
 

@@ -10,9 +10,10 @@ T = TypeVar("T")
 
 
 async def unblock(work: Callable[[], T]) -> T:
-    """A pipe can block for ever, so neither a cancellation nor the process's end waits for it.
+    """Run `work` on a daemon thread of its own.
 
-    That rules out asyncio's executor, whose threads are joined at exit.
+    A pipe can block for ever, so neither a cancellation nor the exit of the process may wait for
+    the work. That rules out asyncio's executor, whose threads are joined at exit.
     """
     outcome: Future[T] = Future()
 
