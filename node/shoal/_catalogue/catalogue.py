@@ -31,8 +31,8 @@ Invariants:
 
 - An entry's signature is verified before the entry is kept, listed or passed on.
 - Of two entries with the same publisher, CID and name, the one with the higher sequence wins.
-- A node passes on an entry that lists a file only while it holds the content. So a file leaves the
-  list when its last holder has gone.
+- A node answers with an entry that lists a file only while it holds the content. So a file
+  leaves the list when its last holder has gone.
 - This node's own entries are durable before any peer sees them. Other publishers' entries are
   saved a little later, since they can be learned again.
 - A result that may be incomplete says so, in a warning or in the error.
@@ -40,7 +40,7 @@ Invariants:
 
 import asyncio
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 from shoal._catalogue.client import CatalogueClient
@@ -52,6 +52,7 @@ from shoal._errors import Unanswered
 from shoal._exchange.exchange import Exchange
 from shoal._routing.routing import Routing
 from shoal._runtime import Environment
+from shoal._runtime.events import Warn
 from shoal._store.interface import State
 from shoal._units import format_size
 from shoal.errors import CorruptData, InvalidInput, NotFound
@@ -105,9 +106,7 @@ class Catalogue:
         await asyncio.wait([broadcast], timeout=PUBLISH_WAIT_SECONDS)
         return PublishedFile.of(entry, providers=1)
 
-    async def unpublish(
-        self, name_or_cid: str, *, warn: Callable[[str], object] | None = None
-    ) -> list[PublishedFile]:
+    async def unpublish(self, name_or_cid: str, *, warn: Warn | None = None) -> list[PublishedFile]:
         """Withdraw what this node has published under a name, or for a CID."""
         await self._store.load()
         store = self._store
@@ -133,7 +132,7 @@ class Catalogue:
         timeout: float = CATALOGUE_TIMEOUT_SECONDS,
         *,
         local: bool = False,
-        warn: Callable[[str], object] | None = None,
+        warn: Warn | None = None,
     ) -> list[PublishedFile]:
         """What the swarm publishes, as far as its nodes answer within the timeout."""
         request = CatalogueRequest(everything=True)
@@ -143,11 +142,7 @@ class Catalogue:
         return found
 
     async def find(
-        self,
-        name: str,
-        timeout: float = CATALOGUE_TIMEOUT_SECONDS,
-        *,
-        warn: Callable[[str], object] | None = None,
+        self, name: str, timeout: float = CATALOGUE_TIMEOUT_SECONDS, *, warn: Warn | None = None
     ) -> PublishedFile:
         """Find the one file with this name.
 

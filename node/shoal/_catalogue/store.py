@@ -77,8 +77,8 @@ class CatalogueStore:
     def newest(self, count: int) -> list[SignedEntry]:
         """The entries that arrived last, to offer to a new peer.
 
-        Other publishers' withdrawals are left out. Those are sent only to peers that ask for them
-        or that show the withdrawn entry.
+        Other publishers' withdrawals are left out. A new peer gets those only if it asks for them,
+        or shows the withdrawn entry.
         """
         latest_first = reversed(self.entries.values())
         offered = (each for each in latest_first if self.is_own(each) or not each.withdrawn)

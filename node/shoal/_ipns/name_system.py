@@ -1,7 +1,6 @@
 """Resolves IPNS names and DNSLink domains to paths, and caches the IPNS records."""
 
 import asyncio
-from collections.abc import Callable
 from typing import NamedTuple
 
 from shoal._defaults import SELF, TIMEOUT_SECONDS
@@ -13,6 +12,7 @@ from shoal._net.dns import Resolver
 from shoal._routing.routing import Routing
 from shoal._routing.search_report import SearchReport
 from shoal._runtime import Environment, now
+from shoal._runtime.events import Warn
 from shoal._settings import Settings
 from shoal._store.interface import State
 from shoal.errors import InvalidInput, NotFound, Stalled, Unreachable
@@ -93,7 +93,7 @@ class NameSystem:
         *,
         local: bool = False,
         fresh: bool = False,
-        warn: Callable[[str], object] | None = None,
+        warn: Warn | None = None,
     ) -> Resolved:
         """Follow a name, and those that it leads to, to an /ipfs/ path."""
         path = start = _parse(name, "ipns")
@@ -164,12 +164,7 @@ class NameSystem:
         )
 
     async def _find_record(
-        self,
-        name: PeerId,
-        timeout: float,
-        local: bool,
-        fresh: bool,
-        warn: Callable[[str], object] | None,
+        self, name: PeerId, timeout: float, local: bool, fresh: bool, warn: Warn | None
     ) -> IpnsRecord:
         known, cached = self._best_known(name), self._cache.get(name)
         if known and cached and not fresh and now() - cached.cached_at < known.ttl:

@@ -174,14 +174,10 @@ class IpnsPublisher:
                 await self._save(publications)
 
     def _sign(self, key: PrivateKey, publication: _Publication) -> ipns.IpnsRecord:
+        value, sequence, ttl = publication.value, publication.sequence, publication.ttl
+        expires = self._env.wall_time() + publication.lifetime
         try:
-            return ipns.sign(
-                key,
-                publication.value,
-                sequence=publication.sequence,
-                expires=self._env.wall_time() + publication.lifetime,
-                ttl=publication.ttl,
-            )
+            return ipns.sign(key, value, sequence=sequence, expires=expires, ttl=ttl)
         except FormatError as error:
             raise InvalidInput(f"cannot make the record: {error}") from None
 

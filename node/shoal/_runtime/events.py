@@ -5,6 +5,9 @@ from typing import Generic, TypeVarTuple
 
 Args = TypeVarTuple("Args")
 
+Warn = Callable[[str], object]
+"""A callback that takes a sentence, and shows it to the user as a warning."""
+
 
 class Emitter(Generic[*Args]):
     """`emit` calls each subscriber at once, in the order in which they subscribed."""
