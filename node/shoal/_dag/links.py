@@ -4,8 +4,7 @@ An *implicit* block needs no storing: it is empty, or its CID contains it. An *o
 codec whose links Shoal cannot read.
 """
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
 from shoal.errors import CorruptData, InvalidInput
 from shoal_protocol import Buffer, FormatError
@@ -26,14 +25,6 @@ class UnreadableLinks(InvalidInput):
             f"{self.reason}. So it cannot tell what lies below that block, or whether the DAG is "
             f"complete. The block alone can be read and pinned as {Cid(1, RAW, cid.multihash)}."
         )
-
-
-@contextmanager
-def refusing_opaque() -> Iterator[None]:
-    try:
-        yield
-    except OpaqueBlock as error:
-        raise UnreadableLinks(error.cid) from None
 
 
 def implicit(cid: Cid) -> bytes | None:

@@ -1,8 +1,8 @@
 """The process that asked for a path to be read or written, which need not be the node's.
 
 A daemon has its own umask, working folder, user and mounts. The caller describes its own with
-each request, so that the daemon gives the result that the caller would have got alone, or says
-why it cannot. The command imports this module, so it loads next to nothing.
+each request, so that the daemon can give the result that the caller would have got without a
+daemon, or say why it cannot. Every command imports this module, so it must import nothing slow.
 """
 
 import os
@@ -17,7 +17,7 @@ from shoal._platform.users import current_groups, current_uid, current_umask, us
 from shoal.errors import InvalidInput
 
 MAX_MOUNT_TABLE_BYTES = 32 * 1024
-"""A longer table would not fit into a request. The named path alone is compared then."""
+"""A longer mount table would not fit into a request, so then only the named path is compared."""
 WORKING_FOLDER = "the working folder"
 
 
@@ -31,16 +31,19 @@ class Caller(NamedTuple):
     groups: list[int]
     umask: int
     needs: dict[str, bytes]
-    """The paths that it cannot do without, such as its working folder, by what they are."""
+    """The paths that the caller depends on, such as its working folder, keyed by description."""
     mounts: list[Mount]
-    """Empty where they are unknown or are the node's own."""
+    """The caller's mounts. Empty if they are unknown, or are the same as the node's."""
     nearest: tuple[bytes, int, int] | None
-    """The named path or its nearest parent that exists, with its device and inode."""
+    """The named path, or its nearest parent that exists, with its device and inode.
+
+    None if the node is known to see the same files as the caller.
+    """
 
     @classmethod
     def here(cls) -> "Caller":
         needs = {}
-        with suppress(FileNotFoundError):  # It has been deleted.
+        with suppress(FileNotFoundError):  # The working folder has been deleted.
             needs[WORKING_FOLDER] = os.getcwdb()
         needs["the home folder"] = os.fsencode(os.path.expanduser("~"))
         needs["the Python that runs Shoal"] = os.fsencode(sys.executable)
@@ -49,7 +52,7 @@ class Caller(NamedTuple):
 
     @classmethod
     def parse(cls, described: dict[str, Any] | None) -> "Caller":
-        """Reads what `describe_caller` gave."""
+        """Read the output of `describe_caller`. With None, the caller is this process."""
         if described is None:
             return cls.here()
         try:
@@ -75,13 +78,13 @@ class Caller(NamedTuple):
         if self.nearest:
             nearest, *identity = self.nearest
             try:
-                seen = _identity(nearest)
+                seen = _device_and_inode(nearest)
             except PermissionError as error:
                 raise AccessDenied(f"cannot reach {shown(path)}: {error.strerror}.") from None
             except OSError:
                 seen = None
             if seen != tuple(identity):
-                raise _other_files(path)
+                raise _different_file_system(path)
         if self.mounts:
             self.require_same_mounts(os.path.realpath(path))
 
@@ -93,11 +96,11 @@ class Caller(NamedTuple):
         for place in (real_path, *below):
             theirs, ours = locate(self.mounts, place), locate(own, place)
             if theirs and ours and theirs != ours:
-                raise _other_files(place)
+                raise _different_file_system(place)
 
     @contextmanager
     def explaining_denial(self) -> Iterator[None]:
-        """Where the node's rights are not the caller's, a refusal says so."""
+        """If access is denied and the node's user or groups are not the caller's, say so."""
         try:
             yield
         except AccessDenied as error:
@@ -108,15 +111,19 @@ class Caller(NamedTuple):
                 cause = f"The daemon runs as {user_name(node.uid)} too, but in other groups"
             else:
                 raise
-            raise InvalidInput(f"{error} {cause}, and it opens the files itself. {_WAYS}") from None
+            message = f"{error} {cause}, and it opens the files itself. {_ADVICE}"
+            raise InvalidInput(message) from None
 
 
 def describe_caller(path: str) -> dict[str, Any]:
-    """This process and its view of a path from `absolute`, for an operation's arguments."""
+    """Describe this process and its view of `path`, to send along with an operation.
+
+    `path` must come from `shoal._paths.absolute`.
+    """
     caller, nearest = Caller.here(), to_bytes(path)
     while True:
         try:
-            identity = _identity(nearest)
+            identity = _device_and_inode(nearest)
             break
         except OSError:
             nearest = os.path.dirname(nearest)
@@ -130,19 +137,19 @@ def describe_caller(path: str) -> dict[str, Any]:
     }
 
 
-_WAYS = (
+_ADVICE = (
     "Stop the daemon with `shoal stop` and try again, or pass a file through a pipe: "
     "`shoal add - < FILE`, `shoal cat CID > FILE`."
 )
 
 
-def _other_files(path: bytes) -> InvalidInput:
+def _different_file_system(path: bytes) -> InvalidInput:
     return InvalidInput(
         f"the daemon sees another file system at {shown(path)} than this process does, as when "
-        f"one of them runs in a container. Use a folder that both have at the same path. {_WAYS}"
+        f"one of them runs in a container. Use a folder that both have at the same path. {_ADVICE}"
     )
 
 
-def _identity(path: bytes) -> tuple[int, int]:
+def _device_and_inode(path: bytes) -> tuple[int, int]:
     status = os.stat(path)
     return status.st_dev, status.st_ino

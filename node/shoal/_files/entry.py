@@ -1,11 +1,11 @@
-"""What a path leads to."""
+"""The file, directory, symlink or other block that a content path leads to."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from shoal._files.failures import refusing
+from shoal._files.failures import dag_errors
 from shoal.errors import InvalidInput
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Block, Cid, links, multihash, unixfs
@@ -33,9 +33,9 @@ class DagEntry:
     media_type: str = ""
     manifest: Cid | None = None
     roots: Sequence[Cid] = ()
-    """The path's root, and where each segment that left its block led."""
-    trail: Sequence[Block] = ()
-    """The blocks crossed on the way here, shards included."""
+    """The path's root, then the CID reached by each segment that followed a link."""
+    path_blocks: Sequence[Block] = ()
+    """The blocks that were read to resolve the path, shards included."""
     remainder: tuple[bytes, ...] = ()
     """The segments that lie inside a DAG-CBOR or DAG-JSON block."""
 
@@ -51,7 +51,7 @@ class DagEntry:
 
     @property
     def dag_size(self) -> int:
-        """What the block says that it and all blocks under it add up to."""
+        """The size of this block and all blocks under it, as its links declare it."""
         below = self.node.links if self.node else ()
         return len(self.block) + sum(link.tsize or 0 for link in below)
 
@@ -61,7 +61,7 @@ class DagEntry:
 
     def value(self) -> Any:
         """The block in the IPLD data model, or the part of it that the path names."""
-        with refusing(self.cid):
+        with dag_errors(self.cid):
             return descend(links.value_of(self.cid, self.block), self.remainder)[0]
 
     def require(self, *kinds: EntryKind) -> unixfs.FsNode:
@@ -88,5 +88,5 @@ class DagEntry:
             return len(self.node.links)
         if links.is_opaque(self.cid):
             return None
-        with refusing(self.cid):
+        with dag_errors(self.cid):
             return len(links.links_of(self.cid, self.block))

@@ -1,9 +1,10 @@
-"""Faults of DAGs and of the user's files, as errors that someone can act on."""
+"""Translates bad DAGs and failed file operations into errors that the user can act on."""
 
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from shoal._dag.links import UnreadableLinks
 from shoal._errors import BehindSymlink
 from shoal._files.caller import AccessDenied
 from shoal._paths import shown
@@ -11,24 +12,36 @@ from shoal.errors import CorruptData, InvalidInput, NoSpace, NoSuchPath, ShoalEr
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Cid
 from shoal_protocol.formats.cursor import Missing, Unfollowed
+from shoal_protocol.formats.links import OpaqueBlock
 
-_NOT_THE_CALLERS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+_SYSTEM_FAULTS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+"""These are faults of the machine, and so are not reported as invalid input."""
 
 
 @contextmanager
-def refusing(root: Cid) -> Iterator[None]:
-    """Around code that interprets the blocks under `root`."""
+def dag_errors(root: Cid) -> Iterator[None]:
+    """Translate the FormatErrors of code that interprets the blocks under `root`."""
     try:
         yield
     except Unfollowed as error:
         raise BehindSymlink(f"{error}. Name the path that it leads to.") from None
     except Missing as error:
         raise NoSuchPath(f"{error}. `shoal ls` shows what a directory holds.") from None
+    except OpaqueBlock as error:
+        raise UnreadableLinks(error.cid) from None
     except FormatError as error:
         raise CorruptData(
             f"{root} is refused: {error}. Its blocks match their hashes, so it was made this "
             "way; ask whoever made it to add it again."
         ) from None
+
+
+@contextmanager
+def file_errors(action: str, path: bytes) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise file_error(action, path, error) from None
 
 
 def file_error(action: str, path: bytes, error: OSError) -> ShoalError:
@@ -37,4 +50,4 @@ def file_error(action: str, path: bytes, error: OSError) -> ShoalError:
         return NoSpace(f"{message} Free some space and try again.")
     if error.errno in (errno.EACCES, errno.EPERM):
         return AccessDenied(message)
-    return ShoalError(message) if error.errno in _NOT_THE_CALLERS else InvalidInput(message)
+    return ShoalError(message) if error.errno in _SYSTEM_FAULTS else InvalidInput(message)

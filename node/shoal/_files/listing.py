@@ -1,4 +1,4 @@
-"""What a directory holds."""
+"""Lists the entries of a directory, plain or sharded."""
 
 import sys
 from collections.abc import AsyncGenerator
@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 from shoal._exchange.session import Session
 from shoal._files.entry import DagEntry, EntryKind
-from shoal._files.failures import refusing
+from shoal._files.failures import dag_errors
 from shoal._files.prefetch import DepthFirst, InOrder, Step
+from shoal._paths import to_text
 from shoal_protocol import FormatError
 from shoal_protocol.formats import RAW, Cid, directory, unixfs
 from shoal_protocol.formats.dagpb import Link
 
 MAX_SORTED_ENTRIES = 10_000
-"""For a caller that wants a part of a listing, and must not fetch all of it for that."""
+"""Sorting needs every shard. This limit spares a caller that wants only a part of a large
+listing from fetching all of it."""
 
 _PAGE_ENTRIES = 512
 
@@ -30,8 +32,11 @@ class Listed(NamedTuple):
 async def entries(
     session: Session, entry: DagEntry, *, sort_up_to: int = MAX_SORTED_ENTRIES
 ) -> AsyncGenerator[Link, None]:
-    """In name order. Sorting needs every shard, so a directory with more entries than
-    `sort_up_to` comes in the order of its blocks. No entry's own block is fetched."""
+    """Yield a directory's links, sorted by name. The entries' own blocks are not fetched.
+
+    A directory with more than `sort_up_to` entries is not sorted: its links come in the order of
+    its blocks.
+    """
     async with aclosing(_in_block_order(session, entry)) as links:
         first = await _take(links, sort_up_to + 1)
         if len(first) <= sort_up_to:
@@ -45,9 +50,9 @@ async def entries(
 async def _in_block_order(session: Session, entry: DagEntry) -> AsyncGenerator[Link, None]:
     entry.require("directory")
     top = Step(entry.cid, directory.TOP)
-    with refusing(entry.cid), DepthFirst(session, top, entry.block) as walk:
+    with dag_errors(entry.cid), DepthFirst(session, top, entry.block) as walk:
         async for step, block in walk:
-            members = list(directory.members(unixfs.decode(step.cid, block), step.about))
+            members = list(directory.members(unixfs.decode(step.cid, block), step.context))
             walk.descend(Step(link.cid, below) for link, below in members if below)
             for link, below in members:
                 if below is None:
@@ -67,13 +72,17 @@ def _without_false_zero(link: Link) -> Link:
 async def ls(
     session: Session, entry: DagEntry, *, details: bool = True
 ) -> AsyncGenerator[Listed, None]:
-    """A link to a raw block tells all. For `details` of the others, their first block is read."""
+    """List a directory in name order. A file or a symlink is listed as itself.
+
+    A link to a raw block gives the entry's kind and size. With `details`, the first block of each
+    other entry is fetched to learn them.
+    """
     if entry.kind in ("file", "symlink"):
         yield Listed(entry.name, entry.cid, entry.kind, entry.size)
         return
     async with aclosing(entries(session, entry, sort_up_to=sys.maxsize)) as links:
         while page := await _take(links, _PAGE_ENTRIES):
-            with refusing(entry.cid):
+            with dag_errors(entry.cid):
                 described = await _describe(session, page, details)
             for listed in described:
                 yield listed
@@ -88,12 +97,7 @@ async def _take(links: AsyncGenerator[Link, None], count: int) -> list[Link]:
 
 async def _describe(session: Session, page: list[Link], details: bool) -> list[Listed]:
     listed = [
-        Listed(
-            (name or b"").decode(errors="surrogateescape"),
-            cid,
-            "file" if cid.codec == RAW else None,
-            tsize,
-        )
+        Listed(to_text(name or b""), cid, "file" if cid.codec == RAW else None, tsize)
         for cid, name, tsize in page
     ]
     unknown = (
@@ -104,5 +108,5 @@ async def _describe(session: Session, page: list[Link], details: bool) -> list[L
     with InOrder(session, unknown) as blocks:
         async for step, block in blocks:
             child = DagEntry.of(step.cid, block)
-            listed[step.about] = listed[step.about]._replace(kind=child.kind, size=child.size)
+            listed[step.context] = listed[step.context]._replace(kind=child.kind, size=child.size)
     return listed

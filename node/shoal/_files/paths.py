@@ -1,4 +1,4 @@
-"""The many ways in which people write `CID/path`."""
+"""Parses `CID/path` in all of its forms: bare, with a prefix, or in a URL."""
 
 import re
 from contextlib import suppress
@@ -17,7 +17,7 @@ _MAX_BASE64_CID_CHARACTERS = 256
 
 class ContentPath(NamedTuple):
     root: Cid | str
-    """Text is an IPNS or DNSLink name."""
+    """A string is an IPNS or DNSLink name."""
     segments: tuple[bytes, ...] = ()
 
 
@@ -31,8 +31,9 @@ def parse_path(target: Target) -> ContentPath:
         text = _without_url(target.strip())
         prefix = _PREFIXED.match(text)
         is_name = prefix is not None and prefix[1] == "ipns"
-        path = text[prefix.end() if prefix else 0 :]
-        root = (not is_name and _base64_cid(path)) or path.partition("/")[0]
+        path = text[prefix.end() :] if prefix else text
+        base64_cid = None if is_name else _base64_cid(path)
+        root = base64_cid or path.partition("/")[0]
         segments = _segments(path[len(root) :])
     except ValueError as error:
         raise InvalidInput(f"{target[:100]!r} is not a content path: {error}.") from None
@@ -69,8 +70,11 @@ def _without_url(text: str) -> str:
 
 
 def _base64_cid(path: str) -> str | None:
-    """The base64 CID that `path` starts with. Base64 uses `/` as a digit, but a CID states its
-    own length, so only one of the slashes can be the end of it."""
+    """The base64 CID that `path` starts with, if any.
+
+    Base64 uses `/` as a digit, so the first slash need not end the CID. But a CID states its own
+    length, so it parses up to only one of the slashes.
+    """
     if path.startswith(("m", "M")):
         for end in range(min(len(path), _MAX_BASE64_CID_CHARACTERS) + 1):
             if path[end : end + 1] in ("/", ""):

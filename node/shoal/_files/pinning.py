@@ -4,15 +4,14 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing, asynccontextmanager
 from typing import Unpack
 
-from shoal._dag import links as dag
 from shoal._exchange.session import Session
 from shoal._exchange.session_state import FetchOptions
 from shoal._files.entry import DagEntry
-from shoal._files.failures import refusing
+from shoal._files.failures import dag_errors
 from shoal._files.paths import Target
 from shoal._files.prefetch import AnyOrder, Step
 from shoal._files.resolver import PathResolver, resolve
-from shoal._files.safety import advance
+from shoal._files.safety import count_progress
 from shoal._runtime import Emitter, Environment
 from shoal._store.interface import Lease, PinRecord, Store
 from shoal_protocol import Buffer
@@ -63,7 +62,7 @@ class Pinner:
     async def keep(
         self, lease: Lease, entry: DagEntry, *, name: str = "", ttl: float | None = None
     ) -> PinRecord:
-        """Pin content that the lease holds. The pin also keeps the manifest that led there."""
+        """Pin content that the lease holds, along with any manifest that led to it."""
         manifests = [entry.manifest] if entry.manifest else []
         made = await lease.pin(
             entry.cid, name=name or entry.name, size=entry.size, ttl=ttl, manifests=manifests
@@ -77,8 +76,11 @@ class Pinner:
 async def leased(
     store: Store, *, copying: bool = True, all_or_nothing: bool = False
 ) -> AsyncIterator[Lease]:
-    """If the work fails, its blocks stay as cache, so that a second try resumes. With
-    `all_or_nothing` they are removed."""
+    """Hold a lease on the store for the duration of the `with` block.
+
+    If the block fails, what was stored stays as cache, so that a second try can resume. With
+    `all_or_nothing` it is removed instead.
+    """
     lease, failed = store.lease(copying=copying), True
     try:
         yield lease
@@ -88,15 +90,16 @@ async def leased(
 
 
 async def complete(session: Session, entry: DagEntry) -> None:
-    """Make sure of every block under the entry. Only those that can hold links are read.
+    """Fetch every missing block under the entry. Only blocks that can hold links are read.
 
-    Raises dag.UnreadableLinks where it cannot tell which blocks those are.
+    Raises UnreadableLinks if a block has a codec whose links Shoal cannot read.
     """
     progress, visited = session.progress, {entry.cid}
     progress.total_bytes, progress.done_bytes = entry.dag_size, len(entry.block)
 
     def steps(cid: Cid, block: bytes) -> Iterator[Step[None]]:
-        # A whole level of branches may wait here, and decoded links take many times the room.
+        # This generator decodes the block only when the walk reaches it. A whole level of the
+        # DAG may be waiting, and decoded links take many times the memory of their block.
         for child, size in sized_links(cid, block):
             if child.codec in LEAF_CODECS:
                 yield Step(child, None, size, read=False)
@@ -105,12 +108,12 @@ async def complete(session: Session, entry: DagEntry) -> None:
                 yield Step(child, None, size)
 
     walk: AnyOrder[None] = AnyOrder(session)
-    with refusing(entry.cid):
+    with dag_errors(entry.cid):
         walk.add(steps(entry.cid, bytes(entry.block)), 1)
         async with aclosing(walk.batches()) as batches:
             async for batch in batches:
                 for step, depth, block in batch:
-                    advance(progress, len(block) or step.block_size or 0)
+                    count_progress(progress, len(block) or step.block_size or 0)
                     if sized_links(step.cid, block):
                         walk.add(steps(step.cid, bytes(block)), depth + 1)
     progress.total_bytes = progress.done_bytes  # Less than declared where blocks repeat.
@@ -119,5 +122,4 @@ async def complete(session: Session, entry: DagEntry) -> None:
 def sized_links(cid: Cid, block: Buffer) -> list[tuple[Cid, int | None]]:
     if cid.codec == DAG_PB:
         return [(link.cid, link.tsize or None) for link in dagpb.decode(block).links]
-    with dag.refusing_opaque():
-        return [(child, None) for child in links_of(cid, block)]
+    return [(child, None) for child in links_of(cid, block)]

@@ -1,10 +1,12 @@
-"""Two ways through a DAG: in order, for streams, and wide, for whatever can take any order.
+"""Walks of a DAG that fetch blocks before the caller needs them.
 
-Both hand the caller a block and take back the steps below it, so a walk knows nothing of codecs.
+`InOrder` and `DepthFirst` keep the order, for streams. `AnyOrder` fetches from all branches at
+once. The caller decodes each block and hands back the steps below it, so the walks know nothing
+about codecs.
 """
 
 from collections import deque
-from collections.abc import AsyncGenerator, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Iterator
 from contextlib import ExitStack
 from itertools import islice
 from typing import Any, Generic, NamedTuple, Self, TypeVar
@@ -18,24 +20,26 @@ T = TypeVar("T")
 
 ORDERED_AHEAD_BLOCKS = 1024
 UNORDERED_AHEAD_BLOCKS = 8192
-"""How many blocks a fetch gets to choose the rarest from."""
+"""How many blocks are queued at once. The fetch requests the rarest of them first."""
 
 
 class Step(NamedTuple, Generic[T]):
+    """A block for a walk to visit."""
+
     cid: Cid
-    about: T
+    context: T
     """Whatever the caller wants back with the block."""
     size: int | None = None
-    """Of the block and all under it, as far as known."""
+    """The size of the block and all blocks under it, if known."""
     read: bool = True
-    """If not, the block is only made sure of, and comes back empty."""
+    """If False, the block is fetched when missing but is not read: the caller gets empty bytes."""
 
     @property
     def block_size(self) -> int | None:
         return self.size if self.size and self.size <= MAX_BLOCK_BYTES else None
 
 
-class InOrder(Generic[T]):
+class InOrder(AsyncIterator[tuple[Step[T], Buffer]], Generic[T]):
     """The blocks of `steps`, fetched ahead of the reader."""
 
     def __init__(self, session: Session, steps: Iterable[Step[T]]) -> None:
@@ -51,9 +55,6 @@ class InOrder(Generic[T]):
     def __exit__(self, *_: object) -> None:
         self._closing.close()
 
-    def __aiter__(self) -> Self:
-        return self
-
     async def __anext__(self) -> tuple[Step[T], Buffer]:
         while not self._ready:
             for step in islice(self._steps, ORDERED_AHEAD_BLOCKS - len(self._fetch)):
@@ -65,8 +66,8 @@ class InOrder(Generic[T]):
         return step, block or b""
 
 
-class DepthFirst(Generic[T]):
-    """Starts at a block in hand. The steps given to `descend` come before all others."""
+class DepthFirst(AsyncIterator[tuple[Step[T], Buffer]], Generic[T]):
+    """Starts at a block that the caller already has. Steps given to `descend` are taken next."""
 
     def __init__(self, session: Session, step: Step[T], block: Buffer) -> None:
         self._session = session
@@ -85,9 +86,6 @@ class DepthFirst(Generic[T]):
         while self._levels:
             self._levels.pop().__exit__()
 
-    def __aiter__(self) -> Self:
-        return self
-
     async def __anext__(self) -> tuple[Step[T], Buffer]:
         if self._first:
             return self._first.pop()
@@ -99,7 +97,7 @@ class DepthFirst(Generic[T]):
 
 
 class AnyOrder(Generic[T]):
-    """Many blocks at once, from every branch, in the order that suits the swarm."""
+    """Fetches many blocks at once, from every branch, and yields them as they arrive."""
 
     def __init__(self, session: Session) -> None:
         self._session = session

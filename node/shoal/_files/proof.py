@@ -2,9 +2,8 @@
 
 from typing import Unpack
 
-from shoal._dag import links as dag
 from shoal._exchange.session_state import FetchOptions
-from shoal._files.failures import refusing
+from shoal._files.failures import dag_errors
 from shoal._files.paths import Target, parse_path
 from shoal._files.resolver import PathResolver
 from shoal._paths import shown
@@ -17,11 +16,11 @@ from shoal_protocol.formats.proof import Proven
 async def make_proof(
     resolver: PathResolver, target: Target, offset: int, **fetch: Unpack[FetchOptions]
 ) -> bytes:
-    """For the chunk that holds byte `offset` of the file. Fetches only the blocks in the proof."""
+    """Prove the chunk that holds byte `offset` of a file. Fetches only the blocks of the proof."""
     root, segments, _ = await resolver.locate(target, fetch)
     descent = proof.Descent(root, segments, offset)
     async with resolver.sessions.open(**fetch) as session:
-        with refusing(root), dag.refusing_opaque():
+        with dag_errors(root):
             try:
                 while not (proven := descent.feed(await session.get(descent.cid))):
                     pass
@@ -31,7 +30,7 @@ async def make_proof(
 
 
 def verify_proof(data: bytes, target: Target) -> Proven:
-    """Needs no repo and no network. Where `target` has a path, the proof must be for that file."""
+    """Check a proof offline. If `target` has a path, the proof must be for that file."""
     root, segments = parse_path(target)
     if isinstance(root, str):
         raise InvalidInput("a proof is checked offline, so give the CID instead of a name.")

@@ -1,6 +1,7 @@
 """The bytes of a file, or a range of them, from only the blocks that hold them.
 
-Each generator lets go of a chunk before it waits for the next, or every download would hold two.
+Each generator deletes its reference to a chunk before it waits for the next one. Otherwise every
+download would keep two chunks in memory.
 """
 
 import json
@@ -10,7 +11,7 @@ from typing import NamedTuple
 
 from shoal._exchange.session import Session
 from shoal._files.entry import DagEntry
-from shoal._files.failures import refusing
+from shoal._files.failures import dag_errors
 from shoal._files.prefetch import InOrder, Step
 from shoal._files.safety import ExpansionLimit
 from shoal.errors import InvalidInput
@@ -39,7 +40,7 @@ async def read(
         raise InvalidInput("an offset or a length cannot be negative.")
     end = node.size if length is None else min(node.size, offset + length)
     session.progress.total_bytes = max(0, end - offset)
-    with refusing(entry.cid):
+    with dag_errors(entry.cid):
         async with aclosing(Chunks(session, offset, end).of(entry.cid, node)) as chunks:
             async for chunk in chunks:
                 first, last = max(0, offset - chunk.offset), min(chunk.size, end - chunk.offset)
@@ -61,11 +62,11 @@ async def chunk_list(session: Session, entry: DagEntry) -> AsyncGenerator[bytes,
         "filename": entry.name,
     }
     parts, index, largest = [json.dumps(head)[:-1] + ', "chunks": ['], 0, 0
-    with refusing(entry.cid):
+    with dag_errors(entry.cid):
         async with aclosing(Chunks(session, read_raw=False).of(entry.cid, node)) as chunks:
             async for chunk in chunks:
                 listed = {"index": index, "size": chunk.size, "hash": _digest(chunk).hex()}
-                parts.append(", " * bool(index) + json.dumps(listed))
+                parts.append((", " if index else "") + json.dumps(listed))
                 index, largest = index + 1, max(largest, chunk.size)
                 if len(parts) == _LISTED_PER_PIECE:
                     yield "".join(parts).encode()
@@ -74,7 +75,7 @@ async def chunk_list(session: Session, entry: DagEntry) -> AsyncGenerator[bytes,
 
 
 def _digest(chunk: Chunk) -> bytes:
-    """Of the chunk's own bytes, also where its block wraps them."""
+    """The hash of the chunk's own bytes, even if its block wraps them in dag-pb."""
     code, digest = multihash.split(chunk.cid.multihash)
     if chunk.cid.codec == RAW:
         return digest
@@ -95,12 +96,12 @@ class Chunks:
         end: int = unixfs.MAX_FILE_BYTES,
         *,
         read_raw: bool = True,
-        allowance: ExpansionLimit | None = None,
+        expansion: ExpansionLimit | None = None,
     ) -> None:
         self._session = session
         self._start, self._end = start, end
         self._read_raw = read_raw
-        self._allowance = allowance
+        self._expansion = expansion
 
     async def of(self, cid: Cid, node: unixfs.FsNode) -> AsyncGenerator[Chunk, None]:
         if node.data:
@@ -122,13 +123,13 @@ class Chunks:
                 await level.aclose()
 
     async def _level(self, spans: Iterable[Span]) -> AsyncGenerator[Chunk | list[Span], None]:
-        """Chunks, and between them runs of spans that lie one level further down."""
+        """Yield the chunks of one level, and between them lists of the spans one level down."""
         spans = list(spans)
-        steps = (Step(span.cid, span, span.size) for span in spans if self._needs(span))
+        steps = (Step(span.cid, span, span.size) for span in spans if self._must_fetch(span))
         run: list[Span] = []
         with InOrder(self._session, steps) as blocks:
             for span in spans:
-                if self._needs(span):
+                if self._must_fetch(span):
                     node = self._decode(span, (await anext(blocks))[1])
                     chunk = Chunk(span.cid, span.offset, len(node.data), node.data)
                 else:
@@ -145,9 +146,9 @@ class Chunks:
 
     def _decode(self, span: Span, block: Buffer) -> unixfs.FsNode:
         node = unixfs.decode_span(span, block)
-        if self._allowance:
-            self._allowance.spend_node(span.cid, block, node)
+        if self._expansion:
+            self._expansion.count_node(span.cid, block, node)
         return node
 
-    def _needs(self, span: Span) -> bool:
+    def _must_fetch(self, span: Span) -> bool:
         return self._read_raw or span.cid.codec != RAW

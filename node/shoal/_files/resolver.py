@@ -1,15 +1,14 @@
-"""From a target, which may be a name, to the entry that it leads to."""
+"""Resolves a target, which may start with a name, to the entry that it leads to."""
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from typing import NamedTuple, Unpack
 
-from shoal._dag import links as dag
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._exchange.session import Session, Sessions
 from shoal._exchange.session_state import FetchOptions, SessionOptions
 from shoal._files.entry import DagEntry
-from shoal._files.failures import refusing
+from shoal._files.failures import dag_errors
 from shoal._files.paths import Target, parse_path
 from shoal._ipns.name_system import NameSystem
 from shoal_protocol import FormatError
@@ -52,17 +51,18 @@ async def resolve(
     session: Session, root: Cid, segments: Sequence[bytes] = (), *, follow_manifests: bool = True
 ) -> DagEntry:
     """Fetches the blocks along the path, and no others."""
-    cursor, trail = Cursor(root, segments, follow_manifests), []
-    with refusing(root), dag.refusing_opaque():
+    cursor, path_blocks = Cursor(root, segments, follow_manifests), []
+    with dag_errors(root):
         while True:
             block = Block(cursor.cid, await session.get(cursor.cid))
             if cursor.feed(block.data):
                 break
-            trail.append(block)
+            path_blocks.append(block)
             if cursor.manifest or cursor.cid is cursor.roots[-1]:
                 session.add_root(cursor.cid)  # A peer may provide this part alone.
         entry = DagEntry.of(*block)
-        entry.roots, entry.trail, entry.remainder = cursor.roots, trail, cursor.remainder
+        entry.roots, entry.remainder = cursor.roots, cursor.remainder
+        entry.path_blocks = path_blocks
         entry.name = segments[-1].decode(errors="surrogateescape") if segments else ""
         if cursor.manifest:
             entry.manifest, (_, name, entry.media_type, size) = cursor.manifest

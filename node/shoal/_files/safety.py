@@ -1,5 +1,6 @@
-"""What unpacking a stranger's tree, to disk or into an archive, has to guard against."""
+"""Checks for unpacking an untrusted DAG, to disk or into an archive."""
 
+from shoal._files.entry import DagEntry
 from shoal._paths import shown
 from shoal._progress import ProgressState
 from shoal._units import format_size
@@ -11,29 +12,30 @@ SPARE_BLOCKS = 1024
 REPEATS_PER_LINK = 64
 REPEATS_PER_BYTE = 1024
 MAX_REPEATED_BYTES = 1024 * 1024 * 1024
-"""The most that REPEATS_PER_BYTE can add to an allowance."""
+"""The most that REPEATS_PER_BYTE can add to the limit."""
 
-_LEAST_LINK_BYTES = 8
+_MIN_LINK_BYTES = 8
 
 
 class ExpansionLimit:
-    """Links can repeat, so a few blocks can unfold into any amount of data.
+    """Refuses a DAG that expands far beyond the size that it declares.
 
-    A root should declare the total, repeats included, and a DAG may always unfold to twice that.
-    But a link's Tsize is optional, and other software gets it wrong. So each distinct block adds
-    to the allowance too, and only a DAG that multiplies its blocks can exhaust it.
+    Links can repeat, so a few blocks can expand into any amount of data. A root should declare the
+    total, repeats included, and a DAG may always expand to twice that. But a link's Tsize is
+    optional, and other software gets it wrong. So each distinct block raises the limit too, and
+    only a DAG that repeats its blocks many times can reach it.
     """
 
-    def __init__(self, declared: int) -> None:
-        self._declared = declared
+    def __init__(self, root: DagEntry) -> None:
+        self._declared = declared = max(root.dag_size, root.size)
         self._declared_bytes = 2 * declared + SPARE_BYTES
-        self._declared_blocks = declared // _LEAST_LINK_BYTES + SPARE_BLOCKS
+        self._declared_blocks = declared // _MIN_LINK_BYTES + SPARE_BLOCKS
         self._bytes = self._blocks = 0
         self._seen: set[bytes] = set()
         self._distinct_bytes = self._distinct_links = 0
 
-    def spend(self, cid: Cid, block: Buffer, links: int) -> None:
-        """Count one visit to a block that has so many links."""
+    def count_block(self, cid: Cid, block: Buffer, links: int) -> None:
+        """Count one occurrence of a block with `links` links. Raises FormatError past the limit."""
         self._bytes += len(block)
         self._blocks += 1
         undeclared = self._bytes > self._declared_bytes or self._blocks > self._declared_blocks
@@ -42,26 +44,22 @@ class ExpansionLimit:
             self._seen.add(cid.multihash)
             self._distinct_bytes += len(block)
             self._distinct_links += links
-        if undeclared and (self._bytes > self._max_bytes or self._blocks > self._max_blocks):
-            raise self._exhausted()
+        if undeclared:
+            repeated = min(REPEATS_PER_BYTE * self._distinct_bytes, MAX_REPEATED_BYTES)
+            max_bytes = self._declared_bytes + 2 * self._distinct_bytes + repeated
+            max_blocks = self._declared_blocks + REPEATS_PER_LINK * self._distinct_links
+            if self._bytes > max_bytes or self._blocks > max_blocks:
+                raise self._exhausted()
 
-    def spend_node(self, cid: Cid, block: Buffer, node: unixfs.FsNode) -> None:
-        """Like `spend`. A file that repeats its parts too often is refused before they are read."""
-        self.spend(cid, block, len(node.links))
+    def count_node(self, cid: Cid, block: Buffer, node: unixfs.FsNode) -> None:
+        """Like `count_block`, but also refuses a file that repeats its parts too often, before
+        those parts are read."""
+        self.count_block(cid, block, len(node.links))
         if node.blocksizes and node.size > self._declared_bytes:
             parts = dict(zip((link.cid for link in node.links), node.blocksizes, strict=True))
             distinct = self._distinct_bytes + sum(parts.values())
             if node.size > self._declared_bytes + 2 * distinct + MAX_REPEATED_BYTES:
                 raise self._exhausted()
-
-    @property
-    def _max_bytes(self) -> int:
-        repeated = min(REPEATS_PER_BYTE * self._distinct_bytes, MAX_REPEATED_BYTES)
-        return self._declared_bytes + 2 * self._distinct_bytes + repeated
-
-    @property
-    def _max_blocks(self) -> int:
-        return self._declared_blocks + REPEATS_PER_LINK * self._distinct_links
 
     def _exhausted(self) -> FormatError:
         return FormatError(
@@ -70,8 +68,8 @@ class ExpansionLimit:
         )
 
 
-def advance(progress: ProgressState, size: int) -> None:
-    """Count bytes as done. A total that they exceed was declared wrongly, and becomes unknown."""
+def count_progress(progress: ProgressState, size: int) -> None:
+    """Count bytes as done. If they exceed the declared total, the total becomes unknown."""
     progress.done_bytes += size
     if progress.total_bytes is not None and progress.done_bytes > progress.total_bytes:
         progress.total_bytes = None
@@ -86,7 +84,10 @@ def unsafe_name(name: bytes) -> FormatError:
 
 
 def check_entries(node: unixfs.FsNode) -> None:
-    """A name given twice could be a symlink first and then a directory written through it."""
+    """Refuse a directory that lists a name twice.
+
+    The first could be a symlink, and the second a directory that is written through it.
+    """
     if node.kind is unixfs.DataType.DIRECTORY:
         names: set[bytes | None] = set()
         for link in node.links:

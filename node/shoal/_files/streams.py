@@ -1,4 +1,4 @@
-"""Plumbing between what users hand over, worker threads and the store."""
+"""Helpers for moving data in batches between the user's streams, worker threads and the store."""
 
 import asyncio
 import os
@@ -15,17 +15,19 @@ Input = InputStream | str | os.PathLike[str]
 
 BATCH_BYTES = 4 * 1024 * 1024
 BATCH_BLOCKS = 1024
-"""Work crosses to a thread or to the store in batches up to these sizes, to spread that cost."""
+"""The size limits of a batch. Each call to a thread or to the store has a fixed cost, which
+batching spreads over many blocks."""
 
 
 async def pieces_of(source: InputStream, size: int) -> AsyncGenerator[Buffer, None]:
-    """The source in pieces of `size` bytes, however it arrives. The last may be shorter."""
+    """Cut the source into pieces of exactly `size` bytes. The last piece may be shorter."""
     gathered = bytearray()
     async for data in only(source) if isinstance(source, bytes) else source:
         view = memoryview(data)
         while len(gathered) + len(view) >= size:
             piece, view = view[: size - len(gathered)], view[size - len(gathered) :]
-            if gathered or not isinstance(data, bytes):  # Anything else may be reused under us.
+            # Only `bytes` can be passed on without a copy: the source may reuse any other buffer.
+            if gathered or not isinstance(data, bytes):
                 gathered += piece
                 piece, gathered = memoryview(gathered).toreadonly(), bytearray()
             yield piece
@@ -46,7 +48,8 @@ class Pipeline:
         self._running: deque[asyncio.Task[None]] = deque()
 
     async def start(self, work: Callable[[*Args], Coroutine[Any, Any, None]], *args: *Args) -> None:
-        """Waits for room, and raises the error of the work that made it."""
+        """Start `work`. If the pipeline is full, first wait for the oldest task, which may
+        raise."""
         await self.finish(leave=self._depth - 1)
         self._running.append(asyncio.create_task(work(*args)))
 

@@ -1,7 +1,8 @@
-"""A tree as a tar stream that unpacks under one name, and nowhere else.
+"""Streams a tree as a tar archive that unpacks under one name, and nowhere else.
 
-Readers of tar accept an archive that stops between two members, or within a header. So every piece
-given out here ends within a member's data, and a stream that fails is seen to be cut short.
+Tar readers accept an archive that stops between two members, or inside a header. So every piece
+yielded here, except the last, ends inside the data of a member. If the stream fails, the reader
+then sees that the archive is cut short.
 """
 
 import posixpath
@@ -12,7 +13,7 @@ from contextlib import aclosing
 from shoal._exchange.session import Session
 from shoal._files import safety
 from shoal._files.entry import DagEntry
-from shoal._files.failures import refusing
+from shoal._files.failures import dag_errors
 from shoal._files.prefetch import DepthFirst, Step
 from shoal._files.read import Chunks
 from shoal._paths import shown
@@ -20,7 +21,7 @@ from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import directory, unixfs
 from shoal_protocol.formats.unixfs import DataType
 
-MAX_HELD_BYTES = 256 * 1024
+MAX_HELD_BACK_BYTES = 256 * 1024
 
 _Place = tuple[bytes, directory.ShardPosition]
 
@@ -29,40 +30,44 @@ async def tar(session: Session, entry: DagEntry, root_name: str) -> AsyncGenerat
     entry.require("file", "directory", "symlink")
     root = root_name.encode(errors="surrogateescape")
     paths = _Paths(root if safety.is_plain_name(root) else str(entry.cid).encode())
-    allowance = safety.ExpansionLimit(max(entry.dag_size, entry.size))
+    expansion = safety.ExpansionLimit(entry)
     session.progress.total_bytes = entry.size
-    held = bytearray()
+    held_back = bytearray()
     top = Step(entry.cid, (paths.root, directory.TOP))
-    with refusing(entry.cid), DepthFirst(session, top, entry.block) as walk:
+    with dag_errors(entry.cid), DepthFirst(session, top, entry.block) as walk:
         async for step, block in walk:
-            node, (path, position) = unixfs.decode(step.cid, block), step.about
-            allowance.spend_node(step.cid, block, node)
+            node, (path, position) = unixfs.decode(step.cid, block), step.context
+            expansion.count_node(step.cid, block, node)
             if node.is_directory or position != directory.TOP:
                 walk.descend(paths.below(path, node, position))
             if position != directory.TOP:
                 continue
-            paths.claim(path, node)
+            paths.add_member(path, node)
             if node.kind is DataType.FILE and node.size:
-                yield bytes(held) + _header(path, node)
-                reader = Chunks(session, allowance=allowance)
+                yield bytes(held_back) + _header(path, node)
+                reader = Chunks(session, expansion=expansion)
                 async with aclosing(reader.of(step.cid, node)) as chunks:
                     async for chunk in chunks:
-                        safety.advance(session.progress, chunk.size)
+                        safety.count_progress(session.progress, chunk.size)
                         is_last = chunk.offset + chunk.size == node.size
                         yield memoryview(chunk.data)[:-1] if is_last else chunk.data
-                held[:] = bytes(chunk.data[-1:]) + bytes(-node.size % tarfile.BLOCKSIZE)
-            elif len(held) < MAX_HELD_BYTES:
-                held += _header(path, node)
+                held_back[:] = bytes(chunk.data[-1:]) + bytes(-node.size % tarfile.BLOCKSIZE)
+            elif len(held_back) < MAX_HELD_BACK_BYTES:
+                held_back += _header(path, node)
             else:
-                # A long run of members without data. An extended header has data to end within.
+                # Too many members without data are held back. An extended header has data of
+                # its own, so the piece can end just before that data.
                 header = _header(path, node, extended=True)
-                yield bytes(held) + header[: tarfile.BLOCKSIZE]
-                held[:] = header[tarfile.BLOCKSIZE :]
-    yield bytes(held) + bytes(2 * tarfile.BLOCKSIZE)
+                yield bytes(held_back) + header[: tarfile.BLOCKSIZE]
+                held_back[:] = header[tarfile.BLOCKSIZE :]
+    yield bytes(held_back) + bytes(2 * tarfile.BLOCKSIZE)
 
 
 class _Paths:
-    """The gateway specification lets a name hold `/` and `..`, if it stays inside the root."""
+    """Builds and checks the members' paths.
+
+    The gateway specification lets a name hold `/` and `..`, if the path stays inside the root.
+    """
 
     def __init__(self, root: bytes) -> None:
         self.root = root
@@ -76,7 +81,8 @@ class _Paths:
             place = (path, shard) if shard else (self._join(path, link.name or b""), directory.TOP)
             yield Step(link.cid, place, link.tsize)
 
-    def claim(self, path: bytes, node: unixfs.FsNode) -> None:
+    def add_member(self, path: bytes, node: unixfs.FsNode) -> None:
+        """Refuse a path that leads through an earlier symlink, and remember new symlinks."""
         above = path if self._symlinks else b""
         while above:
             if above in self._symlinks:

@@ -1,1 +1,9 @@
-"""Writing a DAG out as files and folders."""
+"""Writing a DAG out as files and folders.
+
+- `downloader`: runs a whole `get`, and pins the result if asked to.
+- `destination`: chooses the path, and checks what may be replaced there.
+- `free_space`: refuses a download that cannot fit.
+- `unpack`: turns blocks into a list of changes to files.
+- `writer`: makes those changes.
+- `staging`: the hidden folder that they are made in, and the final move into place.
+"""

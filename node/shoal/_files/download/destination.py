@@ -1,8 +1,8 @@
 """Where a download goes, and what it may replace there. All of this blocks.
 
-`overwrite` is the user's word that what is there may be lost. It never covers more than that one
-ordinary file or folder: not the folder that the user stands in, not another file system, and
-nothing that Shoal itself needs.
+With `overwrite`, the user allows what is there to be deleted. That covers only the one ordinary
+file or folder. It never covers the user's working folder, another file system, or anything that
+Shoal itself needs.
 """
 
 import os
@@ -26,7 +26,7 @@ _FORCE = "--force (overwrite=True in Python)"
 
 
 class Protected(NamedTuple):
-    """A path that must outlive the download."""
+    """A path that a download must never replace."""
 
     path: bytes
     what: str
@@ -44,7 +44,7 @@ class Destination:
     protected: Sequence[Protected]
 
     def check(self) -> bool:
-        """Raises unless the download may go there. Says whether that would delete anything."""
+        """Raise unless the download may go here. Returns whether it would delete anything."""
         if is_repo_file(os.fsdecode(self.path)):
             raise InvalidInput(
                 f"{shown(self.path)} belongs to a Shoal repo, so it is never replaced or written "
@@ -59,7 +59,7 @@ class Destination:
                 f"{shown(self.path)} is a folder. To save the file in it, add a slash: "
                 f"`-o {shlex.quote(to_text(self.path))}/`."
             )
-        if kind == stat.S_IFDIR and not occupants(self.path):
+        if kind == stat.S_IFDIR and not user_entries(self.path):
             return False
         if kind not in _REPLACEABLE:
             raise InvalidInput(f"{shown(self.path)} is a device or a pipe. Use `shoal cat`.")
@@ -76,7 +76,7 @@ class Destination:
     def _require_unprotected(self, kind: int) -> None:
         status = os.lstat(self.path)
         for path, what in self.protected:
-            if any(os.path.samestat(status, step) for step in _steps_to(path)):
+            if any(os.path.samestat(status, step) for step in _stat_with_parents(path)):
                 raise self._refusal(f"is or holds {what}", kind)
         if kind == stat.S_IFDIR:
             for mount in read_mounts():
@@ -100,13 +100,13 @@ class Destination:
                         files, size = files + 1, size + status.st_size
         if not self.overwrite:
             raise InvalidInput(
-                f"{shown(self.path)} exists already. {self._inside()} Or replace the folder with "
-                f"{_FORCE}, which would delete all that is in it: "
+                f"{shown(self.path)} exists already. {self._advice_to_save_inside()} "
+                f"Or replace the folder with {_FORCE}, which would delete all that is in it: "
                 f"{format_count(files, 'file')}, {format_size(size)}."
             )
 
     def _unreadable(self, error: OSError) -> None:
-        """What cannot be looked into may hold anything."""
+        """Refuse to replace a folder that cannot be read, since it may hold anything."""
         raise file_error(f"replace {shown(self.path)} without reading", error.filename, error)
 
     def _other_file_system(self, point: bytes) -> InvalidInput:
@@ -114,12 +114,12 @@ class Destination:
         return self._refusal(f"has another file system mounted {where}", stat.S_IFDIR)
 
     def _refusal(self, reason: str, kind: int) -> InvalidInput:
-        advice = self._inside() if kind == stat.S_IFDIR else "Choose another path."
+        advice = self._advice_to_save_inside() if kind == stat.S_IFDIR else "Choose another path."
         return InvalidInput(
             f"{shown(self.path)} exists already and {reason}, so it is never replaced. {advice}"
         )
 
-    def _inside(self) -> str:
+    def _advice_to_save_inside(self) -> str:
         inside = shlex.quote(to_text(os.path.join(self.path, self.name)))
         return f"To save into it, use `-o {inside}`."
 
@@ -131,7 +131,7 @@ def choose_path(output: bytes | None, into: bytes, name: bytes, is_directory: bo
     parent, last = os.path.split(output)
     if last not in (b"", b".", b".."):
         path = os.path.join(os.path.realpath(parent), last)
-        takes_file = not is_directory and is_real_folder(path) and not occupants(path)
+        takes_file = not is_directory and is_real_folder(path) and not user_entries(path)
         return os.path.join(path, name) if takes_file else path
     if os.path.lexists(output.rstrip(b"/")) and not os.path.isdir(output):
         raise InvalidInput(f"{shown(output)} names a folder, but what is there is not one.")
@@ -139,21 +139,22 @@ def choose_path(output: bytes | None, into: bytes, name: bytes, is_directory: bo
     return folder if is_directory else os.path.join(folder, name)
 
 
-def occupants(folder: bytes) -> list[bytes]:
-    """The names in a folder, less unfinished downloads and what a fresh disk comes with."""
+def user_entries(folder: bytes) -> list[bytes]:
+    """The names in a folder, except unfinished downloads and the `lost+found` of a disk."""
     ignored = b"lost+found" if os.path.ismount(folder) else None
     partial = PARTIAL_PREFIX.encode()
     return [name for name in os.listdir(folder) if name != ignored and not name.startswith(partial)]
 
 
 def protected_paths(caller: Caller) -> list[Protected]:
-    """What the caller's process and the node's need. A daemon has no use for its working folder."""
+    """The paths that the caller and the node need. The node's own working folder is not one."""
     own = {what: path for what, path in Caller.here().needs.items() if what != WORKING_FOLDER}
     return [Protected(path, what) for what, path in (*caller.needs.items(), *own.items())]
 
 
-def _steps_to(path: bytes) -> Iterator[os.stat_result]:
-    """Each folder and symlink on the way to the path, as it is spelled and as it really lies."""
+def _stat_with_parents(path: bytes) -> Iterator[os.stat_result]:
+    """The status of the path and of each of its parents, both as spelled and with symlinks
+    resolved."""
     for step in {path, os.path.realpath(path)}:
         while os.path.isabs(step):
             with suppress(OSError):

@@ -11,7 +11,7 @@ from shoal._files.download.destination import Destination, Protected, choose_pat
 from shoal._files.download.staging import Staging
 from shoal._files.download.unpack import Unpacking
 from shoal._files.entry import DagEntry
-from shoal._files.failures import file_error
+from shoal._files.failures import file_errors
 from shoal._files.paths import Target
 from shoal._files.pinning import Pinner, complete, leased
 from shoal._files.resolver import PathResolver, resolve
@@ -30,7 +30,7 @@ class Saved(NamedTuple):
     cid: Cid
     path: bytes
     size: int
-    """Of the files' bytes."""
+    """The total size of the files, in bytes."""
     warnings: list[str]
 
 
@@ -43,7 +43,8 @@ class Downloader:
         env: Environment,
         node_files: Mapping[str, AnyPath | None],
     ) -> None:
-        """`node_files` has the paths that the node needs, by description. None is replaced."""
+        """`node_files` are the paths that the node needs, keyed by description. A download never
+        replaces them."""
         self._store, self._resolver, self._pinner, self._env = store, resolver, pinner, env
         self._protected = [Protected(os.fsencode(p), what) for what, p in node_files.items() if p]
 
@@ -60,9 +61,10 @@ class Downloader:
         caller: Caller | None = None,
         **fetch: Unpack[FetchOptions],
     ) -> Saved:
-        """`dest` becomes the file or the tree itself; without it, `name` in the folder `into` does.
+        """Save the content as `dest`, or without `dest`, as `name` in the folder `into`.
 
-        In place, the content is pinned and served from `dest`, and the store keeps no copy.
+        With `in_place`, the content is pinned and served from the saved files, and the store keeps
+        no copy.
         """
         caller, output = caller or Caller.here(), None if dest is None else os.fsencode(dest)
         folder, sessions = os.fsencode(into), self._resolver.sessions
@@ -76,17 +78,14 @@ class Downloader:
             entry = await resolve(session, root, segments)
             entry.require("file", "directory", "symlink")
             own_name, is_directory = _file_name(entry, name), entry.kind == "directory"
-            try:
+            with file_errors("write", output or folder):
                 path = await self._env.offload(choose_path, output, folder, own_name, is_directory)
-            except OSError as error:
-                raise file_error("write", output or folder, error) from None
             protected = [*protected_paths(caller), *self._protected]
             if is_directory and output and os.path.basename(output.rstrip(b"/")) in (b".", b".."):
                 # `rm` refuses these too.
                 protected.append(Protected(path, "a folder that was named by . or .."))
             destination = Destination(path, own_name, is_directory, overwrite, protected)
-            staging = Staging(destination, entry.cid, caller)
-            await self._env.offload(staging.prepare)
+            staging = await self._env.offload(Staging, destination, entry.cid, caller)
             # Content may replace the files of its own pin, which is then served from the new ones.
             moves_pin = staging.replaces and await self.require_unpinned(path, entry.cid)
             indexed = in_place or (moves_pin and not pin)
@@ -94,8 +93,10 @@ class Downloader:
             unpacking = Unpacking(self._env, session, staging, entry, stores_to, indexed)
             size = await unpacking.run()
             if pin or in_place:
-                await lease.put([block for block in entry.trail if block.cid == entry.manifest])
-                fetch.pop("progress", None)  # The rest must not count the same bytes again.
+                await lease.put(
+                    [block for block in entry.path_blocks if block.cid == entry.manifest]
+                )
+                fetch.pop("progress", None)  # Or the same bytes would be counted twice.
                 async with sessions.open(lease=lease, **fetch) as rest:
                     await complete(rest, entry)  # Unpacking skips the empty parts of files.
                 await self._pinner.keep(lease, entry, name=to_text(os.path.basename(path)))
@@ -105,8 +106,10 @@ class Downloader:
         return Saved(entry.cid, path, size, warnings)
 
     async def require_unpinned(self, path: bytes, exempt: Cid | None = None) -> bool:
-        """Before `path` is replaced: raises if a pin, other than that on `exempt`, is served in
-        place from it. Gives whether the exempt one is."""
+        """Raise if a pin is served in place from `path`, which is about to be replaced.
+
+        The pin on `exempt` is allowed. Returns whether that pin is served from `path`.
+        """
         served = await self._store.pins_depending_on(path)
         for pin in served:
             if exempt is None or pin.cid.multihash != exempt.multihash:
@@ -119,7 +122,8 @@ class Downloader:
 
 
 def _file_name(entry: DagEntry, given: str | None) -> bytes:
-    """A stranger's manifest may suggest a name, but not a place, nor a hidden file."""
+    """The name to save under. A manifest is untrusted, so its name may not choose a folder or
+    make a hidden file."""
     name = entry.name.rpartition("/")[2].lstrip(".") if entry.manifest else entry.name
     raw = to_bytes(given or name)
     usable = safety.is_plain_name(raw) and len(raw) <= _MAX_NAME_BYTES and min(raw) >= ord(" ")

@@ -1,7 +1,7 @@
 """Refusing a download that cannot fit, before it fills the disk.
 
-Runs of zeros become holes, so the size alone does not tell. Where it exceeds the free space, a
-few blocks from all over the content show how much of it is data.
+Runs of zeros become holes, so a download can take less space than its size. If the size exceeds
+the free space, a few blocks from all over the content are sampled to estimate how much is data.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ from shoal_protocol.formats.cursor import MAX_DEPTH
 
 SAMPLES = 32
 MAX_SPARSENESS = 1024
-"""Content counts as at least this fraction of its size. Holes take no space, but they take time."""
+"""Content counts as at least 1/MAX_SPARSENESS of its size: holes need no space, but take time."""
 
 
 async def require_space(session: Session, entry: DagEntry, path: bytes, free: int | None) -> None:
@@ -27,7 +27,7 @@ async def require_space(session: Session, entry: DagEntry, path: bytes, free: in
         return
     needed = least // MAX_SPARSENESS
     if needed <= free:
-        needed = max(needed, int(least * await _share_of_data(session, entry)))
+        needed = max(needed, int(least * await _data_fraction(session, entry)))
     if needed > free:
         raise NoSpace(
             f"{shown(path)} needs at least {format_size(needed)}, and its disk has "
@@ -35,24 +35,28 @@ async def require_space(session: Session, entry: DagEntry, path: bytes, free: in
         )
 
 
-async def _share_of_data(session: Session, entry: DagEntry) -> float:
-    """A low estimate: a download that turns out not to fit still ends with a clear error."""
+async def _data_fraction(session: Session, entry: DagEntry) -> float:
+    """Estimate the fraction of the content that is not holes.
+
+    The estimate errs on the low side. That is safe: a download that turns out not to fit still
+    ends with a clear error.
+    """
     node = entry.require("file", "directory", "symlink")
     tasks = [
         asyncio.create_task(_sample(session, node, (index + 0.5) / SAMPLES))
         for index in range(SAMPLES)
     ]
     try:
-        share = sum(await asyncio.gather(*tasks)) / SAMPLES
+        fraction = sum(await asyncio.gather(*tasks)) / SAMPLES
     finally:
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
-    return share if share == 1 else max(0, share - 0.25)
+    return fraction if fraction == 1 else max(0, fraction - 0.25)
 
 
 async def _sample(session: Session, node: unixfs.FsNode, position: float) -> float:
-    """The share of data in the leaf that lies so far through the content, from 0 to 1."""
+    """The fraction of data in the leaf at `position`, which runs from 0 (start) to 1 (end)."""
     for _ in range(MAX_DEPTH):
         sizes = node.blocksizes or [link.tsize or 0 for link in node.links]
         rest = position * sum(sizes)

@@ -1,25 +1,46 @@
-"""The hidden folder in which a download grows until it is moved into place. All of this blocks.
+"""The hidden folder that a download is written in, and the move into place. All of this blocks.
 
-The folder is private. Its name depends on the content and the destination, so an interrupted
-download finds it again. It lies beside the destination, and one rename ends the download. A
-destination that must stay the folder that it is, because it is empty or cannot be renamed, holds
-the staging folder itself and is filled entry by entry.
+The staging folder is private. Its name depends on the content and the destination, so an
+interrupted download finds it again. It has two entries: `content`, the download so far, and
+`replaced`, where the old destination is put during the final move.
 
-What is being replaced moves into the staging folder first, and is deleted only after every move
-has succeeded. If one fails, those before it are undone.
+The folder is in one of three places:
+
+    beside the destination   The usual case. One rename gives the download its name.
+    inside the destination   The destination is a folder that is empty, or whose parent is not
+                             writable. It stays, and the entries are moved into it one by one.
+    in the temp folder       The destination is a writable file whose parent is not writable.
+                             The finished download is copied over it, as `cp` would do.
+
+The steps, in order:
+
+    Staging()   checks the destination and chooses the place. It changes nothing.
+    open        makes the folder, or finds the one of an earlier run, and locks it.
+    apply       writes into `content`. It is called many times.
+    commit      checks the destination again, moves `content` there, and closes.
+    close       unlocks the folder, and deletes it unless it is kept for a later run.
+
+Invariants:
+
+- No part of the download appears at the destination before all of it has been written.
+- What a folder replaces is first moved to `replaced`, and is deleted only after every move has
+  succeeded. If a move fails, the earlier moves are undone.
+- `close` never deletes old files that a failed commit has left in `replaced`. If a crash left the
+  destination missing, the next `open` moves them back.
+- Only one process writes in the folder at a time, where the file system has locks.
 """
 
 import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 
 from shoal._files.caller import Caller
-from shoal._files.download.destination import Destination, is_real_folder, occupants
+from shoal._files.download.destination import Destination, is_real_folder, user_entries
 from shoal._files.download.writer import Change, Ownership, TreeWriter
-from shoal._files.failures import file_error
+from shoal._files.failures import file_error, file_errors
 from shoal._paths import PARTIAL_PREFIX, shown
 from shoal._platform import files, users
 from shoal._platform.forking import close_in_children, close_private
@@ -37,58 +58,44 @@ class Staging:
 
     def __init__(self, destination: Destination, cid: Cid, caller: Caller) -> None:
         self.destination, self._path, self._caller = destination, destination.path, caller
-        self.resumed = False
-        self.replaces = False
-        """Whether something at the destination is to be deleted."""
-        self.warnings: list[str] = []
+        with file_errors("write", self._path):
+            self.replaces = destination.check()
+            """Whether something at the destination is to be deleted."""
+            self._parent = self._choose_parent()
+        self._is_inside_destination = self._parent == self._path
         tag = multihash.of(bytes(cid.v1()) + os.path.basename(self._path), multihash.BLAKE3)
-        self._name = (PARTIAL_PREFIX + tag[-8:].hex()).encode()
-        self._home = os.path.dirname(self._path)
+        self.folder = os.path.join(self._parent, (PARTIAL_PREFIX + tag[-8:].hex()).encode())
+        self._content = self.folder + b"/content"
+        self._replaced = self.folder + b"/replaced"
+        self.resumed = os.path.lexists(self._content)
+        self.warnings: list[str] = []
         self._new_parents: list[bytes] = []
         self._lock: int | None = None
         self._committed = False
 
     @property
-    def folder(self) -> bytes:
-        return os.path.join(self._home, self._name)
-
-    @property
     def is_open(self) -> bool:
         return self._lock is not None
 
-    @property
-    def _content(self) -> bytes:
-        return self.folder + b"/content"
-
-    @property
-    def _replaced(self) -> bytes:
-        return self.folder + b"/replaced"
-
-    @property
-    def _fills(self) -> bool:
-        return self._home == self._path
-
-    def prepare(self) -> None:
-        """Check the destination, and choose the folder's place. It changes nothing."""
-        with self._blaming():
-            self.replaces = self.destination.check()
-            movable = files.is_writable(self._home)
-            if is_real_folder(self._path) and not (self.replaces and movable):
-                self._home = self._path
-            elif not movable and _is_plain_file(self._path) and files.is_writable(self._path):
-                self._home = tempfile.gettempdirb()  # The file will be written over, as by `cp`.
-            self.resumed = os.path.lexists(self._content)
+    def _choose_parent(self) -> bytes:
+        parent = os.path.dirname(self._path)
+        movable = files.is_writable(parent)
+        if is_real_folder(self._path) and not (self.replaces and movable):
+            return self._path
+        if not movable and _is_plain_file(self._path) and files.is_writable(self._path):
+            return tempfile.gettempdirb()
+        return parent
 
     def free_bytes(self) -> int | None:
-        """None where the file system does not say."""
+        """The free space on the staging folder's disk, or None if the file system does not say."""
         with suppress(OSError):
-            if space := files.disk_space(_missing_parents(self._home)[0]):
+            if space := files.disk_space(_missing_parents(self._parent)[0]):
                 return space[0]
         return None
 
     def open(self) -> None:
-        with self._blaming():
-            existing, self._new_parents = _missing_parents(self._home)
+        with file_errors("write", self._path):
+            existing, self._new_parents = _missing_parents(self._parent)
             ownership = Ownership(self._caller, existing)
             for parent in self._new_parents:
                 with suppress(FileExistsError):
@@ -109,16 +116,17 @@ class Staging:
             raise file_error("write", self._path + change.path, error) from None
 
     def commit(self, durably: bool) -> None:
-        """`durably`, all that was written outlasts a power cut once this returns."""
-        with self._blaming():
+        """Move the download into place. With `durably`, it survives a power cut from then on."""
+        with file_errors("write", self._path):
             if durably:
                 _sync_tree(self._content)
-            # Children first, since changing them changes their folder. A folder that is itself
-            # moved waits until it is in place, since a read-only folder cannot be moved.
-            later = []
+            # Set the metadata of children first, since changing them changes their folder. A
+            # read-only folder cannot be moved, so those that are moved get theirs afterwards.
+            after_move = []
+            moved_depth = 1 if self._is_inside_destination else 0
             for item in reversed(self.writer.metadata):
-                if item.is_directory and item.path.count(b"/") <= self._fills:
-                    later.append(item)
+                if item.is_directory and item.path.count(b"/") <= moved_depth:
+                    after_move.append(item)
                 else:
                     files.set_metadata(self._content + item.path, item.mode, item.mtime_ns)
             self._move_into_place()
@@ -126,8 +134,9 @@ class Staging:
             if durably:
                 self._sync_destination()
             self.close(keep=False)
-            for path, mode, mtime_ns, _ in later:
-                own_folder = self._fills and not path  # The user made it, and chose its mode.
+            for path, mode, mtime_ns, _ in after_move:
+                # A destination folder that existed already keeps the mode that the user gave it.
+                own_folder = self._is_inside_destination and not path
                 files.set_metadata(self._path + path, None if own_folder else mode, mtime_ns)
 
     def close(self, keep: bool) -> None:
@@ -145,14 +154,14 @@ class Staging:
 
     def _move_into_place(self) -> None:
         self.replaces = self.destination.check()
-        if os.path.lexists(self._replaced):  # From a run that crashed while it replaced this.
+        if os.path.lexists(self._replaced):  # Left by a run that crashed during its commit.
             os.rename(self._replaced, tempfile.mkdtemp(dir=self.folder) + b"/replaced")
-        if self._fills:
+        if self._is_inside_destination:
             os.mkdir(self._replaced)
-            _move_all(
-                *_each(occupants(self._path) if self.replaces else [], self._path, self._replaced),
-                *_each(os.listdir(self._content), self._content, self._path),
-            )
+            old_names = user_entries(self._path) if self.replaces else []
+            old_out = _moves(old_names, self._path, self._replaced)
+            new_in = _moves(os.listdir(self._content), self._content, self._path)
+            _move_all(*old_out, *new_in)
         elif self.destination.is_directory and self.replaces:
             _move_all((self._path, self._replaced), (self._content, self._path))
         else:
@@ -160,15 +169,15 @@ class Staging:
                 os.replace(self._content, self._path)
             except OSError as error:
                 # A mounted file, or one in a folder that is not ours, cannot be renamed over.
-                fixed = error.errno in _CANNOT_RENAME
-                if not (fixed and _is_plain_file(self._path) and _is_plain_file(self._content)):
+                plain_files = _is_plain_file(self._path) and _is_plain_file(self._content)
+                if error.errno not in _CANNOT_RENAME or not plain_files:
                     raise
                 _write_over(self._content, self._path)
 
     def _sync_destination(self) -> None:
         if not os.path.islink(self._path):
             files.sync_path(self._path, just_written=True)
-        if not self._fills:
+        if not self._is_inside_destination:
             for changed in (self._path, *reversed(self._new_parents)):
                 with suppress(PermissionError):  # A folder that can be written to but not read.
                     files.sync_path(os.path.dirname(changed), just_written=True)
@@ -191,25 +200,18 @@ class Staging:
 
     def _require_ours(self, owner: int) -> None:
         if owner not in (users.current_uid(), self._caller.uid):
-            # Some file systems give all that is made on them to one other user.
+            # Some file systems make one fixed user the owner of every file. A new file shows that.
             with tempfile.TemporaryFile(dir=self.folder) as probe:
                 if os.fstat(probe.fileno()).st_uid != owner:
                     raise InvalidInput(f"{shown(self.folder)} is another user's. Save elsewhere.")
 
-    @contextmanager
-    def _blaming(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise file_error("write", self._path, error) from None
 
-
-def _each(names: Sequence[bytes], source: bytes, target: bytes) -> list[_Move]:
+def _moves(names: Sequence[bytes], source: bytes, target: bytes) -> list[_Move]:
     return [(os.path.join(source, name), os.path.join(target, name)) for name in names]
 
 
 def _move_all(*moves: _Move) -> None:
-    """All of the moves, or none."""
+    """Make all of the moves. If one fails, undo the earlier ones."""
     for count, move in enumerate(moves):
         try:
             os.replace(*move)
@@ -226,7 +228,7 @@ def _move_all(*moves: _Move) -> None:
 
 
 def _write_over(source: bytes, target: bytes) -> None:
-    """Takes the room first, so that a full disk leaves the old content as it was."""
+    """Copy over `target`. Space is reserved first, so a full disk leaves the old content intact."""
     with open(source, "rb") as new, open(os.open(target, os.O_WRONLY), "wb") as file:
         old_size, size = os.fstat(file.fileno()).st_size, os.fstat(new.fileno()).st_size
         try:
@@ -267,17 +269,18 @@ def _sync_tree(root: bytes) -> None:
 
 
 def _remove(folder: bytes) -> bytes | None:
-    """As far as possible, read-only folders included. Gives the path of what is left."""
-    # Renamed first, so that a run which shares it for lack of a lock never commits half of it.
-    doomed = folder + b"-" + os.urandom(4).hex().encode()
+    """Delete a folder, read-only parts included. If some of it remains, return its path."""
+    # Rename it first. On a file system without locks another run may be using the folder, and
+    # that run must not commit a half-deleted download.
+    to_delete = folder + b"-" + os.urandom(4).hex().encode()
     try:
-        os.rename(folder, doomed)
+        os.rename(folder, to_delete)
     except OSError:
-        doomed = folder
-    for parent, names, _ in os.walk(doomed):
+        to_delete = folder
+    for parent, names, _ in os.walk(to_delete):
         for path in (os.path.join(parent, name) for name in names):
             if not os.path.islink(path):
                 with suppress(OSError):
                     os.chmod(path, 0o700)
-    shutil.rmtree(doomed, ignore_errors=True)
-    return doomed if os.path.lexists(doomed) else None
+    shutil.rmtree(to_delete, ignore_errors=True)
+    return to_delete if os.path.lexists(to_delete) else None

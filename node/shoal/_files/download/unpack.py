@@ -1,4 +1,34 @@
-"""Turning blocks, as they come from all branches at once, into writes."""
+"""Turns the blocks of a DAG into writes, in whatever order the blocks arrive.
+
+Blocks are fetched from all branches at once. Each is requested with a `_Place`, which says what
+the block is for:
+
+    `within`         the block is                      it causes
+    None             the first block of an entry       Create: a file, a folder or a symlink
+    a Span           a later block of a file           WriteData at the span's offset
+    a ShardPosition  a later block of a sharded dir    nothing of its own
+
+Decoding a block also gives the steps below it, which join the walk. A worker thread applies the
+changes of one batch while the next batch is fetched and decoded.
+
+A run checks the free space, opens the staging folder, walks the DAG, and commits. If it finds the
+folder of an interrupted run, it skips the space check, and looks for each leaf in the files there
+before it fetches the leaf.
+
+After a failure, the staging folder is kept for the next run. It is deleted instead if the DAG or
+the request is at fault (CorruptData, InvalidInput), or if a first run fails with another
+ShoalError before any data has come.
+
+Invariants:
+
+- A block is requested only after its parent is decoded, and batches are applied in order. So a
+  folder is created before its entries, and a file before its later parts.
+- Every name and every symlink target is checked before it reaches the disk, and every block counts
+  against the ExpansionLimit.
+- Bytes from an earlier run are used only if they match their hash.
+- In place, the store is told where the blocks lie only after the files are synced and have their
+  final names.
+"""
 
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -13,7 +43,7 @@ from shoal._files.download.free_space import require_space
 from shoal._files.download.staging import Staging
 from shoal._files.download.writer import Change, CheckNamesDiffer, Create, WriteData
 from shoal._files.entry import DagEntry
-from shoal._files.failures import refusing
+from shoal._files.failures import dag_errors
 from shoal._files.importing.selection import escapes
 from shoal._files.prefetch import AnyOrder, Step
 from shoal._files.streams import BATCH_BLOCKS, Pipeline
@@ -23,12 +53,13 @@ from shoal._store.interface import Extent, Lease
 from shoal._units import format_count
 from shoal.errors import CorruptData, InvalidInput, ShoalError
 from shoal_protocol import Buffer
-from shoal_protocol.formats import RAW, Block, Cid, directory, unixfs
+from shoal_protocol.formats import RAW, Block, directory, unixfs
 from shoal_protocol.formats.unixfs import DataType, Span
 
 _RECOVERED_AT_ONCE = 16
-_COMPARED_NAMES = 8
-"""Of those that fold alike. Each is tried on the disk, and a DAG can have any number."""
+_MAX_COMPARED_NAMES = 8
+"""How many similar names each name is compared with. Each comparison is a test on the disk, and
+a DAG can have any number of similar names."""
 
 _Names = dict[str, list[bytes]]
 """The names of one directory so far, by their folded form."""
@@ -43,8 +74,12 @@ class _Place(NamedTuple):
 
 
 class Unpacking:
-    """With a lease, it sees to it that the store has every block that the session did not put
-    there: those recovered from an earlier run and, in place, all of them."""
+    """One download of a DAG into a staging folder.
+
+    With a lease, it also stores the blocks that the session does not: those recovered from an
+    earlier run and, with `in_place`, all of them. In place, a raw leaf is stored as an extent: a
+    reference to its bytes in the saved file.
+    """
 
     def __init__(
         self,
@@ -57,7 +92,7 @@ class Unpacking:
     ) -> None:
         self._env, self._staging, self._lease, self._in_place = env, staging, lease, in_place
         self._entry, self._session, self._progress = entry, session, session.progress
-        self._allowance = safety.ExpansionLimit(max(entry.dag_size, entry.size))
+        self._expansion = safety.ExpansionLimit(entry)
         self._walk: AnyOrder[_Place] = AnyOrder(session)
         self._changes: list[Change] = []
         self._blocks: list[Block] = []
@@ -65,11 +100,11 @@ class Unpacking:
         self._size = self._outside_links = 0
 
     async def run(self) -> int:
-        """Gives the size of the files. What an interruption leaves, the next run builds on."""
+        """Download and commit. Returns the total size of the files."""
         entry, staging, keep = self._entry, self._staging, True
         self._progress.total_bytes = entry.size
         try:
-            with refusing(entry.cid):
+            with dag_errors(entry.cid):
                 if not staging.resumed:
                     free = await self._env.offload(staging.free_bytes)
                     await require_space(self._session, entry, staging.destination.path, free)
@@ -106,7 +141,7 @@ class Unpacking:
             batch = [(Step(entry.cid, _Place(b"")), 0, entry.block)]
             while batch is not None:
                 for step, depth, block in batch:
-                    if below := self._take(step, block):
+                    if below := self._process(step, block):
                         missing = await self._recover(below) if self._staging.resumed else below
                         self._walk.add(missing, depth + 1)
                 changes, self._changes = self._changes, []
@@ -114,9 +149,9 @@ class Unpacking:
                 await self._store_blocks()
                 batch = await anext(batches, None)
 
-    def _take(self, step: Step[_Place], block: Buffer) -> Iterable[Step[_Place]] | None:
-        """Queue what the block writes, and give the steps below it."""
-        path, within, names = step.about
+    def _process(self, step: Step[_Place], block: Buffer) -> Iterable[Step[_Place]] | None:
+        """Queue the changes that the block causes, and return the steps below it."""
+        path, within, names = step.context
         if isinstance(within, Span):
             node, offset = unixfs.decode_span(within, block), within.offset
             if node.data:
@@ -125,7 +160,7 @@ class Unpacking:
             node, offset = unixfs.decode(step.cid, block), 0
             if within is None:
                 self._changes.append(Create(path, node))
-        self._allowance.spend_node(step.cid, block, node)
+        self._expansion.count_node(step.cid, block, node)
         if self._in_place and step.cid.codec != RAW:
             self._blocks.append(Block(step.cid, block))
         if isinstance(within, directory.ShardPosition) and names is not None:
@@ -134,39 +169,41 @@ class Unpacking:
             safety.check_entries(node)
             return self._members(path, node, directory.TOP, {})
         if node.kind is DataType.SYMLINK:
-            self._outside_links += escapes(path[1:], safety.symlink_target(node)) or not path
+            if escapes(path[1:], safety.symlink_target(node)) or not path:
+                self._outside_links += 1
             return None
-        self._count(step.cid, path, offset, len(node.data))
+        size = len(node.data)
+        self._size += size
+        safety.count_progress(self._progress, size)
+        if self._in_place and step.cid.codec == RAW and size:
+            final_path = self._staging.destination.path + path
+            self._extents.append(Extent(step.cid, final_path, offset, size))
         if not node.links:
             return None
         return (Step(span.cid, _Place(path, span), span.size) for span in node.spans(offset))
 
-    def _count(self, cid: Cid, path: bytes, offset: int, size: int) -> None:
-        self._size += size
-        safety.advance(self._progress, size)
-        if self._in_place and cid.codec == RAW and size:
-            self._extents.append(Extent(cid, self._staging.destination.path + path, offset, size))
-
     async def _recover(self, steps: Iterable[Step[_Place]]) -> list[Step[_Place]]:
-        """Take the leaves that an earlier run wrote, and give the steps that remain."""
+        """Reuse the leaves that an earlier run wrote, and return the steps still to fetch."""
         remaining, steps = [], iter(steps)
         while run := list(islice(steps, _RECOVERED_AT_ONCE)):
-            for step, block in zip(run, await self._env.offload(self._look_for, run), strict=True):
+            blocks = await self._env.offload(self._read_from_earlier_run, run)
+            for step, block in zip(run, blocks, strict=True):
                 if block is None:
                     remaining.append(step)
                     continue
-                self._take(step, block)
-                if step.about.within is not None:
-                    self._changes.pop()  # Its bytes are there already.
-                else:  # So are a whole file's, but its length and its mode may not be right.
+                self._process(step, block)
+                if step.context.within is not None:
+                    self._changes.pop()  # Drop the write: the bytes are there already.
+                else:
+                    # A file of one block has its bytes too, but may need its length and mode set.
                     empty = replace(unixfs.decode(step.cid, block), data=b"")
-                    self._changes[-1] = Create(step.about.path, empty)
+                    self._changes[-1] = Create(step.context.path, empty)
                 if self._lease and not self._in_place:
                     self._blocks.append(Block(step.cid, block))
             await self._store_blocks()
         return remaining
 
-    def _look_for(self, steps: list[Step[_Place]]) -> list[Buffer | None]:
+    def _read_from_earlier_run(self, steps: list[Step[_Place]]) -> list[Buffer | None]:
         found: list[Buffer | None] = []
         for cid, (path, within, _), size, _ in steps:
             offset = within.offset if isinstance(within, Span) else 0
@@ -181,7 +218,7 @@ class Unpacking:
             self._blocks = []
 
     async def _commit(self) -> None:
-        # In place, a pin is about to rest on these files, so they must outlast a power cut.
+        # In place, these files will be the only copy for a pin, so they must survive a power cut.
         await self._env.offload(self._staging.commit, self._in_place)
         if self._lease:
             for start in range(0, len(self._extents), BATCH_BLOCKS):
@@ -195,7 +232,7 @@ class Unpacking:
                 yield Step(cid, _Place(path, shard, names))
             elif name and safety.is_plain_name(name):
                 alike = names.setdefault(_folded(name), [])
-                for other in alike[:_COMPARED_NAMES]:
+                for other in alike[:_MAX_COMPARED_NAMES]:
                     self._changes.append(CheckNamesDiffer(path + b"/" + other, path + b"/" + name))
                 alike.append(name)
                 yield Step(cid, _Place(path + b"/" + name), size)
@@ -204,5 +241,5 @@ class Unpacking:
 
 
 def _folded(name: bytes) -> str:
-    """The same for any two names that a disk of macOS or Windows may take to be one."""
+    """A key that is equal for any two names that macOS or Windows may treat as the same."""
     return unicodedata.normalize("NFD", to_text(name).upper().casefold()).rstrip(". ")

@@ -1,7 +1,7 @@
 """Making the files, folders and symlinks of a download. All of this blocks.
 
 Everything is made under one private root, without following symlinks. Paths are relative to that
-root: empty for the root itself, and else with a leading slash.
+root. The root's own path is empty, and every other path starts with a slash.
 """
 
 import os
@@ -20,7 +20,7 @@ from shoal_protocol import Buffer
 from shoal_protocol.formats import MAX_BLOCK_BYTES, RAW, Cid, unixfs
 
 PAGE_BYTES = 4096
-"""The least run of zeros that becomes a hole."""
+"""The shortest run of zeros that becomes a hole."""
 
 _ZEROS = bytes(PAGE_BYTES)
 
@@ -56,11 +56,11 @@ class DeferredMetadata(NamedTuple):
 
 
 class Ownership:
-    """Makes new files what they would be had the caller made them, and not the daemon."""
+    """Gives new files the owner and mode that they would have if the caller had made them."""
 
     def __init__(self, caller: Caller, folder: bytes) -> None:
         node = Caller.here()
-        # Under a default ACL the umask has no say, and under a set-group-ID folder the group none.
+        # A default ACL overrides the umask, and a set-group-ID folder overrides the caller's group.
         differs = caller.umask != node.umask and not has_default_acl(folder)
         self.umask = caller.umask if differs else None
         gid = -1 if os.stat(folder).st_mode & stat.S_ISGID else caller.gid
@@ -69,27 +69,28 @@ class Ownership:
         self._owner = None if same else (uid, gid)
 
     def apply(self, path: bytes, mode: int | None) -> None:
-        """`mode` is what it would have under no umask; None for a symlink."""
+        """`mode` is the mode before any umask. With None, as for a symlink, no mode is set."""
         if self._owner:
             set_owner(path, *self._owner)
         if self.umask is not None and mode is not None:
             with suppress(PermissionError):  # A disk that has no modes.
-                os.chmod(path, mode & ~self.umask | os.lstat(path).st_mode & stat.S_ISGID)
+                set_group_id = os.lstat(path).st_mode & stat.S_ISGID
+                os.chmod(path, (mode & ~self.umask) | set_group_id)
 
 
 class TreeWriter:
     def __init__(self, root: bytes, ownership: Ownership, resumed: bool) -> None:
         self.metadata: list[DeferredMetadata] = []
-        """To be set once all is written, parents first."""
+        """Modes and times to set once everything is written. Parents come before children."""
         self._root, self._ownership, self._resumed = root, ownership, resumed
 
     def apply(self, change: Change) -> None:
         if isinstance(change, WriteData):
             self._write(change.path, os.O_RDWR, change.offset, change.data)
         elif isinstance(change, Create):
-            self._make(*change)
+            self._create(*change)
         else:
-            self._distinguish(*change)
+            self._check_names_differ(*change)
 
     def recover(self, cid: Cid, path: bytes, offset: int, size: int) -> Buffer | None:
         """The block of a leaf, if an earlier run left its bytes here."""
@@ -103,7 +104,7 @@ class TreeWriter:
         block = data if cid.codec == RAW else unixfs.encode_leaf(data)
         return block if cid.matches(block) else None
 
-    def _make(self, path: bytes, node: unixfs.FsNode) -> None:
+    def _create(self, path: bytes, node: unixfs.FsNode) -> None:
         full, is_symlink = self._root + path, node.kind is unixfs.DataType.SYMLINK
         if node.mode is not None or node.mtime_ns is not None:
             mode = None if is_symlink else node.mode
@@ -140,7 +141,7 @@ class TreeWriter:
         finally:
             os.close(descriptor)
 
-    def _distinguish(self, path: bytes, other: bytes) -> None:
+    def _check_names_differ(self, path: bytes, other: bytes) -> None:
         with tempfile.TemporaryDirectory(dir=os.path.dirname(self._root)) as probe:
             os.mkdir(os.path.join(probe, os.path.basename(path)))
             merged = os.path.lexists(os.path.join(probe, os.path.basename(other)))

@@ -24,14 +24,15 @@ from shoal_protocol.formats.builder import Built, DagBuilder, FileBuilder
 
 T = TypeVar("T")
 
-_WRITES = 2
+_CONCURRENT_WRITES = 2
+"""Batches being written at once. With a second one queued, the store never waits for us."""
 _INLINE_BYTES = 64 * 1024
 """Hashing less than this is quicker than handing it to a thread."""
 _STREAM_BATCH_BYTES = 1024 * 1024
 """Smaller than a batch from disk, since hundreds of uploads may be under way."""
 
 MAX_PARTS = 100_000
-"""Files in one upload, and also folders."""
+"""The most files in one upload, and also the most folders."""
 
 _Folder = dict[bytes, "Built | _Folder"]
 
@@ -50,7 +51,8 @@ def build_tree(dag: DagBuilder, files: Iterable[tuple[str, Built]]) -> Built:
         folder: Built | _Folder = top
         for step in above:
             if isinstance(folder, dict):
-                folders += step not in folder
+                if step not in folder:
+                    folders += 1
                 folder = folder.setdefault(step, {})
         if not isinstance(folder, dict) or name in folder:
             raise InvalidInput(f"{path!r} clashes with another path in the upload.")
@@ -79,23 +81,27 @@ def _build(dag: DagBuilder, item: "Built | _Folder") -> Built:
 class Added(NamedTuple):
     cid: Cid
     size: int
-    """Of the files' bytes."""
+    """The total size of the files, in bytes."""
     name: str
     manifest: Cid | None
     is_directory: bool
     omissions: Omissions | None = None
     previous_name: str = ""
-    """That of the pin which the same content had already, if this add has changed it."""
+    """If the content was pinned already and this add renamed the pin: its old name."""
+
+
+Build = Callable[["BlockBuilder"], Awaitable[Added]]
+"""The part of an import that feeds a source to the builder."""
 
 
 def check_labels(name: str, media_type: str) -> None:
-    """Refuse before a long upload what its manifest would refuse after it."""
+    """Refuse a name or a media type that a manifest cannot hold, before a long upload starts."""
     manifests.to_field(name)
     manifests.to_field(media_type)
 
 
 class BlockBuilder:
-    """One import. Without a lease, it only hashes."""
+    """Builds and stores the blocks of one import. Without a lease, it only hashes."""
 
     def __init__(
         self,
@@ -106,11 +112,11 @@ class BlockBuilder:
         progress: ProgressState | None,
     ) -> None:
         self._env, self._budget, self._lease = env, budget, lease
-        self._writes = Pipeline(_WRITES)  # With one in its queue, the store never waits for us.
+        self._writes = Pipeline(_CONCURRENT_WRITES)
         self._options, self._progress = options, progress or ProgressState()
         self._dag = DagBuilder(options.profile)
 
-    async def run(self, work: Callable[["BlockBuilder"], Awaitable[Added]]) -> Added:
+    async def run(self, work: Build) -> Added:
         """Returns once the lease has every block."""
         try:
             async with self._writes:
@@ -156,11 +162,11 @@ class BlockBuilder:
             raise InvalidInput(f"{shown(path)} is not a path.")
         with (
             closing(Scan(path, self._options, caller, self._progress)) as scan,
-            closing(MemoryShare(self._budget)) as allowance,
+            closing(MemoryShare(self._budget)) as memory,
         ):
             while scan.root is None:
-                allowance.resize(MAX_SHARE_BYTES)  # The larger a batch, the less each byte costs.
-                size = max(BATCH_BYTES, allowance.limit // (_WRITES + 1))
+                memory.resize(MAX_SHARE_BYTES)  # The larger a batch, the less each byte costs.
+                size = max(BATCH_BYTES, memory.limit // (_CONCURRENT_WRITES + 1))
                 await self._writes.start(self._put, await self._env.offload(scan.next_batch, size))
         name = to_text(os.path.basename(os.path.abspath(path)))
         return Added(scan.root.cid, scan.root.size, name, None, scan.is_directory, scan.omissions)

@@ -18,13 +18,13 @@ from shoal_protocol.formats import Cid, car
 
 class ImportedCar(NamedTuple):
     roots: list[Cid]
-    """Now pinned."""
+    """The roots that are now pinned."""
     incomplete: list[Cid]
     """Roots not known to have all their blocks. They are not pinned; the blocks stay as cache."""
     blocks: int
     size: int
     unreadable: dict[Cid, str]
-    """Those of the incomplete roots under which some links cannot be read, with the reason."""
+    """The incomplete roots that have links which Shoal cannot read, each with the reason."""
 
 
 class CarImporter:

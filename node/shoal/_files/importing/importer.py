@@ -1,9 +1,9 @@
 """Adding content. An add that fails, or is cancelled, pins nothing and leaves no block behind."""
 
-from collections.abc import AsyncIterable, Awaitable, Callable
+from collections.abc import AsyncIterable
 
 from shoal._files.caller import Caller
-from shoal._files.importing.block_builder import Added, BlockBuilder, Part, check_labels
+from shoal._files.importing.block_builder import Added, BlockBuilder, Build, Part, check_labels
 from shoal._files.importing.options import ImportOptions
 from shoal._files.pinning import leased
 from shoal._files.streams import Input
@@ -51,7 +51,10 @@ class Importer:
         folder_name: str = "",
         ttl: float | None = None,
     ) -> Added:
-        """One part is a file, with a manifest. Several, or one named `./...`, become a folder."""
+        """Add an upload. A single part becomes a file with a manifest.
+
+        Several parts, or one whose path starts with `./`, become a folder.
+        """
 
         async def work(builder: BlockBuilder) -> Added:
             check_labels(folder_name, "")
@@ -61,11 +64,7 @@ class Importer:
         return await self._import(work, options, ttl, None)
 
     async def _import(
-        self,
-        work: Callable[[BlockBuilder], Awaitable[Added]],
-        options: ImportOptions,
-        ttl: float | None,
-        progress: ProgressState | None,
+        self, work: Build, options: ImportOptions, ttl: float | None, progress: ProgressState | None
     ) -> Added:
         if options.only_hash:
             return await BlockBuilder(self._env, self._budget, None, options, progress).run(work)

@@ -1,4 +1,4 @@
-"""How content is imported, read from the words that users give."""
+"""The options of an add, and parsing them from the user's text."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -61,7 +61,7 @@ def _with_hash(profile: Profile, name: str) -> Profile:
     if name not in multihash.CODES:
         raise unsupported("hash", name, multihash.CODES)
     code = multihash.CODES[name]
-    version = profile.cid_version if code == multihash.SHA2_256 else 1  # CIDv0 has no other.
+    version = profile.cid_version if code == multihash.SHA2_256 else 1  # v0 is SHA-256 only.
     return replace(profile, hash_code=code, cid_version=version)
 
 

@@ -8,9 +8,8 @@ from typing import NamedTuple
 
 from shoal._files.caller import Caller
 from shoal._files.failures import file_error
-from shoal._files.importing.exclusions import IgnoreRule
 from shoal._files.importing.options import ImportOptions
-from shoal._files.importing.selection import FileFilter, Folder, Omissions
+from shoal._files.importing.selection import FileFilter, Folder, IgnoreRule, Omissions
 from shoal._files.streams import BATCH_BLOCKS
 from shoal._paths import shown
 from shoal._platform.files import opened
@@ -24,12 +23,12 @@ from shoal_protocol.formats.cursor import MAX_DEPTH
 from shoal_protocol.formats.unixfs import NO_METADATA, Metadata
 
 MAX_FOLDER_DEPTH = MAX_DEPTH // 2
-"""Leaves the rest of a DAG's depth to shards and files."""
+"""The other half of a DAG's maximum depth is left for shards and for the blocks of files."""
 
 _SPECIAL = {stat.S_IFIFO: "a FIFO", stat.S_IFSOCK: "a socket"}
 
 _Work = Generator[None, None, Built]
-"""Pauses whenever a batch is full."""
+"""The scan is a generator that yields whenever a batch is full, and returns what it built."""
 
 
 class Batch(NamedTuple):
@@ -42,7 +41,7 @@ class Scan:
         self, path: bytes, options: ImportOptions, caller: Caller, progress: ProgressState
     ) -> None:
         self.root: Built | None = None
-        """Set by the last batch."""
+        """None until `next_batch` has returned the last batch."""
         self.is_directory = False
         self.omissions = Omissions()
         self._options, self._caller, self._progress = options, caller, progress
@@ -67,7 +66,7 @@ class Scan:
 
     def _top(self, path: bytes) -> _Work:
         # A named path that leads to a file is read as `cat` or `curl` would read it, so that
-        # the file has one CID through every door. Any other symlink is stored as a link.
+        # the file has the same CID however it is added. Any other symlink is stored as a link.
         self._caller.require_same_files(path)
         if os.path.isfile(path.rstrip(b"/")):
             path = path.rstrip(b"/")
@@ -85,16 +84,17 @@ class Scan:
                 "all the same, add a copy of it."
             )
         self.is_directory = stat.S_ISDIR(status.st_mode)
-        self._progress.total_bytes = None if self.is_directory else status.st_size or None
-        built = yield from self._any(path, b"", (), stat.S_ISREG(status.st_mode))
+        size_is_known = not self.is_directory and status.st_size > 0
+        self._progress.total_bytes = status.st_size if size_is_known else None
+        built = yield from self._entry(path, b"", (), stat.S_ISREG(status.st_mode))
         assert built is not None
         self.omissions = self._selection.omissions(path)
         return built
 
-    def _any(
+    def _entry(
         self, path: bytes, relative: bytes, rules: Sequence[IgnoreRule], is_file: bool = False
     ) -> Generator[None, None, Built | None]:
-        """None for what turns out to be left out."""
+        """Add a file, a folder or a symlink. Returns None if it turns out to be left out."""
         try:
             if is_file:
                 return (yield from self._file(path))
@@ -136,7 +136,7 @@ class Scan:
         self._open_folders.append(folder.path)
         for entry in listed:
             relative, is_file = folder.relative + entry.name, entry.is_file(follow_symlinks=False)
-            if built := (yield from self._any(entry.path, relative, rules, is_file)):
+            if built := (yield from self._entry(entry.path, relative, rules, is_file)):
                 entries[entry.name] = built
             if self._is_full():
                 yield
@@ -160,8 +160,9 @@ class Scan:
             data = os.read(descriptor, min(read_size, left + 1) if left > 0 else read_size)
             first = len(self._dag.blocks)
             if len(data) > left or (left and not data):
-                # A file that is at rest and still has another size than it states is made as
-                # it is read, like those in /proc. It is read to its end, and has no fixed place.
+                # The length differs from the stated size. If the file has not changed, it is
+                # generated as it is read, like those in /proc. Such a file is read to its end,
+                # but cannot be served in place.
                 _require_unchanged(path, descriptor, status)
                 if self._options.in_place:
                     raise InvalidInput(
@@ -172,15 +173,18 @@ class Scan:
             self._progress.done_bytes += len(data)
             if not data or not left:
                 built = file.finish(data, self._metadata(status))
-                self._index(path, indexed, first)
+                self._leaves_to_extents(path, indexed, first)
                 return built
             file.write(data)
-            indexed = self._index(path, indexed, first)
+            indexed = self._leaves_to_extents(path, indexed, first)
             if self._is_full():
                 yield
 
-    def _index(self, path: bytes, offset: int, first: int) -> int:
-        """In place, swap the newest leaves for their places in the file."""
+    def _leaves_to_extents(self, path: bytes, offset: int, first: int) -> int:
+        """For an add in place, replace the leaves from index `first` on with extents.
+
+        Those leaves start at `offset` in the file. Returns the offset after them.
+        """
         if self._options.in_place:
             blocks = self._dag.blocks
             for cid, data in blocks[first:]:

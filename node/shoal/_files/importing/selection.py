@@ -1,22 +1,50 @@
-"""Which entries of a folder an add takes, and what its user must hear about the others."""
+"""Which entries of a folder an add includes, and the warnings about those that it leaves out.
+
+An add leaves out Shoal repos, dotfiles (unless `hidden` is set), and whatever matches an
+`--exclude` pattern or a `.shoalignore` file. The patterns follow the rules of gitignore: the last
+one that matches decides, a deeper file overrides those above it, and `--exclude` overrides all.
+"""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from shoal._files.importing import exclusions
-from shoal._files.importing.exclusions import IGNORE_FILE, IgnoreRule
+from shoal._files.failures import file_errors
 from shoal._files.importing.options import ImportOptions
-from shoal._paths import is_within, shown
+from shoal._paths import is_within, shown, to_text
 from shoal._store.detection import REPO_MARK, is_repo, is_repo_file
 from shoal._units import format_count
 from shoal.errors import InvalidInput
+from shoal_protocol import FormatError
+from shoal_protocol.text import decode_text
+
+IGNORE_FILE = b".shoalignore"
+
+
+@dataclass
+class IgnoreRule:
+    pattern: str
+    base: bytes
+    """The folder that the pattern starts from: relative, and with a trailing slash, or empty."""
+    regex: re.Pattern[str]
+    excludes: bool
+    folders_only: bool
+    used: bool = False
+
+    def matches(self, relative: bytes, is_folder: bool) -> bool:
+        if self.folders_only and not is_folder:
+            return False
+        # Most of pathspec's expressions also match whatever lies below a match. The scan checks
+        # each folder separately, so those expressions must match the whole path.
+        match = self.regex.fullmatch if self.regex.groups else self.regex.search
+        return bool(match(to_text(relative[len(self.base) :])))
 
 
 @dataclass
 class Omissions:
-    """What the added folder has or leads to, and the CID does not. The paths are relative."""
+    """What the added folder holds or links to, but its DAG does not. The paths are relative."""
 
     hidden: list[bytes] = field(default_factory=list)
     """Dotfiles. A hidden folder counts once."""
@@ -29,14 +57,14 @@ class Omissions:
         said = []
         if self.hidden:
             said.append(
-                f"left out {format_count(len(self.hidden), 'dotfile')} ({_some(self.hidden)}). "
+                f"left out {format_count(len(self.hidden), 'dotfile')} ({_examples(self.hidden)}). "
                 "Pass --hidden (hidden=True in Python) to include dotfiles."
             )
         if self.outside_links:
             said.append(
                 f"stored {format_count(len(self.outside_links), 'symlink')} without the content "
-                f"({_some(self.outside_links)}): on another machine, such a link leads nowhere. "
-                "Pass -L (follow_symlinks=True in Python) to store what links lead to."
+                f"({_examples(self.outside_links)}): on another machine, such a link leads "
+                "nowhere. Pass -L (follow_symlinks=True in Python) to store what links lead to."
             )
         said += [
             f"left out {shown(path)}: it is a Shoal repo or a part of one, with secret keys."
@@ -53,15 +81,15 @@ class Omissions:
 class Folder(NamedTuple):
     path: bytes
     relative: bytes
-    """From the added folder: with a trailing slash, or empty."""
+    """The path from the added folder, with a trailing slash. Empty for that folder itself."""
     rules: Sequence[IgnoreRule]
-    """Those of the ignore files above it."""
+    """The rules from the ignore files of the folders above it."""
 
 
 class FileFilter:
     def __init__(self, options: ImportOptions) -> None:
         self._options = options
-        self._patterns = exclusions.rules_of_patterns(options.exclude)
+        self._patterns = _rules_of_patterns(options.exclude)
         self._omissions = Omissions()
         self._left_out: set[bytes] = set()
         self._links: list[tuple[bytes, bytes]] = []
@@ -69,7 +97,7 @@ class FileFilter:
     def entries(
         self, folder: Folder
     ) -> tuple[list[os.DirEntry[bytes]], Sequence[IgnoreRule]] | None:
-        """In order, with the rules for the folders among them. None for a Shoal repo."""
+        """The entries to add, sorted, and the rules for subfolders. None for a Shoal repo."""
         with os.scandir(folder.path) as found:
             listed = {entry.name: entry for entry in found}
         if os.fsencode(REPO_MARK) in listed and is_repo(os.fsdecode(folder.path)):
@@ -82,10 +110,10 @@ class FileFilter:
             return None
         rules = folder.rules
         if IGNORE_FILE in listed:
-            rules = [*rules, *exclusions.rules_of_file(listed[IGNORE_FILE].path, folder.relative)]
-        deciding = [*rules, *self._patterns]
-        taken = [e for _, e in sorted(listed.items()) if self._takes(e, folder.relative, deciding)]
-        return taken, rules
+            rules = [*rules, *_rules_of_file(listed[IGNORE_FILE].path, folder.relative)]
+        all_rules = [*rules, *self._patterns]
+        ordered = (listed[name] for name in sorted(listed))
+        return [e for e in ordered if self._includes(e, folder.relative, all_rules)], rules
 
     def may_follow(self, relative: bytes, real_path: bytes) -> bool:
         if forbidden := is_repo_file(os.fsdecode(real_path)):
@@ -96,7 +124,7 @@ class FileFilter:
         self._links.append((relative, target))
 
     def omissions(self, top: bytes) -> Omissions:
-        """Call it once all of `top` has been walked."""
+        """What was left out. Call this after all of `top` has been scanned."""
         found = self._omissions
         found.outside_links = [
             relative or os.path.basename(top)
@@ -110,9 +138,9 @@ class FileFilter:
         ]
         return found
 
-    def _takes(self, entry: os.DirEntry[bytes], prefix: bytes, rules: Sequence[IgnoreRule]) -> bool:
+    def _includes(self, entry: os.DirEntry[bytes], prefix: bytes, rules: list[IgnoreRule]) -> bool:
         relative = prefix + entry.name
-        if rules and exclusions.is_excluded(rules, relative, self._is_folder(entry)):
+        if rules and _is_excluded(rules, relative, self._is_folder(entry)):
             self._leave_out(relative, None)
             return False
         if entry.name.startswith(b".") and not self._options.hidden:
@@ -125,10 +153,10 @@ class FileFilter:
             return self._options.follow_symlinks and os.path.isdir(entry.path)
         return entry.is_dir()
 
-    def _leave_out(self, relative: bytes, tally: list[bytes] | None) -> None:
+    def _leave_out(self, relative: bytes, report_in: list[bytes] | None) -> None:
         self._left_out.add(relative)
-        if tally is not None:
-            tally.append(relative)
+        if report_in is not None:
+            report_in.append(relative)
 
     def _leads_outside(self, top: bytes, relative: bytes, target: bytes) -> bool:
         if escapes(relative, target):
@@ -148,5 +176,57 @@ def escapes(relative: bytes, target: bytes) -> bool:
     return place.startswith(b"/") or is_within(place, b"..")
 
 
-def _some(paths: Sequence[bytes]) -> str:
-    return ", ".join(map(shown, paths[:3])) + (", ..." if paths[3:] else "")
+def _examples(paths: Sequence[bytes]) -> str:
+    return ", ".join(map(shown, paths[:3])) + (", ..." if len(paths) > 3 else "")
+
+
+def _is_excluded(rules: Sequence[IgnoreRule], relative: bytes, is_folder: bool) -> bool:
+    for rule in reversed(rules):
+        if rule.matches(relative, is_folder):
+            rule.used = True
+            return rule.excludes
+    return False
+
+
+def _rules_of_patterns(patterns: Sequence[str]) -> list[IgnoreRule]:
+    rules = []
+    for pattern in patterns:
+        if (rule := _parse_rule(pattern, b"", "cannot exclude")) is None:
+            raise InvalidInput(
+                f"cannot exclude {pattern!r}: that pattern matches nothing. "
+                "Put a backslash before a leading # or a lone [."
+            )
+        rules.append(rule)
+    return rules
+
+
+def _rules_of_file(path: bytes, base: bytes) -> list[IgnoreRule]:
+    try:
+        with file_errors("read", path), open(path, "rb") as file:
+            lines = decode_text(file.read()).split("\n")
+    except FormatError as error:
+        raise InvalidInput(f"cannot read {shown(path)}: {error}.") from None
+    numbered = enumerate(lines, 1)
+    rules = (_parse_rule(line, base, f"{shown(path)}, line {n}:") for n, line in numbered)
+    return [rule for rule in rules if rule]
+
+
+def _parse_rule(pattern: str, base: bytes, where: str) -> IgnoreRule | None:
+    from pathspec.patterns.gitignore.spec import GitIgnoreSpecPattern
+
+    if re.search(r"\[:[a-z]+:\]", pattern) and not pattern.startswith("#"):
+        raise InvalidInput(f"{where} {pattern!r} has a named class. Write a range, such as [0-9].")
+    # To git, `./build` matches nothing. Whoever writes it means the `build` at the top.
+    text = re.sub(r"^(!?)\./", r"\1/", pattern)
+    folders_only = text.rstrip().endswith("/")
+    try:
+        parsed = GitIgnoreSpecPattern(text.rstrip()[:-1] if folders_only else text)
+    except (ValueError, re.error):
+        raise InvalidInput(
+            f"{where} {pattern!r} is not a pattern. They are written as in .gitignore, "
+            "such as *.tmp or /build/."
+        ) from None
+    if parsed.regex is None:
+        return None
+    regex = re.compile(parsed.regex.pattern, re.DOTALL)
+    return IgnoreRule(pattern, base, regex, bool(parsed.include), folders_only)
