@@ -1,9 +1,12 @@
-"""Events, by which a part tells the layers above it of a change without importing them."""
+"""Events let a lower layer notify the layers above it without importing them."""
 
 from collections.abc import Callable
 from typing import Generic, TypeVarTuple
 
 Args = TypeVarTuple("Args")
+
+Warn = Callable[[str], object]
+"""A callback that takes a sentence, and shows it to the user as a warning."""
 
 
 class Emitter(Generic[*Args]):
