@@ -1,41 +1,35 @@
-"""Where peers were last said to be."""
+"""The known addresses of peers. Each address expires some time after we last heard of it."""
 
-import asyncio
 from collections.abc import Iterable
 
+from shoal._net.bounded import put_bounded
 from shoal._net.connection import Connection
+from shoal._runtime import now
 from shoal_protocol.wire import Multiaddr, PeerId
 
 MAX_PEERS = 8192
 MAX_ADDRESSES_PER_PEER = 16
-DEFAULT_TTL_SECONDS = 30 * 60.0
+TTL_SECONDS = 30 * 60.0
 
 
 class AddressBook:
-    """When it is full, the peer or address that was heard of longest ago makes room."""
+    """A full book forgets the peer, or the address, that it heard of longest ago."""
 
     def __init__(self) -> None:
         self._expiries: dict[PeerId, dict[Multiaddr, float]] = {}
 
-    def add(
-        self, peer: PeerId, addrs: Iterable[Multiaddr], ttl: float = DEFAULT_TTL_SECONDS
-    ) -> None:
-        expires = asyncio.get_running_loop().time() + ttl
+    def add(self, peer: PeerId, addrs: Iterable[Multiaddr]) -> None:
+        expires = now() + TTL_SECONDS
         known = self._expiries.pop(peer, {})
         for addr in reversed([*addrs][:MAX_ADDRESSES_PER_PEER]):
-            known[addr] = max(expires, known.pop(addr, expires))
-            if len(known) > MAX_ADDRESSES_PER_PEER:
-                del known[next(iter(known))]
+            put_bounded(known, addr, expires, MAX_ADDRESSES_PER_PEER)
         if known:
-            self._expiries[peer] = known
-        if len(self._expiries) > MAX_PEERS:
-            del self._expiries[next(iter(self._expiries))]
+            put_bounded(self._expiries, peer, known, MAX_PEERS)
 
     def addrs(self, peer: PeerId) -> list[Multiaddr]:
-        """The freshest first."""
-        now = asyncio.get_running_loop().time()
+        """The peer's addresses that have not expired, newest first."""
         known = self._expiries.get(peer, {})
-        return [addr for addr, expires in reversed(known.items()) if expires > now]
+        return [addr for addr, expires in reversed(known.items()) if expires > now()]
 
 
 def usable_addrs(addrs: Iterable[Multiaddr], told_by: Connection) -> list[Multiaddr]:

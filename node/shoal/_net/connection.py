@@ -16,6 +16,8 @@ PROBE_SECONDS = 10.0
 
 
 class Owner(Protocol):
+    """What a connection needs from its `Host`."""
+
     @property
     def protocols(self) -> Container[str]: ...
 
@@ -28,7 +30,7 @@ class Owner(Protocol):
 
 
 class Connection:
-    # What the peer has said of itself, once `identified`.
+    # What the peer told us by identify. These are set once `identified` is true.
     identified = False
     agent = ""
     protocols: tuple[str, ...] = ()
@@ -36,13 +38,13 @@ class Connection:
     observed_addr: Multiaddr | None = None
 
     configured = False
-    """Whether the user named this peer."""
+    """Whether the user gave this peer's address, as for a bootstrap peer."""
     rtt: float | None = None
     """The shortest round trip seen."""
     received_bytes = 0
     unread_bytes = 0
     handlers = 0
-    """Tasks that serve its streams. A task can outlive a stream that the peer resets."""
+    """How many tasks serve inbound streams. A task can outlive a stream that the peer resets."""
     closed = False
 
     def __init__(self, owner: Owner, channel: Channel, *, outbound: bool) -> None:
@@ -51,18 +53,21 @@ class Connection:
         self.local_addr = channel.local_addr
         self.peer = channel.remote_key.peer_id
         self.outbound = outbound
+        self.dialled_addrs = [channel.remote_addr] if outbound else []
+        """The address at which we reached the peer. Empty if the peer dialled us."""
         self.muxer = yamux.Muxer(dialer=outbound)
         self._owner = owner
         self._channel = channel
         self._loop = asyncio.get_running_loop()
         self.opened_at = self.used_at = self._loop.time()
         self._streams: dict[int, Stream] = {}
-        self._leftovers: dict[Stream, None] = {}
+        self._ended_unread: dict[Stream, None] = {}
         """Streams that have ended with bytes unread, which still count against the peer."""
-        self._deadlines: dict[int, asyncio.TimerHandle] = {}
+        self._negotiation_timers: dict[int, asyncio.TimerHandle] = {}
         self._probe: asyncio.TimerHandle | None = None
         self._flush_due = False
         self._burst = 0
+        """How many frames one write to the channel may carry. Zero counts as one."""
 
     def open_stream(self, protocol: str) -> Stream:
         """Returns at once. If the peer refuses, the stream fails a round trip later."""
@@ -81,9 +86,9 @@ class Connection:
         if self._probe is None and not self.closed:
             self.muxer.ping()
             self.flush_soon()
-            self._probe = self._loop.call_later(PROBE_SECONDS, self._judge, self.received_bytes)
+            self._probe = self._loop.call_later(PROBE_SECONDS, self._end_probe, self.received_bytes)
 
-    def measured(self, rtt: float) -> None:
+    def record_rtt(self, rtt: float) -> None:
         self.rtt = rtt if self.rtt is None else min(rtt, self.rtt)
 
     def close(self, reason: str) -> None:
@@ -93,18 +98,18 @@ class Connection:
             self.lost(reason)
 
     def unread_backlog(self) -> tuple[float, int]:
-        """Unread bytes times how long they have lain, and the bytes alone."""
-        now, streams = self._loop.time(), self._holders()
+        """A sort key: the unread bytes weighted by how long they have waited, then their count."""
+        now, streams = self._loop.time(), self._unread_streams()
         return sum(it.buffered * (now - it.buffered_since) for it in streams), self.unread_bytes
 
     def discard_unread(self) -> None:
-        for stream in self._holders():
+        for stream in self._unread_streams():
             stream.reset()
 
     # Streams call these.
 
     def flush_soon(self) -> None:
-        """What is written in one turn of the event loop leaves together."""
+        """Send later, so that all writes of one event loop iteration go out together."""
         if not self._flush_due:
             self._flush_due = True
             self._loop.call_soon(self._flush)
@@ -116,15 +121,15 @@ class Connection:
 
     def forget(self, stream: Stream) -> None:
         if stream.buffered:
-            self._leftovers[stream] = None
+            self._ended_unread[stream] = None
         else:
-            self._leftovers.pop(stream, None)
+            self._ended_unread.pop(stream, None)
         if self._streams.get(stream.flow.id) is stream:
             del self._streams[stream.flow.id]
-            if deadline := self._deadlines.pop(stream.flow.id, None):
+            if deadline := self._negotiation_timers.pop(stream.flow.id, None):
                 deadline.cancel()
             if isinstance(stream.negotiation, multistream.Proposal) and not stream.flow.closing:
-                self.probe()  # Given up without ever being answered.
+                self.probe()  # The peer never answered this stream, so it may be gone.
 
     # The channel calls these.
 
@@ -157,13 +162,13 @@ class Connection:
             stream.fail(reason)
         self._owner.ended(self, reason)
 
-    def _holders(self) -> list[Stream]:
-        return [it for it in (*self._streams.values(), *self._leftovers) if it.buffered]
+    def _unread_streams(self) -> list[Stream]:
+        return [it for it in (*self._streams.values(), *self._ended_unread) if it.buffered]
 
     def _dispatch(self, event: yamux.Event) -> None:
         if isinstance(event, yamux.Opened):
             self._begin(event.flow, multistream.Selection(self._owner.protocols))
-            self._deadlines[event.flow.id] = self._loop.call_later(
+            self._negotiation_timers[event.flow.id] = self._loop.call_later(
                 NEGOTIATION_SECONDS, self._streams[event.flow.id].reset
             )
         elif (stream := self._streams.get(event.flow.id)) is None:
@@ -197,7 +202,7 @@ class Connection:
             return
         if negotiation.protocol is not None:
             stream.negotiation = None
-            if deadline := self._deadlines.pop(stream.flow.id, None):
+            if deadline := self._negotiation_timers.pop(stream.flow.id, None):
                 deadline.cancel()
                 self._owner.serve(stream, negotiation.protocol)
             if negotiation.rest and stream.flow.id in self._streams:
@@ -210,7 +215,8 @@ class Connection:
             if parts:
                 self._channel.write(parts)
             # Large writes are cheaper, but on a slow link they would hold up short messages.
-            # An empty buffer takes the first frame on any link, so that one proves nothing.
+            # So the write size grows only while the channel stays writable. It stays at one frame
+            # after the first write, because an empty buffer takes one frame on any link.
             if not self._channel.writable:
                 self._burst = 0
             elif self.muxer.has_output:
@@ -219,7 +225,7 @@ class Connection:
                 if stream := self._streams.get(flow.id):
                     stream.wake_writers()
 
-    def _judge(self, received_before: int) -> None:
+    def _end_probe(self, received_before: int) -> None:
         self._probe = None
         if self.received_bytes == received_before:
             self.close("it stopped answering")

@@ -1,11 +1,11 @@
 """The open connections, and the limits on them."""
 
-import asyncio
 import ipaddress
 from collections import Counter
 from collections.abc import Sequence
 
 from shoal._net.connection import Connection
+from shoal._runtime import now
 from shoal_protocol.wire import Multiaddr, PeerId
 
 MAX_CONNECTIONS_PER_PEER = 4
@@ -13,11 +13,11 @@ MAX_CONNECTIONS_PER_ADDRESS = 32
 MAX_HANDSHAKES = 256
 MAX_HANDSHAKES_PER_ADDRESS = 8
 GRACE_SECONDS = 20.0
-"""A newcomer has this long to become useful."""
+"""A new connection has this long to become useful before an inbound one may replace it."""
 
 
 def _origin(addr: Multiaddr) -> bytes | None:
-    """What one caller is taken to control: an IPv4 address or an IPv6 /64. Loopback is exempt."""
+    """The unit for limits per address: one IPv4 address or one IPv6 /64. Loopback has no limit."""
     if addr.ip is None or addr.is_loopback:
         return None
     return addr.ip.packed[:8] if isinstance(addr.ip, ipaddress.IPv6Address) else addr.ip.packed
@@ -26,7 +26,6 @@ def _origin(addr: Multiaddr) -> bytes | None:
 class ConnectionManager:
     def __init__(self, max_connections: int) -> None:
         self._limit = max_connections
-        self._count = 0
         self._by_peer: dict[PeerId, list[Connection]] = {}
         self._by_origin: Counter[bytes | None] = Counter()
         self._protections: dict[PeerId, set[str]] = {}
@@ -38,7 +37,7 @@ class ConnectionManager:
         return self._by_peer.get(peer, [])
 
     def best(self, peer: PeerId) -> Connection | None:
-        """The newest that has proved itself: an older one may have died unnoticed."""
+        """The newest identified connection, if any: an older one may have died unnoticed."""
         group = self.of(peer)
         for connection in reversed(group):
             if connection.identified:
@@ -51,7 +50,6 @@ class ConnectionManager:
     def add(self, connection: Connection) -> None:
         self._by_peer.setdefault(connection.peer, []).append(connection)
         self._by_origin[_origin(connection.remote_addr)] += 1
-        self._count += 1
         *older, _ = self.of(connection.peer)
         for other in older:
             other.probe()
@@ -66,7 +64,6 @@ class ConnectionManager:
         self._by_origin[origin] -= 1
         if not self._by_origin[origin]:
             del self._by_origin[origin]
-        self._count -= 1
 
     def protect(self, peer: PeerId, tag: str) -> None:
         self._protections.setdefault(peer, set()).add(tag)
@@ -91,17 +88,18 @@ class ConnectionManager:
     def make_room(self, *, outbound: bool) -> bool:
         """Whether one more connection fits, after closing the least useful one if need be.
 
-        Our own dials may displace anyone. A caller displaces only an unprotected peer that has
-        had its grace, so a crowd of callers cannot push out the peers that we work with.
+        An outbound connection may replace any other. An inbound one replaces only an unprotected
+        connection that is past its grace period, so a flood of inbound connections cannot push
+        out the peers that we work with.
         """
-        if self._count < self._limit:
+        if self._by_origin.total() < self._limit:
             return True
-        settled = asyncio.get_running_loop().time() - GRACE_SECONDS
+        grace_cutoff = now() - GRACE_SECONDS
         candidates = [
             connection
             for connection in self.all()
             if outbound
-            or (connection.peer not in self._protections and connection.opened_at < settled)
+            or (connection.peer not in self._protections and connection.opened_at < grace_cutoff)
         ]
         if candidates:
             min(candidates, key=self._usefulness).close("trimmed, to make room for another")

@@ -21,7 +21,7 @@ class Dialer:
         self._slots = asyncio.Semaphore(MAX_DIALS)
 
     def transport_for(self, addr: Multiaddr) -> Transport:
-        """If none handles the address, the first one, whose error says what it needs."""
+        """The transport that handles `addr`. Else the first one, whose error says what it needs."""
         return next((each for each in self._transports if each.handles(addr)), self._transports[0])
 
     def can_dial(self, addr: Multiaddr) -> bool:
@@ -30,7 +30,7 @@ class Dialer:
         return addr.tcp_port != 0 and self.transport_for(addr).handles(addr)
 
     async def dial(self, addr: Multiaddr, peer: PeerId | None, *, trusted: bool = False) -> Channel:
-        """`trusted` is for an address that the user gave."""
+        """Set `trusted` if the user gave the address. Its name may then resolve to a private IP."""
 
         def allowed(resolved: Multiaddr) -> bool:
             # A public name from a peer must not lead into our own network.
@@ -72,9 +72,9 @@ class Dialer:
             for attempt in attempts:
                 if attempt is not winner:
                     attempt.cancel()
-                    attempt.add_done_callback(_hang_up)
+                    attempt.add_done_callback(_close_if_connected)
 
 
-def _hang_up(attempt: asyncio.Task[Channel]) -> None:
+def _close_if_connected(attempt: asyncio.Task[Channel]) -> None:
     if not attempt.cancelled() and not attempt.exception():
         attempt.result().close()

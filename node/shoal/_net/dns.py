@@ -1,7 +1,7 @@
-"""Host names, /dnsaddr and TXT records.
+"""Resolves host names, /dnsaddr addresses and TXT records.
 
-Host names go to the system, which also knows the hosts file, unless servers were set.
-dnspython takes 90 ms to import, so it is loaded by the first question that needs it.
+Unless DNS servers are configured, the system resolves host names, since it also knows the hosts
+file. dnspython takes 90 ms to import, so it is loaded by the first query that needs it.
 """
 
 import asyncio
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 MAX_ADDRESSES = 32
 MAX_LOOKUPS = 32
-"""For one address, however its /dnsaddr records nest or loop."""
-QUESTION_TIMEOUT_SECONDS = 5.0
+"""The most lookups made to resolve one address. Its /dnsaddr records may nest or loop."""
+QUERY_TIMEOUT_SECONDS = 5.0
 CACHED_ANSWERS = 1024
 
 _VERSIONS = {"dns": (4, 6), "dns4": (4,), "dns6": (6,)}
@@ -77,7 +77,7 @@ class Resolver:
         if protocol == "dnsaddr":
             return _dnsaddrs((await self.txt(f"_dnsaddr.{name}")).texts, addr.parts[1:])
         versions = _VERSIONS[protocol]
-        if addr.is_loopback:  # RFC 6761: nobody is asked about localhost
+        if addr.is_loopback:  # RFC 6761: localhost is never looked up
             hosts = [_LOOPBACK[version] for version in versions]
         elif self._servers:
             hosts = await self._ask_servers(name, versions)
@@ -87,8 +87,8 @@ class Resolver:
         return [Multiaddr.parse(f"/ip{6 if ':' in host else 4}/{host}{rest}") for host in hosts]
 
     async def _ask_servers(self, name: str, versions: Sequence[int]) -> list[str]:
-        questions = (self._ask(name, _RECORD_TYPES[version]) for version in versions)
-        answers = await asyncio.gather(*questions, return_exceptions=True)
+        queries = (self._ask(name, _RECORD_TYPES[version]) for version in versions)
+        answers = await asyncio.gather(*queries, return_exceptions=True)
         hosts = [each.address for got in answers if isinstance(got, tuple) for each in got[0]]
         for answer in answers:
             if isinstance(answer, BaseException) and not hosts:
@@ -118,7 +118,7 @@ class Resolver:
         client = dns.asyncresolver.Resolver(configure=not self._servers)
         if self._servers:
             client.nameservers = [dns.nameserver.Do53Nameserver(*each) for each in self._servers]
-        client.lifetime = QUESTION_TIMEOUT_SECONDS
+        client.lifetime = QUERY_TIMEOUT_SECONDS
         client.cache = dns.resolver.LRUCache(CACHED_ANSWERS)
         return client
 

@@ -13,8 +13,8 @@ from shoal_protocol.wire import PeerId
 class Gate:
     def __init__(self) -> None:
         self.rules: list[Callable[[PeerId], str | None]] = []
-        """Each gives its reason to refuse a peer, or None. When one comes to refuse a peer that
-        may be connected, call `Host.enforce_gate`."""
+        """Each rule returns its reason to refuse a peer, or None. If a rule starts to refuse a peer
+        that may be connected already, call `Host.enforce_gate`."""
 
     def check(self, peer: PeerId) -> None:
         """Raises Unreachable if a rule refuses the peer."""

@@ -1,4 +1,41 @@
-"""A node's presence on the network: its addresses, connections and protocols."""
+"""The libp2p host: a node's addresses, its connections and its protocol handlers.
+
+A transport does the handshake and gives the host a `Channel`. The host makes a `Connection` of
+it, and runs one handler task for each stream that the peer opens.
+
+The life of a connection
+------------------------
+
+    we dial --------+              _adopt            identify
+                    +--> CHANNEL --------> OPEN ---------------> IDENTIFIED
+    a peer dials ---+       |                |                       |
+                            +----------------+-----> CLOSED <--------+
+
+Step                What happens
+------------------  ---------------------------------------------------------------------------
+CHANNEL -> CLOSED   The peer has our own ID, the gate refuses it, there is no room for another
+                    connection, or the host is closed.
+CHANNEL -> OPEN     Streams can be used from now on. `on_connected` is emitted if this is the
+                    peer's only connection.
+OPEN -> IDENTIFIED  The peer has addrs us its protocols and addresses. `on_identified` is emitted,
+                    and again at each identify push. If identify fails, the connection stays OPEN.
+-> CLOSED (`ended`) Either side closes, or the peer fails to answer a probe. Its addresses go into
+                    the address book. `on_disconnected` is emitted if it has no other connection.
+
+A peer can have several connections. `connection(peer)` picks one, and `connections()` picks one
+for each peer.
+
+Invariants
+----------
+
+- Every connection passes through `_adopt`, whatever its direction and transport.
+- The connection manager holds exactly the connections that are not closed.
+- Calls of `connect` for one peer share a dial, unless a later call brings a new address. A dial
+  is cancelled when its last caller leaves.
+- `_unread_bytes` is the sum of `unread_bytes` over the open connections. Whenever received data
+  leaves it above its limit, one connection is closed.
+- When our addresses or protocols change, every connected peer is sent an identify push.
+"""
 
 import asyncio
 import logging
@@ -28,13 +65,13 @@ StreamHandler: TypeAlias = Callable[[Stream], Awaitable[None]]
 
 MAX_HANDLERS = 8192
 ASSURED_HANDLERS = 8
-"""The streams that a connection may still have served when the others have filled the node."""
+"""How many handlers each connection may still have when the node has reached MAX_HANDLERS."""
 MIN_UNREAD_LIMIT_BYTES = 64 * 1024 * 1024
 CLONE_MEMORY_SECONDS = 900.0
 
 
 def parse_multiaddr(text: str) -> Multiaddr:
-    """An address that the user gave."""
+    """Parse an address that the user gave. Raises InvalidInput."""
     try:
         return Multiaddr.parse(text)
     except FormatError as error:
@@ -42,7 +79,9 @@ def parse_multiaddr(text: str) -> Multiaddr:
 
 
 @dataclass
-class _Dial:
+class _SharedDial:
+    """A dial in progress, and how many calls of `connect` wait for it."""
+
     task: asyncio.Task[Connection | Unreachable]
     addrs: Sequence[Multiaddr]
     waiters: int = 0
@@ -57,24 +96,24 @@ class Host:
         self.book = AddressBook()
         self.gate = Gate()
         self.listens = False
-        """Whether peers are meant to call. `addrs` can be empty while the network is down."""
+        """Whether peers are meant to dial us. Even so, `addrs` can be empty with no network."""
         self.listen_addrs: list[Multiaddr] = []
         self.confirmed_addrs: list[Multiaddr] = []
         self.addrs: list[Multiaddr] = []
-        """What peers are told: announced, confirmed and listening addresses."""
+        """The addresses that we tell peers: announced, confirmed and listening ones."""
 
         self.on_connected = Emitter[Connection]()
         """Called for a peer's first connection, as `on_disconnected` is for its last."""
         self.on_disconnected = Emitter[Connection]()
         self.on_addrs_changed = Emitter[()]()
         self.on_network_changed = Emitter[()]()
-        """Called when `listen_addrs` has gained or lost one, so other peers may be in reach."""
+        """Called when `listen_addrs` gains or loses an address. Other peers may now be in reach."""
 
         self._settings = settings
         self._env = env
         self._transports = transports
         self._dialer = Dialer(transports, self.gate)
-        self._dials: dict[PeerId, _Dial] = {}
+        self._dials: dict[PeerId, _SharedDial] = {}
         self._manager = ConnectionManager(settings.max_connections)
         self.protocols: dict[str, StreamHandler] = {}
         self._identify = Identify(key.public, self.book, self.protocols, lambda: self.addrs)
@@ -111,19 +150,20 @@ class Host:
     def handle(self, protocol: str, handler: StreamHandler) -> None:
         """Serve `protocol`. The stream is closed when the handler returns."""
         self.protocols[protocol] = handler
-        self._push()
+        self._push_identify()
 
     def unhandle(self, protocol: str) -> None:
         if self.protocols.pop(protocol, None):
-            self._push()
+            self._push_identify()
 
     def set_confirmed(self, addrs: Iterable[Multiaddr]) -> None:
+        """Set the addresses at which AutoNAT servers reached us, and update `addrs`."""
         self.confirmed_addrs = list(addrs)
         announced = [parse_multiaddr(text).without_peer() for text in self._settings.announce]
-        told = list(dict.fromkeys(announced + self.confirmed_addrs + self.listen_addrs))
-        if told != self.addrs:
-            self.addrs = told
-            self._push()
+        all_addrs = list(dict.fromkeys(announced + self.confirmed_addrs + self.listen_addrs))
+        if all_addrs != self.addrs:
+            self.addrs = all_addrs
+            self._push_identify()
             self.on_addrs_changed.emit()
 
     def refresh_addrs(self) -> None:
@@ -147,20 +187,20 @@ class Host:
 
     @property
     def clone_addr(self) -> Multiaddr | None:
-        """Where another machine has lately seemed to have this node's identity."""
+        """The address at which another machine recently seemed to have this node's peer ID."""
         if self._clone_sighting is None:
             return None
         addr, seen_at = self._clone_sighting
         return addr if now() - seen_at < CLONE_MEMORY_SECONDS else None
 
     def no_peers(self) -> str:
-        """The cause and its cure, for an error. It holds for the command and for Python alike."""
+        """Error text: there are no peers, and what to do. It suits the CLI and the Python API."""
         if self.clone_addr:
             return f"this node has no peers: {self.own_identity_at(self.clone_addr)}"
         return "this node has no peers. Connect it to one, or name one in its `bootstrap` setting"
 
     def loopback_only(self) -> tuple[str, str] | None:
-        """Why no other machine can call this node, and what to do. None if one can."""
+        """Why no other machine can dial this node, and what to do. None if one can."""
         if not all(address.is_loopback for address in self.addrs):
             return None
         listen = [Multiaddr.parse(text) for text in self._settings.listen]
@@ -179,15 +219,15 @@ class Host:
         )
 
     async def connect(self, peer: PeerId, addrs: Iterable[Multiaddr] = ()) -> Connection:
-        """The connection to `peer`, dialled at `addrs` and the book's if there is none."""
+        """The connection to `peer`. If there is none, dial `addrs` and the address book's."""
         if connection := self.connection(peer):
             return connection
         if peer == self.id:
-            raise self._is_ourselves(list(addrs))
+            raise self._self_dial_error(list(addrs))
         candidates = [*addrs, *self.book.addrs(peer)]
         dial = self._dials.get(peer)
         if dial is None or not all(addr in dial.addrs for addr in candidates):
-            dial = _Dial(self._tasks.spawn(self._race(peer, candidates)), candidates)
+            dial = _SharedDial(self._tasks.spawn(self._race(peer, candidates)), candidates)
             self._dials[peer] = dial
         dial.waiters += 1
         try:
@@ -202,28 +242,29 @@ class Host:
             raise Unreachable("the node is stopping")
         if isinstance(outcome := dial.task.result(), Connection):
             return outcome
-        if connection := self.connection(peer):  # It called us meanwhile.
+        if connection := self.connection(peer):  # The peer dialled us meanwhile.
             return connection
         raise Unreachable(str(outcome))
 
     async def connect_address(self, addr: Multiaddr) -> Connection:
         """Connect to an address that the user gave, which may lack its /p2p/ID."""
-        peer, place = addr.peer_id, addr.without_peer()
+        peer, bare_addr = addr.peer_id, addr.without_peer()
         if peer and (connection := self.connection(peer)):
-            news, connection.configured = not connection.configured, True
-            if news and connection.identified:
+            was_configured, connection.configured = connection.configured, True
+            if connection.identified and not was_configured:
                 self.on_identified.emit(connection)
             return connection
         self.require_dialable(addr)
         if peer == self.id:
-            raise self._is_ourselves([place])
-        connection = self._adopt(await self._dialer.dial(place, peer, trusted=True), outbound=True)
+            raise self._self_dial_error([bare_addr])
+        channel = await self._dialer.dial(bare_addr, peer, trusted=True)
+        connection = self._adopt(channel, outbound=True)
         connection.configured = True
         self.book.add(connection.peer, [connection.remote_addr])
         return connection
 
     async def connect_again(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Connection:
-        """A further connection to `peer`, at one of `addrs` and no other."""
+        """Open one more connection to `peer`. Only `addrs` are dialled."""
         return self._adopt(await self._dialer.race(peer, addrs), outbound=True)
 
     def require_dialable(self, addr: Multiaddr) -> None:
@@ -275,7 +316,7 @@ class Host:
             self._tasks.spawn(self._serve(stream, self.protocols[protocol]))
 
     def count_unread(self, change: int) -> None:
-        """Past the limit, whoever has left the most unfinished for longest is dropped."""
+        """Count unread bytes. Over the limit, close the connection with the worst backlog."""
         self._unread_bytes += change
         if change > 0 and self._unread_bytes > self._unread_limit:
             worst = max(self._manager.all(), key=Connection.unread_backlog)
@@ -285,9 +326,8 @@ class Host:
     def ended(self, connection: Connection, reason: str) -> None:
         log.debug("disconnected from %s: %s", connection.peer, reason)
         self._manager.remove(connection)
-        # The address that worked may be one that the peer does not know of, outside its router.
-        dialled = [connection.remote_addr] if connection.outbound else []
-        self.book.add(connection.peer, [*dialled, *connection.listen_addrs])
+        # Keep the dialled address too: a peer behind a NAT may not know its public address.
+        self.book.add(connection.peer, [*connection.dialled_addrs, *connection.listen_addrs])
         if not self._manager.of(connection.peer):
             self.on_disconnected.emit(connection)
 
@@ -306,8 +346,9 @@ class Host:
             if channel.remote_key.peer_id == self.id:
                 remote = channel.remote_addr
                 from_here = remote.is_loopback or remote.ip == channel.local_addr.ip
-                # A caller's port says nothing, so only its IP address can tell it from this node.
-                raise self._is_ourselves([remote] if outbound or not from_here else [])
+                # An inbound connection comes from a random port, so only its IP address shows
+                # whether it is from this node or from a clone.
+                raise self._self_dial_error([remote] if outbound or not from_here else [])
             self.gate.check(channel.remote_key.peer_id)
             if self._closed or not self._manager.make_room(outbound=outbound):
                 raise Unreachable("this node takes no more connections")
@@ -323,14 +364,14 @@ class Host:
         channel.start(connection)
         return connection
 
-    def _is_ourselves(self, places: list[Multiaddr]) -> Unreachable:
+    def _self_dial_error(self, addrs: list[Multiaddr]) -> Unreachable:
         """The error for meeting our own peer ID: at our own address, or on a cloned machine."""
-        foreign = [place for place in places if place.without_peer() not in self.addrs]
+        foreign = [addr for addr in addrs if addr.without_peer() not in self.addrs]
         if foreign:
             self._clone_sighting = foreign[0], now()
             return Unreachable(self.own_identity_at(foreign[0]))
-        if places:
-            return Unreachable(f"{places[0]} is this node's own address")
+        if addrs:
+            return Unreachable(f"{addrs[0]} is this node's own address")
         return Unreachable(f"a node cannot connect to itself: {self.own_identity_at('that peer')}")
 
     async def _serve(self, stream: Stream, handler: StreamHandler) -> None:
@@ -342,6 +383,6 @@ class Host:
         finally:
             stream.connection.handlers -= 1
 
-    def _push(self) -> None:
+    def _push_identify(self) -> None:
         for connection in self.connections():
             self._identify.push(connection)

@@ -2,11 +2,12 @@
 
 import asyncio
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 from shoal._net.address_book import AddressBook, usable_addrs
 from shoal._net.connection import Connection
 from shoal._net.stream import Stream, StreamError
-from shoal._runtime import Emitter
+from shoal._runtime import Emitter, now
 from shoal_protocol import FormatError, ProtocolError, varint
 from shoal_protocol.wire import Multiaddr, PublicKey, identify
 
@@ -28,24 +29,20 @@ class Identify:
         self._key, self._book, self._protocols, self._own_addrs = key, book, protocols, own_addrs
 
     async def ask(self, connection: Connection) -> None:
-        """Identify a new connection. The time that this takes is its first round trip."""
-        loop = asyncio.get_running_loop()
-        started = loop.time()
+        """Identify a new connection. The time taken is the first sample of its RTT."""
+        started = now()
         try:
             with connection.open_stream(identify.PROTOCOL) as stream:
                 identity = await _read(stream)
         except (StreamError, FormatError, TimeoutError):
             return  # The peer's other protocols may work regardless.
-        connection.measured(loop.time() - started)
+        connection.record_rtt(now() - started)
         self._learn(connection, identity)
 
     def push(self, connection: Connection) -> None:
         """Tell a peer that our addresses or protocols have changed."""
-        try:
-            with connection.open_stream(identify.PUSH_PROTOCOL) as stream:
-                stream.write_nowait(self._describe(connection))
-        except StreamError:
-            return
+        with suppress(StreamError), connection.open_stream(identify.PUSH_PROTOCOL) as stream:
+            stream.write_nowait(self._describe(connection))
 
     async def _answer(self, stream: Stream) -> None:
         stream.write_nowait(self._describe(stream.connection))

@@ -4,6 +4,7 @@ import asyncio
 
 from shoal._net.connection import Connection
 from shoal._net.stream import Stream, StreamError
+from shoal._runtime import now
 
 PROTOCOL = "/ipfs/ping/1.0.0"
 PING_BYTES = 32
@@ -12,9 +13,8 @@ IDLE_SECONDS = 60.0
 
 
 async def send(connection: Connection, payload: bytes) -> float:
-    """Gives the round trip, in seconds."""
-    loop = asyncio.get_running_loop()
-    started = loop.time()
+    """Returns the round-trip time, in seconds."""
+    started = now()
     with connection.open_stream(PROTOCOL) as stream:
         try:
             async with asyncio.timeout(TIMEOUT_SECONDS):
@@ -24,7 +24,7 @@ async def send(connection: Connection, payload: bytes) -> float:
             raise StreamError(f"{connection.peer} did not answer a ping") from None
     if echoed != payload:
         raise StreamError(f"{connection.peer} answered a ping with other bytes")
-    connection.measured(rtt := loop.time() - started)
+    connection.record_rtt(rtt := now() - started)
     return rtt
 
 

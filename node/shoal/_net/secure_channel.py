@@ -1,8 +1,8 @@
 """Encryption over any byte stream: a TCP connection, a relayed circuit or a WebSocket.
 
 A transport makes a `SecureChannel`, attaches its stream, and reports what happens on that stream
-through the last four methods. `Upgrader` then reads and writes the handshake, and turns the
-ciphers on. After that, the object is a `Channel` for the host.
+through the four methods that are named as in `asyncio.Protocol`. `Upgrader` then reads and writes
+the handshake, and turns the ciphers on. After that, the object is a `Channel` for the host.
 """
 
 import asyncio

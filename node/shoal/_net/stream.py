@@ -1,8 +1,7 @@
-"""One conversation with a peer, among the many on a connection."""
+"""One stream of a connection: buffered reads and writes, with yamux flow control."""
 
 import asyncio
 from collections import deque
-from types import TracebackType
 from typing import TYPE_CHECKING, Self
 
 from shoal.errors import Unreachable
@@ -19,8 +18,9 @@ COPY_BELOW_BYTES = 128 * 1024
 """A small slice is copied, or it would keep all of one read from the socket in memory."""
 MERGE_BELOW_BYTES = 512
 """Tiny chunks are merged, or each would cost many times its size."""
-MAX_MESSAGES_PER_TURN = 64
-"""Reading what has arrived never waits, so a flood of tiny messages would hold the event loop."""
+MESSAGES_PER_YIELD = 64
+"""The reader yields after this many messages. Reading buffered data never waits, so otherwise a
+flood of tiny messages would block the event loop."""
 
 
 class StreamError(Unreachable):
@@ -28,7 +28,7 @@ class StreamError(Unreachable):
 
 
 class Stream:
-    """One task may read at a time, and any number may write. Deadlines are the caller's."""
+    """One task may read at a time, and any number may write. The caller sets any deadline."""
 
     def __init__(self, connection: "Connection", flow: yamux.Flow, negotiation: Negotiation):
         self.connection = connection
@@ -40,15 +40,15 @@ class Stream:
         self.buffered_since = 0.0
         self._chunks: deque[Buffer] = deque()
         self._window = yamux.INITIAL_WINDOW_BYTES
-        self._needed = self._streak = 0
+        self._needed = self._messages_in_a_row = 0
         self._reader: asyncio.Future[None] | None = None
         self._writers: list[tuple[int, asyncio.Future[None]]] = []
         self._failure: str | None = None
 
     async def read_message(self, limit: int) -> bytes | None:
         """The next length-prefixed message, or None if the peer has finished."""
-        self._streak += 1
-        if not self._streak % MAX_MESSAGES_PER_TURN:
+        self._messages_in_a_row += 1
+        if self._messages_in_a_row % MESSAGES_PER_YIELD == 0:
             await asyncio.sleep(0)
         if await self.at_end():
             return None
@@ -61,7 +61,7 @@ class Stream:
         return await self.read_exactly(size)
 
     async def at_end(self) -> bool:
-        """Wait until there is something to read, or the peer has finished."""
+        """Wait for data. Returns True if the peer finishes without sending any more."""
         return not self.buffered and not await self._fill(1)
 
     async def read_exactly(self, size: int) -> bytes:
@@ -79,23 +79,23 @@ class Stream:
         await self.drain()
 
     async def drain(self) -> None:
-        """Wait until most of what is queued so far has left."""
+        """Wait until all but WRITE_AHEAD_BYTES of the data queued so far has been sent."""
         mark = self.flow.sent + self.flow.queued - WRITE_AHEAD_BYTES
         if self.flow.sent < mark:
-            self._check()
+            self._raise_if_failed()
             self._writers.append((mark, writer := asyncio.get_running_loop().create_future()))
             await writer
-            self._check()
+            self._raise_if_failed()
 
     def write_nowait(self, *parts: Buffer) -> None:
-        self._check()
+        self._raise_if_failed()
         if self.flow.closing:
             raise StreamError("the stream is closed for writing")
         self.connection.muxer.send(self.flow, *parts)
         self.connection.flush_soon()
 
     def widen(self, window: int) -> None:
-        """Let the peer send this far ahead. Memory is used only for what lies unread."""
+        """Set the receive window. Memory is used only for the data that is still unread."""
         self._window = window
         self._grant()
 
@@ -119,7 +119,7 @@ class Stream:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+    def __exit__(self, kind: object, *_: object) -> None:
         if kind is None:
             self.release()
         else:
@@ -152,7 +152,7 @@ class Stream:
                 writer.set_result(None)
 
     def fail(self, reason: str) -> None:
-        """What arrived before the failure can still be read."""
+        """End the stream with an error. Data that arrived before can still be read."""
         self._failure = self._failure or reason
         self.connection.forget(self)
         self.wake_reader()
@@ -164,7 +164,7 @@ class Stream:
         self._chunks.clear()
         self.fail(reason)
 
-    def _check(self) -> None:
+    def _raise_if_failed(self) -> None:
         if self._failure:
             raise StreamError(f"lost touch with {self.peer}: {self._failure}")
 
@@ -173,8 +173,8 @@ class Stream:
         while self.buffered < size:
             if self.flow.peer_finished:
                 return False
-            self._check()
-            self._needed, self._streak = size, 0
+            self._raise_if_failed()
+            self._needed, self._messages_in_a_row = size, 0
             self._grant()
             self._reader = asyncio.get_running_loop().create_future()
             await self._reader
@@ -197,6 +197,7 @@ class Stream:
         return b"".join(parts)
 
     def _grant(self) -> None:
+        """Send a window update if it is large enough to be worth a frame, or a read needs it."""
         allowed = self.flow.credit + self.buffered
         due = max(self._window, self._needed) - allowed
         worthwhile = due >= min(self._window // 2, MAX_CREDIT_DELAY_BYTES)

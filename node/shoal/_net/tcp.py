@@ -16,7 +16,7 @@ from shoal._net.upgrade import KeyMismatch, Upgrader
 from shoal._platform.forking import close_in_children
 from shoal._platform.interfaces import LocalAddress, local_addresses
 from shoal._platform.sockets import tune_for_peers
-from shoal._runtime import Tasks
+from shoal._runtime import Tasks, now
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
 from shoal_protocol import ProtocolError
@@ -34,21 +34,21 @@ WARNING_INTERVAL_SECONDS = 30.0
 ADDRESS_POLL_SECONDS = 3.0
 MAX_RESOLVED_ADDRESSES = 8
 RESOLVED_DIAL_SECONDS = 4.0
-"""For each of a name's addresses, where it has several."""
+"""When a name resolves to several addresses, each of them gets this long to answer."""
 
 _OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
 
 
 class _TcpChannel(SecureChannel, asyncio.BufferedProtocol):
     def __init__(self, scratch: memoryview) -> None:
-        """Each read is used up at once, so all of a loop's sockets share one `scratch` buffer."""
+        """Each read is consumed at once, so all of a transport's sockets share one `scratch`."""
         super().__init__()
         self._scratch = scratch
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         stream = self._stream = cast(asyncio.Transport, transport)
         remote, local = map(stream.get_extra_info, ("peername", "sockname"))
-        if not remote or not local:  # It hung up already.
+        if not remote or not local:  # The peer has closed the connection already.
             stream.abort()
             return
         self.attach(stream, Multiaddr.tcp(*remote[:2]), Multiaddr.tcp(*local[:2]))
@@ -74,7 +74,8 @@ class TcpTransport:
         self._bound: list[Multiaddr] = []
         self._local: list[LocalAddress] = []
         self._ever_local: set[IpAddress | None] = set()
-        """The IP addresses in `_bound` that an interface has had. Others came by a local route."""
+        """The IP addresses in `_bound` that an interface has had at some time. The others could be
+        bound because of a local route, so it means nothing that no interface has them."""
         self._watcher: asyncio.Task[None] | None = None
         self._channels: set[_TcpChannel] = set()
         self._handshakes: list[Multiaddr] = []
@@ -109,7 +110,7 @@ class TcpTransport:
 
     def addrs(self) -> list[Multiaddr]:
         if self._watcher:
-            with suppress(OSError):  # Out of descriptors, say. The last reading stands.
+            with suppress(OSError):  # If descriptors have run out, keep the last list.
                 self._local = local_addresses()
         ranks: dict[IpAddress | None, int] = {it.ip: n for n, it in enumerate(self._local)}
         self._ever_local.update(bound.ip for bound in self._bound if bound.ip in ranks)
@@ -126,13 +127,13 @@ class TcpTransport:
     async def dial(
         self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]
     ) -> Channel:
-        places = [addr] if addr.ip is not None else await self._resolve(addr, peer)
-        places = [place for place in places if place.tcp_port and allowed(place)]
+        targets = [addr] if addr.ip is not None else await self._resolve(addr, peer)
+        targets = [target for target in targets if target.tcp_port and allowed(target)]
         causes = []
-        for place in places[:MAX_RESOLVED_ADDRESSES]:
+        for target in targets[:MAX_RESOLVED_ADDRESSES]:
             try:
-                async with asyncio.timeout(RESOLVED_DIAL_SECONDS if len(places) > 1 else None):
-                    return await self._connect(place, peer or place.peer_id)
+                async with asyncio.timeout(RESOLVED_DIAL_SECONDS if len(targets) > 1 else None):
+                    return await self._connect(target, peer or target.peer_id)
             except (OSError, ProtocolError) as error:
                 self._warn_if_exhausted(error)
                 causes.append(_cause(error))
@@ -155,7 +156,7 @@ class TcpTransport:
 
     async def _resolve(self, addr: Multiaddr, peer: PeerId | None) -> list[Multiaddr]:
         found = await Resolver(self._settings.dns_servers).resolve(addr)
-        return [place for place in found if not peer or place.peer_id in (None, peer)]
+        return [target for target in found if not peer or target.peer_id in (None, peer)]
 
     async def _connect(self, addr: Multiaddr, peer: PeerId | None) -> _TcpChannel:
         _, channel = await asyncio.get_running_loop().create_connection(
@@ -170,21 +171,21 @@ class TcpTransport:
         return channel
 
     async def _accept_all(self, listener: socket.socket, acceptor: Acceptor) -> None:
-        """Our own loop, since uvloop's servers drop callers unheard when descriptors run out."""
+        """Our own accept loop: uvloop's drops waiting connections when descriptors run out."""
         while True:
             try:
-                raw, place = await asyncio.get_running_loop().sock_accept(listener)
+                raw, sockaddr = await asyncio.get_running_loop().sock_accept(listener)
             except OSError as error:
                 self._warn_if_exhausted(error)
                 await asyncio.sleep(ACCEPT_RETRY_SECONDS)
                 continue
-            remote = Multiaddr.tcp(*place[:2])
+            remote = Multiaddr.tcp(*sockaddr[:2])
             if acceptor.admits(remote, self._handshakes):
                 self._handshakes.append(remote)
                 self._tasks.spawn(self._accept(raw, remote, acceptor))
             else:
                 raw.close()
-            await asyncio.sleep(0)  # With callers waiting, accepting never yields by itself.
+            await asyncio.sleep(0)  # `sock_accept` never yields while connections are waiting.
 
     async def _accept(self, raw: socket.socket, remote: Multiaddr, acceptor: Acceptor) -> None:
         channel = None
@@ -208,8 +209,9 @@ class TcpTransport:
         return _TcpChannel(self._scratch)
 
     def _track(self, channel: _TcpChannel) -> None:
-        """Only once the loop has handed the socket over. If that is cancelled, uvloop closes it
-        without calling `connection_lost`, and `close` would wait for its end forever."""
+        """Call this only after the event loop has returned the channel. If the loop's call is
+        cancelled, uvloop closes the socket without calling `connection_lost`, and our `close`
+        would wait forever for that channel to end."""
         self._channels.add(channel)
         channel.ended.add_done_callback(lambda _: self._channels.discard(channel))
 
@@ -222,9 +224,8 @@ class TcpTransport:
             )
 
     def _warn(self, subject: str, message: str) -> None:
-        now = asyncio.get_running_loop().time()
-        if now >= self._quiet_until.get(subject, now):
-            self._quiet_until[subject] = now + WARNING_INTERVAL_SECONDS
+        if now() >= self._quiet_until.get(subject, 0.0):
+            self._quiet_until[subject] = now() + WARNING_INTERVAL_SECONDS
             log.warning("%s", message)
 
 

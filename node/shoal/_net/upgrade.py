@@ -8,7 +8,7 @@ from shoal_protocol.wire import PeerId, PrivateKey, multistream, noise, yamux
 
 
 class Upgrader:
-    """Its methods raise ProtocolError or ConnectionError. Deadlines are the caller's."""
+    """Its methods raise ProtocolError or ConnectionError. The caller sets any deadline."""
 
     def __init__(self, key: PrivateKey, swarm_key: bytes | None) -> None:
         self._credentials = noise.Credentials(key, secrets.token_bytes(noise.KEY_BYTES))
@@ -16,7 +16,7 @@ class Upgrader:
 
     async def as_dialer(self, channel: SecureChannel, expected: PeerId | None) -> None:
         handshake = self._handshake(dialer=True)
-        # We speak Noise alone, so its first message need not wait for the peer's consent.
+        # We offer only Noise, so we send its first message without waiting for the peer to agree.
         await self._open(channel, multistream.Proposal(noise.PROTOCOL), handshake.write_hello())
         handshake.read_proof(await _read_frame(channel))
         if expected not in (None, found := handshake.remote_key.peer_id):

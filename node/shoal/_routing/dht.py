@@ -21,13 +21,15 @@ from shoal_protocol.wire import Multiaddr
 REQUEST_TIMEOUT_SECONDS = 10.0
 MAX_LOOKUPS = 128
 BUSY_DIALS = 128
-"""Past this, overdue dials are given up. Silent peers would use up the host's dials."""
+"""With more dials than this, overdue ones are cancelled. Otherwise dials to silent peers would
+fill all of the host's dial slots."""
 
 _PEER_FAULTS = (Unreachable, FormatError, TimeoutError)
 
 log = logging.getLogger("shoal.dht")
 
-_Asking = asyncio.Task[DhtMessage | None]
+_QueryTask = asyncio.Task[DhtMessage | None]
+_Reply = tuple[Connection, DhtMessage]
 OnAnswer = Callable[[Lookup, Contact, DhtMessage], None]
 
 
@@ -57,17 +59,17 @@ class Dht:
         self._stats = stats
         self._latency = Latency()
         self._lookups = asyncio.Semaphore(MAX_LOOKUPS)
-        self._dials: dict[_Asking, float] = {}  # when each is overdue, oldest first
+        self._dials: dict[_QueryTask, float] = {}  # when each is overdue, oldest first
 
     @property
     def own_addrs(self) -> list[Multiaddr]:
         """Those of this node's addresses that its records on this DHT can carry."""
         addrs = self.host.addrs
-        return self.peers.fitting(self.host.id, addrs) if self.scope.public else addrs
+        return self.peers.in_scope(self.host.id, addrs) if self.scope.public else addrs
 
     @property
     def can_announce(self) -> bool:
-        """Whether there is someone to tell, and an address to give."""
+        """Whether we know a peer to send records to, and have an address to put in them."""
         return bool(self.own_addrs and len(self.peers.table))
 
     async def look_up(
@@ -80,13 +82,13 @@ class Dht:
     ) -> Lookup:
         """Send `request` to ever nearer peers, until the condition holds or nobody is left.
 
-        Queries under way then linger, since that is how the table learns who is dead; so
-        `on_answer` may be called after the return.
+        Queries still in flight then go on, because their failures remove dead peers from the
+        table. So `on_answer` may be called after this method has returned.
         """
-        news = asyncio.Event()
+        query_ended = asyncio.Event()
 
-        def ended(query: Query, task: _Asking) -> None:
-            news.set()
+        def ended(query: Query, task: _QueryTask) -> None:
+            query_ended.set()
             if task.cancelled() or task.exception() or (answer := task.result()) is None:
                 lookup.failed(query)
                 return
@@ -101,18 +103,18 @@ class Dht:
             while not (until(lookup) or lookup.exhausted):
                 for query in lookup.next_queries(now()):
                     self._begin(query.contact, request).add_done_callback(partial(ended, query))
-                if not await woken(news, deadline := lookup.deadline):
+                if not await woken(query_ended, deadline := lookup.deadline):
                     lookup.on_timer(max(now(), deadline or 0.0))
         return lookup
 
     async def ask(
         self, contact: Contact, request: DhtMessage, *, useful: bool = True
     ) -> DhtMessage | None:
-        """The peer's answer, less the addresses that we may not use. None if it gave none."""
+        """The peer's answer, with only the addresses that we may use. None if it gave none."""
         self._stats.queries += 1
         began, dialled = now(), self.host.connection(contact.id) is None
         try:
-            connection, answer = await self._exchange(contact, request)
+            connection, answer = await self._request(contact, request)
         except _PEER_FAULTS as error:
             log.debug("%s did not answer: %r", contact.id, error)
             self._stats.failed_queries += 1
@@ -128,7 +130,7 @@ class Dht:
     async def put_value(self, contact: Contact, key: bytes, value: bytes) -> bool:
         """True if the peer took the value. A refusal is no sign that it is dead."""
         try:
-            _, echo = await self._exchange(contact, DhtMessage(MessageType.PUT_VALUE, key, value))
+            _, echo = await self._request(contact, DhtMessage(MessageType.PUT_VALUE, key, value))
         except _PEER_FAULTS as error:
             log.debug("%s did not take a value: %r", contact.id, error)
             return False
@@ -163,10 +165,11 @@ class Dht:
     def own_contact(self, connection: Connection) -> Contact:
         """This node, as described to one peer."""
         addrs = usable_addrs(self.host.addrs, connection)
-        # Kubo refuses a provider with no address, and peers that know us need none that works.
+        # Kubo refuses a provider with no address. So on the LAN, if none is usable, send them
+        # all: peers that know us already do not need one that works.
         return Contact.of(self.host.id, addrs if addrs or self.scope.public else self.host.addrs)
 
-    def _begin(self, contact: Contact, request: DhtMessage) -> _Asking:
+    def _begin(self, contact: Contact, request: DhtMessage) -> _QueryTask:
         task = self.tasks.spawn(self.ask(contact, request))
         if self.host.connection(contact.id) is None:
             self._dials[task] = now() + self._latency.patience
@@ -182,9 +185,7 @@ class Dht:
     async def _open(self, contact: Contact) -> Stream:
         return await self.host.open_stream(contact.id, self.scope.protocol, contact.addrs)
 
-    async def _exchange(
-        self, contact: Contact, request: DhtMessage
-    ) -> tuple[Connection, DhtMessage]:
+    async def _request(self, contact: Contact, request: DhtMessage) -> _Reply:
         async with asyncio.timeout(REQUEST_TIMEOUT_SECONDS):
             old = self.host.connection(contact.id)
             try:
@@ -192,12 +193,11 @@ class Dht:
             except Unreachable:
                 if old is None or not old.closed:
                     raise
-            # An idle connection can die unnoticed, at a restart or in a NAT, while the peer lives.
+            # Try once more. An idle connection can die unnoticed, at a restart or in a NAT, while
+            # the peer is still there.
             return await self._round_trip(contact, request)
 
-    async def _round_trip(
-        self, contact: Contact, request: DhtMessage
-    ) -> tuple[Connection, DhtMessage]:
+    async def _round_trip(self, contact: Contact, request: DhtMessage) -> _Reply:
         with await self._open(contact) as stream:
             await stream.write_message(request.encode())
             data = await stream.read_message(MAX_ANSWER_BYTES)
@@ -208,11 +208,12 @@ class Dht:
     def _askable(
         self, contacts: Sequence[Contact], told_by: Connection, sought: bytes
     ) -> list[Contact]:
+        """The contacts that a lookup may query. The sought peer may be outside this DHT's scope."""
         askable = []
         for contact in contacts:
             addrs = usable_addrs(contact.addrs, told_by)
             if contact.id != sought:
-                addrs = self.peers.fitting(contact.id, addrs)
+                addrs = self.peers.in_scope(contact.id, addrs)
             if addrs and contact.id != self.host.id:
                 askable.append(contact.with_only(addrs))
         return askable

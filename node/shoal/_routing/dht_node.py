@@ -1,26 +1,30 @@
-"""A node's whole part in one DHT: client, server, publisher, and what they save."""
+"""This node's part in one DHT: client, server, reprovider, table refresh and saved state."""
 
 import asyncio
 import logging
 from collections.abc import Sequence
 from hashlib import sha256
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from shoal._routing.dht import Dht
+from shoal._routing.provided_keys import ProvidedKeys
 from shoal._routing.reprovider import Reprovider
 from shoal._routing.search_report import SearchReport
 from shoal._routing.server import DhtServer
+from shoal._routing.table_members import TableMembers
 from shoal._routing.table_refresh import TableRefresh
+from shoal._runtime import Environment
 from shoal._store.interface import State
 from shoal.errors import ShoalError
 from shoal_protocol import FormatError
 from shoal_protocol.dht import Lookup
+from shoal_protocol.dht.values import Validators
 from shoal_protocol.wire import PeerInfo
 
 EXPIRY_SWEEP_SECONDS = 3600.0
 
-DELAY_SECONDS = 1.0
-MIN_PAUSE_SECONDS = 5.0
+SAVE_DELAY_SECONDS = 1.0
+MIN_SAVE_PAUSE_SECONDS = 5.0
 WRITE_BYTES_PER_SECOND = 50_000
 """A document is rewritten whole, so a large one is saved more rarely."""
 
@@ -31,7 +35,7 @@ class TableView(NamedTuple):
     name: str
     serving: bool
     buckets: list[list[PeerInfo]]
-    """By the length of the prefix shared with this node. The last has all longer ones too."""
+    """Bucket n has the peers that share n leading bits with us. The last has all nearer ones."""
     provider_records: int
     values: int
 
@@ -40,26 +44,27 @@ class DhtNode:
     def __init__(
         self,
         dht: Dht,
-        server: DhtServer,
-        reprovider: Reprovider,
-        refresh: TableRefresh,
+        provided: ProvidedKeys,
+        validators: Validators,
         state: State,
         swarm_key: bytes | None,
+        env: Environment,
     ) -> None:
         self.dht = dht
-        self.server = server
-        self.reprovider = reprovider
-        self.refresh = refresh
-        # A repo that joins a private swarm must not call on the peers that it knew before.
+        self.server = DhtServer(dht, provided, validators, env)
+        self.reprovider = Reprovider(dht, provided, env)
+        self.refresh = TableRefresh(dht, env.random)
+        # Each private swarm has its own saved state, so that a repo that joins one does not dial
+        # the peers that it knew before.
         swarm = "" if swarm_key is None else "-" + sha256(b"dht" + swarm_key).hexdigest()[:8]
         self._peers = Snapshot(state, f"dht-{dht.scope.name}{swarm}-peers", dht.peers)
-        self._records = Snapshot(state, f"dht-{dht.scope.name}{swarm}-records", server)
+        self._records = Snapshot(state, f"dht-{dht.scope.name}{swarm}-records", self.server)
         self._documents = [self._peers]
         dht.peers.on_change.subscribe(lambda *_: self._peers.touch())
-        server.on_stored.subscribe(self._records.touch)
+        self.server.on_stored.subscribe(self._records.touch)
 
     async def start(self, *, may_serve: bool) -> None:
-        """A node that will never serve is spared the reading of its records."""
+        """Load the saved state. A node that will never serve does not load the saved records."""
         if may_serve:
             self._documents.append(self._records)
             self.dht.tasks.spawn(self._keep_expiring())
@@ -88,7 +93,7 @@ class DhtNode:
             self.server.expire()
 
 
-def note_answers(report: SearchReport, nodes: Sequence[DhtNode], lookups: Sequence[Lookup]) -> None:
+def fill_report(report: SearchReport, nodes: Sequence[DhtNode], lookups: Sequence[Lookup]) -> None:
     """Record who answered one finished lookup on each DHT."""
     host = nodes[0].dht.host
     answered, gaps = False, []
@@ -101,7 +106,7 @@ def note_answers(report: SearchReport, nodes: Sequence[DhtNode], lookups: Sequen
         elif node.dht.scope.public:
             gaps.append(f"no server of {which} is known")
         elif node.server.serving and len(nodes) == 1 and host.connections():
-            answered = True  # Its peers are all clients, so this node holds every record.
+            answered = True  # Our peers are all clients, so this node holds every record.
     if not answered and not host.connections():
         gaps = [host.no_peers()]
     elif not answered and not gaps:
@@ -110,20 +115,13 @@ def note_answers(report: SearchReport, nodes: Sequence[DhtNode], lookups: Sequen
     report.gaps += gaps
 
 
-class Snapshotted(Protocol):
-    def dump(self) -> bytes: ...
-
-    def load(self, data: bytes) -> None:
-        """Raises FormatError."""
-
-
 class Snapshot:
     """State that outlives a restart, saved a little after it changes.
 
     Peers announce themselves and their records again, so no failure here is fatal.
     """
 
-    def __init__(self, state: State, name: str, contents: Snapshotted) -> None:
+    def __init__(self, state: State, name: str, contents: TableMembers | DhtServer) -> None:
         self._state = state
         self._name = name
         self._contents = contents
@@ -143,12 +141,12 @@ class Snapshot:
     async def keep_saved(self) -> None:
         while True:
             await self._stale.wait()
-            await asyncio.sleep(DELAY_SECONDS)
+            await asyncio.sleep(SAVE_DELAY_SECONDS)
             size = await self.save()
-            await asyncio.sleep(max(MIN_PAUSE_SECONDS, size / WRITE_BYTES_PER_SECOND))
+            await asyncio.sleep(max(MIN_SAVE_PAUSE_SECONDS, size / WRITE_BYTES_PER_SECOND))
 
     async def save(self) -> int:
-        """Write it if it has changed. Gives the bytes written."""
+        """Write the state if it has changed. Returns the number of bytes written."""
         if not self._stale.is_set():
             return 0
         self._stale.clear()

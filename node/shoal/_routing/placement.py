@@ -1,6 +1,23 @@
-"""Gives provider records to the peers nearest to their keys.
+"""Sends provider records to the K peers nearest to their keys.
 
-Keys are taken in keyspace order, and one lookup serves all that lie within its reach.
+A lookup for every key would be slow. But keys that are close in the keyspace have the same
+nearest peers, so one lookup can serve a *run* of neighbouring keys. `place` works like this:
+
+1. Sort the keys by position. Split the keyspace into PARALLEL_RANGES equal ranges, which are
+   worked on at the same time.
+2. In each range, look up the first key that is not yet done. Near peers are sent that key's
+   record as soon as they answer, so it can be found before the lookup ends.
+3. The finished lookup tells how far the same peers stay the nearest (`Lookup.reach_bits`). The
+   keys up to there, within the range, are the run. Send their records to each of those peers.
+4. Report the run and its `Placement` to `on_placed`, and go back to step 2.
+
+Invariants
+----------
+
+- Each key is in exactly one run, so `on_placed` reports it once, even if no peer took it.
+- A run has at least its first key, so each lookup makes progress.
+- Nothing is retried here. A peer that fails a delivery is left out of the run's `holders`, and
+  the caller decides what to send again.
 """
 
 import asyncio
@@ -13,9 +30,9 @@ from shoal_protocol.dht import Contact, DhtMessage, K, Lookup, MessageType, posi
 from shoal_protocol.dht.keyspace import BITS
 from shoal_protocol.wire import PeerId
 
-LANES = 4
+PARALLEL_RANGES = 4
 RECORDS_PER_STREAM = 256
-_HASHES_PER_TURN = 4096
+_HASHES_PER_YIELD = 4096
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -23,53 +40,56 @@ class Placement:
     """Where the records of a run of neighbouring keys went."""
 
     centre: int
+    """The position of the run's first key."""
     radius: int
+    """The distance from `centre` to the Kth nearest peer. With fewer peers, the whole keyspace."""
     holders: tuple[PeerId, ...]
+    """The peers that took the records, or needed none of them."""
 
-    def upset_by(self, contact: Contact, member: bool) -> bool:
-        """Whether it matters that this peer has entered or left the routing table."""
+    def is_outdated_by(self, contact: Contact, member: bool) -> bool:
+        """Whether a holder has left the routing table, or a new peer in the radius has entered."""
         if contact.id in self.holders:
             return not member
-        return member and contact.position ^ self.centre < self.radius
+        return member and (contact.position ^ self.centre) < self.radius
 
 
-Owed = Callable[[PeerId, Sequence[bytes]], Sequence[bytes]]
-"""Picks the keys that a peer is still to be sent."""
+KeyFilter = Callable[[PeerId, Sequence[bytes]], Sequence[bytes]]
+"""Given a peer and the keys of a run, returns the keys to send to that peer."""
 OnPlaced = Callable[[Sequence[bytes], Placement], None]
 
 
-async def place(dht: Dht, keys: Iterable[bytes], owed: Owed, on_placed: OnPlaced) -> None:
+async def place(dht: Dht, keys: Iterable[bytes], to_send: KeyFilter, on_placed: OnPlaced) -> None:
     ordered = await _in_keyspace_order(keys)
 
-    async def lane(start: int, end: int) -> None:
+    async def place_range(start: int, end: int) -> None:
         while start < end:
-            start = await _Run(dht, owed).place(ordered, start, end, on_placed)
+            start = await _Run(dht, to_send).place(ordered, start, end, on_placed)
 
-    # Each lane has an equal part of the keyspace. Few peers make one run, and need no lanes.
-    lanes = LANES if len(dht.peers.table) > K else 1
-    edges = [_index(ordered, (part << BITS) // lanes) for part in range(lanes + 1)]
-    await asyncio.gather(*map(lane, edges, edges[1:]))
+    # With K peers or fewer, every key goes to all of them, so one run covers the whole keyspace.
+    ranges = PARALLEL_RANGES if len(dht.peers.table) > K else 1
+    edges = [_index(ordered, (part << BITS) // ranges) for part in range(ranges + 1)]
+    await asyncio.gather(*map(place_range, edges, edges[1:]))
 
 
 class _Run:
     """One lookup, and the deliveries to the peers that it finds."""
 
-    def __init__(self, dht: Dht, owed: Owed) -> None:
+    def __init__(self, dht: Dht, to_send: KeyFilter) -> None:
         self._dht = dht
-        self._owed = owed
+        self._to_send = to_send
         self._early: dict[PeerId, asyncio.Task[bool]] = {}
+        """Deliveries of the first key, begun while the lookup was still running."""
 
     async def place(self, ordered: list[bytes], start: int, end: int, on_placed: OnPlaced) -> int:
-        """Place the key at `start` and those within reach. Gives the index of the next."""
+        """Place the key at `start` and those within reach. Returns the next run's start."""
         first = ordered[start]
 
         def on_answer(lookup: Lookup, contact: Contact, _: DhtMessage) -> None:
             if contact.id not in self._early and lookup.is_near(contact):
                 self._early[contact.id] = self._dht.tasks.spawn(self._deliver(contact, [first]))
 
-        lookup = await self._dht.look_up(
-            DhtMessage(MessageType.FIND_NODE, first), complete, on_answer
-        )
+        request = DhtMessage(MessageType.FIND_NODE, first)
+        lookup = await self._dht.look_up(request, complete, on_answer)
         reach = lookup.reach_bits
         end = min(end, _index(ordered, ((lookup.target >> reach) + 1) << reach))
         keys, nearest = ordered[start:end], lookup.nearest()
@@ -85,7 +105,7 @@ class _Run:
         return await self._deliver(contact, keys)
 
     async def _deliver(self, contact: Contact, keys: Sequence[bytes]) -> bool:
-        keys = self._owed(contact.id, keys)
+        keys = self._to_send(contact.id, keys)
         for start in range(0, len(keys), RECORDS_PER_STREAM):
             if not await self._dht.add_provider(contact, keys[start : start + RECORDS_PER_STREAM]):
                 return False
@@ -93,16 +113,16 @@ class _Run:
 
 
 async def _in_keyspace_order(keys: Iterable[bytes]) -> list[bytes]:
-    """Sorted in 256 parts, so that a great many keys do not hold up the event loop."""
+    """Sort the keys in 256 parts, so that a great many keys do not block the event loop."""
     parts: dict[int, list[bytes]] = {}
     for count, key in enumerate(keys, 1):
         parts.setdefault(position_of(key) >> (BITS - 8), []).append(key)
-        if count % _HASHES_PER_TURN == 0:
+        if count % _HASHES_PER_YIELD == 0:
             await asyncio.sleep(0)
     ordered: list[bytes] = []
     for prefix in sorted(parts):
         ordered += sorted(parts[prefix], key=position_of)
-        if len(parts[prefix]) > _HASHES_PER_TURN // 256:
+        if len(parts[prefix]) > _HASHES_PER_YIELD // 256:
             await asyncio.sleep(0)
     return ordered
 

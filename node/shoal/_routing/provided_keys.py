@@ -21,15 +21,16 @@ def announceable(key: bytes) -> bool:
 class ProvidedKeys:
     def __init__(self, store: Store, settings: Settings, env: Environment) -> None:
         self.roots: dict[bytes, Cid] = {}
-        """Announced for as long as their block is stored."""
+        """Each root is announced for as long as its block is stored."""
         self.advertised: dict[bytes, None] = {}
-        """Meeting points, which have no block."""
+        """Rendezvous keys: peers announce them to find each other. They name no block."""
         self.has_inner = settings.provide != "roots"
+        """Whether inner keys are announced too: the entries, or all the blocks, below the roots."""
         self._every_block = settings.provide == "blocks"
         self._store, self._env = store, env
 
     def tracked(self) -> list[bytes]:
-        """The keys whose holders are watched. Inner keys are too many for that."""
+        """The keys for which we remember who holds the record. Inner keys are too many for that."""
         return [*self.advertised, *self.roots]
 
     def tracks(self, key: bytes) -> bool:
@@ -54,7 +55,7 @@ class ProvidedKeys:
         for start in range(0, len(roots), _PAGE):
             page = roots[start : start + _PAGE]
             for cid, size in zip(page, await self._store.sizes(page), strict=True):
-                # A root that was added again meanwhile is another object.
+                # Keep a root that was added again during the await: it is a different object.
                 if size is None and self.roots.get(cid.multihash) is cid:
                     del self.roots[cid.multihash]
 

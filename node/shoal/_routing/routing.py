@@ -11,8 +11,6 @@ from shoal._routing.dht_node import DhtNode, TableView
 from shoal._routing.provided_keys import ProvidedKeys, announceable
 from shoal._routing.reprovider import Reprovider
 from shoal._routing.search_report import SearchReport
-from shoal._routing.server import DhtServer
-from shoal._routing.table_refresh import TableRefresh
 from shoal._runtime import Emitter, Environment, Tasks, pulse
 from shoal._settings import Settings
 from shoal._store.interface import State, Store
@@ -66,7 +64,7 @@ class Routing:
             self._tasks.spawn(self._start_publishing())
 
     async def bootstrap(self) -> None:
-        """Join through the connected and the saved peers. Only a node to be found waits for it."""
+        """Join through the connected and the saved peers. Only a listening node waits for that."""
         joins = [self._tasks.spawn(node.refresh.join()) for node in self.nodes]
         if self._host.listens:
             await asyncio.wait(joins)
@@ -87,12 +85,12 @@ class Routing:
 
     @property
     def expects_peers(self) -> bool:
-        """False if it was given no peer and has met no DHT server: it is then the whole swarm."""
+        """False if this node has no bootstrap peer and knows no DHT server, so it is alone."""
         known = (node.dht.peers for node in self.nodes)
         return bool(self._settings.bootstrap) or any(len(it.table) or it.lost for it in known)
 
     def was_ignored_since(self, started: float) -> bool:
-        """Whether it expects peers, and no DHT server has answered it since that loop time.
+        """Whether this node expects peers, but no DHT server has answered since that loop time.
 
         A lookup that found nothing in that time does not show that there is nothing.
         """
@@ -102,7 +100,7 @@ class Routing:
     # Peers
 
     async def find_peer(self, peer: PeerId) -> PeerInfo:
-        """Its addresses, which also go into the host's book. Raises NotFound."""
+        """The peer's addresses, which also go into the address book. Raises NotFound."""
         if peer == self._host.id:
             return self._own_info()
         return await searches.find_peer(self._host, self.nodes, peer)
@@ -125,9 +123,9 @@ class Routing:
         thorough: bool = False,
         report: SearchReport | None = None,
     ) -> AsyncGenerator[PeerInfo, None]:
-        """The providers of a multihash, as they are found. Their addresses go into the book.
+        """The providers of a multihash, as they are found. Their addresses are remembered.
 
-        A `thorough` search hears all of the nearest peers, even once it has found a provider.
+        A `thorough` search asks all of the nearest peers, even once it has found a provider.
         """
         report = report or SearchReport()
         if not announceable(key):
@@ -135,21 +133,21 @@ class Routing:
             return
         if include_self and await self.provided.includes(key):
             yield self._own_info()
-        search = searches.ProviderSearch(self._host, self.nodes, key, report, thorough)
+        search = searches.ProviderSearch(self.nodes, key, report, thorough)
         for node in self.nodes:
-            search.hear(node.server.providers.get(key, self._env.wall_time()))
+            search.add_providers(node.server.providers.get(key, self._env.wall_time()))
         async with aclosing(search.results(self._tasks)) as providers:
             async for provider in providers:
                 yield provider
 
     def announce(self, root: Cid) -> None:
-        """Announce it now, or once there is a peer, and for as long as its block is stored."""
+        """Announce a root now, or once there is a peer, and for as long as its block is stored."""
         if self._host.listens and announceable(root.multihash):
             self.provided.roots[root.multihash] = root
             self._publish(root.multihash)
 
     def announce_fetched(self, root: Cid) -> None:
-        """The lookup waits a moment, so that the fetch's first bytes reach its reader before."""
+        """Announce a root after a short pause, so as not to delay the fetch's first bytes."""
 
         async def announce_soon() -> None:
             await asyncio.sleep(FETCHED_PAUSE_SECONDS)
@@ -160,7 +158,7 @@ class Routing:
             self._tasks.spawn(announce_soon())
 
     async def announced(self, root: Cid) -> None:
-        """Announce it, and wait until peers hold its record. With no peers, that is for ever."""
+        """Announce a root, and wait until peers hold its record. With no peers, wait for ever."""
         if not announceable(root.multihash):
             return
         if not self._host.listens:
@@ -173,7 +171,7 @@ class Routing:
             await self._progress.wait()
 
     def advertise(self, key: bytes) -> None:
-        """Announce a multihash that names no block, as a meeting point."""
+        """Announce a multihash that names no block, as a rendezvous key."""
         self.provided.advertised[key] = None
         self._publish(key)
 
@@ -189,12 +187,14 @@ class Routing:
     # Values
 
     async def put_value(self, key: bytes, value: bytes) -> int:
-        """Keep it, and give it to the nearest peers. Says how many took it. Raises FormatError."""
+        """Store a value here and at the nearest peers. Returns how many peers took it.
+
+        Raises FormatError.
+        """
         for node in self.nodes:
             node.server.put_value(key, value, self._host.id)
-        return sum(
-            await asyncio.gather(*(searches.put_value(m.dht, key, value) for m in self.nodes))
-        )
+        puts = [searches.put_value(node.dht, key, value) for node in self.nodes]
+        return sum(await asyncio.gather(*puts))
 
     async def get_value(self, key: bytes, report: SearchReport | None = None) -> bytes | None:
         """The best valid value. Near peers that lack it are sent it, in the background.
@@ -205,7 +205,7 @@ class Routing:
         best = await search.run(self.nodes, report or SearchReport())
         for node in self.nodes:
             if best is not None and node.server.values.get(key, self._env.wall_time()):
-                with suppress(FormatError):  # it may have expired this moment
+                with suppress(FormatError):  # The value may have just expired.
                     node.server.put_value(key, best, self._host.id)
         return best
 
@@ -217,14 +217,10 @@ class Routing:
     def _make_node(self, scope: Scope, state: State) -> DhtNode:
         dht = Dht(self._host, scope, self._settings, self._tasks, self.stats)
         dht.peers.on_change.subscribe(self._table_changed)
-        return DhtNode(
-            dht,
-            DhtServer(dht, self.provided, self.validators, self._env),
-            Reprovider(dht, self.provided, self._env, self._progress),
-            TableRefresh(dht, self._env.random),
-            state,
-            self._settings.swarm_key,
-        )
+        swarm_key = self._settings.swarm_key
+        node = DhtNode(dht, self.provided, self.validators, state, swarm_key, self._env)
+        node.reprovider.on_placed.subscribe(lambda: pulse(self._progress))
+        return node
 
     async def _start_publishing(self) -> None:
         try:
@@ -239,7 +235,7 @@ class Routing:
                 node.reprovider.add(key)
 
     def _ready_reproviders(self) -> list[Reprovider]:
-        return [node.reprovider for node in self.nodes if node.reprovider.ready]
+        return [node.reprovider for node in self.nodes if node.dht.can_announce]
 
     def _is_placed(self, key: bytes) -> bool:
         reproviders = self._ready_reproviders()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from shoal._net import Connection, Stream, usable_addrs
 from shoal._routing.dht import Dht
 from shoal._routing.provided_keys import ProvidedKeys
-from shoal._runtime import Emitter, Environment
+from shoal._runtime import Emitter, Environment, now
 from shoal_protocol import ProtocolError
 from shoal_protocol.dht import Contact, DhtMessage, K, MessageType, position_of, providers, snapshot
 from shoal_protocol.dht.message import MAX_REQUEST_BYTES
@@ -42,7 +42,7 @@ class DhtServer:
     def put_value(self, key: bytes, value: bytes, sender: PeerId) -> bool:
         """False if a better value is held, or there is no room. Raises FormatError."""
         if stored := self.values.put(key, value, sender, self._env.wall_time()):
-            self._stored()
+            self.on_stored.emit()
         return stored
 
     def expire(self) -> None:
@@ -57,7 +57,6 @@ class DhtServer:
         self.expire()
 
     async def _serve(self, stream: Stream) -> None:
-        loop = asyncio.get_running_loop()
         async with asyncio.timeout(IDLE_TIMEOUT_SECONDS) as idle:
             while (data := await stream.read_message(MAX_REQUEST_BYTES)) is not None:
                 if not self.serving:
@@ -65,9 +64,9 @@ class DhtServer:
                 request = DhtMessage.decode(data)
                 if answer := await self._answer(request, stream.connection):
                     await stream.write_message(answer.encode())
-                # Moving the timer for each of a burst of records would cost more than they do.
-                if (idle.when() or 0.0) < loop.time() + IDLE_TIMEOUT_SECONDS - 1:
-                    idle.reschedule(loop.time() + IDLE_TIMEOUT_SECONDS)
+                # Move the timer at most once a second: that costs more than storing a record.
+                if (idle.when() or 0.0) < now() + IDLE_TIMEOUT_SECONDS - 1:
+                    idle.reschedule(now() + IDLE_TIMEOUT_SECONDS)
 
     async def _answer(self, request: DhtMessage, asker: Connection) -> DhtMessage | None:
         if not request.key and request.kind != MessageType.PING:
@@ -83,16 +82,15 @@ class DhtServer:
                 return None
             case MessageType.GET_VALUE:
                 value = self.values.get(request.key, self._env.wall_time())
-                return DhtMessage(
-                    request.kind, request.key, value, self._closer(request.key, asker)
-                )
+                closer = self._closer(request.key, asker)
+                return DhtMessage(request.kind, request.key, value, closer)
             case MessageType.PUT_VALUE:
                 return self._put_value(request, asker)
             case MessageType.PING:
                 return DhtMessage(MessageType.PING)
 
     def _find_node(self, key: bytes, asker: Connection) -> DhtMessage:
-        """The peer sought is named if it is known at all: clients are found in no other way."""
+        """Include the sought peer even if it is not in the table: only so can a client be found."""
         closer = self._closer(key, asker)
         if not closer or closer[0].id != key:
             peer = PeerId(key)
@@ -121,7 +119,7 @@ class DhtServer:
         expiry = self._env.wall_time() + providers.LIFETIME_SECONDS
         if not self.providers.add(request.key, self._dht.usable(contact, sender), expiry):
             raise ProtocolError("there is no room for another provider record")
-        self._stored()
+        self.on_stored.emit()
 
     def _put_value(self, request: DhtMessage, sender: Connection) -> DhtMessage:
         if request.value is None:
@@ -134,9 +132,6 @@ class DhtServer:
         nearest = self._dht.peers.table.nearest(position_of(key), K + 1)
         told = (self._dht.usable(each, asker) for each in nearest if each.id != asker.peer)
         return [contact for contact in told if contact.addrs][:K]
-
-    def _stored(self) -> None:
-        self.on_stored.emit()
 
 
 def _require_provider_key(key: bytes) -> None:

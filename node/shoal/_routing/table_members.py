@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from shoal._net import Connection, Host, usable_addrs
+from shoal._net import Connection, Host, put_bounded, usable_addrs
 from shoal._runtime import Emitter, now
 from shoal._settings import Settings
 from shoal_protocol.dht import Contact, K, snapshot
@@ -24,29 +24,27 @@ class TableMembers:
         self._host = host
         self._scope = scope
         self._private_swarm = settings.swarm_key is not None
-        # On the public network, a bootstrapper is no part of the LAN for being configured.
+        # A configured peer may join the table even with addresses outside the scope. The
+        # exception is the LAN DHT of a public node: its bootstrappers are not on the LAN.
         self._favours_configured = scope.public or not settings.public
-        self._configured: set[PeerId] = set()
+        self.configured: set[PeerId] = set()
 
     def consider(self, connection: Connection) -> None:
-        """Admit or remove a peer, by what it has said of itself."""
+        """Admit or remove a peer, by the protocols and addresses that it sent in identify."""
         peer = connection.peer
         if self._scope.protocol not in connection.protocols:
             self.lost.pop(peer, None)
             self.remove(Contact.of(peer, ()))
             return
         if connection.configured and self._favours_configured:
-            self._configured.add(peer)
-        dialled = [connection.remote_addr] if connection.outbound else []
+            self.configured.add(peer)
         listening = usable_addrs(connection.listen_addrs, connection)
-        if addrs := self.fitting(peer, [*dialled, *listening]):
+        if addrs := self.in_scope(peer, [*connection.dialled_addrs, *listening]):
             self._admit(Contact.of(peer, addrs), now(), connection.remote_addr)
 
-    def fitting(self, peer: PeerId, addrs: list[Multiaddr]) -> list[Multiaddr]:
+    def in_scope(self, peer: PeerId, addrs: list[Multiaddr]) -> list[Multiaddr]:
+        """The addresses that this DHT accepts for the peer."""
         return addrs if self._exempt(peer) else [each for each in addrs if self._scope.fits(each)]
-
-    def is_configured(self, peer: PeerId) -> bool:
-        return peer in self._configured
 
     def heard(self, contact: Contact, connection: Connection, *, useful: bool) -> None:
         """The peer answered a query."""
@@ -58,27 +56,25 @@ class TableMembers:
             self.consider(connection)
 
     def failed(self, contact: Contact) -> None:
-        """A query went unanswered. That says nothing if it went to other addresses than ours."""
+        """A query failed. A member is removed only if the query had all its known addresses."""
         entry = self.table.member(contact)
         if entry is None:
             self.table.remove(contact)
         elif set(entry.contact.addrs) <= set(contact.addrs):
-            self.lost[contact.id] = entry.contact
-            if len(self.lost) > MAX_LOST:
-                del self.lost[next(iter(self.lost))]
+            put_bounded(self.lost, contact.id, entry.contact, MAX_LOST)
             self.remove(entry.contact)
 
     def remove(self, contact: Contact) -> None:
         was_member = self.table.member(contact) is not None
         self.table.remove(contact)
         if was_member:
-            self._changed(contact, False)
+            self.on_change.emit(contact, False)
 
     def seeds(self, target: int) -> list[Contact]:
-        """Where a lookup starts.
+        """The peers that a lookup asks first.
 
-        A thin table is helped out by connected servers that are not members, and by peers that
-        we have just dialled, so that the first lookup need not wait for identify.
+        If the table has fewer than K, add the connected servers, members or not. Add peers that
+        we have just dialled too, so that the first lookup need not wait for identify.
         """
         seeds = self.table.nearest(target)
         if len(seeds) < K:
@@ -92,12 +88,12 @@ class TableMembers:
     def load(self, data: bytes) -> None:
         for contact in snapshot.load_peers(data):
             if self._favours_configured and not any(map(self._scope.fits, contact.addrs)):
-                self._configured.add(contact.id)
-            if addrs := self.fitting(contact.id, list(contact.addrs)):
+                self.configured.add(contact.id)
+            if addrs := self.in_scope(contact.id, list(contact.addrs)):
                 self._admit(contact.with_only(addrs), -math.inf)
 
     def _exempt(self, peer: PeerId) -> bool:
-        return self._private_swarm or peer in self._configured
+        return self._private_swarm or peer in self.configured
 
     def _admit(self, contact: Contact, heard: float, *seen_at: Multiaddr) -> None:
         limited = self._scope.public and not self._exempt(contact.id)
@@ -105,10 +101,7 @@ class TableMembers:
         self.lost.pop(contact.id, None)
         moved = (entry := self.table.member(contact)) is not None and entry.contact != contact
         if self.table.add(contact, heard, groups) or moved:
-            self._changed(contact, True)
-
-    def _changed(self, contact: Contact, member: bool) -> None:
-        self.on_change.emit(contact, member)
+            self.on_change.emit(contact, True)
 
     def _connected_servers(self) -> Iterable[Contact]:
         for connection in self._host.connections():
@@ -117,5 +110,5 @@ class TableMembers:
             else:
                 serves = connection.outbound
             favoured = connection.configured and self._favours_configured
-            if serves and (favoured or self.fitting(connection.peer, [connection.remote_addr])):
+            if serves and (favoured or self.in_scope(connection.peer, [connection.remote_addr])):
                 yield Contact.of(connection.peer, ())
