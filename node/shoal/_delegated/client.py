@@ -15,7 +15,7 @@ import aiohttp
 from shoal._delegated.records import BITSWAP, MAX_RECORDS, NDJSON, read_providers
 from shoal._net.host_port import is_loopback
 from shoal._routing.search_report import SearchReport
-from shoal._runtime import Tasks
+from shoal._runtime import Tasks, now
 from shoal._settings import Settings
 from shoal.errors import InvalidInput
 from shoal_protocol import FormatError
@@ -29,7 +29,7 @@ CONNECT_SECONDS = 10.0
 SILENCE_SECONDS = 30.0
 LOOKUP_SECONDS = 60.0
 BAN_SECONDS = 600.0
-"""How long a gateway that sent wrong bytes goes unasked."""
+"""A gateway that sent wrong bytes is not asked again for this long."""
 MAX_LOOKUP_BYTES = 1024 * 1024
 
 _FAILURES = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, TimeoutError, FormatError)
@@ -45,14 +45,13 @@ class Delegates:
         """Why each server's last request failed, if it did."""
 
     def gateway_failures(self) -> list[str]:
-        """As clauses for a message. Such a gateway may well have the content."""
+        """Error text for each failing gateway. Such a gateway may still have the content."""
         failing = (url for url in self.gateways if url in self._failures)
         return [f"the gateway {url} failed: {self._failures[url]}" for url in failing]
 
     async def get_block(self, url: str, cid: Cid) -> bytes | None:
         """The verified block; None if the gateway lacks it, fails or lies."""
-        clock = asyncio.get_running_loop().time
-        if url in self._banned_until and clock() < self._banned_until[url]:
+        if now() < self._banned_until.get(url, 0.0):
             return None
         try:
             target = f"{url}/ipfs/{cid.v1()}?format=raw"
@@ -65,10 +64,10 @@ class Delegates:
         except _FAILURES as error:
             self._failed(url, error)
             return None
-        if self._banned_until.get(url, 0.0) <= clock():
+        if self._banned_until.get(url, 0.0) <= now():
             log.warning("the gateway %s sent wrong bytes for %s; it is set aside", url, cid)
         self._failures[url] = f"it sent wrong bytes for {cid}"
-        self._banned_until[url] = clock() + BAN_SECONDS
+        self._banned_until[url] = now() + BAN_SECONDS
         return None
 
     async def find_providers(
@@ -134,7 +133,7 @@ class Delegates:
         return response.status == 200
 
     def _failed(self, url: str, error: Exception) -> None:
-        """One line for a run of failures."""
+        """Record why a request failed. Of several failures in a row, only the first is logged."""
         cause = "".join(filter(str.isprintable, str(error)[:300])) or "it timed out"
         if url not in self._failures:
             log.warning("%s is of no use for now: %r", url, cause)
@@ -153,7 +152,7 @@ def _base(url: str, setting: str, route: str) -> str:
 
 
 def _usable(peer: PeerInfo, router: str) -> PeerInfo:
-    """Only a router on this machine may send us to this machine."""
+    """Drop the peer's loopback addresses, unless the router itself is on loopback."""
     if is_loopback(urlsplit(router).hostname or ""):
         return peer
     return PeerInfo(peer.id, tuple(addr for addr in peer.addrs if not addr.is_loopback))

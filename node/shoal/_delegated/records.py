@@ -14,7 +14,7 @@ MAX_ADDRESSES = 32
 
 
 def to_record(peer: PeerInfo) -> dict[str, Any]:
-    """Without Protocols: the DHT does not say what a peer speaks."""
+    """The record has no Protocols field, because the DHT does not say what a peer speaks."""
     return {"Schema": "peer", "ID": str(peer.id), "Addrs": [str(addr) for addr in peer.addrs]}
 
 

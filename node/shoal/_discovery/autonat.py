@@ -27,12 +27,13 @@ DIAL_BACK_SECONDS = 10.0
 WINDOW_SECONDS = 60.0
 DIAL_BACKS_PER_WINDOW = 30
 DIAL_BACKS_PER_IP = 3
-"""In one window. A peer ID is free, and the dials go to the IP address, so that is what counts."""
+"""The limit in one window. It is per IP address, not per peer, because anyone can make new peer
+IDs, and because the dials go to the IP address."""
 
 PROBE_SECONDS = 30.0
 """Kubo tries for 15 s before it reports a failure."""
 VOTES = 4
-"""For each address family."""
+"""How many servers' results we collect for each address family."""
 MAX_PROBES_PER_ROUND = 16
 RETRY_SECONDS = 90.0
 RECHECK_SECONDS = 15 * 60.0
@@ -41,8 +42,11 @@ log = logging.getLogger("shoal.autonat")
 
 
 class _Vote(NamedTuple):
+    """One server's result."""
+
     reached: Multiaddr | None
-    cast: float
+    """The address at which the server reached us. None if it could not."""
+    at: float
     version: int
     asked_from: IpAddress | None
     """Our end of the connection. The vote is void once the machine has lost that address."""
@@ -56,7 +60,7 @@ class AutoNat:
         self._host, self._settings, self._env = host, settings, env
         self._tasks = Tasks()
         self._dial_backs: deque[tuple[float, IpAddress | None]] = deque()
-        # By the server's address, so that one machine has one vote however many IDs it makes.
+        # Keyed by the server's IP address, so that a machine with many peer IDs has one vote.
         self._votes: dict[IpAddress | None, _Vote] = {}
         self._asked: dict[IpAddress | None, float] = {}
         self._own_ips: set[IpAddress | None] = set()
@@ -127,7 +131,7 @@ class AutoNat:
         self._check_due.set()
 
     def _versions(self) -> list[int]:
-        """The address families on which this node may be called."""
+        """The address families on which this node may be dialled."""
         ips = [addr.ip for addr in self._host.addrs if addr.ip is not None]
         return sorted({ip.version for ip in [ip for ip in ips if not ip.is_loopback] or ips})
 
@@ -135,15 +139,15 @@ class AutoNat:
         return [vote for vote in self._votes.values() if vote.version == version]
 
     async def _keep_checking(self) -> None:
-        """The verdict stands while old votes are replaced, so it does not flap."""
-        keep = RECHECK_SECONDS - RETRY_SECONDS
+        """The status changes only after old votes have been replaced, so that it does not flap."""
+        max_age = RECHECK_SECONDS - RETRY_SECONDS
         while True:
-            self._votes = {ip: vote for ip, vote in self._votes.items() if now() - vote.cast < keep}
+            self._votes = {ip: it for ip, it in self._votes.items() if now() - it.at < max_age}
             self._asked = {ip: at for ip, at in self._asked.items() if now() - at < WINDOW_SECONDS}
             await asyncio.gather(*map(self._gather_votes, self._versions()))
             self._decide()
-            lapses = (vote.cast + RECHECK_SECONDS for vote in self._votes.values())
-            await woken(self._check_due, min(lapses, default=now() + RETRY_SECONDS))
+            expiries = (vote.at + RECHECK_SECONDS for vote in self._votes.values())
+            await woken(self._check_due, min(expiries, default=now() + RETRY_SECONDS))
 
     async def _gather_votes(self, version: int) -> None:
         by_ip = {
@@ -202,16 +206,12 @@ class AutoNat:
                 confirmed += addrs
         reached, failed = self.votes
         earlier = self.status
-        self.status = "public" if confirmed else "private" if failed else "unknown"
+        self.status = "public" if confirmed else ("private" if failed else "unknown")
         self._host.set_confirmed(dict.fromkeys(confirmed))
         if self.status != earlier:
             self.on_reachability.emit(self.status == "public")
-            log.info(
-                "reachability is %s: %d of %d peers dialled us",
-                self.status,
-                reached,
-                reached + failed,
-            )
+            total = reached + failed
+            log.info("reachability is %s: %d of %d peers dialled us", self.status, reached, total)
 
 
 def _is_server(connection: Connection) -> bool:
@@ -219,7 +219,7 @@ def _is_server(connection: Connection) -> bool:
 
 
 def _addrs_of(server: Connection, version: int) -> list[Multiaddr]:
-    """Its public TCP addresses of one family, the one in use first."""
+    """The server's public TCP addresses of one family. The one in use comes first."""
     return [
         addr
         for addr in (server.remote_addr, *server.listen_addrs)

@@ -1,4 +1,4 @@
-"""Keeping in touch with the peers that the user named."""
+"""Connects to the bootstrap peers that the user named, and reconnects when one is lost."""
 
 import asyncio
 import logging
@@ -26,7 +26,7 @@ class Bootstrap:
             host.require_dialable(addr)
         self._join = join
         self._tasks = Tasks()
-        self._partings: dict[PeerId, asyncio.Event] = {}
+        self._disconnect_events: dict[PeerId, asyncio.Event] = {}
         self._network_changed = asyncio.Event()
         host.on_disconnected.subscribe(self._disconnected)
         host.on_network_changed.subscribe(lambda: pulse(self._network_changed))
@@ -35,24 +35,25 @@ class Bootstrap:
         """Returns once the peers have been tried, or after READY_SECONDS; the work goes on."""
         first_tries = [self._tasks.spawn(self._try(addr, logging.WARNING)) for addr in self._addrs]
         for addr, first_try in zip(self._addrs, first_tries, strict=True):
-            self._tasks.spawn(self._keep(addr, first_try))
-        await asyncio.wait([self._tasks.spawn(self._enter(first_tries))], timeout=READY_SECONDS)
+            self._tasks.spawn(self._reconnect(addr, first_try))
+        joining = self._tasks.spawn(self._join_after(first_tries))
+        await asyncio.wait([joining], timeout=READY_SECONDS)
 
     async def close(self) -> None:
         await self._tasks.close()
 
-    async def _enter(self, first_tries: list[asyncio.Task[PeerId | None]]) -> None:
+    async def _join_after(self, first_tries: list[asyncio.Task[PeerId | None]]) -> None:
         if first_tries:
             # One silent address must not use up the time that joining needs.
             await asyncio.wait(first_tries, timeout=READY_SECONDS / 2)
         await self._join()
 
-    async def _keep(self, addr: Multiaddr, first_try: asyncio.Task[PeerId | None]) -> None:
+    async def _reconnect(self, addr: Multiaddr, first_try: asyncio.Task[PeerId | None]) -> None:
         peer, pause = await first_try, FIRST_RETRY_SECONDS
         while True:
             if peer and self._host.connection(peer):
                 since = now()
-                await self._partings.setdefault(peer, asyncio.Event()).wait()
+                await self._disconnect_events.setdefault(peer, asyncio.Event()).wait()
                 if now() - since > MAX_RETRY_SECONDS:
                     pause = FIRST_RETRY_SECONDS
             if await woken(self._network_changed, now() + pause):
@@ -74,6 +75,6 @@ class Bootstrap:
         return peer
 
     def _disconnected(self, connection: Connection) -> None:
-        if parting := self._partings.pop(connection.peer, None):
+        if disconnected := self._disconnect_events.pop(connection.peer, None):
             self._host.unprotect(connection.peer, "bootstrap")
-            parting.set()
+            disconnected.set()

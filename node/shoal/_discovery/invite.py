@@ -24,13 +24,13 @@ _CHECKSUM_BYTES = 4
 class Invite(NamedTuple):
     key: bytes
     addrs: tuple[str, ...]
-    """Each ending in /p2p/ID."""
+    """Each address ends in /p2p/ID."""
 
 
 def encode(key: bytes, peer: PeerId, addrs: Sequence[Multiaddr]) -> str:
-    """Of too many addresses, the first are kept.
+    """Make an invite with the first MAX_ADDRESSES addresses.
 
-    Loopback addresses are left out where there are others, since they mislead elsewhere.
+    Loopback addresses are left out if there are others: on another machine they lead nowhere.
     """
     useful = ([addr for addr in addrs if not addr.is_loopback] or list(addrs))[:MAX_ADDRESSES]
     useful.sort(key=lambda addr: not addr.is_public and addr.parts[0][0] not in DNS_PROTOCOLS)
@@ -40,7 +40,10 @@ def encode(key: bytes, peer: PeerId, addrs: Sequence[Multiaddr]) -> str:
 
 
 def decode(text: str) -> Invite:
-    """Ignores quotes, line breaks and whatever else mail and chat add. No error quotes it."""
+    """Read an invite, ignoring quotes, line breaks and whatever else mail and chat add.
+
+    An error never repeats the text, because it holds the swarm's key.
+    """
     word = "".join(filter(str.isalnum, text)).lower()
     if not word.startswith(_PREFIX):
         raise InvalidInput(

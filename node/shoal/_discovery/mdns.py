@@ -21,18 +21,18 @@ from zeroconf import (  # type: ignore[attr-defined]
 )
 from zeroconf.asyncio import AsyncZeroconf
 
-from shoal._net import Host
+from shoal._net import Connection, Host
 from shoal._platform.interfaces import local_addresses
 from shoal._runtime import Environment, Tasks, now, woken
 from shoal.errors import ShoalError
 from shoal_protocol.wire import Multiaddr, mdns
 
-LONELY_QUERY_SECONDS = 30.0
-"""Queries back off to this while the node has no peer."""
+NO_PEERS_QUERY_SECONDS = 30.0
+"""While the node has no peer, the pause between queries doubles up to this."""
 QUERY_SECONDS = 600.0
 REDIAL_SECONDS = 10.0
 MAX_DIALS = 256
-"""Within REDIAL_SECONDS, however many announcements arrive."""
+"""The most dials within REDIAL_SECONDS, however many announcements arrive."""
 
 _QUERY, _PTR, _INTERNET = 0, 12, 1
 
@@ -40,7 +40,7 @@ log = logging.getLogger("shoal.mdns")
 
 
 class Mdns(RecordUpdateListener):
-    """Reads TXT records as they arrive, since Helia sends no SRV for a browser to wait for."""
+    """Reads TXT records directly. A service browser waits for an SRV record; Helia sends none."""
 
     def __init__(self, host: Host, swarm_key: bytes | None, env: Environment) -> None:
         super().__init__()
@@ -50,12 +50,12 @@ class Mdns(RecordUpdateListener):
         self._services = tuple(dict.fromkeys([self._service, mdns.SERVICE]))
         self._label = env.secret(16).hex()
         self._dialled: dict[tuple[Multiaddr, ...], float] = {}
-        self._lonely = asyncio.Event()
+        self._no_peers = asyncio.Event()
         self._network_changed = asyncio.Event()
         self._tasks = Tasks()
 
     async def start(self) -> None:
-        self._host.on_disconnected.subscribe(lambda _: self._notice_loneliness())
+        self._host.on_disconnected.subscribe(self._on_disconnected)
         self._host.on_network_changed.subscribe(self._network_changed.set)
         self._tasks.spawn(self._keep_running())
 
@@ -67,7 +67,7 @@ class Mdns(RecordUpdateListener):
             label, _, service = record.key.partition(".")
             about_a_peer = service in self._services and label != self._label
             if about_a_peer and isinstance(record, DNSText) and not record.is_expired(when):
-                self._heard(tuple(mdns.decode_txt(record.text)))
+                self._on_announcement(tuple(mdns.decode_txt(record.text)))
 
     async def _keep_running(self) -> None:
         """A responder is bound to its interfaces, so each change of address needs a new one."""
@@ -97,12 +97,12 @@ class Mdns(RecordUpdateListener):
         addrs = [addr for addr in listening if not addr.is_loopback] or listening
         if not addrs:
             return None
-        told = addrs if self._key else [addr.with_peer(self._host.id) for addr in addrs]
+        announced = addrs if self._key else [addr.with_peer(self._host.id) for addr in addrs]
         return ServiceInfo(
             self._service,
             f"{self._label}.{self._service}",
             port=addrs[0].tcp_port,
-            properties=mdns.encode_txt(told),
+            properties=mdns.encode_txt(announced),
             server=f"{self._label}.local.",
             parsed_addresses=[str(addrs[0].ip)],
         )
@@ -114,18 +114,18 @@ class Mdns(RecordUpdateListener):
             for service in self._services:
                 query.add_question(DNSQuestion(service, _PTR, _INTERNET))
             zeroconf.async_send(query)
-            self._lonely.clear()
-            pause = min(pause, LONELY_QUERY_SECONDS)
+            self._no_peers.clear()
+            pause = min(pause, NO_PEERS_QUERY_SECONDS)
             await asyncio.sleep(pause)
             pause *= 2
             if self._host.connections():
-                await woken(self._lonely, now() + QUERY_SECONDS)
+                await woken(self._no_peers, now() + QUERY_SECONDS)
 
-    def _notice_loneliness(self) -> None:
+    def _on_disconnected(self, _: Connection) -> None:
         if not self._host.connections():
-            self._lonely.set()
+            self._no_peers.set()
 
-    def _heard(self, addrs: tuple[Multiaddr, ...]) -> None:
+    def _on_announcement(self, addrs: tuple[Multiaddr, ...]) -> None:
         since = now() - REDIAL_SECONDS
         self._dialled = {key: at for key, at in self._dialled.items() if at > since}
         if addrs and addrs not in self._dialled and len(self._dialled) < MAX_DIALS:
@@ -143,7 +143,7 @@ class Mdns(RecordUpdateListener):
             log.debug("cannot reach a peer found by mDNS: %s", error)
 
     async def _dial_unnamed(self, addrs: list[Multiaddr]) -> None:
-        """Whoever answers there with our swarm key is a member."""
+        """Dial addresses that have no peer ID. A peer that has our swarm key is a member."""
         for addr in addrs[: mdns.MAX_ADDRESSES]:
             if any(addr in each.listen_addrs for each in self._host.connections()):
                 return
