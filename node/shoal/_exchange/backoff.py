@@ -1,26 +1,27 @@
 """Peers that broke the rules of Bitswap, and are not asked for blocks for a while."""
 
+from shoal._net import put_bounded
 from shoal._runtime import now
 from shoal_protocol.wire import PeerId
 
 FIRST_SECONDS = 2.0
 MAX_SECONDS = 600.0
 HALF_LIFE_SECONDS = 120.0
-"""Once a term has ended, what it adds to the next one halves in this time."""
+"""A peer's next backoff is 8 times as long as its last one. But once the last one has ended, its
+length counts half as much after each half-life."""
 MAX_PEERS = 4096
 
 
 class Backoff:
     def __init__(self) -> None:
-        self._terms: dict[PeerId, tuple[float, float]] = {}
+        self._backoffs: dict[PeerId, tuple[float, float]] = {}
+        """For each peer, the length of its last backoff and the time when that ends."""
 
     def add(self, peer: PeerId) -> None:
-        last, ended = self._terms.pop(peer, (0.0, now()))
-        faded = last * 0.5 ** (max(0.0, now() - ended) / HALF_LIFE_SECONDS)
-        term = min(MAX_SECONDS, max(FIRST_SECONDS, 8 * faded))
-        self._terms[peer] = term, now() + term
-        if len(self._terms) > MAX_PEERS:
-            del self._terms[next(iter(self._terms))]
+        last, ended = self._backoffs.get(peer, (0.0, now()))
+        decayed = last * 0.5 ** (max(0.0, now() - ended) / HALF_LIFE_SECONDS)
+        seconds = min(MAX_SECONDS, max(FIRST_SECONDS, 8 * decayed))
+        put_bounded(self._backoffs, peer, (seconds, now() + seconds), MAX_PEERS)
 
     def __contains__(self, peer: PeerId) -> bool:
-        return peer in self._terms and now() < self._terms[peer][1]
+        return peer in self._backoffs and now() < self._backoffs[peer][1]

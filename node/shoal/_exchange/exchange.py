@@ -1,4 +1,41 @@
-"""Bitswap on a running node: it moves messages between the peers and the two state machines."""
+"""Bitswap on a running node: the driver of `BitswapClient`, and the reader of all messages.
+
+`shoal_protocol.bitswap.client` decides what to ask of whom, and defines the terms used here. This
+module does the I/O and keeps the timers.
+
+                       +-- blocks, presences --> client -- wanted blocks --> Fetch.on_block
+    inbound streams ---+                           +-- _poll: wants, cancels --> PeerLink, Gateways
+                       +-- wants --------------> BitswapServer -- blocks, presences --> PeerLink
+
+The client sends nothing until it is polled. So whatever changes its state calls `poll_soon`, and
+the changes of one event loop iteration share one `_poll`. While a fetch is registered, `_tick` also
+runs every TICK_SECONDS: it finds silent peers, suspensions, and fetches that have timed out.
+
+The life of a link
+------------------
+
+A link is our Bitswap state for one connected peer.
+
+Step            Cause
+--------------  -------------------------------------------------------------------------------
+none -> linked  - The peer opens a Bitswap stream, or sends a message on one.
+                - A fetch is registered, and the peer speaks Bitswap or is not yet identified.
+                  A peer in `backoff` is not linked for this reason.
+
+linked -> none  - The peer's last connection closes.
+                - A send fails. We try to link again after RELINK_SECONDS.
+                - The peer sends a malformed message, or strays as the client describes. It is
+                  disconnected and put in `backoff`.
+
+Invariants
+----------
+
+- A peer is in `links` exactly when it is in `client.peers` and has a ledger in the server. Only
+  `_link` and `_unlink` change that. Gateways are in `client.peers` too, by URL, and have no link.
+- Every scheduler that has wants is in `fetches`, so each wanted block has a fetch to go to.
+- A fetched block stays in `storing` until it is stored or its fetch closes. Another fetch that
+  needs it meanwhile takes it from there, and does not ask the network again.
+"""
 
 import asyncio
 import logging
@@ -35,9 +72,11 @@ log = logging.getLogger("shoal.exchange")
 TICK_SECONDS = 0.1
 RELINK_SECONDS = 1.0
 DRAIN_SECONDS = 1.0
-"""For reading what arrived before a suspension, which would make a dead connection look alive."""
+"""After a suspension, wait this long before probing connections. Data that arrived earlier must be
+read first, or it would make a dead connection look alive."""
 WINDOW_BYTES = 64 * 1024 * 1024
-"""A stream's window. What really comes is set by our wants, which the memory budget limits."""
+"""The receive window of an inbound stream. It can be large, because a peer should send only the
+blocks that we ask for, and the memory budget limits those."""
 RECHECK_BATCH = 1024
 MAX_PENDING_MESSAGES_PER_CONNECTION = 8
 """Counted per connection, not per peer: otherwise messages left by a closed connection would
@@ -45,10 +84,10 @@ stay queued without counting against the memory budget."""
 
 
 class BlockWaiter(Protocol):
-    """What the exchange tells a `Fetch`, where each method is explained."""
+    """The methods that the exchange calls on a `Fetch`. Each one is explained there."""
 
     def on_block(self, block: Block, source: str | None) -> None: ...
-    def look_again(self, cid: Cid) -> None: ...
+    def on_found_locally(self, cid: Cid) -> None: ...
     def on_tick(self, now: float) -> None: ...
     def extend_timeout(self, seconds: float, now: float) -> None: ...
     def restart_timeout(self, at: float) -> None: ...
@@ -65,7 +104,7 @@ class Exchange:
         self.tasks = Tasks()
         self.client = BitswapClient(env.random, settings.download_limit)
         self.links: dict[PeerId, PeerLink] = {}
-        """Made on need: most peers of a DHT server never trade a block with it."""
+        """Links are made on demand: most peers of a DHT server never trade blocks with it."""
         self.server = BitswapServer(store, budget, self.links, settings.upload_limit, self.tasks)
         self.gateways: Gateways | None = None
         self.backoff = Backoff()
@@ -75,7 +114,7 @@ class Exchange:
         self.received_bytes = 0
         self._loop = asyncio.get_running_loop()
         self._suspensions = SuspensionDetector(env)
-        self._reading: WeakKeyDictionary[Connection, asyncio.Semaphore] = WeakKeyDictionary()
+        self._message_slots: WeakKeyDictionary[Connection, asyncio.Semaphore] = WeakKeyDictionary()
         self._poll_due = self._recheck_due = self._closed = False
         self._ticker: asyncio.TimerHandle | None = None
         self._pacer: asyncio.TimerHandle | None = None
@@ -148,7 +187,7 @@ class Exchange:
         self.server.dispatch()
 
     def recheck(self) -> None:
-        """Content was added here. Peers, or our own fetches, may be waiting for it."""
+        """Call this when content was added to the store. Peers or our own fetches may want it."""
         if not self._recheck_due and (self.client.wants or self.server.ledgers.missing):
             self._recheck_due = True
             self.tasks.spawn(self._recheck())
@@ -158,10 +197,10 @@ class Exchange:
         if connection is None or peer in self.backoff:
             return
         if not connection.identified or message.PROTOCOL in connection.protocols:
-            self._link(peer).listen(self._loop.time())
+            self._link(peer).sample_connection(self._loop.time())
 
-    def broken(self, link: PeerLink) -> None:
-        """A message may be lost, so forget what the peer was told, and begin afresh."""
+    def _relink(self, link: PeerLink) -> None:
+        """A send failed, so a message may be lost. Forget the link, and make a new one later."""
         if self.links.get(link.id) is link:
             self._unlink(link)
             self._loop.call_later(RELINK_SECONDS, self.link_if_fetching, link.id)
@@ -172,12 +211,12 @@ class Exchange:
         stream.widen(WINDOW_BYTES)
         link = self._link(stream.peer)
         link.inbound.append(stream)
-        turn = self._reading.setdefault(
+        message_slots = self._message_slots.setdefault(
             stream.connection, asyncio.Semaphore(MAX_PENDING_MESSAGES_PER_CONNECTION)
         )
         try:
             while not await stream.at_end() and not stream.connection.closed:
-                async with turn:
+                async with message_slots:
                     if wants := await self._read(stream):
                         await self.server.on_wants(*wants)
         except FormatError as error:
@@ -192,17 +231,16 @@ class Exchange:
         self.host.disconnect(peer, offence)
 
     async def _read(self, stream: Stream) -> tuple[PeerLink, list[WantEntry], bool] | None:
-        """Deal with one message's answers, and return its wants."""
+        """Read one message. Pass its blocks and presences to the client, and return its wants."""
         data = await stream.read_message(message.MAX_MESSAGE_BYTES)
         if data is None or not self.host.connection(stream.peer):
             return None
         link, received = self._link(stream.peer), message.decode(data)
         if received.entries:
-            link.asked_on(stream.connection, self._loop.time())
+            link.on_wants(stream.connection, self._loop.time())
         self._on_answers(link, received)
-        return (
-            (link, received.entries, received.full) if received.entries or received.full else None
-        )
+        has_wantlist = received.entries or received.full
+        return (link, received.entries, received.full) if has_wantlist else None
 
     def _on_answers(self, link: PeerLink, received: BitswapMessage) -> None:
         for block in received.blocks:
@@ -250,7 +288,7 @@ class Exchange:
             self._resume(suspension, now)
         for link in self.links.values():
             if link.peer.active_schedulers:
-                link.listen(now)
+                link.sample_connection(now)
         for peer in self.client.on_tick(now):
             if isinstance(peer.name, PeerId) and peer.has_offended:
                 self._drop(peer.name, "it sent altered or other blocks in place of those asked for")
@@ -262,7 +300,7 @@ class Exchange:
         self._poll()
 
     def _resume(self, suspension: Suspension, now: float) -> None:
-        """Time in which this process did not run counts against no peer and no timeout."""
+        """This process was suspended. Do not count that time against peers or timeouts."""
         for fetch in self.fetches.values():
             if suspension.is_long:
                 fetch.restart_timeout(now + DRAIN_SECONDS + PROBE_SECONDS)
@@ -278,20 +316,20 @@ class Exchange:
         while cids := list(islice(wanted, RECHECK_BATCH)):
             for cid, size in zip(cids, await self.store.sizes(cids), strict=True):
                 if size is not None:
-                    self._found_here(cid, size)
+                    self._found_locally(cid, size)
             self.server.dispatch()
             self.poll_soon()
 
-    def _found_here(self, cid: Cid, size: int) -> None:
+    def _found_locally(self, cid: Cid, size: int) -> None:
         self.server.ledgers.on_stored(cid, size)
         for scheduler in self.client.found_elsewhere(cid, self._loop.time()):
-            self.fetches[scheduler].look_again(cid)
+            self.fetches[scheduler].on_found_locally(cid)
 
     def _link(self, peer: PeerId) -> PeerLink:
         if peer not in self.links:
             ledger = self.server.ledgers.add_peer(peer)
-            self.links[peer] = PeerLink(self.host, self.client.add_peer(peer), ledger, self.broken)
-            self.links[peer].listen(self._loop.time())
+            self.links[peer] = PeerLink(self.host, self.client.add_peer(peer), ledger, self._relink)
+            self.links[peer].sample_connection(self._loop.time())
             self.poll_soon()
         return self.links[peer]
 

@@ -3,7 +3,7 @@
 import asyncio
 from typing import TYPE_CHECKING
 
-from shoal._runtime import Emitter, Tasks
+from shoal._runtime import Emitter, Tasks, now
 from shoal_protocol.bitswap.client import BitswapClient
 from shoal_protocol.bitswap.message import WantType
 from shoal_protocol.bitswap.wantlist import RemotePeer
@@ -22,12 +22,15 @@ class Gateways:
         self.urls = delegates.gateways
         self._delegates, self._client, self._tasks = delegates, client, tasks
         self._requests: dict[tuple[RemotePeer, bytes], asyncio.Task[None]] = {}
-        self._turns = {url: asyncio.Semaphore(MAX_REQUESTS_PER_GATEWAY) for url in self.urls}
-        for url in self._turns:
+        self._slots = {url: asyncio.Semaphore(MAX_REQUESTS_PER_GATEWAY) for url in self.urls}
+        for url in self._slots:
             client.add_peer(url)
 
     def send(self, peer: RemotePeer) -> None:
-        """A gateway is taken to have each block until a request for it fails."""
+        """Turn the peer's unsent wants into HTTP requests.
+
+        A want-have is answered here: we presume that a gateway has a block until a request fails.
+        """
         for entries in peer.take_unsent():
             for cid, kind, *_ in entries:
                 if earlier := self._requests.pop((peer, cid.multihash), None):
@@ -37,17 +40,16 @@ class Gateways:
                     request = self._tasks.spawn(self._get(peer, cid))
                     self._requests[peer, cid.multihash] = request
                 elif kind is WantType.HAVE and want and peer not in want.dont_have:
-                    self._client.on_have(peer, cid, asyncio.get_running_loop().time())
+                    self._client.on_have(peer, cid, now())
 
     async def _get(self, peer: RemotePeer, cid: Cid) -> None:
         url = str(peer.name)
-        async with self._turns[url]:
+        async with self._slots[url]:
             data = await self._delegates.get_block(url, cid)
         del self._requests[peer, cid.multihash]
-        now = asyncio.get_running_loop().time()
         if data is None:
-            self._client.on_dont_have(peer, cid, now)
+            self._client.on_dont_have(peer, cid, now())
             self.on_dont_have.emit()
         else:
-            peer.heard_at = now
+            peer.heard_at = now()
             self.on_block.emit(peer, url, Block(cid, data))

@@ -1,7 +1,8 @@
 """Sending Bitswap messages to one peer.
 
-Streams are one-way, so we open our own: one for blocks and one for everything else, or a want
-would wait behind a block. Each closes when idle, before Helia would time it out.
+Bitswap streams are one-way, so we open our own: one for blocks, and one for control messages
+(wants, cancels and presences). On a single stream, a want would wait behind a block. We close each
+stream when it is idle, before Helia would time it out.
 """
 
 import asyncio
@@ -15,9 +16,10 @@ from shoal_protocol.wire import PeerId
 
 IDLE_SECONDS = 4.0
 CONTROL_DELAY_SECONDS = 0.1
-"""Cancels, and news of blocks just stored, wait this long for company."""
+"""Cancels, and haves for blocks just stored, wait this long so that several share one message."""
 MAX_UNSENT_CONTROL_BYTES = 1024 * 1024
 HEARD_BYTES = 1024
+"""A peer counts as sending once its received and buffered bytes have changed by this much."""
 
 
 class OutboundStream:
@@ -82,16 +84,16 @@ class PeerLink:
         self._heard_bytes = 0
         self._timer: asyncio.TimerHandle | None = None
 
-    def asked_on(self, connection: Connection, now: float) -> None:
-        """Answer on this connection: the peer's others may lead to clones of its machine."""
+    def on_wants(self, connection: Connection, now: float) -> None:
+        """Answer on this connection. The peer's other ones may lead to clones with its peer ID."""
         self._asked_on, self._asked_at = connection, now
 
-    def listen(self, now: float) -> None:
-        """Note whether blocks are arriving, even if a slow line has yet to complete one."""
+    def sample_connection(self, now: float) -> None:
+        """Update the peer's RTT, and note whether block data is arriving, even part of a block."""
         heard = self.received_bytes + sum(stream.buffered for stream in self.inbound)
         if abs(heard - self._heard_bytes) >= HEARD_BYTES:
             self._heard_bytes = heard
-            if not self.peer.sent_stray:  # Or a stream of strays would pass for progress.
+            if not self.peer.sent_stray:  # Otherwise strays would count as progress.
                 self.peer.heard_at = now
         if (connection := self._host.connection(self.id)) and connection.rtt is not None:
             self.peer.bandwidth.rtt = connection.rtt
@@ -116,10 +118,8 @@ class PeerLink:
             self._host.disconnect(self.id, "it does not read what it is sent")
 
     def send_control_soon(self) -> None:
-        if self._timer is None:
-            self._timer = asyncio.get_running_loop().call_later(
-                CONTROL_DELAY_SECONDS, self.send_control
-            )
+        loop = asyncio.get_running_loop()
+        self._timer = self._timer or loop.call_later(CONTROL_DELAY_SECONDS, self.send_control)
 
     def close(self) -> None:
         if self._timer:
@@ -128,7 +128,7 @@ class PeerLink:
         self.blocks.close()
 
     def _connection(self) -> Connection | None:
-        """The one that last brought wants, unless the peer has opened a newer one since."""
+        """The connection that last brought wants, unless a newer one has been opened since."""
         best, asked_on = self._host.connection(self.id), self._asked_on
         if best and asked_on and not asked_on.closed and self._asked_at > best.opened_at:
             return asked_on

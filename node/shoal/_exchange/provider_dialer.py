@@ -1,8 +1,8 @@
-"""Dialling a session's providers in turn, so that dead ones cannot keep a live one waiting.
+"""Dials a session's providers a few at a time, so that dead ones cannot keep a live one waiting.
 
-Providers never tried go first, then the one tried longest ago. A dial holds one of a few turns,
-and gives it up when it is overdue. An overdue dial goes on until it ends, or until an untried
-provider needs its place.
+Providers never tried go first, then the one tried longest ago. A dial holds one of a few slots,
+and frees it after OVERDUE_SECONDS. An overdue dial goes on until it ends, but at MAX_DIALS the
+oldest dial is cancelled to make room for an untried provider.
 """
 
 import asyncio
@@ -10,21 +10,21 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from shoal._net import Host
+from shoal._net import Host, put_bounded
 from shoal._routing.routing import Routing
 from shoal._runtime import Tasks, now, woken
 from shoal.errors import NotFound, Unreachable
 from shoal_protocol.bitswap.client import MAX_SOURCES
 from shoal_protocol.wire import PeerId, PeerInfo
 
-MAX_TURNS = MAX_SOURCES
-MAX_DIALS = 2 * MAX_TURNS
+DIAL_SLOTS = MAX_SOURCES
+MAX_DIALS = 2 * DIAL_SLOTS
 OVERDUE_SECONDS = 1.0
 MAX_WAITING = 1024
 MAX_REMEMBERED = 2 * MAX_WAITING
 
 
-class _Dial(NamedTuple):
+class _ProviderDial(NamedTuple):
     task: asyncio.Task[None]
     began: float
 
@@ -35,17 +35,17 @@ class ProviderDialer:
         host: Host,
         routing: Routing,
         tasks: Tasks,
-        vacancies: Callable[[], int],
+        free_source_slots: Callable[[], int],
         on_connected: Callable[[PeerId], None],
-        on_failure: Callable[[str], None],
     ) -> None:
-        """`vacancies` says how many more sources the session can use now."""
+        """`free_source_slots` says how many more sources the session can use now."""
+        self.failure = ""
+        """Why the last failed dial failed. It is cleared when a provider is reached."""
         self._host, self._routing, self._tasks = host, routing, tasks
-        self._vacancies = vacancies
+        self._free_source_slots = free_source_slots
         self._on_connected = on_connected
-        self._on_failure = on_failure
         self._waiting: dict[PeerId, PeerInfo] = {}
-        self._dials: dict[PeerId, _Dial] = {}  # the oldest first
+        self._dials: dict[PeerId, _ProviderDial] = {}  # the oldest first
         self._tried_at: dict[PeerId, float] = {}  # the oldest first
         self._changed = asyncio.Event()
         self._runner: asyncio.Task[None] | None = None
@@ -59,7 +59,7 @@ class ProviderDialer:
         return sum(peer not in self._tried_at for peer in self._waiting)
 
     def add(self, provider: PeerInfo) -> None:
-        """Give it one turn. After a failure it must be added again."""
+        """Queue the provider for one dial. After a failure it must be added again."""
         if provider.id in self._dials:
             return
         if provider.addrs or provider.id not in self._waiting:
@@ -79,26 +79,24 @@ class ProviderDialer:
             await woken(self._changed, now() + OVERDUE_SECONDS / 4 if self._waiting else None)
 
     def _begin_next(self) -> bool:
-        turns = sum(now() - dial.began < OVERDUE_SECONDS for dial in self._dials.values())
-        if turns >= min(MAX_TURNS, self._vacancies()):
+        slots_used = sum(now() - dial.began < OVERDUE_SECONDS for dial in self._dials.values())
+        if slots_used >= min(DIAL_SLOTS, self._free_source_slots()):
             return False
         peer = min(self._waiting, key=self._last_try)
         if len(self._dials) >= MAX_DIALS:
             if peer in self._tried_at:
                 return False
             self._dials.pop(next(iter(self._dials))).task.cancel()
-        self._tried_at.pop(peer, None)
-        self._tried_at[peer] = now()
-        if len(self._tried_at) > MAX_REMEMBERED:
-            del self._tried_at[next(iter(self._tried_at))]
-        task = self._tasks.spawn(self._take_turn(self._waiting.pop(peer)))
-        self._dials[peer] = _Dial(task, now())
+        put_bounded(self._tried_at, peer, now(), MAX_REMEMBERED)
+        task = self._tasks.spawn(self._dial(self._waiting.pop(peer)))
+        self._dials[peer] = _ProviderDial(task, now())
         return True
 
-    async def _take_turn(self, provider: PeerInfo) -> None:
+    async def _dial(self, provider: PeerInfo) -> None:
         try:
             if await self._connect(provider):
-                self._tried_at.pop(provider.id, None)  # If it is lost, it goes first again.
+                self._tried_at.pop(provider.id, None)  # If it disconnects, redial it first.
+                self.failure = ""
                 self._on_connected(provider.id)
         finally:
             dial = self._dials.get(provider.id)
@@ -110,11 +108,11 @@ class ProviderDialer:
         try:
             await self._host.connect(provider.id, provider.addrs)
         except Unreachable as error:
-            self._on_failure(str(error))
+            self.failure = str(error)
         else:
             return True
         if provider.addrs and self.untried:
-            return False  # It may have moved, but a lookup for it would hold up the others.
+            return False  # Its address may have changed, but a lookup would delay the others.
         try:
             await self._host.connect(*await self._routing.find_peer(provider.id))
         except (Unreachable, NotFound):

@@ -1,4 +1,36 @@
-"""Answering peers' wants from the store."""
+"""The serving half of Bitswap: answers peers' wants from the store.
+
+`Ledgers` keeps each peer's wants and chooses whom to serve next. `UploadSlots` chooses how many
+batches to send at once. This module does the reading, the writing and the timers.
+
+`on_wants` looks up new wants in the store's index, and sends the haves and dont-haves at once. A
+want for a missing block stays in the ledger, and is answered if the block is stored later. Blocks
+go out in batches, each to one peer.
+
+The life of a batch
+-------------------
+
+    wants queued in a ledger -- dispatch --> READING --> WRITING --> finished, then dispatch again
+
+Step     What happens
+-------  ------------------------------------------------------------------------------------
+begin    The upload limit must allow it. A small batch, for a peer that is being sent nothing,
+         begins at once. Any other batch needs a free upload slot.
+READING  The blocks are read from the store. One that cannot be read gets a dont-have.
+WRITING  The blocks are queued on the peer's stream, and we wait until most have been sent. If
+         the stream fails, the link is reported as broken. If the peer takes no byte for
+         STUCK_SECONDS, its connection is closed.
+
+While wants wait for a slot, `_review_slots` measures the upload rate, so the slot limit can adapt.
+
+Invariants
+----------
+
+- A batch counts against the memory budget, its ledger and its slot from its beginning until it
+  finishes, whether or not it was sent.
+- A batch never waits for memory. When the budget is used up, the limit falls to MIN_SLOTS slots.
+- Every ledger in `ledgers` has a link in `_links`. The exchange adds and removes both together.
+"""
 
 import asyncio
 import logging
@@ -19,8 +51,9 @@ from shoal_protocol.wire import PeerId
 log = logging.getLogger("shoal.exchange")
 
 SHARED_BATCH_BYTES = 256 * 1024
-LONE_BATCH_BYTES = 4 * 1024 * 1024
-"""A peer with no rivals gets larger batches, which spare trips to the store's thread."""
+SOLE_PEER_BATCH_BYTES = 4 * 1024 * 1024
+"""The batch size when only one peer is being served. Larger batches need fewer calls to the
+store's thread."""
 MESSAGE_BYTES = 256 * 1024
 STUCK_SECONDS = 30.0
 """A peer that takes no byte of a block for this long is dropped."""
@@ -41,8 +74,8 @@ class BitswapServer:
         self._loop = asyncio.get_running_loop()
         self._bucket = TokenBucket(upload_limit)
         self._slots = upload_slots.UploadSlots()
-        self._turns: list[PeerLink] = []
-        """Who holds a slot."""
+        self._slot_holders: list[PeerLink] = []
+        """One entry for each batch that holds an upload slot, so a link can appear twice."""
         self._pacer: asyncio.TimerHandle | None = None
         self._review: asyncio.TimerHandle | None = None
 
@@ -73,9 +106,8 @@ class BitswapServer:
         while self.ledgers.waiting_peers:
             now = self._loop.time()
             if now < self._bucket.ready_at:
-                self._pacer = self._pacer or self._loop.call_later(
-                    self._bucket.ready_at - now + 0.001, self._paced
-                )
+                delay = self._bucket.ready_at - now + 0.001
+                self._pacer = self._pacer or self._loop.call_later(delay, self._paced)
                 return
             if not self._begin_batch(now):
                 return
@@ -91,21 +123,22 @@ class BitswapServer:
 
     def _begin_batch(self, now: float) -> bool:
         ledger, limit = self.ledgers.next_small_batch(), SMALL_BATCH_BYTES
+        holds_slot = ledger is None
         if ledger is None:
-            if len(self._turns) >= self._room:
+            if len(self._slot_holders) >= self._slot_limit:
                 self._review_soon()
                 return False
             if (ledger := self.ledgers.next_turn(now)) is None:
                 return False
-            rivals = self.ledgers.waiting_peers > 1 or len(self._turns) > ledger.batches
-            limit = SHARED_BATCH_BYTES if rivals or self._bucket.limited else LONE_BATCH_BYTES
+            shared = self.ledgers.waiting_peers > 1 or len(self._slot_holders) > ledger.batches
+            limit = SHARED_BATCH_BYTES if shared or self._bucket.limited else SOLE_PEER_BATCH_BYTES
         link = self._links[ledger.peer]
         cids, size = self.ledgers.take(ledger, limit, now)
         self._bucket.spend(size, now)
         self._budget.take(size)
-        if limit != SMALL_BATCH_BYTES:
-            self._turns.append(link)
-        self._tasks.spawn(self._send(link, cids, size, holds_slot=limit != SMALL_BATCH_BYTES))
+        if holds_slot:
+            self._slot_holders.append(link)
+        self._tasks.spawn(self._send(link, cids, size, holds_slot=holds_slot))
         return True
 
     async def _send(self, link: PeerLink, cids: list[Cid], size: int, *, holds_slot: bool) -> None:
@@ -123,7 +156,7 @@ class BitswapServer:
             self._budget.give_back(size)
             self.ledgers.finish(link.ledger, size)
             if holds_slot:
-                self._turns.remove(link)
+                self._slot_holders.remove(link)
         self.dispatch()
 
     async def _read(self, cids: list[Cid]) -> Sequence[bytes | memoryview | None]:
@@ -157,10 +190,9 @@ class BitswapServer:
 
     def _review_slots(self, departed_before: int) -> None:
         self._review = None
-        if self.ledgers.waiting_peers and len(self._turns) >= self._room:
-            self._slots.on_period(
-                (self._departed_bytes() - departed_before) / upload_slots.PERIOD_SECONDS
-            )
+        if self.ledgers.waiting_peers and len(self._slot_holders) >= self._slot_limit:
+            departed = self._departed_bytes() - departed_before
+            self._slots.on_period(departed / upload_slots.PERIOD_SECONDS)
             self.dispatch()
         else:
             self._slots.on_idle_period()
@@ -168,11 +200,12 @@ class BitswapServer:
             self._review_soon()
 
     @property
-    def _room(self) -> int:
+    def _slot_limit(self) -> int:
         return self._slots.limit if self._budget.free else upload_slots.MIN_SLOTS
 
     def _departed_bytes(self) -> int:
-        return self.sent_bytes - sum(link.blocks.unsent_bytes for link in set(self._turns))
+        """`sent_bytes`, without the bytes that are still queued on the slot holders' streams."""
+        return self.sent_bytes - sum(link.blocks.unsent_bytes for link in set(self._slot_holders))
 
 
 def _by_message(blocks: list[Block]) -> Iterator[list[Block]]:

@@ -38,7 +38,7 @@ class Sessions:
         return list(dict.fromkeys(session.progress for session in self.active))
 
     def open(self, **options: Unpack[SessionOptions]) -> "Session":
-        """For `async with`."""
+        """A new session, to be used in `async with`."""
         for addr in options.get("peers", ()):
             self._exchange.host.require_dialable(addr)
         return Session(self, options)
@@ -76,5 +76,5 @@ class Session(SessionState):
         return data
 
     def fetch(self, ordered: bool = True) -> Fetch:
-        """In order, with bounded read-ahead; or in any order, the rarest blocks first."""
+        """An ordered fetch has bounded read-ahead. An unordered one gets rare blocks first."""
         return Fetch(self, ordered=ordered)

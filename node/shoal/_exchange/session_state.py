@@ -26,11 +26,11 @@ class FetchOptions(TypedDict, total=False):
     """How an operation may use the network."""
 
     timeout: float
-    """Seconds without progress."""
+    """Give up after this many seconds without progress."""
     local: bool
     """Forbids the network."""
     peers: Sequence[Multiaddr]
-    """To be asked besides those that the node finds."""
+    """Peers to ask, besides those that the node finds."""
     progress: ProgressState
 
 
@@ -56,26 +56,26 @@ class SessionState:
         self._lease = options.get("lease")
         self.roots: list[Cid] = []
         self.resumes_at: float | None = None
-        """After a suspension, when the timeout begins anew: dead connections are closed by then."""
+        """When the timeout starts again after a suspension. Dead connections are closed by then."""
         self._search: SourceSearch | None = None
         self._fetched_bytes = 0
-        self._place = -1
+        self._last_number = -1
         self._progress_at = float("-inf")
 
     def add_root(self, cid: Cid) -> None:
         """Name a root whose providers may have what is missing."""
         if cid not in self.roots and cid.inline is None:
             self.roots.append(cid)
-            del self.roots[1 : -MAX_ROOTS + 1]
+            del self.roots[1 : -MAX_ROOTS + 1]  # Keep the first root and the newest ones.
 
-    def map(self, cid: Cid) -> int:
-        """Number a block, which also gives it a place in the progress map."""
+    def number_block(self, cid: Cid) -> int:
+        """Give a block the next number, which is also its index in `progress.sources`."""
         if not self.roots:
             self.add_root(cid)
-        self._place = max(self._place + 1, len(self.progress.sources))
-        if self._place < MAPPED_BLOCKS:
+        self._last_number = max(self._last_number + 1, len(self.progress.sources))
+        if self._last_number < MAPPED_BLOCKS:
             self.progress.sources.append(None)
-        return self._place
+        return self._last_number
 
     async def locate(self, cids: Sequence[Cid]) -> list[int | None]:
         return await (self._lease.hold(cids) if self._lease else self.exchange.store.sizes(cids))
@@ -97,17 +97,16 @@ class SessionState:
         self._search.look_up_roots()
         return self.exchange.client.open(self._search.peer_set, ordered=ordered)
 
-    def on_local(self, place: int) -> None:
-        if place < MAPPED_BLOCKS:
-            self.progress.sources[place] = "local"
+    def set_source(self, number: int, source: str) -> None:
+        if number < MAPPED_BLOCKS:
+            self.progress.sources[number] = source
 
-    def on_block(self, block: Block, source: str | None, places: list[int]) -> None:
+    def on_block(self, block: Block, source: str | None, numbers: list[int]) -> None:
         progress, size = self.progress, len(block.data)
         self._progress_at = asyncio.get_running_loop().time()
         progress.waiting_for = ""
-        for place in places:
-            if place < MAPPED_BLOCKS:
-                progress.sources[place] = source or "local"
+        for number in numbers:
+            self.set_source(number, source or "local")
         if source:
             self._fetched_bytes += size
             progress.fetched_bytes += size
@@ -122,7 +121,7 @@ class SessionState:
         self.exchange.stored(blocks)
         for root in self.roots:
             if any(block.cid.multihash == root.multihash for block in blocks):
-                self._routing.announce_fetched(root)  # Others can draw on us from now on.
+                self._routing.announce_fetched(root)  # Peers can fetch from us from now on.
 
     def quiet_since(self, scheduler: Scheduler, waiting_since: float) -> float:
         """The time from which a waiting fetch's timeout counts."""
@@ -137,20 +136,19 @@ class SessionState:
         """Say what a waiting fetch is waiting for. Returns an error once it should give up."""
         assert self._search
         waited = now - self.quiet_since(scheduler, waiting_since)
-        may_return = self._fetched_bytes or self.resumes_at
-        hopeless = not may_return and self._search.is_hopeless
+        peers_may_return = self._fetched_bytes or self.resumes_at
+        isolated = not peers_may_return and self._search.is_isolated
         expired = waited >= self._options.get("timeout", TIMEOUT_SECONDS)
-        if not scheduler.wants or not (hopeless or expired or waited >= EXPLAIN_AFTER_SECONDS):
+        if not scheduler.wants or not (isolated or expired or waited >= EXPLAIN_AFTER_SECONDS):
             return None
         stalled, cause = self._search.diagnose(scheduler)
         self.progress.waiting_for = cause
-        if not (hopeless or expired):
+        if not (isolated or expired):
             return None
         what = f"cannot fetch {self.roots[0] if self.roots else 'the content'}"
-        when = "" if hopeless else f" (nothing came for {format_duration(waited)})"
-        return (Stalled if stalled else NotFound)(
-            f"{what}{when}: {cause}{self._missing(scheduler)}"
-        )
+        when = "" if isolated else f" (nothing came for {format_duration(waited)})"
+        error_type = Stalled if stalled else NotFound
+        return error_type(f"{what}{when}: {cause}{self._missing(scheduler)}")
 
     def _missing(self, scheduler: Scheduler) -> str:
         total, done = self.progress.total_bytes, self.progress.done_bytes

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from shoal._delegated.client import Delegates
 
 FIRST_PAUSE_SECONDS = 0.5
-STARVED_PAUSE_SECONDS = 4.0
-"""The pause between rounds doubles up to this, and further while blocks are coming."""
+IDLE_PAUSE_SECONDS = 4.0
+"""While a fetch has no ask in flight, the pause between search rounds doubles only up to this."""
 MAX_PAUSE_SECONDS = 30.0
 
 
@@ -34,38 +34,35 @@ class SourceSearch:
         delegates: "Delegates | None",
         online: bool,
         roots: list[Cid],
-        given: Sequence[Multiaddr],
+        peer_addrs: Sequence[Multiaddr],
         tasks: Tasks,
     ) -> None:
         self.peer_set = PeerSet()
         self._exchange, self._host, self._client = exchange, exchange.host, exchange.client
         self._routing, self._delegates, self._online = routing, delegates, online
         self._roots = roots
-        self._given: dict[Multiaddr, PeerId | None] = dict.fromkeys(given)
-        """With who answered there, as an address need not name its peer."""
+        self._peer_addrs: dict[Multiaddr, PeerId | None] = dict.fromkeys(peer_addrs)
+        """The addresses from the `peers` option, each with the peer that answered there. An address
+        need not name its peer."""
         self._tasks = tasks
         self._jobs: dict[Hashable, None] = {}
         self._looked_up: set[Cid] = set()
-        self._providers = ProviderDialer(
-            self._host, routing, tasks, self._vacancies, self._reached, self._failed
-        )
+        self._dialer = ProviderDialer(self._host, routing, tasks, self._free_slots, self._introduce)
         self._began = now()
         self._reports: dict[str, SearchReport] = {}
-        """Of the last search that ended in the DHT, and at the routers."""
+        """The reports of the last finished searches, under the keys "dht" and "routers"."""
         self._names_this_node = False
-        self._failure = ""
-        """Why the last holder that we tried could not be reached."""
         if gateways := exchange.gateways:
             for url in gateways.urls:
                 self._client.introduce(self.peer_set, url)
         if online:
-            self._call_given()
+            self._dial_peer_addrs()
             tasks.spawn(self._run())
 
     @property
-    def is_hopeless(self) -> bool:
-        """Whether no peer is there, none is being tried, and none could call."""
-        host, trying = self._host, self._jobs or self._providers.is_busy
+    def is_isolated(self) -> bool:
+        """Whether we have no peer, are not looking for or dialling one, and cannot be dialled."""
+        host, trying = self._host, self._jobs or self._dialer.is_busy
         return not (trying or self._client.peers or host.listens or host.connections())
 
     def look_up_roots(self) -> None:
@@ -75,7 +72,7 @@ class SourceSearch:
                 self._look_up(root)
 
     def diagnose(self, scheduler: Scheduler) -> tuple[bool, str]:
-        """Whether the transfer has stalled, as against found nothing; and the cause in words."""
+        """Returns True if the transfer stalled, or False if it found no source; and the cause."""
         want = next(iter(scheduler.asks or scheduler.wants))
         if want.ask:
             peer = want.ask.source.peer
@@ -87,14 +84,14 @@ class SourceSearch:
         gone = [name for name in self.peer_set.suppliers if name not in self._client.peers]
         if gone:
             return True, f"its source {gone[0]} went away, and no other peer has the rest"
-        return False, self._why_unfound(want.cid)
+        return False, self._why_not_found(want.cid)
 
-    def _why_unfound(self, missing: Cid) -> str:
-        host, delegates = self._host, self._delegates
-        if self._failure or self._providers.is_busy:
-            untried = self._providers.untried
+    def _why_not_found(self, missing: Cid) -> str:
+        host, delegates, failure = self._host, self._delegates, self._dialer.failure
+        if failure or self._dialer.is_busy:
+            untried = self._dialer.untried
             more = f"; {untried} more had yet to be tried" if untried else ""
-            return f"its providers are unreachable: {self._failure or 'none has answered'}{more}"
+            return f"its providers are unreachable: {failure or 'none has answered'}{more}"
         if offender := self.peer_set.offender:
             return f"{offender} was dropped for sending wrong data, and no other peer has {missing}"
         if self._names_this_node:
@@ -120,43 +117,39 @@ class SourceSearch:
     async def _run(self) -> None:
         pause, waited = FIRST_PAUSE_SECONDS, 0.0
         while True:
-            nap = min(pause - waited, STARVED_PAUSE_SECONDS)
-            await asyncio.sleep(nap)
-            waited += nap
-            starved = [
-                scheduler
-                for scheduler in self.peer_set.schedulers
-                if scheduler.wants and not scheduler.asks
-            ]
-            if starved or waited >= pause:
-                self._search_again(starved)
-                pause = min(2 * pause, STARVED_PAUSE_SECONDS if starved else MAX_PAUSE_SECONDS)
+            step = min(pause - waited, IDLE_PAUSE_SECONDS)
+            await asyncio.sleep(step)
+            waited += step
+            idle = [scheduler for scheduler in self._wanting() if not scheduler.asks]
+            if idle or waited >= pause:
+                self._search_again(idle)
+                pause = min(2 * pause, IDLE_PAUSE_SECONDS if idle else MAX_PAUSE_SECONDS)
                 waited = 0.0
 
-    def _search_again(self, starved: list[Scheduler]) -> None:
-        if not any(scheduler.wants for scheduler in self.peer_set.schedulers):
+    def _search_again(self, idle: list[Scheduler]) -> None:
+        if not self._wanting():
             return
         self._client.search(self.peer_set)
         self._exchange.poll_soon()
-        self._call_given()
+        self._dial_peer_addrs()
         for name in list(self.peer_set.suppliers):
             if isinstance(name, PeerId):
-                self._call(PeerInfo(name, ()))
-        if starved or self._vacancies() > 0:
+                self._add_provider(PeerInfo(name, ()))
+        if idle or self._free_slots() > 0:
             # Some nodes announce every file or block, so a missing one is worth a try too.
-            for cid in self._roots + [next(iter(scheduler.wants)).cid for scheduler in starved[:1]]:
-                self._look_up(cid, thorough=bool(starved))
+            for cid in self._roots + [next(iter(scheduler.wants)).cid for scheduler in idle[:1]]:
+                self._look_up(cid, thorough=bool(idle))
 
     def _look_up(self, cid: Cid, *, thorough: bool = False) -> None:
         def in_dht(report: SearchReport) -> AsyncGenerator[PeerInfo, None]:
             return self._routing.find_providers(cid.multihash, thorough=thorough, report=report)
 
-        self._once(("dht", cid), self._follow, "dht", in_dht)
+        self._once(("dht", cid), self._collect_providers, "dht", in_dht)
         if self._delegates and self._delegates.routers:
             at_routers = partial(self._delegates.find_providers, cid)
-            self._once(("routers", cid), self._follow, "routers", at_routers)
+            self._once(("routers", cid), self._collect_providers, "routers", at_routers)
 
-    async def _follow(
+    async def _collect_providers(
         self, where: str, find: Callable[[SearchReport], AsyncGenerator[PeerInfo, None]]
     ) -> None:
         self._reports.setdefault(
@@ -165,50 +158,45 @@ class SourceSearch:
         report = SearchReport()
         async with aclosing(find(report)) as providers:
             async for provider in providers:
-                self._call(provider)
+                self._add_provider(provider)
         self._reports[where] = report
         self._names_this_node |= report.names_this_node
 
-    def _call(self, holder: PeerInfo) -> None:
+    def _add_provider(self, provider: PeerInfo) -> None:
         host = self._host
-        if holder.id == host.id or holder.id in self._exchange.backoff:
+        if provider.id == host.id or provider.id in self._exchange.backoff:
             return
-        if host.connection(holder.id):
-            self._introduce(holder.id)
+        if host.connection(provider.id):
+            self._introduce(provider.id)
         else:
-            self._providers.add(holder)
+            self._dialer.add(provider)
 
-    def _vacancies(self) -> int:
-        """Sources that bring nothing hold no place."""
-        schedulers = [scheduler for scheduler in self.peer_set.schedulers if scheduler.wants]
-        if schedulers and all(
-            scheduler.is_starved or self._is_silent(scheduler) for scheduler in schedulers
-        ):
+    def _wanting(self) -> list[Scheduler]:
+        """The session's schedulers that still want blocks."""
+        return [scheduler for scheduler in self.peer_set.schedulers if scheduler.wants]
+
+    def _free_slots(self) -> int:
+        """How many more sources we can use. If no source is delivering, all slots count as free."""
+        schedulers = self._wanting()
+        if schedulers and all(each.is_starved or self._is_silent(each) for each in schedulers):
             return MAX_SOURCES
-        return MAX_SOURCES - self._connected()
+        return MAX_SOURCES - sum(name in self._client.peers for name in self.peer_set.peers)
 
     def _is_silent(self, scheduler: Scheduler) -> bool:
-        since = now() - STARVED_PAUSE_SECONDS
+        since = now() - IDLE_PAUSE_SECONDS
         return self._began < since and scheduler.is_silent_since(since)
 
-    def _reached(self, provider: PeerId) -> None:
-        self._failure = ""
-        self._introduce(provider)
+    def _dial_peer_addrs(self) -> None:
+        for addr in self._peer_addrs:
+            self._once(addr, self._dial_addr, addr)
 
-    def _failed(self, cause: str) -> None:
-        self._failure = cause
-
-    def _call_given(self) -> None:
-        for addr in self._given:
-            self._once(addr, self._dial_given, addr)
-
-    async def _dial_given(self, addr: Multiaddr) -> None:
-        host, peer = self._host, self._given[addr]
+    async def _dial_addr(self, addr: Multiaddr) -> None:
+        host, peer = self._host, self._peer_addrs[addr]
         if peer is None or not host.connection(peer):
             try:
-                peer = self._given[addr] = (await host.connect_address(addr)).peer
+                peer = self._peer_addrs[addr] = (await host.connect_address(addr)).peer
             except Unreachable as error:
-                self._failure = str(error)
+                self._dialer.failure = str(error)
                 return
         self._introduce(peer)
 
@@ -218,9 +206,6 @@ class SourceSearch:
         self._exchange.link_if_fetching(peer)
         self._client.introduce(self.peer_set, peer)
         self._exchange.poll_soon()
-
-    def _connected(self) -> int:
-        return sum(name in self._client.peers for name in self.peer_set.peers)
 
     def _once(self, key: Hashable, job: Callable[..., Coroutine[Any, Any, None]], *on: Any) -> None:
         """Start a job unless the same one is still running."""
