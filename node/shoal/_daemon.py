@@ -5,7 +5,7 @@ import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
-from shoal._config.load import GATEWAY_TOKEN_FILE, Config, token_in
+from shoal._config.load import GATEWAY_TOKEN_FILE, Config, load_or_create_token
 from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._node import open_core
 from shoal._operations.runner import Runner
@@ -26,11 +26,11 @@ async def open_node(
         core = await stack.enter_async_context(open_core(config.repo, config.settings, online))
         runner = Runner(core, config)
         if config.swarm:
-            await core.env.offload(config.swarm.remember, config.repo)
+            await core.env.offload(config.swarm.save, config.repo)
         if gateway:
             from shoal._http.gateway.server import Gateway
 
-            server = Gateway(runner, token_in(config.repo / GATEWAY_TOKEN_FILE))
+            server = Gateway(runner, load_or_create_token(config.repo / GATEWAY_TOKEN_FILE))
             stack.push_async_callback(server.close)
             runner.drains.append(server.drain)
             runner.http = await server.start()

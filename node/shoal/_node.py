@@ -85,9 +85,9 @@ class Core:
         self.catalogue = Catalogue(self.exchange, self.routing, state, env)
 
         self.on_stored.subscribe(self.routing.announce)
-        self.on_stored.subscribe(self.catalogue.stored)
+        self.on_stored.subscribe(self.catalogue.on_stored)
         self.on_stored.subscribe(lambda _: self.exchange.recheck())
-        self.sessions.on_fetched.subscribe(self.catalogue.stored)
+        self.sessions.on_fetched.subscribe(self.catalogue.on_stored)
         self.autonat.on_reachability.subscribe(self.routing.set_reachable)
 
         self._exits = AsyncExitStack()

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import shoal._store
-from shoal._config.load import token_in
+from shoal._config.load import load_or_create_token
 from shoal._runtime import Environment
 from shoal._settings import Settings
 from shoal._store.repo.repo import Repo
@@ -81,7 +81,7 @@ def test_what_root_makes_in_a_users_repo_is_the_users(home):
     async def work(repo):
         await add(repo.store, LARGE)
         await repo.state.save("peers", b"[]")
-        token_in(repo.path / "control.token")
+        load_or_create_token(repo.path / "control.token")
         assert (repo.path / "index.db-wal").exists()
         assert not_the_users(home) == []  # At once, since root's process may be killed.
 

@@ -7,8 +7,7 @@ import sys
 import pytest
 
 from shoal_simnet import ClusterError
-from shoal_simnet._real import NetnsCluster as LabCluster
-from shoal_simnet._real import NetnsLan as Lab
+from shoal_simnet._real import NetnsCluster, NetnsLan
 
 
 def simnet(*words):
@@ -22,14 +21,14 @@ def test_a_cluster_mixes_shoal_and_kubo(shoal_cluster):
 
 
 def test_a_lab_has_no_route_out_and_its_partitions_cut_and_heal():
-    with Lab() as lab, LabCluster(lab, 2) as (holder, taker):
+    with NetnsLan() as lan, NetnsCluster(lan, 2) as (holder, taker):
         routes = subprocess.check_output([*holder.machine.prefix, "ip", "-json", "route"])
         assert [route["dst"] for route in json.loads(routes)] == ["10.99.0.0/16"]
         cid = holder.add(b"beyond the cut")
-        lab.partition([holder.machine])
+        lan.partition([holder.machine])
         with pytest.raises(ClusterError, match="exited with 3"):
             taker.run("cat", cid, "--timeout=1")
-        lab.partition([])
+        lan.partition([])
         assert taker.read(cid) == b"beyond the cut"
 
 

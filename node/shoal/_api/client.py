@@ -15,7 +15,7 @@ from shoal._operations.network import ShowId
 from shoal._operations.operation import Operation
 from shoal._operations.types import Json, NodeIdentity, Out, Streams
 from shoal._progress import ProgressReport
-from shoal._runtime.threads import unblock
+from shoal._runtime.threads import in_thread
 from shoal.errors import Unreachable
 
 T = TypeVar("T")
@@ -47,7 +47,7 @@ class Client(NodeMethods):
     async def stop(self, *, timeout: float = TIMEOUT_SECONDS) -> None:
         """End the daemon, if one runs, and wait until its repo is free."""
         if daemon := find_daemon(self._repo):
-            await unblock(lambda: stop_daemon(self._repo, daemon, timeout))
+            await in_thread(lambda: stop_daemon(self._repo, daemon, timeout))
 
     def _describe(self) -> NodeIdentity | None:
         return self._identity
@@ -65,7 +65,7 @@ async def call_daemon(
     pieces = bridge.pull(streams.source) if streams.source else None
     report = partial(bridge.call, streams.on_progress) if streams.on_progress else None
     try:
-        return await unblock(lambda: control.run(request, pieces, streams.sink, report))
+        return await in_thread(lambda: control.run(request, pieces, streams.sink, report))
     finally:
         control.abort()
         await bridge.close()

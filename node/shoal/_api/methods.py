@@ -27,7 +27,7 @@ from shoal._operations.storage import AddPin, Gc, ListPins, RemovePin
 from shoal._operations.types import Json, NodeIdentity, Out, Streams, warnings_in
 from shoal._paths import absolute, to_local
 from shoal._platform.pipes import is_input_stream, stream_name
-from shoal._runtime.threads import unblocked
+from shoal._runtime.threads import iterate_in_thread
 from shoal.errors import InvalidInput, ShoalError, ShoalWarning
 
 PIECE_BYTES = 1024 * 1024
@@ -112,7 +112,7 @@ class NodeMethods(ABC):
         if not isinstance(source, str | os.PathLike):
             pieces = _pieces(source)
         elif is_input_stream(local := to_local(_absolute(source))):
-            pieces = unblocked(_reads_of(local))
+            pieces = iterate_in_thread(_reads_of(local))
             name = stream_name(local) if name is None else name
         else:
             path = _absolute(source)
@@ -345,7 +345,7 @@ async def _pieces(source: object) -> AsyncIterator[bytes]:
             raise InvalidInput(
                 f"cannot add a {type(source).__name__}. Give a path, bytes or a stream."
             )
-        source = unblocked(_reads(read))
+        source = iterate_in_thread(_reads(read))
     async for piece in source:
         if isinstance(piece, str):
             raise InvalidInput("cannot add a stream of text. Open the file with mode 'rb'.")

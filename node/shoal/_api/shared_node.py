@@ -16,7 +16,7 @@ from shoal._http.control.daemon_file import find_daemon
 from shoal._operations.operation import Operation
 from shoal._operations.types import Json, NodeIdentity, Out, Streams
 from shoal._platform.forking import OpenBeforeFork, close_in_children
-from shoal._runtime.threads import unblock
+from shoal._runtime.threads import in_thread
 from shoal.errors import RepoBusy
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ async def _run_helper(repo: str) -> None:
         async with _make_node(repo, json.loads(sys.stdin.readline())) as node:
             assert node._runner
             # Unbuffered: Python aborts at exit if a thread is blocked in a buffered read.
-            owner_gone = asyncio.ensure_future(unblock(lambda: os.read(0, 1)))
+            owner_gone = asyncio.ensure_future(in_thread(lambda: os.read(0, 1)))
             stopped = asyncio.ensure_future(node._runner.stop_requested.wait())
             await asyncio.wait([owner_gone, stopped], return_when=asyncio.FIRST_COMPLETED)
 

@@ -93,7 +93,7 @@ class Catalogue:
     async def close(self) -> None:
         await self._gossip.close()
 
-    def stored(self, root: Cid) -> None:
+    def on_stored(self, root: Cid) -> None:
         """Note that this node now holds all of `root`, so it should adopt the entries for it."""
         self._gossip.stored(root)
 

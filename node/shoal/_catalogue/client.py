@@ -104,7 +104,7 @@ class CatalogueClient:
             return f"{len(silent)} of {format_count(len(asked), 'peer')} did not answer"
         if hit_peer_limit or not search_finished:
             return "the search for peers ended before it had found them all"
-        if routing.was_ignored_since(started):
+        if routing.had_no_answer_since(started):
             return "the DHT did not answer, so only the connected peers were asked"
         return ""
 

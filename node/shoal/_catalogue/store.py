@@ -13,7 +13,7 @@ from contextlib import aclosing, suppress
 from itertools import islice
 from typing import NamedTuple
 
-from shoal._dag.links import implicit
+from shoal._dag.links import implicit_block
 from shoal._dag.walk import walk
 from shoal._runtime import Environment, now
 from shoal._store.documents import StateDocument
@@ -216,7 +216,7 @@ class CompleteDags:
         return {root for root, size in sizes if size is not None and await self._is_complete(root)}
 
     async def _is_complete(self, root: Cid) -> bool:
-        if implicit(root) is not None:
+        if implicit_block(root) is not None:
             # Every node has the empty and the identity blocks. Only a pin makes it their holder.
             return await self._store.find_pin(root) is not None
         if root.codec not in LINKING_CODECS or root in self._checked_at:

@@ -11,7 +11,7 @@ from shoal._operations.operation import Operation
 from shoal._operations.types import Json, Out, Streams
 from shoal._platform.event_loop import run_node
 from shoal._progress import ProgressReport
-from shoal._runtime.threads import unblock, unblocked
+from shoal._runtime.threads import in_thread, iterate_in_thread
 
 
 def call_in_process(
@@ -30,11 +30,11 @@ def call_in_process(
 
     async def write(item: Out) -> None:
         if sink:
-            await unblock(lambda: sink(item))
+            await in_thread(lambda: sink(item))
 
     async def main() -> Json:
         async with open_node(config, online=request.NETWORK) as runner:
-            pieces = unblocked(source) if source else None
+            pieces = iterate_in_thread(source) if source else None
             return await runner.perform(request, Streams(pieces, write, on_progress))
 
     return run_node(main())

@@ -154,7 +154,7 @@ def _make_paths_absolute(values: dict[str, Any], origins: Mapping[str, str], rep
             values[name] = str((base / os.path.expanduser(values[name])).absolute())
 
 
-def token_in(path: Path) -> str:
+def load_or_create_token(path: Path) -> str:
     """Read the secret token of an HTTP port from `path`, creating it on first use.
 
     To change a token, delete its file and restart. Each port has its own token, because only

@@ -23,7 +23,7 @@ class PrivateSwarm(NamedTuple):
     peers: tuple[str, ...] = ()
     """The addresses from the invites that this node has used, newest first."""
 
-    def remember(self, repo: Path) -> None:
+    def save(self, repo: Path) -> None:
         """Save the key and the peers. Only the process that holds the repo's lock may call this."""
         if not (repo / KEY_FILE).exists():
             replace_file(repo / KEY_FILE, format_swarm_key(self.key))

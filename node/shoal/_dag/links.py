@@ -27,7 +27,7 @@ class UnreadableLinks(InvalidInput):
         )
 
 
-def implicit(cid: Cid) -> bytes | None:
+def implicit_block(cid: Cid) -> bytes | None:
     """The block's bytes if it is implicit, else None."""
     if empty := _EMPTY_BY_PREFIX.get(cid.multihash[:2]):
         return b"" if cid.multihash == empty else None
@@ -39,14 +39,14 @@ def implicit(cid: Cid) -> bytes | None:
         return None
 
 
-def stored(cids: Iterable[Cid]) -> list[Cid]:
+def blocks_to_store(cids: Iterable[Cid]) -> list[Cid]:
     """`cids` as version 1, each once, with every implicit block replaced by what it links to.
 
     An opaque block stays in the list even if it is implicit, so that a walk meets it.
     """
     found: dict[Cid, None] = {}
     for cid in cids:
-        if (data := implicit(cid)) is None or is_opaque(cid):
+        if (data := implicit_block(cid)) is None or is_opaque(cid):
             found[cid.v1()] = None
         elif data:
             found.update(dict.fromkeys(children(cid, data)))
@@ -55,7 +55,7 @@ def stored(cids: Iterable[Cid]) -> list[Cid]:
 
 def children(cid: Cid, data: Buffer) -> list[Cid]:
     try:
-        return stored(links_of(cid, data))
+        return blocks_to_store(links_of(cid, data))
     except FormatError as error:
         raise CorruptData(f"cannot follow the links of block {cid}: {error}") from None
 
@@ -63,9 +63,9 @@ def children(cid: Cid, data: Buffer) -> list[Cid]:
 def as_leaves(cids: Iterable[Cid]) -> list[Cid]:
     """The same blocks as raw CIDs, so that keeping them does not keep what they link to.
 
-    Unlike `stored`, this does not remove duplicates.
+    Unlike `blocks_to_store`, this does not remove duplicates.
     """
-    return [leaf for cid in cids for leaf in stored([Cid(1, RAW, cid.multihash)])]
+    return [leaf for cid in cids for leaf in blocks_to_store([Cid(1, RAW, cid.multihash)])]
 
 
 def is_dag_pb_leaf(cid: Cid, data: Buffer) -> bool:

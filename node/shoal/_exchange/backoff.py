@@ -1,7 +1,6 @@
 """Peers that broke the rules of Bitswap, and are not asked for blocks for a while."""
 
-from shoal._net import put_bounded
-from shoal._runtime import now
+from shoal._runtime import now, put_bounded
 from shoal_protocol.wire import PeerId
 
 FIRST_SECONDS = 2.0

@@ -221,7 +221,7 @@ class Fetch:
         self._exchange.storing[block.cid.multihash] = block
         self._arrived.append((Block(items[0].cid, block.data), items))
         self._jobs.start(self._store_arrivals)
-        self._set_room()
+        self._limit_asks()
 
     def on_found_locally(self, cid: Cid) -> None:
         """A wanted block was added to the store by other means. Look it up there again."""
@@ -255,7 +255,7 @@ class Fetch:
         needed = self._untaken * MAX_BLOCK_BYTES + self._taken_bytes
         useful = 3 * BATCH_BYTES + (self._scheduler.window if self._scheduler else 0)
         self._memory.resize(min(self._desired_bytes, useful, needed))
-        self._set_room()
+        self._limit_asks()
         if self._has_work():
             self._jobs.start(self._look_up)
 
@@ -279,7 +279,7 @@ class Fetch:
     def _cost(self, item: Item) -> int:
         """The memory to hold for an item when it is launched.
 
-        An unordered fetch holds none for a missing block: `Scheduler.room` limits its asks instead.
+        An unordered fetch holds none for a missing block: `_limit_asks` bounds those instead.
         """
         needs_memory = item.read if item.stored else self._ordered
         if not needs_memory:
@@ -355,7 +355,7 @@ class Fetch:
         if self._scheduler is None:
             self._scheduler = self._session.open_scheduler(item.cid, ordered=self._ordered)
             self._exchange.register(self._scheduler, self)
-            self._set_room()
+            self._limit_asks()
         self._session.require_fetchable(item.cid)
         self._wanted.setdefault(item.cid.multihash, []).append(item)
         storing = self._exchange.storing.get(item.cid.multihash)
@@ -375,18 +375,15 @@ class Fetch:
             self._unlocated += items
         self._advance()
 
-    def _set_room(self) -> None:
+    def _limit_asks(self) -> None:
         """Tell the scheduler how many bytes it may have in flight."""
         if scheduler := self._scheduler:
             # An ordered fetch has held memory for each want already. An unordered one that holds
             # nothing gets at least one byte, which is enough to ask for one block.
             least = 0 if self._memory.held else 1
             room = MAX_SHARE_BYTES if self._ordered else max(self._memory.free, least)
-            was_full = scheduler.asked_bytes >= scheduler.room
-            if was_full and room > scheduler.room:
-                self._exchange.client.to_poll[scheduler] = None
+            if self._exchange.client.limit_asks(scheduler, room):
                 self._exchange.poll_soon()
-            scheduler.room = room
 
     async def _wait_for_batch(self) -> None:
         """Let a few more blocks arrive: a write costs much the same for one as for several."""
@@ -411,7 +408,7 @@ class Fetch:
                     self._finish(item)
                 if not any(item.read for item in items):
                     self._hold(items[0], 0)
-            self._set_room()
+            self._limit_asks()
 
     # For both the store and the network.
 

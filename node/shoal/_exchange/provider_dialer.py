@@ -10,9 +10,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from shoal._net import Host, put_bounded
+from shoal._net import Host
 from shoal._routing.routing import Routing
-from shoal._runtime import Tasks, now, woken
+from shoal._runtime import Tasks, now, put_bounded, woken
 from shoal.errors import NotFound, Unreachable
 from shoal_protocol.bitswap.client import MAX_SOURCES
 from shoal_protocol.wire import PeerId, PeerInfo

@@ -128,7 +128,7 @@ class BitswapServer:
             if len(self._slot_holders) >= self._slot_limit:
                 self._review_soon()
                 return False
-            if (ledger := self.ledgers.next_turn(now)) is None:
+            if (ledger := self.ledgers.next_peer(now)) is None:
                 return False
             shared = self.ledgers.waiting_peers > 1 or len(self._slot_holders) > ledger.batches
             limit = SHARED_BATCH_BYTES if shared or self._bucket.limited else SOLE_PEER_BATCH_BYTES

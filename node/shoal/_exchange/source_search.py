@@ -79,7 +79,7 @@ class SourceSearch:
             asked = f"{peer.name} was asked for block {want.cid}"
             if not peer.sent_stray:
                 return True, f"{asked} and is silent"
-            clone = self._host.own_identity_at("another of its peers")
+            clone = self._host.clone_message("another of its peers")
             return True, f"{asked} and sent others. They are altered, or {clone}"
         gone = [name for name in self.peer_set.suppliers if name not in self._client.peers]
         if gone:
@@ -97,7 +97,7 @@ class SourceSearch:
         if self._names_this_node:
             return (
                 "no other peer has announced it. This node held it earlier, or "
-                + host.own_identity_at("its provider")
+                + host.clone_message("its provider")
             )
         gaps = delegates.gateway_failures() if delegates else []
         if not self._client.peers and not host.connections():

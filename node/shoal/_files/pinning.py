@@ -41,7 +41,7 @@ class Pinner:
             self._resolver.sessions.open(lease=lease, **fetch) as session,
         ):
             entry = await resolve(session, root, segments)
-            await complete(session, entry)
+            await fetch_whole(session, entry)
             return await self.keep(lease, entry, name=name, ttl=ttl)
 
     async def restore(self, pin: PinRecord, **fetch: Unpack[FetchOptions]) -> PinRecord:
@@ -50,7 +50,7 @@ class Pinner:
             leased(self._store, copying=False) as lease,
             self._resolver.sessions.open(lease=lease, **fetch) as session,
         ):
-            await complete(session, await resolve(session, pin.cid, follow_manifests=False))
+            await fetch_whole(session, await resolve(session, pin.cid, follow_manifests=False))
             for manifest in pin.manifests:
                 session.add_root(manifest)
                 await session.get(manifest)
@@ -89,7 +89,7 @@ async def leased(
         await lease.release(discard=failed and all_or_nothing)
 
 
-async def complete(session: Session, entry: DagEntry) -> None:
+async def fetch_whole(session: Session, entry: DagEntry) -> None:
     """Fetch every missing block under the entry. Only blocks that can hold links are read.
 
     Raises UnreadableLinks if a block has a codec whose links Shoal cannot read.

@@ -22,7 +22,7 @@ batching spreads over many blocks."""
 async def pieces_of(source: InputStream, size: int) -> AsyncGenerator[Buffer, None]:
     """Cut the source into pieces of exactly `size` bytes. The last piece may be shorter."""
     gathered = bytearray()
-    async for data in only(source) if isinstance(source, bytes) else source:
+    async for data in one_piece(source) if isinstance(source, bytes) else source:
         view = memoryview(data)
         while len(gathered) + len(view) >= size:
             piece, view = view[: size - len(gathered)], view[size - len(gathered) :]
@@ -36,7 +36,7 @@ async def pieces_of(source: InputStream, size: int) -> AsyncGenerator[Buffer, No
         yield bytes(gathered)
 
 
-async def only(data: bytes) -> AsyncGenerator[bytes, None]:
+async def one_piece(data: bytes) -> AsyncGenerator[bytes, None]:
     yield data
 
 

@@ -11,7 +11,7 @@ from shoal._net import Host
 from shoal._net.dns import Resolver
 from shoal._routing.routing import Routing
 from shoal._routing.search_report import SearchReport
-from shoal._runtime import Environment, now
+from shoal._runtime import Environment, now, put_bounded
 from shoal._runtime.events import Warn
 from shoal._settings import Settings
 from shoal._store.interface import State
@@ -216,10 +216,7 @@ class NameSystem:
 
     def _remember(self, name: PeerId, record: IpnsRecord) -> None:
         record = max(record, self._best_known(name) or record)
-        self._cache.pop(name, None)
-        self._cache[name] = _Cached(record, now())
-        if len(self._cache) > MAX_CACHED_RECORDS:
-            del self._cache[next(iter(self._cache))]
+        put_bounded(self._cache, name, _Cached(record, now()), MAX_CACHED_RECORDS)
 
 
 def _parse(text: str, default: str) -> NamePath:

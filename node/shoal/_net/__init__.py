@@ -7,13 +7,11 @@ dialer, address_book      Dialling a peer's addresses, and remembering them.
 identify, ping            The two protocols that every host serves.
 transport, tcp            What a host needs from a transport, and the TCP transport.
 upgrade, secure_channel   The handshake on a new byte stream, and the encryption after it.
-dns, host_port, bounded   Helpers: DNS lookups, HOST:PORT parsing, dicts of limited size.
 """
 
 from shoal._net.address_book import usable_addrs
-from shoal._net.bounded import put_bounded
 from shoal._net.connection import Connection
 from shoal._net.host import Host
 from shoal._net.stream import Stream, StreamError
 
-__all__ = ["Connection", "Host", "Stream", "StreamError", "put_bounded", "usable_addrs"]
+__all__ = ["Connection", "Host", "Stream", "StreamError", "usable_addrs"]

@@ -2,9 +2,8 @@
 
 from collections.abc import Iterable
 
-from shoal._net.bounded import put_bounded
 from shoal._net.connection import Connection
-from shoal._runtime import now
+from shoal._runtime import now, put_bounded
 from shoal_protocol.wire import Multiaddr, PeerId
 
 MAX_PEERS = 8192

@@ -196,7 +196,7 @@ class Host:
     def no_peers(self) -> str:
         """Error text: there are no peers, and what to do. It suits the CLI and the Python API."""
         if self.clone_addr:
-            return f"this node has no peers: {self.own_identity_at(self.clone_addr)}"
+            return f"this node has no peers: {self.clone_message(self.clone_addr)}"
         return "this node has no peers. Connect it to one, or name one in its `bootstrap` setting"
 
     def loopback_only(self) -> tuple[str, str] | None:
@@ -212,7 +212,7 @@ class Host:
             advice += " If that has only IPv6, add /ip6/::/tcp/4001 to `listen`."
         return "the machine has no address but loopback where the node listens", advice
 
-    def own_identity_at(self, where: object) -> str:
+    def clone_message(self, where: object) -> str:
         return (
             f"{where} has this node's own identity, {self.id}. If that is another machine, "
             "the two were cloned: run `shoal id --rotate` on this one, and restart its node"
@@ -369,10 +369,10 @@ class Host:
         foreign = [addr for addr in addrs if addr.without_peer() not in self.addrs]
         if foreign:
             self._clone_sighting = foreign[0], now()
-            return Unreachable(self.own_identity_at(foreign[0]))
+            return Unreachable(self.clone_message(foreign[0]))
         if addrs:
             return Unreachable(f"{addrs[0]} is this node's own address")
-        return Unreachable(f"a node cannot connect to itself: {self.own_identity_at('that peer')}")
+        return Unreachable(f"a node cannot connect to itself: {self.clone_message('that peer')}")
 
     async def _serve(self, stream: Stream, handler: StreamHandler) -> None:
         try:

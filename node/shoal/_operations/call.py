@@ -7,7 +7,7 @@ from contextlib import aclosing, suppress
 from typing import Generic
 
 from shoal._config.load import Config
-from shoal._files.streams import only
+from shoal._files.streams import one_piece
 from shoal._node import Core
 from shoal._operations.types import NodeIdentity, Out, Streams, Warned
 from shoal._progress import ProgressState
@@ -58,7 +58,7 @@ class Call(Generic[Out]):
 
     @property
     def source(self) -> AsyncIterator[bytes]:
-        return self._streams.source or only(b"")
+        return self._streams.source or one_piece(b"")
 
     async def emit(self, item: Out) -> None:
         if self._streams.sink and isinstance(sent := self._streams.sink(item), Awaitable):

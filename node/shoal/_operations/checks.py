@@ -60,7 +60,7 @@ def _open_ports(node: RunningNode) -> CheckInfo:
 def _identity(node: RunningNode) -> Iterator[CheckInfo]:
     host = node.core.host
     if host.clone_addr:
-        found, _, advice = host.own_identity_at(host.clone_addr).partition(". ")
+        found, _, advice = host.clone_message(host.clone_addr).partition(". ")
         yield _check("identity", "warn", found, f"{advice}.")
 
 

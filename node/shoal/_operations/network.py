@@ -105,7 +105,7 @@ class Connect(Operation[ConnectResult, Never], name="connect", network=True):
                         "/ip4/192.0.2.7/tcp/4001; `shoal id` on that node prints it."
                     )
                 elif (wanted := PeerId.parse(peer.removeprefix("/p2p/"))) == host.id:
-                    raise Unreachable(host.own_identity_at("that peer"))
+                    raise Unreachable(host.clone_message("that peer"))
                 else:
                     connection = host.connection(wanted) or await host.connect(
                         *await call.core.routing.find_peer(wanted)

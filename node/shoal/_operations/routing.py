@@ -95,7 +95,7 @@ class LookUp(Operation[None, "PeerInfo"], network=True):
         except TimeoutError:
             if not found:
                 raise Stalled("the lookup did not end in time. Try again later.") from None
-        if not found and call.core.routing.was_ignored_since(started):
+        if not found and call.core.routing.had_no_answer_since(started):
             raise Stalled("none of this node's peers answered the lookup. Try again later.")
 
     async def _peers(self, core: "Core") -> AsyncGenerator["PeerInfo", None]:

@@ -89,7 +89,7 @@ class Routing:
         known = (node.dht.peers for node in self.nodes)
         return bool(self._settings.bootstrap) or any(len(it.table) or it.lost for it in known)
 
-    def was_ignored_since(self, started: float) -> bool:
+    def had_no_answer_since(self, started: float) -> bool:
         """Whether this node expects peers, but no DHT server has answered since that loop time.
 
         A lookup that found nothing in that time does not show that there is nothing.

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from shoal._net import Connection, Host, put_bounded, usable_addrs
-from shoal._runtime import Emitter, now
+from shoal._net import Connection, Host, usable_addrs
+from shoal._runtime import Emitter, now, put_bounded
 from shoal._settings import Settings
 from shoal_protocol.dht import Contact, K, snapshot
 from shoal_protocol.dht.scope import Scope, ip_groups

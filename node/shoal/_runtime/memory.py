@@ -11,7 +11,7 @@ class MemoryBudget:
     def __init__(self, total_bytes: int) -> None:
         self.total = total_bytes
         self.used = 0
-        self.sharers = 0
+        self.share_count = 0
 
     @property
     def free(self) -> int:
@@ -39,7 +39,7 @@ class MemoryShare:
         self.limit = 0
         self._reserved = 0
         self._budget = budget
-        budget.sharers += 1
+        budget.share_count += 1
 
     @property
     def free(self) -> int:
@@ -51,13 +51,13 @@ class MemoryShare:
 
     def resize(self, wanted: int) -> None:
         """Set the limit to `wanted`, or to less if that exceeds a fair share or what is free."""
-        share = int(self._budget.total * FETCHING_SHARE) // self._budget.sharers
+        share = int(self._budget.total * FETCHING_SHARE) // self._budget.share_count
         self.limit = min(wanted, share, MAX_SHARE_BYTES, self._reserved + self._budget.free)
         self._reserve(max(self.limit, self.held))
 
     def close(self) -> None:
         self._reserve(0)
-        self._budget.sharers -= 1
+        self._budget.share_count -= 1
 
     def _reserve(self, size: int) -> None:
         self._budget.take(size - self._reserved)

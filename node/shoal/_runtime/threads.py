@@ -9,7 +9,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-async def unblock(work: Callable[[], T]) -> T:
+async def in_thread(work: Callable[[], T]) -> T:
     """Run `work` on a daemon thread of its own.
 
     A pipe can block for ever, so neither a cancellation nor the exit of the process may wait for
@@ -28,6 +28,6 @@ async def unblock(work: Callable[[], T]) -> T:
     return await asyncio.wrap_future(outcome)
 
 
-async def unblocked(pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
-    while (piece := await unblock(lambda: next(pieces, None))) is not None:
+async def iterate_in_thread(pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
+    while (piece := await in_thread(lambda: next(pieces, None))) is not None:
         yield piece

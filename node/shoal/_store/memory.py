@@ -69,7 +69,7 @@ class MemoryStore:
 
     def _get(self, cid: Cid) -> Buffer | None:
         data = self._blocks.get(cid.multihash)
-        return dag.implicit(cid) if data is None else data
+        return dag.implicit_block(cid) if data is None else data
 
     def _add(self, blocks: Sequence[Block]) -> list[bytes]:
         """Returns the multihashes that are new."""

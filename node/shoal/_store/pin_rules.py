@@ -32,7 +32,7 @@ def not_pinned(root: Cid) -> NotFound:
 
 def direct_refs(pin: PinRecord) -> list[Cid]:
     """The CIDs that a pin refers to directly: its root and its manifests."""
-    return dag.stored([pin.cid]) + dag.as_leaves(pin.manifests)
+    return dag.blocks_to_store([pin.cid]) + dag.as_leaves(pin.manifests)
 
 
 def incomplete(root: Cid, missing: Cid) -> NotFound:

@@ -148,6 +148,15 @@ class BitswapClient:
             scheduler.add(want)
             self.to_poll[scheduler] = None
 
+    def limit_asks(self, scheduler: Scheduler, size: int) -> bool:
+        """Set how many bytes it may have in flight. True if that lets it ask for more: `poll`."""
+        was_full = scheduler.asked_bytes >= scheduler.max_asked_bytes
+        unblocked = was_full and size > scheduler.max_asked_bytes
+        scheduler.max_asked_bytes = size
+        if unblocked:
+            self.to_poll[scheduler] = None
+        return unblocked
+
     def found_elsewhere(self, cid: Cid, now: float) -> list[Scheduler]:
         """Stop wanting a block. Returns the schedulers that wanted it."""
         want = self.wants.get(cid.multihash)
@@ -378,7 +387,11 @@ class BitswapClient:
         """Ask `source` for one more block, if there is room and a block to ask for."""
         if not source.has_room or now < self.bucket.ready_at:
             return False
-        want = scheduler.next_for(source) if scheduler.asked_bytes < scheduler.room else None
+        want = (
+            scheduler.next_for(source)
+            if scheduler.asked_bytes < scheduler.max_asked_bytes
+            else None
+        )
         if want is None:
             if (want := scheduler.late_for(source, now)) is None:
                 return False

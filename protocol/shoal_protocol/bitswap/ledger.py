@@ -12,7 +12,7 @@ Each peer has a ledger of its wants. A want moves through these states:
 - A cancel removes a want in either state.
 
 The driver sends blocks in batches. It picks a peer with `next_small_batch` (small blocks, which
-need no upload slot) or `next_turn`, then calls `take`, sends the blocks, and calls `finish`.
+need no upload slot) or `next_peer`, then calls `take`, sends the blocks, and calls `finish`.
 
 Invariants:
 
@@ -147,7 +147,7 @@ class Ledgers:
                 return ledger
         return None
 
-    def next_turn(self, now: float) -> Ledger | None:
+    def next_peer(self, now: float) -> Ledger | None:
         """The peer to serve next: the one with the fewest bytes being sent to it, in rotation.
 
         In a tie, prefer a peer whose next block was not just sent to another peer. Receivers can

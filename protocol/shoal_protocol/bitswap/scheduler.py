@@ -113,7 +113,7 @@ class Scheduler:
     def __init__(self, peer_set: PeerSet, random: Random, *, ordered: bool) -> None:
         self.peer_set = peer_set
         self.ordered = ordered
-        self.room = 0
+        self.max_asked_bytes = 0
         """The bytes that may be in flight. The fetch sets this from its free memory."""
         self.wants: dict[Want, None] = {}
         self.asks: dict[Want, None] = {}

@@ -98,7 +98,7 @@ def test_only_a_public_node_has_default_bootstrappers(tmp_path):
 
 
 def test_a_repo_that_joined_remembers_the_key_and_the_way_in(tmp_path):
-    load_config(tmp_path, {"join": INVITE}).swarm.remember(tmp_path)
+    load_config(tmp_path, {"join": INVITE}).swarm.save(tmp_path)
     for flags in ({}, {"private": True}):
         again = load_config(tmp_path, flags)
         assert again.settings.swarm_key == KEY
@@ -116,7 +116,7 @@ def test_a_repo_that_joined_remembers_the_key_and_the_way_in(tmp_path):
     ],
 )
 def test_a_private_repo_is_not_led_out_of_its_swarm(tmp_path, flags, said):
-    load_config(tmp_path, {"private": True}).swarm.remember(tmp_path)
+    load_config(tmp_path, {"private": True}).swarm.save(tmp_path)
     with pytest.raises(InvalidInput, match=said):
         load_config(tmp_path, flags)
 

@@ -41,7 +41,7 @@ async def test_blocks_cross_real_sockets_once_each(make_core, ordered, count, si
     most = count + (PROBED_WANTS if size <= SMALL_BLOCK_BYTES else 0)
     assert count * size <= core.exchange.received_bytes <= source.exchange.sent_bytes <= most * size
     assert (await fetch_all(core, blocks, local=True)).fetched_bytes == 0
-    assert core.budget.used == core.budget.sharers == 0
+    assert core.budget.used == core.budget.share_count == 0
 
 
 @simulated

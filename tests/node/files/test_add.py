@@ -172,7 +172,7 @@ async def test_an_add_takes_batches_that_the_budget_allows(
     (tmp_path / "zeros").write_bytes(bytes(20 * MIB))
     await core.importer.add(tmp_path / "zeros")
     assert sizes[0] == largest
-    assert (core.budget.used, core.budget.sharers) == (0, 0)
+    assert (core.budget.used, core.budget.share_count) == (0, 0)
 
 
 async def test_an_add_past_the_quota_leaves_nothing(make_core):

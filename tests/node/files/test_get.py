@@ -7,7 +7,7 @@ import pytest
 
 from shoal._files import prefetch
 from shoal._files.importing.options import ImportOptions
-from shoal._files.pinning import complete
+from shoal._files.pinning import fetch_whole
 from shoal._files.resolver import resolve
 from shoal._progress import ProgressState
 from shoal._settings import MIB
@@ -177,7 +177,7 @@ async def test_pinning_decodes_the_links_of_few_branches_at_a_time(core, put, tm
             patch.setattr(prefetch, "UNORDERED_AHEAD_BLOCKS", 256)
             tracemalloc.start()
             try:
-                await complete(session, entry)
+                await fetch_whole(session, entry)
                 _, peak = tracemalloc.get_traced_memory()
             finally:
                 tracemalloc.stop()

@@ -35,7 +35,7 @@ class Scene:
 
     def fetch(self, ordered=False):
         scheduler = self.client.open(self.peer_set, ordered=ordered)
-        scheduler.room = 1 << 40
+        scheduler.max_asked_bytes = 1 << 40
         for cid, _ in self.blocks:
             self.client.want(scheduler, cid, MIB)
         return scheduler

@@ -24,7 +24,7 @@ def want(ledgers, ledger, number, size=MIB, kind=WantType.BLOCK, **fields):
 
 
 def serve(ledgers, now=0.0):
-    ledger = ledgers.next_turn(now)
+    ledger = ledgers.next_peer(now)
     return ledger and (ledger.peer, ledgers.take(ledger, MIB, now)[0])
 
 

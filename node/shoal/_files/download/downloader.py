@@ -13,7 +13,7 @@ from shoal._files.download.unpack import Unpacking
 from shoal._files.entry import DagEntry
 from shoal._files.failures import file_errors
 from shoal._files.paths import Target
-from shoal._files.pinning import Pinner, complete, leased
+from shoal._files.pinning import Pinner, fetch_whole, leased
 from shoal._files.resolver import PathResolver, resolve
 from shoal._paths import shown, to_bytes, to_text
 from shoal._platform.files import AnyPath
@@ -98,7 +98,7 @@ class Downloader:
                 )
                 fetch.pop("progress", None)  # Or the same bytes would be counted twice.
                 async with sessions.open(lease=lease, **fetch) as rest:
-                    await complete(rest, entry)  # Unpacking skips the empty parts of files.
+                    await fetch_whole(rest, entry)  # Unpacking skips the empty parts of files.
                 await self._pinner.keep(lease, entry, name=to_text(os.path.basename(path)))
         warnings = [*unpacking.warnings(), *staging.warnings]
         if current_uid() not in (0, caller.uid):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from shoal._dag.links import UnreadableLinks
 from shoal._files.entry import DagEntry
-from shoal._files.pinning import Pinner, complete, leased
+from shoal._files.pinning import Pinner, fetch_whole, leased
 from shoal._files.resolver import PathResolver
 from shoal._files.streams import BATCH_BYTES, InputStream, Pipeline, pieces_of
 from shoal._progress import ProgressState
@@ -42,7 +42,7 @@ class CarImporter:
             for root in roots:
                 try:
                     async with self._resolver.open(root, local=True, lease=lease) as opened:
-                        await complete(*opened)
+                        await fetch_whole(*opened)
                     whole[root] = opened[1]
                 except NotFound:
                     continue

@@ -16,7 +16,7 @@ from importlib.resources import files
 from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 
-from shoal._config.load import token_in
+from shoal._config.load import load_or_create_token
 from shoal._http.control import save_link
 from shoal._http.control.daemon_file import TOKEN_FILE, DaemonAddress, publish_address
 from shoal._http.control.wire import Event, encode_line, error_event
@@ -63,7 +63,7 @@ async def control_port(runner: Runner) -> AsyncIterator[str]:
             f"the control port can read and write your files, so it stays on loopback, which "
             f"{address} is not. Reach it from another machine through `ssh -L`."
         )
-    async with _serving(runner, address, token_in(repo / TOKEN_FILE)) as daemon:
+    async with _serving(runner, address, load_or_create_token(repo / TOKEN_FILE)) as daemon:
         with publish_address(str(repo), daemon):
             yield daemon.url
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from aiohttp import web
 
 from shoal._http.response_body import send_bytes
+from shoal._runtime import put_bounded
 from shoal._store.interface import Store
 from shoal_protocol.formats import Cid
 
@@ -41,9 +42,7 @@ class ResponseCache:
 
     def remember(self, request: web.BaseRequest) -> None:
         if CACHEABLE in request and len(key := _key(request)) <= MAX_KEY_CHARACTERS:
-            self._responses[key] = request[CACHEABLE]
-            if len(self._responses) > MAX_URLS:
-                del self._responses[next(iter(self._responses))]
+            put_bounded(self._responses, key, request[CACHEABLE], MAX_URLS)
 
 
 def _key(request: web.BaseRequest) -> str:

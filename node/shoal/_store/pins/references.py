@@ -120,7 +120,7 @@ class References:
             fault = self._reader.unavailable.get(cid.multihash)
             if is_opaque(cid):
                 walk.opaque = cid
-            if (place is None or fault) and dag.implicit(cid) is None:
+            if (place is None or fault) and dag.implicit_block(cid) is None:
                 walk.note_failure(cid, fault if place else None)
             known_leaf = cid.codec == DAG_PB and place and place.leaf
             if cid.codec in LINKING_CODECS and not known_leaf:

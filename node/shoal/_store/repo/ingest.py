@@ -49,7 +49,7 @@ class Ingest:
         """Store pointers to the user's files. A pointer replaces a cached copy of its block, but
         never a good copy that a pin or another operation may need."""
         hold = self._holds.of(lease)
-        found = [extent for extent in found if dag.implicit(extent.cid) is None]
+        found = [extent for extent in found if dag.implicit_block(extent.cid) is None]
         places = locate(self._index.db, {extent.cid.multihash for extent in found})
         held = self._holds.held_by_others(places, own=hold)
         all_needed = bool(places and self._pinset.uncounted())
@@ -88,7 +88,9 @@ class Ingest:
 
         A user who adds a file again may be about to delete it, so old copies are verified first.
         """
-        unique = {block.cid.multihash: block for block in blocks if dag.implicit(block.cid) is None}
+        unique = {
+            block.cid.multihash: block for block in blocks if dag.implicit_block(block.cid) is None
+        }
         places = locate(self._index.db, unique)
         sound = {key for key, data in self._read_copies(places).items() if isinstance(data, bytes)}
         new = [records.of_block(*block) for key, block in unique.items() if key not in sound]

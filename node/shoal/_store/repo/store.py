@@ -129,7 +129,7 @@ class DiskStore:
         places = locate(db, {cid.multihash for cid in cids})
         found = self._writer.reader.blocks(places)
         self._writer.reader.note_reads({key: places[key] for key in found})
-        return [found.get(cid.multihash) or dag.implicit(cid) for cid in cids]
+        return [found.get(cid.multihash) or dag.implicit_block(cid) for cid in cids]
 
     async def cache(self, blocks: Sequence[Block]) -> bool:
         try:
@@ -304,6 +304,6 @@ def _sizes(cids: Sequence[Cid], places: dict[bytes, Place]) -> list[int | None]:
     def size(cid: Cid) -> int | None:
         if place := places.get(cid.multihash):
             return place.size
-        return None if (data := dag.implicit(cid)) is None else len(data)
+        return None if (data := dag.implicit_block(cid)) is None else len(data)
 
     return [size(cid) for cid in cids]
