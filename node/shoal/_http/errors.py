@@ -54,6 +54,7 @@ class BodyCutShort(Exception):
         self.response = response
 
 
+Responding = Awaitable[web.StreamResponse]
 ErrorForm = Callable[[errors.ShoalError], web.Response]
 
 
@@ -69,14 +70,15 @@ def as_text(error: errors.ShoalError) -> web.Response:
 
 
 async def answer(
-    request: web.BaseRequest, work: Awaitable[web.StreamResponse], form: ErrorForm = as_json
+    request: web.BaseRequest, work: Responding, form: ErrorForm = as_json
 ) -> web.StreamResponse:
     """The response of `work`, or of its failure."""
     try:
         return await work
     except BodyCutShort as cut:
         expected = isinstance(cut.__cause__, errors.ShoalError | FormatError)
-        reason, bug = str(cut.__cause__), None if expected else cut.__cause__
+        reason = str(cut.__cause__)
+        bug = None if expected else cut.__cause__
         log.warning("the answer to %r was cut short: %r", request.raw_path, reason, exc_info=bug)
         return cut.response
     except FormatError as error:

@@ -9,14 +9,14 @@ import logging
 import os
 import ssl
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from contextlib import suppress
 from typing import cast
 
 from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 
-from shoal._http.errors import HttpError, as_json
+from shoal._http.errors import HttpError, Responding, as_json
 from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._platform import sockets
 from shoal._platform.forking import close_in_children
@@ -43,7 +43,7 @@ _BUSY = (
     b"Connection: close\r\nContent-Length: %d\r\n\r\n%b" % (len(_BUSY_BODY), _BUSY_BODY)
 )
 
-RequestHandler = Callable[[web.BaseRequest], Awaitable[web.StreamResponse]]
+RequestHandler = Callable[[web.BaseRequest], Responding]
 
 
 class Listener:
@@ -58,7 +58,7 @@ class Listener:
         self._clients: Counter[str] = Counter()
         self._socket: asyncio.Server | None = None
 
-    async def start(self, address: str, setting: str, tls: ssl.SSLContext | None = None) -> str:
+    async def listen(self, address: str, setting: str, tls: ssl.SSLContext | None = None) -> str:
         """Listen on HOST:PORT and give the URL. `setting` tells the user how to change it."""
         host, port = parse_host_port(address)
         try:
@@ -71,14 +71,16 @@ class Listener:
                 ssl_handshake_timeout=TLS_HANDSHAKE_SECONDS if tls else None,
             )
         except OSError as error:
-            reason = os.strerror(code) if (code := error.errno or 0) > 0 else str(error)
+            code = error.errno or 0  # The resolver's codes are negative.
+            reason = os.strerror(code) if code > 0 else str(error)
             raise ShoalError(
                 f"cannot serve HTTP on {address}: {reason}. Choose another address with {setting}."
             ) from None
         for listening in self._socket.sockets:
             close_in_children(listening.fileno())
         host, port = self._socket.sockets[0].getsockname()[:2]
-        return f"{'https' if tls else 'http'}://{f'[{host}]' if ':' in host else host}:{port}"
+        authority = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+        return f"{'https' if tls else 'http'}://{authority}"
 
     async def drain(self, seconds: float) -> None:
         """Accept no more connections, and give the requests under way `seconds` to end.
@@ -161,7 +163,8 @@ class _Connection(web.RequestHandler):
         self._max_msg_queue_size, self._msg_queue_resume_size = MAX_PIPELINED, 0
         self._listener = listener
         self._address: str | None = None
-        self._stall: asyncio.TimerHandle | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        """Runs while the client has unread bytes."""
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
@@ -169,7 +172,7 @@ class _Connection(web.RequestHandler):
             close_in_children(raw.fileno())
         # Kept here because aiohttp drops its reference while unsent bytes keep the socket open.
         self._wire = cast(asyncio.Transport, transport)
-        # Any unsent byte now pauses writing, and so starts the watch on a client that never reads.
+        # Any unsent byte now pauses writing, and so starts the timer for a client that never reads.
         self._wire.set_write_buffer_limits(high=1, low=0)
         self._address = (transport.get_extra_info("peername") or ("",))[0]
         if not self._listener.admit(self._address):
@@ -178,7 +181,7 @@ class _Connection(web.RequestHandler):
 
     def connection_lost(self, exc: BaseException | None) -> None:
         super().connection_lost(exc)
-        self._end_watch()
+        self._stop_timer()
         if self._address is not None:
             self._listener.forget(self._address)
 
@@ -195,7 +198,7 @@ class _Connection(web.RequestHandler):
         self._watch(None)
 
     def resume_writing(self) -> None:
-        self._end_watch()
+        self._stop_timer()
         super().resume_writing()
 
     def handle_error(
@@ -219,14 +222,14 @@ class _Connection(web.RequestHandler):
         response.force_close()
         return response
 
-    def _watch(self, before: int | None) -> None:
+    def _watch(self, unsent_before: int | None) -> None:
         """Reset the connection once the client has taken nothing for the idle time."""
         unsent = self._wire.get_write_buffer_size() + sockets.unsent_bytes(self._wire)
-        if unsent == before:
+        if unsent == unsent_before:
             sockets.reset(self._wire)
         else:
-            self._stall = self._loop.call_later(self._listener.idle_seconds, self._watch, unsent)
+            self._timer = self._loop.call_later(self._listener.idle_seconds, self._watch, unsent)
 
-    def _end_watch(self) -> None:
-        if self._stall is not None:
-            self._stall.cancel()
+    def _stop_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()

@@ -31,48 +31,43 @@ class FormFile(NamedTuple):
     """To be read to its end before the next part is asked for."""
 
 
-async def read_body(request: web.BaseRequest, limit: int, idle_seconds: float) -> Pieces:
-    reading = _Reading(request, limit, idle_seconds)
-    await reading.begin()
-    while piece := await reading.step(request.content.readany()):
-        yield piece
+class RequestBody:
+    """To be read once, either as `pieces` or as `files`."""
 
-
-async def read_files(
-    request: web.BaseRequest, limit: int, idle_seconds: float
-) -> AsyncGenerator[FormFile, None]:
-    """The files of a multipart body. Other fields are passed over."""
-    reading = _Reading(request, limit, idle_seconds)
-    await reading.begin()
-    reader: MultipartReader = await reading.step(request.multipart())
-    while (part := await reading.step(reader.next())) is not None:
-        if not isinstance(part, BodyPartReader):
-            raise InvalidInput("a part is itself multipart. Send each file as a part of its own.")
-        encoding = part.headers.get("Content-Transfer-Encoding", "binary")
-        if encoding.lower() not in ("binary", "8bit", "7bit"):
-            raise InvalidInput(f"a part is encoded as {encoding[:40]!r}. Send its plain bytes.")
-        pieces = _read_part(reading, part)
-        if filename := filename_in(part.headers.get("Content-Disposition", "")):
-            yield FormFile(filename, part.headers.get("Content-Type"), pieces)
-        async for _ in pieces:
-            pass
-
-
-def filename_in(disposition: str) -> str:
-    """aiohttp's own reading drops backslashes and leading slashes, and warns of bad input."""
-    parameters = {name.lower(): a or b for name, a, b in _PARAMETER.findall(disposition)}
-    if (exact := parameters.get("filename*", "")).lower().startswith("utf-8'"):
-        return unquote(exact.split("'", 2)[-1], errors="surrogateescape")
-    return _ESCAPE.sub(lambda match: unquote(match[0])[-1], parameters.get("filename", ""))
-
-
-class _Reading:
     def __init__(self, request: web.BaseRequest, limit: int, idle_seconds: float) -> None:
         self._request = request
         self._limit = limit
         self._idle_seconds = idle_seconds
 
-    async def begin(self) -> None:
+    async def pieces(self) -> Pieces:
+        await self._begin()
+        while piece := await self._read(self._request.content.readany()):
+            yield piece
+
+    async def files(self) -> AsyncGenerator[FormFile, None]:
+        """The files of a multipart body. Other fields are passed over."""
+        await self._begin()
+        reader: MultipartReader = await self._read(self._request.multipart())
+        while (part := await self._read(reader.next())) is not None:
+            if not isinstance(part, BodyPartReader):
+                raise InvalidInput(
+                    "a part is itself multipart. Send each file as a part of its own."
+                )
+            encoding = part.headers.get("Content-Transfer-Encoding", "binary")
+            if encoding.lower() not in ("binary", "8bit", "7bit"):
+                raise InvalidInput(f"a part is encoded as {encoding[:40]!r}. Send its plain bytes.")
+            pieces = self._pieces_of(part)
+            if filename := filename_in(part.headers.get("Content-Disposition", "")):
+                yield FormFile(filename, part.headers.get("Content-Type"), pieces)
+            async for _ in pieces:
+                pass
+
+    async def _pieces_of(self, part: BodyPartReader) -> Pieces:
+        while not part.at_eof():
+            if piece := await self._read(part.read_chunk(PART_READ_BYTES)):
+                yield piece
+
+    async def _begin(self) -> None:
         """Refuse what can be refused from the headers, and only then send `100 Continue`."""
         request = self._request
         self._check_size(request.content_length or 0)
@@ -92,7 +87,7 @@ class _Reading:
         if expect == "100-continue" and request.version >= HttpVersion11 and request.transport:
             request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
 
-    async def step(self, read: Awaitable[T]) -> T:
+    async def _read(self, read: Awaitable[T]) -> T:
         try:
             async with asyncio.timeout(self._idle_seconds):
                 result = await read
@@ -121,7 +116,10 @@ class _Reading:
             raise HttpError(413, f"the body is larger than this gateway's limit of {limit}.")
 
 
-async def _read_part(reading: _Reading, part: BodyPartReader) -> Pieces:
-    while not part.at_eof():
-        if piece := await reading.step(part.read_chunk(PART_READ_BYTES)):
-            yield piece
+def filename_in(disposition: str) -> str:
+    """aiohttp's own reading drops backslashes and leading slashes, and warns of bad input."""
+    found = _PARAMETER.findall(disposition)
+    parameters = {name.lower(): quoted or bare for name, quoted, bare in found}
+    if (exact := parameters.get("filename*", "")).lower().startswith("utf-8'"):
+        return unquote(exact.split("'", 2)[-1], errors="surrogateescape")
+    return _ESCAPE.sub(lambda match: unquote(match[0])[-1], parameters.get("filename", ""))

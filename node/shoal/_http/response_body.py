@@ -105,7 +105,8 @@ async def _joined(body: Body) -> Body:
     async with aclosing(body):
         async for piece in body:
             pending.append(piece)
-            if (size := size + len(piece)) >= WRITE_BYTES:
+            size += len(piece)
+            if size >= WRITE_BYTES:
                 yield b"".join(pending) if len(pending) > 1 else piece
                 pending, size = [], 0
             del piece

@@ -8,25 +8,26 @@ from aiohttp import web
 from shoal._files.importing.block_builder import Part
 from shoal._files.importing.options import parse_max_links, unsupported
 from shoal._http import media_types
-from shoal._http.request_body import FormFile, read_body, read_files
+from shoal._http.request_body import RequestBody
 from shoal._operations.add import Upload
 from shoal._operations.runner import Runner
 from shoal._units import parse_duration
 
 _BOOLEANS = {"": True, "1": True, "true": True, "0": False, "false": False}
 # What clients send when they have not been told a type.
-_UNINFORMED_TYPES = (media_types.BINARY, "application/x-www-form-urlencoded")
+_DEFAULT_TYPES = (media_types.BINARY, "application/x-www-form-urlencoded")
 
 
 async def upload(runner: Runner, request: web.BaseRequest) -> web.Response:
     """Answers once the content is durable and pinned."""
-    limits = runner.core.settings.http_max_upload, runner.core.settings.http_idle_timeout
+    settings = runner.core.settings
+    body = RequestBody(request, settings.http_max_upload, settings.http_idle_timeout)
     if request.content_type.startswith("multipart/"):
-        async with aclosing(_parts(read_files(request, *limits))) as parts:
+        async with aclosing(_parts(body)) as parts:
             return web.json_response(await runner.inline(parse_upload(request.query, parts)))
     name = request.headers.get("X-Filename", "")
-    async with aclosing(read_body(request, *limits)) as body:
-        file = Part(name, body, _media_type(request.headers.get("Content-Type"), name))
+    async with aclosing(body.pieces()) as pieces:
+        file = Part(name, pieces, _media_type(request.headers.get("Content-Type"), name))
         return web.json_response(await runner.inline(parse_upload(request.query, file)))
 
 
@@ -46,14 +47,14 @@ def parse_upload(query: Mapping[str, str], content: Part | AsyncIterable[Part]) 
     )
 
 
-async def _parts(files: AsyncGenerator[FormFile, None]) -> AsyncGenerator[Part, None]:
-    async with aclosing(files):
+async def _parts(body: RequestBody) -> AsyncGenerator[Part, None]:
+    async with aclosing(body.files()) as files:
         async for name, stated_type, pieces in files:
             yield Part(name, pieces, _media_type(stated_type, name))
 
 
 def _media_type(stated: str | None, name: str) -> str:
     stated = media_types.well_formed(stated)
-    if stated and not stated.lower().startswith(_UNINFORMED_TYPES):
+    if stated and not stated.lower().startswith(_DEFAULT_TYPES):
         return stated
     return media_types.by_name(name) or media_types.BINARY

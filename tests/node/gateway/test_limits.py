@@ -46,7 +46,7 @@ async def test_reading_pauses_once_two_pipelined_requests_wait(gateway):
     slow = get(f"/download?cid={Cid.of(b'absent')}&timeout=1h")
     async with gateway.connect(slow) as (_, writer):
         await until(lambda: gateway.core.sessions.transfers)
-        [connection] = gateway.server._listener.server.connections
+        [connection] = gateway.server.server.connections
         assert connection.transport.is_reading()
         writer.write(get("/healthz") * 2)
         await until(lambda: not connection.transport.is_reading(), timeout=20)

@@ -26,7 +26,7 @@ class ControlRequest:
 
     def __init__(self, daemon: DaemonAddress, timeout: float | None = None) -> None:
         """After `timeout` seconds of silence from the daemon, `run` raises TimeoutError."""
-        self._beacon = daemon
+        self._daemon = daemon
         self._socket = socket.socket(socket.AF_INET6 if ":" in daemon.host else socket.AF_INET)
         self._socket.settimeout(timeout)
         close_in_children(self._socket.fileno())
@@ -55,7 +55,7 @@ class ControlRequest:
             except InvalidInput as error:
                 if any(sign in str(error) for sign in _SIGNS_OF_ANOTHER_RELEASE):
                     raise InvalidInput(
-                        f"the daemon (process {self._beacon.pid}) is from another release of "
+                        f"the daemon (process {self._daemon.pid}) is from another release of "
                         f"Shoal, and cannot do this `{request.NAME}`. Restart the daemon."
                     ) from error
                 raise
@@ -72,8 +72,8 @@ class ControlRequest:
     def _send(self, operation: str, arguments: bytes, source: Iterator[bytes] | None) -> None:
         head = (
             f"POST /api/{operation} HTTP/1.1\r\n"
-            f"Host: {self._beacon.authority}\r\n"
-            f"Authorization: Bearer {self._beacon.token}\r\n"
+            f"Host: {self._daemon.authority}\r\n"
+            f"Authorization: Bearer {self._daemon.token}\r\n"
             "Transfer-Encoding: chunked\r\n"
             "Connection: close\r\n\r\n"
         )

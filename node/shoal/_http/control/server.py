@@ -77,7 +77,7 @@ def unlisted_control_port(runner: Runner) -> AbstractAsyncContextManager[DaemonA
 async def _serving(runner: Runner, address: str, token: str) -> AsyncIterator[DaemonAddress]:
     listener = Listener(_Routes(runner, token).handle, IDLE_SECONDS)
     try:
-        url = await listener.start(address, "the control setting")
+        url = await listener.listen(address, "the control setting")
         host, port = parse_host_port(url.removeprefix("http://"))
         yield DaemonAddress(host, port, token, os.getpid())
     finally:
@@ -88,9 +88,8 @@ class _Routes:
     def __init__(self, runner: Runner, token: str) -> None:
         self._runner = runner
         self._token = token
-        self._pages = {
-            f"/{page.name}": page for page in (files(__package__) / "dashboard").iterdir()
-        }
+        dashboard = files(__package__) / "dashboard"
+        self._pages = {f"/{page.name}": page for page in dashboard.iterdir()}
         self._pages["/"] = self._pages["/index.html"]
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:

@@ -57,9 +57,14 @@ class ContentUrl:
         return bool(self.host.namespace)
 
     @property
+    def is_site(self) -> bool:
+        """Whether the host is a DNSLink site, which serves nothing by CID."""
+        return self.isolated and not self.host.gateway
+
+    @property
     def tail(self) -> str:
         """The path below the root, escaped."""
-        return join_path(self.segments) + "/" * self.slash
+        return join_path(self.segments) + ("/" if self.slash else "")
 
     @property
     def root_name(self) -> str:
@@ -139,7 +144,8 @@ def uri_redirect(uri: str) -> web.Response:
 
 
 def _cid(root: str) -> Cid:
-    code, digest = multihash.split((cid := Cid.parse(root)).multihash)
+    cid = Cid.parse(root)
+    code, digest = multihash.split(cid.multihash)
     multihash.require_verifiable(code, len(digest))
     return cid
 

@@ -46,10 +46,10 @@ class FetchLimit:
     def is_full(self) -> bool:
         """A download that is served from the store alone is not counted, even to a slow client."""
         limit = self.core.settings.http_max_fetches
-        return len(self.open) >= limit and limit <= sum(
-            bool(progress.fetched_bytes or progress.waiting_for or not progress.done_bytes)
-            for progress in self.open
-        )
+        if len(self.open) < limit:
+            return False
+        fetching = [p for p in self.open if p.fetched_bytes or p.waiting_for or not p.done_bytes]
+        return len(fetching) >= limit
 
 
 class FetchSlot:

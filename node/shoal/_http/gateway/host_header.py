@@ -38,7 +38,7 @@ class VirtualHosts:
         if not _AUTHORITY.fullmatch(authority):
             return VirtualHost(known=False)
         name, port = split_host(authority.lower())
-        name, port = name.removesuffix("."), port and f":{port}"
+        name, port = name.removesuffix("."), f":{port}" if port else ""
         if name in self._sites:
             return VirtualHost(True, namespace="ipns", root=name)
         for parent in self._parents:

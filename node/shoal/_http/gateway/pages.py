@@ -11,7 +11,7 @@ from aiohttp import web
 from shoal._files.entry import DagEntry
 from shoal._files.listing import entries
 from shoal._http.gateway.content_url import ContentUrl, join_path
-from shoal._http.gateway.request_context import RequestContext
+from shoal._http.gateway.request_context import PathContext
 from shoal._http.headers import escape
 from shoal._http.response_body import not_modified
 from shoal._units import format_size
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 PAGE_ENTRIES = 1000
 PREVIEW_BYTES = 64 * 1024
 
+_ETAG_PREFIXES = {"listing.html": "DirIndex", "document.html": "DagIndex"}
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 # A page changes with Shoal's version, so it is not immutable even where its content is.
 _FRESHNESS = "max-age=604800, stale-while-revalidate=2678400"
@@ -39,10 +40,10 @@ class _Row(NamedTuple):
     size: str
 
 
-async def send_listing(context: RequestContext, url: ContentUrl, entry: DagEntry) -> web.Response:
+async def send_listing(context: PathContext, entry: DagEntry) -> web.Response:
     """Reads none of the entries' blocks. Of a sharded folder, reads the shards up to this page."""
-    page = _page_number(context.request.query.get("page", "1"))
-    if (cached := _prepare(context, "listing.html", "DirIndex", entry)) is not None:
+    url, page = context.url, _page_number(context.request.query.get("page", "1"))
+    if (cached := _prepare(context, "listing.html", entry)) is not None:
         return cached
     links = await _links(context, entry, (page - 1) * PAGE_ENTRIES, PAGE_ENTRIES + 1)
     if page > 1 and not links:
@@ -50,36 +51,30 @@ async def send_listing(context: RequestContext, url: ContentUrl, entry: DagEntry
     return await _render(
         context,
         "listing.html",
-        title=url.content_path,
         namespace=url.namespace,
         crumbs=_crumbs(url),
         parent=url.url_path + ".." if url.segments else "",
         rows=(_row(url, link) for link in links[:PAGE_ENTRIES]),
-        foreign_links=url.isolated and not url.host.gateway,
+        foreign_links=url.is_site,
         page=page,
         more=len(links) > PAGE_ENTRIES,
     )
 
 
-async def send_preview(context: RequestContext, url: ContentUrl, entry: DagEntry) -> web.Response:
-    if (cached := _prepare(context, "document.html", "DagIndex", entry)) is not None:
+async def send_preview(context: PathContext, entry: DagEntry) -> web.Response:
+    if (cached := _prepare(context, "document.html", entry)) is not None:
         return cached
     if len(entry.block) > PREVIEW_BYTES:
         preview = f"At {format_size(len(entry.block))}, it is too large to show."
     else:
-        preview = json.dumps(
-            json.loads(dagjson.encode(entry.value())), indent=2, ensure_ascii=False
-        )
+        document = json.loads(dagjson.encode(entry.value()))
+        preview = json.dumps(document, indent=2, ensure_ascii=False)
     codec = CODEC_NAMES[entry.cid.codec]
-    return await _render(
-        context, "document.html", title=url.content_path, codec=codec, preview=preview
-    )
+    return await _render(context, "document.html", codec=codec, preview=preview)
 
 
-def _prepare(
-    context: RequestContext, template: str, kind: str, entry: DagEntry
-) -> web.Response | None:
-    context.headers["Etag"] = f'"{kind}-{_version(template)}_CID-{entry.cid}"'
+def _prepare(context: PathContext, template: str, entry: DagEntry) -> web.Response | None:
+    context.headers["Etag"] = f'"{_ETAG_PREFIXES[template]}-{_version(template)}_CID-{entry.cid}"'
     context.headers["Content-Type"] = "text/html; charset=utf-8"
     context.headers["Content-Security-Policy"] = _POLICY
     if context.immutable:
@@ -87,12 +82,13 @@ def _prepare(
     return not_modified(context.request, context.headers)
 
 
-async def _render(context: RequestContext, template: str, **values: object) -> web.Response:
+async def _render(context: PathContext, template: str, **values: object) -> web.Response:
+    values["title"] = context.url.content_path
     page = await context.core.env.offload(_templates().get_template(template).render, values)
     return web.Response(body=page.encode(errors="replace"), headers=context.headers)
 
 
-async def _links(context: RequestContext, entry: DagEntry, skip: int, count: int) -> list[Link]:
+async def _links(context: PathContext, entry: DagEntry, skip: int, count: int) -> list[Link]:
     found: list[Link] = []
     async with aclosing(entries(context.session, entry)) as links:
         async for link in links:
@@ -106,15 +102,15 @@ async def _links(context: RequestContext, entry: DagEntry, skip: int, count: int
 
 
 def _page_number(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and len(text) <= 6 and int(text)):
+    if not (text.isascii() and text.isdigit() and len(text) <= 6 and int(text) > 0):
         raise InvalidInput(f"page is a number from 1, not {text[:100]!r}.")
     return int(text)
 
 
 def _row(url: ContentUrl, link: Link) -> _Row:
     name, cid = (link.name or b"").decode(errors="surrogateescape"), str(link.cid)
-    if url.isolated and not url.host.gateway:
-        cid_href = f"https://cid.ipfs.tech/#{cid}"  # A DNSLink site serves nothing by CID.
+    if url.is_site:
+        cid_href = f"https://cid.ipfs.tech/#{cid}"
     else:
         # Escaped twice, as Kubo does and as the conformance suite demands.
         cid_href = f"{_gateway(url)}/ipfs/{cid}?filename={escape(escape(name, ''), '')}"
@@ -124,7 +120,7 @@ def _row(url: ContentUrl, link: Link) -> _Row:
 
 def _crumbs(url: ContentUrl) -> list[tuple[str, str]]:
     """Each level's name and URL, from the root down."""
-    if url.isolated and not url.host.gateway:
+    if url.is_site:
         top = f"//{url.root}"
         crumbs = [(url.root, f"{top}/")]
     else:

@@ -55,7 +55,7 @@ def parse_redirects(data: bytes) -> list[RedirectRule]:
 def _rule(fields: list[str]) -> RedirectRule:
     if len(fields) not in (2, 3):
         raise FormatError("a rule is FROM TO [STATUS]")
-    source, target, status = [*fields, "301"][:3]
+    source, target, status = fields if len(fields) == 3 else [*fields, "301"]
     if status not in _STATUSES:
         raise FormatError(f"the status {status[:20]!r} is not one of {', '.join(_STATUSES)}")
     if not source.startswith("/") or "*" in source.removesuffix("/*"):

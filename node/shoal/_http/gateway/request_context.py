@@ -14,7 +14,10 @@ from shoal._errors import Unanswered
 from shoal._files.entry import DagEntry
 from shoal._files.paths import ContentPath
 from shoal._files.read import read
+from shoal._files.resolver import resolve
 from shoal._files.tar import tar
+from shoal._http.errors import HttpError
+from shoal._http.gateway.content_url import ContentUrl, encoded
 from shoal._http.gateway.fetch_limit import FetchLimit, FetchSlot
 from shoal._http.gateway.negotiation import MEDIA_TYPES
 from shoal._http.gateway.response_cache import CACHEABLE, CachedResponse
@@ -48,8 +51,8 @@ class RequestContext:
         self._root: Cid | None = None
         self._asked_for_local = local
         self._timeout = timeout
-        self._slot = slot = FetchSlot(limit, request, local=local)
-        self.local = slot.local
+        self._slot = FetchSlot(limit, request, local=local)
+        self.local = self._slot.local
 
     # Not an @asynccontextmanager, whose overhead is measurable when serving small files.
     async def __aenter__(self) -> Self:
@@ -107,3 +110,29 @@ class RequestContext:
         if entry.cid.codec == RAW:
             return bytes(entry.block[:length])
         return b"".join([piece async for piece in read(self.session, entry, 0, length)])
+
+
+class PathContext(RequestContext):
+    """For a request under /ipfs/ or /ipns/. Call `locate` first."""
+
+    def __init__(self, limit: FetchLimit, request: web.BaseRequest, url: ContentUrl) -> None:
+        super().__init__(limit, request)
+        self.url = url
+        self.headers |= {"X-Ipfs-Path": url.content_path, "Vary": "Accept"}
+
+    async def locate(self) -> None:
+        """Find what the URL's root stands for."""
+        root = self.url.subject
+        try:
+            self._located = await self.open(root if isinstance(root, Cid) else str(root))
+        except NotFound as error:
+            if self.local:
+                raise
+            raise HttpError(502, str(error)) from None  # The specification asks for 5xx, not 404.
+
+    async def find(self, names: list[str]) -> DagEntry:
+        """The entry at this path below the URL's root."""
+        root, prefix = self._located
+        entry = await resolve(self.session, root, prefix + encoded(names), follow_manifests=False)
+        self.headers["X-Ipfs-Roots"] = ",".join(map(str, entry.roots[len(prefix) :]))
+        return entry

@@ -25,7 +25,7 @@ class CachedResponse(NamedTuple):
     headers: dict[str, str]
 
 
-CACHEABLE = web.RequestKey("recipe", CachedResponse)
+CACHEABLE = web.RequestKey("cacheable", CachedResponse)
 """A handler sets this on a request whose response can be remembered."""
 
 

@@ -13,7 +13,7 @@ from shoal._http.errors import HttpError
 from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.negotiation import MEDIA_TYPES
 from shoal._http.headers import CORS, accepted, cache_control
-from shoal._http.request_body import read_body
+from shoal._http.request_body import RequestBody
 from shoal._http.response_body import Body, send_bytes, stream
 from shoal._operations.routing import LookUp, PutRecord, Sought
 from shoal.errors import InvalidInput, NotFound
@@ -35,62 +35,60 @@ _LOOKUPS: dict[str, tuple[str, Sought]] = {
 """For each route, the field of its answer and what it looks up."""
 _LAST_DATE = 253_402_300_799  # the end of the year 9999
 
-Peers = AsyncGenerator[PeerInfo, None]
+Records = AsyncGenerator[dict[str, Any], None]
 
 
-class RoutingApi:
-    def __init__(self, limit: FetchLimit) -> None:
-        self._limit = limit
-        self._core = limit.core
+class RoutingRequest:
+    def __init__(self, limit: FetchLimit, request: web.BaseRequest) -> None:
+        self._limit, self._core, self._request = limit, limit.core, request
 
-    async def serve(self, request: web.BaseRequest) -> web.StreamResponse:
-        route, _, key = request.path.removeprefix("/routing/v1/").rpartition("/")
+    async def serve(self) -> web.StreamResponse:
+        route, _, key = self._request.path.removeprefix("/routing/v1/").rpartition("/")
         if route == "ipns":
-            act = self._put_record if request.method == "PUT" else self._get_record
-            return await act(request, PeerId.parse(key))
+            act = self._put_record if self._request.method == "PUT" else self._get_record
+            return await act(PeerId.parse(key))
         if route not in _LOOKUPS:
             raise InvalidInput(f"/routing/v1 has {', '.join(_LOOKUPS)} and ipns, each with /KEY.")
-        if request.method == "PUT":
+        if self._request.method == "PUT":
             raise HttpError(501, "only /routing/v1/ipns takes PUT.")
         field, wanted = _LOOKUPS[route]
-        with self._limit.lookup(request):
+        with self._limit.lookup(self._request):
             peers = self._limit.runner.iterate(LookUp(wanted, _multihash(key)))
-            return await self._send_peers(request, field, peers)
+            return await self._send_peers(field, _records(self._request, peers))
 
-    async def _send_peers(
-        self, request: web.BaseRequest, field: str, peers: Peers
-    ) -> web.StreamResponse:
-        records = _records(request, peers)
-        streamed = any(kind == NDJSON for kind, _ in accepted(request.headers.get("Accept", "")))
+    async def _send_peers(self, field: str, records: Records) -> web.StreamResponse:
         async with aclosing(records):
             first = await anext(records, None)
             headers = self._headers(FOUND_SECONDS) if first else self._not_found_headers()
-            if streamed:
+            if self._accepts(NDJSON):
                 headers["Content-Type"] = NDJSON
-                return await stream(request, headers, _lines(first, records))
+                return await stream(self._request, headers, _lines(first, records))
             found = [first, *[record async for record in records]] if first else []
         return web.json_response({field: found}, headers=headers)
 
-    async def _get_record(self, request: web.BaseRequest, name: PeerId) -> web.Response:
-        offers = accepted(request.headers.get("Accept", "*/*"))
-        if not any(kind in (_RECORD_TYPE, "application/*", "*/*") for kind, _ in offers):
+    async def _get_record(self, name: PeerId) -> web.Response:
+        if not self._accepts(_RECORD_TYPE, "application/*", "*/*"):
             raise HttpError(406, f"retry with Accept: {_RECORD_TYPE}.")
         try:
-            record = await self._limit.ipns_record(request, name)
+            record = await self._limit.ipns_record(self._request, name)
         except NotFound as error:
             # The specification reports a missing record as 200 with any other media type.
             return web.Response(text=f"{error}\n", headers=self._not_found_headers())
         headers = self._headers(0) | record_headers(self._limit, record)
-        return send_bytes(request, headers, record.encoded)
+        return send_bytes(self._request, headers, record.encoded)
 
-    async def _put_record(self, request: web.BaseRequest, name: PeerId) -> web.Response:
-        if request.content_type != _RECORD_TYPE:
+    async def _put_record(self, name: PeerId) -> web.Response:
+        if self._request.content_type != _RECORD_TYPE:
             raise HttpError(406, f"retry with Content-Type: {_RECORD_TYPE}.")
-        body = read_body(request, MAX_RECORD_BYTES, self._core.settings.http_idle_timeout)
-        data = b"".join([piece async for piece in body])
-        with self._limit.lookup(request):
+        body = RequestBody(self._request, MAX_RECORD_BYTES, self._core.settings.http_idle_timeout)
+        data = b"".join([piece async for piece in body.pieces()])
+        with self._limit.lookup(self._request):
             await self._limit.runner.inline(PutRecord(name, data))
         return web.Response()
+
+    def _accepts(self, *media_types: str) -> bool:
+        offers = accepted(self._request.headers.get("Accept", "*/*"))
+        return any(kind in media_types for kind, _ in offers)
 
     def _not_found_headers(self) -> dict[str, str]:
         headers = self._headers(NOT_FOUND_SECONDS)
@@ -125,7 +123,7 @@ def _multihash(key: str) -> bytes:
         raise HttpError(422, str(error)) from None
 
 
-async def _records(request: web.BaseRequest, peers: Peers) -> AsyncGenerator[dict[str, Any], None]:
+async def _records(request: web.BaseRequest, peers: AsyncGenerator[PeerInfo, None]) -> Records:
     """Those of the peers that pass the request's filters."""
     protocols, transports = (
         set(filter(None, request.query.get(name, "").lower().split(",")))
@@ -153,7 +151,7 @@ def _with_transports(peer: PeerInfo, transports: set[str]) -> PeerInfo | None:
     return PeerInfo(peer.id, addrs) if addrs else None
 
 
-async def _lines(first: dict[str, Any] | None, rest: AsyncGenerator[dict[str, Any], None]) -> Body:
+async def _lines(first: dict[str, Any] | None, rest: Records) -> Body:
     record = first
     while record is not None:
         yield json.dumps(record).encode() + b"\n"

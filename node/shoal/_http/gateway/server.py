@@ -4,18 +4,16 @@ Routes depend on the Host header as much as on the path, so this is aiohttp's lo
 and not its router.
 """
 
-from collections.abc import Awaitable
-
 from aiohttp import web
 
-from shoal._http.errors import HttpError, answer, as_text
+from shoal._http.errors import HttpError, Responding, answer, as_text
 from shoal._http.gateway.access import Access
 from shoal._http.gateway.download import download, manifest
 from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.host_header import VirtualHost
 from shoal._http.gateway.ipfs_paths import serve_path
 from shoal._http.gateway.response_cache import ResponseCache
-from shoal._http.gateway.routing_v1 import RoutingApi
+from shoal._http.gateway.routing_v1 import RoutingRequest
 from shoal._http.headers import CORS
 from shoal._http.listener import Listener, load_tls
 from shoal._http.upload import upload
@@ -27,28 +25,21 @@ _PREFLIGHT = CORS | {"Access-Control-Max-Age": "7200"}
 _ROUTES = "POST /upload, and GET /download?cid=CID, /manifest?cid=CID, /ipfs/CID or /healthz"
 
 
-class Gateway:
+class Gateway(Listener):
     def __init__(self, runner: Runner, token: str) -> None:
         self._runner, core = runner, runner.core
+        super().__init__(self._handle, core.settings.http_idle_timeout)
         self._access = Access(core.settings, token)
         self._limit = FetchLimit(runner)
         self._cache = ResponseCache(core.store)
-        self._router = RoutingApi(self._limit)
-        self._listener = Listener(self._handle, core.settings.http_idle_timeout)
 
     async def start(self) -> str:
         """Listen, and give the URL."""
         settings = self._runner.core.settings
         tls = load_tls(settings.tls_cert, settings.tls_key)
-        return await self._listener.start(settings.http, "--http", tls)
+        return await self.listen(settings.http, "--http", tls)
 
-    async def drain(self, seconds: float) -> None:
-        await self._listener.drain(seconds)
-
-    async def close(self) -> None:
-        await self._listener.close()
-
-    def _handle(self, request: web.BaseRequest) -> Awaitable[web.StreamResponse]:
+    def _handle(self, request: web.BaseRequest) -> Responding:
         return answer(request, self._route(request))
 
     async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -67,15 +58,13 @@ class Gateway:
         self._cache.remember(request)
         return response
 
-    def _read(
-        self, request: web.BaseRequest, host: VirtualHost, route: str
-    ) -> Awaitable[web.StreamResponse]:
+    def _read(self, request: web.BaseRequest, host: VirtualHost, route: str) -> Responding:
         if host.namespace or route.startswith(("/ipfs/", "/ipns/")):
             return answer(request, serve_path(self._limit, request, host), as_text)
         if route in _READS:
             return _READS[route](self._limit, request)
         if route.startswith("/routing/v1/"):
-            return answer(request, self._router.serve(request), as_text)
+            return answer(request, RoutingRequest(self._limit, request).serve(), as_text)
         raise NotFound(f"there is no route {route[:200]!r}. This Shoal gateway takes {_ROUTES}.")
 
     async def _route_other(self, request: web.BaseRequest, route: str) -> web.StreamResponse:
@@ -86,7 +75,7 @@ class Gateway:
             return await upload(self._runner, request)
         if request.method == "PUT" and route.startswith("/routing/v1/"):
             self._access.check_write(request)
-            return await answer(request, self._router.serve(request), as_text)
+            return await answer(request, RoutingRequest(self._limit, request).serve(), as_text)
         if request.method == "CONNECT":
             # For a browser that has the gateway as its proxy. Nothing is dialled: what follows on
             # this connection is answered here, like any other request.
