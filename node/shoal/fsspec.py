@@ -30,6 +30,7 @@ from shoal._config.spelling import suggestion
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._errors import BehindSymlink
 from shoal._operations.read import StatResult
+from shoal._platform.files import partial_file_for
 from shoal._platform.pipes import is_output_stream
 from shoal.errors import InvalidInput, NoSuchPath, ShoalError, ShoalWarning
 
@@ -76,11 +77,11 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if node and join:
             raise InvalidInput("give `node` or `join`, not both. A node takes `join` at its start.")
         self._repo, self._node, self._invite = repo, node, join
-        self._reach: dict[str, Any] = {"peers": peers, "timeout": timeout}
+        self._fetch: dict[str, Any] = {"peers": peers, "timeout": timeout}
 
     def info(self, path: str, **options: Any) -> dict[str, Any]:
         path = self._strip_protocol(path)
-        with self._using(path) as node:
+        with self._node_for(path) as node:
             try:
                 found, _, is_link, is_cycle = self._follow(node, path)
                 if not is_cycle:  # A walk would never end in a link to a folder above it.
@@ -103,8 +104,8 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def ls(self, path: str, detail: bool = True, **options: Any) -> list[Any]:
         found = [self.info(path)]
         if found[0]["type"] == "directory":
-            with self._using(folder := found[0]["name"]) as node:
-                entries = node.ls(found[0]["cid"], **self._reach)
+            with self._node_for(folder := found[0]["name"]) as node:
+                entries = node.ls(found[0]["cid"], **self._fetch)
             listed = (_info(f"{folder}/{entry.name}", vars(entry)) for entry in entries)
             found = [self.info(item["name"]) if item["type"] == "link" else item for item in listed]
         return found if detail else [info["name"] for info in found]
@@ -134,26 +135,22 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         path, start = self._strip_protocol(path), start or 0
         if start < 0 or (end or 0) < 0:
             start, end, _ = slice(start, end).indices(self.size(path))
-        length = end and max(0, end - start)
-        return self._reading(path, lambda node, it: node.read(it, start, length, **self._reach))
+        length = None if end is None else max(0, end - start)
+        return self._reading(path, lambda node, it: node.read(it, start, length, **self._fetch))
 
     def get_file(self, rpath: str, lpath: Any = None, *args: Any, **options: Any) -> None:
         """The file appears, or replaces the old one, only once it is whole."""
         to_stream = lpath is None or isfilelike(lpath) or is_output_stream(os.fspath(lpath))
-        to_stream = to_stream or args[1:] or options.get("outfile")
-        if to_stream or os.fspath(lpath).endswith("/") or self.isdir(rpath):
+        has_outfile = len(args) > 1 or options.get("outfile")  # It follows `callback`.
+        if to_stream or has_outfile or os.fspath(lpath).endswith("/") or self.isdir(rpath):
             super().get_file(rpath, lpath, *args, **options)
             return
         path = os.path.realpath(lpath)
-        partial = os.path.join(os.path.dirname(path), f".shoal-{os.urandom(6).hex()}.part")
-        try:
+        with partial_file_for(path) as partial:
             super().get_file(rpath, partial, *args, **options)
             with suppress(FileNotFoundError):
                 os.chmod(partial, os.stat(path).st_mode & 0o777)
             os.replace(partial, path)
-        finally:
-            with suppress(OSError):
-                os.unlink(partial)
 
     def ukey(self, path: str) -> str:
         return str(self.info(path)["cid"])
@@ -170,11 +167,11 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _open(self, path: str, mode: str = "rb", **options: Any) -> io.BufferedReader:
         if mode != "rb":
             self._read_only()
-        return self._reading(path, lambda node, it: node.open(it, **self._reach))
+        return self._reading(path, lambda node, it: node.open(it, **self._fetch))
 
     def _reading(self, path: str, read: Callable[[_BlockingMethods, str], T]) -> T:
         """Most paths have no symlink in them, and then take a single call."""
-        with self._using(path) as node:
+        with self._node_for(path) as node:
             try:
                 return read(node, path)
             except (BehindSymlink, InvalidInput):
@@ -183,14 +180,14 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return read(node, followed.found["cid"])
 
     def _follow(self, node: _BlockingMethods, path: str) -> Followed:
-        return follow(lambda target: node._stat(target, **self._reach), path)
+        return follow(lambda target: node._stat(target, **self._fetch), path)
 
     def _link_at(self, node: _BlockingMethods, path: str) -> StatResult | None:
         """The symlink that the path itself names, if it names one."""
         folder, _, name = path.rpartition("/")
         with suppress(NoSuchPath):
             target = f"{self._follow(node, folder).found['cid']}/{name}" if folder else path
-            if (found := node._stat(target, **self._reach))["type"] == "symlink":
+            if (found := node._stat(target, **self._fetch))["type"] == "symlink":
                 return found
         return None
 
@@ -205,7 +202,7 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return None
 
     @contextmanager
-    def _using(self, path: str) -> Iterator[_BlockingMethods]:
+    def _node_for(self, path: str) -> Iterator[_BlockingMethods]:
         try:
             yield self._node or _shared_node(find_repo(self._repo), self._invite)
         except NoSuchPath as error:

@@ -31,6 +31,17 @@ def opened(path: AnyPath, flags: int = os.O_RDONLY | NO_FOLLOWING) -> Iterator[i
         os.close(descriptor)
 
 
+@contextmanager
+def partial_file_for(path: str) -> Iterator[str]:
+    """An unused name beside `path`, to write to and then rename. A file left there is deleted."""
+    partial = os.path.join(os.path.dirname(path), f".shoal-{os.urandom(6).hex()}.part")
+    try:
+        yield partial
+    finally:
+        with suppress(OSError):
+            os.unlink(partial)
+
+
 def read_at(fd: int, size: int, offset: int) -> bytes:
     """Gives fewer bytes than `size` only where the file ends."""
     data = os.pread(fd, size, offset)
@@ -40,7 +51,7 @@ def read_at(fd: int, size: int, offset: int) -> bytes:
 
 
 def write_at(fd: int, parts: Sequence[Buffer], offset: int) -> None:
-    for group in _by_call(parts):
+    for group in _groups_to_write(parts):
         end = offset + sum(map(len, group))
         offset += os.pwritev(fd, group, offset)
         while offset < end:
@@ -48,7 +59,7 @@ def write_at(fd: int, parts: Sequence[Buffer], offset: int) -> None:
             offset += os.pwrite(fd, b"".join(group)[offset - end :], offset)
 
 
-def _by_call(parts: Sequence[Buffer]) -> Iterator[Sequence[Buffer]]:
+def _groups_to_write(parts: Sequence[Buffer]) -> Iterator[Sequence[Buffer]]:
     start = size = 0
     for end, part in enumerate(parts, 1):
         size += len(part)

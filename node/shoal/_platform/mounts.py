@@ -38,10 +38,10 @@ def data_mounts() -> list[Mount]:
 
 def locate(mounts: Sequence[Mount], path: bytes) -> tuple[bytes, bytes] | None:
     """The device that a path without symlinks lies on, and its path within that device."""
-    above = [mount for mount in reversed(mounts) if is_within(path, mount.point)]
-    if not above:
+    containing = [mount for mount in reversed(mounts) if is_within(path, mount.point)]
+    if not containing:
         return None
-    mount = max(above, key=lambda mount: len(mount.point))
+    mount = max(containing, key=lambda mount: len(mount.point))
     inside = os.path.join(mount.root, path[len(mount.point) :].lstrip(b"/"))
     return mount.device, os.path.normpath(inside)
 
