@@ -1,17 +1,32 @@
-"""Starts a node for the length of one operation."""
+"""The nodes that the command runs itself: for one operation, as the daemon, and for `share`.
 
-from collections.abc import Callable, Iterator
+This module is slow to load, so each command imports it only when it needs a node.
+"""
+
+import asyncio
+import shlex
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from shoal._cli.logs import start_command_logging
-from shoal._config.load import load_config
-from shoal._daemon import open_node
+from shoal._cli.logs import start_command_logging, start_logging
+from shoal._cli.options import json_wanted
+from shoal._cli.output import hint, note, report, size, table, warn
+from shoal._cli.progress_bar import ProgressBar
+from shoal._config.load import Config, load_config
+from shoal._daemon import log, open_node, serve
+from shoal._http.control.daemon_file import once_free
+from shoal._operations.add import Add
+from shoal._operations.network import MakeInvite
 from shoal._operations.operation import Operation
+from shoal._operations.runner import Runner
 from shoal._operations.types import Json, Out, Streams
 from shoal._platform.event_loop import run_node
 from shoal._progress import ProgressReport
 from shoal._runtime.threads import in_thread, iterate_in_thread
+from shoal.errors import RepoBusy
 
 
 def call_in_process(
@@ -38,3 +53,65 @@ def call_in_process(
             return await runner.perform(request, Streams(pieces, write, on_progress))
 
     return run_node(main())
+
+
+def run_daemon(repo: str, flags: Mapping[str, object]) -> None:
+    config = load_config(Path(repo), flags)
+    start_logging(config.settings)
+    # A script that polls for the daemon holds the repo for a moment each time it finds none.
+    running = once_free(
+        repo,
+        lambda: run_node(serve(config, _report_ready)),
+        lambda: log.info("waiting for another process to release the repo"),
+    )
+    if running:
+        raise RepoBusy(
+            f"a daemon (process {running.pid}) runs on {config.repo} already. "
+            "End it with `shoal stop`, or choose another repo with --repo."
+        )
+
+
+def _report_ready(runner: Runner) -> None:
+    node = runner.identity()
+    rows = [("peer ID", node["peer_id"]), *(("address", addr) for addr in node["addrs"])]
+    report(node, [*table((), [*rows, ("gateway", node["http"])]), "Ready."])
+    hint("`shoal dashboard` prints the dashboard's link. Ctrl-C stops the node.")
+    if runner.config.swarm:
+        hint("`shoal invite` prints what another node needs to join this private swarm.")
+
+
+def share_until_stopped(adding: Add, flags: Mapping[str, object]) -> None:
+    """Runs a throw-away private node that holds one path."""
+    with tempfile.TemporaryDirectory(prefix="shoal-share-") as repo:
+        config = load_config(Path(repo), {**flags, "private": True}, port=0, guest=True)
+        start_command_logging(config.settings.log_level == "debug")
+        run_node(_share(config, adding))
+
+
+async def _share(config: Config, adding: Add) -> None:
+    async with open_node(config) as runner:
+        with closing(ProgressBar()) as bar:
+            added = await runner.perform(adding, Streams(on_progress=bar.show))
+        invited = await runner.perform(MakeInvite())
+        invite = invited["invite"]
+        added["warnings"] += invited["warnings"]
+        warn(added)
+        name = added["name"] or added["cid"]
+        output = f"./{name}" if name.startswith("-") else name
+        command = shlex.join(["shoal", "get", added["cid"], "--join", invite, "-o", output])
+        if not json_wanted():
+            note(f"Sharing {name} ({size(added['size'])}) until Ctrl-C. The receiver runs:\n")
+        report({**added, "invite": invite, "command": command}, [command])
+        _report_receivers(runner)
+        with suppress(asyncio.CancelledError):
+            await asyncio.Event().wait()
+
+
+def _report_receivers(runner: Runner) -> None:
+    host, exchange = runner.core.host, runner.core.exchange
+    host.on_connected.subscribe(lambda link: note(f"{link.remote_addr.ip} has connected"))
+    host.on_disconnected.subscribe(
+        lambda link: note(
+            f"{link.remote_addr.ip} has left; {size(exchange.sent_bytes)} sent in all"
+        )
+    )

@@ -11,33 +11,33 @@ from shoal._paths import from_local
 from shoal._units import parse_duration, parse_size
 from shoal.errors import InvalidInput
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 JSON_WANTED = "shoal.json"
 _REPO = "shoal.repo"
 
 
-class Duration(click.ParamType[float]):
-    name = "duration"
+class _ParsedType(click.ParamType[T]):
+    def __init__(self, name: str, parse: Callable[[str], T]) -> None:
+        self.name, self._parse = name, parse
 
-    def convert(
-        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
-    ) -> float:
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> T:
         try:
-            seconds = parse_duration(str(value))
+            return self._parse(str(value))
         except InvalidInput as error:
             self.fail(str(error), param, ctx)
-        return seconds or self.fail("it must be longer than zero.", param, ctx)
 
 
-class Size(click.ParamType[int]):
-    name = "size"
+def _positive_duration(text: str) -> float:
+    if not (seconds := parse_duration(text)):
+        raise InvalidInput("it must be longer than zero.")
+    return seconds
 
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        try:
-            return parse_size(str(value))
-        except InvalidInput as error:
-            self.fail(str(error), param, ctx)
+
+DURATION = _ParsedType("duration", _positive_duration)
+SIZE = _ParsedType("size", parse_size)
+PATH = click.Path(readable=False, allow_dash=True)
 
 
 def _remember(key: str) -> Callable[[click.Context, click.Parameter, Any], None]:
@@ -77,7 +77,7 @@ def reports(command: F) -> F:
 def timeout_option(default: float = TIMEOUT_SECONDS) -> Callable[[F], F]:
     return click.option(
         "--timeout",
-        type=Duration(),
+        type=DURATION,
         default=default,
         metavar="SECONDS",
         help=f"Give up after this long without progress. Default: {default:g}.",
@@ -94,6 +94,11 @@ def fetches(command: F) -> F:
         help="Ask this peer, besides any others. May be repeated.",
     )
     return peers_option(timeout_option()(command))
+
+
+def reads(command: F) -> F:
+    """For a command whose operation is a `Reading`: its target, --from and --timeout."""
+    return click.argument("target", metavar="CID[/PATH]")(fetches(command))
 
 
 def selects_files(command: F) -> F:
@@ -113,10 +118,9 @@ def selects_files(command: F) -> F:
 
 
 ttl_option = click.option(
-    "--ttl", type=Duration(), help="Let the pin lapse after this long, such as 12h or 30d."
+    "--ttl", type=DURATION, help="Let the pin lapse after this long, such as 12h or 30d."
 )
 force_option = click.option("-f", "--force", is_flag=True, help="Replace what is there already.")
-PATH = click.Path(readable=False, allow_dash=True)
 
 
 def chosen_repo() -> str:
@@ -137,3 +141,8 @@ class SuggestingGroup(click.Group):
 
             ctx.fail(f"No such command {args[0]!r}.{suggestion(args[0], known)}")
         return super().resolve_command(ctx, args)
+
+
+def group(function: Callable[[], None]) -> click.Group:
+    """Makes a command that has subcommands, such as `pin`."""
+    return click.group(cls=SuggestingGroup)(reports(function))

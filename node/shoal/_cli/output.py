@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 
 from shoal._cli.options import json_wanted
+from shoal._operations.types import warnings_in
 from shoal._paths import to_bytes
 from shoal._units import format_size
 
@@ -28,6 +29,11 @@ def report(result: Mapping[str, object], lines: Iterable[str]) -> None:
 
 def note(text: str) -> None:
     print(*map(printable, text.split("\n")), sep="\n", file=sys.stderr, flush=True)
+
+
+def warn(result: Mapping[str, object]) -> None:
+    for warning in warnings_in(result):
+        note(f"shoal: warning: {warning}")
 
 
 def hint(text: str) -> None:

@@ -16,10 +16,15 @@ _ERASE_LINE = "\r\x1b[K"
 
 
 class ProgressBar:
-    def __init__(self) -> None:
+    """Shows nothing unless stderr is a terminal. Closing it erases its line."""
+
+    def __init__(self, wanted: bool = True) -> None:
+        self._visible = wanted and sys.stderr.isatty()
         self._samples: deque[tuple[float, int]] = deque()
 
     def show(self, progress: ProgressReport) -> None:
+        if not self._visible:
+            return
         now, done = time.monotonic(), progress["done_bytes"]
         self._samples.append((now, done))
         while len(self._samples) > 2 and self._samples[0][0] < now - RATE_WINDOW_SECONDS:
@@ -30,7 +35,7 @@ class ProgressBar:
         sys.stderr.write(_ERASE_LINE + describe(progress, rate, columns - 1))
         sys.stderr.flush()
 
-    def clear(self) -> None:
+    def close(self) -> None:
         if self._samples:
             sys.stderr.write(_ERASE_LINE)
             sys.stderr.flush()

@@ -3,31 +3,25 @@
 import os
 import stat
 import sys
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 
 from shoal._cli.options import chosen_repo, json_wanted
-from shoal._cli.output import note, report
+from shoal._cli.output import report, warn
 from shoal._cli.progress_bar import ProgressBar
+from shoal._config.location import guest_repo
 from shoal._http.control.client import ControlRequest
-from shoal._http.control.daemon_file import DaemonAddress, find_daemon
+from shoal._http.control.daemon_file import DaemonAddress, once_free
 from shoal._operations.get import CheckReplaceable
 from shoal._operations.operation import Operation
-from shoal._operations.types import Json, Out, warnings_in
+from shoal._operations.types import Json, Out
 from shoal._paths import absolute
-from shoal._platform.files import sync_file
+from shoal._platform.files import partial_file_for, sync_file
 from shoal._platform.pipes import descriptor_of, is_output_stream, write_stdout
 from shoal._progress import ProgressState
 from shoal._store.detection import is_repo, is_repo_file
-from shoal.errors import InvalidInput, RepoBusy
+from shoal.errors import InvalidInput
 from shoal_protocol import Buffer
-
-T = TypeVar("T")
-
-REPO_WAIT_SECONDS = 10.0
-"""How long to wait for a repo that another command holds, or a daemon that is starting."""
 
 Write = Callable[[Buffer], object]
 
@@ -43,9 +37,23 @@ def writing(path: str, force: bool, secret: bool = False) -> Iterator[Write]:
         with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
             yield stream.write
     else:
-        _check_destination(path, force)
-        with _replacing(path, 0o600 if secret else 0o666, force) as write:
-            yield write
+        yield from _replacing(path, 0o600 if secret else 0o666, force)
+
+
+def _replacing(path: str, mode: int, force: bool) -> Iterator[Write]:
+    _check_destination(path, force)
+    with partial_file_for(path) as partial:
+        try:
+            with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+                yield file.write
+                file.flush()
+                sync_file(file.fileno())
+            _check_destination(path, force)  # A file may have appeared meanwhile.
+            os.replace(partial, path)
+        except OSError as error:
+            if error.filename == partial:
+                error.filename = path
+            raise
 
 
 def _check_destination(path: str, force: bool) -> None:
@@ -62,80 +70,30 @@ def _check_destination(path: str, force: bool) -> None:
         raise InvalidInput(f"{path} exists already. Choose another name, or pass --force.")
 
 
-@contextmanager
-def _replacing(path: str, mode: int, force: bool) -> Iterator[Write]:
-    partial = os.path.join(os.path.dirname(path), f".shoal-{os.urandom(6).hex()}.part")
-    try:
-        with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
-            yield file.write
-            file.flush()
-            sync_file(file.fileno())
-        _check_destination(path, force)  # A file may have appeared meanwhile.
-        os.replace(partial, path)
-    except OSError as error:
-        if error.filename == partial:
-            error.filename = path
-        raise
-    finally:
-        with suppress(OSError):
-            os.unlink(partial)
-
-
-class Guest(NamedTuple):
-    """A node of its own for one transfer from a private swarm."""
-
-    repo: str
-    invite: str
-
-
 def run(
     request: Operation[Json, Out],
     *,
     source: Iterator[bytes] | None = None,
     sink: Callable[[Out], object] | None = None,
-    guest: Guest | None = None,
+    invite: str | None = None,
 ) -> Json:
-    repo, invite = guest or (chosen_repo(), None)
-    bar = ProgressBar()
+    """With an `invite`, it runs as a guest of that private swarm, in a separate repo."""
+    repo = chosen_repo() if invite is None else guest_repo(chosen_repo(), invite)
     # Progress would garble content on its way to the same terminal, or to a pager.
-    visible = sys.stderr.isatty() and (sink is not write_stdout or _stdout_is_file())
-    show = bar.show if visible else lambda progress: None
+    bar = ProgressBar(wanted=sink is not write_stdout or _stdout_is_file())
     waiting = ProgressState(waiting_for="another process holds the repo").report()
 
     def in_process() -> Json:
         from shoal._cli.in_process import call_in_process
 
-        return call_in_process(repo, invite, request, source, sink, show)
+        return call_in_process(repo, invite, request, source, sink, bar.show)
 
-    try:
-        result = once_free(repo, in_process, lambda: show(waiting))
+    with closing(bar):
+        result = once_free(repo, in_process, lambda: bar.show(waiting))
         if isinstance(result, DaemonAddress):
-            result = ControlRequest(result).run(request, source, sink, show)
-    finally:
-        bar.clear()
+            result = ControlRequest(result).run(request, source, sink, bar.show)
     warn(result)
     return result
-
-
-def warn(result: Mapping[str, object]) -> None:
-    for warning in warnings_in(result):
-        note(f"shoal: warning: {warning}")
-
-
-def once_free(repo: str, work: Callable[[], T], on_busy: Callable[[], object]) -> T | DaemonAddress:
-    """Do `work`, which locks the repo, once the repo is free. If a daemon has it, give that."""
-    deadline = None
-    while not (daemon := find_daemon(repo)):
-        try:
-            return work()
-        except RepoBusy:
-            if deadline is None:
-                deadline = time.monotonic() + REPO_WAIT_SECONDS
-                on_busy()
-            elif time.monotonic() > deadline:
-                raise
-        time.sleep(0.05)
-    return daemon
 
 
 def run_to_file(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import click
 
 from shoal._cli import options
-from shoal._cli.options import PATH, Size, SuggestingGroup
+from shoal._cli.options import PATH, SIZE
 from shoal._cli.output import report
 from shoal._cli.run import run, run_to_file, writing
 from shoal._operations.archives import ExportCar, ImportCar, MakeProof
@@ -15,8 +15,7 @@ from shoal.errors import InvalidInput, NotFound
 MAX_PROOF_BYTES = 256 * 1024 * 1024
 
 
-@click.group(cls=SuggestingGroup)
-@options.reports
+@options.group
 def car() -> None:
     """Move content as CAR files, which every IPFS program reads.
 
@@ -27,10 +26,9 @@ def car() -> None:
 
 
 @car.command("export")
-@click.argument("target", metavar="CID[/PATH]")
 @click.option("-o", "--output", type=PATH, default="-", help="The file. Default: stdout.")
 @options.force_option
-@options.fetches
+@options.reads
 @options.reports
 def car_export(target: str, output: str, force: bool, peers: Sequence[str], timeout: float) -> None:
     """Write everything under a CID as a CAR v1.
@@ -76,8 +74,7 @@ def car_import(file: str) -> None:
     raise NotFound(f"not every root was pinned: {cause}")
 
 
-@click.group(cls=SuggestingGroup)
-@options.reports
+@options.group
 def proof() -> None:
     """Prove, offline, that a chunk belongs to a CID.
 
@@ -88,13 +85,12 @@ def proof() -> None:
 
 
 @proof.command("make")
-@click.argument("target", metavar="CID[/PATH]")
 @click.option(
-    "--offset", type=Size(), default=MakeProof.offset, metavar="N", help="Any byte of the chunk."
+    "--offset", type=SIZE, default=MakeProof.offset, metavar="N", help="Any byte of the chunk."
 )
 @click.option("-o", "--output", type=PATH, default="-", help="The file. Default: stdout.")
 @options.force_option
-@options.fetches
+@options.reads
 @options.reports
 def proof_make(
     target: str, offset: int, output: str, force: bool, peers: Sequence[str], timeout: float

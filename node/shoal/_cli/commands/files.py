@@ -8,9 +8,9 @@ from dataclasses import replace
 import click
 
 from shoal._cli import options
-from shoal._cli.options import PATH, Size
+from shoal._cli.options import PATH, SIZE
 from shoal._cli.output import date, fields, hint, note, report, size, table
-from shoal._cli.run import Guest, require_unpinned, run, writing
+from shoal._cli.run import require_unpinned, run, writing
 from shoal._config.location import guest_repo
 from shoal._files.caller import describe_caller
 from shoal._operations.add import Add
@@ -22,7 +22,7 @@ from shoal._platform import pipes
 from shoal._units import format_count, parse_size
 from shoal.errors import NotFound, Stalled, Unreachable
 
-_MARKS = {"directory": "/"}
+_NAME_SUFFIXES = {"directory": "/"}
 
 
 @click.command()
@@ -140,16 +140,16 @@ def get(
         raise click.UsageError("--pin and --in-place go with neither --join nor a stream.")
     if force and join and output and not to_stream:
         require_unpinned(output)
-    with _as_guest(join) as guest:
+    with _as_guest(join):
         listed: dict[str, str] = {}
         if name is not None:
-            found = run(FindFile(name, peers=peers, timeout=timeout), guest=guest)
+            found = run(FindFile(name, peers=peers, timeout=timeout), invite=join)
             note(f"{found['name']} is {found['cid']}, published by {found['publisher']}")
             target, listed = found["cid"], {"name": found["name"], "publisher": found["publisher"]}
         assert target is not None
         if output and to_stream:
             with writing(output, force) as sink:
-                written = run(Cat(target, peers=peers, timeout=timeout), sink=sink, guest=guest)
+                written = run(Cat(target, peers=peers, timeout=timeout), sink=sink, invite=join)
             if output not in pipes.STDOUT_PATHS:
                 report(written, [])
             return
@@ -157,7 +157,7 @@ def get(
         request = Get(
             target,
             into=path,
-            output=output and path,
+            output=None if output is None else path,
             caller=describe_caller(path),
             name=listed.get("name"),
             pin=pin,
@@ -167,7 +167,7 @@ def get(
             timeout=timeout,
         )
         try:
-            saved = run(request, guest=guest)
+            saved = run(request, invite=join)
         except KeyboardInterrupt:
             partial = _partial_note(output)
             note(f"shoal: interrupted. Run the same command again to resume.{partial}")
@@ -198,16 +198,15 @@ def _as_typed(saved: str, output: str | None) -> str:
 
 
 @contextmanager
-def _as_guest(invite: str | None) -> Iterator[Guest | None]:
-    """A guest's repo outlives a failure: the next try takes up where this ended."""
+def _as_guest(invite: str | None) -> Iterator[None]:
+    """A guest's repo is deleted only after a success, so that a failed transfer can resume."""
     if invite is None:
-        yield None
+        yield
         return
     import shutil
 
-    repo = guest_repo(options.chosen_repo(), invite)
     try:
-        yield Guest(repo, invite)
+        yield
     except (NotFound, Stalled, Unreachable) as error:
         if type(error) in (NotFound, Stalled, Unreachable):
             error.args = (
@@ -215,14 +214,13 @@ def _as_guest(invite: str | None) -> Iterator[Guest | None]:
                 "command: each run has its own key.",
             )
         raise
-    shutil.rmtree(repo, ignore_errors=True)
+    shutil.rmtree(guest_repo(options.chosen_repo(), invite), ignore_errors=True)
 
 
 @click.command()
-@click.argument("target", metavar="CID[/PATH]")
-@click.option("--offset", type=Size(), default=Cat.offset, metavar="N", help="Start at this byte.")
-@click.option("--length", type=Size(), metavar="N", help="Stop after this many bytes.")
-@options.fetches
+@click.option("--offset", type=SIZE, default=Cat.offset, metavar="N", help="Start at this byte.")
+@click.option("--length", type=SIZE, metavar="N", help="Stop after this many bytes.")
+@options.reads
 @options.repo_option(hidden=True)
 def cat(target: str, offset: int, length: int | None, peers: Sequence[str], timeout: float) -> None:
     """Write a file, or a part of it, to stdout.
@@ -237,8 +235,7 @@ def cat(target: str, offset: int, length: int | None, peers: Sequence[str], time
 
 
 @click.command()
-@click.argument("target", metavar="CID[/PATH]")
-@options.fetches
+@options.reads
 @options.reports
 def ls(target: str, peers: Sequence[str], timeout: float) -> None:
     """List a folder.
@@ -249,15 +246,14 @@ def ls(target: str, peers: Sequence[str], timeout: float) -> None:
     """
     listed = run(Ls(target, peers=peers, timeout=timeout))
     rows = (
-        (entry["cid"], size(entry["size"]), entry["name"] + _MARKS.get(entry["type"], ""))
+        (entry["cid"], size(entry["size"]), entry["name"] + _NAME_SUFFIXES.get(entry["type"], ""))
         for entry in listed["entries"]
     )
     report(listed, table(("cid", "size", "name"), rows))
 
 
 @click.command()
-@click.argument("target", metavar="CID[/PATH]")
-@options.fetches
+@options.reads
 @options.reports
 def stat(target: str, peers: Sequence[str], timeout: float) -> None:
     """Show what a CID names, and how large it is.
@@ -276,8 +272,7 @@ def stat(target: str, peers: Sequence[str], timeout: float) -> None:
 
 
 @click.command()
-@click.argument("target", metavar="CID[/PATH]")
-@options.fetches
+@options.reads
 @options.reports
 def manifest(target: str, peers: Sequence[str], timeout: float) -> None:
     """Print a file's chunks in order, with their hashes, as JSON.

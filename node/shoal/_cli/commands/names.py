@@ -3,7 +3,7 @@
 import click
 
 from shoal._cli import options
-from shoal._cli.options import PATH, Duration, SuggestingGroup
+from shoal._cli.options import DURATION, PATH
 from shoal._cli.output import note, report, table
 from shoal._cli.run import run, run_to_file
 from shoal._defaults import SELF
@@ -11,8 +11,7 @@ from shoal._operations import names
 from shoal._platform.pipes import reading
 
 
-@click.group(cls=SuggestingGroup)
-@options.reports
+@options.group
 def name() -> None:
     """Give changing content a name that stays the same (IPNS).
 
@@ -27,8 +26,8 @@ def name() -> None:
 @name.command()
 @click.argument("target", metavar="CID[/PATH]")
 @click.option("--key", default=SELF, metavar="NAME", help="Default: the node's own key.")
-@click.option("--lifetime", type=Duration(), help="How long the record is valid. Default: 48h.")
-@click.option("--ttl", type=Duration(), help="How long others may cache it. Default: 5m.")
+@click.option("--lifetime", type=DURATION, help="How long the record is valid. Default: 48h.")
+@click.option("--ttl", type=DURATION, help="How long others may cache it. Default: 5m.")
 @options.timeout_option()
 @options.reports
 def publish(
@@ -61,8 +60,7 @@ def resolve(name: str, timeout: float) -> None:
     report(resolved, [resolved["value"]])
 
 
-@click.group(cls=SuggestingGroup)
-@options.reports
+@options.group
 def key() -> None:
     """Manage the keys behind IPNS names.
 

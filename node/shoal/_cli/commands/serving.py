@@ -1,21 +1,17 @@
 """daemon, stop, share and dashboard."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from shoal._cli import options
 from shoal._cli.options import PATH
-from shoal._cli.output import hint, note, report, table
-from shoal._cli.run import once_free
-from shoal._http.control.daemon_file import find_daemon
+from shoal._cli.output import hint, note, report
+from shoal._http.control.daemon_file import find_daemon, once_free
 from shoal._operations.add import Add
 from shoal._paths import absolute
 from shoal.errors import RepoBusy, ShoalError
-
-if TYPE_CHECKING:
-    from shoal._operations.runner import Runner
 
 _listen_option = click.option(
     "--listen",
@@ -56,35 +52,9 @@ def daemon(**flags: Any) -> None:
       shoal daemon --private
       shoal daemon --join INVITE --quota 200GB
     """
-    from pathlib import Path
+    from shoal._cli.in_process import run_daemon
 
-    from shoal._cli.logs import start_logging
-    from shoal._config.load import load_config
-    from shoal._daemon import log, serve
-    from shoal._platform.event_loop import run_node
-
-    config = load_config(Path(options.chosen_repo()), _given(flags))
-    start_logging(config.settings)
-    # A script that polls for the daemon holds the repo for a moment each time it finds none.
-    running = once_free(
-        str(config.repo),
-        lambda: run_node(serve(config, _report_ready)),
-        lambda: log.info("waiting for another process to release the repo"),
-    )
-    if running:
-        raise RepoBusy(
-            f"a daemon (process {running.pid}) runs on {config.repo} already. "
-            "End it with `shoal stop`, or choose another repo with --repo."
-        )
-
-
-def _report_ready(runner: "Runner") -> None:
-    node = runner.identity()
-    rows = [("peer ID", node["peer_id"]), *(("address", addr) for addr in node["addrs"])]
-    report(node, [*table((), [*rows, ("gateway", node["http"])]), "Ready."])
-    hint("`shoal dashboard` prints the dashboard's link. Ctrl-C stops the node.")
-    if runner.config.swarm:
-        hint("`shoal invite` prints what another node needs to join this private swarm.")
+    run_daemon(options.chosen_repo(), _given(flags))
 
 
 @click.command()
@@ -137,7 +107,7 @@ def share(path: str, hidden: bool, follow_symlinks: bool, exclude: list[str], **
     Example:
       shoal share photos/
     """
-    from shoal._cli.sharing import share_until_stopped
+    from shoal._cli.in_process import share_until_stopped
 
     adding = Add(
         path=absolute(os.path.realpath(path)),

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 import click
 
 from shoal._cli import options
-from shoal._cli.options import SuggestingGroup
 from shoal._cli.output import date, hint, note, report, size, table
 from shoal._cli.run import run
 from shoal._operations.storage import AddPin, Fsck, FsckResult, Gc, ListPins, RemovePin, Repair
@@ -14,8 +13,7 @@ from shoal._units import format_count
 from shoal.errors import CorruptData, ShoalError
 
 
-@click.group(cls=SuggestingGroup)
-@options.reports
+@options.group
 def pin() -> None:
     """Keep content for good, or let it go.
 
@@ -28,10 +26,9 @@ def pin() -> None:
 
 
 @pin.command("add")
-@click.argument("target", metavar="CID[/PATH]")
 @click.option("--name", default=AddPin.name, help="A name to know the pin by.")
 @options.ttl_option
-@options.fetches
+@options.reads
 @options.reports
 def pin_add(
     target: str, name: str, ttl: float | None, peers: Sequence[str], timeout: float
@@ -91,15 +88,12 @@ def gc(dry_run: bool) -> None:
       shoal gc --dry-run
     """
     done = run(Gc(dry_run))
-    words = "Would free", "remove", "delete", "compact"
-    if not dry_run:
-        words = "Freed", "removed", "deleted", "compacted"
-    line = (
-        f"{words[0]} {size(done['freed_bytes'])}: "
-        f"{words[1]} {format_count(done['blocks'], 'block')}, "
-        f"{words[2]} {format_count(done['packs_removed'], 'pack')}, "
-        f"{words[3]} {done['packs_compacted']:,}."
-    )
+    freed, blocks = size(done["freed_bytes"]), format_count(done["blocks"], "block")
+    packs, compacted = format_count(done["packs_removed"], "pack"), done["packs_compacted"]
+    if dry_run:
+        line = f"Would free {freed}: remove {blocks}, delete {packs}, compact {compacted:,}."
+    else:
+        line = f"Freed {freed}: removed {blocks}, deleted {packs}, compacted {compacted:,}."
     report(done, [line])
 
 

@@ -7,15 +7,21 @@ and the token is never sent there.
 
 import json
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from shoal._platform import locks
 from shoal._platform.forking import close_in_children, close_private
+from shoal.errors import RepoBusy
+
+T = TypeVar("T")
 
 ADDRESS_FILE = "control.json"
 TOKEN_FILE = "control.token"
+REPO_WAIT_SECONDS = 10.0
+"""How long to wait for a repo that another command holds, or a daemon that is starting."""
 
 
 class DaemonAddress(NamedTuple):
@@ -43,6 +49,22 @@ def find_daemon(repo: str) -> DaemonAddress | None:
         return None
     with open(os.path.join(repo, TOKEN_FILE), encoding="ascii") as token:
         return DaemonAddress(address["host"], address["port"], token.read().strip(), address["pid"])
+
+
+def once_free(repo: str, work: Callable[[], T], on_busy: Callable[[], object]) -> T | DaemonAddress:
+    """Do `work`, which locks the repo, once the repo is free. If a daemon has it, give that."""
+    deadline = None
+    while not (daemon := find_daemon(repo)):
+        try:
+            return work()
+        except RepoBusy:
+            if deadline is None:
+                deadline = time.monotonic() + REPO_WAIT_SECONDS
+                on_busy()
+            elif time.monotonic() > deadline:
+                raise
+        time.sleep(0.05)
+    return daemon
 
 
 @contextmanager
