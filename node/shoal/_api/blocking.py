@@ -18,9 +18,10 @@ from weakref import WeakSet
 
 from shoal._api.client import Client
 from shoal._api.file import MIN_READ_AHEAD_BYTES, File
-from shoal._api.methods import NodeMethods, StrPath, deferred_warnings, not_running
+from shoal._api.methods import NodeMethods, NodeProperties, StrPath, deferred_warnings, not_running
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._operations.read import Stat, StatResult
+from shoal._operations.types import NodeIdentity
 from shoal._platform.event_loop import renew_resolver_threads, run_loop
 from shoal._platform.forking import abandon, on_fork
 from shoal.errors import ShoalError, ShoalWarning
@@ -52,7 +53,8 @@ class _LoopThread:
             if self._thread.ident is None:
                 self._thread.start()
                 _LoopThread.ever_ran = True
-        future = asyncio.run_coroutine_threadsafe(work, self._started.result()[0])
+        loop, _ = self._started.result()
+        future = asyncio.run_coroutine_threadsafe(work, loop)
         try:
             return future.result(timeout)
         finally:
@@ -89,7 +91,7 @@ def _blocking(
     return call
 
 
-class _BlockingMethods:
+class _BlockingMethods(NodeProperties):
     def __init__(self, methods: NodeMethods) -> None:
         self._methods = methods
         self._thread: _LoopThread | None = None
@@ -129,21 +131,6 @@ class _BlockingMethods:
     def __exit__(self, *failure: object) -> None:
         self.close()
 
-    @property
-    def id(self) -> str:
-        """The node's peer ID."""
-        return self._methods.id
-
-    @property
-    def addrs(self) -> list[str]:
-        """The node's addresses, each ending in /p2p/ID."""
-        return self._methods.addrs
-
-    @property
-    def http(self) -> str | None:
-        """The gateway's URL, if the node has one."""
-        return self._methods.http
-
     def open(
         self, target: str, *, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
     ) -> io.BufferedReader:
@@ -168,6 +155,9 @@ class _BlockingMethods:
     resolve_name = _blocking(NodeMethods.resolve_name)
     invite = _blocking(NodeMethods.invite)
     status = _blocking(NodeMethods.status)
+
+    def _describe(self) -> NodeIdentity | None:
+        return self._methods._describe()
 
     def _stat(self, target: str, peers: Sequence[str], timeout: float) -> StatResult:
         """All that the node says of it, which is more than an Entry holds."""

@@ -41,9 +41,10 @@ class File:
             # Read ahead only after sequential reads, so that random reads fetch nothing extra.
             doubled = max(MIN_READ_AHEAD_BYTES, min(MAX_READ_AHEAD_BYTES, 2 * self._read_ahead))
             self._read_ahead = doubled if sequential else 0
-            fresh = await self._read_range(end - missing, max(missing, self._read_ahead))
+            offset = end - missing
+            fresh = await self._read_range(offset, max(missing, self._read_ahead))
             data += fresh[:missing]
             self._buffer = fresh[-MAX_READ_AHEAD_BYTES:]
-            self._buffer_start = end - missing + len(fresh) - len(self._buffer)
+            self._buffer_start = offset + len(fresh) - len(self._buffer)
         self._position += len(data)
         return data

@@ -40,32 +40,12 @@ deferred_warnings: ContextVar[list[str] | None] = ContextVar("deferred_warnings"
 """Set by a caller on another thread, which raises the warnings there."""
 
 
-class NodeMethods(ABC):
-    """A `target` is a CID, `CID/path`, or `/ipns/NAME/path`, in any usual spelling.
-
-    `peers` are multiaddrs to ask besides the node's own peers. `timeout` counts seconds without
-    progress. `progress` is called several times a second, and once at the end. Cancelling a
-    call cancels its work. Failures are raised as the classes in `shoal.errors`.
-    """
-
-    @abstractmethod
-    async def start(self) -> Self: ...
-
-    @abstractmethod
-    async def close(self) -> None: ...
+class NodeProperties(ABC):
+    """These need no `await`, so the blocking classes have them too."""
 
     @abstractmethod
     def _describe(self) -> NodeIdentity | None:
         """The node's ID and addresses; None unless it has been started."""
-
-    @abstractmethod
-    async def _perform(self, request: Operation[Json, Out], streams: Streams[Out]) -> Json: ...
-
-    async def __aenter__(self) -> Self:
-        return await self.start()
-
-    async def __aexit__(self, *failure: object) -> None:
-        await self.close()
 
     @property
     def id(self) -> str:
@@ -81,6 +61,35 @@ class NodeMethods(ABC):
     def http(self) -> str | None:
         """The gateway's URL, if the node has one."""
         return self._started()["http"]
+
+    def _started(self) -> NodeIdentity:
+        if (identity := self._describe()) is None:
+            raise not_running()
+        return identity
+
+
+class NodeMethods(NodeProperties):
+    """A `target` is a CID, `CID/path`, or `/ipns/NAME/path`, in any usual spelling.
+
+    `peers` are multiaddrs to ask besides the node's own peers. `timeout` counts seconds without
+    progress. `progress` is called several times a second, and once at the end. Cancelling a
+    call cancels its work. Failures are raised as the classes in `shoal.errors`.
+    """
+
+    @abstractmethod
+    async def start(self) -> Self: ...
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    @abstractmethod
+    async def _perform(self, request: Operation[Json, Out], streams: Streams[Out]) -> Json: ...
+
+    async def __aenter__(self) -> Self:
+        return await self.start()
+
+    async def __aexit__(self, *failure: object) -> None:
+        await self.close()
 
     async def add(
         self,
@@ -273,13 +282,8 @@ class NodeMethods(ABC):
         """End the node, which for a client is the daemon, and wait until its repo is free."""
         await self.close()
 
-    async def _prepare_for_fork(self) -> None:  # noqa: B027  (most have nothing to prepare)
+    async def _prepare_for_fork(self) -> None:
         """See to it that a child which is about to be forked can go on calling."""
-
-    def _started(self) -> NodeIdentity:
-        if (identity := self._describe()) is None:
-            raise not_running()
-        return identity
 
     async def _call(
         self,

@@ -94,10 +94,6 @@ class Node(NodeMethods):
             opening = unlisted_control_port(self._runner)
             self._port_for_children = await self._stack.enter_async_context(opening)
 
-    def _after_fork(self) -> None:
-        abandon((self._runner, self._stack, self._stopping))
-        self._stack, self._stopping, self._is_inherited = AsyncExitStack(), None, True
-
     def _describe(self) -> NodeIdentity | None:
         return self._runner.identity() if self._runner else None
 
@@ -124,7 +120,8 @@ _started: WeakSet[Node] = WeakSet()
 
 def _after_fork() -> None:
     for node in _started:
-        node._after_fork()
+        abandon((node._runner, node._stack, node._stopping))
+        node._stack, node._stopping, node._is_inherited = AsyncExitStack(), None, True
     _started.clear()
 
 

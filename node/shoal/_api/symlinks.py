@@ -36,29 +36,31 @@ def follow(stat: Callable[[str], StatResult], path: str) -> Followed:
     from shoal._files.paths import parse_path
 
     root, segments = parse_path(path)
-    # By its CID, so that a name which is published anew cannot mix two trees.
-    real = [stat(f"/ipns/{root}" if isinstance(root, str) else str(root))]
+    # The entries from the root down to the current place. Each is looked up by its parent's CID,
+    # so that a name which is published anew cannot mix two trees.
+    trail = [stat(f"/ipns/{root}" if isinstance(root, str) else str(root))]
     visited, hops = [], 0
     for segment in segments:
-        visited.append(real[-1]["cid"])
+        visited.append(trail[-1]["cid"])
         pending, hops_before = [to_text(segment)], hops
         while pending:
             name = pending.pop()
             if name == "..":
-                real.pop()
+                trail.pop()
             elif name not in ("", "."):
-                real.append(stat(f"{real[-1]['cid']}/{name}"))
-            if real and real[-1]["type"] == "symlink":
-                target, hops = real.pop()["target"], hops + 1
+                trail.append(stat(f"{trail[-1]['cid']}/{name}"))
+            if trail and trail[-1]["type"] == "symlink":
+                target, hops = trail.pop()["target"], hops + 1
                 pending += reversed(target.split("/"))
                 if target.startswith("/") or hops > MAX_HOPS:
-                    real.clear()
-            if not real:
+                    trail.clear()
+            if not trail:
                 raise _unfollowable(path)
     if not segments:
         raise _unfollowable(path)
     is_link = hops > hops_before
-    return Followed(real[-1], True, is_link, is_cycle=is_link and real[-1]["cid"] in visited)
+    is_cycle = is_link and trail[-1]["cid"] in visited
+    return Followed(trail[-1], through_link=True, is_link=is_link, is_cycle=is_cycle)
 
 
 def _unfollowable(path: str) -> Unfollowable:
