@@ -38,7 +38,9 @@ def parse_duration(text: str) -> float:
     """Seconds, from `30`, `30s`, `12h` or `1h30m`."""
     terms = _QUANTITY.findall(compact := text.strip().lower())
     readable = terms and len(text) <= _MAX_CHARACTERS and not _QUANTITY.sub("", compact).strip()
-    if not readable or any(unit not in _SECONDS or (terms[1:] and not unit) for _, unit in terms):
+    units = [unit for _, unit in terms]
+    lacks_unit = len(units) > 1 and "" in units  # Only a number that stands alone means seconds.
+    if not readable or lacks_unit or any(unit not in _SECONDS for unit in units):
         raise InvalidInput(f"{text!r} is not a duration. Write it like 30s, 15m, 12h or 7d.")
     return sum(float(number) * _SECONDS[unit] for number, unit in terms)
 

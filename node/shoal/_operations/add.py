@@ -1,7 +1,7 @@
 """Adding files, folders, streams and uploads."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import AsyncIterable, Sequence
 from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING, Any, Never, NotRequired, TypedDict
 
@@ -12,8 +12,6 @@ from shoal._paths import to_local
 from shoal.errors import InvalidInput, Stalled
 
 if TYPE_CHECKING:
-    from collections.abc import AsyncIterable
-
     from shoal._files.importing.block_builder import Part
     from shoal._files.importing.options import ImportOptions
     from shoal._operations.call import Call
@@ -39,10 +37,13 @@ class Importing(Operation[R, Never]):
         return options.with_profile(settings, self.profile, self.hash, self.chunker, self.max_links)
 
 
-class AddResult(TypedDict):
+class AddedInfo(TypedDict):
     cid: str
     size: int
     name: str
+
+
+class AddResult(AddedInfo):
     skipped_hidden: int
     outside_links: int
     warnings: list[str]
@@ -130,10 +131,7 @@ class Add(Importing[AddResult], name="add"):
             ) from None
 
 
-class UploadResult(TypedDict):
-    cid: str
-    size: int
-    name: str
+class UploadResult(AddedInfo):
     manifest: str | None
 
 

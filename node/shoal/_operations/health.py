@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Never, TypedDict
 from shoal._operations.operation import Operation
 from shoal._operations.types import CheckInfo, NodeIdentity
 from shoal._platform.process import ProcessId, describe_process
-from shoal._progress import ProgressReport
+from shoal._progress import ProgressReport, ProgressState
 
 if TYPE_CHECKING:
     from shoal._config.load import ConfigReport
     from shoal._operations.call import Call
-    from shoal._progress import ProgressState
 
 MAX_SHOWN_TRANSFERS = 12
 
@@ -86,7 +85,7 @@ class ListTransfers(Operation[TransfersResult, Never], name="transfers"):
         return {"transfers": shown, "active": len(active)}
 
 
-def _describe(progress: "ProgressState", active: bool) -> TransferInfo:
+def _describe(progress: ProgressState, active: bool) -> TransferInfo:
     legend = {source: number for number, source in enumerate(dict.fromkeys(progress.sources))}
     return {
         **progress.report(),

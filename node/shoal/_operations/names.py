@@ -15,9 +15,12 @@ if TYPE_CHECKING:
 MAX_KEY_FILE_BYTES = 64 * 1024
 
 
-class PublishResult(Warned):
+class ResolveResult(Warned):
     name: str
     value: str
+
+
+class PublishResult(ResolveResult):
     sequence: int
     peers: int
 
@@ -40,11 +43,6 @@ class PublishName(Operation[PublishResult, Never], name="name/publish", network=
                 "It is saved, and a running node sends it once a peer appears."
             )
         return {"name": name, "value": value, "sequence": sequence, "peers": peers, **call.warnings}
-
-
-class ResolveResult(Warned):
-    name: str
-    value: str
 
 
 class ResolveName(Operation[ResolveResult, Never], name="name/resolve", network=True):

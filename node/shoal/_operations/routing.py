@@ -90,7 +90,8 @@ class LookUp(Operation[None, "PeerInfo"], network=True):
             async with call.waiting("the DHT to answer", self.timeout), aclosing(peers):
                 async for peer in peers:
                     await call.emit(peer)
-                    if (found := found + 1) == MAX_PEERS:
+                    found += 1
+                    if found == MAX_PEERS:
                         break
         except TimeoutError:
             if not found:

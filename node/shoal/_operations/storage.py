@@ -33,7 +33,7 @@ def _describe(pin: "PinRecord") -> PinInfo:
 
 
 class AddPinResult(PinInfo, Traffic):
-    pass
+    """The new pin, and what was fetched for it."""
 
 
 class AddPin(Reading[AddPinResult, Never], name="pin/add"):
