@@ -76,12 +76,12 @@ class Core:
         self.importer = Importer(store, self.budget, env, self.on_stored)
         self.pinner = Pinner(store, self.resolver, env, self.on_stored)
         self.car_importer = CarImporter(store, self.resolver, self.pinner, env)
-        node_files = {
+        protected_files = {
             "the repo": repo.path if repo else None,
             "the gateway's certificate": settings.tls_cert,
             "the gateway's key": settings.tls_key,
         }
-        self.downloader = Downloader(store, self.resolver, self.pinner, env, node_files)
+        self.downloader = Downloader(store, self.resolver, self.pinner, env, protected_files)
         self.catalogue = Catalogue(self.exchange, self.routing, state, env)
 
         self.on_stored.subscribe(self.routing.announce)
@@ -98,7 +98,8 @@ class Core:
             self._exits.push_async_callback(self.delegates.close)
 
     async def start(self) -> None:
-        """Returns once the node listens and has tried its bootstrap peers. Close it regardless."""
+        """Returns once the node listens and has tried its bootstrap peers. Call `close` even
+        if this raises."""
         services: list[_Service] = [self.names, self.catalogue]
         if self.online:
             bootstrap = Bootstrap(self.host, self.settings.bootstrap, self.routing.bootstrap)

@@ -20,9 +20,9 @@ from shoal_protocol.formats import (
     unixfs,
 )
 from shoal_protocol.formats.cid import DAG_CBOR, DAG_JOSE, DAG_JSON
-from shoal_protocol.formats.cursor import Cursor
 from shoal_protocol.formats.dagpb import Link
 from shoal_protocol.formats.links import links_in, links_of
+from shoal_protocol.formats.path_cursor import Cursor
 from shoal_protocol.text import decode_text
 from tests.fuzz.target import however_cut, target, text_target
 from tests.support.dagpb_values import encode_value

@@ -17,7 +17,7 @@ from shoal._http.upload import parse_upload
 from shoal._net.dns import parse_server
 from shoal._net.host_port import parse_host_port
 from shoal._settings import Settings
-from shoal._store import records
+from shoal._store import pack_records
 from shoal._store.interface import PinRecord
 from shoal._store.pins import pin_log
 from shoal._units import format_duration, format_size, parse_duration, parse_rate, parse_size
@@ -27,7 +27,7 @@ from tests.fuzz.target import target, text_target
 
 CID = BLOCK.cid
 HOSTS = VirtualHosts(["*.example.com"], ["site.test"])
-POINTER = records.of_pointer(CID, 5, [records.FileRef(b"/file", 0, 5, 1)])
+POINTER = pack_records.of_pointer(CID, 5, [pack_records.FileRef(b"/file", 0, 5, 1)])
 
 
 @text_target("500MB", "1.5 GiB", "0", error=InvalidInput)
@@ -148,7 +148,7 @@ def pin_log_entries(data):
     pin_log.encode(pin_log.decode(pin_log.from_line(pin_log.to_line(data.decode("latin-1")))))
 
 
-@target(b"".join(records.of_block(*BLOCK).parts + POINTER.parts), error=())
+@target(b"".join(pack_records.of_block(*BLOCK).parts + POINTER.parts), error=())
 def packs(data):
-    for offset, record in records.scan(data):
-        records.file_refs_of(data[offset : offset + record.length])
+    for offset, record in pack_records.scan(data):
+        pack_records.file_refs_of(data[offset : offset + record.length])

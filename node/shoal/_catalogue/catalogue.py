@@ -31,7 +31,7 @@ Invariants:
 
 - An entry's signature is verified before the entry is kept, listed or passed on.
 - Of two entries with the same publisher, CID and name, the one with the higher sequence wins.
-- A node answers with an entry that lists a file only while it holds the content. So a file
+- A node serves an entry, withdrawals aside, only while it holds that content. So a file
   leaves the list when its last holder has gone.
 - This node's own entries are durable before any peer sees them. Other publishers' entries are
   saved a little later, since they can be learned again.

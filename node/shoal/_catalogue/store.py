@@ -16,8 +16,8 @@ from typing import NamedTuple
 from shoal._dag.links import implicit_block
 from shoal._dag.walk import walk
 from shoal._runtime import Environment, now
-from shoal._store.documents import StateDocument
 from shoal._store.interface import State, Store
+from shoal._store.state_document import StateDocument
 from shoal.errors import InvalidInput
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Cid

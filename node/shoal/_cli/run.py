@@ -19,7 +19,7 @@ from shoal._paths import absolute
 from shoal._platform.files import partial_file_for, sync_file
 from shoal._platform.pipes import descriptor_of, is_output_stream, write_stdout
 from shoal._progress import ProgressState
-from shoal._store.detection import is_repo, is_repo_file
+from shoal._store.repo_files import is_repo, is_repo_file
 from shoal.errors import InvalidInput
 from shoal_protocol import Buffer
 

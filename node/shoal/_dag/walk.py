@@ -6,7 +6,7 @@ from typing import Protocol
 from shoal._dag.links import children
 from shoal._runtime import Environment
 from shoal.errors import CorruptData
-from shoal_protocol import Buffer
+from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import Cid
 from shoal_protocol.formats.links import LINKING_CODECS
 
@@ -28,13 +28,14 @@ async def walk(
 
     Each block is read once, and only if its codec can hold links. A block is read only after
     the caller has been given a link to it, so the caller can protect it from gc first.
-    `links_in` chooses the links to follow. It runs on a thread, and may raise CorruptData.
+    `links_in` chooses the links to follow. It runs on a thread, and may raise either
+    CorruptData or FormatError.
     """
 
     def decode(cid: Cid, block: Buffer | None) -> list[Cid] | None:
         try:
             return None if block is None else links_in(cid, block)
-        except CorruptData:
+        except (CorruptData, FormatError):
             return None
 
     pending = [root for root in roots if root.codec in LINKING_CODECS]

@@ -8,7 +8,7 @@ from shoal._files.entry import DagEntry
 from shoal._files.failures import dag_errors
 from shoal._files.pinning import sized_links
 from shoal._files.prefetch import DepthFirst, Step
-from shoal._files.safety import ExpansionLimit, count_progress
+from shoal._files.unpack_checks import ExpansionLimit, count_progress
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Block, Cid, car, directory, unixfs
 

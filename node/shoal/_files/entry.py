@@ -10,7 +10,7 @@ from shoal.errors import InvalidInput
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Block, Cid, links, multihash, unixfs
 from shoal_protocol.formats.cid import CODEC_NAMES
-from shoal_protocol.formats.cursor import descend
+from shoal_protocol.formats.path_cursor import descend
 
 EntryKind = Literal["file", "directory", "symlink", "other"]
 

@@ -11,8 +11,8 @@ from shoal._paths import shown
 from shoal.errors import CorruptData, InvalidInput, NoSpace, NoSuchPath, ShoalError
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Cid
-from shoal_protocol.formats.cursor import Missing, Unfollowed
 from shoal_protocol.formats.links import OpaqueBlock
+from shoal_protocol.formats.path_cursor import Missing, Unfollowed
 
 _SYSTEM_FAULTS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 """These are faults of the machine, and so are not reported as invalid input."""

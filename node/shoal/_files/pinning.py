@@ -11,7 +11,7 @@ from shoal._files.failures import dag_errors
 from shoal._files.paths import Target
 from shoal._files.prefetch import AnyOrder, Step
 from shoal._files.resolver import PathResolver, resolve
-from shoal._files.safety import count_progress
+from shoal._files.unpack_checks import count_progress
 from shoal._runtime import Emitter, Environment
 from shoal._store.interface import Lease, PinRecord, Store
 from shoal_protocol import Buffer

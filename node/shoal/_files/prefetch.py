@@ -14,7 +14,7 @@ from typing import Any, Generic, NamedTuple, Self, TypeVar
 from shoal._exchange.session import Session
 from shoal_protocol import Buffer
 from shoal_protocol.formats import MAX_BLOCK_BYTES, Cid
-from shoal_protocol.formats.cursor import check_depth
+from shoal_protocol.formats.path_cursor import check_depth
 
 T = TypeVar("T")
 

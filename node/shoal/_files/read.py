@@ -13,11 +13,11 @@ from shoal._exchange.session import Session
 from shoal._files.entry import DagEntry
 from shoal._files.failures import dag_errors
 from shoal._files.prefetch import InOrder, Step
-from shoal._files.safety import ExpansionLimit
+from shoal._files.unpack_checks import ExpansionLimit
 from shoal.errors import InvalidInput
 from shoal_protocol import Buffer
 from shoal_protocol.formats import RAW, Cid, multihash, unixfs
-from shoal_protocol.formats.cursor import check_depth
+from shoal_protocol.formats.path_cursor import check_depth
 from shoal_protocol.formats.unixfs import Span
 
 _RUN_SPANS = 128

@@ -13,7 +13,7 @@ from shoal._files.paths import Target, parse_path
 from shoal._ipns.name_system import NameSystem
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Block, Cid
-from shoal_protocol.formats.cursor import Cursor
+from shoal_protocol.formats.path_cursor import Cursor
 
 
 class Located(NamedTuple):

@@ -11,7 +11,7 @@ from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 
 from shoal._exchange.session import Session
-from shoal._files import safety
+from shoal._files import unpack_checks
 from shoal._files.entry import DagEntry
 from shoal._files.failures import dag_errors
 from shoal._files.prefetch import DepthFirst, Step
@@ -29,8 +29,8 @@ _Place = tuple[bytes, directory.ShardPosition]
 async def tar(session: Session, entry: DagEntry, root_name: str) -> AsyncGenerator[Buffer, None]:
     entry.require("file", "directory", "symlink")
     root = root_name.encode(errors="surrogateescape")
-    paths = _Paths(root if safety.is_plain_name(root) else str(entry.cid).encode())
-    expansion = safety.ExpansionLimit(entry)
+    paths = _Paths(root if unpack_checks.is_plain_name(root) else str(entry.cid).encode())
+    expansion = unpack_checks.ExpansionLimit(entry)
     session.progress.total_bytes = entry.size
     held_back = bytearray()
     top = Step(entry.cid, (paths.root, directory.TOP))
@@ -48,7 +48,7 @@ async def tar(session: Session, entry: DagEntry, root_name: str) -> AsyncGenerat
                 reader = Chunks(session, expansion=expansion)
                 async with aclosing(reader.of(step.cid, node)) as chunks:
                     async for chunk in chunks:
-                        safety.count_progress(session.progress, chunk.size)
+                        unpack_checks.count_progress(session.progress, chunk.size)
                         is_last = chunk.offset + chunk.size == node.size
                         yield memoryview(chunk.data)[:-1] if is_last else chunk.data
                 held_back[:] = bytes(chunk.data[-1:]) + bytes(-node.size % tarfile.BLOCKSIZE)
@@ -76,7 +76,7 @@ class _Paths:
     def below(
         self, path: bytes, node: unixfs.FsNode, position: directory.ShardPosition
     ) -> Iterator[Step[_Place]]:
-        safety.check_entries(node)
+        unpack_checks.check_entries(node)
         for link, shard in directory.members(node, position):
             place = (path, shard) if shard else (self._join(path, link.name or b""), directory.TOP)
             yield Step(link.cid, place, link.tsize)
@@ -94,7 +94,7 @@ class _Paths:
     def _join(self, path: bytes, name: bytes) -> bytes:
         joined = posixpath.normpath(posixpath.join(path, name))
         if b"\0" in name or joined == path or not joined.startswith(self.root + b"/"):
-            raise safety.unsafe_name(name)
+            raise unpack_checks.unsafe_name(name)
         return joined
 
 
@@ -104,7 +104,7 @@ def _header(path: bytes, node: unixfs.FsNode, *, extended: bool = False) -> byte
         info.type, info.mode = tarfile.DIRTYPE, 0o755
     elif node.kind is DataType.SYMLINK:
         info.type, info.mode = tarfile.SYMTYPE, 0o777
-        info.linkname = safety.symlink_target(node).decode(errors="surrogateescape")
+        info.linkname = unpack_checks.symlink_target(node).decode(errors="surrogateescape")
     else:
         info.size = node.size
     if node.mode is not None:

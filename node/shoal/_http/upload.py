@@ -24,11 +24,11 @@ async def upload(runner: Runner, request: web.BaseRequest) -> web.Response:
     body = RequestBody(request, settings.http_max_upload, settings.http_idle_timeout)
     if request.content_type.startswith("multipart/"):
         async with aclosing(_parts(body)) as parts:
-            return web.json_response(await runner.inline(parse_upload(request.query, parts)))
+            return web.json_response(await runner.run_inline(parse_upload(request.query, parts)))
     name = request.headers.get("X-Filename", "")
     async with aclosing(body.pieces()) as pieces:
         file = Part(name, pieces, _media_type(request.headers.get("Content-Type"), name))
-        return web.json_response(await runner.inline(parse_upload(request.query, file)))
+        return web.json_response(await runner.run_inline(parse_upload(request.query, file)))
 
 
 def parse_upload(query: Mapping[str, str], content: Part | AsyncIterable[Part]) -> Upload:

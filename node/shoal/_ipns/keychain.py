@@ -4,8 +4,8 @@ import re
 
 from shoal._defaults import SELF
 from shoal._runtime import Environment
-from shoal._store.documents import StateDocument
 from shoal._store.interface import State
+from shoal._store.state_document import StateDocument
 from shoal.errors import InvalidInput, NotFound
 from shoal_protocol import FormatError
 from shoal_protocol.text import decode_text

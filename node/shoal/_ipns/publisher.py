@@ -39,8 +39,8 @@ from typing import NamedTuple
 from shoal._ipns.keychain import Keychain
 from shoal._routing.routing import Routing
 from shoal._runtime import Environment, Tasks, now, woken
-from shoal._store.documents import StateDocument
 from shoal._store.interface import State
+from shoal._store.state_document import StateDocument
 from shoal.errors import InvalidInput, ShoalError, Stalled
 from shoal_protocol import FormatError
 from shoal_protocol.names import ipns

@@ -9,7 +9,7 @@ from typing import Generic
 from shoal._config.load import Config
 from shoal._files.streams import one_piece
 from shoal._node import Core
-from shoal._operations.types import NodeIdentity, Out, Streams, Warned
+from shoal._operations.types import NodeIdentity, Out, Streams
 from shoal._progress import ProgressState
 from shoal._runtime import now
 from shoal._store.repo.repo import Repo
@@ -52,8 +52,8 @@ class Call(Generic[Out]):
 
     def __init__(self, node: RunningNode, streams: Streams[Out], progress: ProgressState) -> None:
         self.node, self.core, self.progress = node, node.core, progress
-        self.warnings: Warned = {}
-        """Those given to `warn`, for the handler to put in its result."""
+        self.warnings: list[str] = []
+        """The runner adds these to the result."""
         self._streams = streams
 
     @property
@@ -65,16 +65,13 @@ class Call(Generic[Out]):
             await sent
 
     async def emit_all(self: "Call[Buffer]", pieces: AsyncGenerator[Buffer, None]) -> int:
-        """Gives the number of bytes."""
+        """Emit every piece, and give their total size."""
         size = 0
         async with aclosing(pieces):
             async for piece in pieces:
                 await self.emit(piece)
                 size += len(piece)
         return size
-
-    def warn(self, sentence: str) -> None:
-        self.warnings.setdefault("warnings", []).append(sentence)
 
     def waiting(self, reason: str, timeout: float) -> asyncio.Timeout:
         """For `async with`: show what the call waits for, and raise TimeoutError after so long."""

@@ -42,8 +42,8 @@ class ListFiles(Operation[FilesResult, Never], name="files", network=True):
 
     async def run(self, call: "Call[Never]") -> FilesResult:
         call.progress.waiting_for = "peers to list their files"
-        listed = await call.core.catalogue.files(self.timeout, warn=call.warn)
-        return {"files": [_describe(file) for file in listed], **call.warnings}
+        listed = await call.core.catalogue.files(self.timeout, warn=call.warnings.append)
+        return {"files": [_describe(file) for file in listed]}
 
 
 class FindFile(Fetching[FileInfo, Never], name="files/find"):
@@ -52,8 +52,8 @@ class FindFile(Fetching[FileInfo, Never], name="files/find"):
     async def run(self, call: "Call[Never]") -> FileInfo:
         await call.connect_all(self.peers, self.timeout)
         call.progress.waiting_for = "peers to list their files"
-        found = await call.core.catalogue.find(self.name, self.timeout, warn=call.warn)
-        return {**_describe(found), **call.warnings}
+        found = await call.core.catalogue.find(self.name, self.timeout, warn=call.warnings.append)
+        return _describe(found)
 
 
 class Unpublish(Operation[FilesResult, Never], name="unpublish", network=True):
@@ -64,8 +64,10 @@ class Unpublish(Operation[FilesResult, Never], name="unpublish", network=True):
     async def run(self, call: "Call[Never]") -> FilesResult:
         try:
             async with call.waiting("", self.timeout):
-                withdrawn = await call.core.catalogue.unpublish(self.name, warn=call.warn)
+                withdrawn = await call.core.catalogue.unpublish(
+                    self.name, warn=call.warnings.append
+                )
         except TimeoutError:
             message = f"not every peer was told within {self.timeout:g} s. See `shoal files`."
             raise Stalled(message) from None
-        return {"files": [_describe(file) for file in withdrawn], **call.warnings}
+        return {"files": [_describe(file) for file in withdrawn]}

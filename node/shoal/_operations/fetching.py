@@ -52,13 +52,14 @@ class Reading(Fetching[R, Out]):
 
 class Open(Operation[tuple["Session", "Located"], Never], network=True):
     """For an HTTP answer, which must see an entry before it can choose its headers and what to
-    read. Resolves any name, and gives a session that the caller enters."""
+    read. Resolves any name, and gives a session for the caller to use in `async with`."""
 
     target: "Target"
     timeout: float = TIMEOUT_SECONDS
     local_name: bool = False
+    """Do not ask the network about a name."""
     local_blocks: bool = False
-    """These two keep the lookup of the name, and that of blocks, off the network."""
+    """Do not ask the network for blocks."""
 
     async def run(self, call: "Call[Never]") -> tuple["Session", "Located"]:
         fetch: FetchOptions = {"timeout": self.timeout, "progress": call.progress}

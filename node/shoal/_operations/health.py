@@ -138,7 +138,7 @@ class DoctorResult(TypedDict):
 
 class Doctor(Operation[DoctorResult, Never], name="doctor"):
     async def run(self, call: "Call[Never]") -> DoctorResult:
-        from shoal._operations.checks import examine
+        from shoal._operations.doctor_checks import examine
 
         checks = await examine(call.node)
         return {"ok": all(check["status"] != "fail" for check in checks), "checks": checks}

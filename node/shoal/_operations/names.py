@@ -38,11 +38,11 @@ class PublishName(Operation[PublishResult, Never], name="name/publish", network=
         call.progress.waiting_for = "peers to take the record"
         name, value, sequence, peers = await call.core.names.publish(self.target, self.key, **times)
         if not peers:
-            call.warn(
+            call.warnings.append(
                 "no peer holds the record yet, so other nodes cannot resolve the name. "
                 "It is saved, and a running node sends it once a peer appears."
             )
-        return {"name": name, "value": value, "sequence": sequence, "peers": peers, **call.warnings}
+        return {"name": name, "value": value, "sequence": sequence, "peers": peers}
 
 
 class ResolveName(Operation[ResolveResult, Never], name="name/resolve", network=True):
@@ -51,8 +51,10 @@ class ResolveName(Operation[ResolveResult, Never], name="name/resolve", network=
 
     async def run(self, call: "Call[Never]") -> ResolveResult:
         call.progress.waiting_for = "the name's record"
-        path, _ = await call.core.names.lookup(self.name, self.timeout, fresh=True, warn=call.warn)
-        return {"name": self.name, "value": path, **call.warnings}
+        path, _ = await call.core.names.lookup(
+            self.name, self.timeout, fresh=True, warn=call.warnings.append
+        )
+        return {"name": self.name, "value": path}
 
 
 class KeyInfo(TypedDict):

@@ -49,7 +49,9 @@ class Runner(RunningNode):
             raise NodeStopped("the node stopped before it had finished.")
         return task.result()
 
-    async def inline(self, request: Operation[R, Any], progress: ProgressState | None = None) -> R:
+    async def run_inline(
+        self, request: Operation[R, Any], progress: ProgressState | None = None
+    ) -> R:
         """Run it in the caller's task, which is cheaper. For HTTP handlers, which their server
         cancels when the node stops."""
         return await _run(request, Call(self, _NO_STREAMS, progress or ProgressState()))
@@ -62,7 +64,9 @@ class Runner(RunningNode):
             await queue.join()
             queue.put_nowait([item])
 
-        task = asyncio.create_task(self.perform(request, Streams(sink=hand_over)))
+        task = asyncio.create_task(
+            _run(request, Call(self, Streams(sink=hand_over), ProgressState()))
+        )
         task.add_done_callback(lambda _: queue.put_nowait([]))
         try:
             while taken := await queue.get():
@@ -99,10 +103,13 @@ class Runner(RunningNode):
 
 async def _run(request: Operation[R, Out], call: Call[Out]) -> R:
     try:
-        return await request.run(call)
+        result = await request.run(call)
     except FormatError as error:
         raise InvalidInput(str(error)) from None
     except OSError as error:
         if error.filename is None:
             raise  # From the caller's own stream, or a bug.
         raise from_os_error(error) from error
+    if call.warnings and isinstance(result, dict):
+        result.setdefault("warnings", []).extend(call.warnings)
+    return result

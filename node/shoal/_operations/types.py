@@ -42,5 +42,6 @@ class Streams(NamedTuple, Generic[Out]):
 
 
 def warnings_in(result: Mapping[str, Any]) -> Sequence[str]:
-    """Any result may have these sentences. The command prints them, and Python raises them."""
+    """Any result may have these sentences. The command prints them, and Python issues each as
+    a ShoalWarning."""
     return list(result.get("warnings", ()))

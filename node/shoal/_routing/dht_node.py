@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
-from shoal._routing.dht import Dht
+from shoal._routing.dht_client import Dht
 from shoal._routing.provided_keys import ProvidedKeys
 from shoal._routing.reprovider import Reprovider
 from shoal._routing.search_report import SearchReport

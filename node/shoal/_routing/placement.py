@@ -25,7 +25,7 @@ from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from shoal._routing.dht import Dht, complete
+from shoal._routing.dht_client import Dht, complete
 from shoal_protocol.dht import Contact, DhtMessage, K, Lookup, MessageType, position_of
 from shoal_protocol.dht.keyspace import BITS
 from shoal_protocol.wire import PeerId

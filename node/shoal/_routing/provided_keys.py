@@ -9,6 +9,7 @@ from shoal._store.interface import Store
 from shoal_protocol import Buffer, FormatError
 from shoal_protocol.dht.providers import MAX_KEY_BYTES
 from shoal_protocol.formats import RAW, Cid, directory, manifest, multihash, unixfs
+from shoal_protocol.formats.links import links_of
 
 _PAGE = 1000
 
@@ -86,11 +87,8 @@ async def entries_of(store: Store, root: Cid, env: Environment) -> AsyncIterator
     def links_in(cid: Cid, block: Buffer) -> list[Cid]:
         if described := manifest.decode(cid, block):
             return [described.content]
-        try:
-            node, position = unixfs.decode(cid, block), shards.get(cid, directory.TOP)
-            members = list(directory.members(node, position)) if node.is_directory else []
-        except FormatError:
-            return []
+        node, position = unixfs.decode(cid, block), shards.get(cid, directory.TOP)
+        members = list(directory.members(node, position)) if node.is_directory else []
         shards.update((link.cid, below) for link, below in members if below)
         return [link.cid for link, _ in members]
 
@@ -102,7 +100,7 @@ async def entries_of(store: Store, root: Cid, env: Environment) -> AsyncIterator
 
 
 async def _blocks_of(store: Store, root: Cid, env: Environment) -> AsyncIterator[Cid]:
-    async for links in walk(store, [root], env):
+    async for links in walk(store, [root], env, links_of):  # Empty blocks are announced too.
         for cid in links or ():
             yield cid
 

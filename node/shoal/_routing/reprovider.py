@@ -45,7 +45,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Sequence
 from functools import cache
 
-from shoal._routing.dht import Dht
+from shoal._routing.dht_client import Dht
 from shoal._routing.placement import Placement, place
 from shoal._routing.provided_keys import ProvidedKeys
 from shoal._runtime import Emitter, Environment, now, woken

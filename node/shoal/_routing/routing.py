@@ -6,7 +6,7 @@ from contextlib import aclosing, suppress
 
 from shoal._net import Connection, Host
 from shoal._routing import searches
-from shoal._routing.dht import Dht, Stats, complete
+from shoal._routing.dht_client import Dht, Stats, complete
 from shoal._routing.dht_node import DhtNode, TableView
 from shoal._routing.provided_keys import ProvidedKeys, announceable
 from shoal._routing.reprovider import Reprovider

@@ -6,7 +6,7 @@ import math
 from collections.abc import AsyncGenerator, Sequence
 
 from shoal._net import Host
-from shoal._routing.dht import Dht, complete, converged
+from shoal._routing.dht_client import Dht, complete, converged
 from shoal._routing.dht_node import DhtNode, fill_report
 from shoal._routing.search_report import SearchReport
 from shoal._runtime import Tasks

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Sequence
 
 from shoal._net import Connection, Stream, usable_addrs
-from shoal._routing.dht import Dht
+from shoal._routing.dht_client import Dht
 from shoal._routing.provided_keys import ProvidedKeys
 from shoal._runtime import Emitter, Environment, now
 from shoal_protocol import ProtocolError

@@ -4,7 +4,7 @@ import asyncio
 import random
 from collections.abc import Iterable
 
-from shoal._routing.dht import Dht, complete, converged
+from shoal._routing.dht_client import Dht, complete, converged
 from shoal._runtime import now, woken
 from shoal_protocol.dht import Contact, DhtMessage, MessageType
 from shoal_protocol.dht.keyspace import random_key

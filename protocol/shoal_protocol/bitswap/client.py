@@ -6,6 +6,8 @@ This module does no I/O. Its driver, `shoal._exchange`, reports what happens (`w
 Terms
 -----
 
+fetch       One operation's request for many blocks. An *ordered* fetch, such as a stream, needs
+            them in order. Any other takes them as they come.
 want        A block that we need. Fetches that need the same block share one want.
 want-have   The message "do you have this block?". The answer is "have" or "dont-have". A peer
             that lacks the block keeps the want on its list, and says "have" when it gets it.
@@ -16,7 +18,13 @@ scheduler   The wants and sources of one fetch. It chooses which block to ask of
 peer set    The peers that may hold some content: providers that the driver found, peers that
             said "have" or sent a block, and peers that want the same blocks as we do.
 source      A connected peer from the peer set that a scheduler uses now. A *complete* source is
-            presumed to hold every block. It becomes *partial* at its first "dont-have".
+            presumed to hold every block; a *partial* one only those that it says it has.
+            A provider, or a peer that first appears by saying "have", starts as complete, and
+            becomes partial at its first "dont-have". A peer that first appears by wanting one of
+            our blocks starts as partial.
+rotation    Every ROTATION_SECONDS, a peer from the peer set replaces the least useful source.
+late        Said of an ask that has taken over four times the usual latency. A source is *busy* if
+            its backlog would make an ask late.
 outsider    A connected peer that is not one of the scheduler's sources.
 window      The bytes that may be in flight from one peer. It follows the peer's measured speed.
 starved     Said of a scheduler that has no ask in flight and no complete source.
@@ -42,14 +50,17 @@ new -> OPEN    A fetch calls `want`.                       At the next poll, a w
 OPEN -> ASKED  `poll` finds a source that holds the block  A want-block to that source.
                and has room in its window. The fetch's
                memory and the download limit must allow
-               it too. Rarer blocks go first.
+               it too. Rarer blocks go first, or earlier
+               ones in an ordered fetch.
 
-ASKED -> OPEN  - The source says "dont-have".              A cancel. Then a want-have, unless
-                                                           the source had said "have" before.
+ASKED -> OPEN  - The source says "dont-have".              A cancel, so that it sends no copy
+                                                           later. Then a want-have, unless it had
+                                                           said "have": a liar would say it again.
                - The ask is late, and another source       A cancel, and at once a want-block
                  would be much quicker.                    to the other source.
                - The source has sent no block data for     A cancel. The same source may be
-                 its `silence_timeout`, which doubles.     asked again.
+                 10 s. That doubles with each silence,     asked again.
+                 until it delivers a block.
                - The ask waits at a busy complete source,  A cancel. (Not for an ordered fetch,
                  and a source says "have".                 such as a stream: it keeps its ask.)
                - A source that has never delivered sends   A cancel. The peer also stops being
@@ -69,9 +80,11 @@ Strays
 ------
 
 We compute a block's CID from its bytes, so an altered block looks just like a stray. Honest peers
-send strays too: after we restart, or when another machine has our peer ID. So one stray is no
-offence. The driver drops a peer in two cases: it floods us with strays (`on_block` raises), or it
-sends only strays in place of what we asked for until its timeout passes (`has_offended`).
+send strays too: after we restart, or when another machine has our peer ID. So a stray alone is no
+offence. The driver drops a peer for strays in two cases: it floods us with them (`on_block`
+raises), or it sends nothing else in place of what we asked for until its timeout passes
+(`has_offended`). A source that was replaced because of a stray is also doubted: for
+FORGIVE_SECONDS, its "have" counts only while a scheduler is starved.
 
 Invariants
 ----------

@@ -17,12 +17,13 @@ A source starts as partial unless the peer set marks it as complete. It never ch
 When a source has room for another ask, the client tries two things:
 
 1. `next_for`: the first open want in the source's queue. A slow source gets nothing if a faster
-   one would deliver that block sooner, even after all the other wants.
+   one would deliver that block sooner, even if it first served the whole backlog.
 2. `late_for`: a want that another source is late with, if this one would be much quicker.
 
 Invariants:
 
-- Every open want is in the shared queue, and in the queue of each partial source that said "have".
+- Every open want is in the queue that all complete sources use, and in the queue of each partial
+  source that said "have".
 - The queues may also hold duplicates, and wants that are asked for or ended. Readers skip them.
 - `asks` is the part of `wants` that is asked for, and `asked_bytes` is the sum of those asks.
 """

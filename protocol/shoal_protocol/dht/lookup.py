@@ -9,9 +9,10 @@ candidates come from our routing table, and each answer names more. A candidate 
        |                         v     v                     |
        +-- a new address --- FAILED <- SLOW -----------------+
 
-Only a query IN FLIGHT holds a slot. There are no rounds: whenever a slot is free, the nearest
-WAITING candidate is asked, if it is among the K nearest that are not SLOW or FAILED. The driver
-stops when enough of the nearest have answered (`settled`), or nobody is left (`exhausted`).
+The number of queries IN FLIGHT is limited: each holds one slot. There are no rounds: whenever a
+slot is free, the nearest WAITING candidate is asked, if it is among the K nearest that are not SLOW
+or FAILED. The driver stops when enough of the nearest have answered (`settled`), or nobody is left
+(`exhausted`).
 
 Three rules keep dead and lying peers from holding up the lookup:
 
@@ -19,8 +20,8 @@ Three rules keep dead and lying peers from holding up the lookup:
   without its peer. Its answer still counts if it comes.
 - The peer that names a candidate is its referrer. While a referrer has too many queries without
   an answer, its other candidates are ranked last. So a list of invented peers wastes few queries.
-- An address fails, not a peer. A candidate with no answer is asked again if someone names another
-  address for it, so a false address cannot hide a peer.
+- Failures are recorded per address. A candidate with no answer is asked again if someone names
+  another address for it, so a false address cannot hide a peer.
 
 Invariants: ANSWERED is final; each repeated query to a candidate has an address not tried before;
 and a lookup sends at most MAX_QUERIES queries.

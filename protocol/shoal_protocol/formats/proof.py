@@ -9,7 +9,7 @@ from typing import NamedTuple
 from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import dagcbor, unixfs
 from shoal_protocol.formats.cid import Cid
-from shoal_protocol.formats.cursor import Cursor, check_depth
+from shoal_protocol.formats.path_cursor import Cursor, check_depth
 
 _TYPE = "shoal/proof/1"
 

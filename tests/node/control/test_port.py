@@ -85,3 +85,12 @@ async def test_prometheus_can_read_the_metrics(ask, node):
     values = {sample.name: sample.value for family in families for sample in family.samples}
     assert (values["shoal_pins"], values["shoal_sent_bytes_total"]) == (1, 0)
     assert values["shoal_used_bytes"] == (await node.status()).used_bytes
+
+
+async def test_the_dashboard_is_isolated_from_other_pages(ask):
+    status, headers, _ = await ask("GET", "/", {})
+    assert status == 200
+    assert headers["Cross-Origin-Opener-Policy"] == "same-origin"
+    assert "frame-ancestors 'none'" in headers["Content-Security-Policy"]
+    assert headers["Referrer-Policy"] == "no-referrer"
+    assert headers["X-Content-Type-Options"] == "nosniff"

@@ -11,7 +11,7 @@ from shoal._files.tar import tar
 from shoal.errors import CorruptData, NoSpace
 from shoal_protocol.formats import manifest, multihash
 from shoal_protocol.formats.cid import DAG_CBOR
-from shoal_protocol.formats.cursor import MAX_DEPTH
+from shoal_protocol.formats.path_cursor import MAX_DEPTH
 from tests.support.trees import Dag, joined, read_tree
 
 

@@ -200,3 +200,13 @@ async def test_inner_keys_neither_delay_nor_displace_roots(sim, monkeypatch):
     assert records(peer) < 2000
     await sim.until(lambda: not node.core.routing.backlog)
     assert holds(peer, old_root) and holds(peer, new_root)
+
+
+@simulated
+async def test_a_node_that_provides_every_block_provides_an_empty_one(sim, tmp_path):
+    (tmp_path / "empty").touch()
+    node = await sim.start_node(provide="blocks")
+    peer = await sim.start_node(bootstrap=[node])
+    await asyncio.sleep(5)
+    await node.core.importer.add(tmp_path)
+    await sim.until(lambda: holds(peer, Cid.of(b"")), timeout=60)

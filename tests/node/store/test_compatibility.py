@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from shoal._settings import Settings
-from shoal._store import records
+from shoal._store import pack_records
 from shoal._store.repo.repo import Repo
 from shoal_protocol.formats import Cid
 from tests.support.storage import lose_index
@@ -43,6 +43,6 @@ async def test_a_repo_of_format_1_opens(folder, env, with_index):
 
 
 def test_a_pointer_of_format_1_is_read():
-    [(_, record)] = records.scan(POINTER)
+    [(_, record)] = pack_records.scan(POINTER)
     assert (record.key, record.size) == (Cid.of(b"in place").multihash, 8)
-    assert records.file_refs_of(POINTER) == [(b"/data/file", 300, 1000, 1_700_000_000 * 10**9)]
+    assert pack_records.file_refs_of(POINTER) == [(b"/data/file", 300, 1000, 1_700_000_000 * 10**9)]

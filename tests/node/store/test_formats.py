@@ -6,18 +6,22 @@ import itertools
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shoal._store import records
+from shoal._store import pack_records
 from shoal._store.interface import PinRecord
+from shoal._store.pack_records import FileRef
 from shoal._store.pins import pin_log
-from shoal._store.records import FileRef
 from shoal_protocol import FormatError
 from tests.support.damage import damaged
 from tests.support.storage import block_of, leaves
 
 BLOCKS = leaves(1, 4, 30)
 SOURCES = [FileRef(b"/data/\xff", 2**40, 2**41, 2**63), FileRef(b"/other", 0, 30, 1)]
-POINTER = records.of_pointer(BLOCKS[3].cid, 30, SOURCES)
-RECORDS = [records.of_block(*BLOCKS[0]), POINTER, *(records.of_block(*b) for b in BLOCKS[1:3])]
+POINTER = pack_records.of_pointer(BLOCKS[3].cid, 30, SOURCES)
+RECORDS = [
+    pack_records.of_block(*BLOCKS[0]),
+    POINTER,
+    *(pack_records.of_block(*b) for b in BLOCKS[1:3]),
+]
 PIN = PinRecord(BLOCKS[0].cid, "caf\udce9\n", 30, 1.5, None, (BLOCKS[1].cid,))
 
 
@@ -32,12 +36,12 @@ OFFSETS = list(itertools.accumulate((record.length for record in RECORDS), initi
 def test_a_pack_cut_at_any_byte_gives_its_whole_records():
     for size in range(len(PACK) + 1):
         whole = [(at, r) for at, r in zip(OFFSETS, RECORDS, strict=False) if at + r.length <= size]
-        assert list(records.scan(PACK[:size])) == whole
+        assert list(pack_records.scan(PACK[:size])) == whole
 
 
 def test_any_damaged_byte_costs_no_block_but_its_own():
     for at in range(len(PACK)):
-        found = dict(records.scan(PACK[:at] + bytes([PACK[at] ^ 0x10]) + PACK[at + 1 :]))
+        found = dict(pack_records.scan(PACK[:at] + bytes([PACK[at] ^ 0x10]) + PACK[at + 1 :]))
         for start, record in zip(OFFSETS, RECORDS, strict=False):
             if start <= at < start + record.length:
                 assert start not in found
@@ -47,20 +51,20 @@ def test_any_damaged_byte_costs_no_block_but_its_own():
 
 @given(damaged(PACK))
 def test_a_scan_never_invents_a_record(pack):
-    assert all(record in RECORDS for _, record in records.scan(pack))
+    assert all(record in RECORDS for _, record in pack_records.scan(pack))
 
 
 @given(damaged(joined(POINTER)))
 def test_a_pointer_is_read_rightly_or_not_at_all(record):
-    assert records.file_refs_of(joined(POINTER)) == SOURCES
-    assert records.file_refs_of(record) in ([], SOURCES)
+    assert pack_records.file_refs_of(joined(POINTER)) == SOURCES
+    assert pack_records.file_refs_of(record) in ([], SOURCES)
 
 
 def test_a_pointer_inside_a_block_is_never_believed():
-    outer = joined(records.of_block(*block_of(joined(RECORDS[0], POINTER))))
+    outer = joined(pack_records.of_block(*block_of(joined(RECORDS[0], POINTER))))
     for at in range(len(outer)):
         pack = outer[:at] + bytes([outer[at] ^ 1]) + outer[at + 1 :]
-        assert not any(record.pointer for _, record in records.scan(pack))
+        assert not any(record.pointer for _, record in pack_records.scan(pack))
 
 
 @given(st.sampled_from([PIN, PIN.cid]), st.data())

@@ -8,7 +8,7 @@ from shoal._cli import options
 from shoal._cli.output import date, hint, note, report, size, table
 from shoal._cli.run import run
 from shoal._operations.storage import AddPin, Fsck, FsckResult, Gc, ListPins, RemovePin, Repair
-from shoal._store.detection import is_repo
+from shoal._store.repo_files import is_repo
 from shoal._units import format_count
 from shoal.errors import CorruptData, ShoalError
 

@@ -17,7 +17,7 @@ from shoal._files.caller import WORKING_FOLDER, Caller
 from shoal._files.failures import file_error
 from shoal._paths import PARTIAL_PREFIX, is_within, shown, to_text
 from shoal._platform.mounts import read_mounts
-from shoal._store.detection import REPO_MARK, is_repo, is_repo_file
+from shoal._store.repo_files import REPO_MARK, is_repo, is_repo_file
 from shoal._units import format_count, format_size
 from shoal.errors import InvalidInput
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, Unpack
 
 from shoal._exchange.session_state import FetchOptions
-from shoal._files import safety
+from shoal._files import unpack_checks
 from shoal._files.caller import Caller
 from shoal._files.download.destination import Destination, Protected, choose_path, protected_paths
 from shoal._files.download.staging import Staging
@@ -41,12 +41,13 @@ class Downloader:
         resolver: PathResolver,
         pinner: Pinner,
         env: Environment,
-        node_files: Mapping[str, AnyPath | None],
+        protected_files: Mapping[str, AnyPath | None],
     ) -> None:
-        """`node_files` are the paths that the node needs, keyed by description. A download never
-        replaces them."""
+        """`protected_files` are never replaced: the node needs them. The keys describe them."""
         self._store, self._resolver, self._pinner, self._env = store, resolver, pinner, env
-        self._protected = [Protected(os.fsencode(p), what) for what, p in node_files.items() if p]
+        self._protected = [
+            Protected(os.fsencode(p), what) for what, p in protected_files.items() if p
+        ]
 
     async def get(
         self,
@@ -126,5 +127,7 @@ def _file_name(entry: DagEntry, given: str | None) -> bytes:
     make a hidden file."""
     name = entry.name.rpartition("/")[2].lstrip(".") if entry.manifest else entry.name
     raw = to_bytes(given or name)
-    usable = safety.is_plain_name(raw) and len(raw) <= _MAX_NAME_BYTES and min(raw) >= ord(" ")
+    usable = (
+        unpack_checks.is_plain_name(raw) and len(raw) <= _MAX_NAME_BYTES and min(raw) >= ord(" ")
+    )
     return raw if usable else str(entry.cid).encode()

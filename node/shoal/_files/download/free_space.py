@@ -13,7 +13,7 @@ from shoal._paths import shown
 from shoal._units import format_size
 from shoal.errors import NoSpace
 from shoal_protocol.formats import unixfs
-from shoal_protocol.formats.cursor import MAX_DEPTH
+from shoal_protocol.formats.path_cursor import MAX_DEPTH
 
 SAMPLES = 32
 MAX_SPARSENESS = 1024

@@ -38,7 +38,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from shoal._exchange.session import Session
-from shoal._files import safety
+from shoal._files import unpack_checks
 from shoal._files.download.free_space import require_space
 from shoal._files.download.staging import Staging
 from shoal._files.download.writer import Change, CheckNamesDiffer, Create, WriteData
@@ -92,7 +92,7 @@ class Unpacking:
     ) -> None:
         self._env, self._staging, self._lease, self._in_place = env, staging, lease, in_place
         self._entry, self._session, self._progress = entry, session, session.progress
-        self._expansion = safety.ExpansionLimit(entry)
+        self._expansion = unpack_checks.ExpansionLimit(entry)
         self._walk: AnyOrder[_Place] = AnyOrder(session)
         self._changes: list[Change] = []
         self._blocks: list[Block] = []
@@ -166,15 +166,15 @@ class Unpacking:
         if isinstance(within, directory.ShardPosition) and names is not None:
             return self._members(path, node, within, names)
         if node.is_directory:
-            safety.check_entries(node)
+            unpack_checks.check_entries(node)
             return self._members(path, node, directory.TOP, {})
         if node.kind is DataType.SYMLINK:
-            if escapes(path[1:], safety.symlink_target(node)) or not path:
+            if escapes(path[1:], unpack_checks.symlink_target(node)) or not path:
                 self._outside_links += 1
             return None
         size = len(node.data)
         self._size += size
-        safety.count_progress(self._progress, size)
+        unpack_checks.count_progress(self._progress, size)
         if self._in_place and step.cid.codec == RAW and size:
             final_path = self._staging.destination.path + path
             self._extents.append(Extent(step.cid, final_path, offset, size))
@@ -230,14 +230,14 @@ class Unpacking:
         for (cid, name, size), shard in directory.members(node, position):
             if shard:
                 yield Step(cid, _Place(path, shard, names))
-            elif name and safety.is_plain_name(name):
+            elif name and unpack_checks.is_plain_name(name):
                 alike = names.setdefault(_folded(name), [])
                 for other in alike[:_MAX_COMPARED_NAMES]:
                     self._changes.append(CheckNamesDiffer(path + b"/" + other, path + b"/" + name))
                 alike.append(name)
                 yield Step(cid, _Place(path + b"/" + name), size)
             else:
-                raise safety.unsafe_name(name or b"")
+                raise unpack_checks.unsafe_name(name or b"")
 
 
 def _folded(name: bytes) -> str:

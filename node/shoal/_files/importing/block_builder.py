@@ -9,8 +9,8 @@ from shoal._files.caller import Caller
 from shoal._files.importing.options import ImportOptions
 from shoal._files.importing.scan import MAX_FOLDER_DEPTH, Batch, Scan
 from shoal._files.importing.selection import Omissions
-from shoal._files.safety import is_plain_name
 from shoal._files.streams import BATCH_BLOCKS, BATCH_BYTES, Input, InputStream, Pipeline, pieces_of
+from shoal._files.unpack_checks import is_plain_name
 from shoal._paths import shown, to_text
 from shoal._progress import ProgressState
 from shoal._runtime import Environment, MemoryBudget

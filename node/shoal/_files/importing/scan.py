@@ -14,12 +14,12 @@ from shoal._files.streams import BATCH_BLOCKS
 from shoal._paths import shown
 from shoal._platform.files import opened
 from shoal._progress import ProgressState
-from shoal._store.detection import is_repo_file
 from shoal._store.interface import Extent
+from shoal._store.repo_files import is_repo_file
 from shoal.errors import InvalidInput
 from shoal_protocol.formats import RAW, Block
 from shoal_protocol.formats.builder import Built, DagBuilder, FileBuilder
-from shoal_protocol.formats.cursor import MAX_DEPTH
+from shoal_protocol.formats.path_cursor import MAX_DEPTH
 from shoal_protocol.formats.unixfs import NO_METADATA, Metadata
 
 MAX_FOLDER_DEPTH = MAX_DEPTH // 2

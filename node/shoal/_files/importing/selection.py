@@ -14,7 +14,7 @@ from typing import NamedTuple
 from shoal._files.failures import file_errors
 from shoal._files.importing.options import ImportOptions
 from shoal._paths import is_within, shown, to_text
-from shoal._store.detection import REPO_MARK, is_repo, is_repo_file
+from shoal._store.repo_files import REPO_MARK, is_repo, is_repo_file
 from shoal._units import format_count
 from shoal.errors import InvalidInput
 from shoal_protocol import FormatError

@@ -48,7 +48,7 @@ async def save(runner: Runner, request: web.BaseRequest, token: str) -> web.Stre
 
 
 async def _send(runner: Runner, request: web.BaseRequest, target: str) -> web.StreamResponse:
-    session, (root, segments, _) = await runner.inline(Open(target))
+    session, (root, segments, _) = await runner.run_inline(Open(target))
     async with session:
         entry = await resolve(session, root, segments)
         wanted_name = request.query.get("name") or entry.name

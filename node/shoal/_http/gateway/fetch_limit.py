@@ -29,7 +29,7 @@ class FetchLimit:
     async def ipns_record(self, request: web.BaseRequest, name: PeerId) -> IpnsRecord:
         with FetchSlot(self, request) as slot:
             try:
-                return await self.runner.inline(GetRecord(name, slot.local))
+                return await self.runner.run_inline(GetRecord(name, slot.local))
             except Unanswered as error:
                 raise Stalled(str(error)) from None
 

@@ -82,7 +82,7 @@ class RequestContext:
         """The CID and path that a root stands for. A name also limits how long caches keep it."""
         local_name = self.local and root not in self.core.settings.http_sites
         opening = Open(ContentPath(root), self._timeout, local_name, local_blocks=self.local)
-        session, (cid, segments, ttl) = await self._runner.inline(opening, self._slot.progress)
+        session, (cid, segments, ttl) = await self._runner.run_inline(opening, self._slot.progress)
         self.session, self._root = await session.__aenter__(), cid
         if ttl is not None:
             self.immutable = False

@@ -83,7 +83,7 @@ class RoutingRequest:
         body = RequestBody(self._request, MAX_RECORD_BYTES, self._core.settings.http_idle_timeout)
         data = b"".join([piece async for piece in body.pieces()])
         with self._limit.lookup(self._request):
-            await self._limit.runner.inline(PutRecord(name, data))
+            await self._limit.runner.run_inline(PutRecord(name, data))
         return web.Response()
 
     def _accepts(self, *media_types: str) -> bool:

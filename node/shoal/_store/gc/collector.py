@@ -3,11 +3,12 @@
 Removal has two phases. First the rows of blocks are deleted from the index, which turns their
 records into dead bytes. Then `reclaim` removes the packs that have enough dead bytes.
 
-A block is in one of these states:
+A *lease* is how an unfinished add or fetch keeps its blocks; a *hold* is the store's record of one
+lease. A block is in one of these states:
 
     pinned   Its reference count is above zero (pins/references.py).
     held     It is not pinned, but an unfinished operation needs it (holds.py).
-    cached   It is neither pinned nor held. It is still served, but it is garbage.
+    cached   It is neither pinned nor held. It is served, but may be removed at any time.
     lost     Its record is damaged or gone. The row stays, with no pack, to keep the count.
     deleted  It has no row. Its record may still lie in a pack, as dead bytes.
 
@@ -15,7 +16,7 @@ A block is in one of these states:
     cached        -> held             a lease finds it already stored
     held, cached  -> pinned           a pin reaches it
     held          -> cached           its last lease ends
-    pinned        -> held or cached   its last pin goes, and the nodes above it are released
+    pinned        -> held or cached   its last pin goes, and the blocks above it are released
     cached        -> deleted          `gc` (all), `evict` (least recently used first), or
                                       `roll_back` (those that a failed operation added)
     any stored    -> lost             a read, a sync or a compaction shows that it is gone
@@ -41,7 +42,8 @@ Invariants:
 1. Only a block with a count of zero that no operation holds is deleted. Long work is a generator
    of short steps, and other writes run between the steps. So each step checks the counts and the
    holds again.
-2. The counts must be complete. Callers do not start `gc` or `evict` while a pin is uncounted.
+2. The counts must be complete. Callers do not run `gc` or `evict` until the blocks of every pin
+   have been counted.
 3. A pack is never compacted or removed while an operation holds it as a whole, or while recovery
    has yet to scan it.
 4. A pack stays if one of its live records cannot be read, or if there is no room for the copies.
@@ -61,9 +63,9 @@ from shoal._store.disk.failures import is_full
 from shoal._store.gc.holds import Hold, Holds
 from shoal._store.index.index import Index, Place, locate, places_in
 from shoal._store.interface import GcReport
+from shoal._store.pack_records import PackRecord
 from shoal._store.packs.packs import Packs, PackSeries
 from shoal._store.packs.reader import Fault, PackReader
-from shoal._store.records import PackRecord
 
 SWEEP_ROWS = 256
 """Rows deleted in one step. Each row may add a page to SQLite's log, and on a full disk one step

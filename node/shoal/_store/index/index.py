@@ -16,7 +16,7 @@ from shoal._store.disk.disk import Disk, size_of
 from shoal._store.disk.failures import is_damaged_index, is_full
 from shoal._store.index import schema
 from shoal._store.index.database import PAGE_BYTES, Database, batches
-from shoal._store.records import PackRecord
+from shoal._store.pack_records import PackRecord
 
 _CACHE_BYTES = 16 * 1024 * 1024
 

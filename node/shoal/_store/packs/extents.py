@@ -9,7 +9,7 @@ from shoal._platform.files import NO_WAITING, opened
 from shoal._store.disk.disk import Disk
 from shoal._store.disk.failures import is_gone
 from shoal._store.interface import Extent
-from shoal._store.records import FileRef
+from shoal._store.pack_records import FileRef
 from shoal.errors import InvalidInput
 from shoal_protocol.formats import multihash
 

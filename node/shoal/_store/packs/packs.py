@@ -20,7 +20,7 @@ from pathlib import Path
 
 from shoal._store.disk.disk import Disk, size_of
 from shoal._store.index.index import Index
-from shoal._store.records import PackRecord
+from shoal._store.pack_records import PackRecord
 
 MAX_PACK_RECORDS = 16384
 """Bounds the memory and the time that it takes to scan, compact or roll back one pack."""

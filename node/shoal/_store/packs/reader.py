@@ -11,9 +11,9 @@ from pathlib import Path
 from shoal._store.disk.disk import Disk
 from shoal._store.disk.failures import PERMISSION_ADVICE, is_exhaustion
 from shoal._store.index.index import Place
+from shoal._store.pack_records import FileRef, file_refs_of
 from shoal._store.packs import extents
 from shoal._store.packs.packs import pack_path
-from shoal._store.records import FileRef, file_refs_of
 from shoal_protocol import FormatError
 from shoal_protocol.formats import multihash
 

@@ -4,17 +4,17 @@ from collections.abc import Sequence
 
 from shoal._dag import links as dag
 from shoal._settings import MIB
-from shoal._store import records
+from shoal._store import pack_records
 from shoal._store.gc.eviction import Evictor
 from shoal._store.gc.holds import Hold, Holds
 from shoal._store.gc.space import Space
 from shoal._store.index.index import Index, Place, locate
 from shoal._store.interface import Extent
+from shoal._store.pack_records import PackRecord
 from shoal._store.packs import extents
 from shoal._store.packs.packs import Packs, PackSeries
 from shoal._store.packs.reader import Fault, PackReader
 from shoal._store.pins.pinset import PinSet
-from shoal._store.records import PackRecord
 from shoal.errors import ShoalError
 from shoal_protocol.formats import Block
 
@@ -66,7 +66,7 @@ class Ingest:
             old = file_refs.get(key, [])
             file_refs[key] = extents.with_file_ref(ref, old)
             if not isinstance(copies.get(key), bytes) and file_refs[key] != old:
-                new[key] = records.of_pointer(cid, size, file_refs[key])
+                new[key] = pack_records.of_pointer(cid, size, file_refs[key])
         self._store(hold, list(new.values()), places)
         self._reader.mark_available(places)
 
@@ -93,7 +93,7 @@ class Ingest:
         }
         places = locate(self._index.db, unique)
         sound = {key for key, data in self._read_copies(places).items() if isinstance(data, bytes)}
-        new = [records.of_block(*block) for key, block in unique.items() if key not in sound]
+        new = [pack_records.of_block(*block) for key, block in unique.items() if key not in sound]
         return new, places
 
     def _read_copies(self, places: dict[bytes, Place]) -> dict[bytes, bytes | Fault]:

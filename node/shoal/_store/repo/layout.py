@@ -1,7 +1,7 @@
 """Checking that a folder is a repo, or can safely become one.
 
 A repo may share a folder with the user's own files, but not a name: the store overwrites,
-truncates and deletes any file that has one of its names (detection.py lists them). So this is
+truncates and deletes any file that has one of its names (repo_files.py lists them). So this is
 checked before anything is written.
 """
 
@@ -9,9 +9,9 @@ import os
 import re
 from pathlib import Path
 
-from shoal._store.detection import FOLDERS, NAMES, REPO_MARK, STORE_FILES
 from shoal._store.disk.disk import Disk
 from shoal._store.pins.pin_log import PinLog
+from shoal._store.repo_files import FOLDERS, NAMES, REPO_MARK, STORE_FILES
 from shoal.errors import InvalidInput, ShoalError
 from shoal_protocol import FormatError
 from shoal_protocol.wire import PrivateKey

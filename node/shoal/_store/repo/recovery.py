@@ -11,18 +11,18 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-from shoal._store import records
+from shoal._store import pack_records
 from shoal._store.disk.disk import Disk, size_of
 from shoal._store.gc.space import MAX_PACK_BYTES
 from shoal._store.index import schema
 from shoal._store.index.database import Database
 from shoal._store.index.index import Index, locate
+from shoal._store.pack_records import PackRecord
 from shoal._store.packs import extents
 from shoal._store.packs.packs import Packs
 from shoal._store.pins.pin_log import LogPosition
 from shoal._store.pins.pinset import PinSet
 from shoal._store.pins.references import links_in
-from shoal._store.records import PackRecord
 from shoal.errors import CorruptData
 from shoal_protocol.formats import DAG_PB, RAW, Cid
 
@@ -103,10 +103,10 @@ def _is_foreign(path: Path) -> bool:
     """Whether a file is only named like a pack. A real pack begins with a record or, after a
     power cut, with zeros. If its start is damaged, it still has a valid record further on."""
     with path.open("rb") as file:
-        start = file.read(len(records.MAGIC))
-        if records.MAGIC.startswith(start.rstrip(b"\0")):
+        start = file.read(len(pack_records.MAGIC))
+        if pack_records.MAGIC.startswith(start.rstrip(b"\0")):
             return False
-        return next(records.scan(start + file.read(2 * MAX_PACK_BYTES)), None) is None
+        return next(pack_records.scan(start + file.read(2 * MAX_PACK_BYTES)), None) is None
 
 
 def _index_tail(index: Index, packs: Packs, pack: int, start: int, disk: Disk) -> None:
@@ -114,7 +114,7 @@ def _index_tail(index: Index, packs: Packs, pack: int, start: int, disk: Disk) -
     disk.sync_path(packs.path(pack))
     with packs.path(pack).open("rb") as file:
         file.seek(start)
-        found = [(start + offset, record) for offset, record in records.scan(file.read())]
+        found = [(start + offset, record) for offset, record in pack_records.scan(file.read())]
     with index.transaction():
         index.place(pack, [(offset, record) for offset, record in found if not record.pointer])
         for offset, record in found:
@@ -128,7 +128,7 @@ def _is_best_pointer(index: Index, record: PackRecord, disk: Disk) -> bool:
     replaces an earlier pointer only if the block can be read through it."""
     if (rival := locate(index.db, [record.key]).get(record.key)) is None:
         return True
-    file_refs = records.file_refs_of(record.parts[0])
+    file_refs = pack_records.file_refs_of(record.parts[0])
     try:
         return bool(rival.pointer and extents.read(record.key, record.size, file_refs, disk))
     except OSError:

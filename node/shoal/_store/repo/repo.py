@@ -11,12 +11,12 @@ from shoal._platform import files, locks, ownership
 from shoal._platform.forking import close_in_children, close_private
 from shoal._runtime import Environment
 from shoal._settings import Settings
-from shoal._store.detection import FOLDERS, GUESTS, NAMES, REPO_MARK
 from shoal._store.disk.disk import Disk, replace_file
 from shoal._store.disk.failures import explained
 from shoal._store.disk.lock_file import LockFile
 from shoal._store.repo import layout
 from shoal._store.repo.store import DiskStore
+from shoal._store.repo_files import FOLDERS, GUESTS, NAMES, REPO_MARK
 from shoal.errors import CorruptData, InvalidInput, RepoBusy
 from shoal_protocol import FormatError
 from shoal_protocol.wire import SEED_BYTES, PrivateKey
