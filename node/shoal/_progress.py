@@ -1,6 +1,5 @@
 """How far an operation has come. Its workers write here, and displays poll it."""
 
-from dataclasses import dataclass, field
 from typing import TypedDict
 
 MAPPED_BLOCKS = 4096
@@ -18,22 +17,21 @@ class ProgressReport(Traffic):
     waiting_for: str
 
 
-@dataclass(eq=False)
 class ProgressState:
-    label: str = ""
-    total_bytes: int | None = None
-    done_bytes: int = 0
-
-    fetched_bytes: int = 0
-    """Block payloads that came from the network."""
-    duplicate_bytes: int = 0
-    """Block payloads that came again, or too late."""
-    peers: dict[str, int] = field(default_factory=dict)
-    """Fetched bytes by peer ID or gateway URL."""
-    waiting_for: str = ""
-    """Why nothing is arriving; empty while blocks flow."""
-    sources: list[str | None] = field(default_factory=list)
-    """Where each of the first MAPPED_BLOCKS blocks came from: a peer, "local", or None so far."""
+    def __init__(self, label: str = "", waiting_for: str = "") -> None:
+        self.label = label
+        self.total_bytes: int | None = None
+        self.done_bytes = 0
+        self.fetched_bytes = 0
+        """Block payloads that came from the network."""
+        self.duplicate_bytes = 0
+        """Block payloads that came again, or too late."""
+        self.peers: dict[str, int] = {}
+        """Fetched bytes by peer ID or gateway URL."""
+        self.waiting_for = waiting_for
+        """Why nothing is arriving; empty while blocks flow."""
+        self.sources: list[str | None] = []
+        """Where each of the first MAPPED_BLOCKS blocks came from: a peer, "local", or None."""
 
     def traffic(self) -> Traffic:
         return {

@@ -12,7 +12,6 @@ from shoal._cli.progress_bar import ProgressBar
 from shoal._config.location import guest_repo
 from shoal._http.control.client import ControlRequest
 from shoal._http.control.daemon_file import DaemonAddress, once_free
-from shoal._operations.get import CheckReplaceable
 from shoal._operations.operation import Operation
 from shoal._operations.types import Json, Out
 from shoal._paths import absolute
@@ -113,6 +112,8 @@ def run_to_file(
 def require_unpinned(path: str) -> None:
     """Raise if a pin is served in place from a path that this process is about to replace."""
     if os.path.lexists(path) and is_repo(chosen_repo()):
+        from shoal._operations.get import CheckReplaceable
+
         folder, name = os.path.split(path)
         run(CheckReplaceable(absolute(os.path.join(os.path.realpath(folder), name))))
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import AsyncIterable, Sequence
-from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING, Any, Never, NotRequired, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
@@ -19,10 +18,9 @@ if TYPE_CHECKING:
     from shoal_protocol.formats import Cid
 
 
-class Importing(Operation[R, Never]):
+class Importing(Operation[R, Never], kw_only=True):
     """The options that decide the CID, as `shoal add` names them, and the life of the pin."""
 
-    _: KW_ONLY
     profile: str | None = None
     hash: str | None = None
     chunker: str | None = None

@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import KW_ONLY
 from typing import TYPE_CHECKING, Never
 
 from shoal._defaults import TIMEOUT_SECONDS
@@ -18,8 +17,7 @@ if TYPE_CHECKING:
     from shoal._operations.call import Call
 
 
-class Fetching(Operation[R, Out], network=True):
-    _: KW_ONLY
+class Fetching(Operation[R, Out], network=True, kw_only=True):
     peers: Sequence[str] = ()
     """Multiaddrs to ask, besides the peers that the node finds."""
     timeout: float = TIMEOUT_SECONDS

@@ -20,7 +20,7 @@ An operation without a name is not offered on the control port, so its types nee
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import Field, dataclass
+from inspect import get_annotations
 from types import UnionType
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, dataclass_transform, get_origin
 
@@ -34,31 +34,47 @@ BY_NAME: dict[str, type["Operation[Any, Any]"]] = {}
 _LIFETIMES = ("ttl", "lifetime")
 
 
-@dataclass_transform(frozen_default=True)
+@dataclass_transform()
 class Operation(ABC, Generic[R, Out]):
+    """To mypy, a subclass is a dataclass. It is not made by `dataclasses`, which generates code for
+    each class: that would add a sixth to the time that a command takes."""
+
     NAME: ClassVar[str]
     NETWORK: ClassVar[bool] = False
     """Whether a node that is started just for this must go online."""
-    __dataclass_fields__: ClassVar[dict[str, Field[Any]]]
+    FIELDS: ClassVar[dict[str, Any]] = {}
+    """The type of each field. Its default, if it has one, is an attribute of the class."""
+    _POSITIONAL: ClassVar[tuple[str, ...]] = ()
 
-    def __init_subclass__(cls, name: str = "", network: bool = False) -> None:
+    def __init_subclass__(
+        cls, name: str = "", network: bool = False, kw_only: bool = False
+    ) -> None:
         super().__init_subclass__()
         cls.NAME, cls.NETWORK = name or cls.__name__.lower(), network or cls.NETWORK
-        dataclass(frozen=True, eq=False, repr=False)(cls)
+        cls.FIELDS = cls.FIELDS | (own := get_annotations(cls))
+        cls._POSITIONAL += () if kw_only else tuple(own)
         if name:
             BY_NAME[name] = cls
 
-    def __post_init__(self) -> None:
-        """Checks each field against its type. Extend it for a rule that spans several fields."""
-        for key, value in vars(self).items():
-            field = self.__dataclass_fields__[key]
-            if value is not field.default and not _fits(value, field.type):
-                advice = ". Give a list of strings." if get_origin(field.type) is Sequence else ""
-                raise InvalidInput(f"{self.NAME}: {key} cannot be {value!r}{advice}")
-            if key in _LIFETIMES and value == 0:
-                raise InvalidInput(
-                    f"{self.NAME}: {key} must be longer than zero. Leave it out for none."
-                )
+    def __init__(self, /, *values: object, **given: object) -> None:
+        given.update(zip(self._POSITIONAL[: len(values)], values, strict=True))
+        for key, kind in self.FIELDS.items():
+            if key in given:
+                self._check_field(key, given[key], kind)
+            elif not hasattr(self, key):
+                raise InvalidInput(f"{self.NAME}: missing a required argument: {key!r}")
+            setattr(self, key, given.pop(key) if key in given else getattr(self, key))
+        if given:  # The control port's client looks for these words, in every release.
+            raise InvalidInput(f"{self.NAME}: got an unexpected keyword argument {min(given)!r}")
+
+    def _check_field(self, key: str, value: object, kind: Any) -> None:
+        if not _fits(value, kind):
+            advice = ". Give a list of strings." if get_origin(kind) is Sequence else ""
+            raise InvalidInput(f"{self.NAME}: {key} cannot be {value!r}{advice}")
+        if key in _LIFETIMES and value == 0:
+            raise InvalidInput(
+                f"{self.NAME}: {key} must be longer than zero. Leave it out for none."
+            )
 
     @abstractmethod
     async def run(self, call: "Call[Out]") -> R: ...

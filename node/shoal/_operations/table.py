@@ -1,6 +1,5 @@
 """Finding an operation by its name, for a request that comes as JSON."""
 
-import inspect
 import pkgutil
 from collections.abc import Mapping
 from importlib import import_module
@@ -15,11 +14,7 @@ for _module in pkgutil.iter_modules(_operations.__path__, f"{_operations.__name_
 
 
 def parse_request(name: str, arguments: Mapping[str, Any]) -> Operation[Any, Any]:
-    """The control port's client looks for the wording of these errors, in every release."""
+    """The control port's client looks for the wording of this error, in every release."""
     if name not in BY_NAME:
         raise InvalidInput(f"there is no operation {name!r}. Restart the daemon after an upgrade.")
-    try:
-        inspect.signature(BY_NAME[name]).bind(**arguments)
-    except TypeError as error:
-        raise InvalidInput(f"{name}: {error}") from None
     return BY_NAME[name](**arguments)

@@ -5,7 +5,6 @@ its host program alone.
 """
 
 import asyncio
-import ctypes
 import gc
 import resource
 import signal
@@ -73,6 +72,8 @@ def _keep_freed_buffers() -> None:
 
     Left alone, it hands each back to the kernel, and faults the next one in page by page.
     """
+    import ctypes
+
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt:
         mallopt(_M_MMAP_THRESHOLD, 8 * _MIB)

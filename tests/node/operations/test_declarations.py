@@ -37,13 +37,31 @@ RESULTS = ["Progress", "Fetched", "Entry", "Pin", "Listing", "Peer", "Provider",
 
 @pytest.mark.parametrize(("method", "name"), METHODS.items())
 def test_a_python_methods_defaults_are_those_of_its_operation(method, name):
-    declared = inspect.signature(BY_NAME[name]).parameters
-    offered = inspect.signature(getattr(shoal.Node, method)).parameters
-    shared = declared.keys() & offered.keys()
+    declared, offered = BY_NAME[name], inspect.signature(getattr(shoal.Node, method)).parameters
+    shared = declared.FIELDS.keys() & offered.keys()
     assert "timeout" in shared
     assert {key: offered[key].default for key in shared} == {
-        key: declared[key].default for key in shared
+        key: getattr(declared, key, inspect.Parameter.empty) for key in shared
     }
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({}, "cat: missing a required argument: 'target'"),
+        ({"target": "x", "self": 1}, "cat: got an unexpected keyword argument 'self'"),
+        ({"target": "x", "offset": -1}, "cat: offset cannot be -1"),
+        ({"target": "x", "peers": "one"}, "Give a list of strings"),
+    ],
+)
+def test_a_bad_request_is_refused_with_the_field_that_is_wrong(arguments, words):
+    with pytest.raises(InvalidInput, match=words):
+        table.parse_request("cat", arguments)
+
+
+def test_a_request_has_every_field_and_takes_only_its_own_by_position():
+    request = BY_NAME["cat"]("x", 5, timeout=1)
+    assert vars(request) == {"target": "x", "offset": 5, "length": None, "peers": (), "timeout": 1}
 
 
 @pytest.mark.parametrize("name", RESULTS)

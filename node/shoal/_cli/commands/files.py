@@ -2,8 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, nullcontext
 
 import click
 
@@ -72,8 +71,11 @@ def add(
         hash = hash or os.environ.get("SHOAL_HASH") or None
         if (chunk_size := os.environ.get("SHOAL_CHUNK_SIZE")) and not chunker:
             chunker = f"size-{parse_size(chunk_size)}"
+    is_stream = path == "-" or pipes.is_input_stream(path)
     request = Add(
-        name=name,
+        path=None if is_stream else absolute(path),
+        caller=None if is_stream else describe_caller(absolute(path)),
+        name=pipes.stream_name(path) if is_stream and name is None else name,
         profile=profile,
         hash=hash,
         chunker=chunker,
@@ -89,13 +91,8 @@ def add(
         wait=wait,
         timeout=timeout,
     )
-    if path == "-" or pipes.is_input_stream(path):
-        with pipes.reading(path) as source:
-            name = pipes.stream_name(path) if name is None else name
-            added = run(replace(request, name=name), source=source)
-    else:
-        path = absolute(path)
-        added = run(replace(request, path=path, caller=describe_caller(path)))
+    with pipes.reading(path) if is_stream else nullcontext() as source:
+        added = run(request, source=source)
     report(added, [added["cid"]])
     if previous := added.get("previous_name"):
         hint(f"The same content was pinned as {previous!r}. That one pin is now {added['name']!r}.")
