@@ -32,12 +32,13 @@ if TYPE_CHECKING:
 
 BY_NAME: dict[str, type["Operation[Any, Any]"]] = {}
 _LIFETIMES = ("ttl", "lifetime")
+_REQUIRED = object()
 
 
 @dataclass_transform()
 class Operation(ABC, Generic[R, Out]):
     """To mypy, a subclass is a dataclass. It is not made by `dataclasses`, which generates code for
-    each class: that would add a sixth to the time that a command takes."""
+    each class: that would add about 15 ms to every command."""
 
     NAME: ClassVar[str]
     NETWORK: ClassVar[bool] = False
@@ -58,12 +59,15 @@ class Operation(ABC, Generic[R, Out]):
 
     def __init__(self, /, *values: object, **given: object) -> None:
         given.update(zip(self._POSITIONAL[: len(values)], values, strict=True))
+        fields = self.__dict__
         for key, kind in self.FIELDS.items():
-            if key in given:
-                self._check_field(key, given[key], kind)
-            elif not hasattr(self, key):
+            default = getattr(self, key, _REQUIRED)
+            fields[key] = value = given.pop(key, default)
+            if value is _REQUIRED:
                 raise InvalidInput(f"{self.NAME}: missing a required argument: {key!r}")
-            setattr(self, key, given.pop(key) if key in given else getattr(self, key))
+            # A quoted type is one of the node's own, which only typed code can pass.
+            if value is not default and not isinstance(kind, str):
+                self._check_field(key, value, kind)
         if given:  # The control port's client looks for these words, in every release.
             raise InvalidInput(f"{self.NAME}: got an unexpected keyword argument {min(given)!r}")
 
@@ -84,8 +88,6 @@ def _fits(value: object, kind: Any) -> bool:
     """No field of any request is negative, or has a NUL in it."""
     if kind in (int, float):
         return isinstance(value, (int, kind)) and 0 <= value < math.inf
-    if isinstance(kind, str):  # One of the node's own types, which only typed code can pass.
-        return True
     if isinstance(kind, UnionType):
         return any(_fits(value, option) for option in kind.__args__)
     if get_origin(kind) is Sequence:

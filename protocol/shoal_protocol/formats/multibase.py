@@ -1,7 +1,7 @@
 """Bytes as text, behind one character that names the base."""
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 
 from shoal_protocol import FormatError
 
@@ -94,6 +94,7 @@ _BASE32 = _BASES["base32"].alphabet
 _BASE32_PAIRS = [first + second for first in _BASE32 for second in _BASE32]
 
 
+@lru_cache(maxsize=8)  # A gateway writes the same CID in several headers of one answer.
 def encode(data: bytes, base: str = "base32") -> str:
     if base != "base32":
         return _BASES[base].prefix + _BASES[base].encode(data)
