@@ -50,13 +50,18 @@ def read_at(fd: int, size: int, offset: int) -> bytes:
     return data
 
 
-def write_at(fd: int, parts: Sequence[Buffer], offset: int) -> None:
+def write_at(fd: int, data: Buffer, offset: int) -> None:
+    written = 0
+    while written < len(data):  # After a short write, the next finishes it or says what is wrong.
+        written += os.pwrite(fd, data[written:], offset + written)
+
+
+def write_parts_at(fd: int, parts: Sequence[Buffer], offset: int) -> None:
     for group in _groups_to_write(parts):
-        end = offset + sum(map(len, group))
-        offset += os.pwritev(fd, group, offset)
-        while offset < end:
-            # A short write. The next one finishes it, or says what is wrong.
-            offset += os.pwrite(fd, b"".join(group)[offset - end :], offset)
+        size, written = sum(map(len, group)), os.pwritev(fd, group, offset)
+        if written < size:
+            write_at(fd, b"".join(group)[written:], offset + written)
+        offset += size
 
 
 def _groups_to_write(parts: Sequence[Buffer]) -> Iterator[Sequence[Buffer]]:

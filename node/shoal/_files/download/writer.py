@@ -135,7 +135,7 @@ class TreeWriter:
             earlier = read_at(descriptor, len(view), offset) if self._resumed else b""
             runs = [(0, len(view))] if earlier.strip(b"\0") else data_runs(view)
             for start, end in runs:
-                write_at(descriptor, [view[start:end]], offset + start)
+                write_at(descriptor, view[start:end], offset + start)
             if end < len(view) and os.fstat(descriptor).st_size < offset + len(view):
                 os.ftruncate(descriptor, offset + len(view))
         finally:

@@ -12,7 +12,7 @@ from shoal._files.importing.options import ImportOptions
 from shoal._files.importing.selection import FileFilter, Folder, IgnoreRule, Omissions
 from shoal._files.streams import BATCH_BLOCKS
 from shoal._paths import shown
-from shoal._platform.files import opened
+from shoal._platform.files import NO_FOLLOWING
 from shoal._progress import ProgressState
 from shoal._store.interface import Extent
 from shoal._store.repo_files import is_repo_file
@@ -144,13 +144,16 @@ class Scan:
         return self._dag.directory(entries, self._metadata(status))
 
     def _file(self, path: bytes) -> _Work:
-        with opened(path) as descriptor:
+        descriptor = os.open(path, os.O_RDONLY | NO_FOLLOWING)
+        try:  # Not `opened`, whose overhead shows when adding small files.
             before = os.fstat(descriptor)
             if not stat.S_ISREG(before.st_mode):
                 raise _not_a_file(path, before)
             built = yield from self._content(path, descriptor, before)
             _require_unchanged(path, descriptor, before)
             return built
+        finally:
+            os.close(descriptor)
 
     def _content(self, path: bytes, descriptor: int, status: os.stat_result) -> _Work:
         file, read_size = FileBuilder(self._dag), self._options.profile.chunker.read_size

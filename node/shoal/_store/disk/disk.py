@@ -42,7 +42,7 @@ class Disk:
             os.close(fd)
 
     def write(self, fd: int, parts: Sequence[Buffer], offset: int) -> None:
-        files.write_at(fd, parts, offset)
+        files.write_parts_at(fd, parts, offset)
 
     def read(self, fd: int, size: int, offset: int) -> bytes:
         return files.read_at(fd, size, offset)

@@ -120,7 +120,7 @@ def _write_pid(lock: int) -> None:
     """Call this only after `format` is written. A crash before that then leaves `lock` empty, so
     it cannot be mistaken for a user's own file of that name."""
     with suppress(OSError):  # The disk may be full, and only RepoBusy's message needs the ID.
-        files.write_at(lock, [b"%-15d\n" % os.getpid()], 0)
+        files.write_at(lock, b"%-15d\n" % os.getpid(), 0)
 
 
 def _unlock(fd: int) -> None:
