@@ -208,6 +208,8 @@ class _Connection(web.RequestHandler):
         exc: BaseException | None = None,
         message: str | None = None,
     ) -> web.StreamResponse:
+        if isinstance(exc, ConnectionError) and self._wire.is_closing():
+            raise exc  # The client has gone, which is no fault. aiohttp ends the connection.
         if status != 400:
             log.error("the handler of %r failed", request.raw_path, exc_info=exc)
             if request.writer.output_size:

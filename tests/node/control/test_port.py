@@ -1,10 +1,13 @@
+import asyncio
 import json
+import logging
 
 import aiohttp
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import shoal
+from shoal._http.control import server
 from shoal._http.control.daemon_file import find_daemon
 
 
@@ -65,6 +68,24 @@ async def test_it_will_not_leave_loopback(tmp_path):
 async def test_bad_arguments_are_the_callers_fault(ask, operation, args):
     _, _, body = await ask("POST", f"/api/{operation}", data=args)
     assert json.loads(body.splitlines()[-1])["error"] == "invalid_input"
+
+
+async def test_a_caller_that_leaves_before_the_answer_is_not_logged_as_a_fault(
+    ask, caplog, monkeypatch
+):
+    read_arguments, left = server._arguments, asyncio.Event()
+
+    async def lose_the_caller(request):
+        arguments = await read_arguments(request)
+        request.transport.close()
+        left.set()
+        return arguments
+
+    monkeypatch.setattr(server, "_arguments", lose_the_caller)
+    with pytest.raises(aiohttp.ServerDisconnectedError):
+        await ask("POST", "/api/id")
+    assert left.is_set()
+    assert [record for record in caplog.records if record.levelno >= logging.WARNING] == []
 
 
 async def test_a_link_saves_one_path_and_never_shows_it_as_a_page(ask, node):

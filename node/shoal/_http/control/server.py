@@ -6,7 +6,6 @@ host. Only the dashboard's own files, which hold no data, are served without it.
 """
 
 import json
-import logging
 import os
 import secrets
 from collections.abc import AsyncIterator, Mapping
@@ -31,8 +30,6 @@ from shoal._operations.types import Streams
 from shoal._progress import ProgressReport
 from shoal.errors import InvalidInput, ShoalError
 from shoal_protocol import Buffer
-
-log = logging.getLogger("shoal.control")
 
 IDLE_SECONDS = 24 * 3600.0
 """Long, because `shoal cat CID | less` reads nothing for as long as its user likes."""
@@ -150,14 +147,10 @@ class _Routes:
         streams = Streams(request.content.iter_any(), send_output, send_progress)
         last: Event
         try:
-            try:
-                operation = parse_request(name, arguments)
-                last = {"result": await self._runner.perform(operation, streams)}
-            except ShoalError as error:
-                last = error_event(error)
-            await response.write_eof(encode_line(last))
-        except ConnectionError:
-            log.debug("the caller of %s went away", name)
+            last = {"result": await self._runner.perform(parse_request(name, arguments), streams)}
+        except ShoalError as error:
+            last = error_event(error)
+        await response.write_eof(encode_line(last))
         return response
 
 
