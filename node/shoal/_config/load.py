@@ -79,7 +79,7 @@ def load_config(
         try:
             values[name], origins[name] = read_value(name, value), origin
         except ValueError as error:
-            raise InvalidInput(f"bad {name} (from {origin}): {error}") from None
+            raise _bad_value(name, origin, error) from None
     _make_paths_absolute(values, origins, repo)
 
     swarm = choose_swarm(repo, values, origins)
@@ -96,9 +96,16 @@ def load_config(
     if "listen" not in values:
         needs_network = swarm or values.get("mdns") or values.get("public")
         values["listen"] = (f"/ip4/{'0.0.0.0' if needs_network else '127.0.0.1'}/tcp/{port}",)
-    settings = Settings(**values)
-    ImportOptions().with_profile(settings)  # Refuses a bad default now, not at the first add.
-    return Config(repo, settings, origins, swarm)
+    for name in values.keys() & {"hash", "chunk_size"}:
+        try:  # Refuse a bad default now, not at the first add.
+            ImportOptions().with_profile(Settings(**{name: values[name]}))
+        except InvalidInput as error:
+            raise _bad_value(name, origins[name], error) from None
+    return Config(repo, Settings(**values), origins, swarm)
+
+
+def _bad_value(name: str, origin: str, error: ValueError) -> InvalidInput:
+    return InvalidInput(f"bad {name} (from {origin}): {error}")
 
 
 def _from_file(repo: Path) -> Iterator[_GivenSetting]:

@@ -6,6 +6,7 @@ The value may come from a flag, an environment variable, TOML or Python.
 import os
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
+from shoal._net.host_port import parse_host_port
 from shoal._settings import Settings
 from shoal._units import format_duration, format_size, parse_duration, parse_rate, parse_size
 from shoal.errors import InvalidInput
@@ -94,4 +95,6 @@ def _text(name: str, value: object) -> str:
         address = Multiaddr.parse(text)
         if name == "listen" and (address.ip is None or address.tcp_port is None):
             raise InvalidInput(f"cannot listen on {text}. Give one like /ip4/0.0.0.0/tcp/4001.")
+    elif name in ("http", "control") and text:  # Empty leaves a `Node` without that port.
+        parse_host_port(text)
     return str(text)

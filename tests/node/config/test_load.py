@@ -64,6 +64,10 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding, newline):
         ('dht = "yes"', "not one of auto, client, server"),
         ('listen = ["0.0.0.0:4001"]', "not a multiaddr"),
         ('hash = "md5"', "blake3"),
+        ('hash = "md5"', r"bad hash \(from config.toml\)"),
+        ("chunk_size = 1", r"bad chunk_size \(from config.toml\): .* to \d+ bytes"),
+        ('control = "foo"', r"bad control \(from config.toml\): 'foo' is not HOST:PORT"),
+        ('http = "9000"', r"bad http \(from config.toml\): '9000' is not HOST:PORT"),
         ("quota = 1\nupload-limit = 1\nupload_limit = 2", "upload_limit twice"),
     ],
 )
