@@ -9,7 +9,9 @@ INTERRUPTED = 130
 def main() -> None:
     try:
         from shoal._cli.app import shoal
+        from shoal._platform.pipes import replace_closed_streams
 
+        replace_closed_streams()
         shoal(prog_name="shoal")
     except KeyboardInterrupt:
         sys.exit(INTERRUPTED)

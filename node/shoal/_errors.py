@@ -20,6 +20,8 @@ class Unanswered(NotFound):
 
 def from_os_error(error: OSError) -> ShoalError:
     """For a failure on one of the user's own files."""
+    if error.errno == errno.ENOENT and error.filename is None and _working_folder_is_gone():
+        return InvalidInput("the working folder has been deleted. Change to another folder.")
     cause = error.strerror or str(error)
     if isinstance(error.filename, str | bytes | os.PathLike):
         cause = f"{os.fsdecode(error.filename)}: {cause}"
@@ -28,3 +30,11 @@ def from_os_error(error: OSError) -> ShoalError:
     if error.errno in (errno.ENOENT, errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENAMETOOLONG):
         return InvalidInput(cause)
     return ShoalError(cause)
+
+
+def _working_folder_is_gone() -> bool:
+    try:
+        os.getcwd()
+    except FileNotFoundError:
+        return True
+    return False

@@ -141,6 +141,11 @@ def test_what_is_ones_own_is_written_under_a_parent_that_is_not(top, repo, cid):
     assert read_tree(scratch) == {"empty": TREE, "used": TREE, "file": b"new"}
 
 
+def test_another_users_repo_is_refused_with_advice(top):
+    shoal(top / "roots", "id")
+    assert "the user who owns the repo" in as_user(top / "roots", "status", code=1).stderr
+
+
 def test_read_only_folders_fill_a_users_folder(top, repo, cid):
     (top / "source/sub").chmod(0o555)
     preserved = as_user(repo, "add", top / "source", "--preserve").stdout.strip()

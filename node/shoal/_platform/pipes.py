@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from shoal._paths import from_local
+from shoal.errors import InvalidInput
 from shoal_protocol import Buffer
 
 READ_BYTES = 1024 * 1024
@@ -22,8 +23,27 @@ _GENERATED_FILES = ("/proc/", "/sys/")
 _STANDARD_STREAMS = {"/dev/stdin": 0, "/dev/stdout": 1, "/dev/stderr": 2}
 
 
+def replace_closed_streams() -> None:
+    """Fill descriptors 0 to 2, if the parent left one closed, as the shell's `>&-` does.
+
+    Otherwise a repo's file or a socket would get that number, and libuv aborts on closing it.
+    A closed stdout becomes a pipe that nobody reads, so that writing to it still fails.
+    """
+    if sys.stdin is None:
+        os.open(os.devnull, os.O_WRONLY)  # Takes the lowest free number. Reading it fails.
+    if sys.stdout is None:
+        unread, written = os.pipe()
+        os.dup2(written, unread)
+        os.close(written)
+        sys.stdout = os.fdopen(unread, "w")
+    if sys.stderr is None:
+        sys.stderr = os.fdopen(os.open(os.devnull, os.O_WRONLY), "w", errors="replace")
+
+
 @contextmanager
 def reading(path: str) -> Iterator[Iterator[bytes]]:
+    if sys.stdin is None and (path == "-" or descriptor_of(path) == 0):
+        raise InvalidInput("stdin is closed. Pipe something into the command, or name a file.")
     with open(0 if path == "-" else path, "rb", buffering=0, closefd=path != "-") as file:
 
         def read() -> bytes:

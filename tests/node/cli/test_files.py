@@ -181,6 +181,26 @@ def test_a_closed_pipe_ends_the_command_quietly(pair, held):
         assert (cat.wait(), cat.stderr.read()) == (141, b"")
 
 
+def test_closed_standard_streams_are_not_mistaken_for_empty_or_working_ones(tmp_path):
+    def closing(descriptor, *args, code):
+        return shoal(tmp_path, *args, code=code, preexec_fn=lambda: os.close(descriptor))
+
+    cid = shoal(tmp_path, "add", "-", input=b"content").out
+    assert "stdin is closed" in closing(0, "add", "-", code=2).err
+    assert closing(0, "cat", cid, code=0).out == "content"
+    assert closing(1, "cat", cid, code=141).err == ""
+    assert closing(1, "stat", cid, code=141).err == ""
+    assert closing(2, "cat", cid, code=0).out == "content"
+    assert closing(2, "cat", "not-a-cid", code=2).out == ""
+
+
+@pytest.mark.parametrize("command", [["get"], ["car", "export", "-o", "a.car"]], ids=" ".join)
+def test_a_deleted_working_folder_is_named_as_the_cause(pair, held, tmp_path, command):
+    (gone := tmp_path / "gone").mkdir()
+    done = shoal(pair[0].repo, *command, held, code=2, cwd=gone, preexec_fn=gone.rmdir)
+    assert "working folder has been deleted" in done.err
+
+
 def test_a_name_cannot_drive_the_terminal(pair, tmp_path):
     (tmp_path / "\x1b[2Jgone").touch()
     assert shoal(pair[0].repo, "ls", pair[0].add(tmp_path)).out.endswith("\\x1b[2Jgone")

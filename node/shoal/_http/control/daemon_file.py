@@ -47,6 +47,9 @@ def find_daemon(repo: str) -> DaemonAddress | None:
             address = json.load(file)
     except (FileNotFoundError, NotADirectoryError):
         return None
+    except PermissionError as error:
+        advice = "Run this as the user who owns the repo, or choose another repo."
+        raise PermissionError(error.errno, f"{error.strerror}. {advice}", error.filename) from None
     with open(os.path.join(repo, TOKEN_FILE), encoding="ascii") as token:
         return DaemonAddress(address["host"], address["port"], token.read().strip(), address["pid"])
 
