@@ -29,6 +29,8 @@ class Settings:
     """URLs of /routing/v1 servers to ask for providers."""
     upload_limit: int | None = None
     download_limit: int | None = None
+    compression: bool = True
+    """Whether blocks may be compressed on a slow line, in either direction."""
     max_connections: int = 600
     memory_budget: int = 96 * MIB
 
@@ -36,6 +38,8 @@ class Settings:
     quota: int | None = None
     cache_limit: int = 10 * GIB
     """Caps unpinned content where no quota is set."""
+    write_once_above: int = 64 * MIB
+    """A plain `get` of more than this is not copied into the cache, which points to its output."""
     disk_reserve: int | None = None
     """Free disk to leave alone. Unset, it is 512 MiB, or a sixteenth of a smaller disk."""
 

@@ -22,7 +22,7 @@ KINDS: dict[str, Any] = get_type_hints(Settings) | {
 _MAX_NUMBER = 2**63
 _RATES = ("upload_limit", "download_limit")
 _COUNTS = ("max_connections", "http_max_fetches")
-_MAY_BE_ZERO = ("cache_limit", "disk_reserve")
+_MAY_BE_ZERO = ("cache_limit", "write_once_above", "disk_reserve")
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True)
 _BOOLEANS |= dict.fromkeys(("false", "no", "off", "0"), False)
 
