@@ -27,6 +27,8 @@ class Sample(NamedTuple):
     """The sum over every process that took part."""
     peak_bytes: int | None = None
     """The peak resident memory of the largest process."""
+    figures: Mapping[str, float] | None = None
+    """Further measurements, by name, for the targets of a row."""
 
 
 class BenchTarget(NamedTuple):
@@ -53,6 +55,10 @@ class Result:
     def peak(self, contender: str) -> int:
         return max(sample.peak_bytes or 0 for sample in self.samples[contender])
 
+    def figure(self, contender: str, name: str) -> float:
+        """The median of one of the contender's further measurements."""
+        return statistics.median((each.figures or {})[name] for each in self.samples[contender])
+
     def at_least(self, bound: float, what: str, measured: float) -> None:
         self.targets.append(BenchTarget(f"{what} ≥ {bound:g}", measured, measured >= bound))
 
@@ -71,6 +77,7 @@ class Bench:
         media: tuple[Medium, ...] = MEDIA,
         disk: Path = Path("/var/tmp"),
         every_kubo: bool = False,
+        without_sendme: bool = False,
         say: Callable[[str], object] = lambda _: None,
     ) -> None:
         self.runs = runs
@@ -79,10 +86,11 @@ class Bench:
         """Rows that compare tmpfs with disk run once on each of these."""
         self.every_kubo = every_kubo
         """Whether rows also run the Kubo tunings that are known to be slower for them."""
+        self.without_sendme = without_sendme
         self.say = say
         self.lan: NetnsLan | None = None
         self._parents = {"tmpfs": Path("/dev/shm"), "disk": disk}
-        self._inputs: dict[tuple[str, int], Path] = {}
+        self._inputs: dict[tuple[str, int, Medium], Path] = {}
         self._exit = ExitStack()
         self.digest = cache(digest_of_path)
         """Returns the digest of an input, which it computes only once."""
@@ -101,6 +109,11 @@ class Bench:
     def medium(self) -> Medium:
         """The medium for inputs, and for the stores of rows that run on one medium only."""
         return self.media[0]
+
+    @property
+    def disk_medium(self) -> Medium:
+        """The medium for rows that are meant for a disk. It is tmpfs only on request."""
+        return self.media[-1]
 
     @contextmanager
     def folder(self, medium: Medium = "disk") -> Iterator[Path]:
@@ -130,13 +143,13 @@ class Bench:
         finally:
             self.lan = None
 
-    def file(self, size: int | None = None) -> Path:
-        """A file of random bytes. It is made once, and shared by all rows and contenders."""
-        return self._input("file", size or self.size, write_random)
+    def file(self, size: int | None = None, medium: Medium | None = None) -> Path:
+        """A file of random bytes."""
+        return self.input("file", size or self.size, write_random, medium)
 
     def tree(self, count: int) -> Path:
         """A folder of `count` files of 0.5 to 8 KiB, with a hundred in each subfolder."""
-        return self._input("tree", count, _write_tree)
+        return self.input("tree", count, _write_tree)
 
     def compare(
         self, title: str, unit: str, contenders: Mapping[str, Callable[[], Sample]]
@@ -152,10 +165,18 @@ class Bench:
                 self.say(f"{title}, run {number + 1}: {name}: {sample.value:.4g} {unit}")
         return result
 
-    def _input(self, kind: str, amount: int, write: Callable[[Path, int], None]) -> Path:
-        key = (kind, amount)
+    def input(
+        self,
+        kind: str,
+        amount: int,
+        write: Callable[[Path, int], None],
+        medium: Medium | None = None,
+    ) -> Path:
+        """What `write` makes of `amount`. It is made once, and shared by all rows."""
+        medium = medium or self.medium
+        key = (kind, amount, medium)
         if key not in self._inputs:
-            self._inputs[key] = self._exit.enter_context(self.folder(self.medium)) / kind
+            self._inputs[key] = self._exit.enter_context(self.folder(medium)) / kind
             write(self._inputs[key], amount)
         return self._inputs[key]
 

@@ -1,12 +1,14 @@
 """Wall time, CPU time and peak memory of commands and the daemons that work for them."""
 
 import os
+import stat
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 from shoal._settings import MIB
 from shoal_simnet._bench.harness import Sample
@@ -14,6 +16,13 @@ from shoal_simnet._real import Command, Process, resource_usage
 
 IDLE_POLL_SECONDS = 0.1
 MAX_IDLE_POLLS = 200
+STAT_BLOCK_BYTES = 512
+
+
+class CpuTime(NamedTuple):
+    main_thread_seconds: float
+    """A Shoal node runs its event loop on the main thread."""
+    total_seconds: float
 
 
 class Meter:
@@ -26,7 +35,9 @@ class Meter:
         for pid in (*self._pids, os.getpid()):
             Path(f"/proc/{pid}/clear_refs").write_text("5")  # Resets the peak resident memory.
         self._cpu_before = _cpu_seconds(daemons) + time.process_time()
+        self._cpu_times_before = {pid: _cpu_time(pid) for pid in self._pids}
         self._commands_cpu = 0.0
+        self._commands_main_thread = 0.0
         self._commands_peak = 0
         self._began = time.perf_counter()
 
@@ -36,9 +47,21 @@ class Meter:
             waits = [self._start(command, stack) for command in commands]
             return [wait() for wait in waits]
 
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def cpu_time(self, daemon: Process | None) -> CpuTime:
+        """What `daemon` has used so far or, for None, what the commands have used."""
+        if daemon is None:
+            return CpuTime(self._commands_main_thread, self._commands_cpu)
+        before, now = self._cpu_times_before[daemon.pid], _cpu_time(daemon.pid)
+        main_thread = now.main_thread_seconds - before.main_thread_seconds
+        # The total is counted in clock ticks, so over a short time it can be the smaller one.
+        return CpuTime(main_thread, max(main_thread, now.total_seconds - before.total_seconds))
+
     def sample(self, value: float | None = None) -> Sample:
         """The CPU time and memory used so far, with `value` or else the elapsed seconds."""
-        seconds = time.perf_counter() - self._began
+        seconds = self.elapsed()
         used = [resource_usage(pid) for pid in self._pids]
         cpu = self._commands_cpu + time.process_time() + sum(each.cpu_seconds for each in used)
         peak = max([self._commands_peak, *(each.peak_resident_bytes for each in used)])
@@ -54,6 +77,9 @@ class Meter:
         stack.callback(child.kill)
 
         def wait() -> bytes:
+            # WNOWAIT leaves the ended process in /proc, where its main thread's time still shows.
+            os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOWAIT)
+            self._commands_main_thread += _main_thread_seconds(child.pid)
             _, status, usage = os.wait4(child.pid, 0)
             child.returncode = os.waitstatus_to_exitcode(status)
             self._commands_cpu += usage.ru_utime + usage.ru_stime
@@ -87,3 +113,22 @@ def wait_until_idle(*daemons: Process) -> None:
 
 def _cpu_seconds(daemons: Sequence[Process]) -> float:
     return sum(resource_usage(daemon.pid).cpu_seconds for daemon in daemons)
+
+
+def _cpu_time(pid: int) -> CpuTime:
+    return CpuTime(_main_thread_seconds(pid), resource_usage(pid).cpu_seconds)
+
+
+def _main_thread_seconds(pid: int) -> float:
+    nanoseconds = Path(f"/proc/{pid}/task/{pid}/schedstat").read_text().split()[0]
+    return int(nanoseconds) / 1e9
+
+
+def allocated_bytes(path: Path) -> int:
+    """The disk space that a file, or a folder with all that is in it, takes up."""
+    try:
+        status = path.lstat()
+        entries = list(path.iterdir()) if stat.S_ISDIR(status.st_mode) else []
+    except FileNotFoundError:  # A running daemon may delete a file at any time.
+        return 0
+    return status.st_blocks * STAT_BLOCK_BYTES + sum(map(allocated_bytes, entries))

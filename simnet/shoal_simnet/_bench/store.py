@@ -100,7 +100,7 @@ def store(bench: Bench) -> Iterator[Result]:
     """Removal, start-up and memory with 1,000,000 blocks stored, against an empty repo."""
     count, size = bench.scaled(BLOCKS), max(2 * MIB, bench.scaled(FILE_BYTES))
     removing = f"Remove {size / MIB:.0f} MiB from a repo of {count:,} blocks"
-    with bench.cluster(bench.media[-1]) as cluster:
+    with bench.cluster(bench.disk_medium) as cluster:
         nodes = {name: cluster.add_node(bootstrap=[]) for name in (EMPTY, FULL)}
         for node in nodes.values():
             node.stop()
@@ -134,7 +134,7 @@ def gc(bench: Bench) -> Iterator[Result]:
     """Removing a file from a repo of 20,000 blocks, beside Kubo."""
     count, size = bench.scaled(KUBO_BLOCKS), max(2 * MIB, bench.scaled(FILE_BYTES))
     filler, file = bench.file(count * SMALLEST_CHUNK_BYTES), bench.file(size)
-    with bench.cluster(bench.media[-1]) as cluster:
+    with bench.cluster(bench.disk_medium) as cluster:
         nodes = {kubo.name: kubo.start(cluster) for kubo in (KUBO, KUBO_PEBBLE)}
         nodes = {"Shoal": cluster.add_node(bootstrap=[]), **nodes}
         for node in nodes.values():

@@ -63,6 +63,15 @@ def require_stored(bench: Bench, node: Daemon, cid: str, original: Path) -> None
     require_same(f"{cid} on {node.repo}", digest, bench.digest(original))
 
 
+def checked_copy(bench: Bench, original: Path, make_copy: Callable[[Path], Sample]) -> Sample:
+    """Let `make_copy` write to a path in a new folder, and check that it wrote `original` there."""
+    with bench.folder(bench.disk_medium) as folder:
+        copy = folder / original.name
+        sample = make_copy(copy)
+        require_same(str(copy), digest_of_path(copy), bench.digest(original))
+    return sample
+
+
 def _add(bench: Bench, medium: Medium, contender: Contender, original: Path) -> Sample:
     with bench.cluster(medium) as cluster:
         node = contender.start(cluster)

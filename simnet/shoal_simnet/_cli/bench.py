@@ -11,8 +11,8 @@ from shoal_simnet._registry import discover
 from shoal_simnet._report import bench as report
 
 USUAL_ROWS = (
-    "fetch", "add", "small-files", "download", "requests", "first-byte", "swarm", "memory",
-    "startup", "private-swarm", "stall", "idle",
+    "get", "get-tree", "fetch", "add", "small-files", "download", "requests", "first-byte",
+    "swarm", "memory", "startup", "stall", "idle",
 )  # fmt: skip
 
 
@@ -29,6 +29,7 @@ USUAL_ROWS = (
     help="A folder on the disk to measure.",
 )
 @click.option("--every-kubo", is_flag=True, help="Also run Kubo's slower tunings.")
+@click.option("--without-sendme", is_flag=True, help="Leave out sendme, which needs cargo.")
 @options.output_option("--chart", "Write an SVG chart.")
 @options.json_option
 @options.check_option
@@ -40,11 +41,12 @@ def bench(
     medium: Medium | None,
     disk: Path,
     every_kubo: bool,
+    without_sendme: bool,
     chart: Path | None,
     as_json: bool,
     check: bool,
 ) -> None:
-    """Measure Shoal beside Kubo and libtorrent, and print Markdown. Keep the machine idle."""
+    """Measure Shoal beside other programs, and print Markdown. Keep the machine idle."""
     rows = discover("shoal_simnet._bench", "ROWS")
     if listing:
         for name, row in rows.items():
@@ -57,7 +59,13 @@ def bench(
     results, failures = [], {}
     media = (medium,) if medium else MEDIA
     with Bench(
-        runs=runs, size=size, media=media, disk=disk, every_kubo=every_kubo, say=options.say
+        runs=runs,
+        size=size,
+        media=media,
+        disk=disk,
+        every_kubo=every_kubo,
+        without_sendme=without_sendme,
+        say=options.say,
     ) as harness:
         for name in names or USUAL_ROWS:
             try:

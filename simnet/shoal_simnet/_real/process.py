@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from shoal_simnet._content import digest_of_stream
 
@@ -169,12 +169,15 @@ class Process:
                 stderr=err,
             )
 
-    def _await_output(self, marker: str, timeout: float = START_SECONDS) -> str:
-        """Wait until stdout contains `marker` and ends with a newline, then return it."""
+    def _await_output(
+        self, marker: str, timeout: float = START_SECONDS, *, stderr: bool = False
+    ) -> str:
+        """Wait until stdout, or `stderr`, contains `marker` and ends with a newline. Return it."""
+        file = self._stderr if stderr else self._stdout
 
         def output() -> str | None:
             # Check `running` first: a process may print the marker and exit at once.
-            running, text = self.running, self._stdout.read_text(errors="replace")
+            running, text = self.running, file.read_text(errors="replace")
             if marker in text and text.endswith("\n"):
                 return text
             if not running:
@@ -186,6 +189,24 @@ class Process:
         except BaseException:
             self.kill()
             raise
+
+
+class Startable(Protocol):
+    def start(self) -> None: ...
+    def kill(self) -> None: ...
+
+
+S = TypeVar("S", bound=Startable)
+
+
+@contextmanager
+def started(process: S) -> Iterator[S]:
+    """Start the process, and kill it when the block ends."""
+    try:
+        process.start()
+        yield process
+    finally:
+        process.kill()
 
 
 class Daemon(Process, ABC):
@@ -227,8 +248,9 @@ class Daemon(Process, ABC):
 def resource_usage(pid: int) -> ResourceUsage:
     """What a live process has used, from Linux's /proc."""
     folder = Path("/proc", str(pid))
-    # Fields 14 and 15 of `stat` are user and system time. The name before them may hold spaces.
-    ticks = (folder / "stat").read_text().rpartition(")")[2].split()[11:13]
+    # Fields 14 to 17 of `stat` are user and system time: its own, then that of its ended children.
+    # The name before them may hold spaces.
+    ticks = (folder / "stat").read_text().rpartition(")")[2].split()[11:15]
     status = dict(line.split(":", 1) for line in (folder / "status").read_text().splitlines())
     return ResourceUsage(
         sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"),

@@ -1,4 +1,4 @@
-"""A Shoal daemon on loopback."""
+"""Shoal's command, its daemon, and `shoal share`."""
 
 import json
 import os
@@ -8,7 +8,16 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from shoal_simnet._real.process import LOOPBACK, Command, Daemon, Machine
+from shoal_simnet._real.process import LOOPBACK, Command, Daemon, Machine, Process
+
+
+def shoal_command(
+    machine: Machine, repo: Path, *args: object, env: Mapping[str, str] | None = None
+) -> Command:
+    """A `shoal` command that sees no SHOAL_* variable but those in `env`."""
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith("SHOAL_")}
+    program = (*machine.prefix, sys.executable, "-m", "shoal")
+    return Command(*program, "--repo", repo, *args, env={**inherited, **(env or {})})
 
 
 class ShoalProcess(Daemon):
@@ -25,8 +34,7 @@ class ShoalProcess(Daemon):
     ) -> None:
         super().__init__(repo, machine)
         self._flags = [*(f"--bootstrap={addr}" for addr in bootstrap), *flags]
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("SHOAL_")}
-        self._env = {**inherited, **(env or {})}
+        self._env = dict(env or {})
         self._listen = f"/ip4/{machine.ip}/tcp/0"
         self._gateway = "127.0.0.1:0"
 
@@ -43,9 +51,26 @@ class ShoalProcess(Daemon):
         self._gateway = urlsplit(self.http).netloc
 
     def command(self, *args: object) -> Command:
-        program = (*self.machine.prefix, sys.executable, "-m", "shoal")
-        return Command(*program, "--repo", self.repo, *args, env=self._env)
+        return shoal_command(self.machine, self.repo, *args, env=self._env)
 
     def json(self, *args: object) -> Any:
         """What `shoal ARGS --json` reports."""
         return json.loads(self.run(*args, "--json"))
+
+
+class ShareProcess(Process):
+    """`shoal share` of one path. Its throw-away repo goes into `folder`."""
+
+    cid: str
+    invite: str
+
+    def __init__(self, folder: Path, original: Path) -> None:
+        super().__init__(folder)
+        self._original = original
+
+    def start(self) -> None:
+        self.repo.mkdir(parents=True)
+        words = ("share", self._original, "--json", f"--listen=/ip4/{self.machine.ip}/tcp/0")
+        self._spawn(shoal_command(self.machine, self.repo, *words, env={"TMPDIR": str(self.repo)}))
+        ready = json.loads(self._await_output("invite"))
+        self.cid, self.invite = ready["cid"], ready["invite"]
