@@ -7,6 +7,9 @@ module does the I/O and keeps the timers.
     inbound streams ---+                           +-- _poll: wants, cancels --> PeerLink, Gateways
                        +-- wants --------------> BitswapServer -- blocks, presences --> PeerLink
 
+Between Shoal peers, blocks go in batches beside the streams (`shoal._net.framed_channel`), and
+reach the client from `Host.on_blocks`. Everything else is the same.
+
 The client sends nothing until it is polled. So whatever changes its state calls `poll_soon`, and
 the changes of one event loop iteration share one `_poll`. While a fetch is registered, `_tick` also
 runs every TICK_SECONDS: it finds silent peers, suspensions, and fetches that have timed out.
@@ -18,7 +21,7 @@ A link is our Bitswap state for one connected peer.
 
 Step            Cause
 --------------  -------------------------------------------------------------------------------
-none -> linked  - The peer opens a Bitswap stream, or sends a message on one.
+none -> linked  - The peer opens a Bitswap stream, or sends a message on one, or a batch.
                 - A fetch is registered, and the peer speaks Bitswap or is not yet identified.
                   A peer in `backoff` is not linked for this reason.
 
@@ -123,6 +126,8 @@ class Exchange:
         for event in host.on_connected, host.on_identified:
             event.subscribe(lambda connection: self.link_if_fetching(connection.peer))
         host.on_disconnected.subscribe(self._disconnected)
+        host.on_blocks.subscribe(self._receive_batch)
+        host.on_offence.subscribe(lambda connection, offence: self._drop(connection.peer, offence))
 
     @property
     def sent_bytes(self) -> int:
@@ -170,15 +175,17 @@ class Exchange:
             self._poll_due = True
             self._loop.call_soon(self._poll)
 
-    def deliver(self, peer: RemotePeer, label: str, block: Block) -> None:
-        """Hand a block to the fetches that want it. Raises ProtocolError for a flood of strays."""
-        schedulers = self.client.on_block(peer, block, self._loop.time())
-        self.received_bytes += len(block.data)
-        for scheduler in schedulers:
-            self.fetches[scheduler].on_block(block, label)
-        if not schedulers and (peer_set := self.client.recently_wanted(block.cid)):
-            peer_set.duplicate_bytes += len(block.data)
+    def deliver(self, peer: RemotePeer, label: str, blocks: Sequence[Block]) -> None:
+        """Hand blocks to the fetches that want them. Raises ProtocolError for a flood of strays."""
+        now = self._loop.time()
         self.poll_soon()
+        for block in blocks:
+            schedulers = self.client.on_block(peer, block, now)
+            self.received_bytes += len(block.data)
+            for scheduler in schedulers:
+                self.fetches[scheduler].on_block(block, label)
+            if not schedulers and (peer_set := self.client.recently_wanted(block.cid)):
+                peer_set.duplicate_bytes += len(block.data)
 
     def stored(self, blocks: Sequence[Block]) -> None:
         """Pass fetched blocks on to the peers that are waiting for them."""
@@ -224,6 +231,16 @@ class Exchange:
         finally:
             link.inbound.remove(stream)
 
+    def _receive_batch(self, connection: Connection, blocks: list[Block]) -> None:
+        try:
+            self._on_blocks(self._link(connection.peer), blocks)
+        except FormatError as error:
+            self._drop(connection.peer, str(error))
+
+    def _on_blocks(self, link: PeerLink, blocks: list[Block]) -> None:
+        link.received_bytes += sum([len(data) for _, data in blocks])
+        self.deliver(link.peer, link.label, blocks)
+
     def _drop(self, peer: PeerId, offence: str) -> None:
         log.warning("dropped peer %s: %s", peer, offence)
         self.backoff.add(peer)
@@ -243,9 +260,8 @@ class Exchange:
         return (link, received.entries, received.full) if has_wantlist else None
 
     def _on_answers(self, link: PeerLink, received: BitswapMessage) -> None:
-        for block in received.blocks:
-            self.deliver(link.peer, link.label, block)
-            link.received_bytes += len(block.data)
+        if received.blocks:
+            self._on_blocks(link, received.blocks)
         if not self.fetches or link.id in self.backoff:
             return
         now = self._loop.time()

@@ -17,7 +17,7 @@ MAX_REQUESTS_PER_GATEWAY = 16
 
 class Gateways:
     def __init__(self, delegates: "Delegates", client: BitswapClient, tasks: Tasks) -> None:
-        self.on_block = Emitter[RemotePeer, str, Block]()
+        self.on_block = Emitter[RemotePeer, str, list[Block]]()
         self.on_dont_have = Emitter[()]()
         self.urls = delegates.gateways
         self._delegates, self._client, self._tasks = delegates, client, tasks
@@ -52,4 +52,4 @@ class Gateways:
             self.on_dont_have.emit()
         else:
             peer.heard_at = now()
-            self.on_block.emit(peer, url, Block(cid, data))
+            self.on_block.emit(peer, url, [Block(cid, data)])

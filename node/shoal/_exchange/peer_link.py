@@ -2,7 +2,8 @@
 
 Bitswap streams are one-way, so we open our own: one for blocks, and one for control messages
 (wants, cancels and presences). On a single stream, a want would wait behind a block. We close each
-stream when it is idle, before Helia would time it out.
+stream when it is idle, before Helia would time it out. A Shoal peer needs no stream for blocks: its
+connection takes them in batches.
 """
 
 import asyncio
@@ -73,16 +74,22 @@ class PeerLink:
         self.label = str(ledger.peer)
         self.peer = peer
         self.ledger = ledger
-        self.blocks = OutboundStream(self.id, self._connection)
+        self.blocks = OutboundStream(self.id, self.connection)
         self.inbound: list[Stream] = []
         self.sent_bytes = self.received_bytes = 0
         self._host = host
-        self._control = OutboundStream(self.id, self._connection)
+        self._control = OutboundStream(self.id, self.connection)
         self._asked_on: Connection | None = None
         self._asked_at = 0.0
         self.on_broken = on_broken
         self._heard_bytes = 0
         self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    def unsent_bytes(self) -> int:
+        """Of the blocks that are queued for the peer."""
+        senders = (connection.batches for connection in self._host.connections_to(self.id))
+        return self.blocks.unsent_bytes + sum(it.unsent_bytes for it in senders if it)
 
     def on_wants(self, connection: Connection, now: float) -> None:
         """Answer on this connection. The peer's other ones may lead to clones with its peer ID."""
@@ -91,6 +98,7 @@ class PeerLink:
     def sample_connection(self, now: float) -> None:
         """Update the peer's RTT, and note whether block data is arriving, even part of a block."""
         heard = self.received_bytes + sum(stream.buffered for stream in self.inbound)
+        heard += sum(connection.batch_bytes for connection in self._host.connections_to(self.id))
         if abs(heard - self._heard_bytes) >= HEARD_BYTES:
             self._heard_bytes = heard
             if not self.peer.sent_stray:  # Otherwise strays would count as progress.
@@ -127,7 +135,7 @@ class PeerLink:
         self._control.close()
         self.blocks.close()
 
-    def _connection(self) -> Connection | None:
+    def connection(self) -> Connection | None:
         """The connection that last brought wants, unless a newer one has been opened since."""
         best, asked_on = self._host.connection(self.id), self._asked_on
         if best and asked_on and not asked_on.closed and self._asked_at > best.opened_at:

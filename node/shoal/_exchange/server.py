@@ -17,9 +17,9 @@ Step     What happens
 begin    The upload limit must allow it. A small batch, for a peer that is being sent nothing,
          begins at once. Any other batch needs a free upload slot.
 READING  The blocks are read from the store. One that cannot be read gets a dont-have.
-WRITING  The blocks are queued on the peer's stream, and we wait until most have been sent. If
-         the stream fails, the link is reported as broken. If the peer takes no byte for
-         STUCK_SECONDS, its connection is closed.
+WRITING  The blocks are queued on the peer's stream, or on a Shoal peer's connection, and we wait
+         until most have been sent. If that fails, the link is reported as broken. If the peer
+         takes no byte for STUCK_SECONDS, its connection is closed.
 
 While wants wait for a slot, `_review_slots` measures the upload rate, so the slot limit can adapt.
 
@@ -34,14 +34,15 @@ Invariants
 
 import asyncio
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from functools import partial
 
 from shoal._exchange.peer_link import PeerLink
-from shoal._net import StreamError
+from shoal._net import Connection, StreamError
 from shoal._runtime import MemoryBudget, Tasks
 from shoal._store.interface import Store
 from shoal.errors import ShoalError
-from shoal_protocol.bitswap import message, upload_slots
+from shoal_protocol.bitswap import batch, message, upload_slots
 from shoal_protocol.bitswap.ledger import SMALL_BATCH_BYTES, Ledgers
 from shoal_protocol.bitswap.message import Presence, WantEntry
 from shoal_protocol.bitswap.token_bucket import TokenBucket
@@ -73,6 +74,7 @@ class BitswapServer:
         self._store, self._budget, self._links, self._tasks = store, budget, links, tasks
         self._loop = asyncio.get_running_loop()
         self._bucket = TokenBucket(upload_limit)
+        self._upload_limit = upload_limit
         self._slots = upload_slots.UploadSlots()
         self._slot_holders: list[PeerLink] = []
         """One entry for each batch that holds an upload slot, so a link can appear twice."""
@@ -167,20 +169,35 @@ class BitswapServer:
             return [None] * len(cids)
 
     async def _write(self, link: PeerLink, blocks: list[Block]) -> None:
-        stream = link.blocks.stream()
-        for group in _by_message(blocks):
-            stream.write_nowait(*message.encode_blocks(group))
-        size = sum(len(block.data) for block in blocks)
+        if not blocks:
+            return
+        connection = link.connection()
+        if connection and (sender := connection.batches):
+            connection.used_at = self._loop.time()
+            level = sender.compression_level(connection.rtt, self._upload_limit)
+            written = sender.write(blocks, level, self._refund)
+            self._count_sent(link, blocks)
+            sending = partial(asyncio.shield, written)
+            await _unless_stuck(connection, sending, lambda: sender.written_bytes)
+            sender.check()
+        else:
+            stream = link.blocks.stream()
+            for group in batch.groups(blocks, MESSAGE_BYTES):
+                stream.write_nowait(*message.encode_blocks(group))
+            self._count_sent(link, blocks)
+            await _unless_stuck(stream.connection, stream.drain, lambda: stream.flow.sent)
+
+    def _count_sent(self, link: PeerLink, blocks: list[Block]) -> None:
+        size = sum([len(data) for _, data in blocks])
         link.sent_bytes += size
         self.sent_bytes += size
-        while True:
-            sent = stream.flow.sent
-            try:
-                async with asyncio.timeout(STUCK_SECONDS):
-                    return await stream.drain()
-            except TimeoutError:
-                if stream.flow.sent == sent:
-                    stream.connection.close("it does not read the blocks that it asked for")
+
+    def _refund(self, saved: int) -> None:
+        """The upload limit is on bytes as they are on the wire, so compression lets more go."""
+        self._bucket.spend(-saved, self._loop.time())
+        if self._pacer:
+            self._pacer.cancel()
+            self._paced()
 
     def _review_soon(self) -> None:
         if self._review is None:
@@ -205,17 +222,18 @@ class BitswapServer:
 
     def _departed_bytes(self) -> int:
         """`sent_bytes`, without the bytes that are still queued on the slot holders' streams."""
-        return self.sent_bytes - sum(link.blocks.unsent_bytes for link in set(self._slot_holders))
+        return self.sent_bytes - sum(link.unsent_bytes for link in set(self._slot_holders))
 
 
-def _by_message(blocks: list[Block]) -> Iterator[list[Block]]:
-    group: list[Block] = []
-    size = 0
-    for block in blocks:
-        if group and size + len(block.data) > MESSAGE_BYTES:
-            yield group
-            group, size = [], 0
-        group.append(block)
-        size += len(block.data)
-    if group:
-        yield group
+async def _unless_stuck(
+    connection: Connection, sending: Callable[[], Awaitable[None]], sent: Callable[[], int]
+) -> None:
+    """Wait for `sending`. Close the connection if the count of `sent` bytes stops growing."""
+    while True:
+        before = sent()
+        try:
+            async with asyncio.timeout(STUCK_SECONDS):
+                return await sending()
+        except TimeoutError:
+            if sent() == before:
+                connection.close("it does not read the blocks that it asked for")

@@ -5,8 +5,12 @@ connection, stream        One connection with yamux on it, and one of its stream
 connection_manager, gate  Limits on connections, and the refusal of peers by ID.
 dialer, address_book      Dialling a peer's addresses, and remembering them.
 identify, ping            The two protocols that every host serves.
-transport, tcp            What a host needs from a transport, and the TCP transport.
-upgrade, secure_channel   The handshake on a new byte stream, and the encryption after it.
+transport                 What a host needs from a transport.
+tcp, tcp_channel          The TCP transport, and one of its connections.
+upgrade, secure_channel   The handshake on a new byte stream, and Noise's encryption after it.
+framed_channel            What two Shoal peers use after the handshake instead.
+batch_sender              Its batches of blocks on their way out,
+batch_receiver            and on their way in, into the buffers of `buffer_pool`.
 """
 
 from shoal._net.address_book import usable_addrs

@@ -1,12 +1,18 @@
-"""A channel to one peer, with yamux running on it."""
+"""A channel to one peer, with yamux running on it. A Shoal peer's carries batches of blocks too."""
 
 import asyncio
 from collections.abc import Container
 from typing import Protocol
 
+from shoal._net.batch_receiver import BatchReceiver
+from shoal._net.batch_sender import BatchSender
+from shoal._net.buffer_pool import BufferPool
+from shoal._net.framed_channel import FramedChannel
 from shoal._net.stream import Stream, StreamError
 from shoal._net.transport import Channel
+from shoal._runtime import Emitter, Workers
 from shoal_protocol import Buffer, ProtocolError
+from shoal_protocol.formats import Block
 from shoal_protocol.wire import Multiaddr, multistream, yamux
 
 MAX_STREAMS = 2 * yamux.MAX_INBOUND_STREAMS
@@ -17,6 +23,11 @@ PROBE_SECONDS = 10.0
 
 class Owner(Protocol):
     """What a connection needs from its `Host`."""
+
+    workers: Workers
+    buffers: BufferPool
+    on_blocks: "Emitter[Connection, list[Block]]"
+    on_offence: "Emitter[Connection, str]"
 
     @property
     def protocols(self) -> Container[str]: ...
@@ -41,11 +52,13 @@ class Connection:
     """Whether the user gave this peer's address, as for a bootstrap peer."""
     rtt: float | None = None
     """The shortest round trip seen."""
-    received_bytes = 0
     unread_bytes = 0
     handlers = 0
     """How many tasks serve inbound streams. A task can outlive a stream that the peer resets."""
     closed = False
+    batches: BatchSender | None = None
+    """For sending blocks, if the peer takes batches. Otherwise they go on a Bitswap stream."""
+    _inbox: BatchReceiver | None = None
 
     def __init__(self, owner: Owner, channel: Channel, *, outbound: bool) -> None:
         self.remote_key = channel.remote_key
@@ -68,6 +81,18 @@ class Connection:
         self._flush_due = False
         self._burst = 0
         """How many frames one write to the channel may carry. Zero counts as one."""
+        self._stream_bytes = 0
+        if isinstance(channel, FramedChannel):
+            self.batches, self._inbox = channel.carry_batches(self, owner.workers, owner.buffers)
+
+    @property
+    def batch_bytes(self) -> int:
+        """How many bytes of batches have come, those of an incomplete one included."""
+        return self._channel.body_bytes if isinstance(self._channel, FramedChannel) else 0
+
+    @property
+    def received_bytes(self) -> int:
+        return self._stream_bytes + self.batch_bytes
 
     def open_stream(self, protocol: str) -> Stream:
         """Returns at once. If the peer refuses, the stream fails a round trip later."""
@@ -100,7 +125,10 @@ class Connection:
     def unread_backlog(self) -> tuple[float, int]:
         """A sort key: the unread bytes weighted by how long they have waited, then their count."""
         now, streams = self._loop.time(), self._unread_streams()
-        return sum(it.buffered * (now - it.buffered_since) for it in streams), self.unread_bytes
+        backlog = sum(it.buffered * (now - it.buffered_since) for it in streams)
+        if self._inbox:
+            backlog += self._inbox.unread_bytes * (now - self._inbox.unread_since)
+        return backlog, self.unread_bytes
 
     def discard_unread(self) -> None:
         for stream in self._unread_streams():
@@ -133,10 +161,17 @@ class Connection:
 
     # The channel calls these.
 
+    def blocks_received(self, blocks: list[Block]) -> None:
+        self._owner.on_blocks.emit(self, blocks)
+
+    def offended(self, offence: str) -> None:
+        self._owner.on_offence.emit(self, offence)
+        self.close(offence)
+
     def received(self, data: Buffer) -> None:
         if self.closed:
             return
-        self.received_bytes += len(data)
+        self._stream_bytes += len(data)
         try:
             events = self.muxer.receive(data)
         except ProtocolError as error:

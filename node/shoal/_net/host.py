@@ -17,7 +17,7 @@ CHANNEL -> CLOSED   The peer has our own ID, the gate refuses it, there is no ro
                     connection, or the host is closed.
 CHANNEL -> OPEN     Streams can be used from now on. `on_connected` is emitted if this is the
                     peer's only connection.
-OPEN -> IDENTIFIED  The peer has addrs us its protocols and addresses. `on_identified` is emitted,
+OPEN -> IDENTIFIED  The peer has told us its protocols and addresses. `on_identified` is emitted,
                     and again at each identify push. If identify fails, the connection stays OPEN.
 -> CLOSED (`ended`) Either side closes, or the peer fails to answer a probe. Its addresses go into
                     the address book. `on_disconnected` is emitted if it has no other connection.
@@ -45,6 +45,7 @@ from typing import TypeAlias
 
 from shoal._net import ping
 from shoal._net.address_book import AddressBook
+from shoal._net.buffer_pool import BufferPool
 from shoal._net.connection import Connection
 from shoal._net.connection_manager import ConnectionManager
 from shoal._net.dialer import Dialer
@@ -56,6 +57,7 @@ from shoal._runtime import Emitter, Environment, Tasks, now
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
 from shoal_protocol import FormatError
+from shoal_protocol.formats import Block
 from shoal_protocol.wire import Multiaddr, PeerId, PrivateKey
 from shoal_protocol.wire.yamux import MAX_INBOUND_STREAMS
 
@@ -108,6 +110,12 @@ class Host:
         self.on_addrs_changed = Emitter[()]()
         self.on_network_changed = Emitter[()]()
         """Called when `listen_addrs` gains or loses an address. Other peers may now be in reach."""
+        self.on_blocks = Emitter[Connection, list[Block]]()
+        """Called for each batch from a Shoal peer. The CIDs have been computed from the bytes."""
+        self.on_offence = Emitter[Connection, str]()
+        """Called for a batch that breaks the rules, before its connection is closed."""
+        self.workers = env.workers()
+        self.buffers = BufferPool()
 
         self._settings = settings
         self._env = env
@@ -146,6 +154,7 @@ class Host:
         await self._tasks.close()
         for transport in self._transports:
             await transport.close()
+        self.workers.close()
 
     def handle(self, protocol: str, handler: StreamHandler) -> None:
         """Serve `protocol`. The stream is closed when the handler returns."""

@@ -2,16 +2,22 @@
 
 A transport makes a `SecureChannel`, attaches its stream, and reports what happens on that stream
 through the four methods that are named as in `asyncio.Protocol`. `Upgrader` then reads and writes
-the handshake, and turns the ciphers on. After that, the object is a `Channel` for the host.
+the handshake, and ends it in one of two ways:
+
+- `secure` turns Noise's ciphers on. The object is then a `Channel` for the host.
+- `framed` turns every cipher here off. The object is then the `Pipe` of a `FramedChannel`, which
+  does the encryption.
 """
 
 import asyncio
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol
 
+from shoal._net.framed_channel import FramedChannel
 from shoal._net.transport import Receiver
 from shoal_protocol import Buffer, ProtocolError
 from shoal_protocol.wire import Multiaddr, PublicKey, cipher
+from shoal_protocol.wire.frames import Framing
 
 if TYPE_CHECKING:
     from shoal_protocol.wire.pnet import Keystream
@@ -39,6 +45,9 @@ class SecureChannel:
         self.writable = True
         self.ended: asyncio.Future[str] = asyncio.get_running_loop().create_future()
         self._early = b""
+        self._undecoded = b""
+        """What follows `_early`, as it came. Until the handshake has ended, nobody knows whether
+        pnet applies to it."""
         self._arrival = asyncio.Event()
         self._receiver: Receiver | None = None
         self._fault: str | None = None
@@ -55,6 +64,9 @@ class SecureChannel:
     async def read(self, size: int | None = None) -> bytes:
         """Exactly `size` bytes, or whatever comes next."""
         while len(self._early) < (1 if size is None else size):
+            if self._undecoded:
+                self._decode(size and size - len(self._early))
+                continue
             if self.ended.done():
                 raise ConnectionError(self.ended.result())
             self._arrival.clear()
@@ -72,16 +84,29 @@ class SecureChannel:
 
     def start_pnet_input(self, keystream: "Keystream") -> None:
         self._pnet_in = keystream
-        self._early = keystream.apply(self._early)
 
     def secure(self, sending: cipher.Cipher, receiving: cipher.Cipher) -> None:
+        self._decode(None)
         self._cipher, self._decryptor = sending, cipher.Decryptor(receiving)
         self._early = bytes(self._decryptor.feed(self._early))
+
+    def framed(self, framing: Framing) -> FramedChannel:
+        if self._early:
+            raise ProtocolError("it sent more than its handshake under the handshake's cipher")
+        self._pnet_in = self._pnet_out = None
+        self._decode(None)
+        return FramedChannel(self, framing)
+
+    def _decode(self, size: int | None) -> None:
+        data = self._undecoded[:size]
+        self._undecoded = self._undecoded[len(data) :]
+        self._early += self._pnet_in.apply(data) if self._pnet_in else data
 
     # As a channel.
 
     def start(self, receiver: Receiver) -> None:
         self._receiver = receiver
+        self._decode(None)
         early, self._early = self._early, b""
         if self.ended.done():
             asyncio.get_running_loop().call_soon(receiver.lost, self.ended.result())
@@ -98,6 +123,9 @@ class SecureChannel:
             parts = [self._pnet_out.apply(b"".join(parts))]
         self._stream.writelines(parts)
 
+    def limit_queue(self, size: int) -> None:
+        """A subclass overrides this if its stream's queue can be limited."""
+
     def close(self) -> None:
         if not self._stream.is_closing():
             self._stream.close()
@@ -112,22 +140,24 @@ class SecureChannel:
 
     def data_received(self, data: Buffer) -> None:
         """The caller may reuse the buffer once this returns."""
-        if self._pnet_in:
-            data = self._pnet_in.apply(data)
-        try:
-            data = self._decryptor.feed(data) if self._decryptor else bytes(data)
-        except ProtocolError as error:
-            self._fault = str(error)
-            self.abort()
-            return
+        if self._decryptor:
+            try:
+                data = self._decryptor.feed(self._pnet_in.apply(data) if self._pnet_in else data)
+            except ProtocolError as error:
+                self._fault = str(error)
+                self.abort()
+                return
         if self._receiver:
             if data:
                 self._receiver.received(data)
-        else:
+            return
+        if self._decryptor:
             self._early += data
-            self._arrival.set()
-            if len(self._early) >= MAX_EARLY_BYTES:
-                self._stream.pause_reading()
+        else:
+            self._undecoded += data
+        self._arrival.set()
+        if len(self._early) + len(self._undecoded) >= MAX_EARLY_BYTES:
+            self._stream.pause_reading()
 
     def pause_writing(self) -> None:
         self.writable = False

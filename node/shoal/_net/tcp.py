@@ -7,15 +7,13 @@ import os
 import socket
 from collections.abc import Callable
 from contextlib import suppress
-from typing import cast
 
 from shoal._net.dns import Resolver
-from shoal._net.secure_channel import MAX_EARLY_BYTES, SecureChannel
+from shoal._net.tcp_channel import READ_BUFFER_BYTES, TcpChannel
 from shoal._net.transport import Acceptor, Channel, is_tcp
 from shoal._net.upgrade import KeyMismatch, Upgrader
 from shoal._platform.forking import close_in_children
 from shoal._platform.interfaces import LocalAddress, local_addresses
-from shoal._platform.sockets import tune_for_peers
 from shoal._runtime import Tasks, now
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
@@ -26,8 +24,6 @@ from shoal_protocol.wire.multiaddr import IpAddress
 log = logging.getLogger("shoal.net")
 
 HANDSHAKE_SECONDS = 10.0
-READ_BUFFER_BYTES = 1024 * 1024
-WRITE_BUFFER_BYTES = 512 * 1024
 BACKLOG = 512
 ACCEPT_RETRY_SECONDS = 0.25
 WARNING_INTERVAL_SECONDS = 30.0
@@ -39,36 +35,12 @@ RESOLVED_DIAL_SECONDS = 4.0
 _OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
 
 
-class _TcpChannel(SecureChannel, asyncio.BufferedProtocol):
-    def __init__(self, scratch: memoryview) -> None:
-        """Each read is consumed at once, so all of a transport's sockets share one `scratch`."""
-        super().__init__()
-        self._scratch = scratch
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        stream = self._stream = cast(asyncio.Transport, transport)
-        remote, local = map(stream.get_extra_info, ("peername", "sockname"))
-        if not remote or not local:  # The peer has closed the connection already.
-            stream.abort()
-            return
-        self.attach(stream, Multiaddr.tcp(*remote[:2]), Multiaddr.tcp(*local[:2]))
-        stream.set_write_buffer_limits(WRITE_BUFFER_BYTES, WRITE_BUFFER_BYTES // 2)
-        close_in_children((raw := stream.get_extra_info("socket")).fileno())
-        tune_for_peers(raw)
-
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._scratch if self._receiver else self._scratch[:MAX_EARLY_BYTES]
-
-    def buffer_updated(self, nbytes: int) -> None:
-        self.data_received(self._scratch[:nbytes])
-
-
 class TcpTransport:
     handles = staticmethod(is_tcp)
 
     def __init__(self, key: PrivateKey, settings: Settings) -> None:
         self._settings = settings
-        self._upgrader = Upgrader(key, settings.swarm_key)
+        self._upgrader = Upgrader(key, settings)
         self._scratch = memoryview(bytearray(READ_BUFFER_BYTES))
         self._listeners: list[socket.socket] = []
         self._bound: list[Multiaddr] = []
@@ -77,7 +49,7 @@ class TcpTransport:
         """The IP addresses in `_bound` that an interface has had at some time. The others could be
         bound because of a local route, so it means nothing that no interface has them."""
         self._watcher: asyncio.Task[None] | None = None
-        self._channels: set[_TcpChannel] = set()
+        self._channels: set[TcpChannel] = set()
         self._handshakes: list[Multiaddr] = []
         self._tasks = Tasks()
         self._quiet_until: dict[str, float] = {}
@@ -158,17 +130,16 @@ class TcpTransport:
         found = await Resolver(self._settings.dns_servers).resolve(addr)
         return [target for target in found if not peer or target.peer_id in (None, peer)]
 
-    async def _connect(self, addr: Multiaddr, peer: PeerId | None) -> _TcpChannel:
+    async def _connect(self, addr: Multiaddr, peer: PeerId | None) -> Channel:
         _, channel = await asyncio.get_running_loop().create_connection(
             self._new_channel, str(addr.ip), addr.tcp_port or 0
         )
         self._track(channel)
         try:
-            await self._upgrader.as_dialer(channel, peer)
+            return await self._upgrader.as_dialer(channel, peer)
         except BaseException:
             channel.abort()
             raise
-        return channel
 
     async def _accept_all(self, listener: socket.socket, acceptor: Acceptor) -> None:
         """Our own accept loop: uvloop's drops waiting connections when descriptors run out."""
@@ -194,21 +165,21 @@ class TcpTransport:
                 loop = asyncio.get_running_loop()
                 _, channel = await loop.connect_accepted_socket(self._new_channel, raw)
                 self._track(channel)
-                await self._upgrader.as_listener(channel)
+                upgraded = await self._upgrader.as_listener(channel)
         except (OSError, ProtocolError) as error:
             if isinstance(error, KeyMismatch):
                 self._warn("mismatch", f"refused a caller from {remote}: {error}")
             log.debug("no handshake with %s: %s", remote, _cause(error))
             (channel or raw).close()
         else:
-            acceptor.accepted(channel)
+            acceptor.accepted(upgraded)
         finally:
             self._handshakes.remove(remote)
 
-    def _new_channel(self) -> _TcpChannel:
-        return _TcpChannel(self._scratch)
+    def _new_channel(self) -> TcpChannel:
+        return TcpChannel(self._scratch)
 
-    def _track(self, channel: _TcpChannel) -> None:
+    def _track(self, channel: TcpChannel) -> None:
         """Call this only after the event loop has returned the channel. If the loop's call is
         cancelled, uvloop closes the socket without calling `connection_lost`, and our `close`
         would wait forever for that channel to end."""

@@ -44,6 +44,38 @@ class Channel(Protocol):
         """End the channel, after a brief attempt to send what is queued."""
 
 
+class PipeReceiver(Receiver, Protocol):
+    """A receiver that may have a place ready for the next bytes, which spares a copy."""
+
+    def room(self) -> memoryview | None: ...
+
+    def filled(self, size: int) -> None:
+        """In place of `received`: the next `size` bytes are at the start of `room()`."""
+
+
+class Pipe(Protocol):
+    """What is under a `FramedChannel`. It is like a `Channel`, but encrypts nothing itself."""
+
+    remote_key: PublicKey
+    remote_addr: Multiaddr
+    local_addr: Multiaddr
+
+    @property
+    def writable(self) -> bool: ...
+
+    def start(self, receiver: PipeReceiver) -> None:
+        """What `received` is given may be overwritten once that call returns."""
+
+    def write(self, parts: Sequence[Buffer]) -> None: ...
+
+    def limit_queue(self, size: int) -> None:
+        """Stop being writable when about this much is waiting to be sent."""
+
+    def close(self) -> None: ...
+
+    def abort(self) -> None: ...
+
+
 class Acceptor(Protocol):
     """What a transport tells the host about callers and addresses."""
 

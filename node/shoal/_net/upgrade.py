@@ -1,8 +1,14 @@
-"""The handshake on a new byte stream: a private swarm's cipher (pnet), then Noise, then yamux."""
+"""The handshake on a new byte stream: a private swarm's cipher (pnet), then Noise, then yamux.
+
+pnet covers the whole handshake, so an outsider learns nothing from it. Between two Shoal peers it
+ends there: their frames are all ciphertext, under keys that depend on the swarm key too.
+"""
 
 import secrets
 
 from shoal._net.secure_channel import SecureChannel
+from shoal._net.transport import Channel
+from shoal._settings import Settings
 from shoal_protocol import ProtocolError
 from shoal_protocol.wire import PeerId, PrivateKey, multistream, noise, yamux
 
@@ -10,11 +16,12 @@ from shoal_protocol.wire import PeerId, PrivateKey, multistream, noise, yamux
 class Upgrader:
     """Its methods raise ProtocolError or ConnectionError. The caller sets any deadline."""
 
-    def __init__(self, key: PrivateKey, swarm_key: bytes | None) -> None:
-        self._credentials = noise.Credentials(key, secrets.token_bytes(noise.KEY_BYTES))
-        self._swarm_key = swarm_key
+    def __init__(self, key: PrivateKey, settings: Settings) -> None:
+        offers = [it for it in noise.OFFERS if settings.compression or it != noise.ZSTD]
+        self._credentials = noise.Credentials(key, secrets.token_bytes(noise.KEY_BYTES), offers)
+        self._swarm_key = settings.swarm_key
 
-    async def as_dialer(self, channel: SecureChannel, expected: PeerId | None) -> None:
+    async def as_dialer(self, channel: SecureChannel, expected: PeerId | None) -> Channel:
         handshake = self._handshake(dialer=True)
         # We offer only Noise, so we send its first message without waiting for the peer to agree.
         await self._open(channel, multistream.Proposal(noise.PROTOCOL), handshake.write_hello())
@@ -22,16 +29,16 @@ class Upgrader:
         if expected not in (None, found := handshake.remote_key.peer_id):
             raise ProtocolError(f"the peer there is {found}, not {expected}")
         channel.write(_frame(handshake.write_proof()))
-        await _finish(channel, handshake, multistream.Proposal(yamux.PROTOCOL))
+        return await self._finish(channel, handshake, multistream.Proposal(yamux.PROTOCOL))
 
-    async def as_listener(self, channel: SecureChannel) -> None:
+    async def as_listener(self, channel: SecureChannel) -> Channel:
         await self._open(channel, multistream.Selection([noise.PROTOCOL]))
         hello = await _read_frame(channel)
         handshake = self._handshake(dialer=False)
         handshake.read_hello(hello)
         channel.write(_frame(handshake.write_proof()))
         handshake.read_proof(await _read_frame(channel))
-        await _finish(channel, handshake, multistream.Selection([yamux.PROTOCOL]))
+        return await self._finish(channel, handshake, multistream.Selection([yamux.PROTOCOL]))
 
     def _handshake(self, *, dialer: bool) -> noise.Handshake:
         secret = secrets.token_bytes(noise.KEY_BYTES)
@@ -60,6 +67,18 @@ class Upgrader:
                 "it is not a libp2p peer, or likely a swarm key mismatch: it has one and we do not"
             ) from None
 
+    async def _finish(
+        self, channel: SecureChannel, handshake: noise.Handshake, muxer: multistream.Negotiation
+    ) -> Channel:
+        channel.remote_key = handshake.remote_key
+        if framing := handshake.framing(self._swarm_key):
+            return channel.framed(framing)
+        channel.secure(*handshake.ciphers())
+        if not handshake.agreed_on_yamux:
+            channel.write([muxer.opening])
+            await _negotiate(channel, muxer)
+        return channel
+
 
 class KeyMismatch(ProtocolError):
     """The peer's first bytes make no sense, as when only one side holds the swarm key."""
@@ -73,16 +92,6 @@ async def _start_pnet(channel: SecureChannel, key: bytes, opening: list[bytes]) 
     channel.start_pnet_output(pnet.Keystream(key, nonce))
     channel.write(opening)
     channel.start_pnet_input(pnet.Keystream(key, await channel.read(pnet.NONCE_BYTES)))
-
-
-async def _finish(
-    channel: SecureChannel, handshake: noise.Handshake, muxer: multistream.Negotiation
-) -> None:
-    channel.remote_key = handshake.remote_key
-    channel.secure(*handshake.ciphers())
-    if not handshake.agreed_on_yamux:
-        channel.write([muxer.opening])
-        await _negotiate(channel, muxer)
 
 
 async def _negotiate(channel: SecureChannel, negotiation: multistream.Negotiation) -> None:

@@ -13,15 +13,21 @@ _PEER_OPTIONS = [
     (socket.IPPROTO_TCP, "TCP_KEEPIDLE", 60),
     (socket.IPPROTO_TCP, "TCP_KEEPINTVL", 15),
     (socket.IPPROTO_TCP, "TCP_KEEPCNT", 4),
-    # Bytes in the kernel's queue cannot be reordered or cancelled, so keep that queue short.
-    (socket.IPPROTO_TCP, "TCP_NOTSENT_LOWAT", 512 * 1024),
 ]
+_UNSENT_BYTES = 512 * 1024
 
 
 def tune_for_peers(connection: socket.socket) -> None:
     for level, name, value in _PEER_OPTIONS:
         with suppress(AttributeError, OSError):  # Not every system has every option.
             connection.setsockopt(level, getattr(socket, name), value)
+    limit_unsent(connection, _UNSENT_BYTES)
+
+
+def limit_unsent(connection: socket.socket, size: int) -> None:
+    """Bytes in the kernel's queue cannot be reordered or cancelled, so keep that queue short."""
+    with suppress(AttributeError, OSError):
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size)
 
 
 def try_binding(host: str, port: int) -> None:

@@ -6,6 +6,7 @@
 - `memory`: the memory budget that transfers share.
 - `bounded_dict`: dicts of limited size.
 - `suspension`: detects that the process was paused or that the machine slept.
+- `workers`: a thread for each core, for ciphers, hashes and compression.
 - `threads`: blocking calls on the user's streams, which may never return.
 """
 
@@ -14,12 +15,14 @@ from shoal._runtime.environment import Environment
 from shoal._runtime.events import Emitter
 from shoal._runtime.memory import MemoryBudget
 from shoal._runtime.tasks import Tasks, now, pulse, woken
+from shoal._runtime.workers import Workers
 
 __all__ = [
     "Emitter",
     "Environment",
     "MemoryBudget",
     "Tasks",
+    "Workers",
     "now",
     "pulse",
     "put_bounded",

@@ -12,6 +12,8 @@ import time
 from collections.abc import Callable
 from typing import TypeVar, TypeVarTuple
 
+from shoal._runtime.workers import Workers
+
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
@@ -27,6 +29,10 @@ class Environment:
     def wall_time(self) -> float:
         """Seconds since 1970. This clock can jump: use it for dates, never to time anything."""
         return time.time()
+
+    def workers(self) -> Workers:
+        """A new pool, which the caller must close."""
+        return Workers()
 
     async def offload(self, work: Callable[[*Args], T], *args: *Args) -> T:
         """Run blocking `work` off the event loop.

@@ -1,6 +1,6 @@
 """Bitswap 1.2.0 messages."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from enum import Enum
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -86,7 +86,9 @@ def encode_blocks(blocks: Iterable[Block]) -> list[Buffer]:
     """A length-prefixed message, in parts: protobuf would copy every payload twice."""
     parts: list[Buffer] = []
     for cid, data in blocks:
-        inner = _PREFIX_TAG + varint.prefixed(_prefix(cid)) + _DATA_TAG + varint.encode(len(data))
+        inner = (
+            _PREFIX_TAG + varint.prefixed(cid_prefix(cid)) + _DATA_TAG + varint.encode(len(data))
+        )
         parts += _PAYLOAD_TAG + varint.encode(len(inner) + len(data)) + inner, data
     return [varint.encode(sum(map(len, parts))), *parts]
 
@@ -136,24 +138,29 @@ def _cid(data: bytes) -> Cid:
     return Cid.from_bytes(data)
 
 
-def _prefix(cid: Cid) -> bytes:
-    """A CID without its digest."""
-    _, offset = varint.decode(cid.multihash)
-    _, offset = varint.decode(cid.multihash, offset)
-    return varint.encode(cid.version) + varint.encode(cid.codec) + cid.multihash[:offset]
-
-
 def _block(prefix: bytes, data: Buffer) -> Block:
     if len(data) > MAX_BLOCK_BYTES or len(prefix) > MAX_CID_BYTES:
         raise ProtocolError(f"it sent a block of {len(data)} bytes; the limit is {MAX_BLOCK_BYTES}")
-    version, codec, code, size = _read_prefix(prefix)
-    return Block(Cid(version, codec, multihash.of(data, code, size)), data)
+    return Block(cid_maker(prefix)(data), data)
+
+
+def cid_prefix(cid: Cid) -> bytes:
+    """A CID without its digest."""
+    digested = cid.multihash
+    if (cid.codec | digested[0] | digested[1]) < 0x80:  # The usual shape, with one-byte varints.
+        return b"%c%c%b" % (cid.version, cid.codec, digested[:2])
+    _, offset = varint.decode(digested)
+    _, offset = varint.decode(digested, offset)
+    return varint.encode(cid.version) + varint.encode(cid.codec) + digested[:offset]
 
 
 @lru_cache(maxsize=64)
-def _read_prefix(prefix: bytes) -> tuple[int, ...]:
-    values, offset = [], 0
-    for _ in range(4):
-        value, offset = varint.decode(prefix, offset)
-        values.append(value)
-    return tuple(values)
+def cid_maker(prefix: bytes) -> Callable[[Buffer], Cid]:
+    """A function that computes the CID with this prefix for some data. Both raise FormatError."""
+    version, offset = varint.decode(prefix)
+    codec, offset = varint.decode(prefix, offset)
+    code, offset = varint.decode(prefix, offset)
+    size, _ = varint.decode(prefix, offset)
+    is_usual = size == 32 and code in (multihash.BLAKE3, multihash.SHA2_256)
+    digest_size = None if is_usual else size  # None takes the fast path.
+    return lambda data: Cid(version, codec, multihash.of(data, code, digest_size))

@@ -1,7 +1,7 @@
 """Noise's ciphers, and the frames that they seal: two bytes of length, then the ciphertext."""
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives import hashes
@@ -14,9 +14,15 @@ TAG_BYTES = 16
 MAX_PLAIN_BYTES = 65535 - TAG_BYTES
 
 _GATHER_BELOW_BYTES = 16 * 1024
-_ALTERED = "a frame was altered on its way"
 _little_nonce = struct.Struct("<4xQ").pack
 _big_nonce = struct.Struct(">4xQ").pack
+
+
+class Altered(ProtocolError):
+    """Something failed to open. The peer need not be to blame."""
+
+    def __init__(self) -> None:
+        super().__init__("a frame was altered on its way")
 
 
 def derive(chain: bytes, material: bytes) -> tuple[bytes, bytes]:
@@ -43,14 +49,14 @@ class Cipher:
         try:
             return self._aead.decrypt(nonce, sealed, associated)
         except InvalidTag:
-            raise ProtocolError(_ALTERED) from None
+            raise Altered from None
 
     def decrypt_into(self, sealed: Buffer, plain: memoryview) -> None:
         nonce = self._next_nonce()
         try:
             self._aead.decrypt_into(nonce, sealed, None, plain)
         except InvalidTag:
-            raise ProtocolError(_ALTERED) from None
+            raise Altered from None
 
     def _next_nonce(self) -> bytes:
         raise NotImplementedError
@@ -76,8 +82,34 @@ class AesGcm(Cipher):
         return _big_nonce(self._count)
 
 
-def seal(cipher: Cipher, parts: Iterable[Buffer]) -> list[bytes]:
-    """The frames that carry `parts`. Small parts share frames; large ones are never copied."""
+class NumberedAesGcm:
+    """For large messages that the caller numbers. Any thread may seal or open any of them."""
+
+    MESSAGES_PER_KEY = 1 << 15
+    """At most 64 GiB, for messages of up to 2 MiB."""
+
+    def __init__(self, secret: bytes) -> None:
+        self._secret = secret
+        self._latest: tuple[int, AESGCM] | None = None
+
+    def encrypt(self, number: int, plain: Buffer) -> bytes:
+        return self._aead(number).encrypt(_big_nonce(number), plain, None)
+
+    def decrypt(self, number: int, sealed: Buffer) -> bytes:
+        try:
+            return self._aead(number).decrypt(_big_nonce(number), sealed, None)
+        except InvalidTag:
+            raise Altered from None
+
+    def _aead(self, number: int) -> AESGCM:
+        epoch, latest = number // self.MESSAGES_PER_KEY, self._latest
+        if latest is None or latest[0] != epoch:
+            latest = self._latest = epoch, AESGCM(derive(self._secret, epoch.to_bytes(8))[0])
+        return latest[1]
+
+
+def cut_into_payloads(parts: Iterable[Buffer]) -> Iterator[Buffer]:
+    """Pieces that each fit a frame. Small parts share a piece; large ones are never copied."""
     runs: list[Buffer] = []
     small: list[Buffer] = []
     for part in parts:
@@ -87,12 +119,16 @@ def seal(cipher: Cipher, parts: Iterable[Buffer]) -> list[bytes]:
             runs += b"".join(small), part
             small.clear()
     runs.append(b"".join(small))
-
-    frames: list[bytes] = []
     for run in runs:
         for start in range(0, len(run), MAX_PLAIN_BYTES):
-            sealed = cipher.encrypt(memoryview(run)[start : start + MAX_PLAIN_BYTES])
-            frames += len(sealed).to_bytes(2), sealed
+            yield memoryview(run)[start : start + MAX_PLAIN_BYTES]
+
+
+def seal(cipher: Cipher, parts: Iterable[Buffer]) -> list[bytes]:
+    """The frames that carry `parts`."""
+    frames: list[bytes] = []
+    for sealed in map(cipher.encrypt, cut_into_payloads(parts)):
+        frames += len(sealed).to_bytes(2), sealed
     return frames
 
 
@@ -135,5 +171,5 @@ def _frame_bytes(data: memoryview | bytearray, offset: int) -> int:
     if offset + 2 > len(data):
         return 2
     if (size := data[offset] << 8 | data[offset + 1]) < TAG_BYTES:
-        raise ProtocolError(_ALTERED)
+        raise Altered
     return 2 + size

@@ -5,31 +5,39 @@
     -> s, se, payload
 
 Each payload carries the sender's identity and its offers. Payloads are authenticated, so nobody
-in between can strip an offer. Two Shoal nodes offer each other AES-GCM for the frames after the
-handshake; other peers skip that field, and get ChaCha20-Poly1305.
+in between can strip an offer. What follows the handshake is the first of these
+that both ends offer:
+
+    Shoal's frames (frames.py)        Under keys that also depend on a private swarm's key.
+    Noise's frames, with AES-GCM      For Shoal's first release.
+    Noise's frames, with ChaChaPoly   For other peers, which skip the field with Shoal's offers.
 """
 
 import hashlib
+from collections.abc import Sequence
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from shoal_protocol import FormatError, ProtocolError, schema
-from shoal_protocol.wire import yamux
+from shoal_protocol.wire import frames, yamux
 from shoal_protocol.wire.cipher import TAG_BYTES, AesGcm, ChaChaPoly, Cipher, derive
 from shoal_protocol.wire.keys import PrivateKey, PublicKey
 
 PROTOCOL = "/noise"
 KEY_BYTES = 32
 
+AES_GCM = b"/shoal/aes-gcm/1.0.0"
+ZSTD = b"/shoal/zstd/1.0.0"
+OFFERS = (frames.PROTOCOL, ZSTD, AES_GCM)
+
 _NAME = b"Noise_XX_25519_ChaChaPoly_SHA256"
 _SIGNED_PREFIX = b"noise-libp2p-static-key:"
-_AES_GCM = b"/shoal/aes-gcm/1.0.0"
 
 # The specification leaves extension numbers above 1024 to applications.
 _Extensions = schema.define(
     "NoiseExtensions",
     muxers=(2, schema.Repeated("bytes")),
-    ciphers=(21352, schema.Repeated("bytes")),
+    offers=(21352, schema.Repeated("bytes")),
 )
 _Payload = schema.define(
     "NoisePayload", key=(1, "bytes"), signature=(2, "bytes"), extensions=(4, _Extensions)
@@ -39,15 +47,16 @@ _Payload = schema.define(
 class Credentials:
     """A static key, and the payload that ties it to an identity. One serves many handshakes."""
 
-    def __init__(self, identity: PrivateKey, secret: bytes, *, aes_gcm: bool = True) -> None:
+    def __init__(
+        self, identity: PrivateKey, secret: bytes, offers: Sequence[bytes] = OFFERS
+    ) -> None:
         self.static = X25519PrivateKey.from_private_bytes(secret)
         self.public = self.static.public_key().public_bytes_raw()
-        self.aes_gcm = aes_gcm
-        ciphers = [_AES_GCM] if aes_gcm else []
-        offers = _Extensions(muxers=[yamux.PROTOCOL.encode()], ciphers=ciphers)
+        self.offers = offers
+        extensions = _Extensions(muxers=[yamux.PROTOCOL.encode()], offers=offers)
         signature = identity.sign(_SIGNED_PREFIX + self.public)
         self.payload = schema.serialize(
-            _Payload(key=identity.public.encoded, signature=signature, extensions=offers)
+            _Payload(key=identity.public.encoded, signature=signature, extensions=extensions)
         )
 
 
@@ -60,7 +69,7 @@ class Handshake:
 
     _cipher: Cipher
     _remote_ephemeral: bytes
-    _aes_gcm: bool
+    _agreed: list[bytes]
 
     def __init__(self, credentials: Credentials, secret: bytes, *, dialer: bool) -> None:
         self._credentials = credentials
@@ -101,11 +110,23 @@ class Handshake:
             raise ProtocolError(f"it presented the identity {key.peer_id} without proof")
         self.remote_key = key
         self.agreed_on_yamux = yamux.PROTOCOL.encode() in payload.extensions.muxers
-        self._aes_gcm = self._credentials.aes_gcm and _AES_GCM in payload.extensions.ciphers
+        self._agreed = [it for it in self._credentials.offers if it in payload.extensions.offers]
+
+    def framing(self, swarm_key: bytes | None) -> frames.Framing | None:
+        """The keys for Shoal's frames, if both ends offered those. Otherwise use `ciphers`.
+
+        They depend on the swarm key, so the connection needs no second cipher to stay private.
+        """
+        if frames.PROTOCOL not in self._agreed or not self.agreed_on_yamux:
+            return None
+        secrets = derive(self._chain, frames.PROTOCOL + self._hash + (swarm_key or b""))
+        dialers, listeners = map(frames.FrameKeys, secrets)
+        keys = (dialers, listeners) if self._dialer else (listeners, dialers)
+        return frames.Framing(*keys, compression=ZSTD in self._agreed)
 
     def ciphers(self) -> tuple[Cipher, Cipher]:
-        """The cipher for sending, and the cipher for receiving."""
-        kind, label = (AesGcm, _AES_GCM) if self._aes_gcm else (ChaChaPoly, b"")
+        """For Noise's frames: the cipher for sending, and the cipher for receiving."""
+        kind, label = (AesGcm, AES_GCM) if AES_GCM in self._agreed else (ChaChaPoly, b"")
         dialers, listeners = map(kind, derive(self._chain, label))
         return (dialers, listeners) if self._dialer else (listeners, dialers)
 

@@ -266,8 +266,7 @@ async def liars(
     """A flash crowd in which some nodes send bad blocks, stall, never read, or lie in the DHT."""
     count = round(receivers * percent / (100 - percent))
     swarm = await SimSwarm.start(sim, size, [Connectivity()], [Connectivity()] * receivers)
-    bad = [await sim.start_node(link=Connectivity(), bootstrap=swarm.sources) for _ in range(count)]
-    swarm_liars.corrupt(sim, bad, sim.nodes, swarm.root)
+    await swarm_liars.start(sim, count, swarm.sources, swarm.root)
     await asyncio.sleep(SETTLE_SECONDS)
     await swarm.download()
     return swarm.outcome({}, liars=count)

@@ -1,9 +1,9 @@
 """Peers that claim every block, and misbehave when they are asked for one."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import cycle
+from itertools import cycle, islice
 from typing import TypeAlias
 
 from shoal._net import Host, Stream
@@ -41,6 +41,19 @@ def silence(stream: Stream, cid: Cid) -> None:
     """Send no answer."""
 
 
+def wrong_batch(stream: Stream, cid: Cid) -> None:
+    _send_batch(stream, Block(cid, _JUNK[:100_000]))
+
+
+def compression_bomb(stream: Stream, cid: Cid) -> None:
+    _send_batch(stream, Block(cid, _JUNK))
+
+
+def _send_batch(stream: Stream, block: Block) -> None:
+    assert stream.connection.batches
+    stream.connection.batches.write([block], level=1, on_saved=lambda _: None)
+
+
 def half_a_block(stream: Stream, cid: Cid) -> None:
     stream.write_nowait(varint.encode(MAX_BLOCK_BYTES), _JUNK[:100_000])
 
@@ -54,11 +67,13 @@ def window_overrun(stream: Stream, cid: Cid) -> None:
 LIES: list[Lie] = [
     wrong_block,
     silence,
+    compression_bomb,
     unasked_block,
     oversized_block,
     half_a_block,
     window_overrun,
     oversized_message,
+    wrong_batch,
 ]
 
 
@@ -81,13 +96,17 @@ def never_read(host: Host) -> None:
     host.handle(message.PROTOCOL, handler)
 
 
-def corrupt(sim: Simulation, liars: list[SimNode], everyone: list[SimNode], root: Cid) -> None:
-    """Give each liar one misbehaviour. Each also claims `root` and lies in the DHT."""
+async def start(sim: Simulation, count: int, bootstrap: Sequence[SimNode], root: Cid) -> None:
+    """Start liars with one misbehaviour each. Each also claims `root` and lies in the DHT."""
     roles: list[Callable[[Host], None]] = [never_read, *(partial(lie, how=how) for how in LIES)]
-    for node, role in zip(liars, cycle(roles)):
+    liars = []
+    for role in islice(cycle(roles), count):
+        # A simulated node always reads batches of blocks, so one that never reads takes none.
+        node = await sim.start_node(bootstrap=bootstrap, frames=role is not never_read)
         role(node.core.host)
         node.core.routing.advertise(root.multihash)
-    dht_liars.corrupt(sim, liars, everyone)
+        liars.append(node)
+    dht_liars.corrupt(sim, liars, sim.nodes)
 
 
 async def _claim_everything(how: Lie, stream: Stream) -> None:

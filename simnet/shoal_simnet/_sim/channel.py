@@ -32,8 +32,8 @@ GIVE_UP_SECONDS = 924.0
 class SimChannel:
     __slots__ = (
         "_arrives_at", "_before_start", "_closing", "_ended", "_held", "_lines_pending", "_loop",
-        "_queue", "_queued", "_receiver", "_sending", "_was_full", "far", "local_addr", "near",
-        "other", "remote_addr", "remote_key",
+        "_queue", "_queue_limit", "_queued", "_receiver", "_sending", "_was_full", "far",
+        "local_addr", "near", "other", "remote_addr", "remote_key",
     )  # fmt: skip
 
     other: "SimChannel"
@@ -50,6 +50,7 @@ class SimChannel:
         # An empty deque takes 600 bytes, and most channels of a large DHT never queue anything.
         self._queue: deque[tuple[list[Buffer], int]] | None = None
         self._queued = 0
+        self._queue_limit = SEND_BUFFER_BYTES
         self._sending: tuple[list[Buffer], int] | None = None
         self._lines_pending = 0
         self._arrives_at = 0.0
@@ -61,7 +62,16 @@ class SimChannel:
 
     @property
     def writable(self) -> bool:
-        return self._queued < SEND_BUFFER_BYTES
+        return self._queued < self._queue_limit
+
+    def limit_queue(self, size: int) -> None:
+        """As in the kernel, the limit is on what waits behind the bytes that are being sent."""
+        self._queue_limit = min(2 * size, SEND_BUFFER_BYTES)
+        if self._was_full and self.writable:
+            self._was_full = False
+            if self._receiver is not None:
+                self._loop.call_soon(self._receiver.drained)
+        self._was_full = not self.writable
 
     def start(self, receiver: Receiver) -> None:
         self._receiver = receiver

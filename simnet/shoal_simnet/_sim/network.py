@@ -8,9 +8,12 @@ import random
 from collections.abc import Callable, Iterable
 from typing import Literal
 
-from shoal._net.transport import Acceptor, is_tcp
+from shoal._net.framed_channel import FramedChannel
+from shoal._net.transport import Acceptor, Channel, is_tcp
 from shoal.errors import ShoalError, Unreachable
+from shoal_protocol import Buffer
 from shoal_protocol.wire import Multiaddr, PeerId, PrivateKey
+from shoal_protocol.wire.frames import FrameKeys, Framing
 from shoal_simnet._sim.channel import SimChannel
 from shoal_simnet._sim.link import Connectivity, Line
 from shoal_simnet._sim.loop import VirtualLoop
@@ -117,10 +120,37 @@ def _spread_ip(number: int) -> ipaddress.IPv4Address:
     return ipaddress.IPv4Address(bytes([40 + first, second, rest, 1]))
 
 
+class _NoKeys(FrameKeys):
+    """Leaves every byte as it is. All else about Shoal's frames is simulated as it really is."""
+
+    tag_bytes = 0
+
+    def __init__(self) -> None:
+        pass
+
+    def seal(self, plain: Buffer) -> Buffer:
+        return plain
+
+    def open(self, sealed: Buffer) -> bytes:
+        return bytes(sealed)
+
+    def seal_body(self, number: int, plain: Buffer) -> Buffer:
+        return plain
+
+    def open_body(self, number: int, sealed: Buffer) -> bytes:
+        return bytes(sealed)
+
+
+_NO_KEYS = _NoKeys()
+
+
 class SimTransport:
-    """One machine. It skips the cryptography of a handshake, but not its three round trips."""
+    """One machine. It skips all cryptography, but not the three round trips of a handshake."""
 
     handles = staticmethod(is_tcp)
+    frames = True
+    """Whether it offers Shoal's frames. If not, it is like Kubo or an old release."""
+    compression = True
 
     def __init__(
         self,
@@ -159,7 +189,7 @@ class SimTransport:
 
     async def dial(
         self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]
-    ) -> SimChannel:
+    ) -> Channel:
         addr, peer = addr.without_peer(), peer or addr.peer_id
         if addr.ip is None or addr.tcp_port is None:
             raise Unreachable(f"{addr} is not TCP to an IP address")
@@ -193,8 +223,16 @@ class SimTransport:
         ours.other, theirs.other = theirs, ours
         # The host accepts when Noise's third message arrives, ahead of anything written later.
         loop = self.network.loop
-        loop.schedule(loop.now + self.network.delay(self, host), host._accept, acceptor, theirs)
-        return ours
+        arrives_at = loop.now + self.network.delay(self, host)
+        loop.schedule(arrives_at, host._accept, acceptor, self._upgraded(theirs, host))
+        return self._upgraded(ours, host)
+
+    def _upgraded(self, pipe: SimChannel, callee: "SimTransport") -> Channel:
+        """Either end of a call, with what the two machines would have agreed in a handshake."""
+        if not (self.frames and callee.frames):
+            return pipe
+        compression = self.compression and callee.compression
+        return FramedChannel(pipe, Framing(_NO_KEYS, _NO_KEYS, compression))
 
     async def close(self) -> None:
         self._closed = True
@@ -210,7 +248,7 @@ class SimTransport:
         for channel in list(self.channels):
             channel.abort()
 
-    def _accept(self, acceptor: Acceptor, channel: SimChannel) -> None:
+    def _accept(self, acceptor: Acceptor, channel: Channel) -> None:
         self._handshakes.remove(channel.remote_addr)
         if not self._closed:
             acceptor.accepted(channel)

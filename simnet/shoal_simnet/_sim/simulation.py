@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any, TypeVar, TypeVarTuple
 
 from shoal._node import Core
-from shoal._runtime import Environment, Tasks
+from shoal._runtime import Environment, Tasks, Workers
 from shoal._settings import Settings
 from shoal._store.memory import MemoryState, MemoryStore
 from shoal_protocol import Buffer
@@ -28,6 +28,21 @@ DAY_SECONDS = 86_400.0
 START_UNIX_TIME = 1_800_000_000.0
 
 
+class _InstantWorkers(Workers):
+    """Does each job at once, in no virtual time, and reports it in the next turn of the loop."""
+
+    def __init__(self) -> None:
+        self.count = 2
+
+    def submit(self, work: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
+        job: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        job.set_result(work(*args))
+        return job
+
+    def close(self) -> None:
+        pass
+
+
 class SimEnvironment(Environment):
     """Replayable randomness, wall clock and threads for one simulated node."""
 
@@ -42,6 +57,9 @@ class SimEnvironment(Environment):
 
     def wall_time(self) -> float:
         return START_UNIX_TIME + self._loop.now - START_SECONDS + self.clock_offset
+
+    def workers(self) -> Workers:
+        return _InstantWorkers()
 
     async def offload(self, work: Callable[[*Args], T], *args: *Args) -> T:
         """Run `work` in no virtual time. Other tasks get a turn, as they would with a thread."""
@@ -90,6 +108,7 @@ class SimNode:
 
     async def start(self) -> None:
         key = self.transport.key
+        self.transport.compression = self.settings.compression
         self.core = Core(self.settings, key, self.store, self.state, [self.transport], self.env)
         self.running = True
         await self.core.start()
@@ -122,6 +141,7 @@ class SimNode:
             ip=None if new_address else old.ip,
             firewalled=old.firewalled,
         )
+        self.transport.frames = old.frames
         self._tasks = Tasks()
         await self.start()
 
@@ -158,10 +178,12 @@ class Simulation:
         place: Location = "lan",
         ip: str | None = None,
         firewalled: bool = False,
+        frames: bool = True,
         **settings: Any,
     ) -> SimNode:
-        """Create a node without starting it."""
+        """Create a node without starting it. Without `frames`, it speaks only plain libp2p."""
         transport = self.network.attach(self.key(), link, place, ip=ip, firewalled=firewalled)
+        transport.frames = frames
         usual = Settings(listen=(LISTEN,), bootstrap=tuple(str(node.addr) for node in bootstrap))
         self.nodes.append(SimNode(self, transport, place, replace(usual, **settings)))
         return self.nodes[-1]

@@ -89,11 +89,13 @@ async def test_a_lone_peer_that_claims_and_stays_silent_is_named(sim):
         await fetch_all(node.core, BLOCKS, timeout=5)
 
 
+@pytest.mark.parametrize("frames", [True, False])
 @simulated
-async def test_peers_that_never_read_do_not_hold_up_others_and_are_dropped(sim):
+async def test_peers_that_never_read_do_not_hold_up_others_and_are_dropped(sim, frames):
     source = await sim.start_node()
     await source.store.cache(BLOCKS)
-    hogs, dropped = [await sim.start_node(bootstrap=[source]) for _ in range(12)], set()
+    hogs = [await sim.start_node(bootstrap=[source], frames=frames) for _ in range(12)]
+    dropped = set()
     source.core.host.on_disconnected.subscribe(lambda connection: dropped.add(connection.peer))
     for hog in hogs:
         hog.core.host.handle(message.PROTOCOL, lambda _: asyncio.Event().wait())
@@ -101,6 +103,10 @@ async def test_peers_that_never_read_do_not_hold_up_others_and_are_dropped(sim):
         await stream.write(
             message.encode_control(WantEntry(cid, WantType.BLOCK) for cid, _ in BLOCKS)
         )
+    if frames:
+        await sim.until(lambda: len(source.core.exchange.links) == len(hogs), every=0.001)
+        for hog in hogs:
+            hog.silence()
     node = await sim.start_node(bootstrap=[source])
     began = sim.now
     await fetch_all(node.core, BLOCKS)

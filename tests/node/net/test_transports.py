@@ -54,7 +54,7 @@ class Pipe:
 
 class MemoryTransport:
     def __init__(self, key, settings, listeners):
-        self.upgrader = Upgrader(key, settings.swarm_key)
+        self.upgrader = Upgrader(key, settings)
         self.wire = bytearray()
         self._listeners, self._addrs = listeners, []
 
@@ -73,7 +73,7 @@ class MemoryTransport:
         ours, theirs = SecureChannel(), SecureChannel()
         ours.attach(Pipe(ours, theirs, self.wire), addr, addr)
         theirs.attach(Pipe(theirs, ours, self.wire), addr, addr)
-        await asyncio.gather(
+        ours, theirs = await asyncio.gather(
             self.upgrader.as_dialer(ours, peer), listener.upgrader.as_listener(theirs)
         )
         acceptor.accepted(theirs)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from shoal_protocol import ProtocolError
 from shoal_protocol.wire import PrivateKey
 from shoal_protocol.wire.cipher import AesGcm, ChaChaPoly, Decryptor, seal
-from shoal_protocol.wire.noise import Credentials, Handshake
+from shoal_protocol.wire.noise import AES_GCM, Credentials, Handshake
 from tests.support.damage import damaged
 
 DIALER, LISTENER, VICTIM = (PrivateKey(bytes([n]) * 32) for n in range(3))
@@ -34,8 +34,8 @@ def shake(dialer, listener, on_the_way=lambda number, message: message):
 )
 def test_the_ends_learn_each_other_and_agree_on_a_cipher(ours, theirs, kind):
     dialer, listener = ends(
-        Credentials(DIALER, b"a" * 32, aes_gcm=ours),
-        Credentials(LISTENER, b"c" * 32, aes_gcm=theirs),
+        Credentials(DIALER, b"a" * 32, [AES_GCM] if ours else []),
+        Credentials(LISTENER, b"c" * 32, [AES_GCM] if theirs else []),
     )
     shake(dialer, listener)
     assert dialer.remote_key.peer_id == LISTENER.peer_id

@@ -13,9 +13,10 @@ FRAME = memoryview(bytes(250_000))
 
 
 def machine(sim, up=10 * MB, down=10 * MB, rtt=0.04, jitter=0.0, **options):
-    return sim.network.attach(
-        sim.key(), Connectivity(up=up, down=down, rtt=rtt, jitter=jitter), **options
-    )
+    link = Connectivity(up=up, down=down, rtt=rtt, jitter=jitter)
+    transport = sim.network.attach(sim.key(), link, **options)
+    transport.frames = False  # Their headers would be on the line too.
+    return transport
 
 
 def finish_times(flows, **links):
