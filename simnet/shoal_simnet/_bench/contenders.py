@@ -1,5 +1,6 @@
 """One interface to Shoal and Kubo, so that a benchmark does the same work with both."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,6 +30,11 @@ class Shoal:
     def peers(self, node: Daemon) -> str:
         return node.run("peers", "--json").decode()
 
+    def children(self, node: Daemon, cid: str) -> dict[str, str]:
+        """The CID of each entry of a folder, by name."""
+        entries = json.loads(node.run("ls", cid, "--json"))["entries"]
+        return {entry["name"]: entry["cid"] for entry in entries}
+
     def route(self, cid: str) -> str:
         return f"/download?cid={cid}"
 
@@ -54,6 +60,10 @@ class Kubo:
 
     def peers(self, node: Daemon) -> str:
         return node.run("swarm", "peers").decode()
+
+    def children(self, node: Daemon, cid: str) -> dict[str, str]:
+        lines = node.run("ls", "--size=false", "--resolve-type=false", cid).decode().splitlines()
+        return {name.rstrip("/"): child for child, name in map(str.split, lines)}
 
     def route(self, cid: str) -> str:
         return f"/ipfs/{cid}"

@@ -16,12 +16,15 @@ from shoal_simnet._real.ssh import SshServer
 from shoal_simnet._real.tools import require_tool
 
 RSYNC, SCP, SENDME = "rsync over ssh", "scp", "sendme"
+SFTP_BUFFER_BYTES = 255 * 1024
 RSYNC_NOTE = (
     "rsync encrypts with ssh's AES-128-GCM and compares a checksum of each file. It does not "
     "sync. Its time includes ssh's handshake."
 )
 SCP_NOTE = "scp encrypts in the same way, and neither checks the files nor syncs them."
-SENDME_NOTE = "sendme encrypts with QUIC and verifies with BLAKE3. Only `receive` is timed."
+SENDME_NOTE = (
+    "sendme encrypts with QUIC, verifies with BLAKE3 and syncs its store. Only `receive` is timed."
+)
 NO_SENDME_NOTE = "sendme was left out, so the targets that name it were not checked."
 
 
@@ -40,8 +43,12 @@ class SshTools:
         return self._trial(original, require_tool("rsync"), "-a", *fastest, *flags, "-e", shell)
 
     def scp(self, original: Path) -> Callable[[], Sample]:
-        # -O is scp's own protocol, which needs fewer round trips for each file than SFTP.
-        return self._trial(original, require_tool("scp"), "-rO", "-F", self._server.client_config)
+        # scp's old protocol is the faster one for many files, and SFTP with its largest buffer
+        # for one large file.
+        fastest = ("-r", "-O") if original.is_dir() else ("-X", f"buffer={SFTP_BUFFER_BYTES}")
+        return self._trial(
+            original, require_tool("scp"), *fastest, "-F", self._server.client_config
+        )
 
     def _trial(self, original: Path, *words: object) -> Callable[[], Sample]:
         def fetch(copy: Path) -> Sample:

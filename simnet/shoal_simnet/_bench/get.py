@@ -12,7 +12,7 @@ from shoal_simnet._bench.copy_tools import RSYNC, SCP, SENDME
 from shoal_simnet._bench.harness import Bench, Result
 from shoal_simnet._bench.trials import Trials
 
-DAEMON = "Shoal, private swarm"
+DAEMON = shoal_get.NAME
 SHARE = "Shoal, share, less start-up"
 SHARE_WHOLE = "Shoal, share"
 SHARE_START_UP = "Shoal, share of one byte"
@@ -50,13 +50,12 @@ def get(bench: Bench) -> Iterator[Result]:
 
 def get_tree(bench: Bench) -> Iterator[Result]:
     """`get` of Go's source tree, beside rsync, scp and sendme."""
-    tree = bench.input("go-source", bench.size, inputs.copy_go_source, bench.disk_medium)
-    sizes = [path.stat().st_size for path in tree.rglob("*") if path.is_file()]
-    amount = f"{len(sizes):,} files, {format_size(sum(sizes))}"
+    tree = inputs.go_source(bench)
+    title = f"`get` Go's source, {inputs.describe(tree)}, {bench.disk_medium}"
     with ExitStack() as stack:
         others = _copy_tool_trials(bench, tree, stack)
         trials = {DAEMON: stack.enter_context(shoal_get.from_daemon(bench, tree)), **others}
-        result = bench.compare(f"`get` Go's source, {amount}, {bench.disk_medium}", "s", trials)
+        result = bench.compare(title, "s", trials)
     result.at_least(1.5, f"speed over {RSYNC}", result.ratio(RSYNC, DAEMON))
     result.notes += [shoal_get.NOTE, *_copy_tool_notes(bench)]
     yield result

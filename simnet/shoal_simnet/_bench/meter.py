@@ -36,6 +36,7 @@ class Meter:
             Path(f"/proc/{pid}/clear_refs").write_text("5")  # Resets the peak resident memory.
         self._cpu_before = _cpu_seconds(daemons) + time.process_time()
         self._cpu_times_before = {pid: _cpu_time(pid) for pid in self._pids}
+        self._written_before = {pid: _written_bytes(pid) for pid in self._pids}
         self._commands_cpu = 0.0
         self._commands_main_thread = 0.0
         self._commands_peak = 0
@@ -58,6 +59,10 @@ class Meter:
         main_thread = now.main_thread_seconds - before.main_thread_seconds
         # The total is counted in clock ticks, so over a short time it can be the smaller one.
         return CpuTime(main_thread, max(main_thread, now.total_seconds - before.total_seconds))
+
+    def written_bytes(self, daemon: Process) -> int:
+        """What `daemon` has passed to `write` and its relatives. `send` is not one of them."""
+        return _written_bytes(daemon.pid) - self._written_before[daemon.pid]
 
     def sample(self, value: float | None = None) -> Sample:
         """The CPU time and memory used so far, with `value` or else the elapsed seconds."""
@@ -122,6 +127,11 @@ def _cpu_time(pid: int) -> CpuTime:
 def _main_thread_seconds(pid: int) -> float:
     nanoseconds = Path(f"/proc/{pid}/task/{pid}/schedstat").read_text().split()[0]
     return int(nanoseconds) / 1e9
+
+
+def _written_bytes(pid: int) -> int:
+    counters = dict(line.split(":") for line in Path(f"/proc/{pid}/io").read_text().splitlines())
+    return int(counters["wchar"])
 
 
 def allocated_bytes(path: Path) -> int:

@@ -1,7 +1,6 @@
-"""The gateway: large downloads, many small ones, and the time to the first byte."""
+"""The gateway: large downloads, and the time to the first byte."""
 
 import os
-import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -14,19 +13,10 @@ from shoal_simnet._bench.harness import Bench, Result, Sample, require_same
 from shoal_simnet._bench.meter import Meter
 from shoal_simnet._bench.trials import SourceNode, start_sources
 from shoal_simnet._content import digest_of_chunks
-from shoal_simnet._real import ClusterError, Command, Daemon, gateway
+from shoal_simnet._real import ClusterError, Daemon, gateway
 
 SMALL_BYTES = 4096
 DHT_SERVERS = 8
-
-# Shoal caches responses by URL. This wrk script makes every URL new, to measure without the cache.
-_NEW_URLS_LUA = """
-local count = 0
-function request()
-  count = count + 1
-  return wrk.format(nil, wrk.path .. "&n=" .. count)
-end
-"""
 
 
 def download(bench: Bench) -> Iterator[Result]:
@@ -38,24 +28,6 @@ def download(bench: Bench) -> Iterator[Result]:
         result = bench.compare(title, "s", trials)
     result.at_least(1, "speed over Kubo's fastest", contenders.speed_over_kubo(result))
     result.notes.append("Shoal verifies each block that it reads from its store; Kubo does not.")
-    yield result
-
-
-def requests(bench: Bench) -> Iterator[Result]:
-    """4 KiB downloads on 64 connections, by wrk."""
-    compared = contenders.with_kubos(bench, contenders.KUBO_FLATFS, contenders.KUBO_PEBBLE)
-    with (
-        start_sources(bench, bench.medium, compared, bench.file(SMALL_BYTES)) as sources,
-        bench.folder() as folder,
-    ):
-        script = folder / "new_urls.lua"
-        script.write_text(_NEW_URLS_LUA)
-        trials = {each.contender.name: partial(_wrk, bench, each) for each in sources}
-        new_urls = partial(_wrk, bench, sources[0], f"--script={script}")
-        trials["Shoal, a new URL each time"] = new_urls
-        result = bench.compare("4 KiB downloads, 64 connections", "requests/s", trials)
-    ours = result.median(SHOAL.name)
-    result.at_least(1, "rate over Kubo's highest", ours / max(contenders.kubo_medians(result)))
     yield result
 
 
@@ -84,17 +56,6 @@ def _download(bench: Bench, source: SourceNode) -> Sample:
     return sample
 
 
-def _wrk(bench: Bench, source: SourceNode, *flags: str) -> Sample:
-    _download(bench, source)
-    url = source.node.http + source.contender.route(source.cid)
-    meter = Meter(source.node)
-    [output] = meter.run(Command("wrk", "-t1", "-c64", f"-d{bench.scaled(2)}s", *flags, url))
-    rate = re.search(rb"Requests/sec:\s*([\d.]+)", output)
-    if rate is None or b"Non-2xx" in output or b"Socket errors" in output:
-        raise ClusterError(f"wrk saw {source.contender.name} fail:\n{output.decode()}")
-    return meter.sample(float(rate[1]))
-
-
 def _first_byte(
     bench: Bench, contender: Contender, servers: Sequence[Daemon], holder: Daemon
 ) -> Sample:
@@ -113,4 +74,4 @@ def _first_byte(
     return sample
 
 
-ROWS = [download, requests, first_byte]
+ROWS = [download, first_byte]

@@ -12,10 +12,46 @@ from shoal_simnet._real import Command, Process, ShoalProcess
 from shoal_simnet._real.process import LOOPBACK, Machine, started, wait_for
 from shoal_simnet._real.shoal import ShareProcess, shoal_command
 
+NAME = "Shoal, private swarm"
 NOTE = (
-    "Shoal encrypts, verifies every block at both ends, and syncs what it writes. Its daemons are "
-    "running and connected before the clock starts; the command's start-up is included."
+    "Shoal encrypts, and verifies every block at both ends. It syncs its store, but not the output "
+    "of a plain `get`. Its daemons are connected before the clock starts, and the command's "
+    "start-up is included."
 )
+
+
+@contextmanager
+def founder(
+    bench: Bench, machine: Machine = LOOPBACK, env: Mapping[str, str] | None = None
+) -> Iterator[ShoalProcess]:
+    """A daemon that starts a private swarm."""
+    with (
+        bench.folder(bench.disk_medium) as folder,
+        started(
+            ShoalProcess(folder / "sender", flags=["--private"], env=env, machine=machine)
+        ) as node,
+    ):
+        yield node
+
+
+def get_trial(
+    bench: Bench,
+    original: Path,
+    sender: ShoalProcess,
+    cid: str,
+    machine: Machine = LOOPBACK,
+    env: Mapping[str, str] | None = None,
+) -> Callable[[], Sample]:
+    """A trial in which a new daemon on `machine` joins the swarm of `sender`, and gets `cid`."""
+    flags = [f"--join={sender.json('invite')['invite']}"]
+
+    def get(copy: Path) -> Sample:
+        repo = copy.with_name("repo")
+        with started(ShoalProcess(repo, flags=flags, env=env, machine=machine)) as node:
+            wait_for(lambda: sender.peer_id in node.run("peers", "--json").decode(), "the sender")
+            return _measure(node.command("get", cid, "-o", copy), sender, node, repo, copy)
+
+    return partial(checked_copy, bench, original, get)
 
 
 @contextmanager
@@ -26,22 +62,10 @@ def from_daemon(
     receiver_machine: Machine = LOOPBACK,
     env: Mapping[str, str] | None = None,
 ) -> Iterator[Callable[[], Sample]]:
-    """A trial in which a new daemon joins a private swarm, and gets `original` from its founder."""
-
-    def get(copy: Path) -> Sample:
-        repo, flags = copy.with_name("repo"), [f"--join={invite}"]
-        with started(ShoalProcess(repo, flags=flags, env=env, machine=receiver_machine)) as node:
-            wait_for(lambda: sender.peer_id in node.run("peers", "--json").decode(), "the sender")
-            return _measure(node.command("get", cid, "-o", copy), sender, node, repo, copy)
-
-    with bench.folder(bench.disk_medium) as folder:
-        sender = ShoalProcess(
-            folder / "sender", flags=["--private"], env=env, machine=sender_machine
-        )
-        with started(sender):
-            cid = sender.add(original, "--hidden")
-            invite = sender.json("invite")["invite"]
-            yield partial(checked_copy, bench, original, get)
+    """A `get_trial`, with a sender of its own that has added `original`."""
+    with founder(bench, sender_machine, env) as sender:
+        cid = sender.add(original, "--hidden")
+        yield get_trial(bench, original, sender, cid, receiver_machine, env)
 
 
 @contextmanager
@@ -73,5 +97,7 @@ def _measure(
     figures = {}
     for role, process in (("sender", sender), ("receiver", receiver)):
         figures[f"{role}_loop_seconds"], figures[f"{role}_cpu_seconds"] = meter.cpu_time(process)
+    if receiver:
+        figures["written_bytes"] = meter.written_bytes(receiver)
     figures["disk_bytes"] = allocated_bytes(copy) + allocated_bytes(repo) - repo_bytes
     return sample._replace(figures=figures)

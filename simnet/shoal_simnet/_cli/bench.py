@@ -11,9 +11,10 @@ from shoal_simnet._registry import discover
 from shoal_simnet._report import bench as report
 
 USUAL_ROWS = (
-    "get", "get-tree", "fetch", "add", "small-files", "download", "requests", "first-byte",
-    "swarm", "memory", "startup", "stall", "idle",
+    "get", "get-tree", "slow-link", "download", "requests", "fetch", "add", "small-files",
+    "first-byte", "swarm", "startup", "stall", "idle",
 )  # fmt: skip
+"""In the order of the table and the chart. The path that the README teaches comes first."""
 
 
 @click.command()

@@ -16,6 +16,7 @@ from pathlib import Path
 
 from shoal_simnet._real.cluster import Cluster
 from shoal_simnet._real.process import ClusterError, Command, Machine
+from shoal_simnet._real.tools import require_tool
 
 _NETWORK = ipaddress.IPv4Network("10.99.0.0/16")
 _MAIN, _CUT_OFF = "joined", "apart"  # The names of the two bridges.
@@ -30,11 +31,13 @@ class NetnsLan:
         self._exit = ExitStack()
 
     def __enter__(self) -> "NetnsLan":
+        require_tool("ip")
         with ExitStack() as on_failure:
             on_failure.push(self)
             user = ("--user", "--map-root-user") if os.geteuid() else ()
-            self._hub = _nsenter(self._new_namespace("unshare", *user, "--net"))
-            _ip(self._hub, *(f"link add name {name} up type bridge" for name in (_MAIN, _CUT_OFF)))
+            self.hub = _nsenter(self._new_namespace("unshare", *user, "--net"))
+            """The words to put before a command so that it runs in the hub."""
+            _ip(self.hub, *(f"link add name {name} up type bridge" for name in (_MAIN, _CUT_OFF)))
             on_failure.pop_all()
         return self
 
@@ -42,11 +45,11 @@ class NetnsLan:
         self._exit.close()
 
     def machine(self) -> Machine:
-        pid = self._new_namespace(*self._hub, "unshare", "--net")
+        pid = self._new_namespace(*self.hub, "unshare", "--net")
         machine = Machine(str(_NETWORK[len(self._ports) + 1]), _nsenter(pid))
         port = self._ports[machine] = f"port{len(self._ports)}"
         _ip(
-            self._hub,
+            self.hub,
             f"link add name {port} type veth peer name eth0 netns {pid}",
             f"link set dev {port} master {_MAIN} up",
         )
@@ -58,14 +61,25 @@ class NetnsLan:
         )
         if self._rate:
             bucket = f"root tbf rate {self._rate}bps burst 128kb latency 50ms".split()
-            for prefix, device in ((self._hub, port), (machine.prefix, "eth0")):
+            for prefix, device in ((self.hub, port), (machine.prefix, "eth0")):
                 Command(*prefix, "tc", "qdisc", "add", "dev", device, *bucket).run()
         return machine
 
     def partition(self, side: Collection[Machine]) -> None:
         """Drop all traffic between `side` and the other machines. Pass no machines to heal."""
         bridges = {port: _CUT_OFF if each in side else _MAIN for each, port in self._ports.items()}
-        _ip(self._hub, *(f"link set dev {port} master {name}" for port, name in bridges.items()))
+        _ip(self.hub, *(f"link set dev {port} master {name}" for port, name in bridges.items()))
+
+    def add_taps(self) -> list[str]:
+        """Give each side of a partition a tap device in the hub, and return the devices' names."""
+        taps = {f"tap-{bridge}": bridge for bridge in (_MAIN, _CUT_OFF)}
+        for tap, bridge in taps.items():
+            _ip(
+                self.hub,
+                f"tuntap add name {tap} mode tap",
+                f"link set dev {tap} master {bridge} up",
+            )
+        return list(taps)
 
     def _new_namespace(self, *unshare: str) -> int:
         """Make a namespace, and return the ID of the process that keeps it alive."""

@@ -5,7 +5,7 @@ import os
 import socket
 from pathlib import Path
 
-from shoal_simnet._real.process import LOOPBACK, Command, Machine, Process, wait_for
+from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Machine, Process, wait_for
 from shoal_simnet._real.tools import require_tool
 
 CIPHER = "aes128-gcm@openssh.com"
@@ -27,6 +27,8 @@ class SshServer(Process):
     def start(self) -> None:
         sshd = require_tool("sshd")
         require_tool("ssh")
+        if self.machine.prefix and os.geteuid():
+            raise ClusterError("sshd cannot run in a user namespace. Try again as root")
         self.repo.mkdir(parents=True)
         if os.geteuid() == 0:  # Debian makes this folder only when it starts its own sshd.
             _PRIVILEGE_SEPARATION_FOLDER.mkdir(mode=0o755, exist_ok=True)

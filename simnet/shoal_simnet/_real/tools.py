@@ -12,6 +12,7 @@ INSTALL_COMMANDS = {
     "sendme": "cargo install sendme --version 0.37.1 --locked",
     "ssh": "apt-get install openssh-client",
     "sshd": "apt-get install openssh-server",
+    "vde_plug": "apt-get install vdeplug",
     "wirefilter": "apt-get install vde-wirefilter",
     "wrk": "apt-get install wrk",
 }
