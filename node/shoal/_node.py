@@ -81,7 +81,9 @@ class Core:
             "the gateway's certificate": settings.tls_cert,
             "the gateway's key": settings.tls_key,
         }
-        self.downloader = Downloader(store, self.resolver, self.pinner, env, protected_files)
+        self.downloader = Downloader(
+            store, self.resolver, self.pinner, env, protected_files, settings.write_once_above
+        )
         self.catalogue = Catalogue(self.exchange, self.routing, state, env)
 
         self.on_stored.subscribe(self.routing.announce)

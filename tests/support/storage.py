@@ -4,6 +4,7 @@ import random
 from dataclasses import dataclass
 
 from shoal._runtime import Environment
+from shoal._store.interface import Pointer
 from shoal_protocol.formats import DAG_PB, RAW, Block, Cid, dagpb
 
 KIB = 1024
@@ -73,6 +74,21 @@ async def add(store, dag, batch=1000, **options):
         raise
     await lease.release()
     return pin
+
+
+async def download(store, blocks, path, finish=True):
+    """Write blocks to a file as a large `get` does, so that the cache points there."""
+    output, pointers, offset = store.output(bytes(path) + b".part", bytes(path)), {}, 0
+    output.receive(blocks)
+    for cid, data in blocks:
+        pointers[cid.multihash] = Pointer(b"", offset, len(data))
+        offset += len(data)
+    (staging := path.with_name(path.name + ".part")).write_bytes(b"".join(d for _, d in blocks))
+    await output.point(pointers)
+    if finish:
+        staging.rename(path)
+        await output.close(bytes(path), path.stat().st_ctime_ns)
+    return output
 
 
 async def holds(store, dag):

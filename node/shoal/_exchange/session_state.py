@@ -10,7 +10,7 @@ from shoal._exchange.source_search import SourceSearch
 from shoal._progress import MAPPED_BLOCKS, ProgressState
 from shoal._routing.routing import Routing
 from shoal._runtime import Tasks
-from shoal._store.interface import Lease
+from shoal._store.interface import Lease, Output
 from shoal._units import format_duration, format_size
 from shoal.errors import InvalidInput, NotFound, ShoalError, Stalled
 from shoal_protocol import FormatError
@@ -54,6 +54,8 @@ class SessionState:
         self.tasks = Tasks()
         self._routing, self._start_search, self._options = routing, start_search, options
         self._lease = options.get("lease")
+        self.output: Output | None = None
+        """While this is set, fetched blocks go to it, and not to the cache."""
         self.roots: list[Cid] = []
         self.resumes_at: float | None = None
         """When the timeout starts again after a suspension. Dead connections are closed by then."""
@@ -116,11 +118,14 @@ class SessionState:
     async def keep(self, blocks: Sequence[Block]) -> None:
         if self._lease:
             await self._lease.put(blocks)
+        elif self.output:
+            self.output.receive(blocks)
         elif self._options.get("uncached") or not await self.exchange.store.cache(blocks):
             return
         self.exchange.stored(blocks)
+        kept = {block.cid.multihash for block in blocks}
         for root in self.roots:
-            if any(block.cid.multihash == root.multihash for block in blocks):
+            if root.multihash in kept:
                 self._routing.announce_fetched(root)  # Peers can fetch from us from now on.
 
     def quiet_since(self, scheduler: Scheduler, waiting_since: float) -> float:

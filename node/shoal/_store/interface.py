@@ -4,7 +4,7 @@ Block bytes are keyed by multihash; pins and links by codec and multihash. An id
 carries its block, and the empty block needs no storing: every store holds both from the start.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypedDict, Unpack
 
@@ -83,6 +83,40 @@ class Extent(NamedTuple):
     size: int
 
 
+class Pointer(NamedTuple):
+    """Where a block's bytes lie in the output of a download."""
+
+    path: bytes
+    """Relative to the output: empty for the output itself, and otherwise starting with a slash."""
+    offset: int
+    size: int
+    head: bytes = b""
+    """A dag-pb leaf is `head`, then the file's bytes, then `tail`."""
+    tail: bytes = b""
+
+
+class Output(Protocol):
+    """Lets the cache serve a download's blocks from the files that it writes, with no copy.
+
+    Each received block must later be given to `cache` or `point`, which frees its memory.
+    """
+
+    def receive(self, blocks: Sequence[Block]) -> None:
+        """Serve these blocks from memory for now."""
+
+    async def cache(self, blocks: Sequence[Block]) -> None:
+        """Copy received blocks into the cache, if there is room. They are in no file."""
+
+    async def point(self, pointers: Mapping[bytes, Pointer]) -> None:
+        """The blocks with these multihashes have been written. One call at a time."""
+
+    async def close(self, root: bytes | None, changed_ns: int) -> None:
+        """The download has ended, with its files at `root`, or deleted if that is None.
+
+        None of them has a ctime after `changed_ns`.
+        """
+
+
 class Lease(Protocol):
     """Keeps the blocks of one unfinished operation from collection and eviction."""
 
@@ -96,7 +130,10 @@ class Lease(Protocol):
         """As `put`, but index the user's file instead of copying from it."""
 
     async def hold(self, cids: Sequence[Cid]) -> list[int | None]:
-        """Hold those of the blocks that are stored. Gives each one's size, None if missing."""
+        """Hold those of the blocks that are stored. Gives each one's size, None if missing.
+
+        A block that lies only in a download's output is copied into the store first.
+        """
 
     async def pin(self, root: Cid, **details: Unpack[PinDetails]) -> PinRecord:
         """Keep the whole DAG under `root`, and the manifest blocks. Returns once durable.
@@ -123,6 +160,9 @@ class Store(Protocol):
     def lease(self, *, copying: bool = False) -> Lease:
         """`copying`, its `hold` copies in the blocks that lie only in the user's files, so that
         no pin comes to rest on those without the user's word."""
+
+    def output(self, staging: bytes, destination: bytes) -> Output:
+        """For a download that is written at `staging`, and then moved to `destination`."""
 
     async def pins(self) -> list[PinRecord]: ...
 

@@ -4,13 +4,13 @@ It keeps the very buffers that it is given, and has no quota, no thread and no t
 """
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Unpack
 
 from shoal._dag import links as dag
 from shoal._runtime import Environment
 from shoal._store import pin_rules
-from shoal._store.interface import Extent, Lease, PinDetails, PinRecord, Usage
+from shoal._store.interface import Extent, Lease, Output, PinDetails, PinRecord, Pointer, Usage
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Block, Cid
 from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
@@ -39,6 +39,9 @@ class MemoryStore:
     def lease(self, *, copying: bool = False) -> Lease:
         self._leases.append(_MemoryLease(self))
         return self._leases[-1]
+
+    def output(self, staging: bytes, destination: bytes) -> Output:
+        return _MemoryOutput(self)
 
     async def pins(self) -> list[PinRecord]:
         return list(self._live_pins().values())
@@ -140,6 +143,25 @@ class _MemoryLease:
             self._store._leases.remove(self)
             if discard:
                 self._store._discard(self._added)
+
+
+class _MemoryOutput:
+    """With no disk to spare, this keeps the blocks themselves, and so needs no pointers."""
+
+    def __init__(self, store: MemoryStore) -> None:
+        self._store = store
+
+    def receive(self, blocks: Sequence[Block]) -> None:
+        self._store._add(blocks)
+
+    async def cache(self, blocks: Sequence[Block]) -> None:
+        pass
+
+    async def point(self, pointers: Mapping[bytes, Pointer]) -> None:
+        pass
+
+    async def close(self, root: bytes | None, changed_ns: int) -> None:
+        pass
 
 
 class MemoryState:

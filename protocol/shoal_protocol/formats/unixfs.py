@@ -5,11 +5,12 @@ is read, so a file has exactly the size that its root declares, or it is refused
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from shoal_protocol import Buffer, FormatError, schema
+from shoal_protocol import Buffer, FormatError, schema, varint
 from shoal_protocol.formats import dagpb
 from shoal_protocol.formats.cid import DAG_PB, RAW, Cid
 from shoal_protocol.formats.dagpb import Link
@@ -17,6 +18,10 @@ from shoal_protocol.formats.dagpb import Link
 MAX_FILE_BYTES = (1 << 63) - 1
 
 _MURMUR3 = 0x22
+_LEAF_STARTS = (b"\x08\x02\x12", b"\x08\x00\x12")
+"""The type field of a file or a trickle leaf, and the tag of the data field."""
+_MAX_LEAF_TAIL_BYTES = 48
+"""Enough for the fields that follow a leaf's data: its size, mode and time."""
 _NANOSECONDS = 10**9
 
 _Time = schema.define("UnixTime", seconds=(1, "int64"), nanos=(2, "fixed32"))
@@ -76,6 +81,8 @@ class FsNode:
     fanout: int = 0
     mode: int | None = None
     mtime_ns: int | None = None
+    data_offset: int | None = None
+    """For a leaf that is little more than its data: where in the block that data starts."""
 
     @property
     def is_directory(self) -> bool:
@@ -93,9 +100,11 @@ class FsNode:
 
 def decode(cid: Cid, block: Buffer) -> FsNode:
     if cid.codec == RAW:
-        return FsNode(DataType.FILE, block, len(block))
+        return FsNode(DataType.FILE, block, len(block), data_offset=0)
     if cid.codec != DAG_PB:
         raise NotUnixFS(f"{cid} is neither raw nor dag-pb")
+    if leaf := _decode_leaf(cid, block):
+        return leaf
     links, payload = dagpb.decode(block)
     try:
         message = schema.parse(_Data, payload or b"")
@@ -103,7 +112,28 @@ def decode(cid: Cid, block: Buffer) -> FsNode:
     except (FormatError, KeyError):
         raise NotUnixFS(f"{cid} is dag-pb, but no file, directory or symlink") from None
     data = message.data
-    node = FsNode(kind, data, len(data), links, fanout=message.fanout)
+    return _with_fields(cid, FsNode(kind, data, len(data), links), message)
+
+
+def _decode_leaf(cid: Cid, block: Buffer) -> FsNode | None:
+    """Decode a dag-pb leaf of the usual layout without copying its data. None for other blocks."""
+    if block[:1] != b"\x0a":
+        return None
+    with suppress(FormatError):
+        length, start = varint.decode(block, 1)
+        if start + length == len(block) and block[start : start + 3] in _LEAF_STARTS:
+            size, start = varint.decode(block, start + 3)
+            if 0 <= len(block) - start - size <= _MAX_LEAF_TAIL_BYTES:
+                message = schema.parse(_Data, bytes(block[start + size :]))
+                if not message.HasField("type") and not message.HasField("data"):
+                    data = memoryview(block)[start : start + size]
+                    leaf = FsNode(DataType.FILE, data, size, [], data_offset=start)
+                    return _with_fields(cid, leaf, message)
+    return None
+
+
+def _with_fields(cid: Cid, node: FsNode, message: Any) -> FsNode:
+    kind, node.fanout = node.kind, message.fanout
     if message.HasField("mode"):
         node.mode = message.mode & 0o7777
     if message.HasField("mtime"):

@@ -6,6 +6,7 @@ import tracemalloc
 import pytest
 
 from shoal._files import prefetch
+from shoal._files.download.writer import TreeWriter
 from shoal._files.importing.options import ImportOptions
 from shoal._files.pinning import fetch_whole
 from shoal._files.resolver import resolve
@@ -182,3 +183,15 @@ async def test_pinning_decodes_the_links_of_few_branches_at_a_time(core, put, tm
             finally:
                 tracemalloc.stop()
     assert peak < 150 * 100 * 100
+
+
+async def test_names_that_the_disk_merges_are_refused(core, tmp_path, monkeypatch):
+    create = TreeWriter._create_file
+    monkeypatch.setattr(
+        TreeWriter, "_create_file", lambda self, path, *rest: create(self, path.lower(), *rest)
+    )
+    dag = Dag()
+    root = dag.directory((b"a", dag.block(b"1")), (b"A", dag.block(b"2")))
+    await dag.store(core)
+    with pytest.raises(InvalidInput, match="has both 'a' and 'A'"):
+        await core.downloader.get(root.cid, tmp_path / "out")

@@ -9,7 +9,17 @@ from shoal._store.memory import MemoryStore
 from shoal.errors import CorruptData, NotFound
 from shoal_protocol.formats import DAG_PB, RAW, Block, Cid, dagcbor, dagpb, multihash
 from shoal_protocol.formats.cid import DAG_CBOR
-from tests.support.storage import KIB, Dag, add, block_of, holds, holds_none, leaves, parent_of
+from tests.support.storage import (
+    KIB,
+    Dag,
+    add,
+    block_of,
+    download,
+    holds,
+    holds_none,
+    leaves,
+    parent_of,
+)
 
 
 @pytest.fixture(params=["memory", "disk"])
@@ -29,6 +39,27 @@ async def test_blocks_come_back_in_the_order_asked(store):
     assert await store.sizes(asked) == [100, None, 100, 100]
     assert await store.read([]) == await store.sizes([]) == []
     assert (await store.usage()).blocks == 2
+
+
+async def test_a_download_is_served_at_every_stage(store, tmp_path):
+    dag = Dag.file(1)
+    first = store.output(bytes(tmp_path / "staging"), bytes(tmp_path / "first"))
+    first.receive(dag.blocks[-1:])
+    assert await store.read([dag.root]) == dag.data[-1:]
+    await first.cache(dag.blocks[-1:])
+    await first.close(None, 0)
+    second = await download(store, dag.blocks[:-1], path := tmp_path / "second", finish=False)
+    keys = sorted(cid.multihash for cid in dag.cids)
+    for stage in ("written", "moved", "closed"):
+        if stage == "moved":
+            (tmp_path / "second.part").rename(path)
+        elif stage == "closed":
+            await second.close(bytes(path), path.stat().st_ctime_ns)
+        assert await holds(store, dag)
+        assert await store.sizes(dag.cids) == list(map(len, dag.data))
+        assert await store.multihashes(b"", 9) == keys
+        assert await store.multihashes(keys[0], 2) == keys[1:3]
+        assert (await store.usage()).blocks == 4
 
 
 async def test_concurrent_single_reads_each_get_their_own_block(store):

@@ -12,6 +12,7 @@ from shoal_protocol.formats import (
     MAX_BLOCK_BYTES,
     RAW,
     Cid,
+    dagpb,
     directory,
     manifest,
     multihash,
@@ -150,3 +151,23 @@ def test_a_manifest_carries_any_name(name):
 def test_a_damaged_manifest_is_another_manifest_or_none(block):
     found = manifest.decode(Cid.of(block, DAG_CBOR), block)
     assert found is None or isinstance(found.content, Cid)
+
+
+@given(st.binary(max_size=200), st.binary(max_size=6), st.sampled_from([None, 0o644]))
+def test_a_leaf_decodes_the_same_without_a_copy(data, extra, mode):
+    def outcome():
+        try:
+            return unixfs.decode(cid, block)
+        except FormatError as error:
+            return type(error)
+
+    fields = bytes(dagpb.decode(unixfs.encode_leaf(data, unixfs.Metadata(mode))).data)
+    block = dagpb.encode([], fields + extra)
+    cid = Cid.of(block, DAG_PB)
+    leaf = outcome()
+    if data and not extra:
+        assert block[leaf.data_offset :][: leaf.size] == data
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(unixfs, "_LEAF_STARTS", ())
+        general = outcome()
+    assert general == (leaf if isinstance(leaf, type) else replace(leaf, data_offset=None))

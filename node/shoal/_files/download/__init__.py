@@ -4,6 +4,7 @@
 - `destination`: chooses the path, and checks what may be replaced there.
 - `free_space`: refuses a download that cannot fit.
 - `unpack`: turns blocks into a list of changes to files.
+- `retention`: what the store keeps of those blocks: copies, or pointers to the files.
 - `writer`: makes those changes.
 - `staging`: the hidden folder that they are made in, and the final move into place.
 """

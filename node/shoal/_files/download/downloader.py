@@ -8,6 +8,7 @@ from shoal._exchange.session_state import FetchOptions
 from shoal._files import unpack_checks
 from shoal._files.caller import Caller
 from shoal._files.download.destination import Destination, Protected, choose_path, protected_paths
+from shoal._files.download.retention import Copies, InPlace, Retention, WriteOnce
 from shoal._files.download.staging import Staging
 from shoal._files.download.unpack import Unpacking
 from shoal._files.entry import DagEntry
@@ -42,9 +43,11 @@ class Downloader:
         pinner: Pinner,
         env: Environment,
         protected_files: Mapping[str, AnyPath | None],
+        write_once_above: int,
     ) -> None:
         """`protected_files` are never replaced: the node needs them. The keys describe them."""
         self._store, self._resolver, self._pinner, self._env = store, resolver, pinner, env
+        self._write_once_above = write_once_above
         self._protected = [
             Protected(os.fsencode(p), what) for what, p in protected_files.items() if p
         ]
@@ -90,8 +93,14 @@ class Downloader:
             # Content may replace the files of its own pin, which is then served from the new ones.
             moves_pin = staging.replaces and await self.require_unpinned(path, entry.cid)
             indexed = in_place or (moves_pin and not pin)
-            stores_to = lease if pin or indexed else None
-            unpacking = Unpacking(self._env, session, staging, entry, stores_to, indexed)
+            retention: Retention
+            if indexed:
+                retention = InPlace(lease, path)
+            elif pin or entry.size <= self._write_once_above:
+                retention = Copies(lease if pin else None)
+            else:
+                retention = WriteOnce(self._store, session, staging, self._env)
+            unpacking = Unpacking(self._env, session, staging, entry, retention)
             size = await unpacking.run()
             if pin or in_place:
                 await lease.put(

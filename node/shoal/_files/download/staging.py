@@ -65,9 +65,9 @@ class Staging:
         self._is_inside_destination = self._parent == self._path
         tag = multihash.of(bytes(cid.v1()) + os.path.basename(self._path), multihash.BLAKE3)
         self.folder = os.path.join(self._parent, (PARTIAL_PREFIX + tag[-8:].hex()).encode())
-        self._content = self.folder + b"/content"
+        self.content = self.folder + b"/content"
         self._replaced = self.folder + b"/replaced"
-        self.resumed = os.path.lexists(self._content)
+        self.resumed = os.path.lexists(self.content)
         self.warnings: list[str] = []
         self._new_parents: list[bytes] = []
         self._lock: int | None = None
@@ -103,7 +103,7 @@ class Staging:
                     ownership.apply(parent, 0o777)
             self._lock = self._take_lock()
             ownership.apply(self.folder, None)
-            self.writer = TreeWriter(self._content, ownership, self.resumed)
+            self.writer = TreeWriter(self.content, ownership, self.resumed)
             if os.path.lexists(self._replaced) and not os.path.lexists(self._path):
                 os.rename(self._replaced, self._path)  # A crash came between the two moves.
                 self.replaces = self.destination.check()
@@ -119,7 +119,7 @@ class Staging:
         """Move the download into place. With `durably`, it survives a power cut from then on."""
         with file_errors("write", self._path):
             if durably:
-                _sync_tree(self._content)
+                _sync_tree(self.content)
             # Set the metadata of children first, since changing them changes their folder. A
             # read-only folder cannot be moved, so those that are moved get theirs afterwards.
             after_move = []
@@ -128,7 +128,7 @@ class Staging:
                 if item.is_directory and item.path.count(b"/") <= moved_depth:
                     after_move.append(item)
                 else:
-                    files.set_metadata(self._content + item.path, item.mode, item.mtime_ns)
+                    files.set_metadata(self.content + item.path, item.mode, item.mtime_ns)
             self._move_into_place()
             self._committed = True
             if durably:
@@ -152,6 +152,19 @@ class Staging:
         finally:
             close_private(lock)
 
+    def location(self) -> tuple[bytes | None, int]:
+        """After `close`: where the download is, if anywhere, and the latest ctime that it can have.
+
+        The time is read from the disk, whose clock may be coarser than ours, or another machine's.
+        """
+        try:
+            if self._committed:
+                return self._path, os.lstat(self._path).st_ctime_ns  # It was changed last.
+            os.utime(self.folder)
+            return self.content, os.lstat(self.folder).st_ctime_ns
+        except OSError:
+            return None, 0
+
     def _move_into_place(self) -> None:
         self.replaces = self.destination.check()
         if os.path.lexists(self._replaced):  # Left by a run that crashed during its commit.
@@ -160,19 +173,19 @@ class Staging:
             os.mkdir(self._replaced)
             old_names = user_entries(self._path) if self.replaces else []
             old_out = _moves(old_names, self._path, self._replaced)
-            new_in = _moves(os.listdir(self._content), self._content, self._path)
+            new_in = _moves(os.listdir(self.content), self.content, self._path)
             _move_all(*old_out, *new_in)
         elif self.destination.is_directory and self.replaces:
-            _move_all((self._path, self._replaced), (self._content, self._path))
+            _move_all((self._path, self._replaced), (self.content, self._path))
         else:
             try:
-                os.replace(self._content, self._path)
+                os.replace(self.content, self._path)
             except OSError as error:
                 # A mounted file, or one in a folder that is not ours, cannot be renamed over.
-                plain_files = _is_plain_file(self._path) and _is_plain_file(self._content)
+                plain_files = _is_plain_file(self._path) and _is_plain_file(self.content)
                 if error.errno not in _CANNOT_RENAME or not plain_files:
                     raise
-                _write_over(self._content, self._path)
+                _write_over(self.content, self._path)
 
     def _sync_destination(self) -> None:
         if not os.path.islink(self._path):

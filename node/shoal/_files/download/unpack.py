@@ -26,11 +26,8 @@ Invariants:
 - Every name and every symlink target is checked before it reaches the disk, and every block counts
   against the ExpansionLimit.
 - Bytes from an earlier run are used only if they match their hash.
-- In place, the store is told where the blocks lie only after the files are synced and have their
-  final names.
 """
 
-import unicodedata
 from collections.abc import Iterable, Iterator
 from contextlib import aclosing
 from dataclasses import replace
@@ -40,20 +37,28 @@ from typing import NamedTuple
 from shoal._exchange.session import Session
 from shoal._files import unpack_checks
 from shoal._files.download.free_space import require_space
+from shoal._files.download.retention import Retention
 from shoal._files.download.staging import Staging
-from shoal._files.download.writer import Change, CheckNamesDiffer, Create, WriteData
+from shoal._files.download.writer import (
+    Change,
+    CheckNamesDiffer,
+    Create,
+    WriteData,
+    WriteFile,
+    folded,
+)
 from shoal._files.entry import DagEntry
 from shoal._files.failures import dag_errors
 from shoal._files.importing.selection import escapes
 from shoal._files.prefetch import AnyOrder, Step
-from shoal._files.streams import BATCH_BLOCKS, Pipeline
-from shoal._paths import shown, to_text
+from shoal._files.streams import Pipeline
+from shoal._paths import shown
 from shoal._runtime import Environment
-from shoal._store.interface import Extent, Lease
+from shoal._store.interface import Pointer
 from shoal._units import format_count
 from shoal.errors import CorruptData, InvalidInput, ShoalError
 from shoal_protocol import Buffer
-from shoal_protocol.formats import RAW, Block, directory, unixfs
+from shoal_protocol.formats import RAW, directory, unixfs
 from shoal_protocol.formats.unixfs import DataType, Span
 
 _RECOVERED_AT_ONCE = 16
@@ -70,16 +75,11 @@ class _Place(NamedTuple):
     within: Span | directory.ShardPosition | None = None
     """For a block below an entry's first: which part of the file or directory it is."""
     names: _Names | None = None
-    """For a shard: shared with the other shards of its directory."""
+    """For a shard, if names are compared: shared with the other shards of its directory."""
 
 
 class Unpacking:
-    """One download of a DAG into a staging folder.
-
-    With a lease, it also stores the blocks that the session does not: those recovered from an
-    earlier run and, with `in_place`, all of them. In place, a raw leaf is stored as an extent: a
-    reference to its bytes in the saved file.
-    """
+    """One download of a DAG into a staging folder."""
 
     def __init__(
         self,
@@ -87,16 +87,14 @@ class Unpacking:
         session: Session,
         staging: Staging,
         entry: DagEntry,
-        lease: Lease | None,
-        in_place: bool,
+        retention: Retention,
     ) -> None:
-        self._env, self._staging, self._lease, self._in_place = env, staging, lease, in_place
+        self._env, self._staging, self._retention = env, staging, retention
         self._entry, self._session, self._progress = entry, session, session.progress
         self._expansion = unpack_checks.ExpansionLimit(entry)
         self._walk: AnyOrder[_Place] = AnyOrder(session)
         self._changes: list[Change] = []
-        self._blocks: list[Block] = []
-        self._extents: list[Extent] = []
+        self._compares_names = False
         self._size = self._outside_links = 0
 
     async def run(self) -> int:
@@ -109,8 +107,12 @@ class Unpacking:
                     free = await self._env.offload(staging.free_bytes)
                     await require_space(self._session, entry, staging.destination.path, free)
                 await self._env.offload(staging.open)
+                if staging.resumed:
+                    self._compares_names = await self._env.offload(staging.writer.needs_name_checks)
+                self._retention.begin()
                 await self._unpack(entry)
-            await self._commit()
+            await self._env.offload(staging.commit, self._retention.needs_sync)
+            await self._retention.on_commit()
         except (CorruptData, InvalidInput):
             keep = False
             raise
@@ -123,7 +125,10 @@ class Unpacking:
                 )
             raise
         finally:
-            await self._env.offload(staging.close, keep)
+            try:
+                await self._env.offload(staging.close, keep)
+            finally:
+                await self._retention.end()
         self._progress.total_bytes = self._size
         return self._size
 
@@ -136,7 +141,11 @@ class Unpacking:
         ]
 
     async def _unpack(self, entry: DagEntry) -> None:
-        async with Pipeline() as writes, aclosing(self._walk.batches()) as batches:
+        async with (
+            Pipeline() as writes,
+            Pipeline() as stores,
+            aclosing(self._walk.batches()) as batches,
+        ):
             batch: list[tuple[Step[_Place], int, Buffer]] | None
             batch = [(Step(entry.cid, _Place(b"")), 0, entry.block)]
             while batch is not None:
@@ -145,13 +154,23 @@ class Unpacking:
                         missing = await self._recover(below) if self._staging.resumed else below
                         self._walk.add(missing, depth + 1)
                 changes, self._changes = self._changes, []
-                await writes.start(self._env.offload, self._staging.apply, changes)
-                await self._store_blocks()
+                await writes.start(self._write, changes, self._retention.take_pointers())
+                await stores.start(self._retention.store_blocks)
                 batch = await anext(batches, None)
+
+    async def _write(self, changes: list[Change], pointers: dict[bytes, Pointer]) -> None:
+        await self._env.offload(self._staging.apply, changes)
+        await self._retention.on_written(pointers)
 
     def _process(self, step: Step[_Place], block: Buffer) -> Iterable[Step[_Place]] | None:
         """Queue the changes that the block causes, and return the steps below it."""
         path, within, names = step.context
+        if within is None and step.cid.codec == RAW:
+            self._changes.append(WriteFile(path, block))
+            self._expansion.count_block(step.cid, block, 0)
+            self._retention.on_raw_leaf(step.cid, path, 0, len(block))
+            self._count(len(block))
+            return None
         if isinstance(within, Span):
             node, offset = unixfs.decode_span(within, block), within.offset
             if node.data:
@@ -161,26 +180,24 @@ class Unpacking:
             if within is None:
                 self._changes.append(Create(path, node))
         self._expansion.count_node(step.cid, block, node)
-        if self._in_place and step.cid.codec != RAW:
-            self._blocks.append(Block(step.cid, block))
-        if isinstance(within, directory.ShardPosition) and names is not None:
+        self._retention.on_node(step.cid, block, node, path, offset)
+        if isinstance(within, directory.ShardPosition):
             return self._members(path, node, within, names)
         if node.is_directory:
             unpack_checks.check_entries(node)
-            return self._members(path, node, directory.TOP, {})
+            return self._members(path, node, directory.TOP, {} if self._compares_names else None)
         if node.kind is DataType.SYMLINK:
             if escapes(path[1:], unpack_checks.symlink_target(node)) or not path:
                 self._outside_links += 1
             return None
-        size = len(node.data)
-        self._size += size
-        unpack_checks.count_progress(self._progress, size)
-        if self._in_place and step.cid.codec == RAW and size:
-            final_path = self._staging.destination.path + path
-            self._extents.append(Extent(step.cid, final_path, offset, size))
+        self._count(len(node.data))
         if not node.links:
             return None
         return (Step(span.cid, _Place(path, span), span.size) for span in node.spans(offset))
+
+    def _count(self, size: int) -> None:
+        self._size += size
+        unpack_checks.count_progress(self._progress, size)
 
     async def _recover(self, steps: Iterable[Step[_Place]]) -> list[Step[_Place]]:
         """Reuse the leaves that an earlier run wrote, and return the steps still to fetch."""
@@ -198,9 +215,8 @@ class Unpacking:
                     # A file of one block has its bytes too, but may need its length and mode set.
                     empty = replace(unixfs.decode(step.cid, block), data=b"")
                     self._changes[-1] = Create(step.context.path, empty)
-                if self._lease and not self._in_place:
-                    self._blocks.append(Block(step.cid, block))
-            await self._store_blocks()
+                self._retention.on_recovered(step.cid, block)
+            await self._retention.store_blocks()
         return remaining
 
     def _read_from_earlier_run(self, steps: list[Step[_Place]]) -> list[Buffer | None]:
@@ -212,34 +228,24 @@ class Unpacking:
             found.append(None if is_shard else recover(cid, path, offset, size or 0))
         return found
 
-    async def _store_blocks(self) -> None:
-        if self._lease and self._blocks:
-            await self._lease.put(self._blocks)
-            self._blocks = []
-
-    async def _commit(self) -> None:
-        # In place, these files will be the only copy for a pin, so they must survive a power cut.
-        await self._env.offload(self._staging.commit, self._in_place)
-        if self._lease:
-            for start in range(0, len(self._extents), BATCH_BLOCKS):
-                await self._lease.put_extents(self._extents[start : start + BATCH_BLOCKS])
-
     def _members(
-        self, path: bytes, node: unixfs.FsNode, position: directory.ShardPosition, names: _Names
+        self,
+        path: bytes,
+        node: unixfs.FsNode,
+        position: directory.ShardPosition,
+        names: _Names | None,
     ) -> Iterator[Step[_Place]]:
         for (cid, name, size), shard in directory.members(node, position):
             if shard:
                 yield Step(cid, _Place(path, shard, names))
             elif name and unpack_checks.is_plain_name(name):
-                alike = names.setdefault(_folded(name), [])
-                for other in alike[:_MAX_COMPARED_NAMES]:
-                    self._changes.append(CheckNamesDiffer(path + b"/" + other, path + b"/" + name))
-                alike.append(name)
+                if names is not None:
+                    self._compare_name(path, name, names.setdefault(folded(name), []))
                 yield Step(cid, _Place(path + b"/" + name), size)
             else:
                 raise unpack_checks.unsafe_name(name or b"")
 
-
-def _folded(name: bytes) -> str:
-    """A key that is equal for any two names that macOS or Windows may treat as the same."""
-    return unicodedata.normalize("NFD", to_text(name).upper().casefold()).rstrip(". ")
+    def _compare_name(self, path: bytes, name: bytes, alike: list[bytes]) -> None:
+        for other in alike[:_MAX_COMPARED_NAMES]:
+            self._changes.append(CheckNamesDiffer(path + b"/" + other, path + b"/" + name))
+        alike.append(name)

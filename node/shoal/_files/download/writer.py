@@ -7,12 +7,13 @@ root. The root's own path is empty, and every other path starts with a slash.
 import os
 import stat
 import tempfile
+import unicodedata
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
 from shoal._files.caller import Caller
-from shoal._paths import shown
+from shoal._paths import shown, to_bytes, to_text
 from shoal._platform.files import NO_FOLLOWING, has_default_acl, opened, read_at, write_at
 from shoal._platform.ownership import set_owner
 from shoal.errors import InvalidInput
@@ -23,6 +24,9 @@ PAGE_BYTES = 4096
 """The shortest run of zeros that becomes a hole."""
 
 _ZEROS = bytes(PAGE_BYTES)
+_NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+_SIMILAR_NAMES = (("a", "A"), ("\u00e9", "e\u0301"), ("b", "b."), ("c", "c "))
+"""One pair for each way in which disks merge names."""
 
 
 class Create(NamedTuple):
@@ -30,6 +34,13 @@ class Create(NamedTuple):
 
     path: bytes
     node: unixfs.FsNode
+
+
+class WriteFile(NamedTuple):
+    """A whole file with no metadata. Most changes of a large tree are of this kind."""
+
+    path: bytes
+    data: Buffer
 
 
 class WriteData(NamedTuple):
@@ -45,7 +56,7 @@ class CheckNamesDiffer(NamedTuple):
     other: bytes
 
 
-Change = Create | WriteData | CheckNamesDiffer
+Change = WriteFile | Create | WriteData | CheckNamesDiffer
 
 
 class DeferredMetadata(NamedTuple):
@@ -67,6 +78,7 @@ class Ownership:
         uid = caller.uid if node.uid == 0 else -1
         same = (caller.uid, caller.gid) == (node.uid, node.gid)
         self._owner = None if same else (uid, gid)
+        self.differs = differs or not same
 
     def apply(self, path: bytes, mode: int | None) -> None:
         """`mode` is the mode before any umask. With None, as for a symlink, no mode is set."""
@@ -85,12 +97,32 @@ class TreeWriter:
         self._root, self._ownership, self._resumed = root, ownership, resumed
 
     def apply(self, change: Change) -> None:
-        if isinstance(change, WriteData):
-            self._write(change.path, os.O_RDWR, change.offset, change.data)
-        elif isinstance(change, Create):
-            self._create(*change)
-        else:
-            self._check_names_differ(*change)
+        try:
+            if isinstance(change, WriteFile):
+                self._create_file(change.path, change.data, len(change.data))
+            elif isinstance(change, WriteData):
+                self._write(change.path, os.O_RDWR, change.offset, change.data)
+            elif isinstance(change, Create):
+                self._create(*change)
+            elif self._merges(os.path.basename(change.path), os.path.basename(change.other)):
+                raise _same_names(*change)
+        except FileExistsError:
+            folder, _, name = change.path.rpartition(b"/")
+            for other in os.listdir(self._root + folder) if name else ():
+                if other != name and folded(other) == folded(name):
+                    raise _same_names(folder + b"/" + other, change.path) from None
+            raise
+
+    def needs_name_checks(self) -> bool:
+        """Whether two entries could become one file unnoticed, without `CheckNamesDiffer`.
+
+        A first run notices by itself, since it refuses to create what exists already.
+        """
+        try:
+            pairs = (map(to_bytes, pair) for pair in _SIMILAR_NAMES)
+            return self._resumed and any(self._merges(*pair) for pair in pairs)
+        except OSError:
+            return True  # The disk refuses one of the names.
 
     def recover(self, cid: Cid, path: bytes, offset: int, size: int) -> Buffer | None:
         """The block of a leaf, if an earlier run left its bytes here."""
@@ -110,11 +142,7 @@ class TreeWriter:
             mode = None if is_symlink else node.mode
             self.metadata.append(DeferredMetadata(path, mode, node.mtime_ns, node.is_directory))
         if node.kind is unixfs.DataType.FILE:
-            fresh = 0 if self._resumed else os.O_EXCL
-            self._write(path, os.O_RDWR | os.O_CREAT | fresh, 0, node.data)
-            if self._resumed and os.lstat(full).st_size > node.size:
-                os.truncate(full, node.size)
-            self._ownership.apply(full, 0o666)
+            self._create_file(path, node.data, node.size)
             return
         try:
             if is_symlink:
@@ -127,9 +155,18 @@ class TreeWriter:
                 raise
         self._ownership.apply(full, None if is_symlink else 0o777)
 
+    def _create_file(self, path: bytes, data: Buffer, size: int) -> None:
+        self._write(path, os.O_RDWR | os.O_CREAT if self._resumed else _NEW_FILE, 0, data)
+        if self._resumed and os.lstat(self._root + path).st_size > size:
+            os.truncate(self._root + path, size)
+        if self._ownership.differs:
+            self._ownership.apply(self._root + path, 0o666)
+
     def _write(self, path: bytes, flags: int, offset: int, data: Buffer) -> None:
         descriptor = os.open(self._root + path, flags | NO_FOLLOWING, 0o666)
         try:
+            if 0 not in data[::PAGE_BYTES]:  # No page starts with a zero, so none is a hole.
+                return write_at(descriptor, data, offset)
             view, end = memoryview(data), 0
             # Zeros can be skipped only where the file has nothing else from an earlier run.
             earlier = read_at(descriptor, len(view), offset) if self._resumed else b""
@@ -141,16 +178,23 @@ class TreeWriter:
         finally:
             os.close(descriptor)
 
-    def _check_names_differ(self, path: bytes, other: bytes) -> None:
+    def _merges(self, name: bytes, other: bytes) -> bool:
         with tempfile.TemporaryDirectory(dir=os.path.dirname(self._root)) as probe:
-            os.mkdir(os.path.join(probe, os.path.basename(path)))
-            merged = os.path.lexists(os.path.join(probe, os.path.basename(other)))
-        if merged:
-            raise InvalidInput(
-                f"the folder has both {shown(path[1:])} and {shown(other[1:])}, and this disk "
-                "takes those names to be the same. Save it to a disk that tells them apart, or "
-                "get each by its path."
-            )
+            os.mkdir(os.path.join(probe, name))
+            return os.path.lexists(os.path.join(probe, other))
+
+
+def folded(name: bytes) -> str:
+    """A key that is equal for any two names that macOS or Windows may treat as the same."""
+    return unicodedata.normalize("NFD", to_text(name).upper().casefold()).rstrip(". ")
+
+
+def _same_names(path: bytes, other: bytes) -> InvalidInput:
+    return InvalidInput(
+        f"the folder has both {shown(path[1:])} and {shown(other[1:])}, and this disk takes "
+        "those names to be the same. Save it to a disk that tells them apart, or get each by its "
+        "path."
+    )
 
 
 def data_runs(view: memoryview) -> Iterator[tuple[int, int]]:

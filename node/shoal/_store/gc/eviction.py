@@ -11,7 +11,8 @@ repeats until there is enough room:
 1. Remove or compact a pack that is at least half dead.
 2. Evict the least recently used blocks that nothing pins or holds.
 3. Shrink the index's files.
-4. Compact a pack with any dead bytes at all.
+4. Delete the pointers into the oldest output of a download.
+5. Compact a pack with any dead bytes at all.
 
 No block is evicted while a pin is uncounted, because any block may belong to that pin.
 """
@@ -21,19 +22,27 @@ from shoal._store.gc.holds import Holds
 from shoal._store.gc.space import Space
 from shoal._store.index.index import Index
 from shoal._store.interface import GcReport
+from shoal._store.outputs.writer import OutputWriter
 from shoal._store.pins.pinset import PinSet
 from shoal.errors import NoSpace
 
 
 class Evictor:
     def __init__(
-        self, index: Index, space: Space, collector: Collector, pinset: PinSet, holds: Holds
+        self,
+        index: Index,
+        space: Space,
+        collector: Collector,
+        pinset: PinSet,
+        holds: Holds,
+        outputs: OutputWriter,
     ) -> None:
         self._index = index
         self._space = space
         self._collector = collector
         self._pinset = pinset
         self._holds = holds
+        self._outputs = outputs
 
     def make_room(self, size: int, blocks: int) -> None:
         """Make room for `blocks` records of `size` bytes in total. Raises NoSpace."""
@@ -84,6 +93,7 @@ class Evictor:
                 self._reclaim(mostly_dead)
                 or self._evict(amount)
                 or self._index.shrink()
+                or self._outputs.evict()
                 or self._reclaim(any_waste)
             )
 

@@ -7,8 +7,8 @@ result comes back as one row of JSON.
 
 import json
 import sqlite3
-from collections.abc import Iterator, Sequence
-from itertools import chain
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +62,7 @@ class Database:
         rows: list[list[Any]] = json.loads(self.value(sql, *args))
         return rows
 
-    def run_over(self, sql: str, rows: Sequence[Sequence[object]], *args: object) -> None:
+    def run_over(self, sql: str, rows: Iterable[Sequence[object]], *args: object) -> None:
         """Run `sql` for each batch of rows, with `{values}` replaced by a VALUES clause.
 
         `args` are bound to the `?` placeholders that come before `{values}`.
@@ -71,9 +71,9 @@ class Database:
             self.run(sql.format(values=values), *args, *flat)
 
 
-def batches(rows: Sequence[Sequence[object]]) -> Iterator[tuple[str, list[object]]]:
+def batches(rows: Iterable[Sequence[object]]) -> Iterator[tuple[str, list[object]]]:
     """VALUES clauses that cover `rows`, each with its arguments."""
-    for start in range(0, len(rows), BATCH_ROWS):
-        batch = rows[start : start + BATCH_ROWS]
+    rows = iter(rows)
+    while batch := list(islice(rows, BATCH_ROWS)):
         marks = "(" + ",".join("?" * len(batch[0])) + ")"
         yield "VALUES " + ",".join([marks] * len(batch)), list(chain.from_iterable(batch))

@@ -2,7 +2,7 @@
 
 Everything in them can be derived from the packs and the pin log. So a release that changes the
 tables, or the way of counting, raises VERSION, and an index that `migration` cannot convert is
-rebuilt.
+rebuilt. The pointers into downloads have tables of their own, in outputs/tables.py.
 
 `blocks.refs` counts the pins and the nodes that refer to a block directly. A node is a pinned
 block that has links; its children are counted once, however many parents it has. Triggers keep

@@ -1,8 +1,9 @@
 """The store on disk, as the event loop sees it: each call is a job for one of its threads."""
 
 import asyncio
+import heapq
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple, Unpack
@@ -15,14 +16,25 @@ from shoal._store.disk.disk import Disk
 from shoal._store.gc.collector import Steps
 from shoal._store.gc.gc_roots import hold_stored
 from shoal._store.index.database import Database
-from shoal._store.index.index import Place, locate
-from shoal._store.interface import Extent, FsckReport, GcReport, Lease, PinDetails, PinRecord, Usage
+from shoal._store.index.index import locate
+from shoal._store.interface import (
+    Extent,
+    FsckReport,
+    GcReport,
+    Lease,
+    Output,
+    PinDetails,
+    PinRecord,
+    Usage,
+)
+from shoal._store.outputs.reader import Leads, OutputState
 from shoal._store.packs import extents
 from shoal._store.packs.reader import MAX_RECENT_READS, Fault
 from shoal._store.pins import in_place
 from shoal._store.pins.expiry_clock import ExpiryClock
 from shoal._store.pins.pinset import find_pin, select_pins
 from shoal._store.repo.fsck import fsck
+from shoal._store.repo.output import DiskOutput
 from shoal._store.repo.threads import READ_THREADS, Batcher, Threads
 from shoal._store.repo.writer import StoreWriter
 from shoal.errors import NoSpace, ShoalError
@@ -31,7 +43,7 @@ from shoal_protocol.formats import Block, Cid
 
 BATCH_READS = 64
 BATCH_PINS = 256
-BATCH_COPIES = 16
+BATCH_COPY_BYTES = 8 * 1024 * 1024
 MAINTENANCE_SECONDS = 60.0
 """The longest wait between two rounds of maintenance, and so between two checks of the clock."""
 MAINTENANCE_PAUSE_SECONDS = 0.1
@@ -47,10 +59,11 @@ class DiskStore:
 
     def __init__(self, writer: StoreWriter, threads: Threads, env: Environment) -> None:
         self._writer = writer
+        self._outputs = writer.output_reader
         self._threads = threads
         self._env = env
         self._clock = ExpiryClock(env)
-        self._reads = Batcher[Cid, bytes | Fault | None](
+        self._reads = Batcher[Cid, Buffer | Fault | None](
             lambda cids: threads.read(self._fetch, cids), READ_THREADS // 2, BATCH_READS
         )
         self._sizes = Batcher[Cid, int | None](
@@ -109,8 +122,14 @@ class DiskStore:
         return await self._threads.read(self._measure, cids)
 
     def _measure(self, db: Database, cids: Sequence[Cid]) -> list[int | None]:
-        places = locate(db, {cid.multihash for cid in cids})
-        return _sizes(cids, self._writer.reader.present(places))
+        keys = {cid.multihash for cid in cids}
+        in_memory = self._outputs.in_memory(keys)
+        places = self._writer.reader.present(locate(db, keys))
+        sizes = self._outputs.sizes(self._outputs.leads(db, keys - places.keys(), in_memory))
+        return _sizes(cids, sizes | {key: place.size for key, place in places.items()})
+
+    def _leads(self, db: Database, keys: list[bytes]) -> Leads:
+        return self._outputs.leads(db, keys, self._outputs.in_memory(keys))
 
     async def read(self, cids: Sequence[Cid]) -> list[Buffer | None]:
         if len(cids) == 1:
@@ -122,13 +141,20 @@ class DiskStore:
         results = list(zip(cids, found, strict=True))
         faults = [cid.multihash for cid, data in results if isinstance(data, Fault)]
         retried = await self._threads.write(self._writer.recheck, faults) if faults else {}
-        sound = {key: data for key, data in retried.items() if isinstance(data, bytes)}
+        sound: dict[bytes, Buffer] = {k: d for k, d in retried.items() if isinstance(d, bytes)}
+        if self._outputs.outputs and (lost := [key for key in faults if key not in sound]):
+            sound |= await self._threads.read(
+                lambda db: self._outputs.blocks(self._leads(db, lost))
+            )
         return [sound.get(c.multihash) if isinstance(d, Fault) else d for c, d in results]
 
-    def _fetch(self, db: Database, cids: Sequence[Cid]) -> list[bytes | Fault | None]:
-        places = locate(db, {cid.multihash for cid in cids})
-        found = self._writer.reader.blocks(places)
-        self._writer.reader.note_reads({key: places[key] for key in found})
+    def _fetch(self, db: Database, cids: Sequence[Cid]) -> list[Buffer | Fault | None]:
+        keys = {cid.multihash for cid in cids}
+        in_memory = self._outputs.in_memory(keys)
+        places = locate(db, keys)
+        written = self._outputs.blocks(self._outputs.leads(db, keys - places.keys(), in_memory))
+        found = written | self._writer.reader.blocks(places)
+        self._writer.reader.note_reads(places)
         return [found.get(cid.multihash) or dag.implicit_block(cid) for cid in cids]
 
     async def cache(self, blocks: Sequence[Block]) -> bool:
@@ -140,10 +166,15 @@ class DiskStore:
     def lease(self, *, copying: bool = False) -> Lease:
         return _DiskLease(self, copying)
 
+    def output(self, staging: bytes, destination: bytes) -> Output:
+        state = self._writer.outputs.begin(staging, destination)
+        return DiskOutput(state, self._writer, self._threads, self._maintenance_due.set)
+
     async def multihashes(self, after: bytes, limit: int) -> list[bytes]:
         source = "(SELECT hash FROM blocks WHERE hash > ? AND +pack IS NOT NULL ORDER BY 1 LIMIT ?)"
         rows = await self._threads.read(Database.select, "hex(hash)", source, after, limit)
-        return sorted(bytes.fromhex(key) for (key,) in rows)
+        pointed = await self._threads.read(self._outputs.hashes_after, after, limit)
+        return heapq.nsmallest(limit, {*pointed, *(bytes.fromhex(key) for (key,) in rows)})
 
     # Pins
 
@@ -182,7 +213,7 @@ class DiskStore:
     async def usage(self) -> Usage:
         def measure(db: Database) -> Usage:
             [(blocks, pinned)] = db.run("SELECT blocks, pins FROM totals")
-            space = self._writer.space
+            space, blocks = self._writer.space, blocks + self._outputs.count()
             return Usage(space.used(db), blocks, pinned, space.quota, self._writer.corrupt_blocks)
 
         await self._expire()
@@ -192,10 +223,18 @@ class DiskStore:
         """Remove every block that is not pinned, held or under a root in `spare`."""
         await self._expire()
         report, lease = GcReport(), self.lease()
+        spared: set[OutputState] = set()
+
+        async def hold(cids: list[Cid]) -> None:
+            keys = [cid.multihash for cid in cids]
+            await self._threads.write(self._writer.ingest.hold, lease, keys)
+            for places in (await self._threads.read(self._leads, keys)).values():
+                spared.update(output for output, _ in places)
+
         try:
-            await hold_stored(self, lease, spare, self._env)
+            await hold_stored(self, hold, spare, self._env)
             async with self._collecting:
-                await self._step_through(self._writer.gc(report, dry_run))
+                await self._step_through(self._writer.gc(report, dry_run, spared))
         finally:
             await lease.release()
         return report
@@ -220,14 +259,19 @@ class DiskStore:
         while await self._run_removal(lambda: next(steps, "done")) != "done":
             pass
 
+    async def _maintain(self) -> None:
+        await self._expire()
+        if self._outputs.outputs:
+            await self._threads.read(lambda _: self._outputs.forget_missing())
+        async with self._collecting:
+            await self._step_through(self._writer.maintain())
+
     async def _maintenance_loop(self) -> None:
         while True:
             await asyncio.sleep(MAINTENANCE_PAUSE_SECONDS)
             self._maintenance_due.clear()
             try:
-                await self._expire()
-                async with self._collecting:
-                    await self._step_through(self._writer.maintain())
+                await self._maintain()
             except ShoalError as error:
                 log.error("%s", error)
             due = self._seconds_to_expiry()
@@ -258,20 +302,22 @@ class _DiskLease:
 
     async def hold(self, cids: Sequence[Cid]) -> list[int | None]:
         places = await self._write(self._writer.ingest.hold, [cid.multihash for cid in cids])
-        if self._copying:
-            by_hash = {cid.multihash: cid for cid in cids}
-            await self._copy_in([by_hash[key] for key in places if places[key].pointer], places)
-        return _sizes(cids, places)
-
-    async def _copy_in(self, cids: list[Cid], places: dict[bytes, Place]) -> None:
-        """Copy in-place blocks into packs. Any that cannot be read are removed from `places`."""
-        for start in range(0, len(cids), BATCH_COPIES):
-            batch = cids[start : start + BATCH_COPIES]
+        sizes = {key: place.size for key, place in places.items()}
+        to_copy = [
+            c for c in cids if self._copying and (p := places.get(c.multihash)) and p.pointer
+        ]
+        if self._store._outputs.outputs and (rest := [c for c in cids if c.multihash not in sizes]):
+            for cid, size in zip(rest, await self._store.sizes(rest), strict=True):
+                if size and cid.inline is None:
+                    to_copy.append(cid)
+                    sizes[cid.multihash] = size
+        for batch in _copy_batches(to_copy, sizes):
             found = dict(zip(batch, await self._store.read(batch), strict=True))
             await self.put([Block(cid, data) for cid, data in found.items() if data is not None])
             for cid in batch:
                 if found[cid] is None:
-                    del places[cid.multihash]
+                    del sizes[cid.multihash]
+        return _sizes(cids, sizes)
 
     async def pin(self, root: Cid, **details: Unpack[PinDetails]) -> PinRecord:
         store = self._store
@@ -300,10 +346,20 @@ class _DiskLease:
         self._store._maintenance_due.set()
 
 
-def _sizes(cids: Sequence[Cid], places: dict[bytes, Place]) -> list[int | None]:
-    def size(cid: Cid) -> int | None:
-        if place := places.get(cid.multihash):
-            return place.size
+def _copy_batches(cids: list[Cid], sizes: Mapping[bytes, int]) -> Iterator[list[Cid]]:
+    batch: list[Cid] = []
+    size = 0
+    for key, cid in {cid.multihash: cid for cid in cids}.items():
+        batch.append(cid)
+        if (size := size + sizes[key]) >= BATCH_COPY_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _sizes(cids: Sequence[Cid], stored: Mapping[bytes, int]) -> list[int | None]:
+    def implicit_size(cid: Cid) -> int | None:
         return None if (data := dag.implicit_block(cid)) is None else len(data)
 
-    return [size(cid) for cid in cids]
+    return [stored.get(cid.multihash) or implicit_size(cid) for cid in cids]

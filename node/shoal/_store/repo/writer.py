@@ -1,8 +1,8 @@
 """The writer: it owns every part of the store that changes the disk.
 
 Its methods run on one thread, one call at a time (threads.py), so the parts need no locks. Reader
-threads share only `reader`, and a few values that they do not change. Sealed packs are synced on
-another thread, which `Packs` owns.
+threads share only `reader`, `output_reader`, and a few values that they do not change. Sealed packs
+are synced on another thread, which `Packs` owns.
 
 A long operation (`gc`, `maintain`, `release`) is a generator. The event loop submits each step as
 a separate job, so other writes run between the steps. No transaction stays open across a `yield`.
@@ -23,7 +23,7 @@ again, with no compaction running, and decides:
 import logging
 import os
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -36,6 +36,8 @@ from shoal._store.gc.holds import Holds
 from shoal._store.gc.space import Ballast, Space
 from shoal._store.index.index import Index, Place, locate
 from shoal._store.interface import GcReport, PinRecord
+from shoal._store.outputs.reader import OutputReader, OutputState
+from shoal._store.outputs.writer import OutputWriter
 from shoal._store.packs.packs import Packs
 from shoal._store.packs.reader import Fault, PackReader
 from shoal._store.pins.pin_log import PinLog
@@ -63,9 +65,11 @@ class StoreWriter:
         self.packs = packs = Packs(repo, index, disk)
         self.references = References(index, reader)
         self.pinset = PinSet(index, packs, self.references, PinLog(repo, disk))
+        self.output_reader = OutputReader(disk)
+        self.outputs = OutputWriter(index, self.output_reader)
         self._holds = holds = Holds(space.pack_bytes)
         self._collector = Collector(index, packs, reader, holds, space.pack_bytes)
-        self._evictor = Evictor(index, space, self._collector, self.pinset, holds)
+        self._evictor = Evictor(index, space, self._collector, self.pinset, holds, self.outputs)
         self.ingest = Ingest(index, packs, reader, holds, self._evictor, space, self.pinset)
         self.corrupt_blocks = 0
         self.next_expiry: float | None = None
@@ -92,6 +96,7 @@ class StoreWriter:
         self._recover()
 
     def _recover(self) -> None:
+        self.outputs.load()
         recovery.recover(self.index, self.packs, self.pinset, self.disk)
         self.next_expiry = self.pinset.next_expiry()
 
@@ -126,12 +131,39 @@ class StoreWriter:
                 yield from self._collector.roll_back(hold)
             self.packs.seal_head(hold.series)
 
-    def gc(self, report: GcReport, dry_run: bool) -> Steps:
+    def save_pointers(self, output: OutputState) -> None:
+        """Move the pointers in `output.saving` to the index. If that fails, they are dropped."""
+        pointers = output.saving
+        try:
+            if pointers and self.outputs.admits(len(pointers)):
+                path_bytes = sum(len(pointer.path) for pointer in pointers.values())
+                self._evictor.make_room(path_bytes, len(pointers))
+                self.outputs.save(output, pointers)
+        finally:
+            output.saving = {}
+
+    def end_output(self, output: OutputState, root: bytes | None, changed_ns: int) -> None:
+        """As `Output.close`."""
+        self.outputs.forget_under(output.roots if root == output.roots[-1] else output.roots[:1])
+        try:
+            if root is not None:
+                output.roots, output.changed_ns = (root,), changed_ns
+                output.saving = output.saving | output.unsaved
+                with suppress(NoSpace):
+                    self.save_pointers(output)
+                self.outputs.save(output, {})
+        finally:
+            output.unsaved, output.saving = {}, {}
+            output.forgotten, output.running = root is None or not output.saved, False
+
+    def gc(self, report: GcReport, dry_run: bool, spared: Container[OutputState]) -> Steps:
         if failures := self.pinset.count_pending():
             raise type(failures[0])(f"nothing was collected, since {failures[0]}")
         yield from self.references.release()
         yield from self._collector.gc(report, dry_run)
+        report.blocks += self.outputs.collect(spared, dry_run)
         if not dry_run:
+            yield from self.outputs.sweep()
             self.index.shrink()
 
     def maintain(self) -> Steps:
@@ -140,6 +172,7 @@ class StoreWriter:
         self._recheck_failed_reads()
         self._collector.update_lru()
         yield from self.references.release()
+        yield from self.outputs.sweep()
         yield from self._evictor.trim()
         if self.pinset.log_is_bloated():
             with suppress(NoSpace):
