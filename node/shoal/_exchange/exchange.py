@@ -3,7 +3,7 @@
 `shoal_protocol.bitswap.client` decides what to ask of whom, and defines the terms used here. This
 module does the I/O and keeps the timers.
 
-                       +-- blocks, presences --> client -- wanted blocks --> Fetch.on_block
+                       +-- blocks, presences --> client -- wanted blocks --> Fetch.on_blocks
     inbound streams ---+                           +-- _poll: wants, cancels --> PeerLink, Gateways
                        +-- wants --------------> BitswapServer -- blocks, presences --> PeerLink
 
@@ -42,6 +42,7 @@ Invariants
 
 import asyncio
 import logging
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
 from typing import TYPE_CHECKING, Protocol
@@ -89,7 +90,7 @@ stay queued without counting against the memory budget."""
 class BlockWaiter(Protocol):
     """The methods that the exchange calls on a `Fetch`. Each one is explained there."""
 
-    def on_block(self, block: Block, source: str | None) -> None: ...
+    def on_blocks(self, blocks: Sequence[Block], source: str | None) -> None: ...
     def on_found_locally(self, cid: Cid) -> None: ...
     def on_tick(self, now: float) -> None: ...
     def extend_timeout(self, seconds: float, now: float) -> None: ...
@@ -178,14 +179,19 @@ class Exchange:
     def deliver(self, peer: RemotePeer, label: str, blocks: Sequence[Block]) -> None:
         """Hand blocks to the fetches that want them. Raises ProtocolError for a flood of strays."""
         now = self._loop.time()
-        self.poll_soon()
-        for block in blocks:
-            schedulers = self.client.on_block(peer, block, now)
-            self.received_bytes += len(block.data)
-            for scheduler in schedulers:
-                self.fetches[scheduler].on_block(block, label)
-            if not schedulers and (peer_set := self.client.recently_wanted(block.cid)):
-                peer_set.duplicate_bytes += len(block.data)
+        wanted: dict[Scheduler, list[Block]] = defaultdict(list)
+        try:
+            for block in blocks:
+                schedulers = self.client.on_block(peer, block, now)
+                self.received_bytes += len(block.data)
+                for scheduler in schedulers:
+                    wanted[scheduler].append(block)
+                if not schedulers and (peer_set := self.client.recently_wanted(block.cid)):
+                    peer_set.duplicate_bytes += len(block.data)
+        finally:  # Their wants have ended, so they must reach their fetches even after an offence.
+            for scheduler, arrived in wanted.items():
+                self.fetches[scheduler].on_blocks(arrived, label)
+            self.poll_soon()
 
     def stored(self, blocks: Sequence[Block]) -> None:
         """Pass fetched blocks on to the peers that are waiting for them."""

@@ -41,14 +41,6 @@ class MemoryShare:
         self._budget = budget
         budget.share_count += 1
 
-    @property
-    def free(self) -> int:
-        return self.limit - self.held
-
-    def fits(self, size: int) -> bool:
-        """The first block always fits, so a fetch makes progress however busy the node is."""
-        return not self.held or size <= self.free
-
     def resize(self, wanted: int) -> None:
         """Set the limit to `wanted`, or to less if that exceeds a fair share or what is free."""
         share = int(self._budget.total * FETCHING_SHARE) // self._budget.share_count
