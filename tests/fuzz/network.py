@@ -7,6 +7,7 @@ a second target, which signs the fuzzer's bytes.
 import struct
 
 from shoal_protocol import varint
+from shoal_protocol.bitswap import batch
 from shoal_protocol.bitswap import message as bitswap
 from shoal_protocol.dht import Contact, DhtMessage, MessageType, snapshot
 from shoal_protocol.dht.providers import ProviderStore
@@ -22,6 +23,7 @@ from shoal_protocol.wire import (
     autonat,
     cipher,
     envelope,
+    frames,
     identify,
     mdns,
     multistream,
@@ -136,6 +138,54 @@ def noise_frames(data):
         return b"".join([opener.feed(piece) for piece in pieces])
 
     however_cut(read, data)
+
+
+class NoCipher(frames.FrameKeys):
+    """A hostile peer seals what it likes, so the fuzzer's bytes are taken as already opened."""
+
+    tag_bytes = 0
+    seal = open = staticmethod(bytes)
+
+
+def shoal_frames_seed(keys):
+    table, body = batch.pack([BLOCK])
+    parts = frames.batch_frame(keys, table, len(body)) + frames.body_frame(keys, body[:2])
+    parts += frames.stream_frames(keys, [b"yamux"]) + frames.body_frame(keys, body[2:])
+    return b"".join(parts)
+
+
+def read_shoal_frames(keys, data):
+    def read(pieces):
+        reader = frames.FrameReader(keys(SECRET), lambda size: memoryview(bytearray(size)))
+        return [found for piece in pieces for found in reader.feed(piece)]
+
+    however_cut(read, data)
+
+
+@target(shoal_frames_seed(NoCipher(SECRET)))
+def shoal_frames(data):
+    read_shoal_frames(NoCipher, data)
+
+
+@target(b"".join(frames.stream_frames(frames.FrameKeys(SECRET), [b"yamux"])))
+def sealed_shoal_frames(data):
+    read_shoal_frames(frames.FrameKeys, data)
+
+
+def batch_seed(blocks, level):
+    table, body = batch.pack(blocks, level)
+    return bytes([len(table)]) + table + body
+
+
+TEXT = Block(Cid.of(b"text " * 99, 0x70, multihash.SHA2_256, 0), b"text " * 99)
+
+
+@target(batch_seed([BLOCK, TEXT], 0), batch_seed([BLOCK, TEXT], 1))
+def block_batches(data):
+    end = 1 + data[0] if data else 0
+    blocks = batch.unpack(data[1:end], data[end:], may_be_compressed=True)
+    assert sum(len(block.data) for block in blocks) == batch.total_size(data[1:end])
+    assert all(cid.matches(block) for cid, block in blocks)
 
 
 def frame(kind, flags, stream, length):

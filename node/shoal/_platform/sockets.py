@@ -9,6 +9,7 @@ from asyncio import Transport
 from contextlib import suppress
 
 _PEER_OPTIONS = [
+    (socket.IPPROTO_TCP, "TCP_NODELAY", 1),  # asyncio leaves it off on a socket that we accepted.
     (socket.SOL_SOCKET, "SO_KEEPALIVE", 1),
     (socket.IPPROTO_TCP, "TCP_KEEPIDLE", 60),
     (socket.IPPROTO_TCP, "TCP_KEEPINTVL", 15),

@@ -10,7 +10,7 @@ Two rates are measured, because the two choices must err in opposite directions:
 
 MIN_FRAGMENT_BYTES = 16 * 1024
 MAX_FRAGMENT_BYTES = 4 * 1024 * 1024
-QUEUE_SECONDS = 0.04
+QUEUE_SECONDS = 0.025
 PERIOD_SECONDS = 0.2
 PERIOD_FRAGMENTS = 16
 """A period ends early after this many fragments, so that a fast line is soon used in full."""
@@ -20,7 +20,7 @@ TELLING_BYTES = 2 * 1024 * 1024
 """The line rate is unknown until the line has been full for TELLING_SECONDS, or has taken this
 much. Less than that may only have filled a buffer."""
 MEMORY_BYTES = 16 * 1024 * 1024
-MEMORY_SECONDS = 1.0
+MEMORY_SECONDS = 0.5
 """The line rate covers about the last MEMORY_BYTES, or MEMORY_SECONDS of a full line."""
 
 
@@ -46,11 +46,10 @@ class LineMeter:
 
     def on_write(self, size: int, now: float, *, full: bool) -> None:
         """`full` says that the line takes no more until `on_drained`."""
+        self._fade(size / MEMORY_BYTES)
         self._sent += size
         if full and self._full_since is None:
             self._full_since = now
-        if self._sent > MEMORY_BYTES or self._full_seconds > MEMORY_SECONDS:
-            self._sent, self._full_seconds = self._sent / 2, self._full_seconds / 2
         elapsed = now - self._began
         if (
             elapsed >= PERIOD_SECONDS
@@ -64,5 +63,11 @@ class LineMeter:
 
     def on_drained(self, now: float) -> None:
         if self._full_since is not None:
-            self._full_seconds += now - self._full_since
-            self._full_since = None
+            waited, self._full_since = now - self._full_since, None
+            self._full_seconds += waited
+            self._fade(waited / MEMORY_SECONDS)
+
+    def _fade(self, share: float) -> None:
+        """Let the past count for less, to make room for this share of the memory."""
+        self._sent /= 1 + share
+        self._full_seconds /= 1 + share

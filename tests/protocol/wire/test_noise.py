@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from shoal_protocol import ProtocolError
-from shoal_protocol.wire import PrivateKey
+from shoal_protocol.wire import PrivateKey, frames
 from shoal_protocol.wire.cipher import AesGcm, ChaChaPoly, Decryptor, seal
-from shoal_protocol.wire.noise import AES_GCM, Credentials, Handshake
+from shoal_protocol.wire.noise import AES_GCM, OFFERS, ZSTD, Credentials, Handshake
 from tests.support.damage import damaged
 
 DIALER, LISTENER, VICTIM = (PrivateKey(bytes([n]) * 32) for n in range(3))
@@ -45,6 +45,34 @@ def test_the_ends_learn_each_other_and_agree_on_a_cipher(ours, theirs, kind):
     there, back = up.encrypt(b"same"), down.encrypt(b"same")
     assert there != back
     assert up_in.decrypt(there) == down_in.decrypt(back) == b"same"
+
+
+@pytest.mark.parametrize("without", [None, *OFFERS])
+@pytest.mark.parametrize("by_dialer", [True, False])
+def test_frames_and_compression_are_used_only_if_both_ends_offer_them(without, by_dialer):
+    fewer = Credentials(VICTIM, b"v" * 32, [offer for offer in OFFERS if offer != without])
+    dialer, listener = ends(dialer=fewer) if by_dialer else ends(listener=fewer)
+    shake(dialer, listener)
+    for framing in dialer.framing(None), listener.framing(None):
+        assert (framing is None) == (without == frames.PROTOCOL)
+        assert framing is None or framing.compression == (without != ZSTD)
+
+
+@pytest.mark.parametrize("theirs", [KEY, b"k" * 32, None])
+def test_frames_open_only_under_the_same_swarm_key(theirs):
+    shake(*(both := ends()))
+    ours, other = both[0].framing(KEY), both[1].framing(theirs)
+    header, body = ours.sending.seal(b"same"), ours.sending.seal_body(0, b"same")
+    assert (
+        len({header, body, other.sending.seal(b"same"), other.sending.seal_body(0, b"same")}) == 4
+    )
+    if theirs == KEY:
+        assert other.receiving.open(header) == other.receiving.open_body(0, body) == b"same"
+    else:
+        with pytest.raises(ProtocolError, match="altered"):
+            other.receiving.open(header)
+        with pytest.raises(ProtocolError, match="altered"):
+            other.receiving.open_body(0, body)
 
 
 def test_another_peers_identity_cannot_be_presented():

@@ -1,0 +1,126 @@
+"""Blocks between two Shoal peers, which go in batches beside the streams."""
+
+import asyncio
+from random import Random
+
+import pytest
+
+from shoal._net.framed_channel import FramedChannel
+from shoal.errors import NotFound, Stalled
+from shoal_protocol.formats import MAX_BLOCK_BYTES, Block, Cid
+from shoal_protocol.wire import frames
+from shoal_simnet._scenarios import swarm_liars
+from shoal_simnet._sim import Connectivity
+from tests.support.blocks import MIB, fetch_all, some_blocks
+from tests.support.swarms import simulated
+
+NOISE = some_blocks(8)
+# Hexadecimal digits shrink to a little over half.
+TEXT = [
+    Block(Cid.of(data), data)
+    for data in (Random(seed).randbytes(MIB // 2).hex().encode() for seed in range(8))
+]
+SLOW = Connectivity(up=1e6, down=1e6, rtt=0.04)
+SLOW_SECONDS = 8 * MIB / 1e6
+
+
+async def seconds_to_fetch(sim, blocks, sender, receiver):
+    source = await sim.start_node(**sender)
+    await source.store.cache(blocks)
+    node = await sim.start_node(bootstrap=[source], **receiver)
+    began = sim.now
+    progress = await fetch_all(node.core, blocks)
+    size = sum(len(block.data) for block in blocks)
+    assert progress.fetched_bytes == source.core.exchange.sent_bytes == size
+    assert node.core.exchange.received_bytes == size
+    return sim.now - began
+
+
+@pytest.mark.parametrize(
+    ("blocks", "sender", "receiver", "share"),
+    [
+        (TEXT, {"link": SLOW}, {}, 0.52),
+        (TEXT, {}, {"link": SLOW}, 0.52),
+        (TEXT, {"upload_limit": 1_000_000}, {}, 0.5),
+        (NOISE, {"link": SLOW}, {}, 1),
+        (TEXT, {"link": SLOW, "compression": False}, {}, 1),
+        (TEXT, {"link": SLOW}, {"compression": False}, 1),
+        (TEXT, {"link": SLOW}, {"frames": False}, 1),
+    ],
+)
+@simulated
+async def test_text_goes_faster_than_its_line_unless_either_peer_declines(
+    sim, blocks, sender, receiver, share
+):
+    seconds = await seconds_to_fetch(sim, blocks, sender, receiver)
+    assert seconds / SLOW_SECONDS == pytest.approx(share, abs=0.08)
+
+
+@simulated
+async def test_nothing_is_compressed_on_a_fast_line(sim):
+    link = Connectivity(up=1.25e9, down=1.25e9, rtt=0.0002)
+    source = await sim.start_node(link=link)
+    await source.store.cache(TEXT)
+    node = await sim.start_node(bootstrap=[source], link=link)
+    await fetch_all(node.core, TEXT)
+    assert node.core.host.connection(source.id).batch_bytes == 8 * MIB
+
+
+@pytest.mark.parametrize("rate", [125e3, 1.25e6])
+@simulated
+async def test_a_small_message_does_not_wait_for_a_block_on_a_slow_line(sim, rate):
+    blocks = some_blocks(2, MAX_BLOCK_BYTES)
+    source = await sim.start_node(link=Connectivity(up=rate, rtt=0.04))
+    await source.store.cache(blocks)
+    node = await sim.start_node(bootstrap=[source])
+    download, delays = asyncio.create_task(fetch_all(node.core, blocks)), []
+    while not download.done():
+        delays.append(await node.core.host.ping(source.id))
+        await asyncio.sleep(0.1)
+    await download
+    assert len(delays) > 10
+    assert max(delays) < MAX_BLOCK_BYTES / rate / 10
+
+
+@simulated
+async def test_a_block_that_expands_past_the_limit_is_an_offence(sim):
+    liar = await sim.start_node()
+    swarm_liars.lie(liar.core.host, swarm_liars.compression_bomb)
+    node = await sim.start_node(bootstrap=[liar])
+    with pytest.raises((NotFound, Stalled), match=f"{liar.id} was dropped"):
+        await fetch_all(node.core, NOISE[:1], timeout=1)
+    assert liar.id in node.core.exchange.backoff
+
+
+@simulated
+async def test_batches_that_are_begun_and_never_finished_are_bounded(sim):
+    node, peak = await sim.start_node(memory_budget=64 * MIB), 0
+    host = node.core.host
+    for _ in range(36):
+        peer = await sim.start_node(bootstrap=[node])
+        channel = peer.core.host.connection(node.id)._channel
+        assert isinstance(channel, FramedChannel)
+        channel.pipe.write(frames.batch_frame(channel._framing.sending, b"", MAX_BLOCK_BYTES))
+        await asyncio.sleep(0.1)
+        peak = max(peak, sum(connection.unread_bytes for connection in host.connections()))
+    assert node.settings.memory_budget - 2 * MAX_BLOCK_BYTES < peak <= node.settings.memory_budget
+    source = await sim.start_node(bootstrap=[node])
+    await source.store.cache(NOISE)
+    assert (await fetch_all(node.core, NOISE)).peers == {str(source.id): 8 * MIB}
+
+
+@simulated
+async def test_busy_streams_and_blocks_share_a_connection(sim):
+    source, blocks = await sim.start_node(link=SLOW), some_blocks(2, MIB // 4)
+    await source.store.cache(blocks)
+    node = await sim.start_node(bootstrap=[source])
+
+    async def discard(stream):
+        stream.widen(64 * MIB)
+        await stream.read_exactly(32 * MIB)
+
+    node.core.host.handle("/flood", discard)
+    flood = await source.core.host.open_stream(node.id, "/flood")
+    flood.write_nowait(bytes(32 * MIB))
+    await fetch_all(node.core, blocks)
+    assert MIB < flood.flow.sent < 32 * MIB
