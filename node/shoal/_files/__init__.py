@@ -4,6 +4,7 @@
 - Reading: `read` (a file's bytes), `listing` (a directory), `car` and `tar` (archives), `proof`.
 - Keeping: `importing` adds local content, `pinning` fetches a DAG into the store, and `download`
   saves one to disk.
-- Shared by those: `prefetch` (walking a DAG), `streams` (batching), `unpack_checks` (limits on
-  hostile DAGs), `failures` (error messages) and `caller` (the process that named a local path).
+- Shared by those: `prefetch` and `tree_walk` (walking a DAG), `streams` (batching),
+  `unpack_checks` (limits on hostile DAGs), `failures` (error messages) and `caller` (the process
+  that named a local path).
 """

@@ -4,13 +4,15 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing, asynccontextmanager
 from typing import Unpack
 
+from shoal._dag.links import is_dag_pb_leaf
 from shoal._exchange.session import Session
 from shoal._exchange.session_state import FetchOptions
 from shoal._files.entry import DagEntry
 from shoal._files.failures import dag_errors
 from shoal._files.paths import Target
-from shoal._files.prefetch import AnyOrder, Step
+from shoal._files.prefetch import Step
 from shoal._files.resolver import PathResolver, resolve
+from shoal._files.tree_walk import TreeWalk
 from shoal._files.unpack_checks import count_progress
 from shoal._runtime import Emitter, Environment
 from shoal._store.interface import Lease, PinRecord, Store
@@ -97,29 +99,35 @@ async def fetch_whole(session: Session, entry: DagEntry) -> None:
     progress, visited = session.progress, {entry.cid}
     progress.total_bytes, progress.done_bytes = entry.dag_size, len(entry.block)
 
-    def steps(cid: Cid, block: bytes) -> Iterator[Step[None]]:
+    def steps(cid: Cid, block: bytes) -> Iterator[Step[bool]]:
         # This generator decodes the block only when the walk reaches it. A whole level of the
         # DAG may be waiting, and decoded links take many times the memory of their block.
-        for child, size in sized_links(cid, block):
+        for child, size, named in _links(cid, block):
             if child.codec in LEAF_CODECS:
-                yield Step(child, None, size, read=False)
+                yield Step(child, False, size, read=False)
             elif child not in visited:
                 visited.add(child)
-                yield Step(child, None, size)
+                yield Step(child, named, size)
 
-    walk: AnyOrder[None] = AnyOrder(session)
+    walk = TreeWalk[bool](session, may_list=bool)
     with dag_errors(entry.cid):
         walk.add(steps(entry.cid, bytes(entry.block)), 1)
         async with aclosing(walk.batches()) as batches:
             async for batch in batches:
                 for step, depth, block in batch:
                     count_progress(progress, len(block) or step.block_size or 0)
-                    if sized_links(step.cid, block):
+                    if step.read and not is_dag_pb_leaf(step.cid, block):
                         walk.add(steps(step.cid, bytes(block)), depth + 1)
     progress.total_bytes = progress.done_bytes  # Less than declared where blocks repeat.
 
 
 def sized_links(cid: Cid, block: Buffer) -> list[tuple[Cid, int | None]]:
+    return [(child, size) for child, size, _ in _links(cid, block)]
+
+
+def _links(cid: Cid, block: Buffer) -> list[tuple[Cid, int | None, bool]]:
+    """Each link, its declared size, and whether it has a name, as the links of a folder do."""
     if cid.codec == DAG_PB:
-        return [(link.cid, link.tsize or None) for link in dagpb.decode(block).links]
-    return [(child, None) for child in links_of(cid, block)]
+        links = dagpb.decode(block).links
+        return [(link.cid, link.tsize or None, bool(link.name)) for link in links]
+    return [(child, None, False) for child in links_of(cid, block)]

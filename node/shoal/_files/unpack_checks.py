@@ -15,6 +15,8 @@ MAX_REPEATED_BYTES = 1024 * 1024 * 1024
 """The most that REPEATS_PER_BYTE can add to the limit."""
 
 _MIN_LINK_BYTES = 8
+_MAX_EARLY_BRANCHES = 16384
+"""How many blocks with links are remembered while a DAG is within its declared size."""
 
 
 class ExpansionLimit:
@@ -39,8 +41,9 @@ class ExpansionLimit:
         self._bytes += len(block)
         self._blocks += 1
         undeclared = self._bytes > self._declared_bytes or self._blocks > self._declared_blocks
-        # Leaves are most of a DAG. They are remembered only once the declared size is used up.
-        if (links or undeclared) and cid.multihash not in self._seen:
+        # To bound the memory, most blocks are remembered only once the declared size is used up.
+        remembered = undeclared or (links and len(self._seen) < _MAX_EARLY_BRANCHES)
+        if remembered and cid.multihash not in self._seen:
             self._seen.add(cid.multihash)
             self._distinct_bytes += len(block)
             self._distinct_links += links

@@ -16,6 +16,11 @@ from shoal_protocol.formats.unixfs import NO_METADATA, Metadata
 SHARD_ABOVE_BYTES = 256 * 1024
 SHARD_BITS = 8
 
+_FANOUT = 1 << SHARD_BITS
+_TOP_SHIFT = HASH_BITS - SHARD_BITS
+_MIN_LINK_BYTES = 35
+"""A CID and a name."""
+
 
 class Built(NamedTuple):
     cid: Cid
@@ -51,35 +56,38 @@ class DagBuilder:
         return self._node(unixfs.encode_symlink(target, mtime_ns), (), 0)
 
     def directory(self, entries: dict[bytes, Built], metadata: Metadata = NO_METADATA) -> Built:
-        links = [Link(entries[name].cid, name, entries[name].tsize) for name in sorted(entries)]
+        links = _named_links(entries)
         size = sum(entry.size for entry in entries.values())
         block = unixfs.encode_directory(links, metadata)
         if self._measure(links, block) <= SHARD_ABOVE_BYTES:
             return self._node(block, links, size)
-        hashed = sorted(((name_hash(link.name or b""), link) for link in links), key=itemgetter(0))
-        return self._shard(hashed, HASH_BITS - SHARD_BITS, metadata)._replace(size=size)
+        return self._shard(self._slots(_by_hash(links), _TOP_SHIFT), metadata)._replace(size=size)
 
     def _measure(self, links: list[Link], block: bytes) -> int:
         if self.profile.shard_by_block_size:
             return len(block)
         return sum(len(bytes(link.cid)) + len(link.name or b"") for link in links)
 
-    def _shard(self, hashed: list[tuple[int, Link]], shift: int, metadata: Metadata) -> Built:
+    def _slots(self, hashed: list[tuple[int, Link]], shift: int) -> dict[int, Link]:
+        """The links of a shard, by slot. This builds the shards below it."""
         if shift < 0:
             names = " and ".join(repr(link.name) for _, link in hashed[:2])
             raise FormatError(f"{names} have the same murmur3 hash; rename one of them")
-        fanout, bitfield, links = 1 << SHARD_BITS, 0, []
-        for slot, grouped in groupby(hashed, lambda item: (item[0] >> shift) % fanout):
+        links = {}
+        for slot, grouped in groupby(hashed, lambda item: (item[0] >> shift) % _FANOUT):
             group, label = list(grouped), b"%02X" % slot
-            bitfield |= 1 << slot
             if len(group) == 1:
                 cid, name, tsize = group[0][1]
-                links.append(Link(cid, label + (name or b""), tsize))
+                links[slot] = Link(cid, label + (name or b""), tsize)
             else:
-                below = self._shard(group, shift - SHARD_BITS, NO_METADATA)
-                links.append(Link(below.cid, label, below.tsize))
+                below = self._shard(self._slots(group, shift - SHARD_BITS), NO_METADATA)
+                links[slot] = Link(below.cid, label, below.tsize)
+        return links
+
+    def _shard(self, slots: dict[int, Link], metadata: Metadata) -> Built:
+        bitfield, links = sum(1 << slot for slot in slots), list(slots.values())
         packed = bitfield.to_bytes((bitfield.bit_length() + 7) // 8)
-        return self._node(unixfs.encode_shard(links, packed, fanout, metadata), links, 0)
+        return self._node(unixfs.encode_shard(links, packed, _FANOUT, metadata), links, 0)
 
     def _node(self, block: bytes, links: Sequence[Link], size: int) -> Built:
         tsize = len(block) + sum(link.tsize or 0 for link in links)
@@ -90,6 +98,46 @@ class DagBuilder:
         self.blocks.append(Block(cid, block))
         self.pending_bytes += len(block)
         return cid
+
+
+def _named_links(entries: dict[bytes, Built]) -> list[Link]:
+    return [Link(entries[name].cid, name, entries[name].tsize) for name in sorted(entries)]
+
+
+def _by_hash(links: list[Link]) -> list[tuple[int, Link]]:
+    return sorted(((name_hash(link.name or b""), link) for link in links), key=itemgetter(0))
+
+
+def top_slot(name: bytes) -> int:
+    """Where a name belongs in the root of a sharded directory."""
+    return name_hash(name) >> _TOP_SHIFT
+
+
+class DirectoryBuilder:
+    """Builds what `DagBuilder.directory` would, without holding all the entries of a large one."""
+
+    def __init__(self, dag: DagBuilder) -> None:
+        self._dag = dag
+        self._entries: dict[bytes, Built] = {}
+        self._slots: dict[int, Link] = {}
+        self._size = 0
+
+    def add(self, entries: dict[bytes, Built]) -> None:
+        """All entries with the same `top_slot` must come in one call, and slots in rising order."""
+        if self._slots or len(self._entries) * _MIN_LINK_BYTES > SHARD_ABOVE_BYTES:
+            self._fill_slots()  # It is certain to be sharded.
+        self._entries |= entries
+
+    def finish(self, metadata: Metadata = NO_METADATA) -> Built:
+        if not self._slots:
+            return self._dag.directory(self._entries, metadata)
+        self._fill_slots()
+        return self._dag._shard(self._slots, metadata)._replace(size=self._size)
+
+    def _fill_slots(self) -> None:
+        self._slots |= self._dag._slots(_by_hash(_named_links(self._entries)), _TOP_SHIFT)
+        self._size += sum(entry.size for entry in self._entries.values())
+        self._entries = {}
 
 
 class FileBuilder:

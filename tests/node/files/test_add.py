@@ -7,13 +7,13 @@ import socket
 import pytest
 
 from shoal._api.methods import _pieces
-from shoal._files.importing import scan
+from shoal._files.importing import folder_listing, scan
 from shoal._files.importing.block_builder import Part
 from shoal._files.importing.options import ImportOptions
 from shoal._http.upload import parse_upload
 from shoal._settings import MIB, Settings
 from shoal.errors import InvalidInput, NoSpace
-from shoal_protocol.formats import multihash
+from shoal_protocol.formats import builder, multihash
 from shoal_protocol.formats.chunker import Fixed
 from shoal_protocol.formats.profile import PROFILES
 from tests.support.importing import import_options
@@ -252,3 +252,16 @@ def test_options_override_a_profile_which_overrides_the_defaults():
 def test_an_unsupported_value_is_refused_with_the_valid_ones(options, valid):
     with pytest.raises(InvalidInput, match=valid):
         import_options(Settings(), **options)
+
+
+@pytest.mark.parametrize("count", [40, 400])
+async def test_a_large_folder_has_the_same_cid_when_read_in_groups(
+    put, tmp_path, monkeypatch, count
+):
+    monkeypatch.setattr(builder, "SHARD_ABOVE_BYTES", 4096)
+    tree = {f"file {n}": b"%d" % n for n in range(count)}
+    tree |= {"sub": {"a": b"a"}, "link": "sub", "out": {"b": b"b"}, ".shoalignore": b"out/"}
+    source = write_tree(tmp_path / "source", tree)
+    at_once = await put(source)
+    monkeypatch.setattr(folder_listing, "MAX_UNGROUPED_NAMES", 7)
+    assert await put(source) == at_once

@@ -2,10 +2,12 @@ import asyncio
 import random
 import stat
 import tracemalloc
+from itertools import accumulate
 
 import pytest
 
-from shoal._files import prefetch
+from shoal._files import tree_walk
+from shoal._files.download import spool
 from shoal._files.download.writer import TreeWriter
 from shoal._files.importing.options import ImportOptions
 from shoal._files.pinning import fetch_whole
@@ -46,7 +48,8 @@ async def test_any_tree_comes_back_the_same(put, other, tmp_path, profile):
 
 
 @pytest.mark.parametrize("in_place", [False, True])
-async def test_preserve_brings_back_modes_and_times(core, put, tmp_path, in_place):
+async def test_preserve_brings_back_modes_and_times(core, put, tmp_path, monkeypatch, in_place):
+    monkeypatch.setattr(spool, "CHUNK_ITEMS", 2)
     tree = {"run": b"#!", "sub": {"big": DATA * 2, "empty": b""}, "link": "run"}
     source = write_tree(tmp_path / "source", tree)
     modes = {"run": 0o4755, "sub/big": 0o400, "sub/empty": 0o640, "sub": 0o500, "": 0o750}
@@ -123,7 +126,8 @@ async def test_two_downloads_never_share_a_temporary_name(core, tmp_path):
     await asyncio.wait([first])
 
 
-async def test_in_place_serves_from_the_download_itself(make_core, core, tmp_path):
+async def test_in_place_serves_from_the_download_itself(make_core, core, tmp_path, monkeypatch):
+    monkeypatch.setattr(spool, "CHUNK_ITEMS", 2)
     added = await core.importer.add(DATA + DATA[::-1], name="file", manifest=True)
     middle = await make_core(bootstrap=[core], disk=True)
     await middle.importer.add(b"The first add also sets room aside for the store itself.")
@@ -175,7 +179,7 @@ async def test_pinning_decodes_the_links_of_few_branches_at_a_time(core, put, tm
     async with core.sessions.open(local=True) as session:
         entry = await resolve(session, cid)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(prefetch, "UNORDERED_AHEAD_BLOCKS", 256)
+            patch.setattr(tree_walk, "AHEAD_BLOCKS", 256)
             tracemalloc.start()
             try:
                 await fetch_whole(session, entry)
@@ -183,6 +187,21 @@ async def test_pinning_decodes_the_links_of_few_branches_at_a_time(core, put, tm
             finally:
                 tracemalloc.stop()
     assert peak < 150 * 100 * 100
+
+
+async def test_a_wide_tree_opens_few_folders_at_a_time(core, put, tmp_path, monkeypatch):
+    monkeypatch.setattr(tree_walk, "AHEAD_BLOCKS", 32)
+    monkeypatch.setattr(tree_walk, "AHEAD_LISTING_BYTES", 4096)
+    tree = {f"d{d}": {f"f{f}": b"%d %d" % (d, f) for f in range(40)} for d in range(20)}
+    cid, order = await put(write_tree(tmp_path / "source", tree)), []
+    apply = TreeWriter.apply
+    monkeypatch.setattr(
+        TreeWriter, "apply", lambda self, change: order.append(change.path) or apply(self, change)
+    )
+    await core.downloader.get(cid, tmp_path / "out")
+    assert read_tree(tmp_path / "out") == tree
+    unwritten = accumulate((0, 40, -1)[path.count(b"/")] for path in order)
+    assert max(unwritten) <= 5 * 40
 
 
 async def test_names_that_the_disk_merges_are_refused(core, tmp_path, monkeypatch):

@@ -9,11 +9,13 @@ import shutil
 import pytest
 
 from shoal._settings import Settings
+from shoal._store.index import deferred
 from shoal._store.interface import Extent
+from shoal._store.repo import ingest
 from shoal._store.repo.repo import Repo
 from shoal.errors import ShoalError
 from tests.support.faulty_disk import ErringDisk, HastyDisk, Moment, RecordingDisk
-from tests.support.storage import KIB, MIB, Dag, add, holds, leaves, lose_index
+from tests.support.storage import KIB, MIB, Dag, add, download, holds, leaves, lose_index
 
 QUOTA = 2 * MIB
 """Makes packs of 64 KiB, so that a little data fills several."""
@@ -94,6 +96,12 @@ async def adding_in_place_then_copying(user):
     await user.store.gc()
 
 
+async def downloading_then_pinning(user):
+    await download(user.store, SMALL.blocks[:-1], user.folder.parent / "output")
+    await user.pin_what_is_there(SMALL)
+    await user.store.gc()
+
+
 async def rewriting_the_pin_log(user):
     await user.add(OVERLAPPING)
     await user.add(SMALL)
@@ -102,7 +110,21 @@ async def rewriting_the_pin_log(user):
     await user.unpin(SMALL)
 
 
-WORK = [adding, fetching, collecting, adding_in_place_then_copying, rewriting_the_pin_log]
+WORK = [
+    adding,
+    fetching,
+    collecting,
+    adding_in_place_then_copying,
+    downloading_then_pinning,
+    rewriting_the_pin_log,
+]
+
+
+@pytest.fixture
+def deferring(monkeypatch):
+    """Index rows are deferred from the first block on, and inserted a few at a time."""
+    monkeypatch.setattr(ingest, "DEFER_AFTER_RECORDS", 0)
+    monkeypatch.setattr(deferred, "MAX_DEFERRED_ROWS", 4)
 
 
 async def check_promises(store, promised):
@@ -161,6 +183,12 @@ async def test_pins_survive_a_crash_at_every_step(work, folder, tmp_path, env):
     assert await check_crashes(moments, tmp_path / "crashed", env) > 20
 
 
+@pytest.mark.usefixtures("deferring")
+@pytest.mark.parametrize("work", [fetching, collecting])
+async def test_pins_survive_a_crash_while_rows_are_deferred(work, folder, tmp_path, env):
+    assert await check_crashes(await record(work, folder, env), tmp_path / "crashed", env) > 20
+
+
 async def test_the_crash_test_notices_a_missing_sync(folder, tmp_path, env):
     class Forgetful(RecordingDisk):
         def sync(self, fd):
@@ -188,8 +216,14 @@ async def test_pins_survive_a_crash_at_every_step_of_a_rebuild(folder, tmp_path,
     assert await check_crashes(disk.moments, tmp_path / "crashed", env) > 10
 
 
-@pytest.mark.parametrize("code", [errno.ENOSPC, errno.EIO])
-async def test_a_failure_at_any_step_loses_nothing_and_needs_no_restart(code, tmp_path, env):
+@pytest.mark.parametrize(
+    ("code", "defers"), [(errno.ENOSPC, False), (errno.EIO, False), (errno.ENOSPC, True)]
+)
+async def test_a_failure_at_any_step_loses_nothing_and_needs_no_restart(
+    code, defers, tmp_path, env, request
+):
+    if defers:
+        request.getfixturevalue("deferring")
     for step in itertools.count():
         user, disk = User(tmp_path / str(step)), ErringDisk(code)
         repo = await Repo.open(user.folder, Settings(quota=QUOTA), env, disk)

@@ -4,21 +4,24 @@ import asyncio
 import os
 import shutil
 import tempfile
+from contextlib import ExitStack
 from pathlib import Path
 from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from shoal._settings import Settings
+from shoal._store.index import deferred
 from shoal._store.pins import expiry_clock
+from shoal._store.repo import ingest
 from shoal._store.repo.repo import Repo
 from shoal.errors import NotFound
 from shoal_protocol.formats import RAW, Block, Cid
 from tests.support.faulty_disk import HastyDisk
-from tests.support.storage import KIB, MIB, Dag, SetClock, add, leaves, lose_index
+from tests.support.storage import KIB, MIB, Dag, SetClock, add, download, leaves, lose_index
 
 A, B, C = leaves("small", 3)
 D, E, F = leaves("large", 3, 40 * KIB)
@@ -49,9 +52,12 @@ class StoreAndModel(RuleBasedStateMachine):
         self.run = self.runner.run
         self.folder = Path(tempfile.mkdtemp(prefix="shoal-model-"))
         self.env = SetClock()
-        self.trusting = patch.object(expiry_clock, "GRACE_SECONDS", 0)
-        self.trusting.start()
+        self.patches = ExitStack()
+        self.patches.enter_context(patch.object(expiry_clock, "GRACE_SECONDS", 0))
+        self.downloads = Path(self.patches.enter_context(tempfile.TemporaryDirectory()))
         self.stored = set()
+        self.pointed = set()
+        """The blocks in the output of the last download."""
         self.pinned = {}
         """By root: the blocks, and when the pin lapses."""
         self.fetches = []
@@ -70,7 +76,7 @@ class StoreAndModel(RuleBasedStateMachine):
         finally:
             self.run(self.repo.close())
             self.runner.close()
-            self.trusting.stop()
+            self.patches.close()
             shutil.rmtree(self.folder)
 
     def needed(self):
@@ -81,6 +87,25 @@ class StoreAndModel(RuleBasedStateMachine):
         expires = float("inf") if ttl is None else self.env.now + ttl
         _, before = self.pinned.get(dag.root, (None, 0))
         self.pinned[dag.root] = keys(dag.blocks), max(before, expires)
+
+    @initialize(defers=st.booleans())
+    def choose_how_to_index(self, defers):
+        if defers:
+            self.patches.enter_context(patch.object(ingest, "DEFER_AFTER_RECORDS", 0))
+            self.patches.enter_context(patch.object(deferred, "MAX_DEFERRED_ROWS", 4))
+
+    @rule(dag=dags)
+    def download(self, dag):
+        blocks = {block.cid.multihash: block for block in dag.blocks}
+        self.run(download(self.store, list(blocks.values()), self.downloads / "output"))
+        self.pointed = set(blocks)
+
+    @precondition(lambda self: self.pointed)
+    @rule()
+    def delete_output(self):
+        (self.downloads / "output").unlink()
+        self.run(self.store._maintain())
+        self.pointed = set()
 
     @rule(dag=dags, ttl=ttls)
     def add(self, dag, ttl):
@@ -135,7 +160,8 @@ class StoreAndModel(RuleBasedStateMachine):
     def gc(self):
         plan, done = self.run(self.store.gc(dry_run=True)), self.run(self.store.gc())
         assert plan == done
-        assert done.blocks == len(self.stored - self.needed())
+        assert done.blocks == len(self.stored - self.needed()) + len(self.pointed)
+        self.pointed = set()
         self.stored &= self.needed()
 
     @rule(without_index=st.booleans())
@@ -144,6 +170,7 @@ class StoreAndModel(RuleBasedStateMachine):
         self.fetches.clear()
         if without_index:
             lose_index(self.folder)
+            self.pointed = set()
         self.open()
         if without_index:
             # A rebuild finds removed blocks again in packs that are not yet compacted.
@@ -154,10 +181,15 @@ class StoreAndModel(RuleBasedStateMachine):
     @invariant()
     def agrees(self):
         found = self.run(self.store.read([block.cid for block in BLOCKS.values()]))
-        assert found == [BLOCKS[key].data if key in self.stored else None for key in BLOCKS]
+        served = self.stored | self.pointed
+        assert found == [BLOCKS[key].data if key in served else None for key in BLOCKS]
+        assert self.run(self.store.multihashes(b"", 100)) == sorted(served)
         assert {pin.cid for pin in self.run(self.store.pins())} == self.pinned.keys()
         usage = self.run(self.store.usage())
-        assert (usage.blocks, usage.pins) == (len(self.stored), len(self.pinned))
+        assert (usage.blocks, usage.pins) == (
+            len(self.stored) + len(self.pointed),
+            len(self.pinned),
+        )
 
 
 TestStoreAgreesWithModel = StoreAndModel.TestCase

@@ -6,5 +6,6 @@
 - `unpack`: turns blocks into a list of changes to files.
 - `retention`: what the store keeps of those blocks: copies, or pointers to the files.
 - `writer`: makes those changes.
+- `spool`: keeps long lists of work for the end on disk.
 - `staging`: the hidden folder that they are made in, and the final move into place.
 """

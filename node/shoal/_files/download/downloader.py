@@ -95,7 +95,7 @@ class Downloader:
             indexed = in_place or (moves_pin and not pin)
             retention: Retention
             if indexed:
-                retention = InPlace(lease, path)
+                retention = InPlace(lease, staging, self._env)
             elif pin or entry.size <= self._write_once_above:
                 retention = Copies(lease if pin else None)
             else:

@@ -8,12 +8,16 @@ The last two copy only the blocks that no file holds, such as those of folders.
 """
 
 from shoal._exchange.session import Session
+from shoal._files.download.spool import Spool
 from shoal._files.download.staging import Staging
-from shoal._files.streams import BATCH_BLOCKS
+from shoal._files.failures import file_errors
 from shoal._runtime import Environment
 from shoal._store.interface import Extent, Lease, Output, Pointer, Store
 from shoal_protocol import Buffer
 from shoal_protocol.formats import RAW, Block, Cid, unixfs
+
+Pointers = list[tuple[bytes, Pointer]]
+"""Each with its block's multihash."""
 
 
 class Retention:
@@ -24,13 +28,15 @@ class Retention:
 
     def __init__(self) -> None:
         self._blocks: list[Block] = []
-        self._pointers: dict[bytes, Pointer] = {}
+        self._pointers: Pointers = []
 
     def begin(self) -> None:
         """The staging folder is open, and every block that is fetched from now on is reported."""
 
     def on_raw_leaf(self, cid: Cid, path: bytes, offset: int, size: int) -> None:
         """A raw block is about to be written at this place."""
+        if size:
+            self._pointers.append((cid.multihash, Pointer(path, offset, size)))
 
     def on_node(
         self, cid: Cid, block: Buffer, node: unixfs.FsNode, path: bytes, offset: int
@@ -40,12 +46,12 @@ class Retention:
     def on_recovered(self, cid: Cid, block: Buffer) -> None:
         """The leaf that was just reported came from an earlier run, and not from the session."""
 
-    def take_pointers(self) -> dict[bytes, Pointer]:
+    def take_pointers(self) -> Pointers:
         """Give these to `on_written`, once the changes so far have been applied."""
-        pointers, self._pointers = self._pointers, {}
+        pointers, self._pointers = self._pointers, []
         return pointers
 
-    async def on_written(self, pointers: dict[bytes, Pointer]) -> None:
+    async def on_written(self, pointers: Pointers) -> None:
         pass
 
     async def store_blocks(self) -> None:
@@ -83,14 +89,10 @@ class InPlace(Retention):
 
     needs_sync = True
 
-    def __init__(self, lease: Lease, destination: bytes) -> None:
+    def __init__(self, lease: Lease, staging: Staging, env: Environment) -> None:
         super().__init__()
-        self._lease, self._destination = lease, destination
-        self._extents: list[Extent] = []
-
-    def on_raw_leaf(self, cid: Cid, path: bytes, offset: int, size: int) -> None:
-        if size:
-            self._extents.append(Extent(cid, self._destination + path, offset, size))
+        self._lease, self._destination, self._env = lease, staging.destination.path, env
+        self._written = Spool[tuple[bytes, Pointer]](staging.folder)
 
     def on_node(
         self, cid: Cid, block: Buffer, node: unixfs.FsNode, path: bytes, offset: int
@@ -100,9 +102,25 @@ class InPlace(Retention):
         else:
             self._blocks.append(Block(cid, block))
 
+    async def on_written(self, pointers: Pointers) -> None:
+        with file_errors("write", self._destination):
+            await self._env.offload(self._written.extend, pointers)
+
     async def on_commit(self) -> None:
-        for start in range(0, len(self._extents), BATCH_BLOCKS):
-            await self._lease.put_extents(self._extents[start : start + BATCH_BLOCKS])
+        chunks = self._written.chunks()
+        while True:
+            with file_errors("read back", self._destination):
+                if (chunk := await self._env.offload(lambda: next(chunks, None))) is None:
+                    return
+            await self._lease.put_extents(
+                [
+                    Extent(Cid(1, RAW, key), self._destination + at.path, at.offset, at.size)
+                    for key, at in chunk
+                ]
+            )
+
+    async def end(self) -> None:
+        self._written.close()
 
     async def _store(self, blocks: list[Block]) -> None:
         await self._lease.put(blocks)
@@ -126,10 +144,6 @@ class WriteOnce(Retention):
         self._output = self._open_output(self._staging.content, self._staging.destination.path)
         self._session.output = self._output
 
-    def on_raw_leaf(self, cid: Cid, path: bytes, offset: int, size: int) -> None:
-        if size:
-            self._pointers[cid.multihash] = Pointer(path, offset, size)
-
     def on_node(
         self, cid: Cid, block: Buffer, node: unixfs.FsNode, path: bytes, offset: int
     ) -> None:
@@ -137,10 +151,10 @@ class WriteOnce(Retention):
             self._blocks.append(Block(cid, block))
         else:
             head, tail = bytes(block[:start]), bytes(block[start + node.size :])
-            self._pointers[cid.multihash] = Pointer(path, offset, node.size, head, tail)
+            self._pointers.append((cid.multihash, Pointer(path, offset, node.size, head, tail)))
 
-    async def on_written(self, pointers: dict[bytes, Pointer]) -> None:
-        await self._output.point(pointers)
+    async def on_written(self, pointers: Pointers) -> None:
+        await self._output.point(dict(pointers))
 
     async def end(self) -> None:
         if self._session.output:

@@ -35,7 +35,8 @@ import os
 import shutil
 import tempfile
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import ExitStack, suppress
+from itertools import chain
 
 from shoal._files.caller import Caller
 from shoal._files.download.destination import Destination, is_real_folder, user_entries
@@ -71,6 +72,7 @@ class Staging:
         self.warnings: list[str] = []
         self._new_parents: list[bytes] = []
         self._lock: int | None = None
+        self._spools = ExitStack()
         self._committed = False
 
     @property
@@ -104,6 +106,7 @@ class Staging:
             self._lock = self._take_lock()
             ownership.apply(self.folder, None)
             self.writer = TreeWriter(self.content, ownership, self.resumed)
+            self._spools.callback(self.writer.metadata.close)
             if os.path.lexists(self._replaced) and not os.path.lexists(self._path):
                 os.rename(self._replaced, self._path)  # A crash came between the two moves.
                 self.replaces = self.destination.check()
@@ -124,7 +127,7 @@ class Staging:
             # read-only folder cannot be moved, so those that are moved get theirs afterwards.
             after_move = []
             moved_depth = 1 if self._is_inside_destination else 0
-            for item in reversed(self.writer.metadata):
+            for item in chain.from_iterable(self.writer.metadata.chunks()):
                 if item.is_directory and item.path.count(b"/") <= moved_depth:
                     after_move.append(item)
                 else:
@@ -144,6 +147,7 @@ class Staging:
             return
         lock, self._lock = self._lock, None
         try:
+            self._spools.close()
             with suppress(OSError):
                 os.rmdir(self._replaced)
             holds_old_files = not self._committed and os.path.lexists(self._replaced)

@@ -37,7 +37,7 @@ from typing import NamedTuple
 from shoal._exchange.session import Session
 from shoal._files import unpack_checks
 from shoal._files.download.free_space import require_space
-from shoal._files.download.retention import Retention
+from shoal._files.download.retention import Pointers, Retention
 from shoal._files.download.staging import Staging
 from shoal._files.download.writer import (
     Change,
@@ -50,11 +50,11 @@ from shoal._files.download.writer import (
 from shoal._files.entry import DagEntry
 from shoal._files.failures import dag_errors
 from shoal._files.importing.selection import escapes
-from shoal._files.prefetch import AnyOrder, Step
+from shoal._files.prefetch import Step
 from shoal._files.streams import Pipeline
+from shoal._files.tree_walk import TreeWalk
 from shoal._paths import shown
 from shoal._runtime import Environment
-from shoal._store.interface import Pointer
 from shoal._units import format_count
 from shoal.errors import CorruptData, InvalidInput, ShoalError
 from shoal_protocol import Buffer
@@ -92,7 +92,7 @@ class Unpacking:
         self._env, self._staging, self._retention = env, staging, retention
         self._entry, self._session, self._progress = entry, session, session.progress
         self._expansion = unpack_checks.ExpansionLimit(entry)
-        self._walk: AnyOrder[_Place] = AnyOrder(session)
+        self._walk = TreeWalk[_Place](session, lambda place: not isinstance(place.within, Span))
         self._changes: list[Change] = []
         self._compares_names = False
         self._size = self._outside_links = 0
@@ -158,7 +158,7 @@ class Unpacking:
                 await stores.start(self._retention.store_blocks)
                 batch = await anext(batches, None)
 
-    async def _write(self, changes: list[Change], pointers: dict[bytes, Pointer]) -> None:
+    async def _write(self, changes: list[Change], pointers: Pointers) -> None:
         await self._env.offload(self._staging.apply, changes)
         await self._retention.on_written(pointers)
 

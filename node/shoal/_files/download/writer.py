@@ -13,6 +13,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from shoal._files.caller import Caller
+from shoal._files.download.spool import Spool
 from shoal._paths import shown, to_bytes, to_text
 from shoal._platform.files import NO_FOLLOWING, has_default_acl, opened, read_at, write_at
 from shoal._platform.ownership import set_owner
@@ -92,7 +93,7 @@ class Ownership:
 
 class TreeWriter:
     def __init__(self, root: bytes, ownership: Ownership, resumed: bool) -> None:
-        self.metadata: list[DeferredMetadata] = []
+        self.metadata = Spool[DeferredMetadata](os.path.dirname(root))
         """Modes and times to set once everything is written. Parents come before children."""
         self._root, self._ownership, self._resumed = root, ownership, resumed
 

@@ -4,5 +4,6 @@
 - `options`: the hash, the chunker and the other choices of an add.
 - `block_builder`: hashes a source, and writes its blocks to the store.
 - `scan`: reads a file or a tree on disk.
+- `folder_listing`: the names in one folder.
 - `selection`: which entries of a folder are added, and the ignore patterns.
 """

@@ -18,7 +18,7 @@ from shoal._store.interface import Extent
 from shoal._store.repo_files import is_repo_file
 from shoal.errors import InvalidInput
 from shoal_protocol.formats import RAW, Block
-from shoal_protocol.formats.builder import Built, DagBuilder, FileBuilder
+from shoal_protocol.formats.builder import Built, DagBuilder, DirectoryBuilder, FileBuilder
 from shoal_protocol.formats.path_cursor import MAX_DEPTH
 from shoal_protocol.formats.unixfs import NO_METADATA, Metadata
 
@@ -131,17 +131,20 @@ class Scan:
             )
         if (selected := self._selection.entries(folder)) is None:
             return None
-        listed, rules = selected
-        entries = {}
+        groups, rules = selected
+        directory, prefix = DirectoryBuilder(self._dag), os.path.join(folder.path, b"")
         self._open_folders.append(folder.path)
-        for entry in listed:
-            relative, is_file = folder.relative + entry.name, entry.is_file(follow_symlinks=False)
-            if built := (yield from self._entry(entry.path, relative, rules, is_file)):
-                entries[entry.name] = built
-            if self._is_full():
-                yield
+        for group in groups:
+            entries = {}
+            for name, is_file in group:
+                relative = folder.relative + name
+                if built := (yield from self._entry(prefix + name, relative, rules, is_file)):
+                    entries[name] = built
+                if self._is_full():
+                    yield
+            directory.add(entries)
         self._open_folders.pop()
-        return self._dag.directory(entries, self._metadata(status))
+        return directory.finish(self._metadata(status))
 
     def _file(self, path: bytes) -> _Work:
         descriptor = os.open(path, os.O_RDONLY | NO_FOLLOWING)

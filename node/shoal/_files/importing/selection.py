@@ -7,11 +7,12 @@ one that matches decides, a deeper file overrides those above it, and `--exclude
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from shoal._files.failures import file_errors
+from shoal._files.importing.folder_listing import FolderListing, Listed
 from shoal._files.importing.options import ImportOptions
 from shoal._paths import is_within, shown, to_text
 from shoal._store.repo_files import REPO_MARK, is_repo, is_repo_file
@@ -94,12 +95,9 @@ class FileFilter:
         self._left_out: set[bytes] = set()
         self._links: list[tuple[bytes, bytes]] = []
 
-    def entries(
-        self, folder: Folder
-    ) -> tuple[list[os.DirEntry[bytes]], Sequence[IgnoreRule]] | None:
-        """The entries to add, sorted, and the rules for subfolders. None for a Shoal repo."""
-        with os.scandir(folder.path) as found:
-            listed = {entry.name: entry for entry in found}
+    def entries(self, folder: Folder) -> tuple[Iterator[list[Listed]], Sequence[IgnoreRule]] | None:
+        """The entries to add, in groups, and the rules for subfolders. None for a Shoal repo."""
+        listed = FolderListing(folder.path)
         if os.fsencode(REPO_MARK) in listed and is_repo(os.fsdecode(folder.path)):
             if not folder.relative:
                 raise InvalidInput(
@@ -110,10 +108,13 @@ class FileFilter:
             return None
         rules = folder.rules
         if IGNORE_FILE in listed:
-            rules = [*rules, *_rules_of_file(listed[IGNORE_FILE].path, folder.relative)]
+            rules = [
+                *rules,
+                *_rules_of_file(os.path.join(folder.path, IGNORE_FILE), folder.relative),
+            ]
         all_rules = [*rules, *self._patterns]
-        ordered = (listed[name] for name in sorted(listed))
-        return [e for e in ordered if self._includes(e, folder.relative, all_rules)], rules
+        groups = listed.groups()
+        return ([e for e in g if self._includes(e, folder, all_rules)] for g in groups), rules
 
     def may_follow(self, relative: bytes, real_path: bytes) -> bool:
         if forbidden := is_repo_file(os.fsdecode(real_path)):
@@ -138,9 +139,9 @@ class FileFilter:
         ]
         return found
 
-    def _includes(self, entry: os.DirEntry[bytes], prefix: bytes, rules: list[IgnoreRule]) -> bool:
-        relative = prefix + entry.name
-        if rules and _is_excluded(rules, relative, self._is_folder(entry)):
+    def _includes(self, entry: Listed, folder: Folder, rules: list[IgnoreRule]) -> bool:
+        relative = folder.relative + entry.name
+        if rules and _is_excluded(rules, relative, self._is_folder(entry, folder)):
             self._leave_out(relative, None)
             return False
         if entry.name.startswith(b".") and not self._options.hidden:
@@ -148,10 +149,11 @@ class FileFilter:
             return False
         return True
 
-    def _is_folder(self, entry: os.DirEntry[bytes]) -> bool:
-        if entry.is_symlink():
-            return self._options.follow_symlinks and os.path.isdir(entry.path)
-        return entry.is_dir()
+    def _is_folder(self, entry: Listed, parent: Folder) -> bool:
+        if entry.is_file:
+            return False
+        path = os.path.join(parent.path, entry.name)
+        return os.path.isdir(path) and (self._options.follow_symlinks or not os.path.islink(path))
 
     def _leave_out(self, relative: bytes, report_in: list[bytes] | None) -> None:
         self._left_out.add(relative)

@@ -83,7 +83,8 @@ class Evictor:
     def _cache_excess(self, arriving: int) -> int:
         if self._space.cache_limit is None:
             return 0
-        cached = self._index.total("cached") - self._holds.unpinned_bytes()
+        unpinned = self._index.total("cached") + self._index.deferred.record_bytes
+        cached = unpinned - self._holds.unpinned_bytes()
         return cached + arriving - self._space.cache_limit
 
     def _free(self, amount: int) -> bool:
@@ -100,6 +101,7 @@ class Evictor:
     def _evict(self, amount: int) -> int:
         if self._pinset.uncounted():
             return 0
+        self._index.insert_deferred()
         for _ in self._pinset.references.release():
             pass
         freed = self._collector.evict(amount, slack=self._space.cache_pack_bytes)

@@ -8,6 +8,7 @@ from pathlib import Path
 from shoal._settings import MIB, Settings
 from shoal._store.disk.disk import Disk, size_of
 from shoal._store.disk.failures import is_full
+from shoal._store.index import deferred
 from shoal._store.index.database import PAGE_BYTES, Database
 from shoal._store.index.index import Index
 from shoal._units import format_size
@@ -96,6 +97,12 @@ class Space:
             cost += min(blocks * PAGE_BYTES, self._index.file_bytes())
         return cost
 
+    def has_room_to_defer(self, size: int, blocks: int) -> bool:
+        """Whether, after storing these, a full batch of deferred rows could still be inserted. That
+        may copy the whole index into SQLite's log."""
+        batch = deferred.MAX_DEFERRED_ROWS * INDEX_BYTES_PER_BLOCK + self._index.file_bytes()
+        return self.available() >= self.cost(size, blocks) + batch
+
     def _available_of(self, quota: int) -> int:
         return quota - self._headroom - self.used(self._index.db)
 
@@ -130,11 +137,12 @@ class Space:
 
         The ballast is deleted beforehand if the disk is nearly full, or afterwards if the work
         fails on a full disk, so that the next attempt can succeed. With no ballast, SQLite's log
-        is emptied after every commit.
+        is emptied after every commit. The work finds no row deferred.
         """
         self._ballast.drop_if_disk_is_full()
         if not self._ballast.size:
             self._index.wal_limit = 0
+        self._index.insert_or_drop_deferred()
         try:
             yield
         except (OSError, sqlite3.OperationalError) as error:

@@ -2,11 +2,15 @@
 
 A commit is not synced. A crash may undo any number of the latest commits, and recovery redoes
 them from the packs and the pin log.
+
+The rows of a large operation may be deferred (deferred.py). `Index.locate` sees them, and plain
+SQL does not. So every `transaction` inserts them first, and so must any other code that queries
+`blocks` or `packs.live` to decide what to remove.
 """
 
 import logging
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +20,7 @@ from shoal._store.disk.disk import Disk, size_of
 from shoal._store.disk.failures import is_damaged_index, is_full
 from shoal._store.index import schema
 from shoal._store.index.database import PAGE_BYTES, Database, batches
+from shoal._store.index.deferred import DeferredRows
 from shoal._store.pack_records import PackRecord
 
 _CACHE_BYTES = 16 * 1024 * 1024
@@ -36,10 +41,13 @@ class Place(NamedTuple):
 
 
 _PLACE = ", ".join(Place._fields)
+_MOVE_IF_INDEXED = """ON CONFLICT (hash) DO UPDATE SET
+    pack = excluded.pack, offset = excluded.offset, length = excluded.length,
+    size = excluded.size, pointer = excluded.pointer, leaf = excluded.leaf"""
 
 
 def locate(db: Database, keys: Iterable[bytes]) -> dict[bytes, Place]:
-    """The places of those blocks that are stored."""
+    """The places of those blocks that are stored, unless their rows are deferred."""
     places = {}
     for values, flat in batches([(key,) for key in keys]):
         source = f"({values}) CROSS JOIN blocks ON hash = column1 WHERE pack IS NOT NULL"
@@ -70,6 +78,7 @@ class Index:
             self.reset()
 
     def _open(self) -> None:
+        self.deferred = DeferredRows()
         with ExitStack() as opened:
             # Closed last: closing any descriptor of a file drops the process's POSIX locks on it.
             self._fd = opened.enter_context(self._disk.opened(self.path))
@@ -103,8 +112,50 @@ class Index:
     def close(self) -> None:
         self._opened.close()
 
+    def locate(self, db: Database, keys: Collection[bytes]) -> dict[bytes, Place]:
+        """The places of those blocks that are stored. `db` is the calling thread's connection."""
+        deferred = self.deferred  # Taken before the query, in case the rows are inserted meanwhile.
+        places = locate(db, keys)
+        for key in filter(deferred.rows.__contains__, keys):
+            if key not in places:
+                places[key] = Place._make((*deferred.location(key), 0))
+        return places
+
+    def insert_deferred(self) -> None:
+        """Rows go in by hash, so that each page is written once. They are numbered by arrival, so
+        that the rows of blocks that lie together in a pack lie together too."""
+        if not self.deferred.rows:
+            return
+        with self.side_transaction():
+            self.db.run_over(
+                f"""INSERT INTO blocks
+                        (hash, pack, offset, length, size, pointer, leaf, used, rowid)
+                    SELECT column1, column2, column3, column4, column5, column6, column7, column8,
+                           column9 + ?
+                    FROM ({{values}}) WHERE true {_MOVE_IF_INDEXED}""",
+                self.deferred.in_hash_order(),
+                self.db.value("SELECT coalesce(max(rowid), 0) + 1 FROM blocks"),
+            )
+        self.deferred = DeferredRows()
+
+    def insert_or_drop_deferred(self) -> None:
+        """For work that must go on even if the disk is full. Dropped rows leave dead bytes, and
+        the operation that stored them fails when it tries to pin."""
+        try:
+            self.insert_deferred()
+        except (OSError, sqlite3.DatabaseError) as error:
+            log.warning("cannot index the newest blocks: %s; they are dropped", error)
+            self.deferred = DeferredRows()
+
     @contextmanager
     def transaction(self) -> Iterator[None]:
+        self.insert_deferred()
+        with self.side_transaction():
+            yield
+
+    @contextmanager
+    def side_transaction(self) -> Iterator[None]:
+        """A transaction that does not depend on the deferred rows, and leaves them waiting."""
         self.db.run("BEGIN IMMEDIATE")
         try:
             yield
@@ -154,11 +205,8 @@ class Index:
         """Index records, given with their offsets. A block that is already indexed keeps its
         reference count and its place in the LRU order."""
         self.db.run_over(
-            """INSERT INTO blocks (pack, used, hash, offset, length, size, pointer, leaf)
-               SELECT ?, ?, * FROM ({values}) WHERE true
-               ON CONFLICT (hash) DO UPDATE SET
-                   pack = excluded.pack, offset = excluded.offset, length = excluded.length,
-                   size = excluded.size, pointer = excluded.pointer, leaf = excluded.leaf""",
+            f"""INSERT INTO blocks (pack, used, hash, offset, length, size, pointer, leaf)
+                SELECT ?, ?, * FROM ({{values}}) WHERE true {_MOVE_IF_INDEXED}""",
             [(r.key, at, r.length, r.size, int(r.pointer), int(r.leaf)) for at, r in records],
             pack,
             self.next_use(),

@@ -112,8 +112,8 @@ class OutputReader:
         keys: list[bytes] = []
         for output in self.all():
             keys += [key for key in (*output.unsaved.copy(), *output.saving) if key > after]
-        if any(output.saved for output in self.all()):
-            keys += tables.hashes_after(db, after, limit)
+        if in_use := [output.id for output in self.all() if output.saved and not output.forgotten]:
+            keys += tables.hashes_after(db, in_use, after, limit)
         return keys
 
     def forget_missing(self) -> None:

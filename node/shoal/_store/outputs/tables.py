@@ -8,6 +8,7 @@ and an output's rows are one range. Only the index on hashes takes rows at rando
 just the start of each hash, which makes it a third of the size, and cheaper to rewrite.
 """
 
+import json
 from collections.abc import Iterable, Iterator, Mapping
 
 from shoal._store.index.database import Database, batches
@@ -69,9 +70,10 @@ def find_pointers(db: Database, keys: Iterable[bytes]) -> Iterator[tuple[bytes, 
             yield unhex(key), output, Pointer(unhex(path), offset, size, unhex(head), unhex(tail))
 
 
-def hashes_after(db: Database, after: bytes, limit: int) -> list[bytes]:
+def hashes_after(db: Database, outputs: list[int], after: bytes, limit: int) -> list[bytes]:
     source = f"""(SELECT hash FROM pointers
                   WHERE {_HASH_PREFIX} >= ? AND hash > ?
+                  AND id >> {_SERIAL_BITS} IN (SELECT value FROM json_each(?))
                   GROUP BY {_HASH_PREFIX}, hash ORDER BY {_HASH_PREFIX}, hash LIMIT ?)"""
-    rows = db.select("hex(hash)", source, after[:_PREFIX_BYTES], after, limit)
+    rows = db.select("hex(hash)", source, after[:_PREFIX_BYTES], after, json.dumps(outputs), limit)
     return [bytes.fromhex(key) for (key,) in rows]

@@ -57,7 +57,7 @@ class OutputWriter:
         """Add these pointers, and record where the output is now."""
         db, total = self._index.db, output.saved + len(pointers)
         if total:
-            with self._index.transaction():
+            with self._index.side_transaction():
                 tables.put_output(db, output.id, output.roots[0], output.changed_ns, total)
                 tables.insert_pointers(db, output.id, output.saved, pointers)
             output.saved = total
@@ -99,6 +99,6 @@ class OutputWriter:
     def _delete_some(self, output: OutputState) -> None:
         # Each row may add a page to SQLite's log.
         left = max(0, output.saved - max(MIN_SWEEP_ROWS, self._index.wal_limit // PAGE_BYTES))
-        with self._index.transaction():
+        with self._index.side_transaction():
             tables.keep_pointers(self._index.db, output.id, left)
         output.saved = left

@@ -63,6 +63,7 @@ class PackSeries:
     tracks_packs: bool = False
     packs: set[int] = field(default_factory=set)
     """The IDs of the packs that this series has written. Filled only if `tracks_packs` is set."""
+    records: int = 0
 
 
 class Packs:
@@ -88,19 +89,30 @@ class Packs:
                     series.head = self._open[pack] = _OpenPack(pack, fd, size, size, size)
 
     def append(
-        self, series: PackSeries, records: Sequence[PackRecord], *, durable: bool = False
+        self,
+        series: PackSeries,
+        records: Sequence[PackRecord],
+        *,
+        durable: bool = False,
+        deferred: bool = False,
     ) -> None:
-        """With `durable`, the index names the records only after they are synced."""
+        """With `durable`, the index names the records only after they are synced.
+
+        With `deferred`, their rows wait in memory. That is only for blocks that are not stored yet.
+        """
         start = 0
         while start < len(records):
+            if self._index.deferred.is_full:
+                self._index.insert_deferred()
             pack = self._head(series, records[start].length)
             end, size = start + 1, pack.size + records[start].length
             last = min(len(records), start + MAX_PACK_RECORDS - pack.records)
             while end < last and size + records[end].length <= series.pack_bytes:
                 size += records[end].length
                 end += 1
-            self._write(pack, records[start:end], durable)
+            self._write(pack, records[start:end], durable, deferred)
             pack.records += end - start
+            series.records += end - start
             start = end
 
     def _head(self, series: PackSeries, length: int) -> _OpenPack:
@@ -108,7 +120,7 @@ class Packs:
         if pack and pack.has_room(length, series.pack_bytes):
             return pack
         self.seal_head(series)
-        with self._index.transaction():
+        with self._index.side_transaction():
             # A file that the index does not know may hold somebody's only copy.
             while self.path(new := self._new_id()).exists():
                 self._index.db.run("DELETE FROM packs WHERE id = ?", new)
@@ -125,7 +137,9 @@ class Packs:
         self._index.db.run("INSERT INTO packs DEFAULT VALUES")
         return int(self._index.db.value("SELECT last_insert_rowid()"))
 
-    def _write(self, pack: _OpenPack, records: Sequence[PackRecord], durable: bool) -> None:
+    def _write(
+        self, pack: _OpenPack, records: Sequence[PackRecord], durable: bool, deferred: bool
+    ) -> None:
         start = pack.size
         *offsets, end = accumulate((record.length for record in records), initial=start)
         try:
@@ -133,9 +147,13 @@ class Packs:
             pack.size = end
             if durable:
                 self._sync(pack)
-            with self._index.transaction():
+            placed = list(zip(offsets, records, strict=True))
+            with self._index.side_transaction() if deferred else self._index.transaction():
                 self._index.db.run("UPDATE packs SET size = ? WHERE id = ?", end, pack.id)
-                self._index.place(pack.id, list(zip(offsets, records, strict=True)))
+                if not deferred:
+                    self._index.place(pack.id, placed)
+            if deferred:
+                self._index.deferred.add(pack.id, self._index.next_use(), placed)
         except BaseException:
             pack.size, pack.synced = start, min(pack.synced, start)
             with suppress(OSError):
@@ -183,11 +201,15 @@ class Packs:
     def record_syncs(self) -> None:
         """Record in the index how far each pack is synced, and close finished packs.
 
-        If a pack's sync has failed, its unsynced blocks are marked as lost.
+        If a pack's sync has failed, its unsynced blocks are marked as lost. A pack with deferred
+        rows has to wait, because recovery looks for unindexed records only after the mark.
         """
         idle = [p for p in self._open.values() if not p.final_sync or p.final_sync.done()]
+        if any(pack.failure for pack in idle):
+            self._index.insert_deferred()
+        idle = [pack for pack in idle if pack.id not in self._index.deferred.packs]
         if changed := [pack for pack in idle if pack.failure or pack.synced > pack.recorded]:
-            with self._index.transaction():
+            with self._index.side_transaction():
                 for pack in changed:
                     if pack.failure:
                         self._index.mark_lost_from(pack.id, pack.synced)

@@ -8,7 +8,7 @@ from shoal._store import pack_records
 from shoal._store.gc.eviction import Evictor
 from shoal._store.gc.holds import Hold, Holds
 from shoal._store.gc.space import Space
-from shoal._store.index.index import Index, Place, locate
+from shoal._store.index.index import Index, Place
 from shoal._store.interface import Extent
 from shoal._store.pack_records import PackRecord
 from shoal._store.packs import extents
@@ -20,6 +20,8 @@ from shoal_protocol.formats import Block
 
 SHARED_PACK_BYTES = 1 * MIB
 """Operations smaller than this share packs of this size. Larger ones get their own."""
+DEFER_AFTER_RECORDS = 2048
+"""Once an operation, or the cache, has stored so many blocks, its index rows are deferred."""
 
 
 class Ingest:
@@ -38,6 +40,7 @@ class Ingest:
         self._reader = reader
         self._holds = holds
         self._evictor = evictor
+        self._space = space
         self._pinset = pinset
         self.shared = PackSeries(min(SHARED_PACK_BYTES, space.pack_bytes))
         self._cached = PackSeries(space.cache_pack_bytes)
@@ -50,7 +53,11 @@ class Ingest:
         never a good copy that a pin or another operation may need."""
         hold = self._holds.of(lease)
         found = [extent for extent in found if dag.implicit_block(extent.cid) is None]
-        places = locate(self._index.db, {extent.cid.multihash for extent in found})
+        keys = {extent.cid.multihash for extent in found}
+        places = self._index.locate(self._index.db, keys)
+        if any(key in self._index.deferred.rows and not places[key].pointer for key in places):
+            self._index.insert_deferred()  # Only then does a copy show whether a pin needs it.
+            places = self._index.locate(self._index.db, keys)
         held = self._holds.held_by_others(places, own=hold)
         all_needed = bool(places and self._pinset.uncounted())
         needed = {k: p for k, p in places.items() if p.refs or k in held or all_needed}
@@ -79,7 +86,7 @@ class Ingest:
         return True
 
     def hold(self, lease: object, keys: list[bytes]) -> dict[bytes, Place]:
-        places = self._reader.present(locate(self._index.db, keys))
+        places = self._reader.present(self._index.locate(self._index.db, keys))
         self._hold(self._holds.of(lease), places)
         return places
 
@@ -91,7 +98,7 @@ class Ingest:
         unique = {
             block.cid.multihash: block for block in blocks if dag.implicit_block(block.cid) is None
         }
-        places = locate(self._index.db, unique)
+        places = self._index.locate(self._index.db, unique)
         sound = {key for key, data in self._read_copies(places).items() if isinstance(data, bytes)}
         new = [pack_records.of_block(*block) for key, block in unique.items() if key not in sound]
         return new, places
@@ -122,10 +129,15 @@ class Ingest:
     def _append(self, series: PackSeries, new: list[PackRecord], old: dict[bytes, Place]) -> None:
         if not new:
             return
-        self._evictor.make_room(sum(record.length for record in new), len(new))
+        size = sum(record.length for record in new)
         replaced = {record.key: old[record.key] for record in new if record.key in old}
+        is_large = series is not self.shared and series.records >= DEFER_AFTER_RECORDS
+        deferred = is_large and not replaced and self._space.has_room_to_defer(size, len(new))
+        if not deferred:
+            self._index.insert_deferred()  # While the room that was kept for them is still there.
+        self._evictor.make_room(size, len(new))
         self._holds.keep_holding(replaced)
         # A pin may depend on a replaced record, which can be reclaimed as soon as the index stops
         # pointing to it. So its replacement must be durable first.
-        self._packs.append(series, new, durable=bool(replaced))
+        self._packs.append(series, new, durable=bool(replaced), deferred=deferred)
         self._reader.mark_available(record.key for record in new)

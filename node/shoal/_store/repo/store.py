@@ -16,7 +16,6 @@ from shoal._store.disk.disk import Disk
 from shoal._store.gc.collector import Steps
 from shoal._store.gc.gc_roots import hold_stored
 from shoal._store.index.database import Database
-from shoal._store.index.index import locate
 from shoal._store.interface import (
     Extent,
     FsckReport,
@@ -124,7 +123,7 @@ class DiskStore:
     def _measure(self, db: Database, cids: Sequence[Cid]) -> list[int | None]:
         keys = {cid.multihash for cid in cids}
         in_memory = self._outputs.in_memory(keys)
-        places = self._writer.reader.present(locate(db, keys))
+        places = self._writer.reader.present(self._writer.index.locate(db, keys))
         sizes = self._outputs.sizes(self._outputs.leads(db, keys - places.keys(), in_memory))
         return _sizes(cids, sizes | {key: place.size for key, place in places.items()})
 
@@ -151,7 +150,7 @@ class DiskStore:
     def _fetch(self, db: Database, cids: Sequence[Cid]) -> list[Buffer | Fault | None]:
         keys = {cid.multihash for cid in cids}
         in_memory = self._outputs.in_memory(keys)
-        places = locate(db, keys)
+        places = self._writer.index.locate(db, keys)
         written = self._outputs.blocks(self._outputs.leads(db, keys - places.keys(), in_memory))
         found = written | self._writer.reader.blocks(places)
         self._writer.reader.note_reads(places)
@@ -172,9 +171,14 @@ class DiskStore:
 
     async def multihashes(self, after: bytes, limit: int) -> list[bytes]:
         source = "(SELECT hash FROM blocks WHERE hash > ? AND +pack IS NOT NULL ORDER BY 1 LIMIT ?)"
-        rows = await self._threads.read(Database.select, "hex(hash)", source, after, limit)
-        pointed = await self._threads.read(self._outputs.hashes_after, after, limit)
-        return heapq.nsmallest(limit, {*pointed, *(bytes.fromhex(key) for (key,) in rows)})
+
+        def page(db: Database) -> list[bytes]:
+            keys = {key for key in self._writer.index.deferred.rows.copy() if key > after}
+            keys.update(self._outputs.hashes_after(db, after, limit))
+            rows = db.select("hex(hash)", source, after, limit)
+            return heapq.nsmallest(limit, keys.union(bytes.fromhex(key) for (key,) in rows))
+
+        return await self._threads.read(page)
 
     # Pins
 
@@ -212,8 +216,11 @@ class DiskStore:
 
     async def usage(self) -> Usage:
         def measure(db: Database) -> Usage:
+            deferred = self._writer.index.deferred
             [(blocks, pinned)] = db.run("SELECT blocks, pins FROM totals")
-            space, blocks = self._writer.space, blocks + self._outputs.count()
+            if deferred is not self._writer.index.deferred:
+                return measure(db)  # The rows were inserted meanwhile.
+            space, blocks = self._writer.space, blocks + len(deferred.rows) + self._outputs.count()
             return Usage(space.used(db), blocks, pinned, space.quota, self._writer.corrupt_blocks)
 
         await self._expire()

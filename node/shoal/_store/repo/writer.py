@@ -23,7 +23,7 @@ again, with no compaction running, and decides:
 import logging
 import os
 import sqlite3
-from collections.abc import Container, Iterable
+from collections.abc import Container
 from contextlib import suppress
 from pathlib import Path
 
@@ -101,6 +101,7 @@ class StoreWriter:
         self.next_expiry = self.pinset.next_expiry()
 
     def flush(self) -> None:
+        self.index.insert_deferred()
         self.packs.sync()
         self.packs.record_syncs()
         self._collector.update_lru()
@@ -178,9 +179,11 @@ class StoreWriter:
             with suppress(NoSpace):
                 self.pinset.rewrite_log()
 
-    def recheck(self, keys: Iterable[bytes]) -> dict[bytes, bytes | Fault]:
+    def recheck(self, keys: list[bytes]) -> dict[bytes, bytes | Fault]:
         """Read again the blocks that a reader failed to read, since compaction may have moved
         them. Mark those that still fail as lost or unavailable, as the module's header says."""
+        if any(key in self.index.deferred.rows for key in keys):
+            self.index.insert_or_drop_deferred()
         places = locate(self.index.db, keys)
         found = self.reader.blocks(places)
         faults = {key: fault for key, fault in found.items() if isinstance(fault, Fault)}
