@@ -33,7 +33,9 @@ class OutputWriter:
         for output in self._reader.all():
             output.saved, output.forgotten = 0, not output.running
         for number, root, changed_ns, saved in tables.load_outputs(self._index.db):
-            self._reader.outputs[number] = OutputState(number, (root,), False, changed_ns, saved)
+            self._reader.outputs[number] = OutputState(
+                number, (root,), False, changed_ns, saved, forgotten=not root
+            )
             self._ids = count(number + 1)
 
     def begin(self, staging: bytes, destination: bytes) -> OutputState:
@@ -95,6 +97,13 @@ class OutputWriter:
                 yield
             if output.forgotten:
                 self._reader.outputs.pop(output.id, None)
+
+    def record_forgotten(self) -> None:
+        """Clear the roots of the outputs that await `sweep`, so that a restart leaves them out."""
+        for output in self._reader.all():
+            if output.forgotten and output.saved:
+                with self._index.side_transaction():
+                    tables.put_output(self._index.db, output.id, b"", 0, output.saved)
 
     def _delete_some(self, output: OutputState) -> None:
         # Each row may add a page to SQLite's log.

@@ -105,6 +105,7 @@ class StoreWriter:
         self.packs.sync()
         self.packs.record_syncs()
         self._collector.update_lru()
+        self.outputs.record_forgotten()
         self.index.checkpoint()
 
     def close(self) -> None:
