@@ -9,9 +9,9 @@ from shoal_protocol import Buffer
 
 MAX_WRITE_PARTS = 1024
 """IOV_MAX on Linux, macOS and the BSDs."""
-WRITE_BYTES = 1024 * 1024
-"""For 2 MiB or more at once, Linux takes whole huge pages for its cache. A virtual machine that has
-handed those back to its host then writes up to eight times slower."""
+WRITE_BYTES = 256 * 1024
+"""Linux sizes the pages of its cache by the write. Large ones must come from large free areas, and
+a virtual machine hands those back to its host. Writing there is four to eight times slower."""
 
 NO_WAITING = os.O_NONBLOCK
 """A flag for `os.open`. Without it, a FIFO that has taken a file's name would hang the call."""
@@ -51,9 +51,11 @@ def read_at(fd: int, size: int, offset: int) -> bytes:
 
 
 def write_at(fd: int, data: Buffer, offset: int) -> None:
-    written = 0
+    written = os.pwrite(fd, data, offset) if 0 < len(data) <= WRITE_BYTES else 0
     while written < len(data):  # After a short write, the next finishes it or says what is wrong.
-        written += os.pwrite(fd, data[written:], offset + written)
+        written += os.pwrite(
+            fd, memoryview(data)[written : written + WRITE_BYTES], offset + written
+        )
 
 
 def write_parts_at(fd: int, parts: Sequence[Buffer], offset: int) -> None:
@@ -64,13 +66,19 @@ def write_parts_at(fd: int, parts: Sequence[Buffer], offset: int) -> None:
         offset += size
 
 
-def _groups_to_write(parts: Sequence[Buffer]) -> Iterator[Sequence[Buffer]]:
-    start = size = 0
-    for end, part in enumerate(parts, 1):
-        size += len(part)
-        if size >= WRITE_BYTES or end - start == MAX_WRITE_PARTS or end == len(parts):
-            yield parts[start:end]
-            start, size = end, 0
+def _groups_to_write(parts: Sequence[Buffer]) -> Iterator[list[Buffer]]:
+    group: list[Buffer] = []
+    room = WRITE_BYTES
+    for part in parts:
+        while len(part) >= room or len(group) == MAX_WRITE_PARTS - 1:
+            view = memoryview(part)
+            yield [*group, view[:room]]
+            part, group, room = view[room:], [], WRITE_BYTES
+        if part:
+            group.append(part)
+            room -= len(part)
+    if group:
+        yield group
 
 
 def reserve(fd: int, size: int) -> None:

@@ -1,10 +1,16 @@
-"""Threads for work that needs a core but not the GIL: ciphers, hashes and compression."""
+"""Threads for work that needs a core but not the GIL: ciphers, hashes and compression.
+
+This is not a ThreadPoolExecutor, whose two chained futures and their locks took a quarter of the
+event loop's time when it was given a job for each block.
+"""
 
 import asyncio
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar, TypeVarTuple
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any, TypeVar, TypeVarTuple
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -20,16 +26,41 @@ def worker_count() -> int:
     return max(MIN_WORKERS, min(MAX_WORKERS, cores or 1))
 
 
+_Job = tuple[asyncio.Future[Any], Callable[..., Any], tuple[Any, ...]]
+
+
 class Workers:
-    """Jobs start in the order given. A thread is started only when it is first needed."""
+    """Jobs start in the order given. They cannot be cancelled, so they must be short."""
 
     def __init__(self) -> None:
         self.count = worker_count()
-        self._pool = ThreadPoolExecutor(self.count, "shoal-work")
+        self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
+        self._started = 0
 
     def submit(self, work: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
-        return asyncio.get_running_loop().run_in_executor(self._pool, work, *args)
+        future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        if self._started < self.count:  # A node that trades no blocks needs no threads.
+            threading.Thread(target=self._serve, name="shoal-work", daemon=True).start()
+            self._started += 1
+        self._jobs.put((future, work, args))
+        return future
 
     def close(self) -> None:
         """Returns at once. The threads end when their jobs have."""
-        self._pool.shutdown(wait=False)
+        for _ in range(self._started):
+            self._jobs.put(None)
+
+    def _serve(self) -> None:
+        while job := self._jobs.get():
+            _run(*job)
+            del job  # Or its data would stay in memory until the next one comes.
+
+
+def _run(future: asyncio.Future[T], work: Callable[..., T], args: tuple[Any, ...]) -> None:
+    outcome: tuple[Callable[[Any], None], Any]
+    try:
+        outcome = future.set_result, work(*args)
+    except Exception as error:  # noqa: BLE001 - Whoever takes the result gets it.
+        outcome = future.set_exception, error
+    with suppress(RuntimeError):  # The event loop has been closed.
+        future.get_loop().call_soon_threadsafe(*outcome)

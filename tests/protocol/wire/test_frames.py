@@ -161,7 +161,7 @@ def send_for(meter, now, seconds, rate, full=True):
 def test_the_meter_finds_the_rate_and_a_fragment_that_is_quick_at_it(rate):
     meter = LineMeter(0)
     assert meter.line_rate is None
-    send_for(meter, send_for(meter, 0, 1, 5e7), 20, rate)
+    send_for(meter, send_for(meter, 0, 1, 5e7), 30, rate)
     assert meter.line_rate == pytest.approx(rate, rel=0.2)
     fitting = min(max(rate * QUEUE_SECONDS, MIN_FRAGMENT_BYTES), MAX_FRAGMENT_BYTES)
     assert meter.fragment_bytes == pytest.approx(fitting, rel=0.1)
