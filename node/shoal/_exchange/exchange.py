@@ -42,7 +42,6 @@ Invariants
 
 import asyncio
 import logging
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
 from typing import TYPE_CHECKING, Protocol
@@ -178,26 +177,17 @@ class Exchange:
 
     def deliver(self, peer: RemotePeer, label: str, blocks: Sequence[Block]) -> None:
         """Hand blocks to the fetches that want them. Raises ProtocolError for a flood of strays."""
-        now = self._loop.time()
-        wanted: dict[Scheduler, list[Block]] = defaultdict(list)
-        try:
-            for block in blocks:
-                schedulers = self.client.on_block(peer, block, now)
-                self.received_bytes += len(block.data)
-                for scheduler in schedulers:
-                    wanted[scheduler].append(block)
-                if not schedulers and (peer_set := self.client.recently_wanted(block.cid)):
-                    peer_set.duplicate_bytes += len(block.data)
-        finally:  # Their wants have ended, so they must reach their fetches even after an offence.
-            for scheduler, arrived in wanted.items():
-                self.fetches[scheduler].on_blocks(arrived, label)
-            self.poll_soon()
+        self.received_bytes += sum([len(data) for _, data in blocks])
+        self.poll_soon()
+        for scheduler, wanted in self.client.on_blocks(peer, blocks, self._loop.time()).items():
+            self.fetches[scheduler].on_blocks(wanted, label)
 
     def stored(self, blocks: Sequence[Block]) -> None:
         """Pass fetched blocks on to the peers that are waiting for them."""
-        for cid, data in blocks:
-            self.server.ledgers.on_stored(cid, len(data))
-        self.server.dispatch()
+        if self.server.ledgers.missing:
+            for cid, data in blocks:
+                self.server.ledgers.on_stored(cid, len(data))
+            self.server.dispatch()
 
     def recheck(self) -> None:
         """Call this when content was added to the store. Peers or our own fetches may want it."""

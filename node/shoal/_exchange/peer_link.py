@@ -84,6 +84,8 @@ class PeerLink:
         self.on_broken = on_broken
         self._heard_bytes = 0
         self._timer: asyncio.TimerHandle | None = None
+        if (connection := self.connection()) and connection.batches:
+            peer.allow_long_lists()
 
     @property
     def unsent_bytes(self) -> int:

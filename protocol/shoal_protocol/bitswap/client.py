@@ -1,6 +1,6 @@
 """The getting half of Bitswap: all of a node's wants, across its fetches and its peers.
 
-This module does no I/O. Its driver, `shoal._exchange`, reports what happens (`want`, `on_block`,
+This module does no I/O. Its driver, `shoal._exchange`, reports what happens (`want`, `on_blocks`,
 `on_tick`, ...), calls `poll`, and sends `take_unsent()` to each peer in `changed`.
 
 Terms
@@ -81,7 +81,7 @@ Strays
 
 We compute a block's CID from its bytes, so an altered block looks just like a stray. Honest peers
 send strays too: after we restart, or when another machine has our peer ID. So a stray alone is no
-offence. The driver drops a peer for strays in two cases: it floods us with them (`on_block`
+offence. The driver drops a peer for strays in two cases: it floods us with them (`on_blocks`
 raises), or it sends nothing else in place of what we asked for until its timeout passes
 (`has_offended`). A source that was replaced because of a stray is also doubted: for
 FORGIVE_SECONDS, its "have" counts only while a scheduler is starved.
@@ -98,6 +98,7 @@ Invariants
 - A scheduler has at most MAX_SOURCES sources. Other peers of its peer set get a turn by rotation.
 """
 
+from collections.abc import Sequence
 from itertools import islice
 from random import Random
 
@@ -275,29 +276,44 @@ class BitswapClient:
             if not claimed:
                 peer.send_want(want, WantType.HAVE)
 
-    def on_block(self, peer: RemotePeer, block: Block, now: float) -> list[Scheduler]:
-        """Returns the schedulers that wanted it. Raises ProtocolError for a flood of strays."""
-        size = len(block.data)
-        want = self.wants.get(block.cid.multihash)
-        if want is None and self.recently_wanted(block.cid) is None:
-            self._on_stray(peer, size, now)
-            return []
-        self.bucket.spend(size, now)
-        peer.doubted_until = 0.0
-        if want is None:
-            return []
-        peer.sent_stray, peer.stray_bytes = False, 0
-        if (ask := want.ask) and ask.source.peer is peer:
-            peer.bandwidth.on_block(size, ask.delivered_before, now - ask.at)
+    def on_blocks(
+        self, peer: RemotePeer, blocks: Sequence[Block], now: float
+    ) -> dict[Scheduler, list[Block]]:
+        """Returns the blocks that each scheduler wanted.
+
+        Raises ProtocolError for a flood of strays, and then ends no want.
+        """
+        for cid, data in blocks:
+            if cid.multihash not in self.wants and self.recently_wanted(cid) is None:
+                self._on_stray(peer, len(data), now)
+        wanted: dict[Scheduler, list[Block]] = {}
+        last_ask, answers, answered_bytes, paid_bytes = None, 0, 0, 0
+        for block in blocks:
+            size = len(block.data)
+            if want := self.wants.get(block.cid.multihash):
+                if want.ask and want.ask.source.peer is peer:
+                    last_ask, answers, answered_bytes = want.ask, answers + 1, answered_bytes + size
+                    last_ask.source.score += size
+                peer.unlist(want)
+                for scheduler in self._end(want, now):
+                    wanted.setdefault(scheduler, []).append(block)
+            elif peer_set := self.recently_wanted(block.cid):
+                peer_set.duplicate_bytes += size
+            else:
+                continue
+            paid_bytes += size
+            peer.doubted_until = 0.0
+        self.bucket.spend(paid_bytes, now)
+        if last_ask:  # Blocks that come together are one sample of the peer's speed.
+            peer.bandwidth.on_block(answered_bytes, last_ask.delivered_before, now - last_ask.at)
             peer.silence_timeout = SILENCE_SECONDS
-            ask.source.score += size
-            for scheduler in want.schedulers:
-                scheduler.on_block(size, now - ask.at)
-        peer.unlist(want)
-        for scheduler in want.schedulers:
+        for scheduler in wanted:
+            if last_ask:
+                scheduler.on_answer(answered_bytes // answers, now - last_ask.at)
+            peer.sent_stray, peer.stray_bytes = False, 0
             self.introduce(scheduler.peer_set, peer.name)
             scheduler.peer_set.add_supplier(peer.name)
-        return self._end(want, now)
+        return wanted
 
     def recently_wanted(self, cid: Cid) -> PeerSet | None:
         """The peer set of a want for this block that ended recently, if there was one."""
@@ -422,7 +438,8 @@ class BitswapClient:
         for each in want.schedulers:
             each.asks[want] = None
             each.asked_bytes += size
-        self.bucket.spend(size, now)
+        if self.bucket.limited:
+            self.bucket.spend(size, now)
         peer.send_want(want, WantType.BLOCK, scheduler.priority_of(want))
         return True
 
@@ -438,7 +455,8 @@ class BitswapClient:
                 del scheduler.asks[want]
                 scheduler.asked_bytes -= ask.size
                 self.to_poll[scheduler] = None
-            self.bucket.spend(-ask.size, now)
+            if self.bucket.limited:
+                self.bucket.spend(-ask.size, now)
 
     def _reopen(self, want: Want, now: float) -> None:
         self._clear_ask(want, now)
@@ -456,8 +474,8 @@ class BitswapClient:
 
     def _end(self, want: Want, now: float) -> list[Scheduler]:
         self._clear_ask(want, now)
-        for peer in list(want.listed):
-            peer.cancel(want)
+        while want.listed:
+            next(iter(want.listed)).cancel(want)
         schedulers = list(want.schedulers)
         for scheduler in schedulers:
             del scheduler.wants[want]

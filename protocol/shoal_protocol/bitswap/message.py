@@ -67,16 +67,14 @@ class BitswapMessage(NamedTuple):
 
 def encode_control(entries: Iterable[WantEntry] = (), presences: Iterable[Presence] = ()) -> bytes:
     message = _Message()
+    add = message.wantlist.entries.add
     for cid, kind, priority, send_dont_have in entries:
-        if kind is WantType.CANCEL:
-            message.wantlist.entries.add(cid=bytes(cid), cancel=True)
+        if kind is WantType.BLOCK:
+            add(cid=bytes(cid), priority=priority, send_dont_have=send_dont_have)
+        elif kind is WantType.HAVE:
+            add(cid=bytes(cid), priority=priority, have_only=1, send_dont_have=send_dont_have)
         else:
-            message.wantlist.entries.add(
-                cid=bytes(cid),
-                priority=priority,
-                have_only=int(kind is WantType.HAVE),
-                send_dont_have=send_dont_have,
-            )
+            add(cid=bytes(cid), cancel=True)
     for cid, have in presences:
         message.presences.add(cid=bytes(cid), missing=int(not have))
     return varint.prefixed(schema.serialize(message))

@@ -34,7 +34,7 @@ class RarestFirst:
     def push(self, heap: WantHeap, want: Want) -> None:
         self._serial += 1
         position = self._random.random() if self._shuffled else want.schedulers[self._scheduler]
-        heappush(heap, (self._copies(want), position, self._serial, want))
+        heappush(heap, (self._copies(want) if want.have else 0, position, self._serial, want))
 
     def peek(self, heap: WantHeap, source: "Source") -> Want | None:
         """The first open want in `source`'s queue. It stays at the top of the heap.
@@ -46,6 +46,8 @@ class RarestFirst:
             copies, _, _, want = heap[0]
             if want.ask or want not in self._scheduler.wants:
                 heappop(heap)
+            elif source.complete and not want.have:
+                return want  # The usual case, for which the tests below would say the same.
             elif not source.holds(want):
                 if source.complete:
                     return want

@@ -34,7 +34,7 @@ from random import Random
 
 from shoal_protocol.bitswap.message import WantType
 from shoal_protocol.bitswap.rarest_first import RarestFirst, WantHeap
-from shoal_protocol.bitswap.wantlist import MAX_ASKED, MAX_LISTED, PeerName, RemotePeer, Want
+from shoal_protocol.bitswap.wantlist import PeerName, RemotePeer, Want
 
 MAX_PEER_SET = 256
 MAX_SUPPLIERS = 32
@@ -42,6 +42,7 @@ LATE_FACTOR = 4
 """An ask is late once it has taken this many times the usual latency."""
 MIN_LATE_SECONDS = 0.25
 REFILL_BYTES = 4 * 1024 * 1024
+REFILL_ASKS = 256
 
 
 class PeerSet:
@@ -91,7 +92,7 @@ class Source:
         sharers = self.peer.active_schedulers
         return not self.asked or (
             self.asked_bytes * sharers < self.peer.bandwidth.window
-            and self.asked * sharers < MAX_ASKED
+            and self.asked * sharers < self.peer.max_asked
         )
 
     @property
@@ -102,9 +103,9 @@ class Source:
         """
         sharers, window = self.peer.active_schedulers, self.peer.bandwidth.window
         spare = min(window / 2, REFILL_BYTES) if window > REFILL_BYTES else 0
-        return not self.asked or (
-            self.asked_bytes * sharers < window - spare and self.asked * sharers < MAX_ASKED / 2
-        )
+        has_bytes_free = self.asked_bytes * sharers < window - spare
+        has_asks_free = self.asked * sharers < self.peer.max_asked - REFILL_ASKS
+        return not self.asked or (has_bytes_free and has_asks_free)
 
     def holds(self, want: Want) -> bool:
         return self.peer in want.have or (self.complete and self.peer not in want.dont_have)
@@ -206,7 +207,7 @@ class Scheduler:
             want = source.unqueried[0]
             known = peer in want.have or peer in want.listed
             if want in self.wants and not known:
-                if len(peer.listed) >= MAX_LISTED and (self.asks or not peer.make_room()):
+                if len(peer.listed) >= peer.max_listed and (self.asks or not peer.make_room()):
                     return
                 want.dont_have.pop(peer, None)
                 peer.send_want(want, WantType.HAVE)
@@ -216,9 +217,9 @@ class Scheduler:
         """The want to ask of `source` now, if any."""
         heap = self._order.open if source.complete else source.offers
         want = self._order.peek(heap, source)
-        if want and not source.holds(want):
+        if want and want.dont_have and not source.holds(want):
             self.mark_partial(source.peer)
-        elif want and not self._has_faster_holder(want, source):
+        elif want and (len(self.sources) == 1 or not self._has_faster_holder(want, source)):
             return heappop(heap)[-1]
         return None
 
@@ -244,7 +245,7 @@ class Scheduler:
             return False
         return self._time_for(want.ask.source, want) > LATE_FACTOR * self.usual_latency
 
-    def on_block(self, size: int, latency: float) -> None:
+    def on_answer(self, size: int, latency: float) -> None:
         self.usual_size += (size - self.usual_size) // 4
         # Capping each sample gives roughly a median, so one slow peer cannot raise the estimate
         # until late blocks look normal.
@@ -264,7 +265,7 @@ class Scheduler:
     def _has_faster_holder(self, want: Want, source: Source) -> bool:
         """Whether another source would deliver the block sooner, even after all other wants."""
         ours = self._time_for(source, want)
-        if len(self.sources) == 1 or ours < LATE_FACTOR * self.usual_latency:
+        if ours < LATE_FACTOR * self.usual_latency:
             return False
         backlog = (len(self.wants) - len(self.asks)) * self.usual_size
         draining = backlog / sum(peer.bandwidth.rate for peer in self.sources)

@@ -13,6 +13,9 @@ if TYPE_CHECKING:
 MAX_LISTED = 1000
 """Kubo and Helia silently drop wants past 1,024."""
 MAX_ASKED = 512
+SHOAL_MAX_LISTED = 4000
+"""A peer that sends batches keeps 4,096. On a long line, small blocks need that many in flight."""
+SHOAL_MAX_ASKED = 3072
 SILENCE_SECONDS = 10.0
 
 PeerName: TypeAlias = PeerId | str
@@ -58,6 +61,7 @@ class RemotePeer:
         self.name = name
         self.bandwidth = Bandwidth()
         self.listed: dict[Want, None] = {}
+        self.max_listed, self.max_asked = MAX_LISTED, MAX_ASKED
         self.active_schedulers = 0
         """How many schedulers have asks in flight here. They share the window."""
         self.heard_at = float("-inf")
@@ -79,9 +83,12 @@ class RemotePeer:
         self._unsent: list[dict[bytes, WantEntry]] = [{}]
         self._changed = changed
 
+    def allow_long_lists(self) -> None:
+        self.max_listed, self.max_asked = SHOAL_MAX_LISTED, SHOAL_MAX_ASKED
+
     def send_want(self, want: Want, kind: WantType, priority: int = 1) -> None:
         """Queue a want for sending. If the peer's list is full, try to make room first."""
-        if want not in self.listed and len(self.listed) >= MAX_LISTED:
+        if len(self.listed) >= self.max_listed and want not in self.listed:
             self.make_room()
         self.listed[want] = want.listed[self] = None
         earlier = self._unsent[-1].get(want.cid.multihash)
@@ -103,7 +110,7 @@ class RemotePeer:
 
     def make_room(self) -> bool:
         """If the list is full, cancel a want for a block the peer lacks. False if none can go."""
-        if len(self.listed) < MAX_LISTED:
+        if len(self.listed) < self.max_listed:
             return True
         for want in self.listed:
             if self in want.dont_have:

@@ -40,6 +40,10 @@ class Scene:
             self.client.want(scheduler, cid, MIB)
         return scheduler
 
+    def deliver(self, name, block, now):
+        """The schedulers that wanted it."""
+        return list(self.client.on_blocks(self.peers[name], [block], now))
+
     def sent(self, now=0.0):
         """(peer, kind, CID) for everything that goes out."""
         self.client.poll(now)
@@ -68,7 +72,7 @@ def test_the_window_grows_with_prompt_answers():
         asked = scene.asked(turn * 0.1)
         counts.append(len(asked))
         for _, cid in asked:
-            scene.client.on_block(scene.peers["a"], Block(cid, by_cid[cid]), (turn + 1) * 0.1)
+            scene.deliver("a", Block(cid, by_cid[cid]), (turn + 1) * 0.1)
     assert counts[2] >= 2 * counts[1] >= 4 * counts[0] > 0
 
 
@@ -87,7 +91,7 @@ def test_two_fetches_share_one_request():
     scene = Scene(1, complete="ab")
     other = scene.fetch(ordered=True)
     [(name, _)] = scene.asked()
-    assert scene.client.on_block(scene.peers[name], scene.blocks[0], 0.1) == [
+    assert scene.deliver(name, scene.blocks[0], 0.1) == [
         scene.scheduler,
         other,
     ]
@@ -99,7 +103,7 @@ def test_a_shared_request_outlives_the_fetch_that_made_it():
     scene.sent()
     scene.client.close(scene.scheduler, 0.0)
     assert scene.sent() == []
-    assert scene.client.on_block(scene.peers["a"], scene.blocks[0], 0.1) == [other]
+    assert scene.deliver("a", scene.blocks[0], 0.1) == [other]
 
 
 def test_closing_a_fetch_cancels_every_want():
@@ -116,8 +120,8 @@ def test_a_late_block_is_asked_of_another_and_is_no_offence_when_it_comes():
     scene.client.on_tick(3.0)
     [(fast, _)] = scene.asked(3.0)
     assert fast != slow
-    assert scene.client.on_block(scene.peers[fast], scene.blocks[0], 3.1) == [scene.scheduler]
-    assert scene.client.on_block(scene.peers[slow], scene.blocks[0], 9.0) == []
+    assert scene.deliver(fast, scene.blocks[0], 3.1) == [scene.scheduler]
+    assert scene.deliver(slow, scene.blocks[0], 9.0) == []
 
 
 def test_a_lone_silent_source_is_asked_again_with_the_cancel_sent_apart():
@@ -133,9 +137,9 @@ def test_blocks_that_nobody_asked_for_are_ignored_until_they_are_a_flood():
     scene = Scene(1, complete="a")
     for start in 0.0, FORGIVE_SECONDS + 1:
         for number in range(MAX_STRAY_BYTES // MIB):
-            assert scene.client.on_block(scene.peers["a"], block(f"other {number}"), start) == []
+            assert scene.deliver("a", block(f"other {number}"), start) == []
     with pytest.raises(ProtocolError, match="never asked for"):
-        scene.client.on_block(scene.peers["a"], block("other"), start)
+        scene.deliver("a", block("other"), start)
 
 
 @pytest.mark.parametrize("stray", [False, True])
@@ -143,7 +147,7 @@ def test_silence_is_an_offence_only_after_other_bytes_in_place_of_the_block(stra
     scene = Scene(1, complete="a")
     scene.sent()
     if stray:
-        scene.client.on_block(scene.peers["a"], block("other"), 0.0)
+        scene.deliver("a", block("other"), 0.0)
     [peer] = scene.client.on_tick(SILENCE_SECONDS + 1)
     assert peer.has_offended == stray
 
@@ -151,7 +155,7 @@ def test_silence_is_an_offence_only_after_other_bytes_in_place_of_the_block(stra
 def test_a_stray_in_place_of_a_first_block_turns_the_want_to_another_holder():
     scene = Scene(1, complete="ab")
     [(asked, _, cid)] = scene.sent()
-    scene.client.on_block(scene.peers[asked], block("other"), 0.0)
+    scene.deliver(asked, block("other"), 0.0)
     other = "ab".replace(asked, "")
     assert set(scene.sent()) == {(asked, WantType.CANCEL, cid), (other, WantType.BLOCK, cid)}
     assert not scene.peers[asked].has_offended
