@@ -11,6 +11,7 @@ list entries are also limited by their size, as far as their parents declare it.
 from collections.abc import AsyncGenerator, Callable, Iterable, Iterator
 from typing import Generic, TypeVar
 
+from shoal._exchange.fetch import Fetch
 from shoal._exchange.session import Session
 from shoal._files.prefetch import Step
 from shoal_protocol import Buffer
@@ -24,6 +25,7 @@ AHEAD_BLOCKS = 8192
 AHEAD_LISTING_BYTES = 8 * 1024 * 1024
 USUAL_LISTING_BYTES = 256 * 1024
 """A folder with a larger block than this is usually sharded."""
+FIRST_LISTING_BYTES = 8 * 1024
 
 
 class TreeWalk(Generic[T]):
@@ -31,35 +33,46 @@ class TreeWalk(Generic[T]):
         """`may_list` says, from a step's context, whether its block could be a folder's."""
         self._session, self._may_list = session, may_list
         self._waiting: list[tuple[Iterator[Step[T]], int]] = []
+        self._listing_bytes = 0
+        self._mean_listing_bytes = FIRST_LISTING_BYTES
 
     def add(self, steps: Iterable[Step[T]], depth: int) -> None:
         self._waiting.append((iter(steps), depth))
 
     async def batches(self) -> AsyncGenerator[list[tuple[Step[T], int, Buffer]], None]:
         """Each step with its depth and its block, until no step is left."""
-        listing_bytes = 0
         with self._session.fetch(ordered=False) as fetch:
             while True:
-                room = AHEAD_BLOCKS - len(fetch)
-                while self._waiting and room and listing_bytes < AHEAD_LISTING_BYTES:
-                    steps, depth = self._waiting[-1]
-                    for step in steps:
-                        check_depth(depth)
-                        cid, context, size, read = step
-                        cost = 0
-                        if cid.codec != RAW and self._may_list(context):
-                            cost = min(size or USUAL_LISTING_BYTES, USUAL_LISTING_BYTES)
-                        hint = size if size and size <= MAX_BLOCK_BYTES else None
-                        fetch.add(cid, (step, depth, cost), hint, read)
-                        room, listing_bytes = room - 1, listing_bytes + cost
-                        if not room or listing_bytes >= AHEAD_LISTING_BYTES:
-                            break
-                    else:
-                        self._waiting.pop()
+                while self._waiting and self._has_room(fetch):
+                    self._request_newest(fetch)
                 if not len(fetch):
                     return
                 batch = []
                 for (step, depth, cost), _, block in await fetch.take():
-                    batch.append((step, depth, block or b""))
-                    listing_bytes -= cost
+                    batch.append((step, depth, block := block or b""))
+                    if cost:
+                        self._listing_bytes -= cost
+                        self._mean_listing_bytes += (len(block) - self._mean_listing_bytes) // 8
                 yield batch
+
+    def _has_room(self, fetch: Fetch) -> bool:
+        return len(fetch) < AHEAD_BLOCKS and self._listing_bytes < AHEAD_LISTING_BYTES
+
+    def _request_newest(self, fetch: Fetch) -> None:
+        steps, depth = self._waiting[-1]
+        room = AHEAD_BLOCKS - len(fetch)
+        for step in steps:
+            check_depth(depth)
+            cid, context, size, read = step
+            cost, hint = 0, size if size and size <= MAX_BLOCK_BYTES else None
+            if cid.codec != RAW and self._may_list(context):
+                cost = min(size or USUAL_LISTING_BYTES, USUAL_LISTING_BYTES)
+                self._listing_bytes += cost
+                # A folder's declared size includes all that is in it. As a hint, that would fill a
+                # peer's window with a few small blocks.
+                hint = min(size or MAX_BLOCK_BYTES, 4 * self._mean_listing_bytes + 1)
+            fetch.add(cid, (step, depth, cost), hint, read)
+            room -= 1
+            if not room or self._listing_bytes >= AHEAD_LISTING_BYTES:
+                return
+        self._waiting.pop()

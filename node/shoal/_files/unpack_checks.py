@@ -14,6 +14,7 @@ REPEATS_PER_BYTE = 1024
 MAX_REPEATED_BYTES = 1024 * 1024 * 1024
 """The most that REPEATS_PER_BYTE can add to the limit."""
 
+_SLASH = ord("/")
 _MIN_LINK_BYTES = 8
 _MAX_EARLY_BRANCHES = 16384
 """How many blocks with links are remembered while a DAG is within its declared size."""
@@ -79,7 +80,7 @@ def count_progress(progress: ProgressState, size: int) -> None:
 
 
 def is_plain_name(name: bytes) -> bool:
-    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
+    return name not in (b"", b".", b"..") and _SLASH not in name and 0 not in name
 
 
 def unsafe_name(name: bytes) -> FormatError:

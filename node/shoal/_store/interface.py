@@ -98,7 +98,7 @@ class Pointer(NamedTuple):
 class Output(Protocol):
     """Lets the cache serve a download's blocks from the files that it writes, with no copy.
 
-    Each received block must later be given to `cache` or `point`, which frees its memory.
+    Each received block must later be given to `cache` or `point`, so that its memory is freed.
     """
 
     def receive(self, blocks: Sequence[Block]) -> None:

@@ -4,14 +4,22 @@ Written by hand because a protobuf runtime can do neither of two things that the
 put Links (field 2) before Data (field 1), and refuse unknown, repeated or misplaced fields.
 """
 
+import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from shoal_protocol import Buffer, FormatError, varint
-from shoal_protocol.formats.cid import Cid
+from shoal_protocol.formats.cid import DAG_PB, Cid
 
 _DATA, _LINK = b"\x0a", b"\x12"
 _HASH, _NAME, _TSIZE = b"\x0a", b"\x12", b"\x18"
+_USUAL_LINK = re.compile(
+    rb"\x12([\x00-\x7f])\x0a(?:\x24\x01([\x00-\x7f])|\x22(?=\x12))([\x00-\x7f]\x20.{32})"
+    rb"\x12([\x00-\x7f])",
+    re.DOTALL,
+)
+"""The start of a short link with a 32-byte digest. The groups are the link's length, the codec
+(none for a CIDv0), the multihash and the name's length."""
 
 
 class Link(NamedTuple):
@@ -46,8 +54,8 @@ def encode(links: Iterable[Link], data: bytes | None = None) -> bytes:
 
 def decode(block: Buffer) -> PbNode:
     """The node's data is a view of `block`, not a copy."""
-    view, offset = memoryview(block), 0
-    links: list[Link] = []
+    view = memoryview(block)
+    links, offset = _usual_links(block)
     data, links_closed = None, False
     while offset < len(view):
         tag, offset = _varint(view, offset)
@@ -59,6 +67,25 @@ def decode(block: Buffer) -> PbNode:
         else:
             raise FormatError("a dag-pb node has an unknown, repeated or misplaced field")
     return PbNode(links, data)
+
+
+def _usual_links(block: Buffer) -> tuple[list[Link], int]:
+    """A fast path: the links at the block's start that have the usual shape, and their end."""
+    links: list[Link] = []
+    offset, size = 0, len(block)
+    while found := _USUAL_LINK.match(block, offset):
+        length, codec, multihash, name_length = found.groups()
+        start, end = found.end(), offset + 2 + length[0]
+        name_end = start + name_length[0]
+        if not name_end + 1 < end <= size or block[name_end] != _TSIZE[0]:
+            break
+        tsize, tsize_end = _varint(block, name_end + 1)
+        if tsize_end != end:
+            break
+        cid = Cid(1, codec[0], multihash) if codec else Cid(0, DAG_PB, multihash)
+        links.append(Link(cid, bytes(block[start:name_end]), tsize))
+        offset = end
+    return links, offset
 
 
 def _decode_link(body: bytes) -> Link:
@@ -91,6 +118,8 @@ def _varint(data: Buffer, offset: int) -> tuple[int, int]:
     """Unlike multiformats, protobuf lets a varint be padded with zeros."""
     if offset < len(data) and data[offset] < 0x80:
         return data[offset], offset + 1
+    if offset + 1 < len(data) and data[offset + 1] < 0x80:
+        return data[offset] & 0x7F | data[offset + 1] << 7, offset + 2
     value = 0
     for index, byte in enumerate(data[offset : offset + varint.MAX_BYTES]):
         value |= (byte & 0x7F) << (7 * index)

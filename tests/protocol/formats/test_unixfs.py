@@ -171,3 +171,24 @@ def test_a_leaf_decodes_the_same_without_a_copy(data, extra, mode):
         patch.setattr(unixfs, "_LEAF_STARTS", ())
         general = outcome()
     assert general == (leaf if isinstance(leaf, type) else replace(leaf, data_offset=None))
+
+
+@given(st.data())
+def test_links_decode_the_same_by_the_fast_path(data):
+    def outcome():
+        try:
+            return dagpb.decode(block)
+        except FormatError:
+            return None
+
+    cids = st.sampled_from([Cid.of(b"a"), Cid.of(b"b", DAG_PB, multihash.SHA2_256, 0)])
+    names, sizes = st.none() | st.binary(max_size=100), st.none() | st.integers(0, 2**40)
+    links = data.draw(st.lists(st.builds(dagpb.Link, cids, names, sizes), min_size=1, max_size=3))
+    block = dagpb.encode(links, b"data")
+    assert outcome().links == links
+    at = data.draw(st.integers(0, len(block)))
+    block = block[:at] + data.draw(st.binary(max_size=2)) + block[at + 1 :]
+    fast = outcome()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dagpb, "_usual_links", lambda _: ([], 0))
+        assert outcome() == fast

@@ -155,7 +155,7 @@ class StoreWriter:
                     self.save_pointers(output)
                 self.outputs.save(output, {})
         finally:
-            output.unsaved, output.saving = {}, {}
+            output.received, output.unsaved, output.saving = {}, {}, {}
             output.forgotten, output.running = root is None or not output.saved, False
 
     def gc(self, report: GcReport, dry_run: bool, spared: Container[OutputState]) -> Steps:
