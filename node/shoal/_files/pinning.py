@@ -20,6 +20,9 @@ from shoal_protocol import Buffer
 from shoal_protocol.formats import DAG_PB, Cid, dagpb
 from shoal_protocol.formats.links import LEAF_CODECS, links_of
 
+_SMALL_LEAF_BYTES = 16 * 1024
+"""A tree may have millions of these. Reading one twice costs less than remembering them all."""
+
 
 class Pinner:
     def __init__(
@@ -118,6 +121,8 @@ async def fetch_whole(session: Session, entry: DagEntry) -> None:
                     count_progress(progress, len(block) or step.block_size or 0)
                     if step.read and not is_dag_pb_leaf(step.cid, block):
                         walk.add(steps(step.cid, bytes(block)), depth + 1)
+                    elif step.read and len(block) <= _SMALL_LEAF_BYTES:
+                        visited.discard(step.cid)
     progress.total_bytes = progress.done_bytes  # Less than declared where blocks repeat.
 
 

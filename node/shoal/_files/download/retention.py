@@ -133,12 +133,8 @@ class WriteOnce(Retention):
 
     def __init__(self, store: Store, session: Session, staging: Staging, env: Environment) -> None:
         super().__init__()
-        self._open_output, self._session, self._staging, self._env = (
-            store.output,
-            session,
-            staging,
-            env,
-        )
+        self._open_output = store.output
+        self._session, self._staging, self._env = session, staging, env
 
     def begin(self) -> None:
         self._output = self._open_output(self._staging.content, self._staging.destination.path)

@@ -280,8 +280,9 @@ def _sync_tree(root: bytes) -> None:
     if os.path.islink(root):
         return
     if os.path.isdir(root):
-        for name in os.listdir(root):
-            _sync_tree(os.path.join(root, name))
+        with os.scandir(root) as entries:
+            for entry in entries:
+                _sync_tree(entry.path)
     files.sync_path(root, just_written=True)
 
 

@@ -99,8 +99,9 @@ class References:
             if count and self._count_node(cid):
                 counted_before.append(cid)
             elif cid not in walk.seen:
-                walk.seen.add(cid)
-                pending += self._links(cid, place, count, walk)
+                pending += (links := self._links(cid, place, count, walk))
+                if not (count and links):  # Otherwise its new row in `nodes` marks it as visited.
+                    walk.seen.add(cid)
         return counted_before
 
     def _visit(self, batch: list[Cid], count: bool, walk: Walk) -> list[tuple[Cid, Place | None]]:

@@ -42,6 +42,8 @@ from shoal_protocol.formats import Block, Cid
 
 BATCH_READS = 64
 BATCH_PINS = 256
+MAX_UNSYNCED_FILES = 16384
+"""A lease syncs its files in place once it has so many, and can then forget their paths."""
 BATCH_COPY_BYTES = 8 * 1024 * 1024
 MAINTENANCE_SECONDS = 60.0
 """The longest wait between two rounds of maintenance, and so between two checks of the clock."""
@@ -306,6 +308,14 @@ class _DiskLease:
     async def put_extents(self, extents: Sequence[Extent]) -> None:
         self._files.update(dict.fromkeys(extent.path for extent in extents))
         await self._write(self._writer.ingest.put_extents, extents)
+        if len(self._files) >= MAX_UNSYNCED_FILES:
+            await self._sync_files()
+
+    async def _sync_files(self) -> None:
+        if paths := list(self._files):
+            await self._store._env.offload(extents.sync, paths, self._writer.disk)
+            for path in paths:
+                self._files.pop(path, None)
 
     async def hold(self, cids: Sequence[Cid]) -> list[int | None]:
         places = await self._write(self._writer.ingest.hold, [cid.multihash for cid in cids])
@@ -328,8 +338,7 @@ class _DiskLease:
 
     async def pin(self, root: Cid, **details: Unpack[PinDetails]) -> PinRecord:
         store = self._store
-        if self._files:
-            await store._env.offload(extents.sync, list(self._files), self._writer.disk)
+        await self._sync_files()
         await store._expire()
         request = pin_rules.requested(root, details, max(store._clock.readings()))
         result = await store._pins.submit((self, request))
