@@ -27,6 +27,8 @@ Target = str | Cid | ContentPath
 def parse_path(target: Target) -> ContentPath:
     if not isinstance(target, str):
         return ContentPath(target) if isinstance(target, Cid) else target
+    if usual := Cid.parse_usual(target):
+        return ContentPath(usual)
     try:
         text = _without_url(target.strip())
         prefix = _PREFIXED.match(text)

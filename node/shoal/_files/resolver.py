@@ -13,6 +13,7 @@ from shoal._files.paths import Target, parse_path
 from shoal._ipns.name_system import NameSystem
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Block, Cid
+from shoal_protocol.formats.directory_cache import DirectoryCache
 from shoal_protocol.formats.path_cursor import Cursor
 
 
@@ -48,10 +49,15 @@ class PathResolver:
 
 
 async def resolve(
-    session: Session, root: Cid, segments: Sequence[bytes] = (), *, follow_manifests: bool = True
+    session: Session,
+    root: Cid,
+    segments: Sequence[bytes] = (),
+    *,
+    follow_manifests: bool = True,
+    directories: DirectoryCache | None = None,
 ) -> DagEntry:
     """Fetches the blocks along the path, and no others."""
-    cursor, path_blocks = Cursor(root, segments, follow_manifests), []
+    cursor, path_blocks = Cursor(root, segments, follow_manifests, directories), []
     with dag_errors(root):
         while True:
             block = Block(cursor.cid, await session.get(cursor.cid))

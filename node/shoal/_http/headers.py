@@ -24,6 +24,7 @@ CORS = {
 
 _RANGE = re.compile(r"(\d{1,30})-(\d{0,30})|-(\d{1,30})", re.ASCII)
 _UNSAFE_IN_QUOTES = re.compile(r'[^ -~]|["\\%]')
+_UNRESERVED = re.compile(r"[\w.~-]*", re.ASCII)
 _QUALITY = re.compile(r"[01](\.\d{0,3})?", re.ASCII)
 
 
@@ -57,7 +58,9 @@ def unchanged(headers: Mapping[str, str], etag: str) -> bool:
 
 def byte_range(headers: Mapping[str, str], size: int, etag: str) -> range | None:
     """The bytes that Range asks for, or None for the whole. Of several, the first that exists."""
-    unit, _, specs = headers.get("Range", "").partition("=")
+    if "Range" not in headers:
+        return None
+    unit, _, specs = headers["Range"].partition("=")
     if unit.lower() != "bytes" or headers.get("If-Range", etag) != etag:
         return None
     for spec in specs.split(","):
@@ -92,6 +95,8 @@ def content_disposition(kind: str, name: str) -> str:
 
 def escape(text: str, safe: str = "/+=,:@$&") -> str:
     """Percent-encode. Bytes that are not UTF-8, which `text` holds as surrogates, survive."""
+    if _UNRESERVED.fullmatch(text):
+        return text
     return quote(text, safe=safe, errors="surrogateescape")
 
 

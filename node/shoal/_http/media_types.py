@@ -47,11 +47,14 @@ _BY_CONTENT = {
     "application/zip": rb"PK\x03\x04",
     "application/gzip": rb"\x1f\x8b\x08",
     "application/wasm": rb"\x00asm",
-    "image/svg+xml": rb"\s*(<[?!][^>]*>\s*)*<svg[\s>]",
-    "text/html": rb"(\xef\xbb\xbf)?\s*<(?i:!doctype html|html|head|body|script|h1|div|title)[\s>]",
+    "image/svg+xml": rb"\s*(?:<[?!][^>]*>\s*)*<svg[\s>]",
+    "text/html": rb"(?:\xef\xbb\xbf)?\s*"
+    rb"<(?i:!doctype html|html|head|body|script|h1|div|title)[\s>]",
     "text/xml": rb"\s*<\?xml\s",
 }
-_SIGNATURES = [(re.compile(pattern, re.DOTALL), name) for name, pattern in _BY_CONTENT.items()]
+# One group for each type. The signatures' own groups must not capture.
+_SIGNATURES = re.compile(b"|".join(b"(%b)" % it for it in _BY_CONTENT.values()), re.DOTALL)
+_SIGNED_TYPES = ["", *_BY_CONTENT]
 _NOT_TEXT = re.compile(rb"[\x00-\x08\x0b\x0e-\x1a\x1c-\x1f]")
 _WELL_FORMED = re.compile(r'[\w.+-]+/[\w.+-]+( ?; ?[\w-]+=([\w.+-]+|"[\w.+ -]*"))*', re.ASCII)
 _INERT = re.compile(
@@ -70,9 +73,8 @@ def by_name(name: str) -> str | None:
 
 def by_content(head: bytes) -> str:
     """From a file's first SNIFF_BYTES."""
-    for signature, media_type in _SIGNATURES:
-        if signature.match(head):
-            return media_type
+    if signature := _SIGNATURES.match(head):
+        return _SIGNED_TYPES[signature.lastindex or 0]
     if _NOT_TEXT.search(head):
         return BINARY
     try:

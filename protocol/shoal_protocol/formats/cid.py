@@ -1,5 +1,6 @@
 """Content identifiers, and blocks: bytes with the CID that names them."""
 
+import re
 from typing import NamedTuple
 
 from shoal_protocol import Buffer, FormatError, varint
@@ -30,6 +31,16 @@ MAX_BLOCK_BYTES = 2 * 1024 * 1024
 
 _V0_PREFIX = b"\x12\x20"
 _V0_CHARACTERS = 46
+# The eighth character holds the last two bits of the digest's length, and the last has two spare.
+_USUAL_TEXT = re.compile("baf(kr|yb)[4e]i[a-h][a-z2-7]{50}[aeimquy4]")
+_BASE32_DIGITS = bytes.maketrans(
+    b"abcdefghijklmnopqrstuvwxyz234567", b"0123456789abcdefghijklmnopqrstuv"
+)
+
+
+def is_usual_text(text: str) -> bool:
+    """Whether it is what `str` makes of a version 1 CID: raw or dag-pb, by BLAKE3 or SHA-256."""
+    return _USUAL_TEXT.fullmatch(text) is not None
 
 
 class Cid:
@@ -76,10 +87,20 @@ class Cid:
     @classmethod
     def parse(cls, text: str) -> "Cid":
         """Read a CID in any base. The error quotes the text and says what is wrong with it."""
+        if usual := cls.parse_usual(text):
+            return usual
         try:
             return cls._parse(text)
         except FormatError as error:
             raise FormatError(f"{text[:100]!r} is not a CID: {error}") from None
+
+    @classmethod
+    def parse_usual(cls, text: str) -> "Cid | None":
+        """A fast way to read nearly every CID: see `is_usual_text`. None for any other text."""
+        if not is_usual_text(text):
+            return None
+        data = (int(text[1:].encode().translate(_BASE32_DIGITS), 32) >> 2).to_bytes(36)
+        return cls(1, data[1], data[2:])
 
     @classmethod
     def _parse(cls, text: str) -> "Cid":

@@ -6,6 +6,7 @@ from typing import Any
 from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import dagpb, directory, links, manifest, unixfs
 from shoal_protocol.formats.cid import DAG_PB, Cid
+from shoal_protocol.formats.directory_cache import DirectoryCache
 
 MAX_DEPTH = 256
 """How many links below its root any block of a DAG may lie."""
@@ -22,7 +23,13 @@ class Unfollowed(Missing):
 class Cursor:
     """Give `feed` the block of `cid` until it returns True: that block ends the path."""
 
-    def __init__(self, root: Cid, segments: Sequence[bytes], follow_manifests: bool) -> None:
+    def __init__(
+        self,
+        root: Cid,
+        segments: Sequence[bytes],
+        follow_manifests: bool,
+        directories: DirectoryCache | None = None,
+    ) -> None:
         self.cid = root
         self.roots = [root]
         """The root, then the target of each link that the path has followed."""
@@ -31,6 +38,7 @@ class Cursor:
         self.manifest: tuple[Cid, manifest.Manifest] | None = None
         """The manifest that links directly to `cid`, if there is one, with its own CID."""
         self._follow_manifests = follow_manifests
+        self._directories = directories
         self._position = directory.TOP
         self._depth = 0
 
@@ -56,6 +64,15 @@ class Cursor:
         return False
 
     def _find(self, block: Buffer, name: bytes) -> directory.Child:
+        index = self._directories and self._directories.get(self.cid, self._position)
+        if not index:
+            node = self._directory(block, name)
+            index = self._directories and self._directories.add(self.cid, self._position, node)
+        if found := index.find(name) if index else directory.find(node, name, self._position):
+            return found
+        raise Missing(f"there is no link named {_quoted(name)} under {self.roots[-1]}")
+
+    def _directory(self, block: Buffer, name: bytes) -> unixfs.FsNode:
         try:
             node = unixfs.decode(self.cid, block)
         except unixfs.NotUnixFS:
@@ -69,9 +86,7 @@ class Cursor:
                 )
             kind = node.kind.name.lower()
             raise Missing(f"{self.cid} is a {kind}, so it has no {_quoted(name)} in it")
-        if found := directory.find(node, name, self._position):
-            return found
-        raise Missing(f"there is no link named {_quoted(name)} under {self.roots[-1]}")
+        return node
 
     def _cross(self, cid: Cid, used: int) -> None:
         self.cid, self.remainder, self.manifest = cid, self.remainder[used:], None

@@ -165,6 +165,16 @@ def test_what_int_would_tolerate_is_no_digit(text):
         multibase.decode(text)
 
 
+@given(st.integers(0, 58), st.sampled_from("abehiqy247B=\n"), st.sampled_from([0x12, 0x1E]))
+def test_the_fast_way_to_read_a_cid_agrees_with_the_general_one(at, character, hash_code):
+    for codec in RAW, DAG_PB:
+        text = str(cid := Cid.of(b"a", codec, hash_code))
+        assert Cid.parse_usual(text) == cid
+        changed = text[:at] + character + text[at + 1 :]
+        if found := Cid.parse_usual(changed):
+            assert (bytes(found), str(found)) == (multibase.decode(changed), changed)
+
+
 @given(damaged(bytes(A)) | damaged(bytes(B)))
 def test_a_damaged_binary_cid_is_refused_or_reads_back_the_same(data):
     with suppress(FormatError):

@@ -64,7 +64,7 @@ class ContentUrl:
     @property
     def tail(self) -> str:
         """The path below the root, escaped."""
-        return join_path(self.segments) + ("/" if self.slash else "")
+        return (join_path(self.segments) if self.segments else "") + ("/" if self.slash else "")
 
     @property
     def root_name(self) -> str:
@@ -84,7 +84,7 @@ def split_path(path: str) -> list[str]:
     """The names in an escaped path. Bytes that are not UTF-8 become surrogates."""
     names: list[str] = []
     for segment in path.split("/"):
-        name = unquote(segment, errors="surrogateescape")
+        name = unquote(segment, errors="surrogateescape") if "%" in segment else segment
         if name == "..":
             del names[-1:]
         elif name not in ("", "."):
@@ -144,6 +144,8 @@ def uri_redirect(uri: str) -> web.Response:
 
 
 def _cid(root: str) -> Cid:
+    if usual := Cid.parse_usual(root):
+        return usual
     cid = Cid.parse(root)
     code, digest = multihash.split(cid.multihash)
     multihash.require_verifiable(code, len(digest))

@@ -16,6 +16,7 @@ from shoal._operations.routing import GetRecord
 from shoal._operations.runner import Runner
 from shoal._progress import ProgressState
 from shoal.errors import InvalidInput, NoSuchPath, NotFound, Stalled
+from shoal_protocol.formats.directory_cache import DirectoryCache
 from shoal_protocol.names.ipns import IpnsRecord
 from shoal_protocol.wire import PeerId
 
@@ -25,6 +26,7 @@ class FetchLimit:
         self.runner, self.core = runner, runner.core
         self.local_only = self.core.settings.http_local_only
         self.open: set[ProgressState] = set()
+        self.directories = DirectoryCache()
 
     async def ipns_record(self, request: web.BaseRequest, name: PeerId) -> IpnsRecord:
         with FetchSlot(self, request) as slot:

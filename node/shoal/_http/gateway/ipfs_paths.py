@@ -5,6 +5,7 @@ from urllib.parse import parse_qsl, urlencode
 from aiohttp import web
 
 from shoal._files.read import read
+from shoal._http import media_types
 from shoal._http.errors import HttpError
 from shoal._http.gateway import content_url, response_formats
 from shoal._http.gateway.content_url import ContentUrl, split_path
@@ -12,11 +13,14 @@ from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.host_header import VirtualHost
 from shoal._http.gateway.negotiation import VERIFIABLE, wanted_format
 from shoal._http.gateway.redirects_file import MAX_REDIRECTS_BYTES, REDIRECTING, parse_redirects
-from shoal._http.gateway.request_context import PathContext
+from shoal._http.gateway.request_context import PathContext, content_headers, path_headers
 from shoal._http.headers import escape
-from shoal._http.response_body import stream
+from shoal._http.media_types import SNIFF_BYTES
+from shoal._http.response_body import send_bytes, stream
 from shoal.errors import NoSuchPath
 from shoal_protocol import FormatError
+from shoal_protocol.formats import RAW, Cid
+from shoal_protocol.formats.cid import is_usual_text
 
 
 async def serve_path(
@@ -30,6 +34,11 @@ async def serve_path(
         return redirect
     if form == "ipns-record":
         return await response_formats.send_ipns_record(limit, request, url)
+    if (
+        form in ("", "html")
+        and (small := await _stored_small_file(limit, request, url)) is not None
+    ):
+        return small
     async with PathContext(limit, request, url) as context:
         await context.locate()
         try:
@@ -41,6 +50,31 @@ async def serve_path(
                 raise
             return response
         return await response_formats.send(context, entry, form)
+
+
+async def _stored_small_file(
+    limit: FetchLimit, request: web.BaseRequest, url: ContentUrl
+) -> web.Response | None:
+    """The answer for a file of one raw block that the store holds, if no folder must be read.
+
+    This is only a shortcut: opening a session would take longer than sending such a file.
+    """
+    if not isinstance(url.subject, Cid):
+        return None
+    roots = limit.directories.follow(url.subject, content_url.encoded(url.segments))
+    if roots is None or (cid := roots[-1]).codec != RAW:
+        return None
+    [block] = await limit.core.store.read([cid])
+    if block is None:
+        return None
+    name = request.query.get("filename") or (url.segments[-1] if url.segments else "")
+    media_type = media_types.by_name(name) or media_types.by_content(bytes(block[:SNIFF_BYTES]))
+    headers = content_headers(limit.core.settings) | path_headers(url)
+    headers |= response_formats.file_headers(request, url, name, cid, media_type)
+    # Writing a CID takes longer than seeing that the URL has it in the usual form.
+    names = [url.root if is_usual_text(url.root) else str(roots[0]), *map(str, roots[1:])]
+    headers["X-Ipfs-Roots"], headers["Etag"] = ",".join(names), f'"{names[-1]}"'
+    return send_bytes(request, headers, block)
 
 
 async def _apply_redirects_file(context: PathContext) -> web.StreamResponse | None:

@@ -20,14 +20,23 @@ from shoal._http.errors import HttpError
 from shoal._http.gateway.content_url import ContentUrl, encoded
 from shoal._http.gateway.fetch_limit import FetchLimit, FetchSlot
 from shoal._http.gateway.negotiation import MEDIA_TYPES
-from shoal._http.gateway.response_cache import CACHEABLE, CachedResponse
 from shoal._http.headers import CORS, IMMUTABLE, cache_control
 from shoal._http.response_body import send_bytes, send_file, send_generated
 from shoal._operations.fetching import Open
+from shoal._settings import Settings
 from shoal.errors import NoSuchPath, NotFound, Stalled, Unreachable
 from shoal_protocol.formats import RAW, Cid
 
 _HEADERS = CORS | {"X-Content-Type-Options": "nosniff"}
+
+
+def content_headers(settings: Settings) -> dict[str, str]:
+    """What every answer with content begins with."""
+    return {**_HEADERS, "Cache-Control": cache_control(settings, IMMUTABLE)}
+
+
+def path_headers(url: ContentUrl) -> dict[str, str]:
+    return {"X-Ipfs-Path": url.content_path, "Vary": "Accept"}
 
 
 class RequestContext:
@@ -43,9 +52,9 @@ class RequestContext:
     ) -> None:
         self.core, self._runner = limit.core, limit.runner
         self.request = request
-        self.headers = _HEADERS.copy()
+        self.headers = content_headers(self.core.settings)
         self.immutable = True
-        self.cache_for(IMMUTABLE)
+        self.directories = limit.directories
         self.absent_root_is_404 = False
         """A route sets this if it answers 404 when no part of the content can be found."""
         self._root: Cid | None = None
@@ -95,8 +104,6 @@ class RequestContext:
 
     async def send_file(self, entry: DagEntry) -> web.StreamResponse:
         if entry.cid.codec == RAW:
-            if self.immutable:
-                self.request[CACHEABLE] = CachedResponse(entry.cid, self.headers.copy())
             return send_bytes(self.request, self.headers, entry.block)
         reader = partial(read, self.session, entry)
         return await send_file(self.request, self.headers, entry.size, reader)
@@ -118,7 +125,7 @@ class PathContext(RequestContext):
     def __init__(self, limit: FetchLimit, request: web.BaseRequest, url: ContentUrl) -> None:
         super().__init__(limit, request)
         self.url = url
-        self.headers |= {"X-Ipfs-Path": url.content_path, "Vary": "Accept"}
+        self.headers |= path_headers(url)
 
     async def locate(self) -> None:
         """Find what the URL's root stands for."""
@@ -133,6 +140,12 @@ class PathContext(RequestContext):
     async def find(self, names: list[str]) -> DagEntry:
         """The entry at this path below the URL's root."""
         root, prefix = self._located
-        entry = await resolve(self.session, root, prefix + encoded(names), follow_manifests=False)
+        entry = await resolve(
+            self.session,
+            root,
+            prefix + encoded(names),
+            follow_manifests=False,
+            directories=self.directories,
+        )
         self.headers["X-Ipfs-Roots"] = ",".join(map(str, entry.roots[len(prefix) :]))
         return entry

@@ -11,7 +11,7 @@ from shoal._http.gateway import pages
 from shoal._http.gateway.content_url import ContentUrl, redirect
 from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.negotiation import MEDIA_TYPES, car_request
-from shoal._http.gateway.request_context import PathContext
+from shoal._http.gateway.request_context import PathContext, path_headers
 from shoal._http.gateway.routing_v1 import record_headers
 from shoal._http.headers import CORS, content_disposition
 from shoal._http.response_body import send_bytes, send_generated
@@ -59,7 +59,7 @@ async def send_ipns_record(
         raise InvalidInput("an IPNS record is asked for as /ipns/KEY, with no path.")
     record = await limit.ipns_record(request, url.subject)
     headers = CORS | record_headers(limit, record)
-    headers |= {"X-Ipfs-Path": url.content_path, "Vary": "Accept"}
+    headers |= path_headers(url)
     headers |= _disposition(request, "attachment", f"{url.root}.ipns-record")
     return send_bytes(request, headers, record.encoded)
 
@@ -73,16 +73,23 @@ async def send_file(context: PathContext, entry: DagEntry, etag: Cid) -> web.Str
 
 
 async def describe_file(context: PathContext, entry: DagEntry, etag: Cid) -> None:
-    query, headers = context.request.query, context.headers
-    name = query.get("filename") or entry.name
-    headers["Etag"] = f'"{etag}"'
-    headers["Content-Type"] = media_types.by_name(name) or await _sniff(context, entry)
+    name = context.request.query.get("filename") or entry.name
+    media_type = media_types.by_name(name) or await _sniff(context, entry)
+    context.headers |= file_headers(context.request, context.url, name, entry.cid, media_type)
+    context.headers["Etag"] = f'"{etag}"'
+
+
+def file_headers(
+    request: web.BaseRequest, url: ContentUrl, name: str, cid: Cid, media_type: str
+) -> dict[str, str]:
+    query, headers = request.query, {"Content-Type": media_type}
     if query.get("download") == "true":
-        headers["Content-Disposition"] = content_disposition("attachment", name or str(entry.cid))
+        headers["Content-Disposition"] = content_disposition("attachment", name or str(cid))
     elif query.get("filename"):
         headers["Content-Disposition"] = content_disposition("inline", name)
-    if not context.url.isolated:
+    if not url.isolated:
         media_types.sandbox(headers)
+    return headers
 
 
 async def index_of(context: PathContext, entry: DagEntry) -> DagEntry | None:

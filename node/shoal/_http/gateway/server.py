@@ -12,7 +12,6 @@ from shoal._http.gateway.download import download, manifest
 from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.host_header import VirtualHost
 from shoal._http.gateway.ipfs_paths import serve_path
-from shoal._http.gateway.response_cache import ResponseCache
 from shoal._http.gateway.routing_v1 import RoutingRequest
 from shoal._http.headers import CORS
 from shoal._http.listener import Listener, load_tls
@@ -31,7 +30,6 @@ class Gateway(Listener):
         super().__init__(self._handle, core.settings.http_idle_timeout)
         self._access = Access(core.settings, token)
         self._limit = FetchLimit(runner)
-        self._cache = ResponseCache(core.store)
 
     async def start(self) -> str:
         """Listen, and give the URL."""
@@ -52,11 +50,7 @@ class Gateway(Listener):
         if route and "Service-Worker" in request.headers:
             raise HttpError(400, "a service worker needs an origin of its own: CID.ipfs.localhost.")
         self._access.check_read(request)
-        if (cached := await self._cache.answer(request)) is not None:
-            return cached
-        response = await self._read(request, host, route)
-        self._cache.remember(request)
-        return response
+        return await self._read(request, host, route)
 
     def _read(self, request: web.BaseRequest, host: VirtualHost, route: str) -> Responding:
         if host.namespace or route.startswith(("/ipfs/", "/ipns/")):
