@@ -72,6 +72,7 @@ async def stream(
             while piece is not None:
                 await response.write(piece)
                 del piece  # Free it before waiting for the next.
+                await asyncio.sleep(0)  # A write to a fast client never waits, so let reads start.
                 piece = await anext(body, None)
             if ends_by_close:
                 await request.writer.drain()

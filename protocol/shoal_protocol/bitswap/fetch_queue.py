@@ -49,7 +49,8 @@ from shoal_protocol.formats import MAX_BLOCK_BYTES, Block, Cid
 LOOKUP_BATCH = 512
 MAX_LAUNCHED = 4096
 BATCH_BYTES = 4 * 1024 * 1024
-"""How much is read from the store ahead of the caller, stored at a time, and taken at a time."""
+"""How much is read from the store at a time, stored at a time, and taken at a time."""
+READ_AHEAD_BYTES = 2 * BATCH_BYTES
 GUESSED_BYTES = 256 * 1024
 SLACK_BYTES = 8 * 1024 * 1024
 """How far arriving blocks may exceed the memory limit. Beyond that they are dropped, and fetched
@@ -78,7 +79,7 @@ class FetchQueue:
         self.usual_size = GUESSED_BYTES
         """What a block of unknown size is taken to cost."""
         self._ordered = ordered
-        self._desired_bytes = 2 * BATCH_BYTES if ordered else UNLIMITED
+        self._desired_bytes = READ_AHEAD_BYTES + BATCH_BYTES if ordered else UNLIMITED
         """An ordered queue asks for more each time that its caller has waited for the network."""
         self._launched = self._read_bytes = self._arrived_bytes = self._taken_bytes = 0
         self._unlocated: deque[Item] = deque()
@@ -163,7 +164,8 @@ class FetchQueue:
         while self._to_relaunch and self._may_relaunch(self._to_relaunch[0]):
             batch.append(item := self._to_relaunch.pop(0))
             self._hold(item, self._cost(item))
-        while self._located and not self._to_relaunch:
+        enough = self._read_bytes + BATCH_BYTES
+        while self._located and not self._to_relaunch and self._read_bytes < enough:
             item = self._located[0]
             if not self._may_launch(item, cost := self._cost(item)):
                 break
@@ -260,7 +262,7 @@ class FetchQueue:
         return self._is_next(item) or self._fits(self._cost(item))
 
     def _may_launch(self, item: Item, cost: int) -> bool:
-        if self._launched >= MAX_LAUNCHED or (item.stored and self._read_bytes >= BATCH_BYTES):
+        if self._launched >= MAX_LAUNCHED or (item.stored and self._read_bytes >= READ_AHEAD_BYTES):
             return False
         return not cost or self._fits(cost)
 
