@@ -5,7 +5,9 @@ import os
 import pytest
 
 from shoal._store.interface import Extent
+from shoal._store.repo import store as disk_store
 from shoal.errors import InvalidInput
+from tests.support.faulty_disk import HastyDisk
 from tests.support.storage import KIB, Dag, add, holds, lose_index, pack_bytes
 
 SIZE = 64 * KIB
@@ -101,6 +103,15 @@ async def test_an_ordinary_add_never_rests_on_the_users_file(store, path, copy_f
         await each()
     path.unlink()
     assert await holds(store, FILE)
+
+
+@pytest.mark.parametrize("limit", [1, 2])
+async def test_a_file_is_synced_once_before_its_pin(reopen, path, monkeypatch, limit):
+    monkeypatch.setattr(disk_store, "MAX_UNSYNCED_FILES", limit)
+    disk, synced = HastyDisk(), []
+    disk.sync_path = synced.append
+    await add_in_place(await reopen(disk), path)
+    assert synced.count(path) == 1
 
 
 async def test_a_missing_file_is_named(store, path):
