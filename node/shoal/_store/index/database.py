@@ -8,6 +8,7 @@ result comes back as one row of JSON.
 import json
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ BATCH_ROWS = 500
 PAGE_BYTES = 4096
 
 _BUSY_SECONDS = 0.5
+_SMALL_CACHE_BYTES = 2 * 1024 * 1024
 _OLDEST_SQLITE = (3, 33)
 
 
@@ -39,7 +41,8 @@ class Database:
             cached_statements=64,
         )
         try:
-            self.run(f"PRAGMA cache_size = -{cache_bytes // 1024}")
+            self._cache_bytes = cache_bytes
+            self._limit_cache(cache_bytes)
             self.run("PRAGMA temp_store = MEMORY")
         except sqlite3.Error:
             self.close()
@@ -47,6 +50,18 @@ class Database:
 
     def close(self) -> None:
         self.connection.close()
+
+    @contextmanager
+    def small_cache(self) -> Iterator[None]:
+        """For work that visits each page once, and would only fill the cache in vain."""
+        self._limit_cache(_SMALL_CACHE_BYTES)
+        try:
+            yield
+        finally:
+            self._limit_cache(self._cache_bytes)
+
+    def _limit_cache(self, size: int) -> None:
+        self.run(f"PRAGMA cache_size = -{size // 1024}")
 
     def run(self, sql: str, *args: object) -> list[Any]:
         return self.connection.execute(sql, args).fetchall()

@@ -59,7 +59,7 @@ class OutputWriter:
         """Add these pointers, and record where the output is now."""
         db, total = self._index.db, output.saved + len(pointers)
         if total:
-            with self._index.side_transaction():
+            with db.small_cache(), self._index.side_transaction():
                 tables.put_output(db, output.id, output.roots[0], output.changed_ns, total)
                 tables.insert_pointers(db, output.id, output.saved, pointers)
             output.saved = total
