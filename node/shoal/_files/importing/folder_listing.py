@@ -12,7 +12,7 @@ MAX_UNGROUPED_NAMES = 8192
 _FILE, _OTHER = b"f", b"o"
 
 
-class Listed(NamedTuple):
+class FolderEntry(NamedTuple):
     name: bytes
     is_file: bool
     """Whether it is a regular file, and not a symlink to one."""
@@ -34,12 +34,12 @@ class FolderListing:
     def __contains__(self, name: bytes) -> bool:
         return name in self._few or b"\0%b/" % name in self._slots.get(top_slot(name), b"")
 
-    def groups(self) -> Iterator[list[Listed]]:
+    def groups(self) -> Iterator[list[FolderEntry]]:
         """The entries in the groups that `DirectoryBuilder` takes, each sorted by name."""
-        yield [Listed(*item) for item in sorted(self._few.items())]
+        yield [FolderEntry(*item) for item in sorted(self._few.items())]
         for slot in sorted(self._slots):
             items = bytes(self._slots.pop(slot)).split(b"\0")[1:]
-            yield sorted(Listed(item[:-2], item.endswith(_FILE)) for item in items)
+            yield sorted(FolderEntry(item[:-2], item.endswith(_FILE)) for item in items)
 
     def _group(self) -> None:
         for name, is_file in self._few.items():

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from shoal._files.failures import file_errors
-from shoal._files.importing.folder_listing import FolderListing, Listed
+from shoal._files.importing.folder_listing import FolderEntry, FolderListing
 from shoal._files.importing.options import ImportOptions
 from shoal._paths import is_within, shown, to_text
 from shoal._store.repo_files import REPO_MARK, is_repo, is_repo_file
@@ -95,7 +95,9 @@ class FileFilter:
         self._left_out: set[bytes] = set()
         self._links: list[tuple[bytes, bytes]] = []
 
-    def entries(self, folder: Folder) -> tuple[Iterator[list[Listed]], Sequence[IgnoreRule]] | None:
+    def entries(
+        self, folder: Folder
+    ) -> tuple[Iterator[list[FolderEntry]], Sequence[IgnoreRule]] | None:
         """The entries to add, in groups, and the rules for subfolders. None for a Shoal repo."""
         listed = FolderListing(folder.path)
         if os.fsencode(REPO_MARK) in listed and is_repo(os.fsdecode(folder.path)):
@@ -139,7 +141,7 @@ class FileFilter:
         ]
         return found
 
-    def _includes(self, entry: Listed, folder: Folder, rules: list[IgnoreRule]) -> bool:
+    def _includes(self, entry: FolderEntry, folder: Folder, rules: list[IgnoreRule]) -> bool:
         relative = folder.relative + entry.name
         if rules and _is_excluded(rules, relative, self._is_folder(entry, folder)):
             self._leave_out(relative, None)
@@ -149,7 +151,7 @@ class FileFilter:
             return False
         return True
 
-    def _is_folder(self, entry: Listed, parent: Folder) -> bool:
+    def _is_folder(self, entry: FolderEntry, parent: Folder) -> bool:
         if entry.is_file:
             return False
         path = os.path.join(parent.path, entry.name)
