@@ -46,7 +46,7 @@ class BatchSender:
         """Of all that has gone into the pipe, as it is on the wire."""
         self._pipe, self._framing, self._workers = pipe, framing, workers
         self._loop = asyncio.get_running_loop()
-        self._meter = LineMeter(self._loop.time())
+        self._meter = LineMeter()
         self._queue: list[_Outgoing] = []
         self._count = 0
         self._failure: str | None = None
@@ -135,7 +135,8 @@ class BatchSender:
             return False
         self._pipe.write(parts)
         self.written_bytes += limit - room
-        self._meter.on_write(limit - room, self._loop.time(), full=not self._pipe.writable)
+        cut = bool(self._queue) and self._queue[0].body is not None
+        self._meter.on_write(limit - room, self._loop.time(), cut=cut, full=not self._pipe.writable)
         if self._meter.fragment_bytes != limit:
             self._pipe.limit_queue(self._meter.fragment_bytes)
         return True

@@ -1,19 +1,20 @@
 """Measures a connection from the sending side, to size its fragments and to choose compression.
 
-Two rates are measured, because the two choices must err in opposite directions:
+Both come from the bytes sent over the time for which the line was *full*, and would take no more.
+Idle time does not count. If something else is the limit, such as compression itself, the line is
+seldom full, and so it looks faster.
 
-- The *throughput* is the bytes sent over the time that passed. It is never above the line's rate,
-  so a fragment of QUEUE_SECONDS at that throughput never holds up a small message for longer.
-- The *line rate* is the bytes sent over the time for which the line was full. If something else is
-  the limit, such as compression itself, the line is seldom full, and so it looks faster.
+A short burst fits in the buffers below, and makes any line look fast. So fragments grow in steps,
+and only by the evidence of writes that left more waiting, or filled the line.
 """
 
 MIN_FRAGMENT_BYTES = 16 * 1024
 MAX_FRAGMENT_BYTES = 4 * 1024 * 1024
 QUEUE_SECONDS = 0.025
-PERIOD_SECONDS = 0.2
-PERIOD_FRAGMENTS = 16
-"""A period ends early after this many fragments, so that a fast line is soon used in full."""
+PERIOD_SECONDS = 0.1
+PERIOD_FRAGMENTS = 8
+"""The size of fragments is chosen anew when the line has been full for PERIOD_SECONDS, or has
+taken this many."""
 MAX_GROWTH = 4
 TELLING_SECONDS = 0.05
 TELLING_BYTES = 2 * 1024 * 1024
@@ -26,14 +27,14 @@ MEMORY_SECONDS = 0.5
 
 class LineMeter:
     __slots__ = (
-        "_began", "_full_seconds", "_full_since", "_period_bytes", "_sent", "fragment_bytes",
+        "_full_seconds", "_full_since", "_period_bytes", "_period_seconds", "_sent",
+        "fragment_bytes",
     )  # fmt: skip
 
-    def __init__(self, now: float) -> None:
+    def __init__(self) -> None:
         self.fragment_bytes = MIN_FRAGMENT_BYTES
         """How much to write at once, and how much to leave queued below."""
-        self._began = now
-        self._period_bytes = 0
+        self._period_bytes, self._period_seconds = 0, 0.0
         self._sent = self._full_seconds = 0.0
         self._full_since: float | None = None
 
@@ -44,27 +45,27 @@ class LineMeter:
             return None
         return self._sent / self._full_seconds if self._full_seconds else float("inf")
 
-    def on_write(self, size: int, now: float, *, full: bool) -> None:
-        """`full` says that the line takes no more until `on_drained`."""
+    def on_write(self, size: int, now: float, *, cut: bool, full: bool) -> None:
+        """`cut` says that more was waiting to be written, and `full` that the line takes no more
+        until `on_drained`."""
         self._fade(size / MEMORY_BYTES)
         self._sent += size
         if full and self._full_since is None:
             self._full_since = now
-        elapsed = now - self._began
-        if (
-            elapsed >= PERIOD_SECONDS
-            or self._period_bytes >= PERIOD_FRAGMENTS * self.fragment_bytes
-        ):
-            fitting = self._period_bytes * QUEUE_SECONDS / max(elapsed, 1e-6)
+        ended = self._period_bytes >= PERIOD_FRAGMENTS * self.fragment_bytes
+        if ended or self._period_seconds >= PERIOD_SECONDS:
+            fitting = self._period_bytes * QUEUE_SECONDS / max(self._period_seconds, 1e-6)
             largest = min(MAX_FRAGMENT_BYTES, MAX_GROWTH * self.fragment_bytes)
             self.fragment_bytes = int(max(MIN_FRAGMENT_BYTES, min(fitting, largest)))
-            self._began, self._period_bytes = now, 0
-        self._period_bytes += size
+            self._period_bytes, self._period_seconds = 0, 0.0
+        if cut or full:
+            self._period_bytes += size
 
     def on_drained(self, now: float) -> None:
         if self._full_since is not None:
             waited, self._full_since = now - self._full_since, None
             self._full_seconds += waited
+            self._period_seconds += waited
             self._fade(waited / MEMORY_SECONDS)
 
     def _fade(self, share: float) -> None:

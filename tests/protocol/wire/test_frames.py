@@ -151,7 +151,7 @@ def test_a_frame_that_breaks_the_rules_is_refused_before_memory_is_taken(send, c
 def send_for(meter, now, seconds, rate, full=True):
     end = now + seconds
     while now < end:
-        meter.on_write(size := meter.fragment_bytes, now, full=full)
+        meter.on_write(size := meter.fragment_bytes, now, cut=full, full=full)
         now += size / rate
         meter.on_drained(now)
     return now
@@ -159,7 +159,7 @@ def send_for(meter, now, seconds, rate, full=True):
 
 @pytest.mark.parametrize("rate", [125e3, 12.5e6, 1e9])
 def test_the_meter_finds_the_rate_and_a_fragment_that_is_quick_at_it(rate):
-    meter = LineMeter(0)
+    meter = LineMeter()
     assert meter.line_rate is None
     send_for(meter, send_for(meter, 0, 1, 5e7), 30, rate)
     assert meter.line_rate == pytest.approx(rate, rel=0.2)
@@ -167,7 +167,7 @@ def test_the_meter_finds_the_rate_and_a_fragment_that_is_quick_at_it(rate):
     assert meter.fragment_bytes == pytest.approx(fitting, rel=0.1)
 
 
-def test_a_line_that_is_never_full_counts_as_fast_but_keeps_small_fragments():
-    meter = LineMeter(0)
+def test_short_bursts_that_never_fill_the_line_do_not_make_fragments_grow():
+    meter = LineMeter()
     send_for(meter, 0, 60, 1e5, full=False)
     assert (meter.line_rate, meter.fragment_bytes) == (float("inf"), MIN_FRAGMENT_BYTES)
