@@ -24,6 +24,9 @@ from shoal_protocol.wire.line_meter import LineMeter
 
 INLINE_BYTES = 32 * 1024
 """Sealing this little takes less time than handing it to a worker."""
+WRITE_AHEAD_BYTES = 256 * 1024
+"""A write counts as done when this little of it is left, so that the caller's next one is ready
+before the line runs empty."""
 
 
 class _Outgoing:
@@ -36,6 +39,10 @@ class _Outgoing:
         self.body: memoryview | None = None
         """What is left to write. None until it is sealed."""
         self.written: asyncio.Future[None] | None = None
+
+    def report_written(self) -> None:
+        if self.written and not self.written.done():
+            self.written.set_result(None)
 
 
 class BatchSender:
@@ -61,7 +68,7 @@ class BatchSender:
     ) -> asyncio.Future[None]:
         """Queue at least one block. `on_saved` is told how many bytes compression has spared.
 
-        The result is done once all are in the pipe, or the channel has ended: see `check`.
+        The result is done once nearly all are in the pipe, or the channel has ended: see `check`.
         """
         self.check()
         for group in batch.groups(blocks):
@@ -129,6 +136,8 @@ class BatchSender:
             if fragment:
                 parts += frames.body_frame(keys, fragment)
                 room -= len(fragment)
+            if len(first.body) <= WRITE_AHEAD_BYTES:
+                first.report_written()
             if not first.body:
                 self._finish_first()
         if not parts:
@@ -144,8 +153,7 @@ class BatchSender:
     def _finish_first(self) -> None:
         finished = self._queue.pop(0)
         self.unsent_bytes -= finished.size
-        if finished.written and not finished.written.done():
-            finished.written.set_result(None)
+        finished.report_written()
 
 
 def _seal(
