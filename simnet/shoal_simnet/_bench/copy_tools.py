@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from shoal_simnet._bench.harness import Bench, Sample
-from shoal_simnet._bench.meter import Meter, measure
+from shoal_simnet._bench.meter import Meter, measure, read_into_cache
 from shoal_simnet._bench.trials import checked_copy
 from shoal_simnet._real import Command, NetnsLan
 from shoal_simnet._real.process import LOOPBACK, Machine, started
@@ -53,6 +53,7 @@ class SshTools:
     def _trial(self, original: Path, *words: object) -> Callable[[], Sample]:
         def fetch(copy: Path) -> Sample:
             source = f"{self._server.host}:{original}"
+            read_into_cache(original)
             meter = Meter(self._server)
             meter.run(Command(*self._receiver.prefix, *words, source, copy.parent))
             seconds = meter.elapsed()
@@ -74,6 +75,7 @@ def over_ssh(
 @contextmanager
 def sendme(bench: Bench, original: Path) -> Iterator[Callable[[], Sample]]:
     def receive(copy: Path) -> Sample:
+        read_into_cache(original)
         return measure([sender.receive(copy.parent)], sender)
 
     require_tool("sendme")

@@ -6,7 +6,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -132,6 +132,21 @@ def _main_thread_seconds(pid: int) -> float:
 def _written_bytes(pid: int) -> int:
     counters = dict(line.split(":") for line in Path(f"/proc/{pid}/io").read_text().splitlines())
     return int(counters["wchar"])
+
+
+def read_into_cache(path: Path) -> None:
+    """Read a file, or every file in a folder, so that a sender does not have to wait for its disk.
+
+    A virtual machine may drop the cached pages that have lain idle during the others' turns.
+    """
+    buffer = bytearray(MIB)
+    for each in [path, *path.rglob("*")]:
+        # A running daemon may delete a file at any time.
+        with suppress(FileNotFoundError):
+            if each.is_file():
+                with each.open("rb", buffering=0) as file:
+                    while file.readinto(buffer):
+                        pass
 
 
 def allocated_bytes(path: Path) -> int:

@@ -10,7 +10,7 @@ from shoal._units import format_size
 from shoal_simnet._bench import contenders
 from shoal_simnet._bench.contenders import SHOAL, Contender
 from shoal_simnet._bench.harness import Bench, Result, Sample, require_same
-from shoal_simnet._bench.meter import Meter
+from shoal_simnet._bench.meter import Meter, read_into_cache
 from shoal_simnet._bench.trials import SourceNode, start_sources
 from shoal_simnet._content import digest_of_chunks
 from shoal_simnet._real import ClusterError, Daemon, gateway
@@ -49,6 +49,7 @@ def first_byte(bench: Bench) -> Iterator[Result]:
 
 
 def _download(bench: Bench, source: SourceNode) -> Sample:
+    read_into_cache(source.node.repo)
     meter = Meter(source.node)
     digest = gateway.digest(source.node, source.contender.route(source.cid))
     sample = meter.sample()

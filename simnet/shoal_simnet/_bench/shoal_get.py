@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from shoal_simnet._bench.harness import Bench, Sample
-from shoal_simnet._bench.meter import Meter, allocated_bytes
+from shoal_simnet._bench.meter import Meter, allocated_bytes, read_into_cache
 from shoal_simnet._bench.trials import checked_copy
 from shoal_simnet._real import Command, Process, ShoalProcess
 from shoal_simnet._real.process import LOOPBACK, Machine, started, wait_for
@@ -77,6 +77,7 @@ def from_share(bench: Bench, original: Path) -> Iterator[Callable[[], Sample]]:
         command = shoal_command(
             LOOPBACK, repo, "get", share.cid, "--join", share.invite, "-o", copy
         )
+        read_into_cache(original)
         return _measure(command, share, None, repo, copy)
 
     with (
@@ -90,6 +91,7 @@ def _measure(
     command: Command, sender: Process, receiver: Process | None, repo: Path, copy: Path
 ) -> Sample:
     """Run the command. `receiver` is None when the command runs the receiving node itself."""
+    read_into_cache(sender.repo)
     repo_bytes = allocated_bytes(repo)
     meter = Meter(sender, receiver) if receiver else Meter(sender)
     meter.run(command)

@@ -10,7 +10,7 @@ from typing import Self
 
 from shoal_simnet._bench import torrent_peer
 from shoal_simnet._bench.harness import Bench, Medium, Sample
-from shoal_simnet._bench.meter import Meter
+from shoal_simnet._bench.meter import Meter, read_into_cache
 from shoal_simnet._content import digest_of_path
 from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Process, wait_for
 
@@ -63,6 +63,7 @@ class Seeder:
             for number, peer in enumerate(peers):
                 stack.callback(peer.kill)
                 peer.start(self._torrent, peer.repo, self._rate, [self.peer, *peers[:number]])
+            read_into_cache(self._original)
             meter = Meter(self.peer, *peers)
             for peer in peers:
                 peer.begin()

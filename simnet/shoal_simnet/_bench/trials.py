@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from shoal_simnet._bench.contenders import Contender
 from shoal_simnet._bench.harness import Bench, Medium, Sample, require_same
-from shoal_simnet._bench.meter import Meter, measure, wait_until_idle
+from shoal_simnet._bench.meter import Meter, measure, read_into_cache, wait_until_idle
 from shoal_simnet._content import digest_of_path
 from shoal_simnet._real import Daemon
 
@@ -89,6 +89,7 @@ def _fetch(bench: Bench, medium: Medium, source: SourceNode, receivers: int) -> 
             source.contender.start(cluster, source.node, *cluster.daemons)
         nodes = cluster.daemons
         pins = [node.command("pin", "add", source.cid) for node in nodes]
+        read_into_cache(source.node.repo)
         sample = measure(pins, source.node, *nodes)
         with source.node.paused():
             for node in nodes:
