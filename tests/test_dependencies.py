@@ -7,6 +7,7 @@ import sys
 
 import pytest
 from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 from tests.support.requirements import ROOT, declared_requirements, pinned_versions
 
@@ -76,7 +77,7 @@ def test_the_tested_versions_are_within_the_bounds():
     tested = pinned_versions()
     for text in declared_requirements(extras=True):
         requirement = Requirement(text)
-        assert tested[requirement.name] in requirement.specifier, text
+        assert tested[canonicalize_name(requirement.name)] in requirement.specifier, text
 
 
 def test_aiohttp_must_be_one_that_bounds_pipelining():

@@ -73,6 +73,7 @@ def test_a_fresh_install_does_the_main_job(pythons, sources, python, source, tmp
 # Between them, these use every dependency.
 ON_OLDEST_DEPENDENCIES = (
     "tests/test_dependencies.py",
+    "tests/protocol/bitswap/test_batches.py",
     "tests/protocol/formats",
     "tests/protocol/wire",
     "tests/protocol/dht/test_table.py",

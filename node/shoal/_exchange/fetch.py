@@ -126,16 +126,19 @@ class Fetch:
 
     def on_blocks(self, blocks: Sequence[Block], source: str | None) -> None:
         """Wanted blocks have arrived. `source` is None if another fetch received them."""
-        any_dropped = False
+        any_dropped, numbers, size = False, [], 0
         for block in blocks:
             # A block with no `source` is never dropped: it is in memory anyway, and a retry would
             # find it in `storing` again at once.
             items, kept = self._queue.on_block(block, droppable=source is not None)
-            self._session.on_block(block, source, [item.number for item in items])
+            size += len(block.data)
+            for item in items:
+                numbers.append(item.number)
             if kept:
                 self._exchange.storing[block.cid.multihash] = block
             else:
                 any_dropped = True
+        self._session.on_blocks(size, source, numbers)
         if self._queue.has_arrivals:
             self._jobs.start(self._store_arrivals)
         if any_dropped:

@@ -83,6 +83,8 @@ class SessionState:
         return await (self._lease.hold(cids) if self._lease else self.exchange.store.sizes(cids))
 
     def require_fetchable(self, cid: Cid) -> None:
+        if multihash.is_usual(cid.multihash):
+            return
         try:
             code, digest = multihash.split(cid.multihash)
             multihash.require_verifiable(code, len(digest))
@@ -103,12 +105,14 @@ class SessionState:
         if number < MAPPED_BLOCKS:
             self.progress.sources[number] = source
 
-    def on_block(self, block: Block, source: str | None, numbers: list[int]) -> None:
-        progress, size = self.progress, len(block.data)
+    def on_blocks(self, size: int, source: str | None, numbers: list[int]) -> None:
+        """`size` bytes of blocks have arrived. `source` is None if another fetch got them."""
+        progress = self.progress
         self._progress_at = asyncio.get_running_loop().time()
         progress.waiting_for = ""
         for number in numbers:
-            self.set_source(number, source or "local")
+            if number < MAPPED_BLOCKS:
+                progress.sources[number] = source or "local"
         if source:
             self._fetched_bytes += size
             progress.fetched_bytes += size

@@ -1,12 +1,11 @@
-"""Walks of a DAG that fetch blocks before the caller needs them.
+"""Walks of a DAG, in order, that fetch blocks before the caller needs them. They are for streams.
 
-`InOrder` and `DepthFirst` keep the order, for streams. `AnyOrder` fetches from all branches at
-once. The caller decodes each block and hands back the steps below it, so the walks know nothing
-about codecs.
+The caller decodes each block and hands back the steps below it, so the walks know nothing about
+codecs. `tree_walk.py` has the walk that fetches from all branches at once.
 """
 
 from collections import deque
-from collections.abc import AsyncGenerator, AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import ExitStack
 from itertools import islice
 from typing import Any, Generic, NamedTuple, Self, TypeVar
@@ -19,8 +18,6 @@ from shoal_protocol.formats.path_cursor import check_depth
 T = TypeVar("T")
 
 ORDERED_AHEAD_BLOCKS = 1024
-UNORDERED_AHEAD_BLOCKS = 8192
-"""How many blocks are queued at once. The fetch requests the rarest of them first."""
 
 
 class Step(NamedTuple, Generic[T]):
@@ -94,31 +91,3 @@ class DepthFirst(AsyncIterator[tuple[Step[T], Buffer]], Generic[T]):
                 return found
             self._levels.pop().__exit__()
         raise StopAsyncIteration
-
-
-class AnyOrder(Generic[T]):
-    """Fetches many blocks at once, from every branch, and yields them as they arrive."""
-
-    def __init__(self, session: Session) -> None:
-        self._session = session
-        self._waiting: list[tuple[Iterator[Step[T]], int]] = []
-
-    def add(self, steps: Iterable[Step[T]], depth: int) -> None:
-        self._waiting.append((iter(steps), depth))
-
-    async def batches(self) -> AsyncGenerator[list[tuple[Step[T], int, Buffer]], None]:
-        """Each step with its depth and its block, until no step is left."""
-        with self._session.fetch(ordered=False) as fetch:
-            while True:
-                # The newest steps go first, so that few branches are open at a time.
-                while self._waiting and (room := UNORDERED_AHEAD_BLOCKS - len(fetch)):
-                    steps, depth = self._waiting[-1]
-                    if not (run := list(islice(steps, room))):
-                        self._waiting.pop()
-                        continue
-                    check_depth(depth)
-                    for step in run:
-                        fetch.add(step.cid, (step, depth), step.block_size, step.read)
-                if not len(fetch):
-                    return
-                yield [(step, at, block or b"") for (step, at), _, block in await fetch.take()]

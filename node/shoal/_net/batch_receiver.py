@@ -18,7 +18,7 @@ from shoal._runtime import Workers, now
 from shoal_protocol import FormatError
 from shoal_protocol.bitswap import batch
 from shoal_protocol.formats import Block
-from shoal_protocol.wire.cipher import Altered
+from shoal_protocol.wire.cipher import FrameAltered
 from shoal_protocol.wire.frames import Framing, SealedBatch
 
 INLINE_BYTES = 16 * 1024
@@ -102,7 +102,7 @@ class BatchReceiver:
         self._buffers.give_back(sealed.body)
         self.unread_since = now()
         self._count(-cost)
-        if isinstance(outcome, Altered):  # Anybody on the way may have done that.
+        if isinstance(outcome, FrameAltered):  # Anybody on the way may have done that.
             self._handler.close(str(outcome))
         elif isinstance(outcome, FormatError):
             self._handler.offended(str(outcome))

@@ -84,6 +84,11 @@ def split(multihash: bytes) -> tuple[int, bytes]:
     return code, multihash[offset:]
 
 
+def is_usual(multihash: bytes) -> bool:
+    """Whether it is BLAKE3 or SHA-256 at their usual size, as nearly all are."""
+    return len(multihash) == 34 and multihash[0] in _USUAL and multihash[1] == 32
+
+
 def require_verifiable(code: int, size: int) -> None:
     """Refuse a function that we lack, or a digest too short to trust."""
     if code not in _FUNCTIONS:
@@ -108,8 +113,9 @@ def of(data: Buffer, code: int, size: int | None = None) -> bytes:
 
 def matches(multihash: bytes, data: Buffer) -> bool:
     """Whether `data` has this multihash. Raises FormatError if we cannot verify it."""
-    if len(multihash) == 34 and multihash[0] in _USUAL and multihash[1] == 32:
-        return of(data, multihash[0]) == multihash
+    if is_usual(multihash):
+        digest: bytes = _USUAL[multihash[0]][1](data).digest()
+        return digest == multihash[2:]
     code, digest = split(multihash)
     require_verifiable(code, len(digest))
     return _FUNCTIONS[code][1](data, len(digest)) == digest

@@ -18,7 +18,7 @@ _little_nonce = struct.Struct("<4xQ").pack
 _big_nonce = struct.Struct(">4xQ").pack
 
 
-class Altered(ProtocolError):
+class FrameAltered(ProtocolError):
     """Something failed to open. The peer need not be to blame."""
 
     def __init__(self) -> None:
@@ -49,14 +49,14 @@ class Cipher:
         try:
             return self._aead.decrypt(nonce, sealed, associated)
         except InvalidTag:
-            raise Altered from None
+            raise FrameAltered from None
 
     def decrypt_into(self, sealed: Buffer, plain: memoryview) -> None:
         nonce = self._next_nonce()
         try:
             self._aead.decrypt_into(nonce, sealed, None, plain)
         except InvalidTag:
-            raise Altered from None
+            raise FrameAltered from None
 
     def _next_nonce(self) -> bytes:
         raise NotImplementedError
@@ -99,7 +99,7 @@ class NumberedAesGcm:
         try:
             return self._aead(number).decrypt(_big_nonce(number), sealed, None)
         except InvalidTag:
-            raise Altered from None
+            raise FrameAltered from None
 
     def _aead(self, number: int) -> AESGCM:
         epoch, latest = number // self.MESSAGES_PER_KEY, self._latest
@@ -171,5 +171,5 @@ def _frame_bytes(data: memoryview | bytearray, offset: int) -> int:
     if offset + 2 > len(data):
         return 2
     if (size := data[offset] << 8 | data[offset + 1]) < TAG_BYTES:
-        raise Altered
+        raise FrameAltered
     return 2 + size

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar, TypeVarTuple, Unpack
+from typing import TypeVar, TypeVarTuple, Unpack, cast
 
 from shoal._dag import links as dag
 from shoal._runtime import Environment, Tasks
@@ -139,9 +139,11 @@ class DiskStore:
             found = await self._threads.read(self._fetch, cids)
         if len(self._writer.reader.recent_reads) > MAX_RECENT_READS // 2:
             self._maintenance_due.set()
+        if not any(isinstance(data, Fault) for data in found):
+            return cast("list[Buffer | None]", found)
         results = list(zip(cids, found, strict=True))
         faults = [cid.multihash for cid, data in results if isinstance(data, Fault)]
-        retried = await self._threads.write(self._writer.recheck, faults) if faults else {}
+        retried = await self._threads.write(self._writer.recheck, faults)
         sound: dict[bytes, Buffer] = {k: d for k, d in retried.items() if isinstance(d, bytes)}
         if self._outputs.outputs and (lost := [key for key in faults if key not in sound]):
             sound |= await self._threads.read(
