@@ -85,7 +85,7 @@ class PeerLink:
         self._heard_bytes = 0
         self._timer: asyncio.TimerHandle | None = None
         if (connection := self.connection()) and connection.batches:
-            peer.allow_long_lists()
+            peer.keeps_long_lists = True
 
     @property
     def unsent_bytes(self) -> int:

@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar, TypeVarTuple
 
 T = TypeVar("T")
@@ -35,20 +35,29 @@ class Workers:
     def __init__(self) -> None:
         self.count = worker_count()
         self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
-        self._started = 0
+        self._threads: list[threading.Thread] = []
 
     def submit(self, work: Callable[[*Args], T], *args: *Args) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
-        if self._started < self.count:  # A node that trades no blocks needs no threads.
-            threading.Thread(target=self._serve, name="shoal-work", daemon=True).start()
-            self._started += 1
+        if len(self._threads) < self.count:  # A node that trades no blocks needs no threads.
+            thread = threading.Thread(target=self._serve, name="shoal-work", daemon=True)
+            thread.start()
+            self._threads.append(thread)
         self._jobs.put((future, work, args))
         return future
 
     def close(self) -> None:
-        """Returns at once. The threads end when their jobs have."""
-        for _ in range(self._started):
+        """Drop the jobs that have not started, and block until the others end.
+
+        No thread may still be inside a cipher when the interpreter exits.
+        """
+        with suppress(Empty):
+            while True:
+                self._jobs.get_nowait()
+        for _ in self._threads:
             self._jobs.put(None)
+        while self._threads:
+            self._threads.pop().join()
 
     def _serve(self) -> None:
         while job := self._jobs.get():

@@ -306,7 +306,7 @@ class BitswapClient:
         self.bucket.spend(paid_bytes, now)
         if last_ask:  # Blocks that come together are one sample of the peer's speed.
             peer.bandwidth.on_block(answered_bytes, last_ask.delivered_before, now - last_ask.at)
-            peer.silence_timeout = SILENCE_SECONDS
+            peer.on_answers(answers)
         for scheduler in wanted:
             if last_ask:
                 scheduler.on_answer(answered_bytes // answers, now - last_ask.at)

@@ -34,7 +34,7 @@ from random import Random
 
 from shoal_protocol.bitswap.message import WantType
 from shoal_protocol.bitswap.rarest_first import RarestFirst, WantHeap
-from shoal_protocol.bitswap.wantlist import PeerName, RemotePeer, Want
+from shoal_protocol.bitswap.wantlist import MAX_LISTED, PeerName, RemotePeer, Want
 
 MAX_PEER_SET = 256
 MAX_SUPPLIERS = 32
@@ -207,7 +207,7 @@ class Scheduler:
             want = source.unqueried[0]
             known = peer in want.have or peer in want.listed
             if want in self.wants and not known:
-                if len(peer.listed) >= peer.max_listed and (self.asks or not peer.make_room()):
+                if len(peer.listed) >= MAX_LISTED and (self.asks or not peer.make_room()):
                     return
                 want.dont_have.pop(peer, None)
                 peer.send_want(want, WantType.HAVE)

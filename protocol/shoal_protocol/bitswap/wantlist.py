@@ -13,9 +13,9 @@ if TYPE_CHECKING:
 MAX_LISTED = 1000
 """Kubo and Helia silently drop wants past 1,024."""
 MAX_ASKED = 512
-SHOAL_MAX_LISTED = 4000
-"""A peer that sends batches keeps 4,096. On a long line, small blocks need that many in flight."""
-SHOAL_MAX_ASKED = 3072
+MAX_EXTRA_ASKED = 2560
+"""A Shoal peer keeps 4,096 wants, and on a long line small blocks need most of that in flight. Each
+block that it delivers allows one more ask, so that a crowd does not flood a seed at the start."""
 SILENCE_SECONDS = 10.0
 
 PeerName: TypeAlias = PeerId | str
@@ -61,7 +61,9 @@ class RemotePeer:
         self.name = name
         self.bandwidth = Bandwidth()
         self.listed: dict[Want, None] = {}
-        self.max_listed, self.max_asked = MAX_LISTED, MAX_ASKED
+        self.keeps_long_lists = False
+        """The driver sets this for a Shoal peer."""
+        self.max_asked = MAX_ASKED
         self.active_schedulers = 0
         """How many schedulers have asks in flight here. They share the window."""
         self.heard_at = float("-inf")
@@ -83,12 +85,15 @@ class RemotePeer:
         self._unsent: list[dict[bytes, WantEntry]] = [{}]
         self._changed = changed
 
-    def allow_long_lists(self) -> None:
-        self.max_listed, self.max_asked = SHOAL_MAX_LISTED, SHOAL_MAX_ASKED
+    def on_answers(self, count: int) -> None:
+        self.silence_timeout = SILENCE_SECONDS
+        if self.keeps_long_lists:
+            self.max_asked = min(self.max_asked + count, MAX_ASKED + MAX_EXTRA_ASKED)
 
     def send_want(self, want: Want, kind: WantType, priority: int = 1) -> None:
         """Queue a want for sending. If the peer's list is full, try to make room first."""
-        if len(self.listed) >= self.max_listed and want not in self.listed:
+        extra_asks = self.max_asked - MAX_ASKED
+        if len(self.listed) >= MAX_LISTED + extra_asks and want not in self.listed:
             self.make_room()
         self.listed[want] = want.listed[self] = None
         earlier = self._unsent[-1].get(want.cid.multihash)
@@ -110,7 +115,7 @@ class RemotePeer:
 
     def make_room(self) -> bool:
         """If the list is full, cancel a want for a block the peer lacks. False if none can go."""
-        if len(self.listed) < self.max_listed:
+        if len(self.listed) < MAX_LISTED:
             return True
         for want in self.listed:
             if self in want.dont_have:

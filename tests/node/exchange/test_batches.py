@@ -124,3 +124,18 @@ async def test_busy_streams_and_blocks_share_a_connection(sim):
     flood.write_nowait(bytes(32 * MIB))
     await fetch_all(node.core, blocks)
     assert MIB < flood.flow.sent < 32 * MIB
+
+
+@pytest.mark.parametrize(("is_shoal", "fewest", "most"), [(True, 2000, 4096), (False, 500, 1024)])
+@simulated
+async def test_only_a_shoal_peer_is_sent_more_wants_than_kubo_keeps(sim, is_shoal, fewest, most):
+    blocks, link = some_blocks(6000, 50), Connectivity(rtt=0.2)
+    source = await sim.start_node(link=link, frames=is_shoal)
+    await source.store.cache(blocks)
+    node = await sim.start_node(bootstrap=[source], link=link)
+    download, listed = asyncio.create_task(fetch_all(node.core, blocks)), []
+    while not download.done():
+        listed += [len(peer.listed) for peer in node.core.exchange.client.peers.values()]
+        await asyncio.sleep(0.01)
+    await download
+    assert fewest < max(listed) < most
