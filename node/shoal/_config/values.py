@@ -82,7 +82,9 @@ def _quantity(name: str, value: object) -> float:
         raise InvalidInput("it is too large.")
     if KINDS[name] is not float and value != int(value):
         raise InvalidInput(f'{value!r} is not a whole number. A size may have a unit: "1.5GB".')
-    if value < 0 or (value == 0 and name not in _MAY_BE_ZERO):
+    if value < 0 and name in _MAY_BE_ZERO:
+        raise InvalidInput(f"it must be zero or more, not {value}.")
+    if value <= 0 and name not in _MAY_BE_ZERO:
         raise InvalidInput(f"it must be above zero, not {value}.")
     return value
 

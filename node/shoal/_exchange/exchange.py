@@ -307,9 +307,10 @@ class Exchange:
             elif isinstance(peer.name, PeerId):
                 for connection in self.host.connections_to(peer.name):
                     connection.probe()
+        # Ask again first, or a want that was just withdrawn would look like one that nobody has.
+        self._poll()
         for fetch in list(self.fetches.values()):
             fetch.on_tick(now)
-        self._poll()
 
     def _resume(self, suspension: Suspension, now: float) -> None:
         """This process was suspended. Do not count that time against peers or timeouts."""

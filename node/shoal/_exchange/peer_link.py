@@ -85,7 +85,7 @@ class PeerLink:
         self._heard_bytes = 0
         self._timer: asyncio.TimerHandle | None = None
         if (connection := self.connection()) and connection.batches:
-            peer.keeps_long_lists = True
+            peer.is_shoal = True
 
     @property
     def unsent_bytes(self) -> int:

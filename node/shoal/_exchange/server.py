@@ -22,6 +22,7 @@ WRITING  The blocks are queued on the peer's stream, or on a Shoal peer's connec
          takes no byte for STUCK_SECONDS, its connection is closed.
 
 While wants wait for a slot, `_review_slots` measures the upload rate, so the slot limit can adapt.
+While the upload limit holds them back, `_reassure` tells Shoal peers that their blocks will come.
 
 Invariants
 ----------
@@ -58,6 +59,7 @@ store's thread."""
 MESSAGE_BYTES = 256 * 1024
 STUCK_SECONDS = 30.0
 """A peer that takes no byte of a block for this long is dropped."""
+REASSURE_SECONDS = 2.0
 
 
 class BitswapServer:
@@ -80,6 +82,7 @@ class BitswapServer:
         """One entry for each batch that holds an upload slot, so a link can appear twice."""
         self._pacer: asyncio.TimerHandle | None = None
         self._review: asyncio.TimerHandle | None = None
+        self._reassurance: asyncio.TimerHandle | None = None
 
     async def on_wants(self, link: PeerLink, entries: list[WantEntry], full: bool) -> None:
         if full:
@@ -110,17 +113,31 @@ class BitswapServer:
             if now < self._bucket.ready_at:
                 delay = self._bucket.ready_at - now + 0.001
                 self._pacer = self._pacer or self._loop.call_later(delay, self._paced)
+                self._reassure_soon()
                 return
             if not self._begin_batch(now):
                 return
 
     def close(self) -> None:
-        for timer in self._pacer, self._review:
+        for timer in self._pacer, self._review, self._reassurance:
             if timer:
                 timer.cancel()
 
     def _paced(self) -> None:
         self._pacer = None
+        self.dispatch()
+
+    def _reassure_soon(self) -> None:
+        if self._reassurance is None:
+            self._reassurance = self._loop.call_later(REASSURE_SECONDS, self._reassure)
+
+    def _reassure(self) -> None:
+        """Say "have" for each peer's next block. At a low limit, a peer can wait for its turn for
+        longer than its timeout."""
+        self._reassurance = None
+        for link in self._links.values():
+            if link.peer.is_shoal and (waiting := link.ledger.head()):
+                self.ledgers.queue_presence(link.ledger, Presence(waiting.entry.cid, True))
         self.dispatch()
 
     def _begin_batch(self, now: float) -> bool:

@@ -238,6 +238,10 @@ class BitswapClient:
 
     def on_have(self, peer: RemotePeer, cid: Cid, now: float) -> None:
         want = self.wants.get(cid.multihash)
+        if want and peer.is_shoal and want.is_asked_of(peer):
+            # Its upload limit holds the block back, so it is slow and not silent.
+            want.have[peer] = None
+            peer.heard_at = peer.heard_at if peer.sent_stray else now
         if want is None or peer in want.have:
             return
         if now < peer.doubted_until and not any(each.is_starved for each in want.schedulers):

@@ -61,8 +61,8 @@ class RemotePeer:
         self.name = name
         self.bandwidth = Bandwidth()
         self.listed: dict[Want, None] = {}
-        self.keeps_long_lists = False
-        """The driver sets this for a Shoal peer."""
+        self.is_shoal = False
+        """The driver sets this for a peer that speaks Shoal's frames."""
         self.max_asked = MAX_ASKED
         self.active_schedulers = 0
         """How many schedulers have asks in flight here. They share the window."""
@@ -87,7 +87,7 @@ class RemotePeer:
 
     def on_answers(self, count: int) -> None:
         self.silence_timeout = SILENCE_SECONDS
-        if self.keeps_long_lists:
+        if self.is_shoal:
             self.max_asked = min(self.max_asked + count, MAX_ASKED + MAX_EXTRA_ASKED)
 
     def send_want(self, want: Want, kind: WantType, priority: int = 1) -> None:

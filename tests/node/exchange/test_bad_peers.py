@@ -80,13 +80,14 @@ async def test_penalties_grow_with_repeats_and_fade_with_time(sim):
     assert await term() == pytest.approx(2, abs=1)
 
 
+@pytest.mark.parametrize("timeout", [5, 10, 30])  # At 10 s and 30 s, it is also asked anew.
 @simulated
-async def test_a_lone_peer_that_claims_and_stays_silent_is_named(sim):
+async def test_a_lone_peer_that_claims_and_stays_silent_is_named(sim, timeout):
     liar = await sim.start_node()
     swarm_liars.lie(liar.core.host, swarm_liars.silence)
     node = await sim.start_node(bootstrap=[liar])
     with pytest.raises(Stalled, match=f"{liar.id} was asked for block .* and is silent"):
-        await fetch_all(node.core, BLOCKS, timeout=5)
+        await fetch_all(node.core, BLOCKS, timeout=timeout)
 
 
 @pytest.mark.parametrize("frames", [True, False])

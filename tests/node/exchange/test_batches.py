@@ -139,3 +139,14 @@ async def test_only_a_shoal_peer_is_sent_more_wants_than_kubo_keeps(sim, is_shoa
         await asyncio.sleep(0.01)
     await download
     assert fewest < max(listed) < most
+
+
+@pytest.mark.parametrize(("limit", "receivers"), [(20_000, 1), (100_000, 6)])
+@simulated
+async def test_a_low_upload_limit_slows_fetches_and_fails_none(sim, limit, receivers):
+    source, blocks = await sim.start_node(upload_limit=limit), some_blocks(3 * receivers)
+    await source.store.cache(blocks)
+    nodes = [await sim.start_node(bootstrap=[source]) for _ in range(receivers)]
+    began = sim.now
+    await asyncio.gather(*(fetch_all(it.core, blocks[n::receivers]) for n, it in enumerate(nodes)))
+    assert sim.now - began == pytest.approx((len(blocks) - 1) * MIB / limit, rel=0.05)

@@ -1,6 +1,7 @@
 """A large `get` puts each byte in its output only, and the node serves it from there."""
 
 import asyncio
+import errno
 import random
 import shutil
 
@@ -8,6 +9,7 @@ import pytest
 
 from shoal._progress import ProgressState
 from shoal._settings import MIB
+from shoal._store.outputs import reader
 from shoal.errors import ShoalError
 from shoal_protocol.formats import Block, Cid
 from tests.support.nodes import until
@@ -132,3 +134,19 @@ async def test_a_cancelled_download_keeps_no_block_in_memory(core, middle, tmp_p
     [staging] = tmp_path.glob(".shoal-partial-*")
     shutil.rmtree(staging)
     assert await middle.store.sizes([first.cid]) == [None]
+
+
+async def test_an_output_that_cannot_be_read_is_logged_once_and_served_again_later(
+    middle, put, tmp_path, monkeypatch, caplog
+):
+    cid, leaf = await put(DATA, chunker=CHUNKS), Cid.of(DATA[:65536])
+    await middle.downloader.get(cid, tmp_path / "out")
+
+    def denied(path):
+        raise PermissionError(errno.EACCES, "Permission denied")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(reader, "opened", denied)
+        assert [await middle.store.read([leaf]) for _ in range(3)] == [[None]] * 3
+    assert caplog.text.count(f"cannot read {tmp_path / 'out'}: Permission denied") == 1
+    assert await middle.store.read([leaf]) == [DATA[:65536]]

@@ -10,6 +10,7 @@ order, so it needs no lock and misses nothing. That is why it has two halves: `i
 before the caller looks in the packs, and `sizes` or `blocks` after.
 """
 
+import logging
 import os
 from collections.abc import Collection, Iterable
 from contextlib import suppress
@@ -23,6 +24,8 @@ from shoal._store.interface import Pointer
 from shoal._store.outputs import tables
 from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import multihash
+
+log = logging.getLogger("shoal.store")
 
 
 @dataclass(eq=False)
@@ -38,6 +41,8 @@ class OutputState:
     """How many rows it has in the `pointers` table."""
     forgotten: bool = False
     """It is no longer used, and its rows are being deleted."""
+    logged: bool = False
+    """Whether the log has said that a file of it cannot be read."""
     received: dict[bytes, Buffer] = field(default_factory=dict)
     unsaved: dict[bytes, Pointer] = field(default_factory=dict)
     saving: dict[bytes, Pointer] = field(default_factory=dict)
@@ -136,12 +141,21 @@ class OutputReader:
             except OSError as error:
                 if is_exhaustion(error):
                     raise
+                if not is_gone(error):
+                    _log_unreadable(output, root + lead.path, error)
                 continue
             if lead.head:
                 block = b"".join((lead.head, block, lead.tail))
             if _matches(key, block):
                 return block
         return None
+
+
+def _log_unreadable(output: OutputState, path: bytes, error: OSError) -> None:
+    """Unlike an edit, this may not be meant. Peers can ask again and again, so say it only once."""
+    if not output.logged:
+        output.logged = True
+        log.warning("cannot read %s: %s. It is not served.", os.fsdecode(path), error.strerror)
 
 
 def _matches(key: bytes, block: Buffer) -> bool:
