@@ -2,6 +2,7 @@
 
 import errno
 import os
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
@@ -9,9 +10,13 @@ from shoal_protocol import Buffer
 
 MAX_WRITE_PARTS = 1024
 """IOV_MAX on Linux, macOS and the BSDs."""
+PIECE_BYTES = 32 * 1024
+"""How much `write_at` writes at once. Linux sizes the pages of its cache by the write. Large ones
+come from large free areas, which a virtual machine hands back to its host, and are slow to fill."""
+PIECES_SECONDS = 0.005
+"""Each write has to win back the GIL. If the pieces take this long, the rest goes in one write."""
 WRITE_BYTES = 256 * 1024
-"""Linux sizes the pages of its cache by the write. Large ones must come from large free areas, and
-a virtual machine hands those back to its host. Writing there is four to eight times slower."""
+"""How much `write_parts_at` writes at once, for the same reasons."""
 
 NO_WAITING = os.O_NONBLOCK
 """A flag for `os.open`. Without it, a FIFO that has taken a file's name would hang the call."""
@@ -51,11 +56,13 @@ def read_at(fd: int, size: int, offset: int) -> bytes:
 
 
 def write_at(fd: int, data: Buffer, offset: int) -> None:
-    written = os.pwrite(fd, data, offset) if 0 < len(data) <= WRITE_BYTES else 0
-    while written < len(data):  # After a short write, the next finishes it or says what is wrong.
-        written += os.pwrite(
-            fd, memoryview(data)[written : written + WRITE_BYTES], offset + written
-        )
+    written = os.pwrite(fd, data, offset) if 0 < len(data) <= PIECE_BYTES else 0
+    if written == len(data):
+        return
+    view, deadline = memoryview(data), time.monotonic() + PIECES_SECONDS
+    while written < len(view):  # After a short write, the next finishes it or says what is wrong.
+        end = written + PIECE_BYTES if time.monotonic() < deadline else len(view)
+        written += os.pwrite(fd, view[written:end], offset + written)
 
 
 def write_parts_at(fd: int, parts: Sequence[Buffer], offset: int) -> None:
