@@ -140,13 +140,13 @@ def read_into_cache(path: Path) -> None:
     A virtual machine may drop the cached pages that have lain idle during the others' turns.
     """
     buffer = bytearray(MIB)
-    for each in [path, *path.rglob("*")]:
-        # A running daemon may delete a file at any time.
-        with suppress(FileNotFoundError):
-            if each.is_file():
-                with each.open("rb", buffering=0) as file:
-                    while file.readinto(buffer):
-                        pass
+    in_folders = (os.path.join(at, name) for at, _, names in os.walk(path) for name in names)
+    for each in in_folders if path.is_dir() else [str(path)]:
+        if os.path.isfile(each):
+            # A running daemon may delete a file at any time.
+            with suppress(FileNotFoundError), open(each, "rb", buffering=0) as file:
+                while file.readinto(buffer):
+                    pass
 
 
 def allocated_bytes(path: Path) -> int:

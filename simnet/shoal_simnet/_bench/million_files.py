@@ -6,7 +6,7 @@ from functools import partial
 from shoal._settings import MIB
 from shoal_simnet._bench import inputs, shoal_get
 from shoal_simnet._bench.harness import Bench, Result, Sample
-from shoal_simnet._bench.meter import Meter
+from shoal_simnet._bench.meter import Meter, read_into_cache
 
 FILE_BYTES = 300
 MAX_RESIDENT_MIB = 150
@@ -25,6 +25,7 @@ def million_files(bench: Bench) -> Iterator[Result]:
         """The check of the copy that `get` makes is also the check of what `add` stored."""
         tree = inputs.equal_files(bench, counts[name], FILE_BYTES)
         with shoal_get.founder(bench) as sender:
+            read_into_cache(tree)
             meter = Meter(sender)
             [cid] = meter.run(sender.command("add", tree))
             added = meter.sample()._replace(figures={"written_bytes": meter.written_bytes(sender)})
