@@ -84,7 +84,7 @@ def split_path(path: str) -> list[str]:
     """The names in an escaped path. Bytes that are not UTF-8 become surrogates."""
     names: list[str] = []
     for segment in path.split("/"):
-        name = unquote(segment, errors="surrogateescape") if "%" in segment else segment
+        name = unquote(segment, errors="surrogateescape")
         if name == "..":
             del names[-1:]
         elif name not in ("", "."):

@@ -12,13 +12,12 @@ from shoal._files.read import chunk_list
 from shoal._files.resolver import resolve
 from shoal._http import media_types
 from shoal._http.gateway.fetch_limit import FetchLimit
-from shoal._http.gateway.request_context import RequestContext, content_headers
+from shoal._http.gateway.request_context import RequestContext, content_headers, stored_raw_block
 from shoal._http.headers import content_disposition
 from shoal._http.response_body import send_bytes, send_generated
 from shoal._paths import to_text
 from shoal._units import parse_duration
 from shoal.errors import InvalidInput
-from shoal_protocol.formats import RAW, Cid
 from shoal_protocol.formats.cid import is_usual_text
 
 MAX_TIMEOUT_SECONDS = 3600
@@ -56,13 +55,9 @@ async def manifest(limit: FetchLimit, request: web.BaseRequest) -> web.StreamRes
 async def _stored_small_file(
     limit: FetchLimit, request: web.BaseRequest, path: ContentPath
 ) -> web.Response | None:
-    """The same shortcut as for /ipfs/, in ipfs_paths.py."""
-    roots = isinstance(path.root, Cid) and limit.directories.follow(path.root, path.segments)
-    if not roots or roots[-1].codec != RAW:
+    if (found := await stored_raw_block(limit, path.root, path.segments)) is None:
         return None
-    [block] = await limit.core.store.read(roots[-1:])
-    if block is None:
-        return None
+    roots, block = found
     name = to_text(path.segments[-1]) if path.segments else ""
     cid = text if is_usual_text(text := request.query["cid"]) else str(roots[-1])
     headers = content_headers(limit.core.settings) | _file_headers(cid, name)

@@ -13,13 +13,17 @@ from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.host_header import VirtualHost
 from shoal._http.gateway.negotiation import VERIFIABLE, wanted_format
 from shoal._http.gateway.redirects_file import MAX_REDIRECTS_BYTES, REDIRECTING, parse_redirects
-from shoal._http.gateway.request_context import PathContext, content_headers, path_headers
+from shoal._http.gateway.request_context import (
+    PathContext,
+    content_headers,
+    path_headers,
+    stored_raw_block,
+)
 from shoal._http.headers import escape
 from shoal._http.media_types import SNIFF_BYTES
 from shoal._http.response_body import send_bytes, stream
 from shoal.errors import NoSuchPath
 from shoal_protocol import FormatError
-from shoal_protocol.formats import RAW, Cid
 from shoal_protocol.formats.cid import is_usual_text
 
 
@@ -55,25 +59,17 @@ async def serve_path(
 async def _stored_small_file(
     limit: FetchLimit, request: web.BaseRequest, url: ContentUrl
 ) -> web.Response | None:
-    """The answer for a file of one raw block that the store holds, if no folder must be read.
-
-    This is only a shortcut: opening a session would take longer than sending such a file.
-    """
-    if not isinstance(url.subject, Cid):
+    names = content_url.encoded(url.segments)
+    if (found := await stored_raw_block(limit, url.subject, names)) is None:
         return None
-    roots = limit.directories.follow(url.subject, content_url.encoded(url.segments))
-    if roots is None or (cid := roots[-1]).codec != RAW:
-        return None
-    [block] = await limit.core.store.read([cid])
-    if block is None:
-        return None
+    roots, block = found
     name = request.query.get("filename") or (url.segments[-1] if url.segments else "")
     media_type = media_types.by_name(name) or media_types.by_content(bytes(block[:SNIFF_BYTES]))
     headers = content_headers(limit.core.settings) | path_headers(url)
-    headers |= response_formats.file_headers(request, url, name, cid, media_type)
+    headers |= response_formats.file_headers(request, url, name, roots[-1], media_type)
     # Writing a CID takes longer than seeing that the URL has it in the usual form.
-    names = [url.root if is_usual_text(url.root) else str(roots[0]), *map(str, roots[1:])]
-    headers["X-Ipfs-Roots"], headers["Etag"] = ",".join(names), f'"{names[-1]}"'
+    cids = [url.root if is_usual_text(url.root) else str(roots[0]), *map(str, roots[1:])]
+    headers["X-Ipfs-Roots"], headers["Etag"] = ",".join(cids), f'"{cids[-1]}"'
     return send_bytes(request, headers, block)
 
 

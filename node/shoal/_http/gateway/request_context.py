@@ -4,6 +4,7 @@ Clients take 404 for "it does not exist": zarr, for one, fills such a chunk with
 that is only out of reach gets 502 or 504.
 """
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Self
 
@@ -25,6 +26,7 @@ from shoal._http.response_body import send_bytes, send_file, send_generated
 from shoal._operations.fetching import Open
 from shoal._settings import Settings
 from shoal.errors import NoSuchPath, NotFound, Stalled, Unreachable
+from shoal_protocol import Buffer
 from shoal_protocol.formats import RAW, Cid
 
 _HEADERS = CORS | {"X-Content-Type-Options": "nosniff"}
@@ -37,6 +39,20 @@ def content_headers(settings: Settings) -> dict[str, str]:
 
 def path_headers(url: ContentUrl) -> dict[str, str]:
     return {"X-Ipfs-Path": url.content_path, "Vary": "Accept"}
+
+
+async def stored_raw_block(
+    limit: FetchLimit, root: object, names: Iterable[bytes]
+) -> tuple[list[Cid], Buffer] | None:
+    """The CIDs along a path, and the raw block at its end, if no folder has to be read for that.
+
+    It is for a shortcut: opening a session would take longer than sending a small stored file.
+    """
+    roots = limit.directories.follow(root, names) if isinstance(root, Cid) else None
+    if roots is None or roots[-1].codec != RAW:
+        return None
+    [block] = await limit.core.store.read(roots[-1:])
+    return None if block is None else (roots, block)
 
 
 class RequestContext:
