@@ -238,8 +238,8 @@ class BitswapServer:
         return self._slots.limit if self._budget.free else upload_slots.MIN_SLOTS
 
     def _departed_bytes(self) -> int:
-        """`sent_bytes`, without the bytes that are still queued on the slot holders' streams."""
-        return self.sent_bytes - sum(link.unsent_bytes for link in set(self._slot_holders))
+        """`sent_bytes`, without the bytes that are still queued."""
+        return self.sent_bytes - sum(link.unsent_bytes for link in self._links.values())
 
 
 async def _unless_stuck(

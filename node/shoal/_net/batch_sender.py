@@ -34,6 +34,7 @@ class _Outgoing:
 
     def __init__(self, size: int) -> None:
         self.size = size
+        """Of the part that is left to write, as it is before compression."""
         self.table: bytes | None = None
         """None once it has been written."""
         self.body: memoryview | None = None
@@ -48,7 +49,8 @@ class _Outgoing:
 class BatchSender:
     def __init__(self, pipe: Pipe, framing: frames.Framing, workers: Workers) -> None:
         self.unsent_bytes = 0
-        """Of the blocks that are queued, as they are before compression."""
+        """Of the blocks that are queued, as they are before compression. It falls with each
+        fragment, or the upload slots would take a slow line for a stuck one."""
         self.written_bytes = 0
         """Of all that has gone into the pipe, as it is on the wire."""
         self._pipe, self._framing, self._workers = pipe, framing, workers
@@ -136,6 +138,9 @@ class BatchSender:
             if fragment:
                 parts += frames.body_frame(keys, fragment)
                 room -= len(fragment)
+                share = first.size * len(fragment) // len(body)
+                first.size -= share
+                self.unsent_bytes -= share
             if len(first.body) <= WRITE_AHEAD_BYTES:
                 first.report_written()
             if not first.body:

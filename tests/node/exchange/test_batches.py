@@ -7,6 +7,7 @@ import pytest
 
 from shoal._net.framed_channel import FramedChannel
 from shoal.errors import NotFound, Stalled
+from shoal_protocol.bitswap.upload_slots import MIN_SLOTS
 from shoal_protocol.formats import MAX_BLOCK_BYTES, Block, Cid
 from shoal_protocol.wire import frames
 from shoal_simnet._scenarios import swarm_liars
@@ -80,6 +81,21 @@ async def test_a_small_message_does_not_wait_for_a_block_on_a_slow_line(sim, rat
     await download
     assert len(delays) > 10
     assert max(delays) < MAX_BLOCK_BYTES / rate / 10
+
+
+@simulated
+async def test_a_slow_uplink_is_not_shared_among_ever_more_batches(sim):
+    blocks = some_blocks(24)
+    source = await sim.start_node(link=Connectivity(up=500e3, rtt=0.04))
+    await source.store.cache(blocks)
+    nodes = [await sim.start_node(bootstrap=[source]) for _ in range(12)]
+    downloads = asyncio.gather(*(fetch_all(n.core, blocks[i::12]) for i, n in enumerate(nodes)))
+    slots = []
+    while not downloads.done():
+        slots.append(source.core.exchange.server._slots.limit)
+        await asyncio.sleep(0.5)
+    await downloads
+    assert max(slots) <= 2 * MIN_SLOTS
 
 
 @simulated
