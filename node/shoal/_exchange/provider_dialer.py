@@ -14,7 +14,7 @@ from shoal._net import Host
 from shoal._routing.routing import Routing
 from shoal._runtime import Tasks, now, put_bounded, woken
 from shoal.errors import NotFound, Unreachable
-from shoal_protocol.bitswap.client import MAX_SOURCES
+from shoal_protocol.bitswap.sources import MAX_SOURCES
 from shoal_protocol.wire import PeerId, PeerInfo
 
 DIAL_SLOTS = MAX_SOURCES

@@ -12,8 +12,8 @@ from shoal._routing.routing import Routing
 from shoal._routing.search_report import SearchReport
 from shoal._runtime import Tasks, now
 from shoal.errors import Unreachable
-from shoal_protocol.bitswap.client import MAX_SOURCES
 from shoal_protocol.bitswap.scheduler import PeerSet, Scheduler
+from shoal_protocol.bitswap.sources import MAX_SOURCES
 from shoal_protocol.formats import Cid
 from shoal_protocol.wire import Multiaddr, PeerId, PeerInfo
 

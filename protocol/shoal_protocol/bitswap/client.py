@@ -22,7 +22,7 @@ source      A connected peer from the peer set that a scheduler uses now. A *com
             A provider, or a peer that first appears by saying "have", starts as complete, and
             becomes partial at its first "dont-have". A peer that first appears by wanting one of
             our blocks starts as partial.
-rotation    Every ROTATION_SECONDS, a peer from the peer set replaces the least useful source.
+rotation    Now and then, a peer from the peer set replaces the least useful source: `sources.py`.
 late        Said of an ask that has taken over four times the usual latency. A source is *busy* if
             its backlog would make an ask late.
 outsider    A connected peer that is not one of the scheduler's sources.
@@ -95,7 +95,6 @@ Invariants
   `asked_bytes` of all its schedulers, and against the one source that was asked.
 - `want.listed` and `peer.listed` mirror each other. They record the wants that a peer has on its
   list, so we know who needs a cancel.
-- A scheduler has at most MAX_SOURCES sources. Other peers of its peer set get a turn by rotation.
 """
 
 from collections.abc import Sequence
@@ -105,13 +104,11 @@ from random import Random
 from shoal_protocol import ProtocolError
 from shoal_protocol.bitswap.message import WantType
 from shoal_protocol.bitswap.scheduler import PeerSet, Scheduler, Source
+from shoal_protocol.bitswap.sources import MAX_SOURCES, SourceSelector
 from shoal_protocol.bitswap.token_bucket import TokenBucket
 from shoal_protocol.bitswap.wantlist import SILENCE_SECONDS, Ask, PeerName, RemotePeer, Want
 from shoal_protocol.formats import Block, Cid
 
-MAX_SOURCES = 16
-ROTATION_SECONDS = 4.0
-"""How often a scheduler replaces its least useful idle source with another peer of its peer set."""
 MAX_PROBED_PEERS = 128
 PROBED_WANTS = 16
 MAX_REMEMBERED = 32768
@@ -134,6 +131,7 @@ class BitswapClient:
         self.to_poll: dict[Scheduler, None] = {}
         """The schedulers that may have something to ask."""
         self._random = random
+        self._sources = SourceSelector(self.peers, random)
         # Ended wants, in two generations. When the newer one is full, the older one is dropped.
         self._ended: dict[bytes, PeerSet] = {}
         self._older_ended: dict[bytes, PeerSet] = {}
@@ -257,10 +255,7 @@ class BitswapClient:
                 scheduler.offer(peer, want)
             else:
                 self.introduce(scheduler.peer_set, peer.name)
-                if len(scheduler.sources) >= MAX_SOURCES and scheduler.is_starved:
-                    self._drop_idle_source(scheduler)
-                if len(scheduler.sources) < MAX_SOURCES:
-                    scheduler.add_source(peer)
+                self._sources.admit(scheduler, peer, replace=scheduler.is_starved)
             self.to_poll[scheduler] = None
 
     def on_dont_have(self, peer: RemotePeer, cid: Cid, now: float) -> None:
@@ -353,8 +348,7 @@ class BitswapClient:
                 if now - max(want.ask.at, peer.heard_at) > peer.silence_timeout:
                     silent[peer] = None
                     self._withdraw(want, now)
-            if now >= scheduler.rotate_at:
-                self._rotate(scheduler, now)
+            self._sources.on_tick(scheduler, now)
             self.to_poll[scheduler] = None
         for peer in silent:
             # A peer that has delivered before gets one more try: the block that we asked for may
@@ -397,12 +391,12 @@ class BitswapClient:
             for want in asked:
                 self._withdraw(want, now, late=False)
             scheduler.mark_partial(peer)
-            self._drop_source(scheduler, peer)
+            scheduler.drop_source(peer)
             peer.doubted_until = now + FORGIVE_SECONDS
 
     def _send_wants(self, scheduler: Scheduler, now: float) -> None:
         if scheduler.needs_sources:
-            self._fill_source_slots(scheduler)
+            self._sources.fill(scheduler)
         refilling = [source for source in scheduler.sources.values() if source.needs_refill]
         refilling.sort(key=lambda source: -source.peer.bandwidth.rate)
         while refilling:
@@ -507,59 +501,3 @@ class BitswapClient:
             for want in wants:
                 if peer not in want.have and not want.is_asked_of(peer) and peer.make_room():
                     peer.send_want(want, WantType.HAVE)
-
-    def _fill_source_slots(self, scheduler: Scheduler) -> None:
-        """Add sources from the peer set: complete peers first, then those that have delivered."""
-        scheduler.needs_sources = False
-        if (places := MAX_SOURCES - len(scheduler.sources)) > 0:
-            outsiders = self._outsiders(scheduler)
-            self._random.shuffle(outsiders)
-            complete = scheduler.peer_set.peers
-            outsiders.sort(key=lambda peer: (not complete[peer.name], not peer.bandwidth.delivered))
-            for peer in outsiders[:places]:
-                scheduler.add_source(peer)
-
-    def _rotate(self, scheduler: Scheduler, now: float) -> None:
-        """Swap idle sources for outsiders. A scheduler's first call swaps none."""
-        first = scheduler.rotate_at == 0
-        scheduler.rotate_at = now + ROTATION_SECONDS
-        scheduler.drop_stale()
-        outsiders = self._outsiders(scheduler)
-        if not first and scheduler.is_silent_since(now - ROTATION_SECONDS):
-            self._replace_silent(scheduler, outsiders)
-        elif outsiders and not first and self._drop_idle_source(scheduler):
-            scheduler.add_source(self._random.choice(outsiders))
-        for source in scheduler.sources.values():
-            source.score /= 2
-
-    def _replace_silent(self, scheduler: Scheduler, outsiders: list[RemotePeer]) -> None:
-        """No source is sending. Replace the idle ones that are partial or slower than an outsider.
-
-        Each missed block lowers a peer's rate, so this brings in the peers not yet asked.
-        """
-        idle = [source for source in scheduler.sources.values() if not source.asked]
-        idle.sort(key=lambda source: (source.complete, source.peer.bandwidth.rate))
-        outsiders.sort(key=lambda peer: (scheduler.peer_set.peers[peer.name], peer.bandwidth.rate))
-        for leaving, coming in zip(idle, reversed(outsiders), strict=False):
-            if not leaving.complete or leaving.peer.bandwidth.rate < coming.bandwidth.rate:
-                self._drop_source(scheduler, leaving.peer)
-                scheduler.add_source(coming)
-
-    def _outsiders(self, scheduler: Scheduler) -> list[RemotePeer]:
-        """The outsiders that are in the scheduler's peer set."""
-        known = (self.peers.get(name) for name in scheduler.peer_set.peers)
-        return [peer for peer in known if peer and peer not in scheduler.sources]
-
-    def _drop_idle_source(self, scheduler: Scheduler) -> bool:
-        idle = [source for source in scheduler.sources.values() if not source.asked]
-        if idle:
-            worst = min(idle, key=lambda source: (source.complete, source.score))
-            self._drop_source(scheduler, worst.peer)
-        return bool(idle)
-
-    def _drop_source(self, scheduler: Scheduler, peer: RemotePeer) -> None:
-        del scheduler.sources[peer]
-        for want in scheduler.wants:
-            if len(want.schedulers) == 1:
-                peer.cancel(want)
-                want.have.pop(peer, None)

@@ -184,6 +184,13 @@ class Scheduler:
         if not self.peer_set.peers.get(peer.name):
             self.mark_partial(peer)
 
+    def drop_source(self, peer: RemotePeer) -> None:
+        del self.sources[peer]
+        for want in self.wants:
+            if len(want.schedulers) == 1:
+                peer.cancel(want)
+                want.have.pop(peer, None)
+
     def mark_partial(self, peer: RemotePeer) -> None:
         """Stop presuming that the peer holds every block."""
         source = self.sources.get(peer)

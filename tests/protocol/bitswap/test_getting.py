@@ -1,5 +1,6 @@
 from collections import Counter
 from random import Random
+from string import ascii_lowercase
 
 import pytest
 
@@ -12,6 +13,7 @@ from shoal_protocol.bitswap.client import (
 )
 from shoal_protocol.bitswap.message import WantType
 from shoal_protocol.bitswap.scheduler import PeerSet
+from shoal_protocol.bitswap.sources import MAX_SOURCES, STALL_SECONDS
 from shoal_protocol.bitswap.wantlist import MAX_LISTED, SILENCE_SECONDS
 from shoal_protocol.formats import Block, Cid
 
@@ -122,6 +124,28 @@ def test_a_late_block_is_asked_of_another_and_is_no_offence_when_it_comes():
     assert fast != slow
     assert scene.deliver(fast, scene.blocks[0], 3.1) == [scene.scheduler]
     assert scene.deliver(slow, scene.blocks[0], 9.0) == []
+
+
+def test_an_overdue_block_is_sought_among_outsiders_when_every_place_is_taken():
+    scene = Scene(1, partial=ascii_lowercase[:MAX_SOURCES])
+    [(cid, _)], client, sources = scene.blocks, scene.client, scene.scheduler.sources
+    scene.sent()
+    client.on_tick(0.0)
+    client.on_have(next(iter(sources)), cid, 0.0)
+    assert len(scene.asked()) == 1
+    for name in (outsiders := "XYZ"):
+        client.on_want(client.add_peer(name), cid)
+    client.on_tick(STALL_SECONDS / 2)
+    assert scene.sent(STALL_SECONDS / 2) == []
+
+    client.on_tick(2.0)
+    assert set(scene.sent(2.0)) == {(name, WantType.HAVE, cid) for name in outsiders}
+    client.on_tick(2.2)
+    assert scene.sent(2.2) == []
+    client.on_have(scene.peers["Y"], cid, 2.3)
+    client.on_tick(2.4)
+    assert scene.asked(2.4) == [("Y", cid)]
+    assert len(sources) == MAX_SOURCES
 
 
 def test_a_lone_silent_source_is_asked_again_with_the_cancel_sent_apart():
