@@ -1,7 +1,7 @@
 """Threads for work that needs a core but not the GIL: ciphers, hashes and compression.
 
-This is not a ThreadPoolExecutor, whose two chained futures and their locks took a quarter of the
-event loop's time when it was given a job for each block.
+This is not a ThreadPoolExecutor, which has two chained futures for each job. With a job for each
+block, cProfile put about a quarter of the event loop's time in those futures and their locks.
 """
 
 import asyncio
