@@ -1,7 +1,14 @@
-"""Repos whose index is of version 1, which counted DAG-JOSE and opaque blocks as leaves."""
+"""Repos whose index is of an earlier version.
+
+Versions 1 and 2 had no tables of extra references. Version 1 also counted DAG-JOSE and opaque
+blocks as leaves.
+"""
+
+import errno
 
 import pytest
 
+from shoal._store.index.extra_refs import ExtraRefs
 from shoal._store.interface import Extent
 from shoal._store.pins import references
 from shoal._store.repo import recovery
@@ -9,6 +16,7 @@ from shoal.errors import InvalidInput, NoSpace, ShoalError
 from shoal_protocol.formats import DAG_PB, Cid, links, multihash
 from shoal_protocol.formats.cid import DAG_CBOR, DAG_JSON
 from tests.node.store.test_damage import run_sql
+from tests.support.faulty_disk import ErringDisk
 from tests.support.foreign import DAG_JOSE, GIT_RAW, LEAF, block, document, jws
 from tests.support.storage import KIB, MIB, Dag, add, holds, leaves, lose_index
 
@@ -20,17 +28,62 @@ INLINE = Cid.of(
 
 
 @pytest.fixture
-def pinned_by_version_1(reopen, folder, monkeypatch):
+def pinned_by_version(reopen, folder, monkeypatch):
+    async def pin(version, *dags):
+        with monkeypatch.context() as patch:
+            patch.setattr(ExtraRefs, "add", lambda *args: set())
+            store = await reopen()
+            for dag in dags:
+                await add(store, dag)
+            await store.close()
+        run_sql(folder, "DROP TABLE extra_block_refs; DROP TABLE extra_node_refs")
+        run_sql(folder, f"PRAGMA user_version = {version}")
+
+    return pin
+
+
+@pytest.fixture
+def pinned_by_version_1(pinned_by_version, monkeypatch):
     async def pin(dag):
         with monkeypatch.context() as patch:
             patch.setattr(links, "LEAF_CODECS", {0x55, DAG_JOSE, GIT_RAW}, raising=False)
             patch.setattr(references, "LINKING_CODECS", {DAG_PB, DAG_CBOR, DAG_JSON})
-            store = await reopen()
-            await add(store, dag)
-            await store.close()
-        run_sql(folder, "PRAGMA user_version = 1")
+            await pinned_by_version(1, dag)
 
     return pin
+
+
+@pytest.mark.parametrize("version, shared", [(1, Dag.file(1)), (2, Dag([LEAF, SIGNED]))])
+async def test_old_counts_are_kept_and_work_with_new_ones(
+    pinned_by_version, reopen, monkeypatch, version, shared
+):
+    *old, new = (Dag.over(shared, *leaves(2, 1), *leaves(seed, 1)) for seed in (3, 4, 5))
+    await pinned_by_version(version, *old)
+    with monkeypatch.context() as patch:
+        patch.setattr(recovery, "rescan_packs", lambda *args: pytest.fail("scanned"))
+        patch.setattr(recovery, "count_pins", lambda *args: pytest.fail("counted again"))
+        store = await reopen()
+    await add(store, new)
+    for dag in old:
+        await store.unpin(dag.root)
+        assert (await store.gc()).blocks == 2
+        assert (await store.fsck()).repairs == ()
+    assert await holds(store, new)
+    await store.unpin(new.root)
+    assert (await store.gc()).blocks == len(new.blocks)
+
+
+async def test_a_migration_that_fails_is_done_at_the_next_start(pinned_by_version, reopen):
+    class FailingCommit(ErringDisk):
+        def commit(self, connection):
+            raise OSError(self.code, "the commit failed")
+
+    await pinned_by_version(2, dag := Dag.file(1))
+    with pytest.raises(ShoalError, match="the commit failed"):
+        await reopen(FailingCommit(errno.EIO))
+    store = await reopen()
+    assert (await store.fsck()).repairs == ()
+    assert await holds(store, dag)
 
 
 @pytest.mark.parametrize(

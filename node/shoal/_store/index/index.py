@@ -38,6 +38,7 @@ class Place(NamedTuple):
     pointer: bool
     leaf: bool
     refs: int
+    """Above zero if a pin keeps the block. It is not the whole count: see extra_refs.py."""
 
 
 _PLACE = ", ".join(Place._fields)
@@ -93,6 +94,8 @@ class Index:
     def _prepare(self) -> None:
         self.db.run("PRAGMA synchronous = NORMAL")
         self.db.run("PRAGMA wal_autocheckpoint = 0")
+        # Some builds of SQLite, such as Debian's, would write zeros over every page that is freed.
+        self.db.run("PRAGMA secure_delete = FAST")
         if not self.db.value("PRAGMA user_version"):
             self.db.run(f"PRAGMA page_size = {PAGE_BYTES}")
             self.db.run("PRAGMA auto_vacuum = INCREMENTAL")

@@ -1,16 +1,19 @@
 """The index's tables.
 
 Everything in them can be derived from the packs and the pin log. So a release that changes the
-tables, or the way of counting, raises VERSION, and an index that `migration` cannot convert is
+tables, or the way of counting, raises VERSION, and an index that `migrate` cannot convert is
 rebuilt. The pointers into downloads have tables of their own, in outputs/tables.py.
 
-`blocks.refs` counts the pins and the nodes that refer to a block directly. A node is a pinned
-block that has links; its children are counted once, however many parents it has. Triggers keep
-the totals up to date, so that no question about the whole repo needs a scan.
+`blocks.refs`, together with the tables of extra_refs.py, counts the pins and the nodes that refer
+to a block directly. A node is a pinned block that has links; its children are counted once, however
+many parents it has. Triggers keep the totals up to date, so that no question about the whole repo
+needs a scan.
 """
 
-VERSION = 2
-READABLE_VERSIONS = (1, VERSION)
+from shoal._store.index.extra_refs import EXTRA_BLOCK_REFS, EXTRA_NODE_REFS
+
+VERSION = 3
+READABLE_VERSIONS = (1, 2, VERSION)
 
 
 def _tally(row: str, sign: str) -> str:
@@ -70,6 +73,9 @@ TABLES = f"""
 
     CREATE TABLE nodes (cid BLOB NOT NULL UNIQUE, refs INTEGER, links BLOB);
     CREATE INDEX released_nodes ON nodes (refs) WHERE refs = 0;
+
+    {EXTRA_BLOCK_REFS.definition};
+    {EXTRA_NODE_REFS.definition};
 
     CREATE TABLE pins (
         root BLOB NOT NULL UNIQUE,

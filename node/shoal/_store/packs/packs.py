@@ -177,6 +177,13 @@ class Packs:
                     pack.final_sync.result()
                 self._sync(pack)
 
+    def with_unsynced_pinned_blocks(self, ignoring: Container[int]) -> set[int]:
+        """The packs in which a pinned block is not yet durable, as when it was lost and has been
+        stored again. No row may be deferred."""
+        sql = "SELECT 1 FROM blocks WHERE pack = ? AND offset >= ? AND refs > 0 LIMIT 1"
+        unsynced = [p for p in self._open.values() if p.synced < p.size and p.id not in ignoring]
+        return {pack.id for pack in unsynced if self._index.db.value(sql, pack.id, pack.synced)}
+
     def _try_sync(self, pack: _OpenPack) -> None:
         """A failure is kept in `pack.failure`, and `sync` raises it when the pack is needed."""
         with suppress(OSError):

@@ -3,6 +3,9 @@
 A pin's packs are synced, then its line in the log; the index is committed last, and is not
 synced. So the log never names content that a crash could take, and the index never knows of a
 change that the log does not.
+
+A walk may skip the parts of a DAG that are counted already, and then does not learn their packs.
+In that case every pack that has an unsynced pinned block is synced too. Usually there is none.
 """
 
 import dataclasses
@@ -17,7 +20,7 @@ from shoal._store.interface import PinRecord
 from shoal._store.packs.packs import Packs
 from shoal._store.pins import pin_log
 from shoal._store.pins.pin_log import LogPosition, PinChange, PinLog
-from shoal._store.pins.references import References
+from shoal._store.pins.references import References, Walk
 from shoal.errors import CorruptData, NotFound, ShoalError
 from shoal_protocol.formats import Cid
 from shoal_protocol.formats.links import OpaqueBlock
@@ -57,22 +60,25 @@ class PinSet:
 
     def pin(self, requests: list[PinRecord]) -> list[PinRecord | ShoalError]:
         """Pin all the requests with one round of syncs. Returns a pin or an error for each."""
-        packs: set[int] = set()
+        walked = Walk()
         try:
             with self._change() as entries:
-                pins = [self._pin(request, packs, entries) for request in requests]
-                self._packs.sync(packs)
+                pins = [self._pin(request, walked, entries) for request in requests]
+                if walked.skipped_counted:
+                    walked.packs |= self._packs.with_unsynced_pinned_blocks(ignoring=walked.packs)
+                self._packs.sync(walked.packs)
         except (NotFound, CorruptData, dag.UnreadableLinks) as error:
             # One failure rolls back the whole batch, so retry each request alone. Savepoints would
             # avoid the retry, but they keep a copy of every page that a pin changes.
             return [error] if len(requests) == 1 else [self.pin([r])[0] for r in requests]
         return list(pins)
 
-    def _pin(self, request: PinRecord, packs: set[int], entries: list[PinChange]) -> PinRecord:
+    def _pin(self, request: PinRecord, walked: Walk, entries: list[PinChange]) -> PinRecord:
+        """Adds to `walked` what has to be synced, and to `entries` what has to be logged."""
         old, counted = self._get(request.cid)
         pin = pin_rules.merged(old, request)
         gained = pin.manifests[len(old.manifests) :] if old else pin.manifests
-        # A DAG that is already counted is walked again, since it may have lost a block.
+        # A DAG that is already counted is checked again, since it may have lost a block.
         if counted:
             walk = self.references.walk(
                 count=dag.as_leaves(gained), check=pin_rules.direct_refs(request)
@@ -85,7 +91,8 @@ class PinSet:
             raise pin_rules.incomplete(request.cid, walk.missing)
         if walk.unreadable:
             raise NotFound(f"cannot pin {request.cid}: {self.references.explain_unreadable(walk)}.")
-        packs |= walk.packs
+        walked.packs |= walk.packs
+        walked.skipped_counted |= walk.skipped_counted
         self._put(pin, counted=True)
         if pin != old:
             entries.append(dataclasses.replace(pin, manifests=gained))

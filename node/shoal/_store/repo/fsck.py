@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from shoal._store import pin_rules
 from shoal._store.disk.failures import is_damaged_index
 from shoal._store.index.database import Database
+from shoal._store.index.extra_refs import EXTRA_BLOCK_REFS, EXTRA_NODE_REFS
 from shoal._store.index.index import locate
 from shoal._store.interface import FsckReport, PinRecord
 from shoal._store.packs.reader import MAX_REPORTED_FILES, Fault
@@ -134,6 +135,8 @@ def _counts_hold(db: Database) -> bool:
 
     For blocks, this compares two sums of hashes, which needs no memory per block.
     """
+    if not (EXTRA_BLOCK_REFS.is_sound(db) and EXTRA_NODE_REFS.is_sound(db)):
+        return False
     balance = 0
     nodes = dict(db.run("SELECT cid, refs FROM nodes"))
 
@@ -151,6 +154,11 @@ def _counts_hold(db: Database) -> bool:
             refer(cid)
     for key, refs in db.connection.execute("SELECT hash, refs FROM blocks WHERE refs != 0"):
         balance -= hash(key) * refs
+    for key, extra in EXTRA_BLOCK_REFS.counts(db):
+        balance -= hash(key) * extra
+    for key, extra in EXTRA_NODE_REFS.counts(db):
+        balance -= hash(Cid.from_bytes(key).multihash) * extra
+        nodes[key] += extra
     return not balance and not any(nodes.values())
 
 
@@ -190,6 +198,6 @@ def _walk_pin(writer: StoreWriter, listed: PinRecord) -> Walk:
     if (pin := pin_on(writer.index.db, listed.cid)) is None:
         return Walk()  # It has been unpinned meanwhile.
     try:
-        return writer.references.walk(count=[], check=pin_rules.direct_refs(pin))
+        return writer.references.inspect(pin_rules.direct_refs(pin))
     except CorruptData:
         return Walk(missing=pin.cid)

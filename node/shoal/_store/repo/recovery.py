@@ -16,6 +16,7 @@ from shoal._store.disk.disk import Disk, size_of
 from shoal._store.gc.space import MAX_PACK_BYTES
 from shoal._store.index import schema
 from shoal._store.index.database import Database
+from shoal._store.index.extra_refs import EXTRA_BLOCK_REFS, EXTRA_NODE_REFS
 from shoal._store.index.index import Index, locate
 from shoal._store.pack_records import PackRecord
 from shoal._store.packs import extents
@@ -136,19 +137,27 @@ def _is_best_pointer(index: Index, record: PackRecord, disk: Disk) -> bool:
 
 
 def migrate(index: Index) -> bool:
-    """Convert an index of version 1, without reading the packs.
+    """Convert an index of an earlier version, without reading the packs.
 
-    Version 1 has the same tables, but its counts treat a block as a leaf unless it is dag-pb,
-    dag-cbor or dag-json. A pin with a DAG-JOSE or an opaque block therefore needs more than was
-    counted for it. Returns whether the pins were left uncounted, to be walked again.
+    Versions 1 and 2 lack the tables of extra references. They have the whole count in `refs`,
+    where it can stay.
+
+    The counts of version 1 also treat a block as a leaf unless it is dag-pb, dag-cbor or dag-json.
+    A pin with a DAG-JOSE or an opaque block therefore needs more than was counted for it.
+
+    Returns whether the pins were left uncounted, to be walked again.
     """
     db = index.db
-    if db.value("PRAGMA user_version") == schema.VERSION:
+    if (version := db.value("PRAGMA user_version")) == schema.VERSION:
         return False
     # A document may link to an identity CID of any codec, and those leave no trace in the index.
     # So only the counts of plain UnixFS are known to be right.
-    recount = any(cid.codec not in (RAW, DAG_PB) or cid.inline for cid in _counted_cids(db))
+    recount = version == 1 and any(
+        cid.codec not in (RAW, DAG_PB) or cid.inline for cid in _counted_cids(db)
+    )
     with index.transaction():
+        db.run(EXTRA_BLOCK_REFS.definition)
+        db.run(EXTRA_NODE_REFS.definition)
         if recount:
             db.run("UPDATE pins SET counted = 0")
             db.run("DELETE FROM nodes")
