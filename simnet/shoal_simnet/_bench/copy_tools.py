@@ -1,6 +1,5 @@
 """rsync, scp and sendme as contenders. Each fetches from a sender that is ready already."""
 
-import shlex
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -37,7 +36,7 @@ class SshTools:
         self._receiver = receiver
 
     def rsync(self, original: Path, *flags: str) -> Callable[[], Sample]:
-        shell = shlex.join(["ssh", "-F", str(self._server.client_config)])
+        shell = self._server.remote_shell
         # With no old copy to compare with, the delta algorithm and a temporary name only cost time.
         fastest = ("--whole-file", "--inplace")
         return self._trial(original, require_tool("rsync"), "-a", *fastest, *flags, "-e", shell)

@@ -5,6 +5,7 @@ import shutil
 import statistics
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -17,6 +18,7 @@ from shoal_simnet._real import Cluster, ClusterError, NetnsCluster, NetnsLan
 
 Medium = Literal["tmpfs", "disk"]
 MEDIA: tuple[Medium, ...] = ("tmpfs", "disk")
+REMOVALS_AT_ONCE = 16
 
 
 class Sample(NamedTuple):
@@ -78,6 +80,7 @@ class Bench:
         disk: Path = Path("/var/tmp"),
         every_kubo: bool = False,
         without_sendme: bool = False,
+        without_syncthing: bool = False,
         say: Callable[[str], object] = lambda _: None,
     ) -> None:
         self.runs = runs
@@ -87,6 +90,7 @@ class Bench:
         self.every_kubo = every_kubo
         """Whether rows also run the Kubo tunings that are known to be slower for them."""
         self.without_sendme = without_sendme
+        self.without_syncthing = without_syncthing
         self.say = say
         self.lan: NetnsLan | None = None
         self._parents = {"tmpfs": Path("/dev/shm"), "disk": disk}
@@ -121,7 +125,7 @@ class Bench:
         try:
             yield path
         finally:
-            shutil.rmtree(path)
+            _remove_tree(path)
 
     @contextmanager
     def cluster(self, medium: Medium) -> Iterator[Cluster]:
@@ -184,6 +188,21 @@ class Bench:
 def require_same(what: str, digest: str, expected: str) -> None:
     if digest != expected:
         raise ClusterError(f"{what} differs from the original")
+
+
+def _remove_tree(root: Path) -> None:
+    """Remove a scratch folder, with the subfolders of the trees in it shared among threads.
+
+    A file system that is mounted with `discard` may wait for the disk once for each file.
+    """
+
+    def subfolders(folder: Path) -> list[Path]:
+        return [each for each in folder.iterdir() if each.is_dir() and not each.is_symlink()]
+
+    parts = [part for tree in subfolders(root) for part in subfolders(tree)]
+    with ThreadPoolExecutor(REMOVALS_AT_ONCE) as pool:
+        list(pool.map(shutil.rmtree, parts))
+    shutil.rmtree(root)
 
 
 def _write_tree(root: Path, count: int) -> None:

@@ -4,6 +4,7 @@ import random
 import shutil
 from collections.abc import Iterator
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 from shoal._settings import GIB
@@ -39,17 +40,23 @@ def go_source(bench: Bench) -> Path:
 
 
 def equal_files(bench: Bench, count: int, file_size: int) -> Path:
-    """A folder of `count` files of `file_size` random bytes, with a thousand in each subfolder."""
-
-    def write(root: Path, _: int) -> None:
-        rng = random.Random(count)
-        for number in range(count):
-            folder = root / f"{number // FILES_PER_FOLDER:04}"
-            if number % FILES_PER_FOLDER == 0:
-                folder.mkdir(parents=True)
-            (folder / f"{number:07}.bin").write_bytes(rng.randbytes(file_size))
-
+    """The input that `write_equal_files` makes."""
+    write = partial(write_equal_files, file_size=file_size)
     return bench.input(f"files-of-{file_size}", count, write, bench.disk_medium)
+
+
+def write_equal_files(root: Path, count: int, file_size: int) -> None:
+    """Write `count` files of `file_size` random bytes, with a thousand in each subfolder."""
+    rng = random.Random(count)
+    for number in range(count):
+        file = root / equal_file_name(number)
+        if number % FILES_PER_FOLDER == 0:
+            file.parent.mkdir(parents=True)
+        file.write_bytes(rng.randbytes(file_size))
+
+
+def equal_file_name(number: int) -> str:
+    return f"{number // FILES_PER_FOLDER:04}/{number:07}.bin"
 
 
 def write_csv(path: Path, size: int) -> None:

@@ -13,9 +13,13 @@ from typing import NamedTuple
 from shoal._settings import MIB
 from shoal_simnet._bench.harness import Sample
 from shoal_simnet._real import Command, Process, resource_usage
+from shoal_simnet._real.process import wait_for
 
 IDLE_POLL_SECONDS = 0.1
 MAX_IDLE_POLLS = 200
+SETTLED_SECONDS = 0.5
+MAX_SETTLED_CPU_SHARE = 0.05
+MAX_SETTLING_SECONDS = 600
 STAT_BLOCK_BYTES = 512
 
 
@@ -114,6 +118,22 @@ def wait_until_idle(*daemons: Process) -> None:
         time.sleep(IDLE_POLL_SECONDS)
         if _cpu_seconds(daemons) - before < IDLE_POLL_SECONDS / 4:
             return
+
+
+def wait_until_settled(*processes: Process) -> None:
+    """A stricter `wait_until_idle`: it needs a longer quiet spell, and fails if none comes."""
+
+    def cpu_seconds() -> float:
+        for process in processes:
+            process.require_running()
+        return _cpu_seconds(processes)
+
+    def quiet() -> bool:
+        before = cpu_seconds()
+        time.sleep(SETTLED_SECONDS)
+        return cpu_seconds() - before < SETTLED_SECONDS * MAX_SETTLED_CPU_SHARE
+
+    wait_for(quiet, "the contenders to become idle", MAX_SETTLING_SECONDS)
 
 
 def _cpu_seconds(daemons: Sequence[Process]) -> float:

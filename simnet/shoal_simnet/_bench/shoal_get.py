@@ -1,6 +1,6 @@
 """`shoal get` as a contender, in the two ways that the README teaches."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -34,6 +34,37 @@ def founder(
         yield node
 
 
+@contextmanager
+def member(
+    sender: ShoalProcess,
+    repo: Path,
+    machine: Machine = LOOPBACK,
+    env: Mapping[str, str] | None = None,
+) -> Iterator[ShoalProcess]:
+    """A new daemon that has joined the swarm of `sender`, and is connected to it."""
+    flags = [f"--join={sender.json('invite')['invite']}"]
+    with started(ShoalProcess(repo, flags=flags, env=env, machine=machine)) as node:
+        wait_for(lambda: sender.peer_id in node.run("peers", "--json").decode(), "the sender")
+        yield node
+
+
+def fetch_trial(
+    bench: Bench,
+    original: Path,
+    sender: ShoalProcess,
+    words: Sequence[str],
+    machine: Machine = LOOPBACK,
+    env: Mapping[str, str] | None = None,
+) -> Callable[[], Sample]:
+    """A trial in which a new member on `machine` runs `shoal WORDS PATH`, to copy to PATH."""
+
+    def fetch(copy: Path) -> Sample:
+        with member(sender, copy.with_name("repo"), machine, env) as node:
+            return _measure(node.command(*words, copy), sender, node, node.repo, copy)
+
+    return partial(checked_copy, bench, original, fetch)
+
+
 def get_trial(
     bench: Bench,
     original: Path,
@@ -43,15 +74,7 @@ def get_trial(
     env: Mapping[str, str] | None = None,
 ) -> Callable[[], Sample]:
     """A trial in which a new daemon on `machine` joins the swarm of `sender`, and gets `cid`."""
-    flags = [f"--join={sender.json('invite')['invite']}"]
-
-    def get(copy: Path) -> Sample:
-        repo = copy.with_name("repo")
-        with started(ShoalProcess(repo, flags=flags, env=env, machine=machine)) as node:
-            wait_for(lambda: sender.peer_id in node.run("peers", "--json").decode(), "the sender")
-            return _measure(node.command("get", cid, "-o", copy), sender, node, repo, copy)
-
-    return partial(checked_copy, bench, original, get)
+    return fetch_trial(bench, original, sender, ("get", cid, "-o"), machine, env)
 
 
 @contextmanager

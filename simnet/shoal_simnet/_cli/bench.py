@@ -11,6 +11,7 @@ from shoal_simnet._registry import discover
 from shoal_simnet._report import bench as report
 
 USUAL_ROWS = (
+    "update-one-file", "update-insert", "update-rename", "follow-latency", "first-pull",
     "get", "get-tree", "slow-link", "download", "requests", "fetch", "add", "small-files",
     "first-byte", "swarm", "startup", "stall", "idle",
 )  # fmt: skip
@@ -31,6 +32,7 @@ USUAL_ROWS = (
 )
 @click.option("--every-kubo", is_flag=True, help="Also run Kubo's slower tunings.")
 @click.option("--without-sendme", is_flag=True, help="Leave out sendme, which needs cargo.")
+@click.option("--without-syncthing", is_flag=True, help="Leave out Syncthing, which is slow.")
 @options.output_option("--chart", "Write an SVG chart.")
 @options.json_option
 @options.check_option
@@ -43,6 +45,7 @@ def bench(
     disk: Path,
     every_kubo: bool,
     without_sendme: bool,
+    without_syncthing: bool,
     chart: Path | None,
     as_json: bool,
     check: bool,
@@ -66,6 +69,7 @@ def bench(
         disk=disk,
         every_kubo=every_kubo,
         without_sendme=without_sendme,
+        without_syncthing=without_syncthing,
         say=options.say,
     ) as harness:
         for name in names or USUAL_ROWS:

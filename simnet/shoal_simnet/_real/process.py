@@ -111,6 +111,10 @@ class Process:
         """Everything that the process has written to stderr, over all its restarts."""
         return self._stderr.read_text(errors="replace") if self._stderr.exists() else ""
 
+    def require_running(self) -> None:
+        if not self.running:
+            raise self._ended_early()
+
     def stop(self) -> None:
         """Ask the process to stop, and wait. Kill it if it takes longer than STOP_SECONDS."""
         self.ask_to_stop()
@@ -151,6 +155,9 @@ class Process:
             self._signal(signal.SIGTERM)
         self.resume()
 
+    def _ended_early(self) -> ClusterError:
+        return ClusterError(f"{self.repo.name} ended early: {self.log()[-LOG_TAIL_CHARS:]}")
+
     def _signal(self, number: int) -> None:
         if self._child is not None:
             self._child.send_signal(number)
@@ -181,7 +188,7 @@ class Process:
             if marker in text and text.endswith("\n"):
                 return text
             if not running:
-                raise ClusterError(f"{self.repo.name} ended early: {self.log()[-LOG_TAIL_CHARS:]}")
+                raise self._ended_early()
             return None
 
         try:

@@ -1,4 +1,4 @@
-"""Shoal's command, its daemon, and `shoal share`."""
+"""Shoal's command, its daemon, and the commands that stay in the foreground."""
 
 import json
 import os
@@ -9,6 +9,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from shoal_simnet._real.process import LOOPBACK, Command, Daemon, Machine, Process
+
+FIRST_VERSION_SECONDS = 600.0
 
 
 def shoal_command(
@@ -74,3 +76,16 @@ class ShareProcess(Process):
         self._spawn(shoal_command(self.machine, self.repo, *words, env={"TMPDIR": str(self.repo)}))
         ready = json.loads(self._await_output("invite"))
         self.cid, self.invite = ready["cid"], ready["invite"]
+
+
+class VersionsProcess(Process):
+    """`shoal publish --watch` or `shoal pull --follow`, which prints a line for each version."""
+
+    def __init__(self, daemon: ShoalProcess, subcommand: str, *args: object) -> None:
+        super().__init__(daemon.repo.with_name(f"{daemon.repo.name}-{subcommand}"), daemon.machine)
+        self._command = daemon.command(subcommand, *args, "--json")
+
+    def start(self) -> None:
+        """Start the command, and wait until it has published or pulled the first version."""
+        self._spawn(self._command)
+        self._await_output("cid", FIRST_VERSION_SECONDS)

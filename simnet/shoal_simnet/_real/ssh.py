@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import shlex
 import socket
 from pathlib import Path
 
@@ -23,6 +24,8 @@ class SshServer(Process):
     def __init__(self, folder: Path, machine: Machine = LOOPBACK) -> None:
         super().__init__(folder, machine)
         self.client_config = folder / "client_config"
+        self.remote_shell = shlex.join(["ssh", "-F", str(self.client_config)])
+        """The value for rsync's `-e`."""
 
     def start(self) -> None:
         sshd = require_tool("sshd")

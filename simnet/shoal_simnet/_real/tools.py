@@ -5,6 +5,7 @@ import shutil
 from shoal_simnet._real.process import ClusterError
 
 INSTALL_COMMANDS = {
+    "curl": "apt-get install curl",
     "go": "apt-get install golang-go",
     "ip": "apt-get install iproute2",
     "rsync": "apt-get install rsync",
@@ -12,6 +13,7 @@ INSTALL_COMMANDS = {
     "sendme": "cargo install sendme --version 0.37.1 --locked",
     "ssh": "apt-get install openssh-client",
     "sshd": "apt-get install openssh-server",
+    "syncthing": "apt-get install syncthing",
     "vde_plug": "apt-get install vdeplug",
     "wirefilter": "apt-get install vde-wirefilter",
     "wrk": "apt-get install wrk",
