@@ -1,6 +1,9 @@
 """How far an operation has come. Its workers write here, and displays poll it."""
 
+from collections.abc import Callable
 from typing import TypedDict
+
+from shoal.errors import ShoalError
 
 MAPPED_BLOCKS = 4096
 
@@ -18,8 +21,17 @@ class ProgressReport(Traffic):
 
 
 class ProgressState:
-    def __init__(self, label: str = "", waiting_for: str = "") -> None:
+    def __init__(self, label: str = "", waiting_for: str = "", target: str = "") -> None:
         self.label = label
+        """A name that the user knows the work by. Without one, a name is derived from `target`."""
+        self.target = target
+        """The CID, name or path that is being read."""
+        self.id: str | None = None
+        """Given when the work is first listed as a transfer."""
+        self.cancel: Callable[[], bool] | None = None
+        """Interrupts the work, or returns False if it has ended. Whoever sets this must raise
+        `cancelled_error()` to the work's caller once `cancelled` is true."""
+        self.cancelled = False
         self.total_bytes: int | None = None
         self.done_bytes = 0
         self.fetched_bytes = 0
@@ -47,3 +59,7 @@ class ProgressState:
             "waiting_for": self.waiting_for,
             **self.traffic(),
         }
+
+
+def cancelled_error() -> ShoalError:
+    return ShoalError("the transfer was cancelled from the dashboard.")

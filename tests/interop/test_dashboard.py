@@ -182,7 +182,7 @@ async def test_a_node_with_no_peers_does_not_say_that_nothing_is_published(shoal
     async with open_page() as page:
         await page.goto(link(shoal_cluster.add_node()))
         catalogue = page.locator("#catalogue")
-        await expect(catalogue).to_contain_text(re.compile("Nothing is published|No file"))
+        await expect(catalogue).to_contain_text(re.compile("Nothing is published|No name"))
         assert "this node has no peers" in await catalogue.inner_text()
 
 
@@ -220,3 +220,15 @@ async def test_no_button_is_clipped_on_a_phone(pair):
             await page.set_viewport_size({"width": width, "height": 844})
             assert await page.evaluate(CLIPPED_BUTTONS) == [], width
             assert await page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+async def test_the_page_works_when_folders_and_versions_cannot_be_loaded(pair):
+    pair[0].add(b"one version", "--name", "minutes.txt", "--publish")
+    failure = '{"error": "failed", "message": "it broke."}\n'
+    async with open_page() as page:
+        await page.route(re.compile("/api/(folders|versions)"), lambda r: r.fulfill(body=failure))
+        await page.goto(link(pair[0]))
+        await page.get_by_role("button", name="Versions of minutes.txt").click()
+        for panel in ("#folders", "#catalogue"):
+            await expect(page.locator(panel)).to_contain_text("could not be loaded: it broke.")
+        await expect(page.locator("#trouble")).to_be_hidden()

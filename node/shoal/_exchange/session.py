@@ -2,16 +2,21 @@
 
 A session costs next to nothing until a block is missing. Then it begins a search for peers, which
 all of its fetches share.
+
+The runner can cancel the operations that it runs. An HTTP download has no such owner, so its
+session makes it cancellable in the manner of `asyncio.timeout`: it cancels the task that entered
+it, and turns that cancellation into an error on the way out.
 """
 
+import asyncio
 from functools import partial
-from typing import TYPE_CHECKING, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
 from shoal._exchange.exchange import Exchange
 from shoal._exchange.fetch import Fetch
 from shoal._exchange.session_state import SessionOptions, SessionState
 from shoal._exchange.source_search import SourceSearch
-from shoal._progress import ProgressState
+from shoal._progress import ProgressState, cancelled_error
 from shoal._routing.routing import Routing
 from shoal._runtime import Emitter
 from shoal_protocol import Buffer
@@ -48,9 +53,13 @@ class Session(SessionState):
     def __init__(self, owner: Sessions, options: SessionOptions) -> None:
         super().__init__(owner._exchange, owner._routing, owner._start_search, options)
         self._owner = owner
+        self._task: asyncio.Task[Any] | None = None
+        """The task to interrupt, if nothing outside this session can cancel the work."""
 
     async def __aenter__(self) -> Self:
         self._owner.active[self] = None
+        if self.progress.cancel is None:
+            self._task, self.progress.cancel = asyncio.current_task(), self._interrupt
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -60,7 +69,21 @@ class Session(SessionState):
         if self._fetched_bytes:
             for root in self.roots:
                 self._owner.on_fetched.emit(root)
+        if self._task:
+            self.progress.cancel = None
+        # If the task was also cancelled for another reason, that cancellation goes on.
+        interrupted = self._task and self.progress.cancelled and not self._task.uncancel()
         await self.tasks.close()
+        if interrupted:
+            raise cancelled_error() from None
+
+    def _interrupt(self) -> bool:
+        assert self._task
+        return self.progress.cancelled or self._task.cancel()
+
+    def add_root(self, cid: Cid) -> None:
+        super().add_root(cid)
+        self.progress.target = self.progress.target or str(cid)
 
     async def get(self, cid: Cid) -> Buffer:
         if not self.roots:

@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Sequence
 from contextlib import aclosing, suppress
-from typing import Generic
+from typing import Any, Generic
 
 from shoal._config.load import Config
 from shoal._files.streams import one_piece
@@ -29,6 +29,8 @@ class RunningNode:
         self.http: str | None = None
         self.control: str | None = None
         """The URLs of the gateway and of the control port, where the node has them."""
+        self.running: dict[asyncio.Task[Any], ProgressState] = {}
+        """The operations that have a task of their own."""
         self.recent_fetches: deque[ProgressState] = deque(maxlen=RECENT_FETCHES)
         """Newest first. Most fetches end before a dashboard could look at them."""
         self.stop_requested = asyncio.Event()

@@ -32,6 +32,7 @@ class Get(Reading[GetResult, Never], name="get"):
     async def run(self, call: "Call[Never]") -> GetResult:
         from shoal._files.caller import Caller
 
+        call.progress.label = self.output or self.name or ""
         with (caller := Caller.parse(self.caller)).explaining_denial():
             cid, path, size, warnings = await call.core.downloader.get(
                 self.target,

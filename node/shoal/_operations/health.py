@@ -5,13 +5,10 @@ from typing import TYPE_CHECKING, Never, TypedDict
 from shoal._operations.operation import Operation
 from shoal._operations.types import CheckInfo, NodeIdentity
 from shoal._platform.process import ProcessId, describe_process
-from shoal._progress import ProgressReport, ProgressState
 
 if TYPE_CHECKING:
     from shoal._config.load import ConfigReport
     from shoal._operations.call import Call
-
-MAX_SHOWN_TRANSFERS = 12
 
 
 class StatusResult(NodeIdentity):
@@ -59,42 +56,6 @@ class ShowStatus(Operation[StatusResult, Never], name="status"):
             "announce_backlog": core.routing.backlog,
             "tasks": len(asyncio.all_tasks()),
         }
-
-
-class TransferInfo(ProgressReport):
-    id: int
-    label: str
-    active: bool
-    sources: list[int]
-    """Where each of the first blocks came from, as an index into `legend`. A peer ID for each
-    block would be 50 times larger."""
-    legend: list[str | None]
-
-
-class TransfersResult(TypedDict):
-    transfers: list[TransferInfo]
-    """Fetches under way, then the last few that ended."""
-    active: int
-
-
-class ListTransfers(Operation[TransfersResult, Never], name="transfers"):
-    async def run(self, call: "Call[Never]") -> TransfersResult:
-        active = [p for p in call.core.sessions.transfers if p.fetched_bytes or p.waiting_for]
-        shown = [_describe(progress, True) for progress in active[:MAX_SHOWN_TRANSFERS]]
-        shown += [_describe(progress, False) for progress in call.node.recent_fetches]
-        return {"transfers": shown, "active": len(active)}
-
-
-def _describe(progress: ProgressState, active: bool) -> TransferInfo:
-    legend = {source: number for number, source in enumerate(dict.fromkeys(progress.sources))}
-    return {
-        **progress.report(),
-        "id": id(progress),
-        "label": progress.label,
-        "active": active,
-        "sources": [legend[source] for source in progress.sources],
-        "legend": list(legend),
-    }
 
 
 class TableInfo(TypedDict):

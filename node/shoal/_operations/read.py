@@ -42,15 +42,22 @@ class EntryInfo(TypedDict):
 class LsResult(TypedDict):
     cid: str
     entries: list[EntryInfo]
+    truncated: NotRequired[bool]
+    """Present if `limit` left entries out."""
 
 
 class Ls(Reading[LsResult, Never], name="ls"):
+    limit: int | None = None
+    """Give only the first so many, in name order."""
+
     async def run(self, call: "Call[Never]") -> LsResult:
         from shoal._files.listing import ls
 
         entries: list[EntryInfo] = []
         async with self.open(call) as (session, entry), aclosing(ls(session, entry)) as children:
             async for name, cid, kind, size in children:
+                if len(entries) == self.limit:
+                    return {"cid": str(entry.cid), "entries": entries, "truncated": True}
                 assert kind is not None and size is not None
                 entries.append({"name": name, "cid": str(cid), "type": kind, "size": size})
         return {"cid": str(entry.cid), "entries": entries}

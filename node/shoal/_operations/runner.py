@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
+from functools import partial
 from typing import Any
 from weakref import WeakSet
 
@@ -11,7 +12,7 @@ from shoal._node import Core
 from shoal._operations.call import Call, RunningNode
 from shoal._operations.operation import Operation
 from shoal._operations.types import Out, R, Streams
-from shoal._progress import ProgressState
+from shoal._progress import ProgressState, cancelled_error
 from shoal.errors import InvalidInput
 from shoal_protocol import FormatError
 
@@ -28,23 +29,24 @@ class Runner(RunningNode):
         super().__init__(core, config)
         self.drains: list[Callable[[float], Awaitable[None]]] = []
         """`drain` also waits for these. The gateway adds one for its requests."""
-        self._running: dict[asyncio.Task[Any], ProgressState] = {}
         self._cancelled: WeakSet[asyncio.Task[Any]] = WeakSet()
 
     async def perform(self, request: Operation[R, Out], streams: Streams[Out] = _NO_STREAMS) -> R:
         """Run it in a task of its own, which reports progress and ends when the node stops."""
-        call = Call(self, streams, ProgressState(label=getattr(request, "target", request.NAME)))
-        task = asyncio.create_task(_run(request, call))
-        self._running[task] = call.progress
+        progress = _progress_for(request)
+        task = asyncio.create_task(_run(request, Call(self, streams, progress)))
+        self.running[task], progress.cancel = progress, partial(self._interrupt, task)
         task.add_done_callback(self._ended)
         report = streams.on_progress
         try:
             while not task.done():
                 await asyncio.wait([task], timeout=PROGRESS_SECONDS if report else None)
-                if report and isinstance(sent := report(call.progress.report()), Awaitable):
-                    await sent
+                if report and isinstance(sent := report(progress.report()), Awaitable):
+                    await _report_sent(sent, progress)
         finally:
             await self._cancel([task])
+        if progress.cancelled:
+            raise cancelled_error() from (None if task.cancelled() else task.exception())
         if task.cancelled():
             raise NodeStopped("the node stopped before it had finished.")
         return task.result()
@@ -54,7 +56,7 @@ class Runner(RunningNode):
     ) -> R:
         """Run it in the caller's task, which is cheaper. For HTTP handlers, which their server
         cancels when the node stops."""
-        return await _run(request, Call(self, _NO_STREAMS, progress or ProgressState()))
+        return await _run(request, Call(self, _NO_STREAMS, progress or _progress_for(request)))
 
     async def iterate(self, request: Operation[None, Out]) -> AsyncGenerator[Out, None]:
         """What the operation streams. It runs at most one item ahead of the caller."""
@@ -78,27 +80,47 @@ class Runner(RunningNode):
 
     async def drain(self, seconds: float) -> None:
         """Give all that is under way this long to finish."""
-        waits = (asyncio.wait([task], timeout=seconds) for task in self._running)
+        waits = (asyncio.wait([task], timeout=seconds) for task in self.running)
         await asyncio.gather(*(drain(seconds) for drain in self.drains), *waits)
 
     async def close(self) -> None:
-        await self._cancel(self._running)
+        await self._cancel(self.running)
 
     async def _cancel(self, tasks: Iterable[asyncio.Task[Any]]) -> None:
-        """Cancel each at most once, since a second time would break off its clean-up, and wait."""
-        if running := [task for task in tasks if not task.done()]:
-            for task in running:
-                if task not in self._cancelled:
-                    self._cancelled.add(task)
-                    task.cancel()
+        if running := [task for task in tasks if self._interrupt(task)]:
             await asyncio.wait(running)
 
+    def _interrupt(self, task: asyncio.Task[Any]) -> bool:
+        """Cancel the task at most once, since a second time would break off its clean-up.
+        Returns whether it is still running."""
+        if task not in self._cancelled:
+            self._cancelled.add(task)
+            task.cancel()
+        return not task.done()
+
     def _ended(self, task: asyncio.Task[Any]) -> None:
-        progress = self._running.pop(task)
+        progress = self.running.pop(task)
+        progress.cancel = None
         if progress.fetched_bytes and progress.total_bytes:
             self.recent_fetches.appendleft(progress)
         if not task.cancelled():
             task.exception()  # Seen, so that asyncio does not log it when the caller has gone.
+
+
+def _progress_for(request: Operation[Any, Any]) -> ProgressState:
+    target = getattr(request, "target", None)
+    return ProgressState(target=target) if isinstance(target, str) else ProgressState()
+
+
+async def _report_sent(sent: Awaitable[object], progress: ProgressState) -> None:
+    """While a client does not read, aiohttp makes all of its writers wait on one future. So
+    cancelling the operation also cancels this wait, though the caller must still get its error."""
+    try:
+        await sent
+    except asyncio.CancelledError:
+        caller = asyncio.current_task()
+        if not progress.cancelled or (caller and caller.cancelling()):
+            raise
 
 
 async def _run(request: Operation[R, Out], call: Call[Out]) -> R:

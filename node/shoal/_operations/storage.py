@@ -41,6 +41,7 @@ class AddPin(Reading[AddPinResult, Never], name="pin/add"):
     ttl: float | None = None
 
     async def run(self, call: "Call[Never]") -> AddPinResult:
+        call.progress.label = self.name
         fetch = await self.fetch_options(call, self.target)
         pin = await call.core.pinner.pin(self.target, name=self.name, ttl=self.ttl, **fetch)
         return {**_describe(pin), **call.progress.traffic()}
@@ -152,6 +153,7 @@ class Repair(Fetching[FsckResult, Never], name="fsck/repair"):
         for info in found["damaged_pins"] + found["unchecked_pins"]:
             try:
                 if pin := await call.core.store.find_pin(parse_cid(info["cid"])):
+                    call.progress.label = pin.name or str(pin.cid)
                     await call.core.pinner.restore(pin, **fetch)
                     repaired.append(_describe(pin))
             except (NotFound, Stalled, Unreachable, CorruptData, InvalidInput) as error:

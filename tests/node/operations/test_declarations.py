@@ -136,7 +136,7 @@ async def test_an_operation_waits_for_its_reader_and_ends_with_it(make_core):
         await asyncio.sleep(0)
     await items.aclose()
     assert made == [0, 1]
-    assert not runner._running
+    assert not runner.running
 
 
 async def test_an_operation_without_a_name_is_not_on_the_control_port(make_core):

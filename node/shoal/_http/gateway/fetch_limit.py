@@ -63,7 +63,7 @@ class FetchSlot:
         self._only_if_cached = "only-if-cached" in request.headers.get("Cache-Control", "")
         self._busy = not (local or limit.local_only) and limit.is_full()
         self.local = local or limit.local_only or self._only_if_cached or self._busy
-        self.progress = ProgressState(label=request.raw_path[:200])
+        self.progress = ProgressState()
 
     def __enter__(self) -> Self:
         if not self.local:

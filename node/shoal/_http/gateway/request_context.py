@@ -77,6 +77,7 @@ class RequestContext:
         self._asked_for_local = local
         self._timeout = timeout
         self._slot = FetchSlot(limit, request, local=local)
+        self._slot.progress.target = request.query.get("cid", "")
         self.local = self._slot.local
 
     # Not an @asynccontextmanager, whose overhead is measurable when serving small files.
@@ -142,6 +143,9 @@ class PathContext(RequestContext):
         super().__init__(limit, request)
         self.url = url
         self.headers |= path_headers(url)
+        self._slot.progress.target = url.content_path
+        last_segment = url.segments[-1] if url.segments else ""
+        self._slot.progress.label = request.query.get("filename") or last_segment
 
     async def locate(self) -> None:
         """Find what the URL's root stands for."""

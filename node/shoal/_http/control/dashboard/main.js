@@ -1,8 +1,10 @@
 // Keeps the page up to date.
 
 import { Unauthorized, call } from "/api.js";
+import { loadFolders } from "/folders.js";
 import { startJobs } from "/jobs.js";
-import { loadCatalogue, loadPins, showPeers, showRouting, showStatus } from "/panels.js";
+import { loadNames } from "/names.js";
+import { loadPins, showPeers, showRouting, showStatus } from "/panels.js";
 import { showTransfers } from "/transfers.js";
 import { byId } from "/view.js";
 
@@ -20,7 +22,7 @@ async function refresh() {
   showRouting(routing);
   if (node.pins !== before.pins) await loadPins();
   // The catalogue costs a survey of the swarm, so it is not polled.
-  if (Boolean(node.peers) !== Boolean(before.peers) || !before.peer_id) loadCatalogue();
+  if (Boolean(node.peers) !== Boolean(before.peers) || !before.peer_id) loadNames();
   before = node;
   document.querySelector("main").hidden = false;
   byId("trouble").hidden = true;
@@ -35,9 +37,9 @@ function complain(error) {
   byId("trouble").hidden = false;
 }
 
-async function poll() {
-  if (!document.hidden) await refresh().catch(complain);
-  setTimeout(poll, POLL_MILLISECONDS);
+async function poll(load) {
+  if (!document.hidden) await load().catch(complain);
+  setTimeout(poll, POLL_MILLISECONDS, load);
 }
 
 function startTheme() {
@@ -51,6 +53,7 @@ function startTheme() {
 
 startTheme();
 startJobs();
-byId("refresh").onclick = loadCatalogue;
+byId("refresh").onclick = loadNames;
 addEventListener("pinschange", () => loadPins().catch(complain));
-poll();
+poll(refresh);
+poll(loadFolders);

@@ -1,9 +1,9 @@
 // The node's figures and tables.
 
 import { call, save } from "/api.js";
-import { fetchContent } from "/jobs.js";
+import { browseButton } from "/browser.js";
 import { swatch } from "/transfers.js";
-import { Rates, button, byId, copyable, count, draw, duration, el, short, size, table, warning } from "/view.js";
+import { Rates, button, byId, copyable, count, draw, duration, el, short, size, table } from "/view.js";
 
 const SHOWN_PINS = 200;
 const HISTORY_POINTS = 60;
@@ -65,25 +65,12 @@ export async function loadPins() {
     ["CID", (pin) => copyable(pin.cid)],
     ["Size", (pin) => size(pin.size), "number"],
     ["", (pin) => [
+      browseButton(pin.cid, label(pin)),
       button("Save", `Save ${label(pin)}`, () => save(pin.cid, pin.name)),
       button("Unpin", `Unpin ${label(pin)}`, () => unpin(pin)),
     ]],
   ];
   draw(byId("pins"), pins, () => table(pins.toReversed(), columns, "Nothing is pinned yet."));
-}
-
-export async function loadCatalogue() {
-  const failed = (error) => ({ files: [], warnings: [`the list could not be loaded: ${error.message}`] });
-  const { files, warnings = [] } = await call("files", { timeout: 5 }).catch(failed);
-  const columns = [
-    ["Name", (file) => file.name, "stretch"],
-    ["Publisher", (file) => copyable(file.publisher)],
-    ["Size", (file) => size(file.size), "number"],
-    ["Holders", (file) => file.providers, "number"],
-    ["", (file) => button("Fetch", `Fetch ${file.name}`, () => fetchContent(file.cid, file.name))],
-  ];
-  const none = warnings.length ? "No file was found." : "Nothing is published. “shoal add --publish” lists a file.";
-  draw(byId("catalogue"), [files, warnings], () => [...warnings.map(warning), table(files, columns, none)]);
 }
 
 export function showRouting({ tables }) {

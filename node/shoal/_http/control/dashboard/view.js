@@ -17,10 +17,11 @@ export function button(text, label, action) {
     try {
       await action();
     } catch (error) {
-      alert(`${label} failed: ${error.message}`);
+      alert(`${element.ariaLabel} failed: ${error.message}`);
     }
   };
-  return Object.assign(el("button.quiet", text), { type: "button", ariaLabel: label, onclick });
+  const element = Object.assign(el("button.quiet", text), { type: "button", ariaLabel: label, onclick });
+  return element;
 }
 
 export function copyable(text, shown = short(text)) {
@@ -39,14 +40,19 @@ export function draw(container, data, render) {
   const state = JSON.stringify(data);
   if (drawn.get(container) === state) return;
   drawn.set(container, state);
-  const focus = [...container.querySelectorAll("button")].indexOf(document.activeElement);
+  const focused = document.activeElement;
+  const position = [...container.querySelectorAll("button")].indexOf(focused);
   container.replaceChildren(...[render(data)].flat());
-  const buttons = container.querySelectorAll("button");
-  if (focus >= 0) (buttons[Math.min(focus, buttons.length - 1)] ?? container).focus();
+  if (position < 0) return;
+  // Rows may have come or gone above the button, so its label counts for more than its position.
+  const buttons = [...container.querySelectorAll("button")];
+  const isSame = (each) => each.ariaLabel === focused.ariaLabel && each.title === focused.title;
+  const inPlace = buttons[Math.min(position, buttons.length - 1)];
+  ((inPlace && isSame(inPlace) ? inPlace : buttons.find(isSame)) ?? inPlace ?? container).focus();
 }
 
-// A column is [heading, cell of an item, class].
-export function table(items, columns, whenEmpty) {
+// A column is [heading, cell of an item, class]. `below` may give content for a full row under an item.
+export function table(items, columns, whenEmpty, below = () => null) {
   if (!items.length) return el("p.empty", whenEmpty);
   const cell = (tag, kind, content) => el(kind ? `${tag}.${kind}` : tag, content);
   const labelled = (td, heading) => {
@@ -54,12 +60,19 @@ export function table(items, columns, whenEmpty) {
     return td;
   };
   const row = (item) => el("tr", columns.map(([heading, of, kind]) => labelled(cell("td", kind, of(item)), heading)));
+  const wide = (content) => el("tr.below", Object.assign(el("td", content), { colSpan: columns.length }));
+  const rows = (item) => {
+    const content = below(item);
+    return content ? [row(item), wide(content)] : row(item);
+  };
   const head = el("tr", columns.map(([heading, , kind]) => cell("th", kind, heading)));
-  return el("table", el("thead", head), el("tbody", items.map(row)));
+  return el("table", el("thead", head), el("tbody", items.flatMap(rows)));
 }
 
 export const short = (id) => (id.length > 20 ? `${id.slice(0, 8)}…${id.slice(-6)}` : id);
 export const count = (n, noun) => `${n.toLocaleString()} ${noun}${n === 1 ? "" : "s"}`;
+export const moment = (seconds) =>
+  new Date(seconds * 1000).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });
 
 export function size(bytes) {
   if (bytes === null) return "–";
