@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings
 
 from tests.support.nodes import make_core  # noqa: F401
 
+pytest.register_assert_rewrite("tests.support.pull_model")
+
 settings.register_profile(
     "seeded",
     derandomize=True,

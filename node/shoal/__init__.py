@@ -19,11 +19,25 @@ if TYPE_CHECKING:
     from shoal._api.client import Client
     from shoal._api.file import File
     from shoal._api.node import Node
-    from shoal._api.results import Entry, Fetched, Listing, Peer, Pin, Progress, Provider, Status
+    from shoal._api.results import (
+        Changes,
+        Entry,
+        Fetched,
+        Listing,
+        Peer,
+        Pin,
+        Progress,
+        Provider,
+        Published,
+        Pulled,
+        Status,
+        Version,
+    )
 
 __all__ = [
     "BlockingClient",
     "BlockingNode",
+    "Changes",
     "Client",
     "Entry",
     "Fetched",
@@ -34,7 +48,10 @@ __all__ = [
     "Pin",
     "Progress",
     "Provider",
+    "Published",
+    "Pulled",
     "Status",
+    "Version",
     "errors",
 ]
 

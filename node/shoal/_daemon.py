@@ -57,13 +57,18 @@ async def serve(config: Config, on_ready: Callable[[Runner], None]) -> None:
     log.info("stopped")
 
 
-def _warn_of_exposure(runner: Runner) -> None:
+def warn_of_strangers(runner: Runner) -> None:
     settings = runner.config.settings
     if not (settings.swarm_key or all(Multiaddr.parse(a).is_loopback for a in settings.listen)):
         log.warning(
             "open to strangers: whoever can reach this node can learn its CIDs and fetch them. "
             "With --private, only those whom you invite can."
         )
+
+
+def _warn_of_exposure(runner: Runner) -> None:
+    warn_of_strangers(runner)
+    settings = runner.config.settings
     exposed = not is_loopback(parse_host_port(settings.http)[0])
     if exposed and settings.http_auth != "all":
         log.warning("the gateway is open to other machines, and they can download through it")

@@ -29,6 +29,9 @@ from shoal._runtime import Emitter, Environment, MemoryBudget
 from shoal._settings import Settings
 from shoal._store.interface import State, Store
 from shoal._store.repo.repo import Repo
+from shoal._versions.publishing.publisher import FolderPublisher
+from shoal._versions.pulling.puller import Puller
+from shoal._versions.status import FolderStatuses
 from shoal_protocol.formats import Cid
 from shoal_protocol.wire import PrivateKey
 
@@ -72,7 +75,8 @@ class Core:
         self.delegates = _make_delegates(settings) if online else None
         self.names = NameSystem(self.host, self.routing, state, settings, env)
         self.sessions = Sessions(self.exchange, self.routing, self.delegates, online)
-        self.resolver = PathResolver(self.sessions, self.names)
+        self.catalogue = Catalogue(self.exchange, self.routing, state, env)
+        self.resolver = PathResolver(self.sessions, self.names, self.catalogue.names.resolve)
         self.importer = Importer(store, self.budget, env, self.on_stored)
         self.pinner = Pinner(store, self.resolver, env, self.on_stored)
         self.car_importer = CarImporter(store, self.resolver, self.pinner, env)
@@ -84,7 +88,16 @@ class Core:
         self.downloader = Downloader(
             store, self.resolver, self.pinner, env, protected_files, settings.write_once_above
         )
-        self.catalogue = Catalogue(self.exchange, self.routing, state, env)
+        self.publisher = FolderPublisher(store, self.catalogue, self.budget, env, self.on_stored)
+        self.puller = Puller(
+            store.checkouts,
+            self.resolver,
+            self.catalogue,
+            self.routing,
+            env,
+            self.downloader.protected,
+        )
+        self.folders = FolderStatuses(env)
 
         self.on_stored.subscribe(self.routing.announce)
         self.on_stored.subscribe(self.catalogue.on_stored)

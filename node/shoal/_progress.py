@@ -32,6 +32,11 @@ class ProgressState:
         """Interrupts the work, or returns False if it has ended. Whoever sets this must raise
         `cancelled_error()` to the work's caller once `cancelled` is true."""
         self.cancelled = False
+        self.restart()
+        self.waiting_for = waiting_for
+
+    def restart(self) -> None:
+        """Count from zero, as for the next version of a followed folder."""
         self.total_bytes: int | None = None
         self.done_bytes = 0
         self.fetched_bytes = 0
@@ -40,7 +45,7 @@ class ProgressState:
         """Block payloads that came again, or too late."""
         self.peers: dict[str, int] = {}
         """Fetched bytes by peer ID or gateway URL."""
-        self.waiting_for = waiting_for
+        self.waiting_for = ""
         """Why nothing is arriving; empty while blocks flow."""
         self.sources: list[str | None] = []
         """Where each of the first MAPPED_BLOCKS blocks came from: a peer, "local", or None."""

@@ -5,6 +5,7 @@ HTTP answers and in the command's JSON.
 """
 
 __all__ = [
+    "Conflict",
     "CorruptData",
     "InvalidInput",
     "NoSpace",
@@ -65,6 +66,12 @@ class CorruptData(ShoalError):
     """Data does not match its hash, or a DAG contradicts itself."""
 
     code = "corrupt_data"
+
+
+class Conflict(ShoalError):
+    """A pull would have to replace or delete the user's own work, so it changed nothing."""
+
+    code = "conflict"
 
 
 class RepoBusy(ShoalError):

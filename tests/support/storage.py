@@ -4,7 +4,7 @@ import random
 from dataclasses import dataclass
 
 from shoal._runtime import Environment
-from shoal._store.interface import Pointer
+from shoal._store.pointer import Pointer
 from shoal_protocol.formats import DAG_PB, RAW, Block, Cid, dagpb
 
 KIB = 1024

@@ -140,6 +140,10 @@ class _BlockingMethods(NodeProperties):
 
     add = _blocking(NodeMethods.add)
     get = _blocking(NodeMethods.get)
+    publish = _blocking(NodeMethods.publish)
+    pull = _blocking(NodeMethods.pull)
+    versions = _blocking(NodeMethods.versions)
+    diff = _blocking(NodeMethods.diff)
     read = _blocking(NodeMethods.read)
     stat = _blocking(NodeMethods.stat)
     ls = _blocking(NodeMethods.ls)

@@ -2,19 +2,20 @@
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any, Self, TypeVar
 
 from shoal._api.methods import NodeMethods, StrPath
 from shoal._config.location import find_repo
 from shoal._defaults import TIMEOUT_SECONDS
+from shoal._errors import NodeStopped
 from shoal._http.control.client import ControlRequest
-from shoal._http.control.daemon_file import DaemonAddress, find_daemon
+from shoal._http.control.daemon_file import DAEMON_POLL_SECONDS, DaemonAddress, find_daemon
 from shoal._http.control.stopping import stop_daemon
 from shoal._operations.network import ShowId
 from shoal._operations.operation import Operation
 from shoal._operations.types import Json, NodeIdentity, Out, Streams
-from shoal._progress import ProgressReport
 from shoal._runtime.threads import in_thread
 from shoal.errors import Unreachable
 
@@ -55,6 +56,12 @@ class Client(NodeMethods):
     async def _perform(self, request: Operation[Json, Out], streams: Streams[Out]) -> Json:
         if (daemon := find_daemon(self._repo)) is None:
             raise Unreachable(f"no daemon is running on {self._repo}. Start `shoal daemon`.")
+        while request.is_lasting:
+            with suppress(NodeStopped):
+                return await call_daemon(daemon, request, streams)
+            while not (restarted := find_daemon(self._repo)) or restarted == daemon:
+                await asyncio.sleep(DAEMON_POLL_SECONDS)
+            daemon = restarted
         return await call_daemon(daemon, request, streams)
 
 
@@ -64,8 +71,11 @@ async def call_daemon(
     control, bridge = ControlRequest(daemon), _Bridge()
     pieces = bridge.pull(streams.source) if streams.source else None
     report = partial(bridge.call, streams.on_progress) if streams.on_progress else None
+    sink = streams.sink
+    if sink and request.is_lasting:  # Its events go to the user's callback.
+        sink = partial(bridge.call, sink)
     try:
-        return await in_thread(lambda: control.run(request, pieces, streams.sink, report))
+        return await in_thread(lambda: control.run(request, pieces, sink, report))
     finally:
         control.abort()
         await bridge.close()
@@ -83,7 +93,7 @@ class _Bridge:
         while (piece := self._run(lambda: anext(source, None))) is not None:
             yield piece
 
-    def call(self, callback: Callable[[ProgressReport], object], event: ProgressReport) -> None:
+    def call(self, callback: Callable[[T], object], event: T) -> None:
         async def call() -> None:
             if isinstance(result := callback(event), Awaitable):
                 await result

@@ -4,7 +4,7 @@ import io
 import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterable, AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from typing import IO, Self
@@ -25,6 +25,15 @@ from shoal._operations.read import Cat, Ls, Stat
 from shoal._operations.routing import FindProviders
 from shoal._operations.storage import AddPin, Gc, ListPins, RemovePin
 from shoal._operations.types import Json, NodeIdentity, Out, Streams, warnings_in
+from shoal._operations.versions import (
+    Diff,
+    ListVersions,
+    Publish,
+    PublishEvent,
+    Pull,
+    PullEvent,
+    PullResult,
+)
 from shoal._paths import absolute, to_local
 from shoal._platform.pipes import is_input_stream, stream_name
 from shoal._runtime.threads import iterate_in_thread
@@ -69,7 +78,7 @@ class NodeProperties(ABC):
 
 
 class NodeMethods(NodeProperties):
-    """A `target` is a CID, `CID/path`, or `/ipns/NAME/path`, in any usual spelling.
+    """A `target` is a CID, `CID/path`, `/name/NAME/path` or `/ipns/NAME/path`, in any spelling.
 
     `peers` are multiaddrs to ask besides the node's own peers. `timeout` counts seconds without
     progress. `progress` is called several times a second, and once at the end. Cancelling a
@@ -135,7 +144,7 @@ class NodeMethods(NodeProperties):
             max_links=max_links,
             hidden=hidden,
             follow_symlinks=follow_symlinks,
-            exclude=[exclude] if isinstance(exclude, str) else exclude,
+            exclude=_patterns(exclude),
             preserve=preserve,
             in_place=in_place,
             only_hash=only_hash,
@@ -176,6 +185,115 @@ class NodeMethods(NodeProperties):
         )
         saved = await self._call(request, progress=progress)
         return results.Fetched._of({**saved, "path": to_local(saved["path"])})
+
+    async def publish(
+        self,
+        path: StrPath,
+        name: str | None = None,
+        *,
+        keep: int | None = None,
+        in_place: bool = False,
+        follow_symlinks: bool = False,
+        exclude: Sequence[str] = (),
+        watch: bool = False,
+        on_version: Callable[[results.Published], object] | None = None,
+        wait: bool = False,
+        timeout: float = TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> results.Published:
+        """Make a folder or a file the newest version of `name`, by default its own name.
+
+        With `watch`, it runs until it is cancelled, and calls `on_version` for each version.
+        """
+        request = Publish(
+            path=_absolute(path),
+            name=name,
+            caller=describe_caller(_absolute(path)),
+            keep=keep,
+            in_place=in_place,
+            follow_symlinks=follow_symlinks,
+            exclude=_patterns(exclude),
+            watch=watch,
+            wait=wait,
+            timeout=timeout,
+        )
+
+        def on_event(event: PublishEvent) -> None:
+            _warn_now(event.get("version", event))
+            if on_version and "version" in event:
+                on_version(results.Published._of(event["version"]))
+
+        return results.Published._of(await self._call(request, sink=on_event, progress=progress))
+
+    async def pull(
+        self,
+        target: str,
+        path: StrPath,
+        *,
+        publisher: str | None = None,
+        include: Sequence[str] = (),
+        exclude: Sequence[str] = (),
+        force: bool = False,
+        dry_run: bool = False,
+        follow: bool = False,
+        on_version: Callable[[results.Pulled], object] | None = None,
+        peers: Sequence[str] = (),
+        timeout: float = TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> results.Pulled:
+        """Make `path` the newest version of a name, or any other target.
+
+        Raises Conflict, and changes nothing, if your own work is in the way. With `follow`, it
+        runs until it is cancelled, and calls `on_version` for each version.
+        """
+        request = Pull(
+            target,
+            _absolute(path),
+            caller=describe_caller(_absolute(path)),
+            publisher=publisher,
+            include=_patterns(include),
+            exclude=_patterns(exclude),
+            force=force,
+            dry_run=dry_run,
+            follow=follow,
+            peers=peers,
+            timeout=timeout,
+        )
+
+        def pulled(result: PullResult) -> results.Pulled:
+            return results.Pulled._of({**result, "path": to_local(result["path"])})
+
+        def on_event(event: PullEvent) -> None:
+            _warn_now(event.get("version", event))
+            if on_version and "version" in event:
+                on_version(pulled(event["version"]))
+
+        return pulled(await self._call(request, sink=on_event, progress=progress))
+
+    async def versions(
+        self,
+        name: str,
+        *,
+        publisher: str | None = None,
+        peers: Sequence[str] = (),
+        timeout: float = TIMEOUT_SECONDS,
+    ) -> list[results.Version]:
+        """The versions of a name that its publisher keeps, newest first."""
+        found = await self._call(ListVersions(name, publisher, peers=peers, timeout=timeout))
+        return [results.Version._of(version) for version in found["versions"]]
+
+    async def diff(
+        self,
+        old: str,
+        new: str,
+        *,
+        peers: Sequence[str] = (),
+        timeout: float = TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> results.Changes:
+        """The files that differ between two targets."""
+        request = Diff(old, new, peers=peers, timeout=timeout)
+        return results.Changes._of(await self._call(request, progress=progress))
 
     async def read(
         self,
@@ -317,6 +435,16 @@ class NodeMethods(NodeProperties):
 
 def not_running() -> ShoalError:
     return ShoalError("the node is not running. Use it in a `with` block, or call its start().")
+
+
+def _patterns(given: Sequence[str]) -> Sequence[str]:
+    return [given] if isinstance(given, str) else given
+
+
+def _warn_now(event: Mapping[str, object]) -> None:
+    """For a call that never returns, and so cannot leave its warnings to its caller's thread."""
+    for warning in warnings_in(event):
+        warnings.warn(warning, ShoalWarning, stacklevel=2)
 
 
 def _absolute(path: StrPath) -> str:

@@ -11,6 +11,7 @@ from shoal._operations.read import EntryInfo
 from shoal._operations.routing import ProviderInfo
 from shoal._operations.storage import PinInfo
 from shoal._operations.types import Json
+from shoal._operations.versions import DiffResult, FolderPublishResult, PullResult, VersionInfo
 from shoal._progress import ProgressReport
 
 
@@ -48,6 +49,49 @@ class Fetched(_Result[GetResult]):
     fetched_bytes: int
     duplicate_bytes: int
     peers: dict[str, int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Published(_Result[FolderPublishResult]):
+    """A folder or file that is now the newest version of its name."""
+
+    name: str
+    cid: str
+    size: int
+    read_bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pulled(_Result[PullResult]):
+    """What a pull did or, in a dry run, would do. The counts are of files."""
+
+    cid: str
+    path: str
+    fetched_bytes: int
+    written_bytes: int
+    added: int
+    changed: int
+    removed: int
+    edited: list[str]
+    """The files that only you have changed, which were kept."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Version(_Result[VersionInfo]):
+    """One version of a name."""
+
+    cid: str
+    size: int
+    published: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Changes(_Result[DiffResult]):
+    """The paths at which two trees differ."""
+
+    added: list[str]
+    changed: list[str]
+    removed: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -33,12 +33,12 @@ def follow(stat: Callable[[str], StatResult], path: str) -> Followed:
             return Followed(found)
     except BehindSymlink:
         pass
-    from shoal._files.paths import parse_path
+    from shoal._files.paths import parse_path, root_target
 
     root, segments = parse_path(path)
     # The entries from the root down to the current place. Each is looked up by its parent's CID,
     # so that a name which is published anew cannot mix two trees.
-    trail = [stat(f"/ipns/{root}" if isinstance(root, str) else str(root))]
+    trail = [stat(root_target(root))]
     visited, hops = [], 0
     for segment in segments:
         visited.append(trail[-1]["cid"])

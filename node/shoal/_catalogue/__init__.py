@@ -5,4 +5,6 @@
 - `client`: sends requests to peers.
 - `gossip`: answers peers, and passes entries on.
 - `listing`: merges the answers of many peers into one list.
+- `names`: finds the newest version of one name.
+- `subscriptions`: is told of new versions.
 """

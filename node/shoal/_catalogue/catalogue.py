@@ -26,11 +26,14 @@ The parts:
     CatalogueClient   sends a request to one peer or to all, and reports who did not answer
     Gossip            answers peers' requests, and exchanges entries in the background
     ListingBuilder    merges the answers to one request into a list of files
+    NameResolver      finds the newest version of one name, and remembers its publisher
+    Subscriptions     tells followers of new versions
 
 Invariants:
 
 - An entry's signature is verified before the entry is kept, listed or passed on.
 - Of two entries with the same publisher, CID and name, the one with the higher sequence wins.
+  A version also ends its publisher's earlier listings of the name: see `names/versions.py`.
 - A node serves an entry, withdrawals aside, only while it holds that content. So a file
   leaves the list when its last holder has gone.
 - This node's own entries are durable before any peer sees them. Other publishers' entries are
@@ -46,7 +49,9 @@ from functools import partial
 from shoal._catalogue.client import CatalogueClient
 from shoal._catalogue.gossip import Gossip
 from shoal._catalogue.listing import MAX_LISTED_ENTRIES, ListingBuilder, PublishedFile
-from shoal._catalogue.store import CatalogueStore, NamedContent
+from shoal._catalogue.names import NameResolver
+from shoal._catalogue.store import CatalogueStore, NamedContent, check_name
+from shoal._catalogue.subscriptions import Subscriptions
 from shoal._defaults import CATALOGUE_TIMEOUT_SECONDS
 from shoal._errors import Unanswered
 from shoal._exchange.exchange import Exchange
@@ -58,7 +63,7 @@ from shoal._units import format_size
 from shoal.errors import CorruptData, InvalidInput, NotFound
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Cid
-from shoal_protocol.names import catalogue
+from shoal_protocol.names import catalogue, versions
 from shoal_protocol.names.catalogue import CatalogueRequest, SignedEntry
 from shoal_protocol.names.path import NamePath
 from shoal_protocol.wire import PeerId
@@ -81,6 +86,8 @@ class Catalogue:
         self._store = CatalogueStore(self._host.key, exchange.store, state, env)
         self._client = CatalogueClient(self._host, routing)
         self._gossip = Gossip(exchange, routing, self._store, self._client)
+        self.names = NameResolver(self._host, self._store, self._client, self._gossip, state)
+        self.subscriptions = Subscriptions(self._host, routing, self._client, self._gossip)
 
     async def start(self) -> None:
         try:
@@ -99,12 +106,40 @@ class Catalogue:
 
     async def publish(self, cid: Cid, name: str, size: int) -> PublishedFile:
         """List content that is stored here. Returns once the entry is durable."""
-        _check_name(name)
+        check_name(name)
         await self._store.load()
         (entry,) = await self._store.write([NamedContent(cid, name, size)], withdrawn=False)
         broadcast = self._gossip.tasks.spawn(self._broadcast([entry]))
         await asyncio.wait([broadcast], timeout=PUBLISH_WAIT_SECONDS)
         return PublishedFile.of(entry, providers=1)
+
+    async def publish_version(self, file: NamedContent, keep: int) -> None:
+        """Make stored content the newest version of its name. Returns once that is durable."""
+        await self._store.load()
+        entries = await self._store.write_version(file, keep)
+        await self.names.remember(entries[-1])
+        self._gossip.on_entries.emit(entries)
+        self._spread(entries)
+
+    async def pass_on(self, entries: Sequence[SignedEntry]) -> None:
+        """This node has pulled a version. Become a holder of it, and tell the connected peers."""
+        if new := [entry for entry in entries if entry.subject not in self._store.entries]:
+            await self._gossip.learn(new)
+            if listed := [e for e in new if not e.withdrawn and e.subject in self._store.entries]:
+                self._spread(listed)
+
+    async def own_versions(self, name: str | None = None) -> list[SignedEntry]:
+        """The versions that this node retains of one of its names, newest first, or of them all."""
+        await self._store.load()
+        if name is None:
+            return self._store.own_versions()
+        return versions.retained(self._store.own_series(name))
+
+    def _spread(self, entries: Sequence[SignedEntry]) -> None:
+        self._gossip.store_changed()
+        offer = partial(self._gossip.offer_version, entries=entries)
+        replaced = [entry.cid.multihash for entry in entries if entry.withdrawn]
+        self._gossip.tasks.spawn(self._client.ask_all(offer, replaced, CATALOGUE_TIMEOUT_SECONDS))
 
     async def unpublish(self, name_or_cid: str, *, warn: Warn | None = None) -> list[PublishedFile]:
         """Withdraw what this node has published under a name, or for a CID."""
@@ -148,7 +183,7 @@ class Catalogue:
 
         If several publishers list the same content under it, the earliest entry is returned.
         """
-        _check_name(name)
+        check_name(name)
         request, wanted = CatalogueRequest(name=name), catalogue.comparable(name)
         found, why_incomplete = await self._collect(request, timeout, local=False)
         found = [each for each in found if catalogue.comparable(each.name) == wanted]
@@ -204,13 +239,6 @@ class Catalogue:
         contents = list(dict.fromkeys(entry.cid.multihash for entry in entries))
         offer = partial(self._gossip.offer, entries=entries)
         return await self._client.ask_all(offer, contents, CATALOGUE_TIMEOUT_SECONDS)
-
-
-def _check_name(name: str) -> None:
-    try:
-        catalogue.check_name(name)
-    except FormatError as error:
-        raise InvalidInput(f"{error}, so the catalogue cannot list it") from None
 
 
 def _cids_in(text: str) -> list[Cid]:

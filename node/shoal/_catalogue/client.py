@@ -56,12 +56,18 @@ class CatalogueClient:
             return False
 
     async def ask_all(
-        self, ask: Callable[[PeerId], Awaitable[bool]], keys: Sequence[bytes], timeout: float
+        self,
+        ask: Callable[[PeerId], Awaitable[bool]],
+        keys: Sequence[bytes],
+        timeout: float,
+        *,
+        enough: asyncio.Event | None = None,
     ) -> str:
         """Call `ask` for each connected peer, and for each provider of `keys` that the DHT finds.
 
         `ask` returns whether the peer answered. This method returns why a part of the swarm may
-        not have been reached, as a phrase for the user, or "" if all of it was.
+        not have been reached, as a phrase for the user, or "" if all of it was. It ends early
+        if `ask` sets `enough`.
         """
         host, routing, started = self._host, self._routing, now()
         seen, slots = {host.id}, asyncio.Semaphore(MAX_REQUESTS_AT_ONCE)
@@ -74,6 +80,8 @@ class CatalogueClient:
                 has_answered = await ask(peer)
             if has_answered:
                 answered.add(peer)
+                if enough and enough.is_set() and not limit.expired():
+                    limit.reschedule(now())
             elif not self._may_support_catalogue(peer):  # It has identified as another program.
                 asked.remove(peer)
 
@@ -89,7 +97,7 @@ class CatalogueClient:
             requests.create_task(ask_one(peer))
 
         with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(timeout), asyncio.TaskGroup() as requests:
+            async with asyncio.timeout(timeout) as limit, asyncio.TaskGroup() as requests:
                 for connection in host.connections():
                     add(connection.peer)
                 for key in keys:

@@ -19,7 +19,7 @@ from shoal._catalogue.store import MAX_ENTRIES, CatalogueStore
 from shoal._exchange.exchange import Exchange
 from shoal._net import Connection, Stream
 from shoal._routing.routing import Routing
-from shoal._runtime import Tasks
+from shoal._runtime import Emitter, Tasks
 from shoal.errors import ShoalError
 from shoal_protocol.formats import Cid
 from shoal_protocol.names import catalogue
@@ -31,6 +31,9 @@ MAX_ANSWERS_PER_PEER = 8
 MAX_SOURCES_ASKED = 16
 SAVE_DELAY_SECONDS = 1.0
 CLOSE_WAIT_SECONDS = 1.0
+OFFER_AGAIN_SECONDS = (1, 2, 4, 8, 15, 15, 30, 30, 60, 60, 120, 300, 600)
+"""The pauses after a connected peer fails to take a new version. By the last one, a connection
+that has stayed dead has been closed, and the peer will ask for itself when it returns."""
 
 log = logging.getLogger("shoal.catalogue")
 
@@ -40,6 +43,9 @@ class Gossip:
         self, exchange: Exchange, routing: Routing, store: CatalogueStore, client: CatalogueClient
     ) -> None:
         self.tasks = Tasks()
+        self.on_entries = Emitter[Sequence[SignedEntry]]()
+        """These entries have been seen, whether or not they are new, or are kept."""
+        self._owed_newest: set[PeerId] = set()
         self._host, self._exchange, self._routing = exchange.host, exchange, routing
         self._store, self._client = store, client
         self._started = self._advertised = False
@@ -97,6 +103,7 @@ class Gossip:
             self._sources[peer] = None
 
     async def learn(self, entries: Sequence[SignedEntry]) -> None:
+        self.on_entries.emit(entries)
         withdrawals = await self._store.adopt(entries)
         self.store_changed()
         if withdrawals:
@@ -112,9 +119,30 @@ class Gossip:
         requests = (
             CatalogueRequest(offer=[entry.encoded for entry in page]) for page in pages(entries)
         )
-        return all([await self._learn_from(peer, request) for request in requests])
+        return all([await self.learn_from(peer, request) for request in requests])
 
-    async def _learn_from(self, peer: PeerId, request: CatalogueRequest) -> bool:
+    async def offer_version(self, peer: PeerId, entries: Sequence[SignedEntry]) -> bool:
+        """As `offer`. A follower does not ask while it stays connected, so if it misses this, the
+        newest entries are offered again."""
+        taken = await self.offer(peer, entries)
+        if not taken and peer not in self._owed_newest:
+            self._owed_newest.add(peer)
+            self.tasks.spawn(self._offer_again(peer))
+        return taken
+
+    async def _offer_again(self, peer: PeerId) -> None:
+        try:
+            for pause in OFFER_AGAIN_SECONDS:
+                await asyncio.sleep(pause)
+                connection = self._host.connection(peer)
+                if not connection or catalogue.PROTOCOL not in connection.protocols:
+                    return
+                if await self._offer_newest(peer):
+                    return
+        finally:
+            self._owed_newest.remove(peer)
+
+    async def learn_from(self, peer: PeerId, request: CatalogueRequest) -> bool:
         async def on_page(page: list[bytes]) -> None:
             await self.learn(await self._store.verify(page))
 
@@ -128,7 +156,7 @@ class Gossip:
             roots, self._completed_roots = list(self._completed_roots), {}
             sources = sorted(self._sources, key=bytes_received, reverse=True)[:MAX_SOURCES_ASKED]
             for request in (CatalogueRequest(cids=page) for page in pages(roots)):
-                await asyncio.gather(*(self._learn_from(peer, request) for peer in sources))
+                await asyncio.gather(*(self.learn_from(peer, request) for peer in sources))
 
     def _offer_newest_once(self, connection: Connection) -> None:
         peer, supported = connection.peer, catalogue.PROTOCOL in connection.protocols
@@ -136,11 +164,12 @@ class Gossip:
             self._sent_newest_to.add(peer)
             self.tasks.spawn(self._offer_newest(peer))
 
-    async def _offer_newest(self, peer: PeerId) -> None:
+    async def _offer_newest(self, peer: PeerId) -> bool:
         newest = await self._store.shareable(self._store.newest(catalogue.PAGE_ENTRIES))
         # Even an empty offer is sent: it tells the peer that we have entries to ask about.
-        await self._learn_from(peer, CatalogueRequest(offer=[entry.encoded for entry in newest]))
+        taken = await self.learn_from(peer, CatalogueRequest(offer=[e.encoded for e in newest]))
         self.store_changed()
+        return taken
 
     def _on_disconnected(self, connection: Connection) -> None:
         self._sent_newest_to.discard(connection.peer)

@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from shoal_protocol.formats import Cid
+from shoal_protocol.names import versions
 from shoal_protocol.names.catalogue import SignedEntry, Subject
 from shoal_protocol.wire import PeerId
 
@@ -22,7 +23,7 @@ class PublishedFile(NamedTuple):
 
     @classmethod
     def of(cls, entry: SignedEntry, providers: int) -> "PublishedFile":
-        published = entry.sequence / 1000
+        published = entry.date / 1000
         return cls(entry.name, entry.cid, entry.size, entry.publisher, providers, published)
 
 
@@ -55,10 +56,11 @@ class ListingBuilder:
         for data, entry in self._entries.items():
             if not entry.withdrawn:
                 holders.setdefault(entry.subject.cid, set()).update(self._senders[data])
+        replaced = versions.obsolete(self.latest.values())
         listed = [
             PublishedFile.of(entry, len(holders[subject.cid]))
             for subject, entry in self.latest.items()
-            if not entry.withdrawn
+            if not entry.withdrawn and subject not in replaced
         ]
         return sorted(listed, key=lambda each: (each.name, -each.published, each.publisher))
 

@@ -4,6 +4,8 @@
 - Other publishers' entries, kept for as long as the node holds all of their content.
 - Withdrawals by any publisher, kept so that a node that was offline can be corrected later.
 
+The withdrawals of the node's own retained versions are its history, and count as its own entries.
+
 Each kind has its own limit, so other publishers can never crowd out the node's own entries.
 """
 
@@ -22,7 +24,9 @@ from shoal.errors import InvalidInput
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Cid
 from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
-from shoal_protocol.names.catalogue import SignedEntry, Subject
+from shoal_protocol.names import catalogue, versions
+from shoal_protocol.names.catalogue import RetentionRule, SignedEntry, Subject
+from shoal_protocol.names.versions import Series
 from shoal_protocol.wire import PrivateKey
 
 MAX_OWN_ENTRIES = 4096
@@ -42,6 +46,13 @@ class NamedContent(NamedTuple):
     cid: Cid
     name: str
     size: int
+
+
+def check_name(name: str) -> None:
+    try:
+        catalogue.check_name(name)
+    except FormatError as error:
+        raise InvalidInput(f"{error}, so the catalogue cannot list it") from None
 
 
 class CatalogueStore:
@@ -93,16 +104,59 @@ class CatalogueStore:
         failure changes nothing."""
         async with self._document.lock:
             entries = [self._sign(file, withdrawn) for file in files]
-            after = self.entries | {entry.subject: entry for entry in entries}
-            listed = [each for each in after.values() if self.is_own(each) and not each.withdrawn]
-            if len(listed) > MAX_OWN_ENTRIES and not withdrawn:
-                raise InvalidInput(
-                    f"a node publishes at most {MAX_OWN_ENTRIES} names. "
-                    "Unpublish some, or publish a folder instead of its files"
-                )
-            await self._document.save([entry.encoded for entry in after.values()])
-            self._put(entries)
+            await self._commit(entries)
         return entries
+
+    async def write_version(self, file: NamedContent, keep: int) -> list[SignedEntry]:
+        """As `write`, but this listing replaces our others of its name, and comes last in the
+        result. `keep` versions are retained, this one included."""
+        async with self._document.lock:
+            series, cid = self.own_series(file.name), file.cid.v1()
+            earlier = [each for each in versions.retained(series) if each.cid.v1() != cid]
+            dates = [entry.date for entry in earlier[: keep - 1]]
+            listed = next((e for e in series if e.cid.v1() == cid and not e.withdrawn), None)
+            if listed and listed is series[0] and listed.retention:
+                if listed.retention == (keep, min([listed.date, *dates])):
+                    return [listed]
+                date = listed.date  # It is the same version, and only the retention changes.
+            else:
+                date = None
+            sequence = self._next_sequence(file.name) + 1
+            entries = [
+                SignedEntry.sign(self._key, e.cid, e.name, e.size, sequence - 1, True, None, e.date)
+                for e in series
+                if not e.withdrawn and e is not listed
+            ]
+            rule = RetentionRule(keep, min([date or sequence, *dates]))
+            entries.append(SignedEntry.sign(self._key, *file, sequence, False, rule, date))
+            await self._commit(entries)
+        return entries
+
+    def own_series(self, name: str) -> list[SignedEntry]:
+        """Our entries for a name, newest first."""
+        entries = catalogue.CatalogueRequest(name=name).select(self.entries.values())
+        wanted = Series(self._key.peer_id, catalogue.comparable(name))
+        return versions.by_series(entries).get(wanted, [])
+
+    def own_versions(self) -> list[SignedEntry]:
+        """The retained versions of all our names."""
+        own = (each for each in self.entries.values() if each.ends_earlier and self.is_own(each))
+        groups = versions.by_series(own).values()
+        return [entry for series in groups for entry in versions.retained(series)]
+
+    async def _commit(self, entries: Sequence[SignedEntry]) -> None:
+        after = self.entries | {entry.subject: entry for entry in entries}
+        if not entries[-1].withdrawn:
+            own = [each for each in after.values() if self.is_own(each)]
+            kept = (e for s in versions.by_series(own).values() for e in versions.retained(s))
+            count = sum(not each.withdrawn for each in own) + sum(each.withdrawn for each in kept)
+            if count > MAX_OWN_ENTRIES:
+                raise InvalidInput(
+                    f"a node publishes at most {MAX_OWN_ENTRIES} names and versions. "
+                    "Unpublish some, keep fewer versions, or publish a folder instead of its files"
+                )
+        await self._document.save([entry.encoded for entry in after.values()])
+        self._put(entries)
 
     async def adopt(self, entries: Sequence[SignedEntry]) -> list[SignedEntry]:
         """Keep the received entries that are newer than ours, if we hold their content.
@@ -135,8 +189,15 @@ class CatalogueStore:
 
     def superseding(self, entries: Iterable[SignedEntry]) -> list[SignedEntry]:
         """The stored entries that supersede any of the given ones."""
+        entries = list(entries)
         pairs = ((self.entries.get(entry.subject), entry) for entry in entries)
-        return [ours for ours, theirs in pairs if ours is not None and ours > theirs]
+        found = [ours for ours, theirs in pairs if ours is not None and ours > theirs]
+        listed = {Series.of(entry): entry for entry in entries if not entry.withdrawn}
+        ending = [each for each in self.entries.values() if listed and each.ends_earlier]
+        for key, series in versions.by_series(ending).items():
+            if key in listed:
+                found += [ours for ours in series[:2] if ours > listed[key] and ours not in found]
+        return found
 
     def _is_newer(self, entry: SignedEntry) -> bool:
         ours = self.entries.get(entry.subject)
@@ -153,9 +214,15 @@ class CatalogueStore:
         """Sign an entry that supersedes our last one for the file, even if the clock went back."""
         cid, name, size = file
         earlier = self.entries.get(Subject(self._key.peer_id, cid.v1(), name))
-        now_ms = int(self._env.wall_time() * 1000)
-        sequence = max(now_ms, earlier.sequence + 1) if earlier else now_ms
+        sequence = self._next_sequence(name)
+        if withdrawn and earlier and earlier.retention:  # Its versions stay in the history.
+            rule, date = earlier.retention, earlier.date
+            return SignedEntry.sign(self._key, cid, name, size, sequence, True, rule, date)
         return SignedEntry.sign(self._key, cid, name, size, sequence, withdrawn)
+
+    def _next_sequence(self, name: str) -> int:
+        later = (entry.sequence + 1 for entry in self.own_series(name))
+        return max([int(self._env.wall_time() * 1000), *later])
 
     def _is_listed(self, subject: Subject) -> bool:
         return subject in self.entries and not self.entries[subject].withdrawn
@@ -185,7 +252,10 @@ class CatalogueStore:
         for entry in filter(self._is_newer, entries):
             self.entries.pop(entry.subject, None)
             self.entries[entry.subject] = entry
-        withdrawals = [entry for entry in self.entries.values() if entry.withdrawn]
+        for subject in versions.obsolete(self.entries.values()):
+            del self.entries[subject]
+        history = {entry.subject for entry in self.own_versions()}
+        withdrawals = [e for key, e in self.entries.items() if e.withdrawn and key not in history]
         for own in (True, False):
             kind = [entry for entry in withdrawals if self.is_own(entry) == own]
             for entry in kind[:-MAX_WITHDRAWALS]:
@@ -221,8 +291,11 @@ class CompleteDags:
             return await self._store.find_pin(root) is not None
         if root.codec not in LINKING_CODECS or root in self._checked_at:
             return not is_opaque(root)
-        if not await self._store.find_pin(root) and not await self._has_every_block(root):
-            return False
+        if not await self._store.find_pin(root):
+            if (pulled := self._store.checkouts.has_all_of(root)) is not None:
+                return pulled
+            if not await self._has_every_block(root):
+                return False
         self._checked_at[root] = now()
         return True
 

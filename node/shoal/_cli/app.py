@@ -20,12 +20,14 @@ EXIT_CODES = {
     "unreachable": 3,
     "no_space": 4,
     "corrupt_data": 5,
+    "conflict": 6,
 }
 INTERRUPTED = 130
 PIPE_CLOSED = 141
 
 # Module: its heading in the help, and its commands. Only the module in use is imported.
 _SECTIONS = {
+    "versions": ("Folders that change", "publish pull versions diff"),
     "files": ("Files", "add get cat ls stat manifest"),
     "serving": ("Running a node", "daemon stop share dashboard"),
     "network": ("The network", "id peers connect providers invite files unpublish"),
@@ -96,10 +98,12 @@ def shoal() -> None:
     Examples:
       shoal share photos/     send a folder to someone, with no set-up
       shoal daemon            run a node
+      shoal publish data/     make a folder the newest version of "data"
+      shoal pull data data/   bring a copy up to date on any other node
       shoal add report.pdf    store a file and print its CID
       shoal get CID           fetch it on any other node
 
     \b
     Exit codes: 0 done, 1 other failure, 2 bad usage or input,
-    3 not found or stalled, 4 no space, 5 corrupt data.
+    3 not found or stalled, 4 no space, 5 corrupt data, 6 conflict.
     """

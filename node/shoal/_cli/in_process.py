@@ -16,7 +16,7 @@ from shoal._cli.options import json_wanted
 from shoal._cli.output import hint, note, report, size, table, warn
 from shoal._cli.progress_bar import ProgressBar
 from shoal._config.load import Config, load_config
-from shoal._daemon import log, open_node, serve
+from shoal._daemon import log, open_node, serve, warn_of_strangers
 from shoal._http.control.daemon_file import once_free
 from shoal._operations.add import Add
 from shoal._operations.network import MakeInvite
@@ -48,11 +48,26 @@ def call_in_process(
             await in_thread(lambda: sink(item))
 
     async def main() -> Json:
-        async with open_node(config, online=request.NETWORK) as runner:
+        # A lasting operation holds the repo for long, so other commands get a control port.
+        lasting = request.is_lasting
+        async with open_node(config, online=request.NETWORK or lasting, control=lasting) as runner:
+            if lasting:
+                _act_as_daemon(runner)
             pieces = iterate_in_thread(source) if source else None
             return await runner.perform(request, Streams(pieces, write, on_progress))
 
     return run_node(main())
+
+
+def _act_as_daemon(runner: Runner) -> None:
+    """Let `shoal stop` end this process, as Ctrl-C would."""
+    main, stopping = asyncio.current_task(), asyncio.create_task(runner.stop_requested.wait())
+    assert main
+    runner.owns_process = True
+    stopping.add_done_callback(lambda _: main.cancel())
+    main.add_done_callback(lambda _: stopping.cancel())
+    warn_of_strangers(runner)
+    hint("No daemon is running, so this command runs the node until it ends.")
 
 
 def run_daemon(repo: str, flags: Mapping[str, object]) -> None:

@@ -101,20 +101,30 @@ def reads(command: F) -> F:
     return click.argument("target", metavar="CID[/PATH]")(fetches(command))
 
 
-def selects_files(command: F) -> F:
-    """For a command that adds a folder."""
-    hidden = click.option("--hidden", is_flag=True, help="Include a folder's dotfiles.")
-    follow = click.option(
-        "-L", "--follow-symlinks", is_flag=True, help="Store what symlinks lead to."
-    )
-    exclude = click.option(
-        "--exclude",
+def patterns_option(flag: str, help: str) -> Callable[[F], F]:
+    return click.option(
+        flag,
         multiple=True,
         metavar="PATTERN",
         callback=lambda ctx, param, patterns: [from_local(pattern) for pattern in patterns],
-        help="Leave out what matches, as in .gitignore or .shoalignore. May be repeated.",
+        help=f"{help} May be repeated.",
     )
-    return hidden(follow(exclude(command)))
+
+
+def exclude_option(command: F) -> F:
+    help = "Leave out what matches, as in .gitignore or .shoalignore."
+    return patterns_option("--exclude", help)(command)
+
+
+follow_symlinks_option = click.option(
+    "-L", "--follow-symlinks", is_flag=True, help="Store what symlinks lead to."
+)
+
+
+def selects_files(command: F) -> F:
+    """For a command that adds a folder."""
+    hidden = click.option("--hidden", is_flag=True, help="Include a folder's dotfiles.")
+    return hidden(follow_symlinks_option(exclude_option(command)))
 
 
 ttl_option = click.option(

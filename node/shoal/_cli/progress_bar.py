@@ -37,6 +37,7 @@ class ProgressBar:
 
     def close(self) -> None:
         if self._samples:
+            self._samples.clear()
             sys.stderr.write(_ERASE_LINE)
             sys.stderr.flush()
 

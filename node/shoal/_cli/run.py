@@ -3,15 +3,22 @@
 import os
 import stat
 import sys
+import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 
 from shoal._cli.options import chosen_repo, json_wanted
-from shoal._cli.output import report, warn
+from shoal._cli.output import note, report, warn
 from shoal._cli.progress_bar import ProgressBar
-from shoal._config.location import guest_repo
+from shoal._config.location import guest_repo, lasting_guest_repo
+from shoal._errors import NodeStopped
 from shoal._http.control.client import ControlRequest
-from shoal._http.control.daemon_file import DaemonAddress, once_free
+from shoal._http.control.daemon_file import (
+    DAEMON_POLL_SECONDS,
+    DaemonAddress,
+    find_daemon,
+    once_free,
+)
 from shoal._operations.operation import Operation
 from shoal._operations.types import Json, Out
 from shoal._paths import absolute
@@ -75,24 +82,55 @@ def run(
     source: Iterator[bytes] | None = None,
     sink: Callable[[Out], object] | None = None,
     invite: str | None = None,
+    keep_guest: bool = False,
 ) -> Json:
-    """With an `invite`, it runs as a guest of that private swarm, in a separate repo."""
-    repo = chosen_repo() if invite is None else guest_repo(chosen_repo(), invite)
+    """With an `invite`, it runs as a guest of that private swarm, in a separate repo. With
+    `keep_guest`, that repo is one that later commands find again."""
+    repo = _repo_for(invite, keep_guest)
     # Progress would garble content on its way to the same terminal, or to a pager.
     bar = ProgressBar(wanted=sink is not write_stdout or _stdout_is_file())
     waiting = ProgressState(waiting_for="another process holds the repo").report()
 
+    def print_event(item: Out) -> None:
+        bar.close()
+        if sink:
+            sink(item)
+
+    output = print_event if request.is_lasting else sink
+
     def in_process() -> Json:
         from shoal._cli.in_process import call_in_process
 
-        return call_in_process(repo, invite, request, source, sink, bar.show)
+        return call_in_process(repo, invite, request, source, output, bar.show)
 
     with closing(bar):
         result = once_free(repo, in_process, lambda: bar.show(waiting))
         if isinstance(result, DaemonAddress):
-            result = ControlRequest(result).run(request, source, sink, bar.show)
+            result = ControlRequest(result).run(request, source, output, bar.show)
     warn(result)
     return result
+
+
+def run_until_stopped(
+    request: Operation[Json, Out], sink: Callable[[Out], object], invite: str | None = None
+) -> None:
+    """For a lasting operation. If the daemon stops, this waits for the next one. It does not run
+    a node of its own then, since that would keep the daemon from starting."""
+    repo = _repo_for(invite, keep_guest=True)
+    with suppress(KeyboardInterrupt):
+        while True:
+            daemon = find_daemon(repo)
+            with suppress(NodeStopped):
+                run(request, sink=sink, invite=invite, keep_guest=True)
+            note("shoal: warning: the daemon has stopped. Waiting for it to start again.")
+            while find_daemon(repo) in (None, daemon):
+                time.sleep(DAEMON_POLL_SECONDS)
+
+
+def _repo_for(invite: str | None, keep_guest: bool) -> str:
+    if invite is None:
+        return chosen_repo()
+    return (lasting_guest_repo if keep_guest else guest_repo)(chosen_repo(), invite)
 
 
 def run_to_file(

@@ -23,3 +23,10 @@ def guest_repo(repo: str, invite: str, prefix: str = "") -> str:
 
     label = hashlib.sha256(os.fsencode(invite.strip())).hexdigest()[:16]
     return os.path.join(repo, "guests", prefix + label)
+
+
+def lasting_guest_repo(repo: str, invite: str) -> str:
+    """As `guest_repo`, but the same for every invite to one swarm, since its addresses change."""
+    from shoal._discovery.invite import decode
+
+    return guest_repo(repo, decode(invite)[0].hex(), "pull-")

@@ -10,7 +10,7 @@ from shoal._exchange.source_search import SourceSearch
 from shoal._progress import MAPPED_BLOCKS, ProgressState
 from shoal._routing.routing import Routing
 from shoal._runtime import Tasks
-from shoal._store.interface import Lease, Output
+from shoal._store.interface import BlockSink, Lease
 from shoal._units import format_duration, format_size
 from shoal.errors import InvalidInput, NotFound, ShoalError, Stalled
 from shoal_protocol import FormatError
@@ -54,7 +54,7 @@ class SessionState:
         self.tasks = Tasks()
         self._routing, self._start_search, self._options = routing, start_search, options
         self._lease = options.get("lease")
-        self.output: Output | None = None
+        self.output: BlockSink | None = None
         """While this is set, fetched blocks go to it, and not to the cache."""
         self.roots: list[Cid] = []
         self.resumes_at: float | None = None

@@ -10,14 +10,18 @@ from shoal_protocol import FormatError
 from shoal_protocol.formats import Cid, multihash
 
 _SUBDOMAIN = re.compile(r"([^.]+)\.(ip[fn]s)\.")
-_PREFIXED = re.compile(r"/?(ip[fn]s)/+")
+_PREFIXED = re.compile(r"/?(ip[fn]s|name)/+")
 _SCHEME = re.compile(r"(?i)([a-z]+)://")
 _MAX_BASE64_CID_CHARACTERS = 256
 
 
+class ListedName(str):
+    """A name in the swarm's catalogue, as in `/name/NAME`."""
+
+
 class ContentPath(NamedTuple):
     root: Cid | str
-    """A string is an IPNS or DNSLink name."""
+    """A string is an IPNS or DNSLink name, unless it is a ListedName."""
     segments: tuple[bytes, ...] = ()
 
 
@@ -32,16 +36,33 @@ def parse_path(target: Target) -> ContentPath:
     try:
         text = _without_url(target.strip())
         prefix = _PREFIXED.match(text)
-        is_name = prefix is not None and prefix[1] == "ipns"
+        is_name = prefix is not None and prefix[1] != "ipfs"
         path = text[prefix.end() :] if prefix else text
         base64_cid = None if is_name else _base64_cid(path)
         root = base64_cid or path.partition("/")[0]
         segments = _segments(path[len(root) :])
     except ValueError as error:
         raise InvalidInput(f"{target[:100]!r} is not a content path: {error}.") from None
-    if is_name:
-        return ContentPath(root, segments)
+    if prefix and is_name:
+        return ContentPath(ListedName(root) if prefix[1] == "name" else root, segments)
     return ContentPath(_cid(root or text), segments)
+
+
+def parse_name_or_path(text: str) -> ContentPath:
+    """As `parse_path`, but text that is no other target is `NAME` or `NAME/path`."""
+    try:
+        return parse_path(text)
+    except InvalidInput:
+        if text.startswith("/") or _PREFIXED.match(text) or _SCHEME.match(text):
+            raise
+    return parse_path(f"/name/{text}")
+
+
+def root_target(root: Cid | str) -> str:
+    """The target that names the root of a path."""
+    if isinstance(root, Cid):
+        return str(root)
+    return f"/name/{root}" if isinstance(root, ListedName) else f"/ipns/{root}"
 
 
 def parse_cid(target: Target) -> Cid:

@@ -61,7 +61,12 @@ class Pinner:
                 await session.get(manifest)
             ttl = None if pin.expires is None else max(0, pin.expires - self._env.wall_time())
             return await lease.pin(
-                pin.cid, name=pin.name, size=pin.size, ttl=ttl, manifests=pin.manifests
+                pin.cid,
+                name=pin.name,
+                size=pin.size,
+                ttl=ttl,
+                manifests=pin.manifests,
+                automatic=pin.automatic,
             )
 
     async def keep(

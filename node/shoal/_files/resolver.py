@@ -1,6 +1,6 @@
 """Resolves a target, which may start with a name, to the entry that it leads to."""
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import NamedTuple, Unpack
 
@@ -9,7 +9,7 @@ from shoal._exchange.session import Session, Sessions
 from shoal._exchange.session_state import FetchOptions, SessionOptions
 from shoal._files.entry import DagEntry
 from shoal._files.failures import dag_errors
-from shoal._files.paths import Target, parse_path
+from shoal._files.paths import ListedName, Target, parse_path
 from shoal._ipns.name_system import NameSystem
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Block, Cid
@@ -24,9 +24,13 @@ class Located(NamedTuple):
     """If the target was a name: for how many seconds this answer may be cached."""
 
 
+FindListed = Callable[[str, float, bool], Awaitable[Cid]]
+"""Gives the newest version of a name in the catalogue. It also takes `timeout` and `local`."""
+
+
 class PathResolver:
-    def __init__(self, sessions: Sessions, names: NameSystem) -> None:
-        self.sessions, self._names = sessions, names
+    def __init__(self, sessions: Sessions, names: NameSystem, find_listed: FindListed) -> None:
+        self.sessions, self._names, self._find_listed = sessions, names, find_listed
 
     async def locate(self, target: Target, fetch: FetchOptions) -> Located:
         """The root and the path under it, with any name resolved."""
@@ -34,6 +38,8 @@ class PathResolver:
         if isinstance(root, Cid):
             return Located(root, segments)
         timeout, local = fetch.get("timeout", TIMEOUT_SECONDS), fetch.get("local", False)
+        if isinstance(root, ListedName):
+            return Located(await self._find_listed(root, timeout, local), segments, 0)
         path, ttl = await self._names.lookup(root, timeout, local=local)
         root, leading = parse_path(path)
         assert isinstance(root, Cid)

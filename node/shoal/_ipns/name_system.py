@@ -6,7 +6,7 @@ from typing import NamedTuple
 from shoal._defaults import SELF, TIMEOUT_SECONDS
 from shoal._errors import Unanswered
 from shoal._ipns.keychain import Keychain
-from shoal._ipns.publisher import LIFETIME_SECONDS, TTL_SECONDS, IpnsPublisher, Published
+from shoal._ipns.publisher import LIFETIME_SECONDS, TTL_SECONDS, IpnsPublisher, PublishedRecord
 from shoal._net import Host
 from shoal._net.dns import Resolver
 from shoal._routing.routing import Routing
@@ -73,7 +73,7 @@ class NameSystem:
         lifetime: float = LIFETIME_SECONDS,
         ttl: float = TTL_SECONDS,
         timeout: float = TIMEOUT_SECONDS,
-    ) -> Published:
+    ) -> PublishedRecord:
         """Point the name of `key` at `value`. Returns once peers hold the record.
 
         A node without bootstrap peers returns after one attempt, even if no peer took it.

@@ -58,7 +58,7 @@ ENOUGH_HOLDERS = 10
 log = logging.getLogger("shoal.names")
 
 
-class Published(NamedTuple):
+class PublishedRecord(NamedTuple):
     name: str
     value: str
     sequence: int
@@ -104,7 +104,7 @@ class IpnsPublisher:
 
     async def publish(
         self, key: PrivateKey, path: NamePath, lifetime: float, ttl: float, timeout: float
-    ) -> Published:
+    ) -> PublishedRecord:
         if lifetime < MIN_LIFETIME_SECONDS or ttl < 0:
             raise InvalidInput("a record's lifetime is at least 1s, and its TTL is not negative")
         name = key.peer_id
@@ -131,7 +131,7 @@ class IpnsPublisher:
                     return self._sign(key, publication)
         return None
 
-    async def _send_until_held(self, key: PrivateKey) -> Published:
+    async def _send_until_held(self, key: PrivateKey) -> PublishedRecord:
         while True:
             self._peer_joined.clear()
             published = await self._send(key)
@@ -139,7 +139,7 @@ class IpnsPublisher:
                 return published
             await self._peer_joined.wait()
 
-    async def _send(self, key: PrivateKey) -> Published:
+    async def _send(self, key: PrivateKey) -> PublishedRecord:
         name, peers = key.peer_id, 0
         publication = (await self._load())[name]
         try:
@@ -151,7 +151,7 @@ class IpnsPublisher:
             self._schedule_next_send(name, publication, peers)
         if peers and not publication.confirmed:
             await self._mark_confirmed(name, publication.sequence)
-        return Published(name.to_base36(), publication.value, publication.sequence, peers)
+        return PublishedRecord(name.to_base36(), publication.value, publication.sequence, peers)
 
     async def _raise_sequence_above_swarm(self, name: PeerId) -> _Publication:
         found = await self._routing.get_value(ipns.routing_key(name))

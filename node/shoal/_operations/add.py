@@ -77,7 +77,7 @@ class Add(Importing[AddResult], name="add"):
         )
         if name is None and self.path is not None:
             name = os.path.basename(os.path.normpath(self.path))
-        self._check(name, listens=bool(core.host.addrs))
+        self._check(call, name)
         source = call.source if self.path is None else to_local(self.path)
         with (caller := Caller.parse(self.caller)).explaining_denial():
             added = await core.importer.add(
@@ -86,7 +86,7 @@ class Add(Importing[AddResult], name="add"):
         if self.publish:
             await core.catalogue.publish(added.cid, added.name, added.size)
         if self.wait:
-            await self._wait_until_announced(call, added.cid)
+            await wait_until_announced(call, added.cid, self.timeout)
         omissions = added.omissions or Omissions()
         result: AddResult = {
             "cid": str(added.cid),
@@ -100,7 +100,7 @@ class Add(Importing[AddResult], name="add"):
             result["previous_name"] = added.previous_name
         return result
 
-    def _check(self, name: str | None, listens: bool) -> None:
+    def _check(self, call: "Call[Never]", name: str | None) -> None:
         """Refuse before a long add what would fail after it."""
         from shoal_protocol.names.catalogue import check_name
 
@@ -108,25 +108,30 @@ class Add(Importing[AddResult], name="add"):
             raise InvalidInput(
                 "--only-hash stores nothing, so nothing can be published or announced."
             )
-        if self.wait and not listens:
-            raise InvalidInput("only a node that listens can announce. Start `shoal daemon` first.")
+        if self.wait:
+            require_listening(call)
         if self.publish and not name:
             raise InvalidInput("a stream has no name to be published under. Give one with --name.")
         if self.publish and name:
             check_name(name)
 
-    async def _wait_until_announced(self, call: "Call[Never]", cid: "Cid") -> None:
-        try:
-            async with call.waiting("peers to take the announcement", self.timeout):
-                await call.core.routing.announced(cid)
-        except TimeoutError:
-            advice = "It will be announced once one appears; `shoal doctor` may say why none has."
-            if call.core.autonat.status == "private":
-                advice = "Nobody can dial this node: forward its port on your router."
-            raise Stalled(
-                f"{cid} is stored, but no peer took its announcement within {self.timeout:g} s. "
-                + advice
-            ) from None
+
+def require_listening(call: "Call[Any]") -> None:
+    if not call.core.host.addrs:
+        raise InvalidInput("only a node that listens can announce. Start `shoal daemon` first.")
+
+
+async def wait_until_announced(call: "Call[Any]", cid: "Cid", timeout: float) -> None:
+    try:
+        async with call.waiting("peers to take the announcement", timeout):
+            await call.core.routing.announced(cid)
+    except TimeoutError:
+        advice = "It will be announced once one appears; `shoal doctor` may say why none has."
+        if call.core.autonat.status == "private":
+            advice = "Nobody can dial this node: forward its port on your router."
+        raise Stalled(
+            f"{cid} is stored, but no peer took its announcement within {timeout:g} s. " + advice
+        ) from None
 
 
 class UploadResult(AddedInfo):

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Never, TypedDict
 from shoal._defaults import SELF, TIMEOUT_SECONDS
 from shoal._operations.operation import Operation
 from shoal._operations.types import Warned
+from shoal._paths import to_text
 from shoal.errors import InvalidInput
 from shoal_protocol import Buffer
 
@@ -35,8 +36,12 @@ class PublishName(Operation[PublishResult, Never], name="name/publish", network=
     async def run(self, call: "Call[Never]") -> PublishResult:
         given = {"lifetime": self.lifetime, "ttl": self.ttl, "timeout": self.timeout}
         times = {name: seconds for name, seconds in given.items() if seconds is not None}
+        target = self.target
+        if target.startswith("/name/"):  # Other IPFS programs know no such path.
+            root, segments, _ = await call.core.resolver.locate(target, {"timeout": self.timeout})
+            target = "/".join([f"/ipfs/{root}", *map(to_text, segments)])
         call.progress.waiting_for = "peers to take the record"
-        name, value, sequence, peers = await call.core.names.publish(self.target, self.key, **times)
+        name, value, sequence, peers = await call.core.names.publish(target, self.key, **times)
         if not peers:
             call.warnings.append(
                 "no peer holds the record yet, so other nodes cannot resolve the name. "

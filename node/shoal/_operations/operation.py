@@ -80,6 +80,11 @@ class Operation(ABC, Generic[R, Out]):
                 f"{self.NAME}: {key} must be longer than zero. Leave it out for none."
             )
 
+    @property
+    def is_lasting(self) -> bool:
+        """Whether it runs until it is cancelled."""
+        return False
+
     @abstractmethod
     async def run(self, call: "Call[Out]") -> R: ...
 

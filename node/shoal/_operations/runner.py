@@ -29,12 +29,15 @@ class Runner(RunningNode):
         super().__init__(core, config)
         self.drains: list[Callable[[float], Awaitable[None]]] = []
         """`drain` also waits for these. The gateway adds one for its requests."""
+        self._lasting: WeakSet[asyncio.Task[Any]] = WeakSet()
         self._cancelled: WeakSet[asyncio.Task[Any]] = WeakSet()
 
     async def perform(self, request: Operation[R, Out], streams: Streams[Out] = _NO_STREAMS) -> R:
         """Run it in a task of its own, which reports progress and ends when the node stops."""
         progress = _progress_for(request)
         task = asyncio.create_task(_run(request, Call(self, streams, progress)))
+        if request.is_lasting:
+            self._lasting.add(task)
         self.running[task], progress.cancel = progress, partial(self._interrupt, task)
         task.add_done_callback(self._ended)
         report = streams.on_progress
@@ -79,7 +82,8 @@ class Runner(RunningNode):
             await self._cancel([task])
 
     async def drain(self, seconds: float) -> None:
-        """Give all that is under way this long to finish."""
+        """Give all that is under way this long to finish, except what never would."""
+        await self._cancel(list(self._lasting))
         waits = (asyncio.wait([task], timeout=seconds) for task in self.running)
         await asyncio.gather(*(drain(seconds) for drain in self.drains), *waits)
 

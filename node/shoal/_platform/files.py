@@ -119,6 +119,19 @@ def sync_path(path: AnyPath, *, just_written: bool = False) -> None:
                 raise
 
 
+def sync_file_system(folder: AnyPath) -> None:
+    """Make all that has been written to a folder's file system durable. For thousands of files,
+    this is much faster than a sync of each."""
+    import ctypes
+
+    if (syncfs := getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)) is None:
+        os.sync()
+        return
+    with opened(folder, FOLDER) as fd:
+        if syncfs(fd):
+            raise OSError(code := ctypes.get_errno(), os.strerror(code))
+
+
 def disk_space(path: AnyPath) -> tuple[int, int] | None:
     """The free and the total bytes of the file system. Some network file systems do not say."""
     status = os.statvfs(path)

@@ -1,6 +1,8 @@
 """Locks on open files. The system drops a lock when its process dies, so none is ever stale."""
 
 import fcntl
+import signal
+from contextlib import suppress
 
 
 def try_lock(descriptor: int, *, shared: bool = False) -> bool:
@@ -20,3 +22,22 @@ def lock(descriptor: int) -> None:
 def unlock(descriptor: int) -> None:
     """Closing the file is not enough, because a forked child has a copy of the descriptor."""
     fcntl.flock(descriptor, fcntl.LOCK_UN)
+
+
+def is_open_for_writing(descriptor: int) -> bool | None:
+    """Whether any process has this file open for writing, or mapped so. None if that cannot be
+    told, as for another user's file. NFS may report a writer where there is none.
+
+    Linux grants a read lease only on a file with no writer. The lease is given back at once.
+    """
+    if not hasattr(fcntl, "F_SETLEASE"):
+        return None
+    try:
+        # A writer that comes meanwhile causes a signal. Unlike SIGIO, this one is ignored.
+        fcntl.fcntl(descriptor, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+    except OSError as error:
+        return True if isinstance(error, BlockingIOError) else None
+    with suppress(OSError):
+        fcntl.fcntl(descriptor, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+    return False

@@ -45,10 +45,11 @@ class ProvidedKeys:
         return await self._store.sizes([Cid(1, RAW, key)]) != [None]
 
     async def load_pins(self) -> None:
-        for pin in await self._store.pins():
-            for cid in (pin.cid, *pin.manifests):
-                if announceable(cid.multihash):
-                    self.roots[cid.multihash] = cid
+        """Also loads the roots of the pulled folders."""
+        pinned = (cid for pin in await self._store.pins() for cid in (pin.cid, *pin.manifests))
+        for cid in (*pinned, *self._store.checkouts.roots()):
+            if announceable(cid.multihash):
+                self.roots[cid.multihash] = cid
 
     async def prune(self) -> None:
         """Forget the roots that have left the store."""

@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypedDict, Unpack
 
+from shoal._store.checkouts.registry import Checkouts
+from shoal._store.pointer import Pointer
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Block, Cid
 
@@ -21,6 +23,8 @@ class PinRecord:
     created: float
     expires: float | None
     manifests: tuple[Cid, ...]
+    automatic: bool = False
+    """Only `publish` has asked for it, so `publish` may remove it once its version is too old."""
 
 
 class PinDetails(TypedDict, total=False):
@@ -28,6 +32,7 @@ class PinDetails(TypedDict, total=False):
     size: int | None
     ttl: float | None
     manifests: Sequence[Cid]
+    automatic: bool
 
 
 @dataclass(frozen=True)
@@ -83,26 +88,16 @@ class Extent(NamedTuple):
     size: int
 
 
-class Pointer(NamedTuple):
-    """Where a block's bytes lie in the output of a download."""
-
-    path: bytes
-    """Relative to the output: empty for the output itself, and otherwise starting with a slash."""
-    offset: int
-    size: int
-    head: bytes = b""
-    """A dag-pb leaf is `head`, then the file's bytes, then `tail`."""
-    tail: bytes = b""
+class BlockSink(Protocol):
+    def receive(self, blocks: Sequence[Block]) -> None:
+        """Serve these blocks from memory for now."""
 
 
-class Output(Protocol):
+class Output(BlockSink, Protocol):
     """Lets the cache serve a download's blocks from the files that it writes, with no copy.
 
     Each received block must later be given to `cache` or `point`, so that its memory is freed.
     """
-
-    def receive(self, blocks: Sequence[Block]) -> None:
-        """Serve these blocks from memory for now."""
 
     async def cache(self, blocks: Sequence[Block]) -> None:
         """Copy received blocks into the cache, if there is room. They are in no file."""
@@ -132,7 +127,7 @@ class Lease(Protocol):
     async def hold(self, cids: Sequence[Cid]) -> list[int | None]:
         """Hold those of the blocks that are stored. Gives each one's size, None if missing.
 
-        A block that lies only in a download's output is copied into the store first.
+        A block that lies only in a download or a checkout is copied into the store first.
         """
 
     async def pin(self, root: Cid, **details: Unpack[PinDetails]) -> PinRecord:
@@ -148,6 +143,9 @@ class Lease(Protocol):
 
 
 class Store(Protocol):
+    checkouts: Checkouts
+    """Their blocks count as stored."""
+
     async def sizes(self, cids: Sequence[Cid]) -> list[int | None]:
         """Each block's size, or None if it is missing."""
 

@@ -10,7 +10,10 @@ from typing import Unpack
 from shoal._dag import links as dag
 from shoal._runtime import Environment
 from shoal._store import pin_rules
-from shoal._store.interface import Extent, Lease, Output, PinDetails, PinRecord, Pointer, Usage
+from shoal._store.checkouts.registry import Checkouts
+from shoal._store.folder_databases import FolderDatabases
+from shoal._store.interface import Extent, Lease, Output, PinDetails, PinRecord, Usage
+from shoal._store.pointer import Pointer
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Block, Cid
 from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
@@ -19,6 +22,7 @@ from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
 class MemoryStore:
     def __init__(self, env: Environment, shared: dict[bytes, Buffer] | None = None) -> None:
         """Stores given the same `shared` keep one copy of each block between them."""
+        self.checkouts = Checkouts(FolderDatabases(None))
         self._env = env
         self._shared = shared
         self._blocks: dict[bytes, Buffer] = {}
@@ -27,10 +31,15 @@ class MemoryStore:
         self._leases: list[_MemoryLease] = []
 
     async def sizes(self, cids: Sequence[Cid]) -> list[int | None]:
-        return [None if data is None else len(data) for data in map(self._get, cids)]
+        return [None if data is None else len(data) for data in await self.read(cids)]
 
     async def read(self, cids: Sequence[Cid]) -> list[Buffer | None]:
-        return [self._get(cid) for cid in cids]
+        found = [self._get(cid) for cid in cids]
+        if self.checkouts:
+            pairs = list(zip(cids, found, strict=True))
+            pulled = self.checkouts.read([cid.multihash for cid, data in pairs if data is None])
+            return [pulled.get(cid.multihash, data) for cid, data in pairs]
+        return found
 
     async def cache(self, blocks: Sequence[Block]) -> bool:
         self._add(blocks)
@@ -131,6 +140,9 @@ class _MemoryLease:
                 await self.put([Block(cid, file.read(size))])
 
     async def hold(self, cids: Sequence[Cid]) -> list[int | None]:
+        if self._store.checkouts:
+            found = zip(cids, await self._store.read(cids), strict=True)
+            await self.put([Block(cid, data) for cid, data in found if data is not None])
         self.held.update(cid.multihash for cid in cids if cid.multihash in self._store._blocks)
         return await self._store.sizes(cids)
 

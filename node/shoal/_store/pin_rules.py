@@ -9,20 +9,25 @@ from shoal_protocol.formats import Cid
 def requested(root: Cid, details: PinDetails, now: float) -> PinRecord:
     expires = None if (ttl := details.get("ttl")) is None else now + ttl
     manifests = tuple(dict.fromkeys(details.get("manifests", ())))
-    return PinRecord(root, details.get("name", ""), details.get("size"), now, expires, manifests)
+    name, size, automatic = details.get("name", ""), details.get("size"), details.get("automatic")
+    return PinRecord(root, name, size, now, expires, manifests, bool(automatic))
 
 
 def merged(old: PinRecord | None, new: PinRecord) -> PinRecord:
-    """Pinning again keeps the later expiry and every manifest, and takes a new name if given."""
+    """Pinning again keeps the later expiry and every manifest, and takes a new name if given.
+
+    An automatic pin takes nothing from the user's own, which stays the user's.
+    """
     if old is None:
         return new
     return PinRecord(
         old.cid,
-        new.name or old.name,
+        old.name if new.automatic and not old.automatic else new.name or old.name,
         old.size if new.size is None else new.size,
         old.created,
         None if old.expires is None or new.expires is None else max(old.expires, new.expires),
         tuple(dict.fromkeys(old.manifests + new.manifests)),
+        old.automatic and new.automatic,
     )
 
 

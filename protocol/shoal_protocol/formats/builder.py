@@ -1,6 +1,6 @@
 """Making UnixFS DAGs, block for block as Kubo makes them."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from itertools import groupby
 from operator import itemgetter
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from typing import NamedTuple
 from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import multihash, unixfs
 from shoal_protocol.formats.cid import DAG_PB, RAW, Block, Cid
-from shoal_protocol.formats.dagpb import Link
+from shoal_protocol.formats.dagpb import Link, decode
 from shoal_protocol.formats.directory import HASH_BITS, name_hash
 from shoal_protocol.formats.profile import Profile
 from shoal_protocol.formats.unixfs import NO_METADATA, Metadata
@@ -20,6 +20,8 @@ _FANOUT = 1 << SHARD_BITS
 _TOP_SHIFT = HASH_BITS - SHARD_BITS
 _MIN_LINK_BYTES = 35
 """A CID and a name."""
+MAX_UNSHARDED_ENTRIES = SHARD_ABOVE_BYTES // _MIN_LINK_BYTES
+"""A directory with more entries is sharded, however short their names."""
 
 
 class Built(NamedTuple):
@@ -122,17 +124,25 @@ class DirectoryBuilder:
         self._slots: dict[int, Link] = {}
         self._size = 0
 
+    def reuse(self, earlier_root: bytes, slots: Container[int], size: int) -> None:
+        """Take these top slots, with `size` bytes of files, from an earlier root of a directory
+        that is still sharded. Call this before `add`."""
+        links = {int((link.name or b"")[:2], 16): link for link in decode(earlier_root).links}
+        self._slots = {slot: link for slot, link in links.items() if slot in slots}
+        self._size = size
+
     def add(self, entries: dict[bytes, Built]) -> None:
         """All entries with the same `top_slot` must come in one call, and slots in rising order."""
-        if self._slots or len(self._entries) * _MIN_LINK_BYTES > SHARD_ABOVE_BYTES:
-            self._fill_slots()  # It is certain to be sharded.
+        if self._slots or len(self._entries) > MAX_UNSHARDED_ENTRIES:
+            self._fill_slots()
         self._entries |= entries
 
     def finish(self, metadata: Metadata = NO_METADATA) -> Built:
         if not self._slots:
             return self._dag.directory(self._entries, metadata)
         self._fill_slots()
-        return self._dag._shard(self._slots, metadata)._replace(size=self._size)
+        slots = dict(sorted(self._slots.items()))
+        return self._dag._shard(slots, metadata)._replace(size=self._size)
 
     def _fill_slots(self) -> None:
         self._slots |= self._dag._slots(_by_hash(_named_links(self._entries)), _TOP_SHIFT)

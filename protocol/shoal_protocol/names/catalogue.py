@@ -41,6 +41,15 @@ class Subject(NamedTuple):
     name: str
 
 
+class RetentionRule(NamedTuple):
+    """Which versions of a name its publisher keeps."""
+
+    keep: int
+    """How many it means to keep."""
+    since: int
+    """The date of the oldest one that it does keep."""
+
+
 @dataclass(frozen=True, order=True)
 class SignedEntry:
     """An entry with a valid signature. Of two entries with the same subject, the greater wins."""
@@ -53,10 +62,21 @@ class SignedEntry:
     cid: Cid = field(compare=False)
     name: str = field(compare=False)
     size: int = field(compare=False)
+    retention: RetentionRule | None = field(default=None, compare=False)
+    published: int | None = field(default=None, compare=False)
+    """In the withdrawal of a version: the sequence of its listing. versions.py explains both."""
 
     @classmethod
     def sign(
-        cls, key: PrivateKey, cid: Cid, name: str, size: int, sequence: int, withdrawn: bool
+        cls,
+        key: PrivateKey,
+        cid: Cid,
+        name: str,
+        size: int,
+        sequence: int,
+        withdrawn: bool,
+        retention: RetentionRule | None = None,
+        published: int | None = None,
     ) -> "SignedEntry":
         payload = {
             "cid": cid,
@@ -65,6 +85,10 @@ class SignedEntry:
             "sequence": sequence,
             "withdrawn": withdrawn,
         }
+        if retention:
+            payload |= retention._asdict()
+        if published is not None:
+            payload["published"] = published
         return cls.verify(envelope.seal(key, _DOMAIN, _PAYLOAD_TYPE, dagcbor.encode(payload)))
 
     @classmethod
@@ -78,7 +102,20 @@ class SignedEntry:
             raise FormatError("an entry's size or date is out of range")
         name = fields["name"].decode(errors="surrogateescape")
         check_name(name)
-        return cls(sequence, fields["withdrawn"], encoded, key.peer_id, fields["cid"], name, size)
+        keep, since, published = (_optional(fields, key) for key in ("keep", "since", "published"))
+        retention = None if keep is None or since is None else RetentionRule(keep, since)
+        withdrawn, cid = fields["withdrawn"], fields["cid"]
+        return cls(sequence, withdrawn, encoded, key.peer_id, cid, name, size, retention, published)
+
+    @property
+    def date(self) -> int:
+        """When the content was listed, in milliseconds."""
+        return self.sequence if self.published is None else self.published
+
+    @property
+    def ends_earlier(self) -> bool:
+        """Whether it ends every earlier listing of its name by its publisher."""
+        return self.retention is not None or self.published is not None
 
     @property
     def subject(self) -> Subject:
@@ -171,6 +208,13 @@ def _map(data: bytes, **kinds: type) -> dict[str, Any]:
         if not isinstance(fields, dict) or type(fields.get(name)) is not kind:
             raise FormatError(f"the catalogue field {name!r} is missing or malformed")
     return dict(fields)
+
+
+def _optional(fields: dict[str, Any], name: str) -> int | None:
+    value: int | None = fields.get(name)
+    if value is not None and (type(value) is not int or not 0 <= value <= _LAST_MILLISECOND):
+        raise FormatError(f"the catalogue field {name!r} is malformed")
+    return value
 
 
 def _page(items: list[Any], kind: type) -> list[Any]:

@@ -9,7 +9,7 @@ import pytest
 
 from shoal._progress import ProgressState
 from shoal._settings import MIB
-from shoal._store.outputs import reader
+from shoal._store import pointer
 from shoal.errors import ShoalError
 from shoal_protocol.formats import Block, Cid
 from tests.support.nodes import until
@@ -146,7 +146,7 @@ async def test_an_output_that_cannot_be_read_is_logged_once_and_served_again_lat
         raise PermissionError(errno.EACCES, "Permission denied")
 
     with monkeypatch.context() as patch:
-        patch.setattr(reader, "opened", denied)
+        patch.setattr(pointer, "opened", denied)
         assert [await middle.store.read([leaf]) for _ in range(3)] == [[None]] * 3
     assert caplog.text.count(f"cannot read {tmp_path / 'out'}: Permission denied") == 1
     assert await middle.store.read([leaf]) == [DATA[:65536]]

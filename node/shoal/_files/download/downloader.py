@@ -4,15 +4,17 @@ import os
 from collections.abc import Mapping
 from typing import NamedTuple, Unpack
 
+from shoal._exchange.session import Session
 from shoal._exchange.session_state import FetchOptions
 from shoal._files import unpack_checks
 from shoal._files.caller import Caller
 from shoal._files.download.destination import Destination, Protected, choose_path, protected_paths
+from shoal._files.download.free_space import require_space
 from shoal._files.download.retention import Copies, InPlace, Retention, WriteOnce
-from shoal._files.download.staging import Staging
-from shoal._files.download.unpack import Unpacking
+from shoal._files.download.staging import Staging, advise_resuming
+from shoal._files.download.unpack import Unpacker
 from shoal._files.entry import DagEntry
-from shoal._files.failures import file_errors
+from shoal._files.failures import dag_errors, file_errors
 from shoal._files.paths import Target
 from shoal._files.pinning import Pinner, fetch_whole, leased
 from shoal._files.resolver import PathResolver, resolve
@@ -21,7 +23,7 @@ from shoal._platform.files import AnyPath
 from shoal._platform.users import current_uid, user_name
 from shoal._runtime import Environment
 from shoal._store.interface import Store
-from shoal.errors import InvalidInput
+from shoal.errors import CorruptData, InvalidInput, ShoalError
 from shoal_protocol.formats import Cid
 
 _MAX_NAME_BYTES = 255
@@ -48,7 +50,7 @@ class Downloader:
         """`protected_files` are never replaced: the node needs them. The keys describe them."""
         self._store, self._resolver, self._pinner, self._env = store, resolver, pinner, env
         self._write_once_above = write_once_above
-        self._protected = [
+        self.protected = [
             Protected(os.fsencode(p), what) for what, p in protected_files.items() if p
         ]
 
@@ -81,10 +83,10 @@ class Downloader:
         ):
             entry = await resolve(session, root, segments)
             entry.require("file", "directory", "symlink")
-            own_name, is_directory = _file_name(entry, name), entry.kind == "directory"
+            own_name, is_directory = file_name(entry, name), entry.kind == "directory"
             with file_errors("write", output or folder):
                 path = await self._env.offload(choose_path, output, folder, own_name, is_directory)
-            protected = [*protected_paths(caller), *self._protected]
+            protected = [*protected_paths(caller), *self.protected]
             if is_directory and output and os.path.basename(output.rstrip(b"/")) in (b".", b".."):
                 # `rm` refuses these too.
                 protected.append(Protected(path, "a folder that was named by . or .."))
@@ -100,8 +102,7 @@ class Downloader:
                 retention = Copies(lease if pin else None)
             else:
                 retention = WriteOnce(self._store, session, staging, self._env)
-            unpacking = Unpacking(self._env, session, staging, entry, retention)
-            size = await unpacking.run()
+            unpacker = await self._download(session, staging, entry, retention)
             if pin or in_place:
                 await lease.put(
                     [block for block in entry.path_blocks if block.cid == entry.manifest]
@@ -110,10 +111,46 @@ class Downloader:
                 async with sessions.open(lease=lease, **fetch) as rest:
                     await fetch_whole(rest, entry)  # Unpacking skips the empty parts of files.
                 await self._pinner.keep(lease, entry, name=to_text(os.path.basename(path)))
-        warnings = [*unpacking.warnings(), *staging.warnings]
+        warnings = [*unpacker.warnings(), *staging.warnings]
         if current_uid() not in (0, caller.uid):
             warnings.append(f"{shown(path)} belongs to the daemon's {user_name(current_uid())}.")
-        return Saved(entry.cid, path, size, warnings)
+        return Saved(entry.cid, path, unpacker.size, warnings)
+
+    async def _download(
+        self, session: Session, staging: Staging, entry: DagEntry, retention: Retention
+    ) -> Unpacker:
+        """Check the free space unless this resumes, write the files, and move them into place.
+
+        After a failure, the staging folder is kept for the next run. It is deleted instead if the
+        DAG or the request is at fault, or if a first run fails before any data has come.
+        """
+        env, path, keep, unpacker = self._env, staging.destination.path, True, None
+        session.progress.total_bytes = entry.size
+        try:
+            with dag_errors(entry.cid):
+                if not staging.resumed:
+                    await require_space(session, entry, path, await env.offload(staging.free_bytes))
+                await env.offload(staging.open)
+                unpacker = Unpacker(env, session, entry, retention, staging.writer, path)
+                retention.begin()
+                await unpacker.unpack_root()
+            await env.offload(staging.commit, retention.needs_sync)
+            await retention.on_commit()
+        except (CorruptData, InvalidInput):
+            keep = False
+            raise
+        except ShoalError as error:
+            keep = staging.resumed or (unpacker is not None and unpacker.size > 0)
+            if keep and staging.is_open:
+                advise_resuming(error, staging.folder)
+            raise
+        finally:
+            try:
+                await env.offload(staging.close, keep)
+            finally:
+                await retention.end()
+        session.progress.total_bytes = unpacker.size
+        return unpacker
 
     async def require_unpinned(self, path: bytes, exempt: Cid | None = None) -> bool:
         """Raise if a pin is served in place from `path`, which is about to be replaced.
@@ -131,7 +168,7 @@ class Downloader:
         return bool(served)
 
 
-def _file_name(entry: DagEntry, given: str | None) -> bytes:
+def file_name(entry: DagEntry, given: str | None) -> bytes:
     """The name to save under. A manifest is untrusted, so its name may not choose a folder or
     make a hidden file."""
     name = entry.name.rpartition("/")[2].lstrip(".") if entry.manifest else entry.name

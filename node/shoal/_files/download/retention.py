@@ -12,7 +12,8 @@ from shoal._files.download.spool import Spool
 from shoal._files.download.staging import Staging
 from shoal._files.failures import file_errors
 from shoal._runtime import Environment
-from shoal._store.interface import Extent, Lease, Output, Pointer, Store
+from shoal._store.interface import Extent, Lease, Output, Store
+from shoal._store.pointer import Pointer
 from shoal_protocol import Buffer
 from shoal_protocol.formats import RAW, Block, Cid, unixfs
 
@@ -20,8 +21,15 @@ Pointers = list[tuple[bytes, Pointer]]
 """Each with its block's multihash."""
 
 
+def pointer_to(block: Buffer, node: unixfs.FsNode, path: bytes, offset: int) -> Pointer | None:
+    """None unless the block is a leaf that can be put together again from the file's bytes."""
+    if (start := node.data_offset) is None or not node.size:
+        return None
+    return Pointer(path, offset, node.size, bytes(block[:start]), bytes(block[start + node.size :]))
+
+
 class Retention:
-    """What `Unpacking` reports. Paths are relative to the download, as in `TreeWriter`."""
+    """What `Unpacker` reports. Paths are relative to the download, as in `TreeWriter`."""
 
     needs_sync = False
     """Whether the saved files must survive a power cut."""
@@ -32,6 +40,14 @@ class Retention:
 
     def begin(self) -> None:
         """The staging folder is open, and every block that is fetched from now on is reported."""
+
+    def on_entry(self, cid: Cid, path: bytes, node: unixfs.FsNode) -> None:
+        """A folder, a symlink or a dag-pb file is about to be created. `on_node` follows."""
+
+    def on_raw_file(self, cid: Cid, path: bytes, size: int) -> None:
+        """A file of one raw block is about to be written."""
+        if size:
+            self._pointers.append((cid.multihash, Pointer(path, 0, size)))
 
     def on_raw_leaf(self, cid: Cid, path: bytes, offset: int, size: int) -> None:
         """A raw block is about to be written at this place."""
@@ -143,11 +159,10 @@ class WriteOnce(Retention):
     def on_node(
         self, cid: Cid, block: Buffer, node: unixfs.FsNode, path: bytes, offset: int
     ) -> None:
-        if (start := node.data_offset) is None or not node.size:
-            self._blocks.append(Block(cid, block))
+        if pointer := pointer_to(block, node, path, offset):
+            self._pointers.append((cid.multihash, pointer))
         else:
-            head, tail = bytes(block[:start]), bytes(block[start + node.size :])
-            self._pointers.append((cid.multihash, Pointer(path, offset, node.size, head, tail)))
+            self._blocks.append(Block(cid, block))
 
     async def on_written(self, pointers: Pointers) -> None:
         await self._output.point(dict(pointers))

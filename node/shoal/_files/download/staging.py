@@ -16,7 +16,7 @@ The steps, in order:
 
     Staging()   checks the destination and chooses the place. It changes nothing.
     open        makes the folder, or finds the one of an earlier run, and locks it.
-    apply       writes into `content`. It is called many times.
+    writer      writes into `content`.
     commit      checks the destination again, moves `content` there, and closes.
     close       unlocks the folder, and deletes it unless it is kept for a later run.
 
@@ -40,8 +40,8 @@ from itertools import chain
 
 from shoal._files.caller import Caller
 from shoal._files.download.destination import Destination, is_real_folder, user_entries
-from shoal._files.download.writer import Change, Ownership, TreeWriter
-from shoal._files.failures import file_error, file_errors
+from shoal._files.download.writer import Ownership, TreeWriter
+from shoal._files.failures import file_errors
 from shoal._paths import PARTIAL_PREFIX, shown
 from shoal._platform import files, users
 from shoal._platform.forking import close_in_children, close_private
@@ -89,34 +89,18 @@ class Staging:
         return parent
 
     def free_bytes(self) -> int | None:
-        """The free space on the staging folder's disk, or None if the file system does not say."""
-        with suppress(OSError):
-            if space := files.disk_space(_missing_parents(self._parent)[0]):
-                return space[0]
-        return None
+        return free_bytes_at(self._parent)
 
     def open(self) -> None:
         with file_errors("write", self._path):
-            existing, self._new_parents = _missing_parents(self._parent)
-            ownership = Ownership(self._caller, existing)
-            for parent in self._new_parents:
-                with suppress(FileExistsError):
-                    os.mkdir(parent)
-                    ownership.apply(parent, 0o777)
-            self._lock = self._take_lock()
+            ownership, self._new_parents = make_folders(self._parent, self._caller)
+            self._lock = lock_staging_folder(self.folder, self._caller, self._path)
             ownership.apply(self.folder, None)
             self.writer = TreeWriter(self.content, ownership, self.resumed)
             self._spools.callback(self.writer.metadata.close)
             if os.path.lexists(self._replaced) and not os.path.lexists(self._path):
                 os.rename(self._replaced, self._path)  # A crash came between the two moves.
                 self.replaces = self.destination.check()
-
-    def apply(self, changes: Sequence[Change]) -> None:
-        try:
-            for change in changes:
-                self.writer.apply(change)
-        except OSError as error:
-            raise file_error("write", self._path + change.path, error) from None
 
     def commit(self, durably: bool) -> None:
         """Move the download into place. With `durably`, it survives a power cut from then on."""
@@ -151,7 +135,7 @@ class Staging:
             with suppress(OSError):
                 os.rmdir(self._replaced)
             holds_old_files = not self._committed and os.path.lexists(self._replaced)
-            if not (keep or holds_old_files) and (left := _remove(self.folder)):
+            if not (keep or holds_old_files) and (left := remove_folder(_set_aside(self.folder))):
                 self.warnings.append(f"could not delete all of {shown(left)}, which is left over.")
         finally:
             close_private(lock)
@@ -199,28 +183,53 @@ class Staging:
                 with suppress(PermissionError):  # A folder that can be written to but not read.
                     files.sync_path(os.path.dirname(changed), just_written=True)
 
-    def _take_lock(self) -> int:
-        with suppress(FileExistsError):
-            os.mkdir(self.folder, 0o700)
-        descriptor = os.open(self.folder, files.FOLDER | files.NO_FOLLOWING)
-        close_in_children(descriptor)
-        try:
-            # On a file system without locks, two runs at once would write the same bytes.
-            with suppress(OSError):
-                if not try_lock(descriptor):
-                    raise InvalidInput(f"{shown(self._path)} is being saved already.")
-            self._require_ours(os.fstat(descriptor).st_uid)
-        except BaseException:
-            close_private(descriptor)
-            raise
-        return descriptor
 
-    def _require_ours(self, owner: int) -> None:
-        if owner not in (users.current_uid(), self._caller.uid):
+def lock_staging_folder(folder: bytes, caller: Caller, destination: bytes) -> int:
+    """Make the private folder if need be, and lock it. Close the result with `close_private`."""
+    with suppress(FileExistsError):
+        os.mkdir(folder, 0o700)
+    descriptor = os.open(folder, files.FOLDER | files.NO_FOLLOWING)
+    close_in_children(descriptor)
+    try:
+        # On a file system without locks, two runs at once would write the same bytes.
+        with suppress(OSError):
+            if not try_lock(descriptor):
+                raise InvalidInput(f"{shown(destination)} is being saved already.")
+        if (owner := os.fstat(descriptor).st_uid) not in (users.current_uid(), caller.uid):
             # Some file systems make one fixed user the owner of every file. A new file shows that.
-            with tempfile.TemporaryFile(dir=self.folder) as probe:
+            with tempfile.TemporaryFile(dir=folder) as probe:
                 if os.fstat(probe.fileno()).st_uid != owner:
-                    raise InvalidInput(f"{shown(self.folder)} is another user's. Save elsewhere.")
+                    raise InvalidInput(f"{shown(folder)} is another user's. Save elsewhere.")
+    except BaseException:
+        close_private(descriptor)
+        raise
+    return descriptor
+
+
+def make_folders(folder: bytes, caller: Caller) -> tuple[Ownership, list[bytes]]:
+    """Make a folder and its parents for the caller. Also gives those that were missing."""
+    existing, missing = _missing_parents(folder)
+    ownership = Ownership(caller, existing)
+    for parent in missing:
+        with suppress(FileExistsError):
+            os.mkdir(parent)
+            ownership.apply(parent, 0o777)
+    return ownership, missing
+
+
+def free_bytes_at(folder: bytes) -> int | None:
+    """The free space where a folder is or will be. None if the file system does not say."""
+    with suppress(OSError):
+        if space := files.disk_space(_missing_parents(folder)[0]):
+            return space[0]
+    return None
+
+
+def advise_resuming(error: ShoalError, folder: bytes) -> None:
+    error.args = (
+        f"{str(error).rstrip('.')}. What came is in {shown(folder)}; "
+        "run this again to go on from there.",
+    )
 
 
 def _moves(names: Sequence[bytes], source: bytes, target: bytes) -> list[_Move]:
@@ -286,19 +295,21 @@ def _sync_tree(root: bytes) -> None:
     files.sync_path(root, just_written=True)
 
 
-def _remove(folder: bytes) -> bytes | None:
+def _set_aside(folder: bytes) -> bytes:
+    """Rename a folder that is to be deleted. On a file system without locks another run may be
+    using it, and that run must not commit a half-deleted download."""
+    with suppress(OSError):
+        os.rename(folder, renamed := folder + b"-" + os.urandom(4).hex().encode())
+        return renamed
+    return folder
+
+
+def remove_folder(folder: bytes) -> bytes | None:
     """Delete a folder, read-only parts included. If some of it remains, return its path."""
-    # Rename it first. On a file system without locks another run may be using the folder, and
-    # that run must not commit a half-deleted download.
-    to_delete = folder + b"-" + os.urandom(4).hex().encode()
-    try:
-        os.rename(folder, to_delete)
-    except OSError:
-        to_delete = folder
-    for parent, names, _ in os.walk(to_delete):
+    for parent, names, _ in os.walk(folder):
         for path in (os.path.join(parent, name) for name in names):
             if not os.path.islink(path):
                 with suppress(OSError):
                     os.chmod(path, 0o700)
-    shutil.rmtree(to_delete, ignore_errors=True)
-    return to_delete if os.path.lexists(to_delete) else None
+    shutil.rmtree(folder, ignore_errors=True)
+    return folder if os.path.lexists(folder) else None

@@ -11,13 +11,7 @@ the block is for:
 Decoding a block also gives the steps below it, which join the walk. A worker thread applies the
 changes of one batch while the next batch is fetched and decoded.
 
-A run checks the free space, opens the staging folder, walks the DAG, and commits. If it finds the
-folder of an interrupted run, it skips the space check, and looks for each leaf in the files there
-before it fetches the leaf.
-
-After a failure, the staging folder is kept for the next run. It is deleted instead if the DAG or
-the request is at fault (CorruptData, InvalidInput), or if a first run fails with another
-ShoalError before any data has come.
+In the folder of an interrupted run, each leaf is looked for in the files before it is fetched.
 
 Invariants:
 
@@ -36,29 +30,26 @@ from typing import NamedTuple
 
 from shoal._exchange.session import Session
 from shoal._files import unpack_checks
-from shoal._files.download.free_space import require_space
 from shoal._files.download.retention import Pointers, Retention
-from shoal._files.download.staging import Staging
 from shoal._files.download.writer import (
     Change,
     CheckNamesDiffer,
     Create,
+    TreeWriter,
     WriteData,
     WriteFile,
     folded,
 )
 from shoal._files.entry import DagEntry
-from shoal._files.failures import dag_errors
+from shoal._files.failures import file_error
 from shoal._files.importing.selection import escapes
 from shoal._files.prefetch import Step
 from shoal._files.streams import Pipeline
 from shoal._files.tree_walk import TreeWalk
-from shoal._paths import shown
 from shoal._runtime import Environment
 from shoal._units import format_count
-from shoal.errors import CorruptData, InvalidInput, ShoalError
 from shoal_protocol import Buffer
-from shoal_protocol.formats import RAW, directory, unixfs
+from shoal_protocol.formats import RAW, Cid, directory, unixfs
 from shoal_protocol.formats.unixfs import DataType, Span
 
 _RECOVERED_AT_ONCE = 16
@@ -78,59 +69,41 @@ class _Place(NamedTuple):
     """For a shard, if names are compared: shared with the other shards of its directory."""
 
 
-class Unpacking:
-    """One download of a DAG into a staging folder."""
+class Unpacker:
+    """Writes a DAG, or parts of it, into a staging folder."""
 
     def __init__(
         self,
         env: Environment,
         session: Session,
-        staging: Staging,
         entry: DagEntry,
         retention: Retention,
+        writer: TreeWriter,
+        destination: bytes,
     ) -> None:
-        self._env, self._staging, self._retention = env, staging, retention
-        self._entry, self._session, self._progress = entry, session, session.progress
+        """`entry` is the DAG's root. `destination` is what errors call the writer's root."""
+        self._env, self._retention, self._writer = env, retention, writer
+        self._entry, self._destination, self._progress = entry, destination, session.progress
         self._expansion = unpack_checks.ExpansionLimit(entry)
         self._walk = TreeWalk[_Place](session, lambda place: not isinstance(place.within, Span))
         self._changes: list[Change] = []
         self._compares_names = False
-        self._size = self._outside_links = 0
+        self._outside_links = 0
+        self.size = 0
+        """The total size of the files so far."""
+        self.recovered_bytes = 0
+        """The part of that which an earlier run had written."""
 
-    async def run(self) -> int:
-        """Download and commit. Returns the total size of the files."""
-        entry, staging, keep = self._entry, self._staging, True
-        self._progress.total_bytes = entry.size
-        try:
-            with dag_errors(entry.cid):
-                if not staging.resumed:
-                    free = await self._env.offload(staging.free_bytes)
-                    await require_space(self._session, entry, staging.destination.path, free)
-                await self._env.offload(staging.open)
-                if staging.resumed:
-                    self._compares_names = await self._env.offload(staging.writer.needs_name_checks)
-                self._retention.begin()
-                await self._unpack(entry)
-            await self._env.offload(staging.commit, self._retention.needs_sync)
-            await self._retention.on_commit()
-        except (CorruptData, InvalidInput):
-            keep = False
-            raise
-        except ShoalError as error:
-            keep = self._size > 0 or staging.resumed
-            if keep and staging.is_open:
-                error.args = (
-                    f"{str(error).rstrip('.')}. What came is in {shown(staging.folder)}; "
-                    "run this again to go on from there.",
-                )
-            raise
-        finally:
-            try:
-                await self._env.offload(staging.close, keep)
-            finally:
-                await self._retention.end()
-        self._progress.total_bytes = self._size
-        return self._size
+    async def unpack_root(self) -> None:
+        if self._writer.resumed:
+            self._compares_names = await self._env.offload(self._writer.needs_name_checks)
+        await self._unpack([(Step(self._entry.cid, _Place(b"")), 0, self._entry.block)])
+
+    async def unpack_files(self, files: Iterable[tuple[bytes, Cid, int]]) -> None:
+        """Each is a path, a CID and a size. Their folders must exist."""
+        steps = (Step(cid, _Place(path), size) for path, cid, size in files)
+        self._walk.add(await self._recover(steps) if self._writer.resumed else steps, 1)
+        await self._unpack([])
 
     def warnings(self) -> list[str]:
         if not self._outside_links:
@@ -140,18 +113,16 @@ class Unpacking:
             "it, and so did not come with it. Whoever added it can include that with -L."
         ]
 
-    async def _unpack(self, entry: DagEntry) -> None:
+    async def _unpack(self, batch: list[tuple[Step[_Place], int, Buffer]] | None) -> None:
         async with (
             Pipeline() as writes,
             Pipeline() as stores,
             aclosing(self._walk.batches()) as batches,
         ):
-            batch: list[tuple[Step[_Place], int, Buffer]] | None
-            batch = [(Step(entry.cid, _Place(b"")), 0, entry.block)]
             while batch is not None:
                 for step, depth, block in batch:
                     if below := self._process(step, block):
-                        missing = await self._recover(below) if self._staging.resumed else below
+                        missing = await self._recover(below) if self._writer.resumed else below
                         self._walk.add(missing, depth + 1)
                 changes, self._changes = self._changes, []
                 await writes.start(self._write, changes, self._retention.take_pointers())
@@ -159,8 +130,15 @@ class Unpacking:
                 batch = await anext(batches, None)
 
     async def _write(self, changes: list[Change], pointers: Pointers) -> None:
-        await self._env.offload(self._staging.apply, changes)
+        await self._env.offload(self._apply, changes)
         await self._retention.on_written(pointers)
+
+    def _apply(self, changes: list[Change]) -> None:
+        try:
+            for change in changes:
+                self._writer.apply(change)
+        except OSError as error:
+            raise file_error("write", self._destination + change.path, error) from None
 
     def _process(self, step: Step[_Place], block: Buffer) -> Iterable[Step[_Place]] | None:
         """Queue the changes that the block causes, and return the steps below it."""
@@ -168,7 +146,7 @@ class Unpacking:
         if within is None and step.cid.codec == RAW:
             self._changes.append(WriteFile(path, block))
             self._expansion.count_block(step.cid, block, 0)
-            self._retention.on_raw_leaf(step.cid, path, 0, len(block))
+            self._retention.on_raw_file(step.cid, path, len(block))
             self._count(len(block))
             return None
         if isinstance(within, Span):
@@ -179,6 +157,7 @@ class Unpacking:
             node, offset = unixfs.decode(step.cid, block), 0
             if within is None:
                 self._changes.append(Create(path, node))
+                self._retention.on_entry(step.cid, path, node)
         self._expansion.count_node(step.cid, block, node)
         self._retention.on_node(step.cid, block, node, path, offset)
         if isinstance(within, directory.ShardPosition):
@@ -196,7 +175,7 @@ class Unpacking:
         return (Step(span.cid, _Place(path, span), span.size) for span in node.spans(offset))
 
     def _count(self, size: int) -> None:
-        self._size += size
+        self.size += size
         unpack_checks.count_progress(self._progress, size)
 
     async def _recover(self, steps: Iterable[Step[_Place]]) -> list[Step[_Place]]:
@@ -208,7 +187,9 @@ class Unpacking:
                 if block is None:
                     remaining.append(step)
                     continue
+                size_before = self.size
                 self._process(step, block)
+                self.recovered_bytes += self.size - size_before
                 if step.context.within is not None:
                     self._changes.pop()  # Drop the write: the bytes are there already.
                 else:
@@ -224,7 +205,7 @@ class Unpacking:
         for cid, (path, within, _), size, _ in steps:
             offset = within.offset if isinstance(within, Span) else 0
             is_shard = isinstance(within, directory.ShardPosition)
-            recover = self._staging.writer.recover
+            recover = self._writer.recover
             found.append(None if is_shard else recover(cid, path, offset, size or 0))
         return found
 

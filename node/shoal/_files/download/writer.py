@@ -95,7 +95,7 @@ class TreeWriter:
     def __init__(self, root: bytes, ownership: Ownership, resumed: bool) -> None:
         self.metadata = Spool[DeferredMetadata](os.path.dirname(root))
         """Modes and times to set once everything is written. Parents come before children."""
-        self._root, self._ownership, self._resumed = root, ownership, resumed
+        self._root, self._ownership, self.resumed = root, ownership, resumed
 
     def apply(self, change: Change) -> None:
         try:
@@ -121,7 +121,7 @@ class TreeWriter:
         """
         try:
             pairs = (map(to_bytes, pair) for pair in _SIMILAR_NAMES)
-            return self._resumed and any(self._merges(*pair) for pair in pairs)
+            return self.resumed and any(self._merges(*pair) for pair in pairs)
         except OSError:
             return True  # The disk refuses one of the names.
 
@@ -152,13 +152,15 @@ class TreeWriter:
                 os.mkdir(full)
         except FileExistsError:
             wanted = stat.S_IFLNK if is_symlink else stat.S_IFDIR
-            if not self._resumed or stat.S_IFMT(os.lstat(full).st_mode) != wanted:
+            if not self.resumed or stat.S_IFMT(os.lstat(full).st_mode) != wanted:
                 raise
         self._ownership.apply(full, None if is_symlink else 0o777)
 
     def _create_file(self, path: bytes, data: Buffer, size: int) -> None:
-        self._write(path, os.O_RDWR | os.O_CREAT if self._resumed else _NEW_FILE, 0, data)
-        if self._resumed and os.lstat(self._root + path).st_size > size:
+        if self.resumed:
+            _make_writable(self._root + path)
+        self._write(path, os.O_RDWR | os.O_CREAT if self.resumed else _NEW_FILE, 0, data)
+        if self.resumed and os.lstat(self._root + path).st_size > size:
             os.truncate(self._root + path, size)
         if self._ownership.differs:
             self._ownership.apply(self._root + path, 0o666)
@@ -170,7 +172,7 @@ class TreeWriter:
                 return write_at(descriptor, data, offset)
             view, end = memoryview(data), 0
             # Zeros can be skipped only where the file has nothing else from an earlier run.
-            earlier = read_at(descriptor, len(view), offset) if self._resumed else b""
+            earlier = read_at(descriptor, len(view), offset) if self.resumed else b""
             runs = [(0, len(view))] if earlier.strip(b"\0") else data_runs(view)
             for start, end in runs:
                 write_at(descriptor, view[start:end], offset + start)
@@ -183,6 +185,13 @@ class TreeWriter:
         with tempfile.TemporaryDirectory(dir=os.path.dirname(self._root)) as probe:
             os.mkdir(os.path.join(probe, name))
             return os.path.lexists(os.path.join(probe, other))
+
+
+def _make_writable(path: bytes) -> None:
+    """An earlier run may have got as far as making the file read-only."""
+    with suppress(OSError):
+        if stat.S_ISREG(mode := os.lstat(path).st_mode) and ~mode & 0o600:
+            os.chmod(path, stat.S_IMODE(mode) | 0o600)
 
 
 def folded(name: bytes) -> str:

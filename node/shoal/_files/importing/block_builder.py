@@ -1,9 +1,9 @@
 """Turning sources into blocks. A worker hashes one batch while the store writes the one before."""
 
 import os
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterable
+from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine, Iterable
 from contextlib import aclosing, closing
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from shoal._files.caller import Caller
 from shoal._files.importing.options import ImportOptions
@@ -100,6 +100,22 @@ def check_labels(name: str, media_type: str) -> None:
     manifests.to_field(media_type)
 
 
+async def run_scan(
+    scan: Scan,
+    put: Callable[[Batch], Coroutine[Any, Any, None]],
+    env: Environment,
+    budget: MemoryBudget,
+) -> Built:
+    """Run a scan to its end, and `put` each of its batches."""
+    with closing(scan), closing(MemoryShare(budget)) as memory:
+        async with Pipeline(_CONCURRENT_WRITES) as writes:
+            while scan.root is None:
+                memory.resize(MAX_SHARE_BYTES)  # The larger a batch, the less each byte costs.
+                size = max(BATCH_BYTES, memory.limit // (_CONCURRENT_WRITES + 1))
+                await writes.start(put, await env.offload(scan.next_batch, size))
+    return scan.root
+
+
 class BlockBuilder:
     """Builds and stores the blocks of one import. Without a lease, it only hashes."""
 
@@ -160,16 +176,10 @@ class BlockBuilder:
     async def _path(self, path: bytes, caller: Caller) -> Added:
         if b"\0" in path:
             raise InvalidInput(f"{shown(path)} is not a path.")
-        with (
-            closing(Scan(path, self._options, caller, self._progress)) as scan,
-            closing(MemoryShare(self._budget)) as memory,
-        ):
-            while scan.root is None:
-                memory.resize(MAX_SHARE_BYTES)  # The larger a batch, the less each byte costs.
-                size = max(BATCH_BYTES, memory.limit // (_CONCURRENT_WRITES + 1))
-                await self._writes.start(self._put, await self._env.offload(scan.next_batch, size))
+        scan = Scan(path, self._options, caller, self._progress)
+        root = await run_scan(scan, self._put, self._env, self._budget)
         name = to_text(os.path.basename(os.path.abspath(path)))
-        return Added(scan.root.cid, scan.root.size, name, None, scan.is_directory, scan.omissions)
+        return Added(root.cid, root.size, name, None, scan.is_directory, scan.omissions)
 
     async def _stream(self, source: InputStream) -> Built:
         if self._options.in_place:

@@ -3,11 +3,12 @@
 import errno
 import os
 import stat
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple
 
 from shoal._files.caller import Caller
 from shoal._files.failures import file_error
+from shoal._files.importing.folder_listing import FolderEntry
 from shoal._files.importing.options import ImportOptions
 from shoal._files.importing.selection import FileFilter, Folder, IgnoreRule, Omissions
 from shoal._files.streams import BATCH_BLOCKS
@@ -27,7 +28,7 @@ MAX_FOLDER_DEPTH = MAX_DEPTH // 2
 
 _SPECIAL = {stat.S_IFIFO: "a FIFO", stat.S_IFSOCK: "a socket"}
 
-_Work = Generator[None, None, Built]
+ScanWork = Generator[None, None, Built]
 """The scan is a generator that yields whenever a batch is full, and returns what it built."""
 
 
@@ -64,7 +65,7 @@ class Scan:
     def close(self) -> None:
         self._work.close()
 
-    def _top(self, path: bytes) -> _Work:
+    def _top(self, path: bytes) -> ScanWork:
         # A named path that leads to a file is read as `cat` or `curl` would read it, so that
         # the file has the same CID however it is added. Any other symlink is stored as a link.
         self._caller.require_same_files(path)
@@ -120,6 +121,16 @@ class Scan:
     def _directory(
         self, folder: Folder, status: os.stat_result
     ) -> Generator[None, None, Built | None]:
+        self._check_nesting(folder)
+        if (selected := self._selection.entries(folder)) is None:
+            return None
+        self._open_folders.append(folder.path)
+        try:
+            return (yield from self._entries(folder, status, *selected))
+        finally:
+            self._open_folders.pop()
+
+    def _check_nesting(self, folder: Folder) -> None:
         if folder.path in self._open_folders:
             raise InvalidInput(
                 f"symlinks form a cycle: {shown(folder.relative[:-1])} leads back to "
@@ -129,11 +140,15 @@ class Scan:
             raise InvalidInput(
                 f"{shown(folder.path)} lies more than {MAX_FOLDER_DEPTH} folders deep."
             )
-        if (selected := self._selection.entries(folder)) is None:
-            return None
-        groups, rules = selected
+
+    def _entries(
+        self,
+        folder: Folder,
+        status: os.stat_result,
+        groups: Iterator[list[FolderEntry]],
+        rules: Sequence[IgnoreRule],
+    ) -> ScanWork:
         directory, prefix = DirectoryBuilder(self._dag), os.path.join(folder.path, b"")
-        self._open_folders.append(folder.path)
         for group in groups:
             entries = {}
             for name, is_file in group:
@@ -143,22 +158,21 @@ class Scan:
                 if self._is_full():
                     yield
             directory.add(entries)
-        self._open_folders.pop()
         return directory.finish(self._metadata(status))
 
-    def _file(self, path: bytes) -> _Work:
+    def _file(self, path: bytes) -> ScanWork:
         descriptor = os.open(path, os.O_RDONLY | NO_FOLLOWING)
         try:  # Not `opened`, whose overhead shows when adding small files.
             before = os.fstat(descriptor)
             if not stat.S_ISREG(before.st_mode):
                 raise _not_a_file(path, before)
             built = yield from self._content(path, descriptor, before)
-            _require_unchanged(path, descriptor, before)
+            self._require_unchanged(path, descriptor, before)
             return built
         finally:
             os.close(descriptor)
 
-    def _content(self, path: bytes, descriptor: int, status: os.stat_result) -> _Work:
+    def _content(self, path: bytes, descriptor: int, status: os.stat_result) -> ScanWork:
         file, read_size = FileBuilder(self._dag), self._options.profile.chunker.read_size
         left, indexed = status.st_size, 0
         while True:
@@ -169,7 +183,7 @@ class Scan:
                 # The length differs from the stated size. If the file has not changed, it is
                 # generated as it is read, like those in /proc. Such a file is read to its end,
                 # but cannot be served in place.
-                _require_unchanged(path, descriptor, status)
+                self._require_unchanged(path, descriptor, status)
                 if self._options.in_place:
                     raise InvalidInput(
                         f"{shown(path)} is made anew each time it is read, so it cannot be "
@@ -200,6 +214,13 @@ class Scan:
             blocks[first:] = [block for block in blocks[first:] if block.cid.codec != RAW]
         return offset
 
+    def _require_unchanged(self, path: bytes, descriptor: int, before: os.stat_result) -> None:
+        after = os.fstat(descriptor)
+        if (after.st_size, after.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
+            raise InvalidInput(
+                f"{shown(path)} changed while it was being read. Add it again once it is at rest."
+            )
+
     def _is_full(self) -> bool:
         count = len(self._dag.blocks) + len(self._extents)
         return self._dag.pending_bytes >= self._batch_bytes or count >= BATCH_BLOCKS
@@ -216,14 +237,6 @@ def _not_a_file(path: bytes, status: os.stat_result) -> InvalidInput:
         f"{shown(path)} is {kind}, and only files, folders and symlinks can be added. "
         "Exclude it, or pipe its content to `shoal add -`."
     )
-
-
-def _require_unchanged(path: bytes, descriptor: int, before: os.stat_result) -> None:
-    after = os.fstat(descriptor)
-    if (after.st_size, after.st_mtime_ns) != (before.st_size, before.st_mtime_ns):
-        raise InvalidInput(
-            f"{shown(path)} changed while it was being read. Add it again once it is at rest."
-        )
 
 
 def _follow(link: bytes) -> bytes:

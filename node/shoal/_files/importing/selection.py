@@ -58,13 +58,13 @@ class Omissions:
         said = []
         if self.hidden:
             said.append(
-                f"left out {format_count(len(self.hidden), 'dotfile')} ({_examples(self.hidden)}). "
+                f"left out {format_count(len(self.hidden), 'dotfile')} ({examples(self.hidden)}). "
                 "Pass --hidden (hidden=True in Python) to include dotfiles."
             )
         if self.outside_links:
             said.append(
                 f"stored {format_count(len(self.outside_links), 'symlink')} without the content "
-                f"({_examples(self.outside_links)}): on another machine, such a link leads "
+                f"({examples(self.outside_links)}): on another machine, such a link leads "
                 "nowhere. Pass -L (follow_symlinks=True in Python) to store what links lead to."
             )
         said += [
@@ -90,7 +90,8 @@ class Folder(NamedTuple):
 class FileFilter:
     def __init__(self, options: ImportOptions) -> None:
         self._options = options
-        self._patterns = _rules_of_patterns(options.exclude)
+        self._patterns = rules_of_patterns(options.exclude, "exclude")
+        self._file_rules: list[IgnoreRule] = []
         self._omissions = Omissions()
         self._left_out: set[bytes] = set()
         self._links: list[tuple[bytes, bytes]] = []
@@ -110,13 +111,19 @@ class FileFilter:
             return None
         rules = folder.rules
         if IGNORE_FILE in listed:
-            rules = [
-                *rules,
-                *_rules_of_file(os.path.join(folder.path, IGNORE_FILE), folder.relative),
-            ]
+            own = _rules_of_file(os.path.join(folder.path, IGNORE_FILE), folder.relative)
+            self._file_rules += own
+            rules = [*rules, *own]
         all_rules = [*rules, *self._patterns]
         groups = listed.groups()
+        if self._options.hidden and not all_rules:
+            return groups, rules
         return ([e for e in g if self._includes(e, folder, all_rules)] for g in groups), rules
+
+    def excludes(self, relative: bytes) -> bool:
+        """Whether this path is left out by the rules read so far. It need not exist any more."""
+        rules = [*(r for r in self._file_rules if relative.startswith(r.base)), *self._patterns]
+        return relative in self._left_out or bool(verdict(rules, relative, is_folder=False))
 
     def may_follow(self, relative: bytes, real_path: bytes) -> bool:
         if forbidden := is_repo_file(os.fsdecode(real_path)):
@@ -143,7 +150,7 @@ class FileFilter:
 
     def _includes(self, entry: FolderEntry, folder: Folder, rules: list[IgnoreRule]) -> bool:
         relative = folder.relative + entry.name
-        if rules and _is_excluded(rules, relative, self._is_folder(entry, folder)):
+        if rules and verdict(rules, relative, self._is_folder(entry, folder)):
             self._leave_out(relative, None)
             return False
         if entry.name.startswith(b".") and not self._options.hidden:
@@ -180,24 +187,25 @@ def escapes(relative: bytes, target: bytes) -> bool:
     return place.startswith(b"/") or is_within(place, b"..")
 
 
-def _examples(paths: Sequence[bytes]) -> str:
+def examples(paths: Sequence[bytes]) -> str:
     return ", ".join(map(shown, paths[:3])) + (", ..." if len(paths) > 3 else "")
 
 
-def _is_excluded(rules: Sequence[IgnoreRule], relative: bytes, is_folder: bool) -> bool:
+def verdict(rules: Sequence[IgnoreRule], relative: bytes, is_folder: bool) -> bool | None:
+    """True if the last rule that matches is a plain one, and False if it starts with `!`."""
     for rule in reversed(rules):
         if rule.matches(relative, is_folder):
             rule.used = True
             return rule.excludes
-    return False
+    return None
 
 
-def _rules_of_patterns(patterns: Sequence[str]) -> list[IgnoreRule]:
+def rules_of_patterns(patterns: Sequence[str], verb: str) -> list[IgnoreRule]:
     rules = []
     for pattern in patterns:
-        if (rule := _parse_rule(pattern, b"", "cannot exclude")) is None:
+        if (rule := _parse_rule(pattern, b"", f"cannot {verb}")) is None:
             raise InvalidInput(
-                f"cannot exclude {pattern!r}: that pattern matches nothing. "
+                f"cannot {verb} {pattern!r}: that pattern matches nothing. "
                 "Put a backslash before a leading # or a lone [."
             )
         rules.append(rule)

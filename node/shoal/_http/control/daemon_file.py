@@ -22,6 +22,8 @@ ADDRESS_FILE = "control.json"
 TOKEN_FILE = "control.token"
 REPO_WAIT_SECONDS = 10.0
 """How long to wait for a repo that another command holds, or a daemon that is starting."""
+DAEMON_POLL_SECONDS = 0.25
+"""How often a lasting operation looks for a daemon that has stopped."""
 
 
 class DaemonAddress(NamedTuple):

@@ -13,17 +13,14 @@ before the caller looks in the packs, and `sizes` or `blocks` after.
 import logging
 import os
 from collections.abc import Collection, Iterable
-from contextlib import suppress
 from dataclasses import dataclass, field
 
-from shoal._platform.files import opened
 from shoal._store.disk.disk import Disk
 from shoal._store.disk.failures import is_exhaustion, is_gone
 from shoal._store.index.database import Database
-from shoal._store.interface import Pointer
 from shoal._store.outputs import tables
-from shoal_protocol import Buffer, FormatError
-from shoal_protocol.formats import multihash
+from shoal._store.pointer import Pointer, block_matches, read_pointer
+from shoal_protocol import Buffer
 
 log = logging.getLogger("shoal.store")
 
@@ -133,21 +130,15 @@ class OutputReader:
 
     def _read(self, key: bytes, output: OutputState, lead: Pointer | Buffer) -> Buffer | None:
         if not isinstance(lead, Pointer):
-            return lead if _matches(key, lead) else None
+            return lead if block_matches(key, lead) else None
         for root in output.roots:
             try:
-                with opened(root + lead.path) as descriptor:
-                    block = self._disk.read(descriptor, lead.size, lead.offset)
+                if block := read_pointer(self._disk, root + lead.path, key, lead):
+                    return block
             except OSError as error:
                 if is_exhaustion(error):
                     raise
-                if not is_gone(error):
-                    _log_unreadable(output, root + lead.path, error)
-                continue
-            if lead.head:
-                block = b"".join((lead.head, block, lead.tail))
-            if _matches(key, block):
-                return block
+                _log_unreadable(output, root + lead.path, error)
         return None
 
 
@@ -156,12 +147,6 @@ def _log_unreadable(output: OutputState, path: bytes, error: OSError) -> None:
     if not output.logged:
         output.logged = True
         log.warning("cannot read %s: %s. It is not served.", os.fsdecode(path), error.strerror)
-
-
-def _matches(key: bytes, block: Buffer) -> bool:
-    with suppress(FormatError):
-        return multihash.matches(key, block)
-    return False
 
 
 def _is_unchanged(output: OutputState, pointer: Pointer, changed: dict[bytes, int | None]) -> bool:

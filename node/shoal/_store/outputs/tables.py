@@ -12,7 +12,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping
 
 from shoal._store.index.database import Database, batches
-from shoal._store.interface import Pointer
+from shoal._store.pointer import Pointer
 
 _SERIAL_BITS = 32
 _PREFIX_BYTES = 8

@@ -11,9 +11,9 @@ from itertools import count
 from shoal._paths import is_within
 from shoal._store.index.database import PAGE_BYTES
 from shoal._store.index.index import Index
-from shoal._store.interface import Pointer
 from shoal._store.outputs import tables
 from shoal._store.outputs.reader import OutputReader, OutputState
+from shoal._store.pointer import Pointer
 
 MAX_OUTPUTS = 256
 MAX_POINTERS = 4_000_000

@@ -34,6 +34,8 @@ def encode(entry: PinChange) -> str:
         return json.dumps({"unpin": str(entry)})
     manifests = [str(manifest) for manifest in entry.manifests]
     fields = {name: getattr(entry, name) for name in _PLAIN_FIELDS}
+    if entry.automatic:
+        fields["automatic"] = True
     return json.dumps({"pin": str(entry.cid), **fields, "manifests": manifests})
 
 
@@ -45,6 +47,7 @@ def decode(text: str | bytes) -> PinChange:
         return PinRecord(
             Cid.parse(fields["pin"]),
             manifests=tuple(map(Cid.parse, fields["manifests"])),
+            automatic=fields.get("automatic") is True,
             **{name: fields[name] for name in _PLAIN_FIELDS},
         )
     except (ValueError, LookupError, TypeError, AttributeError) as error:

@@ -73,6 +73,7 @@ class _Failures:
     def confirm(self, writer: StoreWriter, keys: list[bytes]) -> None:
         """Read the failed blocks again, since they may only have been moved or collected
         meanwhile. Record those that still fail."""
+        places = locate(writer.index.db, keys)
         faults = {k: fault for k, fault in writer.recheck(keys).items() if isinstance(fault, Fault)}
         for key, place in locate(writer.index.db, faults).items():
             if key not in writer.reader.unavailable:
@@ -80,6 +81,8 @@ class _Failures:
         for key, fault in faults.items():
             if fault is Fault.UNREADABLE:
                 self.unreadable += 1
+            elif key in places and writer.is_stale_pointer(places[key], fault):
+                continue
             elif len(self.bad) < MAX_LISTED_BLOCKS:
                 self.bad.append(Cid(1, RAW, key))
         if Fault.UNREADABLE in faults.values() and len(self.read_errors) < MAX_REPORTED_FILES:
@@ -106,6 +109,8 @@ def _repair_metadata(writer: StoreWriter, threads: Threads) -> list[str]:
         writer.pinset.rewrite_log()
         repairs.append("rewrote the pin log, which was damaged")
     writer.pinset.count_pending()
+    for _ in writer.references.release():  # Only then do the counts show what no pin needs.
+        pass
     return repairs
 
 

@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
-from shoal._store.interface import Pointer
 from shoal._store.outputs.reader import OutputState
+from shoal._store.pointer import Pointer
 from shoal._store.repo.threads import Threads
 from shoal._store.repo.writer import StoreWriter
 from shoal.errors import NoSpace

@@ -12,7 +12,9 @@ from shoal._dag import links as dag
 from shoal._runtime import Environment, Tasks
 from shoal._settings import Settings
 from shoal._store import pin_rules
+from shoal._store.checkouts.registry import Checkouts
 from shoal._store.disk.disk import Disk
+from shoal._store.folder_databases import FolderDatabases
 from shoal._store.gc.collector import Steps
 from shoal._store.gc.gc_roots import hold_stored
 from shoal._store.index.database import Database
@@ -58,7 +60,10 @@ log = logging.getLogger("shoal.store")
 class DiskStore:
     """Create it with `open`, while holding the repo's lock."""
 
-    def __init__(self, writer: StoreWriter, threads: Threads, env: Environment) -> None:
+    def __init__(
+        self, writer: StoreWriter, checkouts: Checkouts, threads: Threads, env: Environment
+    ) -> None:
+        self.checkouts = checkouts
         self._writer = writer
         self._outputs = writer.output_reader
         self._threads = threads
@@ -83,13 +88,16 @@ class DiskStore:
         cls, repo: Path, settings: Settings, env: Environment, disk: Disk
     ) -> "DiskStore":
         threads = Threads(repo)
+        checkouts = Checkouts(FolderDatabases(repo / "state"))
         opened: list[StoreWriter] = []
 
         def start() -> None:
             opened.append(StoreWriter(repo, settings, disk))
             opened[0].open()
+            checkouts.load()
 
         def abandon() -> None:
+            checkouts.close()
             for writer in opened:
                 writer.close()
 
@@ -98,7 +106,7 @@ class DiskStore:
         except BaseException:
             await threads.close(abandon)
             raise
-        return cls(opened[0], threads, env)
+        return cls(opened[0], checkouts, threads, env)
 
     async def close(self) -> None:
         def finish() -> None:
@@ -106,6 +114,7 @@ class DiskStore:
                 with self._writer.space.removing():
                     self._writer.flush()
             finally:
+                self.checkouts.close()
                 self._writer.close()
 
         await self._tasks.close()
@@ -127,6 +136,8 @@ class DiskStore:
         in_memory = self._outputs.in_memory(keys)
         places = self._writer.reader.present(self._writer.index.locate(db, keys))
         sizes = self._outputs.sizes(self._outputs.leads(db, keys - places.keys(), in_memory))
+        if self.checkouts:
+            sizes |= self.checkouts.sizes(keys - places.keys() - sizes.keys())
         return _sizes(cids, sizes | {key: place.size for key, place in places.items()})
 
     def _leads(self, db: Database, keys: list[bytes]) -> Leads:
@@ -149,6 +160,8 @@ class DiskStore:
             sound |= await self._threads.read(
                 lambda db: self._outputs.blocks(self._leads(db, lost))
             )
+        if self.checkouts and (lost := [key for key in faults if key not in sound]):
+            sound |= await self._threads.read(lambda _: self.checkouts.read(lost))
         return [sound.get(c.multihash) if isinstance(d, Fault) else d for c, d in results]
 
     def _fetch(self, db: Database, cids: Sequence[Cid]) -> list[Buffer | Fault | None]:
@@ -157,6 +170,8 @@ class DiskStore:
         places = self._writer.index.locate(db, keys)
         written = self._outputs.blocks(self._outputs.leads(db, keys - places.keys(), in_memory))
         found = written | self._writer.reader.blocks(places)
+        if self.checkouts:
+            found.update(self.checkouts.read(keys - found.keys()))
         self._writer.reader.note_reads(places)
         return [found.get(cid.multihash) or dag.implicit_block(cid) for cid in cids]
 
@@ -325,7 +340,8 @@ class _DiskLease:
         to_copy = [
             c for c in cids if self._copying and (p := places.get(c.multihash)) and p.pointer
         ]
-        if self._store._outputs.outputs and (rest := [c for c in cids if c.multihash not in sizes]):
+        has_user_files = self._store._outputs.outputs or self._store.checkouts
+        if has_user_files and (rest := [c for c in cids if c.multihash not in sizes]):
             for cid, size in zip(rest, await self._store.sizes(rest), strict=True):
                 if size and cid.inline is None:
                     to_copy.append(cid)

@@ -190,7 +190,8 @@ class StoreWriter:
         faults = {key: fault for key, fault in found.items() if isinstance(fault, Fault)}
         unavailable = self.reader.unavailable
         bad = [key for key, fault in faults.items() if fault is not Fault.UNREADABLE]
-        if newly_bad := {k: places[k] for k in bad if unavailable.get(k) is not faults[k]}:
+        damaged = [key for key in bad if not self.is_stale_pointer(places[key], faults[key])]
+        if newly_bad := {k: places[k] for k in damaged if unavailable.get(k) is not faults[k]}:
             self.corrupt_blocks += len(newly_bad)
             self._report(newly_bad)
         lost = {key for key in bad if faults[key] is Fault.CORRUPT}
@@ -202,6 +203,11 @@ class StoreWriter:
             with self.space.removing(), self.index.transaction():
                 self.index.mark_lost(lost)
         return found
+
+    def is_stale_pointer(self, place: Place, fault: Fault) -> bool:
+        """Whether the user has merely changed a file in place that no pin needs any more."""
+        is_unpinned = not place.refs and not self.pinset.uncounted()
+        return bool(place.pointer) and fault is Fault.ABSENT and is_unpinned
 
     def _recheck_failed_reads(self) -> None:
         """A walk's transaction may be rolled back, so its failed reads are handled after it."""

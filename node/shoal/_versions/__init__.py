@@ -1,0 +1,7 @@
+"""Folders that change: publishing versions of them, and keeping copies up to date.
+
+- `publishing/`: makes a folder the newest version of a name, once or whenever it changes.
+- `pulling/`: makes a folder equal to a version, once or whenever there is a new one.
+- `tree_diff`: what differs between two trees.
+- `status`: what the lasting runs of both are doing.
+"""

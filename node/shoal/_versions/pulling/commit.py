@@ -1,0 +1,251 @@
+"""Moving the staged files into place. All of this blocks.
+
+    prepare   Checks that the folder is still as the plan saw it. Moves the files that only change
+              their path into the staging folder. Records each staged file's stamp, and syncs.
+    apply     Durably sets `committing`. Removes, then renames into place, and syncs the folders.
+              Then one transaction updates the record, and clears `committing`.
+
+Each path is checked once more just before it is touched. If the user has changed it after all, it
+is left alone, and `apply` returns False.
+
+After a crash with `committing` set, `recover` finds out which files have arrived. Without that, a
+pull of a later version would take them for the user's own.
+"""
+
+import errno
+import os
+import shutil
+import stat
+from collections.abc import Iterator
+from contextlib import closing, suppress
+
+from shoal._files.failures import file_error, file_errors
+from shoal._paths import PARTIAL_PREFIX
+from shoal._platform import files
+from shoal._store.checkouts.checkout import (
+    FOLDER,
+    FOLDER_STAMP,
+    Checkout,
+    CheckoutState,
+    Kind,
+    file_row,
+)
+from shoal._store.stamps import UNKNOWN, stamp_of
+from shoal._versions.pulling import plan as queries
+from shoal._versions.pulling.folder_handle import FolderHandle, is_folder
+from shoal._versions.pulling.plan import Plan, PlanRow
+from shoal._versions.pulling.rules import Action
+from shoal._versions.pulling.workspace import Workspace
+
+MAX_SYNCED_SINGLY = 64
+"""A sync of the whole file system also waits for other programs' writes, so it is used only for
+more paths than this."""
+
+
+class Commit:
+    def __init__(self, checkout: Checkout, plan: Plan, workspace: Workspace, base: bytes) -> None:
+        self._checkout, self._plan, self._workspace = checkout, plan, workspace
+        self._handle = FolderHandle(base)
+        self._changed_folders: set[bytes] = set()
+        self._undisturbed = True
+
+    def prepare(self) -> bool:
+        """False if the plan is out of date."""
+        with closing(self._handle):
+            if not all(map(self._check, self._plan.rows(queries.TOUCHED))):
+                return False
+            with self._checkout.db.transaction():
+                if not all(map(self._take_source, self._plan.rows(queries.MOVES))):
+                    return False
+        with self._checkout.db.transaction():
+            self._sync(self._record_stamps(), self._workspace.content)
+        self._workspace.wait_out_tick()
+        return True
+
+    def apply(self, state: CheckoutState) -> bool:
+        """`state` is recorded if all went as planned."""
+        checkout, plan = self._checkout, self._plan
+        with checkout.db.transaction(durable=True):
+            checkout.set_state(checkout.state._replace(committing=True, root="", whole=False))
+        with closing(self._handle), checkout.db.transaction():
+            for row in plan.rows(queries.REMOVALS, backwards=True):
+                self._remove(row)
+            new_folders: set[bytes] = set()
+            for row in plan.rows(queries.WRITTEN):
+                if os.path.dirname(row.path) not in new_folders:  # Or it has come with its folder.
+                    self._install(row)
+                if row.wanted == FOLDER:
+                    new_folders.add(row.path)
+            self._sync(list(self._changed_folders), self._handle.base)
+            self._workspace.sync_new_folders()
+            self._workspace.wait_out_tick()
+            record(checkout, plan, state if self._undisturbed else state._replace(root=""))
+        return self._undisturbed
+
+    def _check(self, row: PlanRow) -> bool:
+        if not self._is_as_seen(row, status := self._handle.status(row.path)):
+            return False
+        parent = os.path.join(self._handle.base, os.path.dirname(row.path))
+        if os.path.isdir(parent) and not files.is_writable(parent):
+            raise file_error("write in", parent, OSError(errno.EACCES, os.strerror(errno.EACCES)))
+        is_file = row.wanted and row.wanted.kind in (Kind.FILE, Kind.EXECUTABLE)
+        if status and stat.S_ISREG(status.st_mode) and row.wanted and is_file and not row.source:
+            # Whoever could read or write the old file can do so with the new one, and nobody else.
+            mode = status.st_mode & 0o666
+            mode |= (mode & 0o444) >> 2 if row.wanted.kind is Kind.EXECUTABLE else 0
+            files.set_metadata(self._staged(row.path), mode, None)
+        return True
+
+    def _is_as_seen(self, row: PlanRow, status: os.stat_result | None) -> bool:
+        if status is None:
+            return True  # Nothing can be lost there.
+        return is_folder(status) if row.seen_folder else stamp_of(status) == row.seen
+
+    def _take_source(self, row: PlanRow) -> bool:
+        assert row.source and row.wanted
+        status = self._handle.status(row.source)
+        if status is None or stamp_of(status) != self._plan.seen(row.source):
+            return False
+        with file_errors("move", os.path.join(self._handle.base, row.source)):
+            folder, name = self._handle.parent_of(row.source)
+            os.rename(name, self._staged(row.path), src_dir_fd=folder)
+        self._changed_folders.add(os.path.dirname(row.source))
+        self._plan.mark_gone(row.source)
+        self._checkout.put_files("staged", [file_row(row.path, row.wanted, UNKNOWN)])
+        return True
+
+    def _record_stamps(self) -> list[bytes]:
+        """Returns the first of the staged paths: enough to tell how to sync them."""
+        some: list[bytes] = []
+        with files.opened(self._workspace.content, files.FOLDER) as content:
+            for paths, stamps in self._checkout.stamps("staged"):
+                some += paths if len(some) <= MAX_SYNCED_SINGLY else ()
+                self._checkout.set_staged_stamps(
+                    (path, stamp_of(os.lstat(path, dir_fd=content)))
+                    for path, stamp in zip(paths, stamps, strict=True)
+                    if stamp != FOLDER_STAMP
+                )
+        return some
+
+    def _sync(self, paths: list[bytes], folder: bytes) -> None:
+        with file_errors("write", self._handle.base):
+            if len(paths) > MAX_SYNCED_SINGLY:
+                files.sync_file_system(folder)
+                return
+            for path in (os.path.join(folder, path) for path in paths):
+                if os.path.exists(path) and not os.path.islink(path):
+                    with suppress(PermissionError):  # Its mode may forbid reading.
+                        files.sync_path(path, just_written=True)
+
+    def _remove(self, row: PlanRow) -> None:
+        if (status := self._handle.status(row.path)) is None:
+            return
+        if not self._is_as_seen(row, status):
+            self._undisturbed = False
+            self._plan.skip(row.path)
+            return
+        with file_errors("remove", os.path.join(self._handle.base, row.path)):
+            self._delete(row.path, row.seen_folder)
+
+    def _delete(self, path: bytes, folder: bool) -> None:
+        """A folder stays if it is not empty, or if something is mounted on it."""
+        parent, name = self._handle.parent_of(path)
+        try:
+            (os.rmdir if folder else os.unlink)(name, dir_fd=parent)
+        except OSError as error:
+            if not folder or error.errno not in (errno.ENOTEMPTY, errno.EEXIST, errno.EBUSY):
+                raise
+        self._changed_folders.add(os.path.dirname(path))
+
+    def _install(self, row: PlanRow) -> None:
+        handle, staged = self._handle, self._staged(row.path)
+        above = os.path.dirname(row.path)
+        is_reachable = (
+            not above or above in self._changed_folders or is_folder(handle.status(above))
+        )
+        with file_errors("write", os.path.join(handle.base, row.path)):
+            status = handle.status(row.path)
+            if not (is_reachable and self._is_as_seen(row, status) and self._make_way(row, status)):
+                self._undisturbed = False
+                self._checkout.unstage(row.path)
+                return
+            before = os.lstat(staged)
+            parent, name = handle.parent_of(row.path)
+            try:
+                os.rename(staged, name, dst_dir_fd=parent)
+            except OSError as error:
+                if error.errno != errno.EXDEV:
+                    raise
+                _copy_across(staged, os.path.join(handle.base, row.path))
+            self._changed_folders.add(above)
+            after = None if row.wanted == FOLDER else handle.status(row.path)
+            if after and _but_for_ctime(after) == _but_for_ctime(before):  # A rename changes that.
+                self._checkout.set_staged_stamps([(row.path, stamp_of(after))])
+
+    def _make_way(self, row: PlanRow, status: os.stat_result | None) -> bool:
+        """A rename cannot put a file over a folder, or a folder over a file."""
+        if status is None or is_folder(status) == (row.wanted == FOLDER):
+            return True
+        if is_folder(status):
+            for path, inner in self._handle.walk(row.path):
+                if inner or row.forced:
+                    self._delete(path, inner)
+        self._delete(row.path, is_folder(status))
+        return self._handle.status(row.path) is None
+
+    def _staged(self, path: bytes) -> bytes:
+        return os.path.join(self._workspace.content, path)
+
+
+def record(checkout: Checkout, plan: Plan, state: CheckoutState) -> None:
+    """Make the record say what the plan has done. Call this in a transaction."""
+    adopted = (row for row in plan.with_action(Action.ADOPT) if row.wanted != row.base)
+    checkout.put_files(
+        "staged", (file_row(r.path, r.wanted, r.seen or FOLDER_STAMP) for r in adopted if r.wanted)
+    )
+    checkout.accept_staged(queries.DROPPED)
+    sizes = {name: getattr(checkout.state, name) for name in ("block_bytes", "pruned_bytes")}
+    whole = state.whole and bool(state.root)
+    checkout.set_state(state._replace(committing=False, staging_for="", whole=whole, **sizes))
+
+
+def recover(checkout: Checkout, workspace: Workspace, base: bytes) -> Iterator[None]:
+    """Add to the record the files that a commit had moved into place before it was cut short."""
+    with closing(FolderHandle(base)) as handle:
+        for paths, _ in checkout.stamps("staged"):
+            arrived = [
+                (path, FOLDER_STAMP if is_folder(status) else stamp_of(status))
+                for path in paths
+                if not os.path.lexists(os.path.join(workspace.content, path))
+                and (status := handle.status(path))
+            ]
+            checkout.accept_arrived(arrived)
+            yield
+    checkout.set_state(checkout.state._replace(committing=False))
+
+
+def _but_for_ctime(status: os.stat_result) -> tuple[int, int, int]:
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def _copy_across(source: bytes, target: bytes) -> None:
+    """For a target on a file system that is mounted inside the pulled folder."""
+    folder = os.path.dirname(target)
+    copy = os.path.join(folder, f"{PARTIAL_PREFIX}copy".encode())
+    _discard(copy)
+    try:
+        if is_folder(os.lstat(source)):
+            shutil.copytree(os.fsdecode(source), os.fsdecode(copy), symlinks=True)
+        else:
+            shutil.copy2(os.fsdecode(source), os.fsdecode(copy), follow_symlinks=False)
+        files.sync_file_system(folder)
+        os.rename(copy, target)
+        files.sync_path(folder)
+    finally:
+        _discard(copy)
+    _discard(source)
+
+
+def _discard(path: bytes) -> None:
+    with suppress(FileNotFoundError):
+        shutil.rmtree(path) if is_folder(os.lstat(path)) else os.unlink(path)

@@ -1,0 +1,338 @@
+"""One pull of one version into one checkout. It has three phases:
+
+    plan     Decide what to do at each path that differs. With any conflict, stop here.
+    stage    Write every new file into the staging folder. The store finds a block in the old
+             files, in a copy of the user's, or in its own packs, before any peer is asked.
+    commit   Check that the plan still holds, and move the files into place.
+
+If the user has changed something meanwhile, it starts again, and keeps what it has staged. A pull
+into an empty folder skips the plan, and stages the whole DAG as `get` does.
+
+Invariants:
+- Nothing in the folder changes before all that the plan needs is staged and synced.
+- Without `force`, a file is replaced or removed only if its content is known to be one that was
+  published: by its stamp, or by its hashes.
+- The folder is changed only through descriptors that were opened without following a symlink.
+- The record never claims content that the folder did not have.
+"""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from hashlib import sha256
+
+from shoal._exchange.session import Session
+from shoal._files.caller import Caller
+from shoal._files.download.destination import Destination, Protected, user_entries
+from shoal._files.download.free_space import require_space
+from shoal._files.download.staging import advise_resuming, free_bytes_at
+from shoal._files.download.unpack import Unpacker
+from shoal._files.entry import DagEntry
+from shoal._files.failures import file_errors
+from shoal._paths import shown, to_text
+from shoal._runtime import Environment
+from shoal._store.checkouts.checkout import FOLDER, FOLDER_STAMP, Checkout, CheckoutState, file_row
+from shoal._store.repo_files import NAMES, is_repo_file
+from shoal._units import format_count
+from shoal._versions.pulling import commit, local_copies, report
+from shoal._versions.pulling import plan as queries
+from shoal._versions.pulling.estimate import FetchEstimate
+from shoal._versions.pulling.path_filter import PathFilter
+from shoal._versions.pulling.plan import Counts, Plan
+from shoal._versions.pulling.planner import Planner, run_in_steps
+from shoal._versions.pulling.recorder import Recorder
+from shoal._versions.pulling.workspace import Workspace
+from shoal.errors import Conflict, CorruptData, InvalidInput, ShoalError
+from shoal_protocol.formats import Cid
+
+MAX_ATTEMPTS = 3
+_REPO_NAMES = {os.fsencode(name) for name in (*NAMES, "config.toml")}
+
+
+@dataclass(frozen=True, kw_only=True)
+class PullOptions:
+    path: bytes
+    caller: Caller
+    include: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+    force: bool = False
+    dry_run: bool = False
+    check_disk: bool = True
+    """If not, only the paths at which the versions differ are looked at."""
+
+
+@dataclass
+class PullOutcome:
+    cid: Cid
+    path: bytes
+    counts: Counts = field(default_factory=Counts)
+    written_bytes: int = 0
+    bytes_to_fetch: int = 0
+    steps: list[report.PlannedStep] = field(default_factory=list)
+    """These two are for a dry run."""
+    edited: list[bytes] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+class PullRun:
+    _plan: Plan
+
+    def __init__(
+        self,
+        session: Session,
+        env: Environment,
+        checkout: Checkout,
+        entry: DagEntry,
+        path: bytes,
+        options: PullOptions,
+        protected: Sequence[Protected],
+    ) -> None:
+        self._session, self._env, self._checkout, self._entry = session, env, checkout, entry
+        self._path, self._options, self._protected = path, options, protected
+        self._file_name = None if entry.kind == "directory" else os.path.basename(path)
+        self._base = os.path.dirname(path) if self._file_name else path
+        self._selection = PathFilter(options.include, options.exclude)
+        self._workspace = Workspace(self._base, self._file_name, options.caller)
+        self._outcome = PullOutcome(entry.cid, path)
+        self._has_data = False
+
+    async def run(self, name: str, publisher: str) -> PullOutcome:
+        """`name` and `publisher` are empty for a version that was given by its CID."""
+        offload, workspace = self._env.offload, self._workspace
+        keep = failed = True
+        try:
+            for _ in range(MAX_ATTEMPTS):
+                if await self._attempt(name, publisher):
+                    keep = failed = False
+                    return self._outcome
+            raise Conflict(
+                f"another program keeps changing {shown(self._path)}, so the pull could not "
+                "finish. Run it again when that has stopped."
+            )
+        except CorruptData:
+            keep = False
+            raise
+        except ShoalError as error:
+            keep = self._has_data
+            if keep and workspace.is_open and not isinstance(error, Conflict):
+                advise_resuming(error, workspace.folder)
+            raise
+        finally:
+            self._session.output = None
+            await offload(partial(self._end, keep=keep, failed=failed))
+
+    async def _attempt(self, name: str, publisher: str) -> bool:
+        offload, checkout, options = self._env.offload, self._checkout, self._options
+        if checkout.state.committing:
+            await run_in_steps(self._env, commit.recover(checkout, self._workspace, self._base))
+        is_empty = await offload(self._begin)
+        takes_whole_dag = is_empty and self._selection.takes_all and not options.dry_run
+        if not takes_whole_dag:
+            await self._make_plan()
+        counts = await offload(self._plan.counts)
+        self._warn_of_another_name(name, counts)
+        if options.dry_run:
+            await self._estimate(counts)
+            return True
+        state = self._final_state(name, publisher)
+        if not takes_whole_dag and not await offload(self._plan.count, queries.TOUCHED):
+            await offload(self._record, state)
+            return True
+        await self._stage(takes_whole_dag)
+        if takes_whole_dag:
+            counts = Counts(added=await offload(checkout.count_staged_files))
+        moves = commit.Commit(checkout, self._plan, self._workspace, self._base)
+        self._session.progress.waiting_for = "the disk"
+        if not await offload(moves.prepare):
+            return False
+        self._outcome.counts = Counts(*map(sum, zip(self._outcome.counts, counts, strict=True)))
+        return await offload(moves.apply, state)
+
+    def _begin(self) -> bool:
+        """Returns whether the destination is a folder with nothing in it, or none yet."""
+        checkout, path = self._checkout, self._path
+        with file_errors("read", path):
+            exists = os.path.lexists(path)
+            is_empty = not self._file_name and not (exists and user_entries(path))
+        if is_empty or checkout.state.base != to_text(self._base):
+            checkout.start_afresh(path, self._base)
+        checkout.clear("staged")
+        checkout.clear("copies")
+        self._plan = Plan(checkout)
+        return is_empty
+
+    # The plan
+
+    async def _make_plan(self) -> None:
+        offload, plan, outcome = self._env.offload, self._plan, self._outcome
+        planner = Planner(
+            self._session, self._env, self._checkout, plan, self._base, self._selection
+        )
+        if self._file_name:
+            await planner.list_file(self._file_name, self._entry)
+        else:
+            await planner.list_folder(self._entry, check_disk=self._options.check_disk)
+        if planner.listed_all and (unused := self._selection.unused_includes()):
+            raise InvalidInput(
+                f"--include {unused[0]!r} matches nothing in this version, so nothing was pulled. "
+                "`shoal ls` shows what it holds."
+            )
+        await planner.decide(self._options.force)
+        await offload(report.raise_conflicts, plan, self._path)
+        await offload(self._check_paths)
+        outcome.edited, outcome.warnings = await offload(report.edited_paths, plan)
+        replaces = await offload(plan.count, f"{queries.TOUCHED} AND seen NOTNULL")
+        if replaces and not self._options.force:
+            for pin in await self._session.exchange.store.pins_depending_on(self._path):
+                raise Conflict(
+                    f"nothing was changed, because the pin {pin.name!r} is served in place from "
+                    f"{shown(self._path)}, and the repo has no other copy. Run "
+                    f"`shoal pin rm {pin.cid}` first, or pass --force."
+                )
+
+    def _check_paths(self) -> None:
+        """Refuse what even `force` may not do."""
+        for row in self._plan.rows(queries.TOUCHED):
+            full, name = os.path.join(self._base, row.path), os.path.basename(row.path)
+            if row.path == self._workspace.name:
+                raise _reserved_name(row.path)
+            if not _REPO_NAMES.isdisjoint(row.path.split(b"/")) and is_repo_file(os.fsdecode(full)):
+                raise InvalidInput(
+                    f"{shown(full)} belongs to a Shoal repo, so it is never changed."
+                )
+            if row.forced or (row.seen_folder and row.wanted):
+                Destination(full, name, True, True, self._protected).check()
+        device = os.stat(self._base).st_dev if os.path.isdir(self._base) else None
+        for row in self._plan.rows(queries.MOVES):
+            if row.source and os.lstat(os.path.join(self._base, row.source)).st_dev != device:
+                self._plan.drop_source(row.path)
+
+    def _warn_of_another_name(self, name: str, counts: Counts) -> None:
+        if (earlier := self._checkout.state.name) and name not in ("", earlier) and counts.removed:
+            self._outcome.warnings.append(
+                f"{shown(self._path)} held {earlier!r}, and {name!r} takes its place: "
+                f"{format_count(counts.removed, 'file')} of the former had to go."
+            )
+
+    async def _estimate(self, counts: Counts) -> None:
+        offload, plan, outcome = self._env.offload, self._plan, self._outcome
+        await self._find_copies(search=True)
+        estimate, pages = FetchEstimate(self._session), plan.pages(queries.TO_FETCH)
+        while page := await offload(lambda: next(pages, None)):
+            await estimate.add(row.wanted for row in page if row.wanted)
+        outcome.counts, outcome.bytes_to_fetch = counts, estimate.size
+        outcome.written_bytes = await offload(plan.size, queries.TO_FETCH)
+        outcome.steps = await offload(report.planned_steps, plan)
+
+    # Staging
+
+    async def _stage(self, whole_dag: bool) -> None:
+        offload, workspace, progress = self._env.offload, self._workspace, self._session.progress
+        size = self._entry.size if whole_dag else await offload(self._plan.size, queries.TO_FETCH)
+        if whole_dag and not await offload(os.path.lexists, workspace.folder):
+            free = await offload(free_bytes_at, self._base)
+            await require_space(self._session, self._entry, self._path, free)
+        with file_errors("write", self._path):
+            await offload(self._open_workspace, whole_dag)
+        await self._find_copies(search=not whole_dag)
+        progress.total_bytes, progress.done_bytes = size, 0
+        recorder, self._session.output = Recorder(self._checkout, self._env), self._checkout.blocks
+        unpacker = Unpacker(
+            self._env, self._session, self._entry, recorder, workspace.writer, self._base
+        )
+        try:
+            if whole_dag:
+                await unpacker.unpack_root()
+            pages = self._plan.pages(queries.TO_FETCH)
+            while page := await offload(lambda: next(pages, None)):
+                items = ((row.path, row.wanted) for row in page if row.wanted)
+                await unpacker.unpack_files(
+                    (b"/" + path, item.cid, item.size) for path, item in items if item.cid
+                )
+        finally:
+            self._session.output = None
+            self._has_data = self._has_data or unpacker.size > 0
+        await recorder.save()
+        await offload(self._finish_staging, whole_dag)
+        progress.total_bytes = unpacker.size
+        self._outcome.written_bytes += unpacker.size - unpacker.recovered_bytes
+        self._outcome.warnings += unpacker.warnings()
+
+    def _open_workspace(self, whole_dag: bool) -> None:
+        checkout, workspace = self._checkout, self._workspace
+        target = json.dumps([str(self._entry.cid.v1()), self._selection.patterns])
+        digest = sha256(target.encode()).hexdigest()
+        self._has_data = self._has_data or os.path.lexists(workspace.folder)
+        workspace.open(same_version=checkout.state.staging_for == digest)
+        with checkout.db.transaction(durable=os.path.lexists(workspace.earlier)):
+            checkout.set_state(checkout.state._replace(staging_for=digest))
+            new = self._plan.rows(queries.NEW_FOLDERS)
+            checkout.put_files("staged", (file_row(row.path, FOLDER, FOLDER_STAMP) for row in new))
+        checkout.blocks.staging = workspace.content
+        if not whole_dag:
+            rows = self._plan.rows(queries.WRITTEN)
+            workspace.make_folders(
+                r.path if r.wanted == FOLDER else os.path.dirname(r.path) for r in rows
+            )
+
+    async def _find_copies(self, *, search: bool) -> None:
+        def paths() -> Iterator[bytes]:
+            earlier = os.path.relpath(self._workspace.earlier, self._base)
+            yield from local_copies.untracked_files(self._checkout, self._base, earlier)
+            is_wanted = search and not self._file_name
+            yield from local_copies.candidates(
+                self._checkout, self._plan, self._base, search=is_wanted
+            )
+
+        await run_in_steps(
+            self._env, local_copies.index_copies(self._checkout, self._base, paths())
+        )
+
+    def _finish_staging(self, whole_dag: bool) -> None:
+        self._workspace.apply_metadata()
+        if whole_dag:
+            self._plan.add_staged_top()
+            self._check_paths()
+
+    # The end
+
+    def _final_state(self, name: str, publisher: str) -> CheckoutState:
+        state = self._checkout.state
+        return state._replace(
+            name=name or state.name,
+            publisher=publisher or state.publisher,
+            root=str(self._entry.cid.v1()),
+            selection=self._selection.patterns,
+            whole=self._selection.takes_all and not self._outcome.edited,
+        )
+
+    def _record(self, state: CheckoutState) -> None:
+        """For a plan that changes nothing in the folder."""
+        if os.path.lexists(self._workspace.folder) or not os.path.lexists(self._base):
+            with file_errors("write", self._path):
+                self._workspace.open(same_version=True)  # So that `_end` deletes it.
+        if state != self._checkout.state or self._plan.count("true"):
+            with self._checkout.db.transaction():
+                commit.record(self._checkout, self._plan, state)
+
+    def _end(self, *, keep: bool, failed: bool) -> None:
+        blocks = self._checkout.blocks
+        blocks.staging, blocks.received, blocks.unsaved = None, {}, {}
+        keep = keep or self._checkout.state.committing
+        if left := self._workspace.close(keep=keep, failed=failed):
+            self._outcome.warnings.append(
+                f"could not delete all of {shown(left)}, which is left over."
+            )
+        if not failed:
+            self._plan.close()
+            self._checkout.clear("copies")
+            self._checkout.prune()
+
+
+def _reserved_name(path: bytes) -> InvalidInput:
+    return InvalidInput(
+        f"this version has an entry named {shown(path)}, which is the name of a pull's own staging "
+        "folder. Leave it out with --exclude."
+    )

@@ -1,0 +1,140 @@
+"""Pulling a target, or the newest version of a name, into a path."""
+
+import asyncio
+import os
+from collections.abc import Sequence
+from typing import Unpack
+from weakref import WeakValueDictionary
+
+from shoal._catalogue.catalogue import Catalogue
+from shoal._catalogue.names import NameLookup
+from shoal._errors import Unanswered
+from shoal._exchange.session_state import FetchOptions
+from shoal._files.download.destination import Protected, protected_paths
+from shoal._files.download.downloader import file_name
+from shoal._files.entry import DagEntry
+from shoal._files.failures import dag_errors, file_errors
+from shoal._files.paths import ContentPath
+from shoal._files.resolver import PathResolver, resolve
+from shoal._paths import shown, to_text
+from shoal._routing.routing import Routing
+from shoal._runtime import Environment
+from shoal._store.checkouts.checkout import Checkout
+from shoal._store.checkouts.registry import Checkouts
+from shoal._store.folder_databases import database_errors
+from shoal._store.repo_files import is_repo_file
+from shoal._versions.pulling.pull_run import PullOptions, PullOutcome, PullRun
+from shoal.errors import InvalidInput
+from shoal_protocol.formats import Cid
+from shoal_protocol.names.catalogue import SignedEntry, comparable
+from shoal_protocol.wire import PeerId
+
+
+class Puller:
+    def __init__(
+        self,
+        checkouts: Checkouts,
+        resolver: PathResolver,
+        catalogue: Catalogue,
+        routing: Routing,
+        env: Environment,
+        protected: Sequence[Protected],
+    ) -> None:
+        self._checkouts, self._resolver, self._catalogue = checkouts, resolver, catalogue
+        self._routing, self._env, self._protected = routing, env, protected
+        self._pulling = WeakValueDictionary[bytes, asyncio.Lock]()
+
+    async def look_up(
+        self, name: str, publisher: PeerId | None, path: bytes, timeout: float
+    ) -> NameLookup:
+        """The newest version of a name. A folder stays with the publisher that it came from."""
+        real = to_text(await self._env.offload(os.path.realpath, path))
+        for state in (checkout.state for checkout in self._checkouts.all()):
+            if real in (state.path, state.base) and comparable(state.name) == comparable(name):
+                publisher = publisher or PeerId.parse(state.publisher)
+        found = await self._catalogue.names.look_up(name, publisher, timeout)
+        if not found.answered:
+            raise Unanswered(
+                f"cannot tell which version of {name!r} is the newest: neither its publisher, "
+                f"{found.newest.publisher}, nor another holder has answered. The last one that "
+                f"this node knows of is {found.newest.cid}."
+            )
+        return found
+
+    async def pull_version(
+        self,
+        listing: SignedEntry,
+        segments: tuple[bytes, ...],
+        options: PullOptions,
+        **fetch: Unpack[FetchOptions],
+    ) -> PullOutcome:
+        if not options.dry_run:
+            await self._catalogue.names.remember(listing)
+        outcome = await self._pull(ContentPath(listing.cid, segments), listing, options, fetch)
+        if not options.dry_run and not segments:
+            await self._catalogue.pass_on([listing])
+        return outcome
+
+    async def pull_target(
+        self, target: ContentPath, options: PullOptions, **fetch: Unpack[FetchOptions]
+    ) -> PullOutcome:
+        return await self._pull(target, None, options, fetch)
+
+    async def _pull(
+        self,
+        target: ContentPath,
+        listing: SignedEntry | None,
+        options: PullOptions,
+        fetch: FetchOptions,
+    ) -> PullOutcome:
+        env, checkouts = self._env, self._checkouts
+        await env.offload(options.caller.require_same_files, options.path)
+        root, segments, _ = await self._resolver.locate(target, fetch)
+        name, publisher = (listing.name, str(listing.publisher)) if listing else ("", "")
+        async with self._resolver.sessions.open(**fetch) as session:
+            entry = await resolve(session, root, segments)
+            path = await env.offload(_choose_path, options, entry, name)
+            async with self._pulling.setdefault(path, asyncio.Lock()):
+                protected = [*protected_paths(options.caller), *self._protected]
+                with database_errors(checkouts.databases.path("pulled", path)):
+                    checkout = await env.offload(checkouts.open, path)
+                    checkout.arriving = entry.cid.v1()
+                    try:
+                        if checkout.state.root and checkout.state.root != str(checkout.arriving):
+                            # Those who have the last version are likely to be fetching this one.
+                            session.add_root(Cid.parse(checkout.state.root))
+                        with dag_errors(entry.cid):
+                            run = PullRun(session, env, checkout, entry, path, options, protected)
+                            outcome = await run.run(name, publisher)
+                    finally:
+                        checkout.arriving = None
+                        await env.offload(self._remove_if_unused, checkout)
+        if not options.dry_run:
+            self._routing.announce(entry.cid)
+        return outcome
+
+    def _remove_if_unused(self, checkout: Checkout) -> None:
+        state = checkout.state
+        if not (state.root or state.staging_for or state.name) and checkout.is_empty():
+            self._checkouts.remove(checkout)
+
+
+def _choose_path(options: PullOptions, entry: DagEntry, listed_name: str) -> bytes:
+    """The path that becomes the content. As with `cp`, a file goes into a folder that is named."""
+    entry.require("file", "directory", "symlink")
+    given = options.path
+    with file_errors("write", given):
+        if entry.kind == "directory":
+            if os.path.lexists(given.rstrip(b"/")) and not os.path.isdir(given):
+                raise InvalidInput(f"this version is a folder, and {shown(given)} is not one.")
+            path = os.path.realpath(given)
+        elif options.include or options.exclude:
+            raise InvalidInput("this version is one file, so --include and --exclude do not apply.")
+        elif given.endswith(b"/") or os.path.isdir(given):
+            name = file_name(entry, None if entry.name else listed_name)
+            path = os.path.join(os.path.realpath(given), name)
+        else:
+            path = os.path.join(os.path.realpath(os.path.dirname(given)), os.path.basename(given))
+    if is_repo_file(os.fsdecode(path)):
+        raise InvalidInput(f"{shown(path)} belongs to a Shoal repo. Choose another path.")
+    return path

@@ -1,0 +1,59 @@
+"""What a pull tells the user about its plan. All of this blocks."""
+
+from itertools import islice
+from typing import Literal, NamedTuple
+
+from shoal._files.importing.selection import examples
+from shoal._paths import shown
+from shoal._store.checkouts.checkout import FOLDER
+from shoal._units import format_count
+from shoal._versions.pulling.plan import TOUCHED, Plan, PlanRow
+from shoal._versions.pulling.rules import CONFLICTS, Action
+from shoal.errors import Conflict
+
+MAX_SHOWN_CONFLICTS = 100
+MAX_LISTED_PATHS = 10_000
+
+
+class PlannedStep(NamedTuple):
+    action: Literal["add", "change", "remove"]
+    path: bytes
+    """With a trailing slash for a folder."""
+    size: int
+
+
+def raise_conflicts(plan: Plan, path: bytes) -> None:
+    rows = plan.with_action(*CONFLICTS)
+    if listed := [row for row in islice(rows, MAX_SHOWN_CONFLICTS) if row.action]:
+        lines = [f"  {shown(r.path)}: {CONFLICTS[r.action]}" for r in listed if r.action]
+        if more := sum(1 for _ in rows):
+            lines.append(f"  and {more:,} more")
+        raise Conflict(
+            f"nothing was changed in {shown(path)}, because your own work would be lost:\n"
+            + "\n".join(lines)
+            + "\nMove what you want to keep out of the way, or pass --force (force=True in Python) "
+            "to take the published side."
+        )
+
+
+def edited_paths(plan: Plan) -> tuple[list[bytes], list[str]]:
+    """The first of the files that only the user has changed, and a warning if there are any."""
+    rows = plan.with_action(Action.EDITED)
+    paths = [row.path for row in islice(rows, MAX_LISTED_PATHS)]
+    count = format_count(len(paths) + sum(1 for _ in rows), "file")
+    warning = (
+        f"kept {count} that you have changed ({examples(paths)}). "
+        "To get the published one back, delete yours and pull again."
+    )
+    return paths, [warning] if paths else []
+
+
+def planned_steps(plan: Plan) -> list[PlannedStep]:
+    return [_step(row) for row in islice(plan.rows(TOUCHED), MAX_LISTED_PATHS)]
+
+
+def _step(row: PlanRow) -> PlannedStep:
+    path = row.path + b"/" if (row.wanted or row.base) == FOLDER else row.path
+    if row.wanted is None:
+        return PlannedStep("remove", path, row.base.size if row.base else 0)
+    return PlannedStep("add" if row.action is Action.ADD else "change", path, row.wanted.size)
