@@ -156,7 +156,7 @@ components:
       name: cid
       in: query
       required: true
-      description: A CID or a manifest's CID in any base, with a path if wanted, or /ipns/NAME.
+      description: A CID or a manifest's CID in any base, with a path if wanted, or /name/NAME or /ipns/NAME.
       schema: {type: string, examples: [bafkqabtimvwgy3yk]}
     local:
       name: local

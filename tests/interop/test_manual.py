@@ -30,6 +30,7 @@ VARIABLE = [
     (r"shoal1[\w…]+", r"shoal1\w+"),
     (r"k51[\w…]+", r"k51\w+"),
     (r"baf[\w…]+", r"baf\w+"),
+    (r"\d{4}-\d\d-\d\d \d\d:\d\d", r"\d{4}-\d\d-\d\d \d\d:\d\d"),
     (r"token=[\w…-]+", r"token=[\w-]+"),
 ]
 PRINTED = re.compile("|".join(f"({printed})" for printed, _ in VARIABLE))

@@ -64,7 +64,7 @@ class SignedEntry:
     size: int = field(compare=False)
     retention: RetentionRule | None = field(default=None, compare=False)
     published: int | None = field(default=None, compare=False)
-    """In the withdrawal of a version: the sequence of its listing. versions.py explains both."""
+    """For a version: the sequence of its first listing. versions.py explains both."""
 
     @classmethod
     def sign(

@@ -4,7 +4,7 @@ A *series* is all that one publisher says about one name. Its entries are of fou
 
     withdrawn   retention   published   meaning
     no          no          no          a plain listing, which replaces nothing
-    no          yes         no          the newest version
+    no          yes         maybe       the newest version; signed again if its retention changes
     yes         no          yes         a version that a newer one has replaced
     yes         yes         yes         the newest version, unpublished
 

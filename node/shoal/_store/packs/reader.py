@@ -89,7 +89,8 @@ class PackReader:
         modified = {k for k in refs if not any(map(extents.is_unmodified, refs[k]))}
         to_read = {k: p for k, p in places.items() if k in modified or k in self.unavailable}
         found = self.blocks(to_read)
-        moved = {refs[k][0].path for k in found if found[k] is Fault.ABSENT and refs.get(k)}
+        absent = (k for k in found if found[k] is Fault.ABSENT and places[k].refs)
+        moved = {refs[k][0].path for k in absent if refs.get(k)}
         for path in sorted(moved):
             self._log_once(f"{os.fsdecode(path)!r} has changed or moved; add it again")
         return {k: p for k, p in places.items() if not isinstance(found.get(k), Fault)}
