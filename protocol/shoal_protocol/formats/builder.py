@@ -163,7 +163,11 @@ class FileBuilder:
         self._levels: list[list[Built]] = [[]]
 
     def write(self, data: Buffer) -> None:
-        for chunk in self._cut(data, final=False):
+        self.write_chunks(self._cut(data, final=False))
+
+    def write_chunks(self, chunks: Sequence[Buffer]) -> None:
+        """Instead of `write`, for a caller that has cut the file with the profile's chunker."""
+        for chunk in chunks:
             self._append(self._dag.leaf(chunk))
 
     def finish(self, data: Buffer, metadata: Metadata = NO_METADATA) -> Built:

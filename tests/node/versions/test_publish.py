@@ -105,18 +105,28 @@ async def test_a_large_folder_is_rebuilt_slot_by_slot_to_the_same_cid(
         assert (published.cid, published.size) == (expected, 3 * size)
 
 
-async def test_a_file_that_changes_while_it_is_read_is_read_again(author, tmp_path, monkeypatch):
-    folder, read = write_tree(tmp_path / "data", {"file": b"a" * 9_000_000}), os.read
+@pytest.mark.parametrize("size", [1000, 9_000_000])
+async def test_a_file_that_changes_while_it_is_read_is_read_again(
+    author, tmp_path, monkeypatch, size
+):
+    folder, leaf = write_tree(tmp_path / "data", {"file": b"a" * size}), builder.DagBuilder.leaf
 
-    def read_then_rewrite(descriptor, size):
-        data = read(descriptor, size)
-        if data[:2] == b"aa":
-            (folder / "file").write_bytes(b"b" * 9_000_000)
-        return data
+    def rewrite_then_hash(self, chunk, *args):
+        if chunk[:2] == b"aa":
+            (folder / "file").write_bytes(b"b" * size)
+        return leaf(self, chunk, *args)
 
-    monkeypatch.setattr(os, "read", read_then_rewrite)
+    monkeypatch.setattr(builder.DagBuilder, "leaf", rewrite_then_hash)
     await author.publish(folder)
-    assert set(await author.read("/name/data/file")) == {ord("b")}
+    assert await author.read("/name/data/file") == b"b" * size
+
+
+@pytest.mark.parametrize("size", [4 * 2**20 + 1, 13_000_000])
+async def test_a_large_file_is_cut_as_add_cuts_it(author, tmp_path, size):
+    (file := tmp_path / "file").write_bytes(random.Random(size).randbytes(size))
+    published = await author.publish(file, in_place=True)
+    assert published.cid == await author.add(file, chunker="fastcdc", only_hash=True)
+    assert await author.read(published.cid) == file.read_bytes()
 
 
 async def test_a_file_whose_writer_has_paused_is_not_published(author, tmp_path):

@@ -12,7 +12,7 @@ renamed into a folder that the scan had already passed.
 import os
 import stat
 from collections.abc import Collection, Generator, Iterator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import chain
 from typing import Literal
@@ -29,6 +29,7 @@ from shoal._store import stamps
 from shoal._store.interface import Extent
 from shoal._store.stamps import stamp_of
 from shoal._units import format_count
+from shoal._versions.file_chunks import CHUNKER, chunks_of
 from shoal._versions.publishing.stat_cache import (
     MIN_TRACED_BYTES,
     SUBFOLDER,
@@ -36,12 +37,17 @@ from shoal._versions.publishing.stat_cache import (
     StatCache,
 )
 from shoal.errors import ShoalError
-from shoal_protocol.formats.builder import MAX_UNSHARDED_ENTRIES, Built, DirectoryBuilder, top_slot
-from shoal_protocol.formats.chunker import ContentDefined
+from shoal_protocol.formats.builder import (
+    MAX_UNSHARDED_ENTRIES,
+    Built,
+    DirectoryBuilder,
+    FileBuilder,
+    top_slot,
+)
 from shoal_protocol.formats.profile import DEFAULT
 from shoal_protocol.formats.unixfs import NO_METADATA, Metadata
 
-PROFILE = replace(DEFAULT, chunker=ContentDefined())
+PROFILE = replace(DEFAULT, chunker=CHUNKER)
 """No setting changes this, so that the same content gets the same CID on every machine."""
 EXECUTABLE = Metadata(mode=0o755)
 
@@ -265,12 +271,27 @@ class Rescan(Scan):
             stamps.wait_out_tick(status)
             is_open = bool(state)
         self._stamp = stamps.UNKNOWN if is_open else stamp_of(status)
-        built = yield from super()._content(path, descriptor, status)
+        built = yield from self._read(path, descriptor, status)
         if is_open:
             os.lseek(descriptor, 0, os.SEEK_SET)
-            if built != (yield from super()._content(path, descriptor, status)):
+            if built != (yield from self._read(path, descriptor, status)):
                 raise BeingWritten
         return built
+
+    def _read(self, path: bytes, descriptor: int, status: os.stat_result) -> ScanWork:
+        if status.st_size <= CHUNKER.read_size:
+            return (yield from super()._content(path, descriptor, status))
+        file, offset = FileBuilder(self._dag), 0
+        with closing(chunks_of(descriptor)) as pieces:
+            for chunks in pieces:
+                first = len(self._dag.blocks)
+                file.write_chunks(chunks)
+                offset = self._leaves_to_extents(path, offset, first)
+                self._progress.done_bytes += sum(map(len, chunks))
+                self._require_unchanged(path, descriptor, status)
+                if self._is_full():
+                    yield
+        return file.finish(b"", self._metadata(status))
 
     def _require_unchanged(self, path: bytes, descriptor: int, before: os.stat_result) -> None:
         if stamp_of(os.fstat(descriptor)) != stamp_of(before):

@@ -10,6 +10,7 @@
 - `local_copies`: finds needed bytes in other files of the folder.
 - `workspace`: the staging folder.
 - `recorder`: notes what has been staged, so that it can be served and committed.
+- `writeback`: syncs it meanwhile.
 - `commit`: moves the staged files into place, and finishes a commit that was cut short.
 - `folder_handle`: reaches the folder's entries without following symlinks.
 - `estimate`: what a plan would fetch.

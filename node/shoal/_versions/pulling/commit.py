@@ -16,6 +16,7 @@ import errno
 import os
 import shutil
 import stat
+import threading
 from collections.abc import Iterator
 from contextlib import closing, suppress
 
@@ -36,10 +37,10 @@ from shoal._versions.pulling.folder_handle import FolderHandle, is_folder
 from shoal._versions.pulling.plan import Plan, PlanRow
 from shoal._versions.pulling.rules import Action
 from shoal._versions.pulling.workspace import Workspace
+from shoal._versions.pulling.writeback import MAX_SYNCED_SINGLY, sync_paths
 
-MAX_SYNCED_SINGLY = 64
-"""A sync of the whole file system also waits for other programs' writes, so it is used only for
-more paths than this."""
+LARGE_FILE_BYTES = 64 * 1024 * 1024
+MAX_FILES_HELD = 64
 
 
 class Commit:
@@ -48,6 +49,7 @@ class Commit:
         self._handle = FolderHandle(base)
         self._changed_folders: set[bytes] = set()
         self._undisturbed = True
+        self._old_files: list[int] = []
 
     def prepare(self) -> bool:
         """False if the plan is out of date."""
@@ -58,12 +60,22 @@ class Commit:
                 if not all(map(self._take_source, self._plan.rows(queries.MOVES))):
                     return False
         with self._checkout.db.transaction():
-            self._sync(self._record_stamps(), self._workspace.content)
+            sync_paths(self._workspace.content, self._record_stamps())
         self._workspace.wait_out_tick()
         return True
 
     def apply(self, state: CheckoutState) -> bool:
         """`state` is recorded if all went as planned."""
+        try:
+            self._apply(state)
+        finally:
+            if self._old_files:
+                threading.Thread(
+                    target=_close_all, args=[self._old_files], name="shoal-free"
+                ).start()
+        return self._undisturbed
+
+    def _apply(self, state: CheckoutState) -> None:
         checkout, plan = self._checkout, self._plan
         with checkout.db.transaction(durable=True):
             checkout.set_state(checkout.state._replace(committing=True, root="", whole=False))
@@ -76,11 +88,10 @@ class Commit:
                     self._install(row)
                 if row.wanted == FOLDER:
                     new_folders.add(row.path)
-            self._sync(list(self._changed_folders), self._handle.base)
+            sync_paths(self._handle.base, self._changed_folders)
             self._workspace.sync_new_folders()
             self._workspace.wait_out_tick()
             record(checkout, plan, state if self._undisturbed else state._replace(root=""))
-        return self._undisturbed
 
     def _check(self, row: PlanRow) -> bool:
         if not self._is_as_seen(row, status := self._handle.status(row.path)):
@@ -127,16 +138,6 @@ class Commit:
                 )
         return some
 
-    def _sync(self, paths: list[bytes], folder: bytes) -> None:
-        with file_errors("write", self._handle.base):
-            if len(paths) > MAX_SYNCED_SINGLY:
-                files.sync_file_system(folder)
-                return
-            for path in (os.path.join(folder, path) for path in paths):
-                if os.path.exists(path) and not os.path.islink(path):
-                    with suppress(PermissionError):  # Its mode may forbid reading.
-                        files.sync_path(path, just_written=True)
-
     def _remove(self, row: PlanRow) -> None:
         if (status := self._handle.status(row.path)) is None:
             return
@@ -171,6 +172,7 @@ class Commit:
                 return
             before = os.lstat(staged)
             parent, name = handle.parent_of(row.path)
+            self._hold_if_large(status, parent, name)
             try:
                 os.rename(staged, name, dst_dir_fd=parent)
             except OSError as error:
@@ -181,6 +183,13 @@ class Commit:
             after = None if row.wanted == FOLDER else handle.status(row.path)
             if after and _but_for_ctime(after) == _but_for_ctime(before):  # A rename changes that.
                 self._checkout.set_staged_stamps([(row.path, stamp_of(after))])
+
+    def _hold_if_large(self, old: os.stat_result | None, parent: int, name: bytes) -> None:
+        """Freeing a file can take half a second for each GiB. While it is open that is put off, so
+        it can happen after the pull has returned."""
+        if old and old.st_size >= LARGE_FILE_BYTES and len(self._old_files) < MAX_FILES_HELD:
+            with suppress(OSError):
+                self._old_files.append(os.open(name, files.NO_FOLLOWING, dir_fd=parent))
 
     def _make_way(self, row: PlanRow, status: os.stat_result | None) -> bool:
         """A rename cannot put a file over a folder, or a folder over a file."""
@@ -222,6 +231,11 @@ def recover(checkout: Checkout, workspace: Workspace, base: bytes) -> Iterator[N
             checkout.accept_arrived(arrived)
             yield
     checkout.set_state(checkout.state._replace(committing=False))
+
+
+def _close_all(descriptors: list[int]) -> None:
+    for descriptor in descriptors:
+        os.close(descriptor)
 
 
 def _but_for_ctime(status: os.stat_result) -> tuple[int, int, int]:

@@ -10,16 +10,16 @@ has ended. A chunk that the version lacks is never asked for. These are the cand
 
 import os
 from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
+from contextlib import closing, suppress
+from itertools import chain, islice
 
 from shoal._paths import PARTIAL_PREFIX
 from shoal._platform.files import opened
 from shoal._store.checkouts.checkout import PAGE_ROWS, Checkout
 from shoal._store.pointer import Pointer
+from shoal._versions.file_chunks import chunks_of
 from shoal._versions.pulling.plan import NEW_FILES, WRITTEN, Plan
 from shoal_protocol.formats import multihash
-from shoal_protocol.formats.chunker import ContentDefined
 
 MIN_SOUGHT_BYTES = 256 * 1024
 """Fetching less than this is quicker than searching the folder."""
@@ -73,14 +73,8 @@ def index_copies(checkout: Checkout, base: bytes, paths: Iterator[bytes]) -> Ite
 
 
 def _chunks(base: bytes, path: bytes) -> Iterator[tuple[bytes, Pointer]]:
-    chunker, offset, uncut = ContentDefined(), 0, b""
-    with opened(os.path.join(base, path)) as descriptor:
-        while True:
-            data = os.read(descriptor, chunker.read_size)
-            view = memoryview(uncut + data)
-            for chunk in chunker.cut(view, final=not data)[0]:
-                yield multihash.of(chunk, multihash.BLAKE3), Pointer(path, offset, len(chunk))
-                offset, view = offset + len(chunk), view[len(chunk) :]
-            if not data:
-                return
-            uncut = bytes(view)
+    offset = 0
+    with opened(os.path.join(base, path)) as descriptor, closing(chunks_of(descriptor)) as pieces:
+        for chunk in chain.from_iterable(pieces):
+            yield multihash.of(chunk, multihash.BLAKE3), Pointer(path, offset, len(chunk))
+            offset += len(chunk)

@@ -44,6 +44,7 @@ from shoal._versions.pulling.plan import Counts, Plan
 from shoal._versions.pulling.planner import Planner, run_in_steps
 from shoal._versions.pulling.recorder import Recorder
 from shoal._versions.pulling.workspace import Workspace
+from shoal._versions.pulling.writeback import Writeback
 from shoal.errors import Conflict, CorruptData, InvalidInput, ShoalError
 from shoal_protocol.formats import Cid
 
@@ -238,27 +239,28 @@ class PullRun:
             await offload(self._open_workspace, whole_dag)
         await self._find_copies(search=not whole_dag)
         progress.total_bytes, progress.done_bytes = size, 0
-        recorder, self._session.output = Recorder(self._checkout, self._env), self._checkout.blocks
-        unpacker = Unpacker(
-            self._env, self._session, self._entry, recorder, workspace.writer, self._base
-        )
-        try:
-            if whole_dag:
-                await unpacker.unpack_root()
-            pages = self._plan.pages(queries.TO_FETCH)
-            while page := await offload(lambda: next(pages, None)):
-                items = ((row.path, row.wanted) for row in page if row.wanted)
-                await unpacker.unpack_files(
-                    (b"/" + path, item.cid, item.size) for path, item in items if item.cid
-                )
-        finally:
-            self._session.output = None
-            self._has_data = self._has_data or unpacker.size > 0
-        await recorder.save()
-        await offload(self._finish_staging, whole_dag)
+        async with Writeback(workspace.content, self._env) as writeback:
+            recorder = Recorder(self._checkout, writeback, self._env)
+            unpacker = Unpacker(
+                self._env, self._session, self._entry, recorder, workspace.writer, self._base
+            )
+            self._session.output = self._checkout.blocks
+            try:
+                await (unpacker.unpack_root() if whole_dag else self._unpack_planned(unpacker))
+            finally:
+                self._session.output = None
+                self._has_data = self._has_data or unpacker.size > 0
+            await recorder.save()
+            await offload(self._finish_staging, whole_dag)
         progress.total_bytes = unpacker.size
         self._outcome.written_bytes += unpacker.size - unpacker.recovered_bytes
         self._outcome.warnings += unpacker.warnings()
+
+    async def _unpack_planned(self, unpacker: Unpacker) -> None:
+        pages = self._plan.pages(queries.TO_FETCH)
+        while page := await self._env.offload(lambda: next(pages, None)):
+            items = ((row.path, row.wanted) for row in page if row.wanted)
+            await unpacker.unpack_files((b"/" + path, i.cid, i.size) for path, i in items if i.cid)
 
     def _open_workspace(self, whole_dag: bool) -> None:
         checkout, workspace = self._checkout, self._workspace

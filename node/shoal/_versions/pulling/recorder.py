@@ -6,6 +6,7 @@ from shoal._store.checkouts.blocks import key_of
 from shoal._store.checkouts.checkout import FOLDER_STAMP, Checkout, FileRow, Kind, file_row
 from shoal._store.pointer import Pointer
 from shoal._store.stamps import UNKNOWN
+from shoal._versions.pulling.writeback import Writeback
 from shoal._versions.tree_diff import item_of
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Block, Cid, unixfs
@@ -31,9 +32,9 @@ class _Notes:
 class Recorder(Retention):
     """The notes on a batch go from `_new` to `_writing`, to `_written`, and to the database."""
 
-    def __init__(self, checkout: Checkout, env: Environment) -> None:
+    def __init__(self, checkout: Checkout, writeback: Writeback, env: Environment) -> None:
         super().__init__()
-        self._checkout, self._env = checkout, env
+        self._checkout, self._writeback, self._env = checkout, writeback, env
         self._new, self._written = _Notes(), _Notes()
         self._writing: list[_Notes] = []
         self._unfinished: dict[bytes, tuple[Cid, int]] = {}
@@ -78,6 +79,7 @@ class Recorder(Retention):
     async def on_written(self, pointers: Pointers) -> None:
         blocks, notes = self._checkout.blocks, self._writing.pop(0)
         blocks.unsaved.update(pointers)
+        self._writeback.on_written(pointer for _, pointer in pointers)
         for key, _ in pointers:
             blocks.received.pop(key, None)
         self._written.extend(notes)
