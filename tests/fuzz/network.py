@@ -47,6 +47,9 @@ CONTACT = Contact.of(PEER, ADDRS)
 RECORD = ipns.sign(KEY, "/ipfs/bafkqaaa", sequence=1, expires=2e9, ttl=60)
 RECORD_KEY = ipns.routing_key(PEER)
 ENTRY = catalogue.SignedEntry.sign(KEY, BLOCK.cid, "é.txt", 5, 1, False)
+VERSION = catalogue.SignedEntry.sign(
+    KEY, BLOCK.cid, "v", 5, 9, True, catalogue.RetentionRule(3, 1), 2
+)
 ENTRY_SEAL = "shoal-catalogue-entry", catalogue.PROTOCOL.encode()
 # The generator of secp256k1, compressed.
 SECP256K1 = "08021221" + "0279be667ef9dcbbac55a06295ce870b07029bfcdb2dce28d959f2815b16f81798"
@@ -310,7 +313,7 @@ def catalogue_entries(data):
     assert catalogue.SignedEntry.verify(data).subject == ENTRY.subject
 
 
-@target(envelope.unseal(ENTRY.encoded, *ENTRY_SEAL)[1])
+@target(envelope.unseal(VERSION.encoded, *ENTRY_SEAL)[1])
 def signed_catalogue_entries(data):
     name = catalogue.SignedEntry.verify(envelope.seal(KEY, *ENTRY_SEAL, data)).name
     assert not set(name) & set("/\0\n\x1b")

@@ -1,4 +1,4 @@
-"""`add` and `get` across real mounts, containers and users."""
+"""Reading and writing files across real mounts, containers and users."""
 
 import os
 import random
@@ -24,9 +24,12 @@ pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="needs root")
 # root. Later imports are forbidden, so that one missing from this list fails on every machine.
 AS_USER = f"""
 import concurrent.futures.thread, ctypes, encodings.ascii, encodings.idna, glob, importlib, os
-import cryptography.hazmat.backends.openssl, importlib.readers, pkgutil, shoal, sys
+import cryptography.hazmat.backends.openssl, importlib.readers, pkgutil, pyfastcdc, shoal, sys
+import shoal_protocol.formats.dagcbor
+from shoal_protocol.formats import Cid
 for module in pkgutil.walk_packages(shoal.__path__, "shoal."):
     importlib.import_module(module.name)
+shoal_protocol.formats.dagcbor.encode(Cid.of(b""))  # cbor2 imports more on first use.
 sys.meta_path.remove(importlib.machinery.PathFinder)
 os.setgroups([]), os.setgid({USER}), os.setuid({USER})
 shoal.__main__.main()
@@ -226,3 +229,76 @@ def test_what_roots_daemon_writes_for_a_user_is_that_users(top, repo, cid, daemo
     as_user(repo, "get", cid, "-o", top / "home/made/out", umask=0o077)
     made = [top / "home/made", *(top / "home/made").rglob("*")]
     assert [(path.stat().st_uid, path.stat().st_gid) for path in made] == [(USER, USER)] * 5
+
+
+def published(repo, folder):
+    return shoal(repo, "publish", folder, "data").out
+
+
+def test_a_pull_onto_a_full_disk_leaves_whole_files_and_the_next_one_finishes(top, repo, mount):
+    rng, disk = random.Random(0), mount(top / "disk", "-t", "tmpfs", "-o", "size=10m", "tmpfs")
+    source = write_tree(top / "source", {name: rng.randbytes(2 * MIB) for name in "abc"})
+    shoal(repo, "pull", published(repo, source), disk)
+    old = read_tree(source)
+    for name in "abc":
+        (source / name).write_bytes(rng.randbytes(2 * MIB))
+    assert "run this again" in shoal(repo, "pull", published(repo, source), disk, code=4).err
+    assert {name: (disk / name).read_bytes() for name in "abc"} == old
+    subprocess.run(["mount", "-o", "remount,size=13m", disk], check=True)
+    shoal(repo, "pull", "data", disk)
+    assert read_tree(disk) == read_tree(source)
+
+
+def test_a_pull_updates_a_disk_that_is_mounted_inside_the_folder(top, repo, mount):
+    source = write_tree(top / "source", {"a": b"1", "disk": {"b": b"1", "leaving": b"moves"}})
+    mount(top / "copy/disk")
+    shoal(repo, "pull", published(repo, source), top / "copy")
+    (source / "disk/b").write_bytes(b"2")
+    (source / "disk/leaving").rename(source / "left")
+    write_tree(source / "disk/new", TREE)
+    shoal(repo, "pull", published(repo, source), top / "copy")
+    assert read_tree(top / "copy") == read_tree(source)
+    replacement = write_tree(top / "replacement", {"disk": b"a file"})
+    refused = shoal(repo, "pull", published(repo, replacement), top / "copy", "--force", code=2)
+    assert "another file system" in refused.err and read_tree(top / "copy") == read_tree(source)
+
+
+def test_a_pull_that_may_not_write_somewhere_changes_nothing(top, repo):
+    source, copy = write_tree(top / "source", TREE), top / "home/copy"
+    as_user(repo, "publish", source, "data")
+    as_user(repo, "pull", "data", copy)
+    (source / "a").write_bytes(b"2"), (source / "sub/b").write_bytes(b"2")
+    as_user(repo, "publish", source, "data")
+    (copy / "sub").chmod(0o555), (copy / "a").chmod(0o444)
+    assert "sub': Permission denied" in as_user(repo, "pull", "data", copy, code=2).stderr
+    assert (copy / "a").read_bytes() == TREE["a"]
+    (copy / "sub").chmod(0o755)
+    as_user(repo, "pull", "data", copy)
+    assert read_tree(copy) == read_tree(source)
+
+
+def test_watch_does_not_publish_the_emptiness_that_an_unmounted_disk_leaves(top, repo):
+    source = write_tree(top / "source", {"a": b"1", "disk": {}})
+    subprocess.run(["mount", "-t", "tmpfs", "tmpfs", source / "disk"], check=True)
+    try:
+        (source / "disk/b").write_bytes(b"2")
+        published(repo, source)
+    finally:
+        subprocess.run(["umount", source / "disk"], check=True)
+    said = shoal(repo, "publish", source, "data", "--watch", env={"SHOAL_LISTEN": LOOPBACK}, code=2)
+    assert "disk' is empty now" in said.err
+
+
+@pytest.mark.skipif(not shutil.which("mount.exfat-fuse"), reason="needs exfat-fuse and exfatprogs")
+def test_a_pull_onto_a_disk_that_folds_case_loses_no_file(top, repo, mount):
+    with (image := top / "image").open("wb") as file:
+        file.truncate(16 * MIB)
+    subprocess.run(["mkfs.exfat", image], check=True, capture_output=True)
+    copy = mount(top / "disk", "-t", "exfat-fuse", "-o", "loop", image) / "copy"
+    source = write_tree(top / "source", {"Readme": b"same", "Old": b"1", "Sub": {"a": b"a"}})
+    shoal(repo, "pull", published(repo, source), copy)
+    for name in ("Readme", "Old", "Sub"):
+        (source / name).rename(source / name.upper())
+    (source / "OLD").write_bytes(b"2")
+    shoal(repo, "pull", published(repo, source), copy)
+    assert read_tree(copy) == read_tree(source)

@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 
+import click
+
 from shoal._cli.options import chosen_repo, json_wanted
 from shoal._cli.output import note, report, warn
 from shoal._cli.progress_bar import ProgressBar
@@ -91,10 +93,13 @@ def run(
     bar = ProgressBar(wanted=sink is not write_stdout or _stdout_is_file())
     waiting = ProgressState(waiting_for="another process holds the repo").report()
 
+    context = click.get_current_context()
+
     def print_event(item: Out) -> None:
         bar.close()
         if sink:
-            sink(item)
+            with context.scope(cleanup=False):  # Without a daemon, this is another thread.
+                sink(item)
 
     output = print_event if request.is_lasting else sink
 

@@ -99,6 +99,9 @@ class Gc(Operation[GcResult, Never], name="gc"):
 
     async def run(self, call: "Call[Never]") -> GcResult:
         in_use = [root for session in call.core.sessions.active for root in session.roots]
+        if not self.dry_run:
+            await call.core.publisher.remove_unused_caches()
+            await call.core.puller.remove_unused_records()
         done = await call.node.repo.store.gc(self.dry_run, in_use)
         return {
             "blocks": done.blocks,

@@ -320,3 +320,18 @@ async def test_the_record_sheds_the_blocks_of_old_versions(
     await reader.gc()
     await reader.get(cid, again := copy.with_name("again"), timeout=1)
     assert read_tree(again) == read_tree(source)
+
+
+async def test_gc_drops_the_records_of_deleted_folders_and_unpinned_versions(
+    author, reader, copy, tmp_path
+):
+    async def records_after_gc():
+        await author.gc(), await reader.gc()
+        return sorted(path.parent.name for path in tmp_path.glob("*/state/*/*.db"))
+
+    await reader.pull("data", tmp_path / "disk/copy")
+    shutil.rmtree(tmp_path / "disk/copy")  # It looks like an unmounted disk.
+    assert await records_after_gc() == ["published", "pulled", "pulled"]
+    shutil.rmtree(copy)
+    await author.unpin("data")
+    assert await records_after_gc() == ["pulled"]

@@ -4,7 +4,7 @@ Paths are relative, with no leading slash. For a single file they start from its
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from enum import IntEnum
 from pathlib import Path
 from typing import NamedTuple
@@ -120,13 +120,24 @@ class Checkout:
         self.blocks.close()
         self.db.close()
 
+    @contextmanager
+    def transaction(self, *, durable: bool = False) -> Iterator[None]:
+        """If it fails, `state` is rolled back with the tables."""
+        before = self.state
+        try:
+            with self.db.transaction(durable=durable):
+                yield
+        except BaseException:
+            self.state = before
+            raise
+
     def set_state(self, state: CheckoutState) -> None:
         self.db.set_document(state._asdict())
         self.state, self.blocks.base = state, to_bytes(state.base)
 
     def start_afresh(self, path: bytes, base: bytes) -> None:
         """Nothing that an earlier pull put there is left."""
-        with self.db.transaction():
+        with self.transaction():
             for table in ("entries", "staged", "parts"):
                 self.db.run(f"DELETE FROM {table}")
             fresh = self.state._replace(root="", whole=False, committing=False)
@@ -221,7 +232,7 @@ class Checkout:
         state, run = self.state, self.db.run
         if state.block_bytes < max(MIN_PRUNED_BYTES, 2 * state.pruned_bytes) or not state.root:
             return
-        with self.db.transaction():
+        with self.transaction():
             run("CREATE TEMP TABLE marked (key INTEGER PRIMARY KEY)")
             self._mark(Cid.parse(state.root))
             # Files outside the selection may be from other versions.

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 from weakref import WeakValueDictionary
 
@@ -25,11 +26,11 @@ from shoal._files.pinning import leased
 from shoal._paths import shown
 from shoal._progress import ProgressState
 from shoal._runtime import Emitter, Environment, MemoryBudget, now
-from shoal._store.folder_databases import database_errors
+from shoal._store.folder_databases import database_errors, remove_database
 from shoal._store.interface import Lease, Store
 from shoal._versions.publishing.rescan import PROFILE, BeingWritten, Rescan
-from shoal._versions.publishing.stat_cache import StatCache
-from shoal.errors import InvalidInput, NotFound, Stalled
+from shoal._versions.publishing.stat_cache import StatCache, basis_of
+from shoal.errors import CorruptData, InvalidInput, NotFound, Stalled
 from shoal_protocol.formats import Cid
 from shoal_protocol.formats.builder import Built, DagBuilder
 
@@ -107,7 +108,8 @@ class FolderPublisher:
     ) -> None:
         self._store, self._catalogue, self._on_stored = store, catalogue, on_stored
         self._budget, self._env = budget, env
-        self._scanning = WeakValueDictionary[bytes, asyncio.Lock]()
+        self._databases = store.checkouts.databases
+        self._scanning = WeakValueDictionary[Path, asyncio.Lock]()
         self._listing = asyncio.Lock()
 
     async def publish(
@@ -124,10 +126,10 @@ class FolderPublisher:
         """
         offload = self._env.offload
         path = await offload(_real_path, options)
-        database = self._store.checkouts.databases.path("published", path)
+        database = self._databases.path("published", path)
         mode = f"in_place={options.in_place} follow_symlinks={options.follow_symlinks}"
         async with AsyncExitStack() as stack:
-            await stack.enter_async_context(self._scanning.setdefault(path, asyncio.Lock()))
+            await stack.enter_async_context(self._scanning.setdefault(database, asyncio.Lock()))
             stack.enter_context(database_errors(database))
             cache = await offload(StatCache, database)
             stack.push_async_callback(offload, cache.close)
@@ -142,6 +144,17 @@ class FolderPublisher:
             await offload(cache.commit, published.cid, mode)
         self._on_stored.emit(published.cid)
         return published
+
+    async def remove_unused_caches(self) -> None:
+        """A stat cache is of no use once its version is no longer pinned."""
+        for database in await self._env.offload(self._databases.existing, "published"):
+            if (lock := self._scanning.setdefault(database, asyncio.Lock())).locked():
+                continue
+            async with lock:
+                with suppress(CorruptData), database_errors(database):
+                    basis = await self._env.offload(basis_of, database)
+                    if basis is None or not await self._store.find_pin(basis):
+                        await self._env.offload(remove_database, database)
 
     async def _attempt(
         self,

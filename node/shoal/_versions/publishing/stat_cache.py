@@ -9,6 +9,7 @@ under one root, and is valid for as long as that root is pinned.
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
@@ -173,6 +174,11 @@ class StatCache:
             f"INSERT OR IGNORE INTO displaced SELECT hash FROM extents WHERE {where}", *args
         )
         self.db.run(f"DELETE FROM extents WHERE {where}", *args)
+
+
+def basis_of(database: Path) -> Cid | None:
+    with closing(FolderDatabase(database, _TABLES)) as db:
+        return Cid.parse(root) if (root := db.document().get("root")) else None
 
 
 def _rows(slot: int | None) -> str:

@@ -35,6 +35,7 @@ from shoal._store.stamps import UNKNOWN, stamp_of
 from shoal._versions.pulling import plan as queries
 from shoal._versions.pulling.folder_handle import FolderHandle, is_folder
 from shoal._versions.pulling.plan import Plan, PlanRow
+from shoal._versions.pulling.respellings import Respellings
 from shoal._versions.pulling.rules import Action
 from shoal._versions.pulling.workspace import Workspace
 from shoal._versions.pulling.writeback import MAX_SYNCED_SINGLY, sync_paths
@@ -47,6 +48,7 @@ class Commit:
     def __init__(self, checkout: Checkout, plan: Plan, workspace: Workspace, base: bytes) -> None:
         self._checkout, self._plan, self._workspace = checkout, plan, workspace
         self._handle = FolderHandle(base)
+        self._respellings = Respellings(plan, base)
         self._changed_folders: set[bytes] = set()
         self._undisturbed = True
         self._old_files: list[int] = []
@@ -56,10 +58,10 @@ class Commit:
         with closing(self._handle):
             if not all(map(self._check, self._plan.rows(queries.TOUCHED))):
                 return False
-            with self._checkout.db.transaction():
+            with self._checkout.transaction():
                 if not all(map(self._take_source, self._plan.rows(queries.MOVES))):
                     return False
-        with self._checkout.db.transaction():
+        with self._checkout.transaction():
             sync_paths(self._workspace.content, self._record_stamps())
         self._workspace.wait_out_tick()
         return True
@@ -77,9 +79,9 @@ class Commit:
 
     def _apply(self, state: CheckoutState) -> None:
         checkout, plan = self._checkout, self._plan
-        with checkout.db.transaction(durable=True):
+        with checkout.transaction(durable=True):
             checkout.set_state(checkout.state._replace(committing=True, root="", whole=False))
-        with closing(self._handle), checkout.db.transaction():
+        with closing(self._handle), checkout.transaction():
             for row in plan.rows(queries.REMOVALS, backwards=True):
                 self._remove(row)
             new_folders: set[bytes] = set()
@@ -95,7 +97,7 @@ class Commit:
 
     def _check(self, row: PlanRow) -> bool:
         if not self._is_as_seen(row, status := self._handle.status(row.path)):
-            return False
+            return row.seen is None and self._respellings.shows_leaving_entry(row.path)
         parent = os.path.join(self._handle.base, os.path.dirname(row.path))
         if os.path.isdir(parent) and not files.is_writable(parent):
             raise file_error("write in", parent, OSError(errno.EACCES, os.strerror(errno.EACCES)))

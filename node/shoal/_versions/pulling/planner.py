@@ -23,6 +23,7 @@ from shoal._versions.pulling.content_check import ContentCheck
 from shoal._versions.pulling.folder_handle import FolderHandle, is_folder
 from shoal._versions.pulling.path_filter import PathFilter
 from shoal._versions.pulling.plan import Plan, PlanRow
+from shoal._versions.pulling.respellings import Respellings
 from shoal._versions.pulling.rules import Action, Found
 from shoal._versions.tree_diff import Difference, TreeDiff, item_of
 from shoal_protocol.formats import Block, Cid
@@ -49,6 +50,7 @@ class Planner:
         self._session, self._env, self._checkout, self._plan = session, env, checkout, plan
         self._base, self._selection = base, selection
         self._handle = FolderHandle(base)
+        self._respellings = Respellings(plan, base)
         self.listed_all = False
         """Whether all of the version was listed, and not only its differences from the last."""
 
@@ -104,7 +106,7 @@ class Planner:
                     wanted[path] = FOLDER
             elif path and old and (old == FOLDER or selects(path, False)):
                 removed.append(path)
-        with self._checkout.db.transaction():
+        with self._checkout.transaction():
             self._checkout.put_blocks(structure)
             self._plan.want(wanted.items())
             self._plan.want_removed(removed)
@@ -153,7 +155,9 @@ class Planner:
         examined: _Examined = []
         with closing(self._handle) as handle:
             for row in next(pages, ()):
-                if (status := handle.status(row.path)) is None:
+                status = handle.status(row.path)
+                is_new = row.wanted and not row.base
+                if status is None or (is_new and self._respellings.shows_leaving_entry(row.path)):
                     examined.append((row, None))
                     continue
                 found = self._found(row, status)
@@ -177,7 +181,7 @@ class Planner:
         """A new stamp for content that the record has already is saved at once, so that the file
         is not read again even if this pull goes no further."""
         verified = [row for row in rows if row.action is Action.ADOPT and row.wanted == row.base]
-        with self._checkout.db.transaction():
+        with self._checkout.transaction():
             self._plan.set_actions(rows)
             self._checkout.put_blocks(check.blocks)
             self._checkout.put_parts(check.parts)

@@ -268,7 +268,7 @@ class PullRun:
         digest = sha256(target.encode()).hexdigest()
         self._has_data = self._has_data or os.path.lexists(workspace.folder)
         workspace.open(same_version=checkout.state.staging_for == digest)
-        with checkout.db.transaction(durable=os.path.lexists(workspace.earlier)):
+        with checkout.transaction(durable=os.path.lexists(workspace.earlier)):
             checkout.set_state(checkout.state._replace(staging_for=digest))
             new = self._plan.rows(queries.NEW_FOLDERS)
             checkout.put_files("staged", (file_row(row.path, FOLDER, FOLDER_STAMP) for row in new))
@@ -316,7 +316,7 @@ class PullRun:
             with file_errors("write", self._path):
                 self._workspace.open(same_version=True)  # So that `_end` deletes it.
         if state != self._checkout.state or self._plan.count("true"):
-            with self._checkout.db.transaction():
+            with self._checkout.transaction():
                 commit.record(self._checkout, self._plan, state)
 
     def _end(self, *, keep: bool, failed: bool) -> None:

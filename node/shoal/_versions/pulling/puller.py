@@ -16,7 +16,7 @@ from shoal._files.entry import DagEntry
 from shoal._files.failures import dag_errors, file_errors
 from shoal._files.paths import ContentPath
 from shoal._files.resolver import PathResolver, resolve
-from shoal._paths import shown, to_text
+from shoal._paths import PARTIAL_PREFIX, shown, to_bytes, to_text
 from shoal._routing.routing import Routing
 from shoal._runtime import Environment
 from shoal._store.checkouts.checkout import Checkout
@@ -80,6 +80,15 @@ class Puller:
     ) -> PullOutcome:
         return await self._pull(target, None, options, fetch)
 
+    async def remove_unused_records(self) -> None:
+        """Forget the checkouts that the user has deleted."""
+        for checkout in self._checkouts.all():
+            path = to_bytes(checkout.state.path)
+            if not (lock := self._pulling.setdefault(path, asyncio.Lock())).locked():
+                async with lock:
+                    if await self._env.offload(_is_deleted, path):
+                        await self._env.offload(self._checkouts.remove, checkout)
+
     async def _pull(
         self,
         target: ContentPath,
@@ -117,6 +126,17 @@ class Puller:
         state = checkout.state
         if not (state.root or state.staging_for or state.name) and checkout.is_empty():
             self._checkouts.remove(checkout)
+
+
+def _is_deleted(path: bytes) -> bool:
+    """If the folder above it is gone or empty too, its disk may only be unmounted."""
+    folder, name = os.path.split(path)
+    try:
+        names = os.listdir(folder)
+    except OSError:
+        return False
+    is_unfinished = any(each.startswith(PARTIAL_PREFIX.encode()) for each in names)
+    return bool(names) and name not in names and not os.path.lexists(path) and not is_unfinished
 
 
 def _choose_path(options: PullOptions, entry: DagEntry, listed_name: str) -> bytes:

@@ -98,7 +98,7 @@ class Recorder(Retention):
             self._checkout.blocks.received.pop(block.cid.multihash, None)
 
     def _save(self, notes: _Notes) -> None:
-        with self._checkout.db.transaction():
+        with self._checkout.transaction():
             self._checkout.put_files("staged", sorted(notes.files))
             self._checkout.put_parts(notes.parts)
             self._checkout.put_blocks(notes.blocks)
