@@ -21,19 +21,13 @@ from shoal._operations.health import ShowStatus
 from shoal._operations.names import PublishName, ResolveName
 from shoal._operations.network import Connect, ListPeers, MakeInvite
 from shoal._operations.operation import Operation
+from shoal._operations.publish import Publish, PublishEvent
+from shoal._operations.pull import Pull, PullEvent, PullResult
 from shoal._operations.read import Cat, Ls, Stat
 from shoal._operations.routing import FindProviders
 from shoal._operations.storage import AddPin, Gc, ListPins, RemovePin
 from shoal._operations.types import Json, NodeIdentity, Out, Streams, warnings_in
-from shoal._operations.versions import (
-    Diff,
-    ListVersions,
-    Publish,
-    PublishEvent,
-    Pull,
-    PullEvent,
-    PullResult,
-)
+from shoal._operations.versions import Diff, ListVersions
 from shoal._paths import absolute, to_local
 from shoal._platform.pipes import is_input_stream, stream_name
 from shoal._runtime.threads import iterate_in_thread

@@ -7,11 +7,13 @@ from shoal._operations.catalogue import FileInfo
 from shoal._operations.get import GetResult
 from shoal._operations.health import StatusResult
 from shoal._operations.network import ConnectionInfo
+from shoal._operations.publish import FolderPublishResult
+from shoal._operations.pull import PullResult
 from shoal._operations.read import EntryInfo
 from shoal._operations.routing import ProviderInfo
 from shoal._operations.storage import PinInfo
 from shoal._operations.types import Json
-from shoal._operations.versions import DiffResult, FolderPublishResult, PullResult, VersionInfo
+from shoal._operations.versions import DiffResult, VersionInfo
 from shoal._progress import ProgressReport
 
 

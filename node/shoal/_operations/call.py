@@ -66,6 +66,10 @@ class Call(Generic[Out]):
         if self._streams.sink and isinstance(sent := self._streams.sink(item), Awaitable):
             await sent
 
+    async def emit_warning(self: "Call[Any]", warning: str) -> None:
+        """For a lasting operation, which has no result to put it in."""
+        await self.emit({"warnings": [warning]})
+
     async def emit_all(self: "Call[Buffer]", pieces: AsyncGenerator[Buffer, None]) -> int:
         """Emit every piece, and give their total size."""
         size = 0

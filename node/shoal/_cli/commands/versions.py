@@ -9,16 +9,9 @@ from shoal._cli.options import PATH
 from shoal._cli.output import date, hint, note, report, size, table, warn
 from shoal._cli.run import run, run_until_stopped
 from shoal._files.caller import describe_caller
-from shoal._operations.versions import (
-    Diff,
-    FolderPublishResult,
-    ListVersions,
-    Publish,
-    PublishEvent,
-    Pull,
-    PullEvent,
-    PullResult,
-)
+from shoal._operations.publish import FolderPublishResult, Publish, PublishEvent
+from shoal._operations.pull import Pull, PullEvent, PullResult
+from shoal._operations.versions import Diff, ListVersions
 from shoal._paths import absolute, from_local, to_local
 from shoal._units import format_count
 

@@ -1,0 +1,97 @@
+"""Making a folder the newest version of a name."""
+
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypedDict
+
+from shoal._defaults import TIMEOUT_SECONDS
+from shoal._operations.operation import Operation
+from shoal._operations.types import Warned
+from shoal._paths import to_bytes
+
+if TYPE_CHECKING:
+    from shoal._operations.call import Call
+    from shoal._versions.publishing.publisher import Publication
+
+
+class FolderPublishResult(TypedDict):
+    name: str
+    cid: str
+    size: int
+    read_bytes: int
+    new: bool
+    """False if the newest version had this content already."""
+    warnings: list[str]
+
+
+class PublishEvent(Warned, total=False):
+    version: FolderPublishResult
+
+
+class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
+    """With `watch`, it streams each version and each problem, and never returns."""
+
+    path: str
+    name: str | None = None
+    caller: dict[str, Any] | None = None
+    keep: int | None = None
+    in_place: bool = False
+    follow_symlinks: bool = False
+    exclude: Sequence[str] = ()
+    watch: bool = False
+    wait: bool = False
+    timeout: float = TIMEOUT_SECONDS
+
+    @property
+    def is_lasting(self) -> bool:
+        return self.watch
+
+    async def run(self, call: "Call[PublishEvent]") -> FolderPublishResult:
+        from shoal._files.caller import Caller
+        from shoal._operations.add import require_listening, wait_until_announced
+        from shoal._versions.publishing.publisher import PublishOptions
+        from shoal._versions.publishing.watch import watch
+
+        core = call.core
+        name = os.path.basename(os.path.normpath(self.path)) if self.name is None else self.name
+        options = PublishOptions(
+            path=to_bytes(self.path),
+            name=name,
+            caller=Caller.parse(self.caller),
+            keep=self.keep,
+            in_place=self.in_place,
+            follow_symlinks=self.follow_symlinks,
+            exclude=tuple(self.exclude),
+            unattended=self.watch,
+        )
+        if self.wait:
+            require_listening(call)
+        call.progress.label = name
+
+        async def result_of(published: "Publication") -> FolderPublishResult:
+            if self.wait and not self.watch:
+                await wait_until_announced(call, published.cid, self.timeout)
+            if not core.host.listens:
+                published.warnings.append(
+                    "no other machine can pull it until `shoal daemon` runs on this repo."
+                )
+            return {
+                "name": name,
+                "cid": str(published.cid),
+                "size": published.size,
+                "read_bytes": published.read_bytes,
+                "new": published.is_new,
+                "warnings": published.warnings,
+            }
+
+        async def on_version(published: "Publication") -> None:
+            await call.emit({"version": await result_of(published)})
+
+        with options.caller.explaining_denial():
+            if self.watch:
+                with core.folders.track("publish", self.path, name, call.emit_warning) as status:
+                    await watch(
+                        core.publisher, options, call.progress, status, core.env, on_version
+                    )
+            published = await core.publisher.publish(options, call.progress, self.timeout)
+        return await result_of(published)
