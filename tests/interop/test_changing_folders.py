@@ -75,7 +75,7 @@ def test_eight_followers_trade_an_update_among_themselves(cluster, tmp_path):
     assert sent[0] < 3 and sum(sent[1:]) > 5
 
 
-def test_watch_and_follow_ride_out_restarts_of_both_daemons(cluster, tmp_path):
+def test_watch_and_follow_ride_out_restarts_and_replaced_folders(cluster, tmp_path):
     source, copy = write_tree(tmp_path / "data", {"file": b"0"}), tmp_path / "copy"
     author, reader = cluster.add_nodes(2)
     with (
@@ -84,7 +84,10 @@ def test_watch_and_follow_ride_out_restarts_of_both_daemons(cluster, tmp_path):
     ):
         for number, end in enumerate([reader.stop, reader.kill, author.stop, author.kill], 1):
             end()
-            (source / "file").write_bytes(b"%d" % number)
+            write_tree(tmp_path / "next", {"file": b"%d" % number})
+            source.rename(tmp_path / f"old-{number}")
+            (tmp_path / "next").rename(source)
+            copy.rename(tmp_path / f"old-copy-{number}")
             end.__self__.start()
             wait_for(has(copy / "file", b"%d" % number), f"version {number}")
 
@@ -102,7 +105,16 @@ def test_without_daemons_watch_serves_and_a_guest_follows(tmp_path):
         (source / "file").write_bytes(b"1")
         watch.stdout.readline()
         follow = stack.enter_context(
-            start(reader, "pull", "data", copy, "--follow", "--json", *join)
+            start(
+                reader,
+                "pull",
+                "data",
+                copy,
+                "--follow",
+                "--json",
+                *join,
+                env={"SHOAL_LISTEN": LOOPBACK},
+            )
         )
         stack.callback(follow.kill)
         assert json.loads(follow.stdout.readline())["changed"] == 1

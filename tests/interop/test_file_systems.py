@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.command import LOOPBACK, environment, shoal
+from tests.support.command import LOOPBACK, environment, shoal, start
 from tests.support.trees import read_tree, write_tree
 
 MIB = 2**20
@@ -302,3 +302,27 @@ def test_a_pull_onto_a_disk_that_folds_case_loses_no_file(top, repo, mount):
     (source / "OLD").write_bytes(b"2")
     shoal(repo, "pull", published(repo, source), copy)
     assert read_tree(copy) == read_tree(source)
+
+
+def test_a_follower_does_not_fill_the_place_of_an_unmounted_disk(top, repo):
+    source, disk = write_tree(top / "source", TREE), write_tree(top / "disk", {})
+    published(repo, source)
+    subprocess.run(["mount", "-t", "tmpfs", "tmpfs", disk], check=True)
+    try:
+        shoal(repo, "pull", "data", disk / "copy")
+    finally:
+        subprocess.run(["umount", disk], check=True)
+    with start(
+        repo, "pull", "data", disk / "copy", "--follow", env={"SHOAL_LISTEN": LOOPBACK}
+    ) as follow:
+        said = follow.stderr.readline()
+        follow.terminate()
+    assert b"as when a disk is unmounted" in said and not os.listdir(disk)
+
+
+def test_what_a_larger_pull_has_left_gives_way_on_a_full_disk(top, repo, mount):
+    rng, disk = random.Random(0), mount(top / "disk", "-t", "tmpfs", "-o", "size=10m", "tmpfs")
+    source = write_tree(top / "source", {name: rng.randbytes(4 * MIB) for name in "abc"})
+    shoal(repo, "pull", published(repo, source), disk, code=4)
+    shoal(repo, "pull", "data", disk, "--exclude", "c")
+    assert read_tree(disk) == {name: (source / name).read_bytes() for name in "ab"}

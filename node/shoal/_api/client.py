@@ -62,6 +62,7 @@ class Client(NodeMethods):
             while not (restarted := find_daemon(self._repo)) or restarted == daemon:
                 await asyncio.sleep(DAEMON_POLL_SECONDS)
             daemon = restarted
+            request.prepare_to_resume()
         return await call_daemon(daemon, request, streams)
 
 

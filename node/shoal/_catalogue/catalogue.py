@@ -49,7 +49,7 @@ from functools import partial
 from shoal._catalogue.client import CatalogueClient
 from shoal._catalogue.gossip import Gossip
 from shoal._catalogue.listing import MAX_LISTED_ENTRIES, ListingBuilder, PublishedFile
-from shoal._catalogue.names import NameResolver
+from shoal._catalogue.names import MAX_REMEMBERED_NAMES, NameResolver
 from shoal._catalogue.store import CatalogueStore, NamedContent, check_name
 from shoal._catalogue.subscriptions import Subscriptions
 from shoal._defaults import CATALOGUE_TIMEOUT_SECONDS
@@ -57,6 +57,7 @@ from shoal._errors import Unanswered
 from shoal._exchange.exchange import Exchange
 from shoal._routing.routing import Routing
 from shoal._runtime import Environment
+from shoal._runtime.bounded_dict import put_bounded
 from shoal._runtime.events import Warn
 from shoal._store.interface import State
 from shoal._units import format_size
@@ -66,6 +67,7 @@ from shoal_protocol.formats import Cid
 from shoal_protocol.names import catalogue, versions
 from shoal_protocol.names.catalogue import CatalogueRequest, SignedEntry
 from shoal_protocol.names.path import NamePath
+from shoal_protocol.names.versions import Series
 from shoal_protocol.wire import PeerId
 
 PUBLISH_WAIT_SECONDS = 1.0
@@ -86,6 +88,7 @@ class Catalogue:
         self._store = CatalogueStore(self._host.key, exchange.store, state, env)
         self._client = CatalogueClient(self._host, routing)
         self._gossip = Gossip(exchange, routing, self._store, self._client)
+        self._passed_on: dict[Series, SignedEntry] = {}
         self.names = NameResolver(self._host, self._store, self._client, self._gossip, state)
         self.subscriptions = Subscriptions(self._host, routing, self._client, self._gossip)
 
@@ -113,20 +116,24 @@ class Catalogue:
         await asyncio.wait([broadcast], timeout=PUBLISH_WAIT_SECONDS)
         return PublishedFile.of(entry, providers=1)
 
-    async def publish_version(self, file: NamedContent, keep: int) -> None:
-        """Make stored content the newest version of its name. Returns once that is durable."""
+    async def publish_version(self, file: NamedContent, keep: int, kept_now: int) -> None:
+        """Make stored content the newest version of its name. Returns once that is durable.
+
+        The numbers are as for `CatalogueStore.write_version`.
+        """
         await self._store.load()
-        entries = await self._store.write_version(file, keep)
+        entries = await self._store.write_version(file, keep, kept_now)
         await self.names.remember(entries[-1])
         self._gossip.on_entries.emit(entries)
         self._spread(entries)
 
-    async def pass_on(self, entries: Sequence[SignedEntry]) -> None:
+    async def pass_on(self, listing: SignedEntry) -> None:
         """This node has pulled a version. Become a holder of it, and tell the connected peers."""
-        if new := [entry for entry in entries if entry.subject not in self._store.entries]:
-            await self._gossip.learn(new)
-            if listed := [e for e in new if not e.withdrawn and e.subject in self._store.entries]:
-                self._spread(listed)
+        if self._passed_on.get(series := Series.of(listing)) != listing:
+            await self._gossip.learn([listing])
+            if self._store.entries.get(listing.subject) == listing:
+                put_bounded(self._passed_on, series, listing, MAX_REMEMBERED_NAMES)
+                self._spread([listing])
 
     async def own_versions(self, name: str | None = None) -> list[SignedEntry]:
         """The versions that this node retains of one of its names, newest first, or of them all."""

@@ -90,16 +90,14 @@ class NameResolver:
         if recent := self._recent.get(key):
             known.append(recent[0].newest)
         heard: list[SignedEntry] = []
-        answered, why_incomplete = {self._host.id}, "the network was not asked"
+        answered, why_incomplete = set[PeerId](), "the network was not asked"
         if publisher != self._host.id and not local:
             timeout = min(timeout, CATALOGUE_TIMEOUT_SECONDS)
-            heard, why_incomplete = await self._ask(request, publisher, answered, timeout)
-        elif publisher == self._host.id:
-            why_incomplete = ""
+            heard, answered, why_incomplete = await self._ask(request, publisher, timeout)
         groups = versions.by_series([*known, *heard])
         publisher = publisher or _only_publisher(name, groups, self._host.id)
         series = groups.get(Series(publisher, key), []) if publisher else []
-        confirmed = publisher in answered
+        confirmed = publisher == self._host.id or publisher in answered
         newest = _newest(name, publisher, series, "" if confirmed else why_incomplete)
         any_heard = any(entry.publisher == publisher for entry in heard)
         found = NameLookup(newest, series, confirmed, confirmed or any_heard)
@@ -107,19 +105,22 @@ class NameResolver:
         put_bounded(self._recent, key, (found, until), MAX_REMEMBERED_NAMES)
         return found
 
-    async def remember(self, entry: SignedEntry) -> None:
-        """From now on the name means this publisher's, in this version or a later one."""
+    async def remember(self, entry: SignedEntry) -> SignedEntry:
+        """From now on the name means this publisher's, in this version or a later one.
+
+        Returns the later one, if one has been remembered since `entry` was looked up.
+        """
         await self._load()
         async with self._document.lock:
             saved, series = dict(self._saved or {}), Series.of(entry)
+            entry = max(entry, saved.get(series, entry))
             same_name = [each for key, each in saved.items() if key.name == series.name]
             if same_name[-1:] != [entry]:
-                entry = max(entry, saved.get(series, entry))
-                saved.pop(series, None)
                 put_bounded(saved, series, entry, MAX_REMEMBERED_NAMES)
                 await self._document.save([each.encoded for each in saved.values()])
                 self._saved = saved
                 self._recent.pop(series.name, None)
+        return entry
 
     async def _load(self) -> dict[Series, SignedEntry]:
         if self._saved is None:
@@ -132,10 +133,10 @@ class NameResolver:
         self,
         request: CatalogueRequest,
         publisher: PeerId | None,
-        answered: set[PeerId],
         timeout: float,
-    ) -> tuple[list[SignedEntry], str]:
-        """The entries that peers send, and why some peer may not have been heard."""
+    ) -> tuple[list[SignedEntry], set[PeerId], str]:
+        """The entries that peers send, the peers that answer, and why some may not have."""
+        answered: set[PeerId] = set()
         builder, final = ListingBuilder(self._store.verify), asyncio.Event()
 
         async def ask(peer: PeerId) -> bool:
@@ -151,7 +152,7 @@ class NameResolver:
             why_incomplete = await self._client.ask_all(ask, keys, timeout, enough=final)
         heard = request.select(builder.latest.values())
         await self._gossip.learn([entry for entry in heard if entry.withdrawn])
-        return heard, why_incomplete
+        return heard, answered, why_incomplete
 
 
 def _only_publisher(

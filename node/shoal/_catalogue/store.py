@@ -107,28 +107,34 @@ class CatalogueStore:
             await self._commit(entries)
         return entries
 
-    async def write_version(self, file: NamedContent, keep: int) -> list[SignedEntry]:
+    async def write_version(
+        self, file: NamedContent, keep: int, kept_now: int
+    ) -> list[SignedEntry]:
         """As `write`, but this listing replaces our others of its name, and comes last in the
-        result. `keep` versions are retained, this one included."""
+        result. `kept_now` versions are retained, this one included. `keep` is only recorded."""
         async with self._document.lock:
             series, cid = self.own_series(file.name), file.cid.v1()
-            earlier = [each for each in versions.retained(series) if each.cid.v1() != cid]
-            dates = [entry.date for entry in earlier[: keep - 1]]
-            listed = next((e for e in series if e.cid.v1() == cid and not e.withdrawn), None)
-            if listed and listed is series[0] and listed.retention:
-                if listed.retention == (keep, min([listed.date, *dates])):
-                    return [listed]
-                date = listed.date  # It is the same version, and only the retention changes.
-            else:
-                date = None
-            sequence = self._next_sequence(file.name) + 1
+            listed = [entry for entry in series if not entry.withdrawn]
+            replaced = [entry for entry in listed if entry.cid.v1() != cid]
+            # The withdrawals get this sequence, and the listing the next.
+            sequence = self._next_sequence(file.name)
+            is_same_version = bool(
+                series and series[0].retention and series[0] in listed and not replaced
+            )
+            first_listed = series[0].date if is_same_version else None
+            earlier = [each.date for each in versions.retained(series) if each.cid.v1() != cid]
+            rule = RetentionRule(
+                keep, min([first_listed or sequence + 1, *earlier[: kept_now - 1]])
+            )
+            if is_same_version and series[0].retention == rule:
+                return series[:1]
             entries = [
-                SignedEntry.sign(self._key, e.cid, e.name, e.size, sequence - 1, True, None, e.date)
-                for e in series
-                if not e.withdrawn and e is not listed
+                SignedEntry.sign(self._key, e.cid, e.name, e.size, sequence, True, None, e.date)
+                for e in replaced
             ]
-            rule = RetentionRule(keep, min([date or sequence, *dates]))
-            entries.append(SignedEntry.sign(self._key, *file, sequence, False, rule, date))
+            entries.append(
+                SignedEntry.sign(self._key, *file, sequence + 1, False, rule, first_listed)
+            )
             await self._commit(entries)
         return entries
 

@@ -15,7 +15,7 @@ from shoal._cli.logs import start_command_logging, start_logging
 from shoal._cli.options import json_wanted
 from shoal._cli.output import hint, note, report, size, table, warn
 from shoal._cli.progress_bar import ProgressBar
-from shoal._config.load import Config, load_config
+from shoal._config.load import DAEMON_PORT, Config, load_config
 from shoal._daemon import log, open_node, serve, warn_of_strangers
 from shoal._http.control.daemon_file import once_free
 from shoal._operations.add import Add
@@ -37,8 +37,11 @@ def call_in_process(
     sink: Callable[[Out], object] | None,
     on_progress: Callable[[ProgressReport], object],
 ) -> Json:
-    config = load_config(Path(repo), {"join": invite}, guest=invite is not None)
-    if request.NETWORK:
+    # A watcher listens where the daemon would, since that is where its invites lead. A follower
+    # is found through the DHT, so any port will do.
+    port = 0 if request.NETWORK else DAEMON_PORT
+    config = load_config(Path(repo), {"join": invite}, port, guest=invite is not None)
+    if request.NETWORK and not request.is_lasting:
         # It only dials: no peer should come to count on a node that is about to leave.
         config = replace(config, settings=replace(config.settings, listen=()))
     start_command_logging(config.settings.log_level == "debug")

@@ -130,6 +130,7 @@ def run_until_stopped(
             note("shoal: warning: the daemon has stopped. Waiting for it to start again.")
             while find_daemon(repo) in (None, daemon):
                 time.sleep(DAEMON_POLL_SECONDS)
+            request.prepare_to_resume()
 
 
 def _repo_for(invite: str | None, keep_guest: bool) -> str:

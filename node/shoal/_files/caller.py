@@ -88,6 +88,12 @@ class Caller(NamedTuple):
         if self.mounts:
             self.require_same_mounts(os.path.realpath(path))
 
+    def checked_once(self, path: bytes) -> "Caller":
+        """Check now, and never again. For lasting work, which must survive the folder's being
+        replaced or remounted."""
+        self.require_same_files(path)
+        return self._replace(mounts=[], nearest=None)
+
     def require_same_mounts(self, real_path: bytes) -> None:
         if not self.mounts:
             return

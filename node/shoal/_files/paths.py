@@ -13,6 +13,8 @@ _SUBDOMAIN = re.compile(r"([^.]+)\.(ip[fn]s)\.")
 _PREFIXED = re.compile(r"/?(ip[fn]s|name)/+")
 _SCHEME = re.compile(r"(?i)([a-z]+)://")
 _MAX_BASE64_CID_CHARACTERS = 256
+_MIN_CID_CHARACTERS = 46
+"""Of any usual CID."""
 
 
 class ListedName(str):
@@ -123,7 +125,9 @@ def _cid(text: str) -> Cid:
     try:
         cid = Cid.parse(text)
     except FormatError as error:
-        raise InvalidInput(f"{error}.") from None
+        may_be_name = 0 < len(text) < _MIN_CID_CHARACTERS and not text.startswith(("baf", "Qm"))
+        advice = f" For a published name, write /name/{text}." if may_be_name else ""
+        raise InvalidInput(f"{error}.{advice if text.isprintable() else ''}") from None
     code, digest = multihash.split(cid.multihash)
     try:
         multihash.require_verifiable(code, len(digest))

@@ -85,6 +85,9 @@ class Operation(ABC, Generic[R, Out]):
         """Whether it runs until it is cancelled."""
         return False
 
+    def prepare_to_resume(self) -> None:
+        """A door calls this before it gives a lasting request to a daemon that has restarted."""
+
     @abstractmethod
     async def run(self, call: "Call[Out]") -> R: ...
 

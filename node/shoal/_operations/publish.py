@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
+from shoal._files.caller import Caller, describe_caller
 from shoal._operations.operation import Operation
 from shoal._operations.types import Warned
 from shoal._paths import to_bytes
@@ -41,23 +42,32 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
     watch: bool = False
     wait: bool = False
     timeout: float = TIMEOUT_SECONDS
+    resumed: bool = False
+    """If so, the user may have left, so a failure that would end a first run is waited out."""
 
     @property
     def is_lasting(self) -> bool:
         return self.watch
 
+    def prepare_to_resume(self) -> None:
+        self.caller, self.resumed = describe_caller(self.path), True
+
     async def run(self, call: "Call[PublishEvent]") -> FolderPublishResult:
-        from shoal._files.caller import Caller
         from shoal._operations.add import require_listening, wait_until_announced
         from shoal._versions.publishing.publisher import PublishOptions
-        from shoal._versions.publishing.watch import watch
+        from shoal._versions.publishing.watch import Watcher
 
         core = call.core
         name = os.path.basename(os.path.normpath(self.path)) if self.name is None else self.name
+        caller = Caller.parse(self.caller)
+        with caller.explaining_denial():
+            if self.watch:  # A single run also checks where each symlink leads.
+                caller = await core.env.offload(caller.checked_once, to_bytes(self.path))
         options = PublishOptions(
             path=to_bytes(self.path),
             name=name,
-            caller=Caller.parse(self.caller),
+            caller=caller,
+            is_name_implied=self.name is None,
             keep=self.keep,
             in_place=self.in_place,
             follow_symlinks=self.follow_symlinks,
@@ -90,8 +100,7 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
         with options.caller.explaining_denial():
             if self.watch:
                 with core.folders.track("publish", self.path, name, call.emit_warning) as status:
-                    await watch(
-                        core.publisher, options, call.progress, status, core.env, on_version
-                    )
+                    watcher = Watcher(core.publisher, options, call.progress, status, on_version)
+                    await watcher.run(resumed=self.resumed)
             published = await core.publisher.publish(options, call.progress, self.timeout)
         return await result_of(published)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
+from shoal._files.caller import Caller, describe_caller
 from shoal._operations.fetching import Fetching
 from shoal._operations.types import Warned
 from shoal._paths import to_bytes, to_text
@@ -55,13 +56,17 @@ class Pull(Fetching[PullResult, PullEvent], name="pull"):
     force: bool = False
     dry_run: bool = False
     follow: bool = False
+    resumed: bool = False
+    """If so, the user may have left, so a failure that would end a first run is waited out."""
 
     @property
     def is_lasting(self) -> bool:
         return self.follow
 
+    def prepare_to_resume(self) -> None:
+        self.caller, self.resumed = describe_caller(self.path), True
+
     async def run(self, call: "Call[PullEvent]") -> PullResult:
-        from shoal._files.caller import Caller
         from shoal._files.paths import ListedName, parse_name_or_path, root_target
         from shoal._versions.pulling.follow import Follower
         from shoal._versions.pulling.pull_run import PullOptions
@@ -74,13 +79,16 @@ class Pull(Fetching[PullResult, PullEvent], name="pull"):
         if self.follow and self.dry_run:
             raise InvalidInput("--follow and --dry-run do not go together.")
         publisher = None if self.publisher is None else PeerId.parse(self.publisher)
+        with (caller := Caller.parse(self.caller)).explaining_denial():
+            caller = await core.env.offload(caller.checked_once, to_bytes(self.path))
         options = PullOptions(
             path=to_bytes(self.path),
-            caller=Caller.parse(self.caller),
+            caller=caller,
             include=self.include,
             exclude=self.exclude,
             force=self.force,
             dry_run=self.dry_run,
+            unattended=self.follow,
         )
         call.progress.label = name or os.path.basename(self.path.rstrip("/"))
         fetch = await self.fetch_options(call, root_target(target.root))
@@ -97,7 +105,9 @@ class Pull(Fetching[PullResult, PullEvent], name="pull"):
                         core.puller, target.segments, options, fetch, status, on_version
                     )
                     dial = partial(call.connect_all, self.peers, self.timeout)
-                    await follower.run(name, publisher, core.catalogue.subscriptions, dial)
+                    await follower.run(
+                        name, publisher, core.catalogue.subscriptions, dial, resumed=self.resumed
+                    )
             call.progress.waiting_for = f"peers to say which version of {name!r} is the newest"
             found = await core.puller.look_up(name, publisher, options.path, self.timeout)
             call.progress.waiting_for = ""

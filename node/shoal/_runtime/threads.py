@@ -1,10 +1,12 @@
-"""Blocking calls on the user's own streams, kept off the event loop."""
+"""Blocking work that must not delay a cancellation, kept off the event loop."""
 
 import asyncio
 import threading
 from collections.abc import AsyncIterator, Callable, Iterator
 from concurrent.futures import Future
 from typing import TypeVar
+
+from shoal._runtime.environment import Environment
 
 T = TypeVar("T")
 
@@ -31,3 +33,9 @@ async def in_thread(work: Callable[[], T]) -> T:
 async def iterate_in_thread(pieces: Iterator[bytes]) -> AsyncIterator[bytes]:
     while (piece := await in_thread(lambda: next(pieces, None))) is not None:
         yield piece
+
+
+async def run_in_steps(env: Environment, steps: Iterator[None]) -> None:
+    """A thread cannot be cancelled, so long blocking work goes to one a step at a time."""
+    while await env.offload(lambda: next(steps, True)) is None:
+        pass

@@ -173,6 +173,9 @@ class Store(Protocol):
     async def unpin(self, root: Cid) -> PinRecord:
         """Remove the pin that `find_pin` gives. Raises NotFound if there is none."""
 
+    async def unpin_if_automatic(self, root: Cid) -> None:
+        """The test and the removal are one step, so a pin that the user makes meanwhile stays."""
+
     async def multihashes(self, after: bytes, limit: int) -> list[bytes]:
         """A page of every stored block's multihash, in byte order."""
 

@@ -68,6 +68,10 @@ class MemoryStore:
         del self._pins[pin.cid.v1()], self._kept[pin.cid.v1()]
         return pin
 
+    async def unpin_if_automatic(self, root: Cid) -> None:
+        if (pin := self._live_pins().get(root.v1())) and pin.automatic:
+            await self.unpin(root)
+
     async def multihashes(self, after: bytes, limit: int) -> list[bytes]:
         return heapq.nsmallest(limit, (key for key in self._blocks if key > after))
 

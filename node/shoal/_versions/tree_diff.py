@@ -33,6 +33,10 @@ _Side = Link | _Entries | None
 """A block to read. Or, where the other side is a shard: the entries that would belong in it."""
 
 
+class OldTreeMissing(Exception):
+    """This node lacks a block of the old tree."""
+
+
 class Difference(NamedTuple):
     """A folder comes before what is in it. Two folders at one path make no difference."""
 
@@ -82,10 +86,13 @@ class TreeDiff:
         old: DagEntry | None,
         new: DagEntry,
         may_matter: Callable[[bytes], bool] = lambda path: True,
+        *,
+        fetch_old: bool = True,
     ) -> None:
         """Nothing is read at or below a path for which `may_matter` is false."""
-        self._session, self._may_matter = session, may_matter
-        self._limits = [root and unpack_checks.ExpansionLimit(root) for root in (old, new)]
+        self._session, self._may_matter, self._fetch_old = session, may_matter, fetch_old
+        self._old_limit = unpack_checks.ExpansionLimit(old or new)
+        self._new_limit = unpack_checks.ExpansionLimit(new)
         top = _Pair(b"", Link(old.cid) if old else None, Link(new.cid), 0)
         self._waiting: list[Iterator[_Pair]] = [iter([top])]
         self._structure: list[Block] = []
@@ -96,8 +103,12 @@ class TreeDiff:
         return blocks
 
     async def batches(self) -> AsyncGenerator[list[Difference], None]:
-        """Raises FormatError."""
+        """Raises FormatError, and without `fetch_old`, OldTreeMissing."""
         while pairs := self._next_pairs():
+            if not self._fetch_old:
+                old = [link.cid for pair in pairs for link in _to_read(pair._replace(new=None))]
+                if old and None in await self._session.exchange.store.sizes(old):
+                    raise OldTreeMissing
             links = (side for pair in pairs for side in _to_read(pair))
             blocks = await read_blocks(self._session, (link.cid for link in links))
             found = [await self._compare(pair, blocks) for pair in pairs]
@@ -117,15 +128,19 @@ class TreeDiff:
 
     async def _compare(self, pair: _Pair, blocks: dict[Cid, Buffer]) -> Difference | None:
         check_depth(pair.depth)
-        old, old_node = self._describe(0, pair.old, blocks)
-        new, new_node = self._describe(1, pair.new, blocks)
+        old, old_node = _describe(pair.old, blocks, self._old_limit)
+        new, new_node = _describe(pair.new, blocks, self._new_limit)
+        if isinstance(pair.new, Link) and new_node and pair.new.cid.codec != RAW:
+            block = Block(pair.new.cid, blocks[pair.new.cid])
+            self._structure += [] if pointer_to(block.data, new_node, b"", 0) else [block]
         if pair.position is not None or FOLDER in (old, new):
             is_part = pair.position is not None
             below = pair._replace(
                 old=pair.old if is_part or old == FOLDER else None,
                 new=pair.new if is_part or new == FOLDER else None,
             )
-            if old_node and new_node and 0 < old_node.fanout != new_node.fanout > 0:
+            widths = {node.fanout for node in (old_node, new_node) if node and node.fanout}
+            if len(widths) > 1:
                 below = below._replace(old=await self._all_entries(below, blocks))
             own = {link.cid: blocks[link.cid] for link in _to_read(below)}
             self._waiting.append(self._pairs_below(below, own))
@@ -135,20 +150,6 @@ class TreeDiff:
             node.is_directory and not node.links for node in (old_node, new_node) if node
         )
         return Difference(pair.path, old, new, is_empty)
-
-    def _describe(
-        self, number: int, side: _Side, blocks: dict[Cid, Buffer]
-    ) -> tuple[TreeItem | None, FsNode | None]:
-        if not isinstance(side, Link):
-            return None, None
-        if side.cid.codec == RAW and side.tsize:
-            return TreeItem(Kind.FILE, side.cid, side.tsize), None
-        node = unixfs.decode(side.cid, block := blocks[side.cid])
-        if limit := self._limits[number]:
-            limit.count_node(side.cid, block, node)
-        if number and side.cid.codec != RAW and not pointer_to(block, node, b"", 0):
-            self._structure.append(Block(side.cid, block))
-        return item_of(side.cid, node), node
 
     def _pairs_below(self, pair: _Pair, blocks: dict[Cid, Buffer]) -> Iterator[_Pair]:
         old, new = (_members(side, pair.position or TOP, blocks) for side in (pair.old, pair.new))
@@ -198,6 +199,18 @@ async def changed_paths(
                     if item and (item != FOLDER or is_empty_folder):
                         paths.append(path + b"/" if item == FOLDER else path)
     return sorted(added), sorted(changed), sorted(removed)
+
+
+def _describe(
+    side: _Side, blocks: dict[Cid, Buffer], limit: unpack_checks.ExpansionLimit
+) -> tuple[TreeItem | None, FsNode | None]:
+    if not isinstance(side, Link):
+        return None, None
+    if side.cid.codec == RAW and side.tsize:
+        return TreeItem(Kind.FILE, side.cid, side.tsize), None
+    node = unixfs.decode(side.cid, blocks[side.cid])
+    limit.count_node(side.cid, blocks[side.cid], node)
+    return item_of(side.cid, node), node
 
 
 def _to_read(pair: _Pair) -> Iterator[Link]:

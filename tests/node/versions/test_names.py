@@ -17,7 +17,7 @@ from tests.support.swarms import HOUR, simulated, swarm
 
 async def publish(node, content):
     added = await node.core.importer.add(content)
-    await node.core.catalogue.publish_version(NamedContent(added.cid, "data", added.size), keep=3)
+    await node.core.catalogue.publish_version(NamedContent(added.cid, "data", added.size), 3, 3)
     return added.cid
 
 

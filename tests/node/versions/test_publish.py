@@ -1,4 +1,5 @@
 import asyncio
+import errno
 import mmap
 import os
 import random
@@ -11,7 +12,7 @@ from shoal._files.importing import folder_listing
 from shoal._operations.storage import Fsck
 from shoal._versions.publishing import rescan
 from shoal._versions.publishing.rescan import Rescan
-from shoal.errors import InvalidInput, NotFound, ShoalWarning, Stalled
+from shoal.errors import InvalidInput, NotFound, ShoalError, ShoalWarning, Stalled
 from shoal_protocol.formats import builder
 from tests.support.trees import read_tree, write_tree
 
@@ -143,7 +144,7 @@ async def test_a_file_whose_writer_has_paused_is_not_published(author, tmp_path)
 
 
 async def test_a_write_through_a_memory_mapping_is_noticed(author, tmp_path, monkeypatch):
-    monkeypatch.setitem(rescan.QUIET_SECONDS, True, 0)
+    monkeypatch.setattr(rescan, "OPEN_FILE_QUIET_SECONDS", 0)
     file = write_tree(tmp_path / "data", {"array": b"0"}) / "array"
     with file.open("r+b") as opened, mmap.mmap(opened.fileno(), 0) as mapped:
         for value in b"12":  # The second write finds the page dirty, and changes no time.
@@ -241,3 +242,54 @@ async def test_bad_input_is_refused_with_its_cause(author, tmp_path, path, optio
     with pytest.raises(InvalidInput, match=cause):
         await author.publish(tmp_path / path, **options)
     assert not await author.pins()
+
+
+async def test_what_a_writer_renames_while_it_is_waited_for_is_published(author, tmp_path):
+    folder = write_tree(tmp_path / "data", {"model": b"old", "model.tmp": b""})
+    waiting = asyncio.Event()
+    with (folder / "model.tmp").open("wb", buffering=0) as file:
+        file.write(b"new")
+        progress = lambda report: report.waiting_for and waiting.set()  # noqa: E731
+        publishing = asyncio.create_task(author.publish(folder, progress=progress))
+        await waiting.wait()
+    (folder / "model.tmp").rename(folder / "model")
+    assert await author.read(f"{(await publishing).cid}/model") == b"new"
+
+
+async def test_a_file_that_cannot_be_examined_is_an_error_and_not_a_removal(
+    author, tmp_path, monkeypatch
+):
+    folder, lstat = write_tree(tmp_path / "data", {"flaky": b"1"}), os.lstat
+    await author.publish(folder)
+
+    def failing(path, **options):
+        if os.fsencode(path).endswith(b"flaky"):
+            raise OSError(errno.EIO, os.strerror(errno.EIO))
+        return lstat(path, **options)
+
+    monkeypatch.setattr(os, "lstat", failing)
+    with pytest.raises(ShoalError, match="flaky': Input/output error"):
+        await author.publish(folder)
+
+
+async def test_a_followed_link_that_now_leads_to_an_empty_folder_is_empty(author, tmp_path):
+    top = write_tree(
+        tmp_path / "top", {"data": {"link": "../full"}, "full": {"a": b"a"}, "empty": {}}
+    )
+    await author.publish(top / "data", follow_symlinks=True)
+    (top / "data/link").unlink(), (top / "data/link").symlink_to("../empty")
+    assert (await author.publish(top / "data", follow_symlinks=True)).size == 0
+
+
+async def test_switching_to_and_from_in_place_leaves_no_damaged_pin(author, tmp_path):
+    await publish_texts(author, folder := tmp_path / "data", "12")
+    with pytest.warns(ShoalWarning, match="--in-place keeps one version"):
+        await publish_texts(author, folder, "3", in_place=True)
+    assert await publish_texts(author, folder, "4") == await pinned(author)
+
+
+async def test_another_folder_that_takes_a_name_by_accident_causes_a_warning(author, tmp_path):
+    await publish_texts(author, tmp_path / "out", "1")
+    (tmp_path / "other").mkdir()
+    with pytest.warns(ShoalWarning, match="'out' was last published from another folder"):
+        await publish_texts(author, tmp_path / "other/out", "2")

@@ -7,6 +7,7 @@ import pytest
 
 import shoal
 from shoal._files.download.writer import TreeWriter
+from shoal._versions.pulling import commit
 from shoal._versions.pulling.commit import Commit
 from shoal._versions.pulling.content_check import ContentCheck
 from shoal.errors import Conflict, CorruptData, InvalidInput, NoSpace, NotFound, ShoalWarning
@@ -228,6 +229,7 @@ async def test_after_a_full_disk_the_next_run_keeps_what_came(
         shutil.rmtree(source / "sub")
         await author.publish(source)
     await reader.gc()
+    assert (await reader.pull("data", copy, dry_run=True)).fetched_bytes < len(LARGE) * 0.7
     assert (await reader.pull("data", copy)).fetched_bytes < len(LARGE) * 0.7
     assert read_tree(copy) == read_tree(source)
 
@@ -295,10 +297,13 @@ async def test_a_single_file_is_pulled_like_a_folder(author, reader, source, tmp
         await reader.pull("model", source / "sub/a")
 
 
-async def test_a_damaged_record_costs_a_read_and_loses_nothing(author, reader, copy, tmp_path):
+@pytest.mark.parametrize("start", [0, 4096])
+async def test_a_damaged_record_costs_a_read_and_loses_nothing(reader, copy, tmp_path, start):
     await reader.close()
     [database] = (tmp_path / "reader/state/pulled").iterdir()
-    database.write_bytes(b"damaged" * 1000)
+    with database.open("r+b") as file:
+        file.seek(start)
+        file.write(b"damaged!" * 2048)
     await reader.start()
     with pytest.raises(CorruptData, match="Run this again"):
         await reader.pull("data", copy)
@@ -335,3 +340,97 @@ async def test_gc_drops_the_records_of_deleted_folders_and_unpinned_versions(
     shutil.rmtree(copy)
     await author.unpin("data")
     assert await records_after_gc() == ["pulled"]
+
+
+async def test_another_name_or_part_takes_a_folder_over_only_with_force(
+    author, reader, source, copy
+):
+    await author.publish(source / "sub", "other")
+    for target, advice in (("other", "another folder"), ("data/sub", "--include /sub")):
+        with pytest.raises(Conflict, match=advice):
+            await reader.pull(target, copy)
+    assert read_tree(copy) == TREE
+    await reader.pull("other", copy, force=True)
+    assert read_tree(copy) == TREE["sub"]
+
+
+async def test_the_users_files_in_a_folder_that_force_replaces_are_counted(
+    author, reader, source, copy
+):
+    (copy / "sub/precious").write_bytes(b"mine")
+    shutil.rmtree(source / "sub"), (source / "sub").write_bytes(b"a file now")
+    await author.publish(source)
+    with pytest.raises(Conflict, match="'sub': in the way, with files of yours in it"):
+        await reader.pull("data", copy)
+    assert counts(await reader.pull("data", copy, force=True, dry_run=True)) == (1, 0, 3)
+
+
+async def test_path_itself_never_becomes_a_symlink(reader, copy):
+    with pytest.raises(InvalidInput, match="is a symlink"):
+        await reader.pull("data/link", copy.with_name("new"))
+
+
+async def test_a_dry_run_on_an_absent_folder_forgets_nothing(author, reader, source, copy):
+    (source / "sub/a").write_bytes(b"new")
+    await author.publish(source)
+    away = copy.rename(copy.with_name("away"))
+    assert (await reader.pull("data", copy, dry_run=True)).added == 4
+    assert counts(await reader.pull("data", away.rename(copy))) == (0, 1, 0)
+
+
+async def test_a_renamed_file_stays_put_if_the_pull_ends_in_a_conflict(
+    author, reader, source, copy, monkeypatch
+):
+    (source / "sub").rename(source / "moved")
+    await author.publish(source)
+    prepare = Commit.prepare
+    monkeypatch.setattr(
+        Commit, "prepare", lambda self: (copy / "sub/b").write_text("m") and prepare(self)
+    )
+    with pytest.raises(Conflict):
+        await reader.pull("data", copy)
+    assert read_tree(copy) == TREE | {"sub": {"a": b"a", "b": b"m"}}
+
+
+async def test_a_commit_whose_record_fails_is_finished_by_the_next_pull(
+    author, reader, source, copy, monkeypatch
+):
+    (source / "sub/a").write_bytes(b"2"), (source / "sub/b").unlink()
+    await author.publish(source)
+    record = commit.record
+
+    def record_then_fail(*args):
+        record(*args)
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch, pytest.raises(NoSpace):
+        patch.setattr(commit, "record", record_then_fail)
+        await reader.pull("data", copy)
+    (source / "sub/a").write_bytes(b"3")
+    await author.publish(source)
+    await reader.pull("data", copy)
+    assert read_tree(copy) == read_tree(source)
+
+
+async def test_files_that_the_user_has_hard_linked_are_all_replaced(author, reader, tmp_path):
+    source = write_tree(tmp_path / "data", dict.fromkeys("abcde", b"same"))
+    await author.publish(source)
+    await reader.pull("data", copy := tmp_path / "copy")
+    for name in "bcde":
+        (copy / name).unlink(), (copy / name).hardlink_to(copy / "a")
+    for name in "abcde":
+        (source / name).write_text(name)
+    await author.publish(source)
+    assert (await reader.pull("data", copy)).changed == 5 and read_tree(copy) == read_tree(source)
+
+
+async def test_an_update_needs_no_block_of_the_old_version_from_the_swarm(
+    author, reader, source, tmp_path
+):
+    old = await author.add(source, profile="unixfs-v0-2015")
+    await reader.pull(old, copy := tmp_path / "copy")
+    (source / "sub/a").write_bytes(b"new"), (copy / "sub/a").unlink()
+    new = await author.add(source, profile="unixfs-v0-2015")
+    await author.unpin(old), await author.gc(), await reader.gc()
+    await reader.pull(new, copy, timeout=5)
+    assert read_tree(copy) == read_tree(source)

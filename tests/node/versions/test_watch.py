@@ -1,10 +1,13 @@
 import asyncio
 import shutil
 from contextlib import asynccontextmanager
+from threading import Event
 
 import pytest
 
 from shoal._versions.publishing import watch
+from shoal._versions.pulling import follow
+from shoal._versions.pulling.commit import Commit
 from shoal.errors import InvalidInput
 from tests.support.nodes import until
 from tests.support.trees import read_tree, write_tree
@@ -71,7 +74,7 @@ async def test_a_folder_that_vanishes_or_is_empty_is_not_published(author, tmp_p
     source = write_tree(tmp_path / "data", {"a": b"1"})
     async with running(author.publish, source, watch=True) as versions:
         source.rename(tmp_path / "away")
-        await until(lambda: "is gone" in status_of(author)["detail"])
+        await until(lambda: "does not exist" in status_of(author)["detail"])
         source.mkdir()
         await until(lambda: "is empty now" in status_of(author)["detail"])
         assert len(await author.versions("data")) == 1
@@ -105,3 +108,45 @@ async def test_a_single_file_is_watched_across_its_replacement(author, tmp_path)
         file.with_name("next").rename(file)
         await until(lambda: len(versions) == 2)
     assert await author.read("/name/model") == b"2"
+
+
+async def test_changes_are_reported_in_new_linked_and_whitelisted_folders(author, tmp_path):
+    tree = {
+        ".shoalignore": b"*\n!*/\n!*.csv\n",
+        "run": {"a.csv": b"1"},
+        "latest": "run",
+        "z": "run",
+    }
+    source = write_tree(tmp_path / "data", tree)
+    async with running(author.publish, source, watch=True) as versions:
+        for path, size in (("run/a.csv", 2), ("new/deep/b.csv", 4), ("new/deep/b.csv", 8)):
+            (source / path).parent.mkdir(parents=True, exist_ok=True)
+            (source / path).write_bytes(bytes(size))
+            total = sum(file.stat().st_size for file in source.glob("[rn]*/**/*.csv"))
+            await until(lambda total=total: versions[-1].size == total)
+
+
+async def test_a_follower_finishes_a_slow_pull_although_versions_keep_coming(
+    author, reader, tmp_path, monkeypatch
+):
+    source, newer, prepare = write_tree(tmp_path / "data", {"a": b"1"}), Event(), Commit.prepare
+    first = await author.publish(source)
+    monkeypatch.setattr(follow, "STALL_SECONDS", 0)
+    monkeypatch.setattr(follow, "_CHECK_SECONDS", 0.001)
+    monkeypatch.setattr(Commit, "prepare", lambda self: newer.wait() and prepare(self))
+    versions = []
+    pulling = asyncio.create_task(
+        reader.pull("data", tmp_path / "copy", follow=True, on_version=versions.append)
+    )
+    try:
+        await until(lambda: list(tmp_path.glob("copy/*/content/a")))
+        (source / "a").write_bytes(b"2")
+        second = await author.publish(source)
+        subscriptions = reader._runner.core.catalogue.subscriptions
+        await until(lambda: str(subscriptions._open[0].newest.cid) == second.cid)
+        await author.publish(source, "other")  # This takes many of the follower's checks.
+    finally:
+        newer.set()
+    await until(lambda: len(versions) == 2)
+    pulling.cancel()
+    assert [version.cid for version in versions] == [first.cid, second.cid]

@@ -1,5 +1,6 @@
 """publish, pull, versions and diff."""
 
+import os
 from collections.abc import Iterator, Sequence
 
 import click
@@ -14,6 +15,7 @@ from shoal._operations.pull import Pull, PullEvent, PullResult
 from shoal._operations.versions import Diff, ListVersions
 from shoal._paths import absolute, from_local, to_local
 from shoal._units import format_count
+from shoal.errors import InvalidInput, NotFound
 
 _SIGNS = {"add": "+", "change": "~", "remove": "-"}
 
@@ -54,6 +56,8 @@ def publish(
       shoal publish data/
       shoal publish runs/17/ checkpoints --watch --exclude '*.tmp'
     """
+    if name and "/" in name:
+        raise click.UsageError(f"NAME cannot have a slash, as {name!r} does. PATH comes first.")
     request = Publish(
         path=absolute(path),
         name=None if name is None else from_local(name),
@@ -144,6 +148,10 @@ def pull(
         return
     try:
         _report_pulled(run(request, invite=join, keep_guest=True))
+    except (InvalidInput, NotFound) as error:
+        if "/" in target and os.path.isdir(target):
+            error.args = (f"{str(error).rstrip('.')}. NAME comes first, and then the folder.",)
+        raise
     except KeyboardInterrupt:
         note("shoal: interrupted. No file is half written. Run the same command again to finish.")
         raise

@@ -120,10 +120,10 @@ class FileFilter:
             return groups, rules
         return ([e for e in g if self._includes(e, folder, all_rules)] for g in groups), rules
 
-    def excludes(self, relative: bytes) -> bool:
-        """Whether this path is left out by the rules read so far. It need not exist any more."""
+    def excludes(self, relative: bytes, *, is_folder: bool) -> bool:
+        """Whether this path is left out by the rules read so far."""
         rules = [*(r for r in self._file_rules if relative.startswith(r.base)), *self._patterns]
-        return relative in self._left_out or bool(verdict(rules, relative, is_folder=False))
+        return relative in self._omissions.repos or bool(verdict(rules, relative, is_folder))
 
     def may_follow(self, relative: bytes, real_path: bytes) -> bool:
         if forbidden := is_repo_file(os.fsdecode(real_path)):

@@ -87,8 +87,12 @@ class CheckoutState(NamedTuple):
     path: str = ""
     base: str = ""
     """The folder that relative paths start from."""
+    device: int | None = None
+    """The one that it was on at the last pull."""
     name: str = ""
     publisher: str = ""
+    part: str = ""
+    """The path within the name's versions, for a pull of `NAME/path`."""
     root: str = ""
     """The version that `entries` equals, as far as `selection` goes. Empty if there is none."""
     selection: Sequence[Sequence[str]] = ()

@@ -104,6 +104,10 @@ class PinSet:
         self._unpin([pin])
         return pin
 
+    def unpin_if_automatic(self, root: Cid) -> None:
+        if (pin := pin_on(self._index.db, root)) and pin.automatic:
+            self._unpin([pin])
+
     def expire(self, now: float) -> None:
         clause = f"WHERE expires <= ? LIMIT {EXPIRY_BATCH_PINS}"
         if lapsed := select_pins(self._index.db, clause, now):

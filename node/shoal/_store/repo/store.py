@@ -220,6 +220,10 @@ class DiskStore:
         self._maintenance_due.set()
         return pin
 
+    async def unpin_if_automatic(self, root: Cid) -> None:
+        await self._run_removal(self._writer.pinset.unpin_if_automatic, root)
+        self._maintenance_due.set()
+
     async def _expire(self) -> None:
         """Remove the expired pins. If the disk is too full even for that, they stay for now."""
         with suppress(NoSpace):

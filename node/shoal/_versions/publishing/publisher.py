@@ -6,12 +6,12 @@ which the next publication of that name removes.
 
 import asyncio
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Coroutine
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 from shoal._catalogue.catalogue import Catalogue
@@ -29,7 +29,7 @@ from shoal._runtime import Emitter, Environment, MemoryBudget, now
 from shoal._store.folder_databases import database_errors, remove_database
 from shoal._store.interface import Lease, Store
 from shoal._versions.publishing.rescan import PROFILE, BeingWritten, Rescan
-from shoal._versions.publishing.stat_cache import StatCache, basis_of
+from shoal._versions.publishing.stat_cache import ScanMode, StatCache
 from shoal.errors import CorruptData, InvalidInput, NotFound, Stalled
 from shoal_protocol.formats import Cid
 from shoal_protocol.formats.builder import Built, DagBuilder
@@ -47,6 +47,8 @@ class PublishOptions:
     path: bytes
     name: str
     caller: Caller
+    is_name_implied: bool = False
+    """Whether the name is only the folder's own, which another folder may have too."""
     keep: int | None = None
     in_place: bool = False
     follow_symlinks: bool = False
@@ -92,8 +94,8 @@ class LooksUnmounted(InvalidInput):
 
     def __init__(self, path: bytes, state: str) -> None:
         super().__init__(
-            f"{shown(path)} {state}, as when a disk is unmounted, so nothing is published. If you "
-            "mean to publish it as it is, run `shoal publish` without --watch."
+            f"{shown(path)} {state}, as when a disk is unmounted, so nothing is published. To "
+            "publish an empty folder, run `shoal publish` without --watch."
         )
 
 
@@ -127,17 +129,17 @@ class FolderPublisher:
         offload = self._env.offload
         path = await offload(_real_path, options)
         database = self._databases.path("published", path)
-        mode = f"in_place={options.in_place} follow_symlinks={options.follow_symlinks}"
+        mode = ScanMode(options.in_place, options.follow_symlinks)
         async with AsyncExitStack() as stack:
             await stack.enter_async_context(self._scanning.setdefault(database, asyncio.Lock()))
+            stack.enter_context(file_errors("publish", path))
             stack.enter_context(database_errors(database))
             cache = await offload(StatCache, database)
             stack.push_async_callback(offload, cache.close)
-            basis = await offload(cache.basis, mode)
-            is_valid = basis is not None and await self._store.find_pin(basis) is not None
-            attempt = partial(self._attempt, options, path, cache, progress, patience)
+            basis, basis_mode = cache.basis, cache.mode
+            attempt = partial(self._attempt, options, path, cache, progress, patience, since)
             published = None
-            if is_valid:
+            if basis and basis_mode == mode and await self._store.find_pin(basis):
                 with suppress(NotFound):  # The store has lost a block, so every file is read again.
                     published = await attempt(changed if basis == since else None, afresh=False)
             published = published or await attempt(None, afresh=True)
@@ -152,8 +154,9 @@ class FolderPublisher:
                 continue
             async with lock:
                 with suppress(CorruptData), database_errors(database):
-                    basis = await self._env.offload(basis_of, database)
-                    if basis is None or not await self._store.find_pin(basis):
+                    cache = await self._env.offload(StatCache, database)
+                    await self._env.offload(cache.close)
+                    if cache.basis is None or not await self._store.find_pin(cache.basis):
                         await self._env.offload(remove_database, database)
 
     async def _attempt(
@@ -163,80 +166,114 @@ class FolderPublisher:
         cache: StatCache,
         progress: ProgressState,
         patience: float,
+        since: Cid | None,
         changed: Collection[bytes] | None,
         afresh: bool,
     ) -> Publication:
         await self._env.offload(partial(cache.begin, afresh=afresh))
-        progress.done_bytes, warnings = 0, dict[str, None]()
+        progress.done_bytes = 0
         async with leased(self._store, copying=not options.in_place, all_or_nothing=True) as lease:
-            put, deadline = partial(_put, lease, afresh), None
-            while True:
-                scan = Rescan(path, options.for_import, options.caller, progress, cache, changed)
-                root = None
-                with suppress(BeingWritten):  # The source is a single file.
-                    root = await run_scan(scan, put, self._env, self._budget)
-                progress.waiting_for = ""
-                unsettled = (
-                    [*scan.being_written, *scan.vanished] if root else [os.path.basename(path)]
-                )
-                warnings |= dict.fromkeys(scan.warnings())
-                await self._check_mounted(options, path, scan, warnings)
-                deadline = deadline or now() + patience
-                may_go_on = options.unattended and not options.in_place and now() >= deadline
-                if root and (may_go_on or not unsettled):
-                    break
-                if now() >= deadline:
-                    raise _still_written(unsettled)
-                progress.waiting_for = f"{examples(unsettled)} to be written completely"
-                await asyncio.sleep(RESCAN_PAUSE_SECONDS)
-                changed = None if scan.vanished else unsettled
+            new_scan = partial(Rescan, path, options.for_import, options.caller, progress, cache)
+            put = partial(_put, lease, afresh)
+            scan, root, warnings = await self._scan_until_settled(
+                options, new_scan, changed, put, progress, patience
+            )
             if options.in_place:
                 pages = cache.displaced_extents()
                 while extents := await self._env.offload(lambda: next(pages, None)):
                     await lease.put_extents(extents)
-            is_new = await self._list(options, lease, root)
-        if unsettled:
-            warnings[f"the changes to {examples(unsettled)} wait until the writing has ended."] = (
-                None
-            )
+            # A watcher with nothing new leaves the name alone, which the user may have unpublished.
+            is_new = False
+            if afresh or root.cid != since:
+                is_new = await self._list(options, lease, root, cache, warnings)
         cid, read = root.cid, progress.done_bytes
-        return Publication(cid, root.size, read, is_new, [*warnings], unsettled, scan.is_left_out)
+        return Publication(cid, root.size, read, is_new, warnings, scan.unsettled, scan.is_left_out)
 
-    async def _check_mounted(
-        self, options: PublishOptions, path: bytes, scan: Rescan, warnings: dict[str, None]
-    ) -> None:
+    async def _scan_until_settled(
+        self,
+        options: PublishOptions,
+        new_scan: Callable[[Collection[bytes] | None], Rescan],
+        changed: Collection[bytes] | None,
+        put: Callable[[Batch], Coroutine[Any, Any, None]],
+        progress: ProgressState,
+        patience: float,
+    ) -> tuple[Rescan, Built, list[str]]:
+        """Gives the last scan, its root, and the warnings of all."""
+        warnings: dict[str, None] = {}
+        deadline = None
+        while True:
+            scan, root, started = new_scan(changed), None, now()
+            with suppress(BeingWritten):  # The source is a single file.
+                root = await run_scan(scan, put, self._env, self._budget)
+            progress.waiting_for = ""
+            warnings |= dict.fromkeys(scan.warnings())
+            emptied = await self._check_mounted(options, scan)
+            pause = RESCAN_PAUSE_SECONDS if deadline is None else now() - started
+            deadline = deadline or now() + patience
+            may_go_on = options.unattended and not options.in_place and now() >= deadline
+            if root and (may_go_on or not scan.unsettled):
+                if scan.unsettled:
+                    waiting = examples(scan.unsettled)
+                    emptied.append(f"the changes to {waiting} wait until the writing has ended.")
+                return scan, root, [*warnings, *emptied]
+            unsettled = scan.unsettled or [os.path.basename(scan.path)]
+            if now() >= deadline:
+                raise _still_written(unsettled)
+            progress.waiting_for = f"{examples(unsettled)} to be written completely"
+            await asyncio.sleep(max(pause, RESCAN_PAUSE_SECONDS))
+            changed = None  # A writer often ends by renaming its file over another.
+
+    async def _check_mounted(self, options: PublishOptions, scan: Rescan) -> list[str]:
+        """Raises if it is unattended, and otherwise gives a warning."""
         emptied = scan.unmounted
         if scan.is_empty:
             newest = await self._catalogue.own_versions(options.name)
-            emptied = [path] if newest and newest[0].cid != _EMPTY_FOLDER else []
+            emptied = [scan.path] if newest and newest[0].cid != _EMPTY_FOLDER else []
         if emptied and options.unattended:
             raise LooksUnmounted(emptied[0], "is empty now")
-        if emptied:
-            warnings[f"{shown(emptied[0])} is empty now, so a pull removes its files."] = None
+        return [f"{shown(path)} is empty now, so a pull removes its files." for path in emptied]
 
-    async def _list(self, options: PublishOptions, lease: Lease, root: Built) -> bool:
+    async def _list(
+        self,
+        options: PublishOptions,
+        lease: Lease,
+        root: Built,
+        cache: StatCache,
+        warnings: list[str],
+    ) -> bool:
         """Pin and list the version. Returns whether it is a new one."""
         catalogue, name = self._catalogue, options.name
         async with self._listing:
             before = await catalogue.own_versions(name)
-            rule = before[0].retention if before else None
             # A number that was given once is not forgotten, since that would unpin versions.
-            keep = options.keep or (
-                1 if options.in_place else max(DEFAULT_KEEP, rule.keep if rule else 0)
-            )
+            remembered = before[0].retention.keep if before and before[0].retention else 0
+            keep = 1 if options.in_place else options.keep or max(DEFAULT_KEEP, remembered)
+            # A version that the folder's own files held cannot be kept once they have changed.
+            was_in_place = cache.mode and cache.mode.in_place
+            kept_now = 1 if was_in_place and before and before[0].cid == cache.basis else keep
             await lease.pin(root.cid, name=name, size=root.size, automatic=True)
-            await catalogue.publish_version(NamedContent(root.cid, name, root.size), keep)
+            await catalogue.publish_version(NamedContent(root.cid, name, root.size), keep, kept_now)
             retained = {entry.cid for entry in await catalogue.own_versions()}
             earlier = {entry.cid for entry in before}
             for pin in await self._store.pins():
                 is_ours = pin.automatic and (pin.name == name or pin.cid in earlier)
                 if is_ours and pin.cid not in retained:
-                    with suppress(NotFound):
-                        await self._store.unpin(pin.cid)
+                    await self._store.unpin_if_automatic(pin.cid)
+        if options.in_place and len(before) > 1:
+            warnings.append(
+                f"--in-place keeps one version, so the others of {name!r} are unpinned."
+            )
+        if options.is_name_implied and earlier and earlier.isdisjoint([root.cid, cache.basis]):
+            warnings.append(
+                f"{name!r} was last published from another folder, and this one now takes its "
+                "place. To keep the two apart, give this one a name of its own."
+            )
         return not before or before[0].withdrawn or before[0].cid != root.cid
 
 
 def _real_path(options: PublishOptions) -> bytes:
+    if options.unattended and not os.path.exists(options.path):
+        raise LooksUnmounted(options.path, "does not exist")
     options.caller.require_same_files(options.path)
     with file_errors("read", options.path):
         return os.path.realpath(options.path, strict=True)

@@ -15,9 +15,9 @@ from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import chain
-from typing import Literal
 
 from shoal._files.caller import Caller
+from shoal._files.failures import file_errors
 from shoal._files.importing.folder_listing import FolderEntry
 from shoal._files.importing.options import ImportOptions
 from shoal._files.importing.scan import Scan, ScanWork
@@ -26,6 +26,7 @@ from shoal._paths import PARTIAL_PREFIX
 from shoal._platform.locks import is_open_for_writing
 from shoal._progress import ProgressState
 from shoal._store import stamps
+from shoal._store.disk.failures import is_gone
 from shoal._store.interface import Extent
 from shoal._store.stamps import stamp_of
 from shoal._units import format_count
@@ -51,8 +52,10 @@ PROFILE = replace(DEFAULT, chunker=CHUNKER)
 """No setting changes this, so that the same content gets the same CID on every machine."""
 EXECUTABLE = Metadata(mode=0o755)
 
-QUIET_SECONDS = {False: 0.0, None: 1.0, True: 5.0}
-"""How long a file must have been unchanged, by whether some process has it open for writing."""
+OPEN_FILE_QUIET_SECONDS = 5.0
+MAYBE_OPEN_QUIET_SECONDS = 1.0
+"""How long a file must have been unchanged, if some process has it open for writing, and if the
+system does not say."""
 MAPPED_WRITE_SECONDS = 60.0
 """A write through a memory mapping changes a file's times only if its page was clean, and Linux
 cleans pages every 30 s. So for this long, the stamp of an open file proves nothing."""
@@ -79,8 +82,8 @@ class Rescan(Scan):
     ) -> None:
         """`changed`, if given, has every relative path at or below which anything has changed."""
         super().__init__(path, options, caller, progress)
-        self.being_written: list[bytes] = []
-        self.vanished: list[bytes] = []
+        self.path = path
+        self.unsettled: list[bytes] = []
         self.unmounted: list[bytes] = []
         """Folders that are empty now, and are on another device than when they had files."""
         self.is_empty = False
@@ -100,7 +103,10 @@ class Rescan(Scan):
 
     def is_left_out(self, relative: bytes) -> bool:
         """After a whole scan: whether a change at this path cannot matter."""
-        return _PARTIAL in relative or any(map(self._selection.excludes, _with_parents(relative)))
+        excludes, parents = self._selection.excludes, _with_parents(os.path.dirname(relative))
+        # The path need not exist any more, so it counts only if either kind would be left out.
+        is_excluded = excludes(relative, is_folder=False) and excludes(relative, is_folder=True)
+        return is_excluded or any(excludes(parent, is_folder=True) for parent in parents)
 
     def _entry(
         self, path: bytes, relative: bytes, rules: Sequence[IgnoreRule], is_file: bool = False
@@ -176,6 +182,7 @@ class Rescan(Scan):
     ) -> Generator[None, None, tuple[dict[bytes, _Found], list[bytes]]]:
         """The entries that are new or changed, and the names of those that are gone."""
         found: dict[bytes, _Found] = {}
+        gone: list[bytes] = []
         unseen, prefix = dict(known), os.path.join(folder.path, b"")
         changed, lstat = self._changed, os.lstat
         checks_all = changed is None or any(
@@ -191,51 +198,69 @@ class Rescan(Scan):
                         continue
                 except OSError:
                     pass  # The slow way below meets it again, and explains it.
-            relative, changes_before = folder.relative + name, self._cache.changes
             try:
-                entry = yield from self._changed_entry(prefix + name, relative, rules, old)
+                if (
+                    not (yield from self._update(folder, name, rules, old, found))
+                    and old is not None
+                ):
+                    gone.append(name)
             except BeingWritten:
-                self.being_written.append(relative)
-                continue
-            except (ShoalError, OSError):
-                if os.path.lexists(prefix + name):
-                    raise
-                self.vanished.append(relative)
-                self._cache.remove_folder(relative + b"/")
-                entry = None
-            if entry is None:
-                unseen.update({} if old is None else {name: old})
-            elif entry is not True:
-                if old is not None and (old == SUBFOLDER) != (entry[0] == SUBFOLDER):
-                    self._forget_other_kind(relative, old)
-                if not (entry[0] == old == SUBFOLDER and self._cache.changes == changes_before):
-                    found[name] = entry
+                self.unsettled.append(folder.relative + name)
             if self._is_full():
                 yield
-        return found, list(unseen)
+        return found, [*unseen, *gone]
 
-    def _forget_other_kind(self, relative: bytes, old: int) -> None:
-        if old == SUBFOLDER:
+    def _update(
+        self,
+        folder: Folder,
+        name: bytes,
+        rules: Sequence[IgnoreRule],
+        old: int | None,
+        found: dict[bytes, _Found],
+    ) -> Generator[None, None, bool]:
+        """Put an entry in `found` if it is new or changed. Returns False if it is left out or has
+        vanished. `old` is its stamp in the cache."""
+        path, relative = os.path.join(folder.path, name), folder.relative + name
+        try:
+            status = self._status(path)
+            if stamp_of(status) == old:
+                return True
+            entry = yield from self._build(path, relative, rules, status)
+        except (ShoalError, OSError):
+            if not _has_vanished(path):
+                raise
+            self.unsettled.append(relative)
             self._cache.remove_folder(relative + b"/")
-        elif self._options.in_place:
+            return False
+        if entry is None:
+            return False
+        stamp, built = entry
+        if old == SUBFOLDER and stamp != SUBFOLDER:
+            self._cache.remove_folder(relative + b"/")
+        elif old not in (None, SUBFOLDER) and stamp == SUBFOLDER:
             self._cache.put_extents(relative, [])
+        was_and_is_folder = old == stamp == SUBFOLDER
+        if not (was_and_is_folder and built.cid == self._cache.cid(folder.relative, name)):
+            found[name] = entry
+        return True
 
-    def _changed_entry(
-        self, path: bytes, relative: bytes, rules: Sequence[IgnoreRule], old: int | None
-    ) -> Generator[None, None, _Found | Literal[True] | None]:
-        """None if the entry is left out, and True if it is as it was."""
+    def _status(self, path: bytes) -> os.stat_result:
+        if self._options.follow_symlinks:
+            with suppress(OSError):  # `_entry` explains a link that leads nowhere.
+                return os.stat(path)
+        with file_errors("read", path):
+            return os.lstat(path)
+
+    def _build(
+        self, path: bytes, relative: bytes, rules: Sequence[IgnoreRule], status: os.stat_result
+    ) -> Generator[None, None, _Found | None]:
+        """None if the entry is left out."""
+        kind, stamp = stat.S_IFMT(status.st_mode), stamp_of(status)
         if os.path.basename(path).startswith(_PARTIAL):
             return None
-        status = os.lstat(path)
-        if stat.S_ISLNK(status.st_mode) and self._options.follow_symlinks:
-            with suppress(OSError):  # `_entry` explains a link that leads nowhere.
-                status = os.stat(path)
-        kind, stamp = stat.S_IFMT(status.st_mode), stamp_of(status)
         if kind == stat.S_IFDIR:
             built = yield from self._entry(path, relative, rules)
             return built and (SUBFOLDER, built)
-        if stamp == old:
-            return True
         if kind not in (stat.S_IFREG, stat.S_IFLNK):
             self._special.append(relative)
             return None
@@ -264,12 +289,14 @@ class Rescan(Scan):
     # Files
 
     def _content(self, path: bytes, descriptor: int, status: os.stat_result) -> ScanWork:
-        age, is_open = stamps.age_seconds(status), False
-        if age < MAPPED_WRITE_SECONDS:
-            if age < QUIET_SECONDS[state := is_open_for_writing(descriptor)]:
+        is_open: bool | None = False
+        if (age := stamps.age_seconds(status)) < MAPPED_WRITE_SECONDS:
+            is_open = is_open_for_writing(descriptor)
+            if is_open is None and age < MAYBE_OPEN_QUIET_SECONDS:
+                raise BeingWritten
+            if is_open and age < OPEN_FILE_QUIET_SECONDS:
                 raise BeingWritten
             stamps.wait_out_tick(status)
-            is_open = bool(state)
         self._stamp = stamps.UNKNOWN if is_open else stamp_of(status)
         built = yield from self._read(path, descriptor, status)
         if is_open:
@@ -306,6 +333,15 @@ class Rescan(Scan):
     def _metadata(self, status: os.stat_result) -> Metadata:
         is_executable = stat.S_ISREG(status.st_mode) and status.st_mode & stat.S_IXUSR
         return EXECUTABLE if is_executable else NO_METADATA
+
+
+def _has_vanished(path: bytes) -> bool:
+    """Any other error, such as a denied permission, says nothing about that."""
+    try:
+        os.lstat(path)
+    except OSError as error:
+        return is_gone(error)
+    return False
 
 
 def _with_parents(relative: bytes) -> Iterator[bytes]:

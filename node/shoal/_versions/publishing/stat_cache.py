@@ -9,7 +9,6 @@ under one root, and is valid for as long as that root is pinned.
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
@@ -44,6 +43,13 @@ _TABLES = f"""
 """
 
 
+class ScanMode(NamedTuple):
+    """What one mode has cached is of no use to another."""
+
+    in_place: bool
+    follow_symlinks: bool
+
+
 class CachedFolder(NamedTuple):
     real_path: bytes
     device: int
@@ -54,30 +60,27 @@ class CachedFolder(NamedTuple):
 
 class StatCache:
     def __init__(self, database: Path) -> None:
-        self.db = db = FolderDatabase(database, _TABLES)
-        self.changes = 0
-        """How many entries have been stored or removed."""
+        self._db = db = FolderDatabase(database, _TABLES)
+        saved = db.document()
+        self.basis = Cid.parse(saved["root"]) if saved else None
+        self.mode = ScanMode(*saved["mode"]) if saved else None
+        """The root that the cache described when it was opened, and how that was published."""
         db.run(f"CREATE TEMP TABLE departed ({_COLUMNS}, PRIMARY KEY (stamp))")
         db.run("CREATE TEMP TABLE displaced (hash BLOB PRIMARY KEY) WITHOUT ROWID")
 
-    def basis(self, mode: str) -> Cid | None:
-        """The root that the cache describes, if that was published in the same mode."""
-        saved = self.db.document()
-        return Cid.parse(saved["root"]) if saved.get("mode") == mode else None
-
     def begin(self, *, afresh: bool) -> None:
-        self.db.connection.rollback()
-        self.db.run("BEGIN")
+        self._db.connection.rollback()
+        self._db.run("BEGIN")
         for table in ("entries", "folders", "extents") if afresh else ():
-            self.db.run(f"DELETE FROM {table}")
+            self._db.run(f"DELETE FROM {table}")
 
-    def commit(self, root: Cid, mode: str) -> None:
-        if self.changes or self.basis(mode) != root:
-            self.db.set_document({"root": str(root), "mode": mode})
-        self.db.connection.commit()
+    def commit(self, root: Cid, mode: ScanMode) -> None:
+        if (root, mode) != (self.basis, self.mode):
+            self._db.set_document({"root": str(root), "mode": mode})
+        self._db.connection.commit()
 
     def close(self) -> None:
-        self.db.close()
+        self._db.close()
 
     # Entries
 
@@ -85,32 +88,34 @@ class StatCache:
         """By name, for one slot or for all."""
         # One row for the folder is several times as fast as a row for each file.
         columns = "CAST(group_concat(name, '/') AS BLOB), group_concat(stamp)"
-        [(names, stamps)] = self.db.run(f"SELECT {columns} FROM {_rows(slot)}", folder)
+        [(names, stamps)] = self._db.run(f"SELECT {columns} FROM {_rows(slot)}", folder)
         if not names:
             return {}
         return dict(zip(names.split(b"/"), map(int, stamps.split(",")), strict=True))
 
     def entries(self, folder: bytes, slot: int | None) -> dict[bytes, Built]:
-        rows = self.db.select("hex(name), hex(cid), tsize, size", _rows(slot), folder)
+        rows = self._db.select("hex(name), hex(cid), tsize, size", _rows(slot), folder)
         unhex = bytes.fromhex
         return {unhex(name): Built(Cid.from_bytes(unhex(cid)), *rest) for name, cid, *rest in rows}
 
+    def cid(self, folder: bytes, name: bytes) -> Cid:
+        sql = "SELECT cid FROM entries WHERE folder = ? AND slot = ? AND name = ?"
+        return Cid.from_bytes(self._db.value(sql, folder, top_slot(name), name))
+
     def slot_sizes(self, folder: bytes) -> dict[int, int]:
         sql = "SELECT slot, sum(size) FROM entries WHERE folder = ? GROUP BY slot"
-        return dict(self.db.run(sql, folder))
+        return dict(self._db.run(sql, folder))
 
     def put(self, folder: bytes, found: dict[bytes, tuple[int, Built]]) -> None:
         rows = (
             (folder, top_slot(name), name, stamp, bytes(built.cid), built.tsize, built.size)
             for name, (stamp, built) in found.items()
         )
-        self.db.run_over("REPLACE INTO entries {values}", rows)
-        self.changes += len(found)
+        self._db.run_over("REPLACE INTO entries {values}", rows)
 
     def remove(self, folder: bytes, name: bytes, stamp: int) -> None:
         where = "folder = ? AND slot = ? AND name = ?"
-        self.db.run(f"DELETE FROM entries WHERE {where}", folder, top_slot(name), name)
-        self.changes += 1
+        self._db.run(f"DELETE FROM entries WHERE {where}", folder, top_slot(name), name)
         if stamp == SUBFOLDER:
             self.remove_folder(folder + name + b"/")
         else:
@@ -121,13 +126,13 @@ class StatCache:
         where = f"WHERE stamp = ?1 AND size = ?2 AND size >= {MIN_TRACED_BYTES}"
         tables = ("entries INDEXED BY large_files", "departed")
         sql = " UNION ALL ".join(f"SELECT cid, tsize, size FROM {t} {where}" for t in tables)
-        rows = self.db.run(f"{sql} LIMIT 1", stamp, size)
+        rows = self._db.run(f"{sql} LIMIT 1", stamp, size)
         return Built(Cid.from_bytes(rows[0][0]), *rows[0][1:]) if rows else None
 
     # Folders
 
     def folder(self, folder: bytes) -> CachedFolder | None:
-        for _, path, device, cid, tsize, size, shard in self.db.run(
+        for _, path, device, cid, tsize, size, shard in self._db.run(
             "SELECT * FROM folders WHERE folder = ?", folder
         ):
             return CachedFolder(path, int(device), Built(Cid.from_bytes(cid), tsize, size), shard)
@@ -136,11 +141,11 @@ class StatCache:
     def put_folder(self, folder: bytes, found: CachedFolder) -> None:
         real_path, device, (cid, tsize, size), shard = found
         row = folder, real_path, str(device), bytes(cid), tsize, size, shard
-        self.db.run("REPLACE INTO folders VALUES (?, ?, ?, ?, ?, ?, ?)", *row)
+        self._db.run("REPLACE INTO folders VALUES (?, ?, ?, ?, ?, ?, ?)", *row)
 
     def remove_folder(self, folder: bytes) -> None:
         """Forget a subfolder and all that is below it."""
-        run, bounds = self.db.run, (folder, folder[:-1] + b"0")
+        run, bounds = self._db.run, (folder, folder[:-1] + b"0")
         below = "folder >= ? AND folder < ?"
         large = f"SELECT stamp, cid, tsize, size FROM entries WHERE +size >= {MIN_TRACED_BYTES}"
         run(f"REPLACE INTO departed {large} AND {below}", *bounds)
@@ -154,7 +159,7 @@ class StatCache:
         """These take the place of the file's earlier ones."""
         self._remove_extents("path = ?", path)
         rows = ((path, at.offset, at.size, at.cid.multihash, at.path) for at in extents)
-        self.db.run_over("REPLACE INTO extents {values}", rows)
+        self._db.run_over("REPLACE INTO extents {values}", rows)
 
     def displaced_extents(self) -> Iterator[list[Extent]]:
         """For each block that a changed or removed file had: a file that has it now, if any.
@@ -165,20 +170,15 @@ class StatCache:
                   FROM displaced CROSS JOIN extents USING (hash)
                   WHERE displaced.hash > ? GROUP BY hash ORDER BY hash LIMIT {_PAGE_ROWS}"""
         after = b""
-        while rows := self.db.run(sql, after):
+        while rows := self._db.run(sql, after):
             yield [Extent(Cid(1, RAW, key), *place) for key, *place in rows]
             after = rows[-1][0]
 
     def _remove_extents(self, where: str, *args: object) -> None:
-        self.db.run(
+        self._db.run(
             f"INSERT OR IGNORE INTO displaced SELECT hash FROM extents WHERE {where}", *args
         )
-        self.db.run(f"DELETE FROM extents WHERE {where}", *args)
-
-
-def basis_of(database: Path) -> Cid | None:
-    with closing(FolderDatabase(database, _TABLES)) as db:
-        return Cid.parse(root) if (root := db.document().get("root")) else None
+        self._db.run(f"DELETE FROM extents WHERE {where}", *args)
 
 
 def _rows(slot: int | None) -> str:

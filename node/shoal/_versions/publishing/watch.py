@@ -1,12 +1,11 @@
 """Publishing a folder whenever it has changed and settled."""
 
 import asyncio
-import os
 from collections.abc import Awaitable, Callable
 from typing import NoReturn
 
 from shoal._progress import ProgressState
-from shoal._runtime import Environment, now, woken
+from shoal._runtime import now, woken
 from shoal._versions.publishing.folder_events import FolderEvents
 from shoal._versions.publishing.publisher import (
     FolderPublisher,
@@ -29,57 +28,72 @@ PAUSE_PER_SCAN_SECOND = 20
 RETRY_SECONDS = 5.0
 
 
-async def watch(
-    publisher: FolderPublisher,
-    options: PublishOptions,
-    progress: ProgressState,
-    status: FolderStatus,
-    env: Environment,
-    on_version: Callable[[Publication], Awaitable[None]],
-) -> NoReturn:
+class Watcher:
     """Only a failure of the first publication is raised. Later ones are reported, and retried."""
-    async with FolderEvents(options.path) as events:
-        changed: set[bytes] | None = None
-        last: Cid | None = None
-        began = next_scan = now()
-        while True:
-            is_first, started = last is None, now()
-            status.updating()
-            try:
-                if not is_first and not await env.offload(os.path.exists, options.path):
-                    raise LooksUnmounted(options.path, "is gone")
-                patience = max(0.0, began + MAX_DELAY_SECONDS - now())
-                published = await publisher.publish(options, progress, patience, changed, last)
-            except ShoalError as error:
-                is_passing = isinstance(error, LooksUnmounted | Stalled)
-                if is_first and not isinstance(error, Stalled):
-                    raise
-                await status.held_up("waiting" if is_passing else "failed", str(error))
-                next_scan, changed = now() + max(RETRY_SECONDS, now() - started), None
-            else:
-                if changed is None:
-                    events.is_left_out = published.is_left_out
-                    # No report comes from where a symlink leads.
-                    pause = (
-                        POLL_SECONDS if events.failure or options.follow_symlinks else SCAN_SECONDS
-                    )
-                    cost = 0 if published.read_bytes else now() - started
-                    next_scan = now() + max(pause, PAUSE_PER_SCAN_SECOND * cost)
-                if changed := set(published.unsettled):
-                    next_scan = min(next_scan, now() + RETRY_SECONDS)
-                status.done(last := published.cid)
-                if published.is_new or is_first:
-                    await on_version(published)
-            is_reported = await woken(events.arrived, next_scan)
-            began = now()
-            if is_reported:
-                status.updating()
-                await _settled(events, began + MAX_DELAY_SECONDS)
-            reported = events.take()
-            is_scan_due = changed is None or reported is None or now() >= next_scan
-            changed = None if is_scan_due else {*(changed or ()), *(reported or ())}
 
+    def __init__(
+        self,
+        publisher: FolderPublisher,
+        options: PublishOptions,
+        progress: ProgressState,
+        status: FolderStatus,
+        on_version: Callable[[Publication], Awaitable[None]],
+    ) -> None:
+        self._publisher, self._options, self._progress = publisher, options, progress
+        self._status, self._on_version = status, on_version
+        self._events = FolderEvents(options.path)
+        self._last: Cid | None = None
+        self._has_missed_changes = False
+        """Whether changes were reported that are not in the last version."""
+        self._next_scan = 0.0
+        """When the whole folder is scanned, whether or not a change has been reported."""
 
-async def _settled(events: FolderEvents, deadline: float) -> None:
-    while (pause := min(events.last_at + SETTLE_SECONDS, deadline) - now()) > 0:
-        await asyncio.sleep(pause)
+    async def run(self, *, resumed: bool) -> NoReturn:
+        """If it is `resumed` after a restart of the daemon, no failure is raised."""
+        async with self._events as events:
+            changed, deadline = None, now() + MAX_DELAY_SECONDS
+            while True:
+                started = now()
+                try:
+                    await self._publish(changed, deadline)
+                except ShoalError as error:
+                    if not (self._last or resumed or isinstance(error, Stalled)):
+                        raise
+                    is_passing = isinstance(error, LooksUnmounted | Stalled)
+                    await self._status.held_up("waiting" if is_passing else "failed", str(error))
+                    self._scan_soon(max(RETRY_SECONDS, now() - started))
+                is_reported = await woken(events.arrived, self._next_scan)
+                deadline = now() + MAX_DELAY_SECONDS
+                if is_reported:
+                    self._status.updating()
+                    while (pause := min(events.last_at + SETTLE_SECONDS, deadline) - now()) > 0:
+                        await asyncio.sleep(pause)
+                changed = events.take()
+                if self._has_missed_changes or now() >= self._next_scan:
+                    changed = None
+
+    async def _publish(self, changed: set[bytes] | None, deadline: float) -> None:
+        """With `changed`, only those paths are looked at."""
+        options, started = self._options, now()
+        self._status.updating()
+        patience = max(0.0, deadline - started)
+        published = await self._publisher.publish(
+            options, self._progress, patience, changed, self._last
+        )
+        if changed is None:
+            self._events.is_left_out = published.is_left_out
+            # No report comes from where a symlink leads.
+            is_polled = self._events.has_failed or options.follow_symlinks
+            scan_seconds = 0 if published.read_bytes else now() - started
+            pause = POLL_SECONDS if is_polled else SCAN_SECONDS
+            self._next_scan = now() + max(pause, PAUSE_PER_SCAN_SECOND * scan_seconds)
+            self._has_missed_changes = False
+        if published.unsettled:
+            self._scan_soon(RETRY_SECONDS)
+        is_first, self._last = self._last is None, published.cid
+        self._status.done(published.cid)
+        if published.is_new or is_first:
+            await self._on_version(published)
+
+    def _scan_soon(self, pause: float) -> None:
+        self._next_scan, self._has_missed_changes = now() + pause, True

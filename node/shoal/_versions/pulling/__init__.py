@@ -7,6 +7,7 @@
 - `rules`: what to do at one path, given the version, the last pull and the disk.
 - `plan`: the table of those decisions.
 - `respellings`: renames on a disk that folds case.
+- `safeguards`: what is refused even without a conflict.
 - `content_check`: whether a file on disk has the content of a CID.
 - `local_copies`: finds needed bytes in other files of the folder.
 - `workspace`: the staging folder.

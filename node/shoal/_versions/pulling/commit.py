@@ -1,9 +1,10 @@
 """Moving the staged files into place. All of this blocks.
 
-    prepare   Checks that the folder is still as the plan saw it. Moves the files that only change
-              their path into the staging folder. Records each staged file's stamp, and syncs.
-    apply     Durably sets `committing`. Removes, then renames into place, and syncs the folders.
-              Then one transaction updates the record, and clears `committing`.
+    prepare   Checks that the folder is still as the plan saw it, and changes nothing there. Records
+              each staged file's stamp, and syncs.
+    apply     Durably sets `committing`. Moves the files that only change their path into the
+              staging folder, removes, renames into place, and syncs the folders. Then one
+              transaction updates the record, and clears `committing`.
 
 Each path is checked once more just before it is touched. If the user has changed it after all, it
 is left alone, and `apply` returns False.
@@ -51,6 +52,10 @@ class Commit:
         self._respellings = Respellings(plan, base)
         self._changed_folders: set[bytes] = set()
         self._undisturbed = True
+        self._writable_folder: bytes | None = None
+        """The one that was checked last."""
+        self._unlinked: set[tuple[int, int, int]] = set()
+        """Files with several names. Removing one of those changes the stamp of the others."""
         self._old_files: list[int] = []
 
     def prepare(self) -> bool:
@@ -58,11 +63,12 @@ class Commit:
         with closing(self._handle):
             if not all(map(self._check, self._plan.rows(queries.TOUCHED))):
                 return False
-            with self._checkout.transaction():
-                if not all(map(self._take_source, self._plan.rows(queries.MOVES))):
-                    return False
         with self._checkout.transaction():
             sync_paths(self._workspace.content, self._record_stamps())
+            moved = ((row.path, row.wanted) for row in self._plan.rows(queries.MOVES))
+            self._checkout.put_files(
+                "staged", (file_row(p, item, UNKNOWN) for p, item in moved if item)
+            )
         self._workspace.wait_out_tick()
         return True
 
@@ -82,6 +88,10 @@ class Commit:
         with checkout.transaction(durable=True):
             checkout.set_state(checkout.state._replace(committing=True, root="", whole=False))
         with closing(self._handle), checkout.transaction():
+            taken = {self._take_source(row) for row in plan.rows(queries.MOVES)}
+            sync_paths(self._workspace.content, taken)
+            if taken:
+                self._workspace.wait_out_tick()
             for row in plan.rows(queries.REMOVALS, backwards=True):
                 self._remove(row)
             new_folders: set[bytes] = set()
@@ -98,9 +108,11 @@ class Commit:
     def _check(self, row: PlanRow) -> bool:
         if not self._is_as_seen(row, status := self._handle.status(row.path)):
             return row.seen is None and self._respellings.shows_leaving_entry(row.path)
-        parent = os.path.join(self._handle.base, os.path.dirname(row.path))
-        if os.path.isdir(parent) and not files.is_writable(parent):
-            raise file_error("write in", parent, OSError(errno.EACCES, os.strerror(errno.EACCES)))
+        if (above := os.path.dirname(row.path)) != self._writable_folder:
+            parent, self._writable_folder = os.path.join(self._handle.base, above), above
+            if self._is_folder(above) and not files.is_writable(parent):
+                denial = OSError(errno.EACCES, os.strerror(errno.EACCES))
+                raise file_error("write in", parent, denial)
         is_file = row.wanted and row.wanted.kind in (Kind.FILE, Kind.EXECUTABLE)
         if status and stat.S_ISREG(status.st_mode) and row.wanted and is_file and not row.source:
             # Whoever could read or write the old file can do so with the new one, and nobody else.
@@ -109,23 +121,50 @@ class Commit:
             files.set_metadata(self._staged(row.path), mode, None)
         return True
 
+    def _is_folder(self, path: bytes) -> bool:
+        return not path or is_folder(self._handle.status(path))
+
     def _is_as_seen(self, row: PlanRow, status: os.stat_result | None) -> bool:
         if status is None:
             return True  # Nothing can be lost there.
-        return is_folder(status) if row.seen_folder else stamp_of(status) == row.seen
+        return is_folder(status) if row.seen_folder else self._has_stamp(status, row.seen)
 
-    def _take_source(self, row: PlanRow) -> bool:
-        assert row.source and row.wanted
-        status = self._handle.status(row.source)
-        if status is None or stamp_of(status) != self._plan.seen(row.source):
-            return False
-        with file_errors("move", os.path.join(self._handle.base, row.source)):
-            folder, name = self._handle.parent_of(row.source)
-            os.rename(name, self._staged(row.path), src_dir_fd=folder)
-        self._changed_folders.add(os.path.dirname(row.source))
-        self._plan.mark_gone(row.source)
-        self._checkout.put_files("staged", [file_row(row.path, row.wanted, UNKNOWN)])
+    def _has_stamp(self, status: os.stat_result, stamp: int | None) -> bool:
+        if stamp_of(status) != stamp:
+            return _but_for_ctime(status) in self._unlinked
+        if status.st_nlink > 1 and self._checkout.state.committing:
+            self._unlinked.add(_but_for_ctime(status))
         return True
+
+    def _take_source(self, row: PlanRow) -> bytes:
+        """Returns the staged folder that it has gone into."""
+        assert row.source
+        status, staged = self._handle.status(row.source), self._staged(row.path)
+        source = os.path.join(self._handle.base, row.source)
+        with file_errors("move", source):
+            _discard(staged)
+            if status is None or not self._has_stamp(status, self._plan.seen(row.source)):
+                self._skip(row.path)
+                return b""
+            folder, name = self._handle.parent_of(row.source)
+            try:
+                os.rename(name, staged, src_dir_fd=folder)
+            except OSError as error:
+                if error.errno != errno.EXDEV:
+                    raise
+                shutil.copy2(os.fsdecode(source), os.fsdecode(staged))  # It is removed later.
+                files.sync_path(staged, just_written=True)
+            else:
+                self._changed_folders.add(os.path.dirname(row.source))
+                self._plan.mark_gone(row.source)
+            self._checkout.set_staged_stamps([(row.path, stamp_of(os.lstat(staged)))])
+        return os.path.dirname(row.path)
+
+    def _skip(self, path: bytes) -> None:
+        """Leave a path as the user has it."""
+        self._undisturbed = False
+        self._plan.skip(path)
+        self._checkout.unstage(path)
 
     def _record_stamps(self) -> list[bytes]:
         """Returns the first of the staged paths: enough to tell how to sync them."""
@@ -144,8 +183,7 @@ class Commit:
         if (status := self._handle.status(row.path)) is None:
             return
         if not self._is_as_seen(row, status):
-            self._undisturbed = False
-            self._plan.skip(row.path)
+            self._skip(row.path)
             return
         with file_errors("remove", os.path.join(self._handle.base, row.path)):
             self._delete(row.path, row.seen_folder)
@@ -163,14 +201,11 @@ class Commit:
     def _install(self, row: PlanRow) -> None:
         handle, staged = self._handle, self._staged(row.path)
         above = os.path.dirname(row.path)
-        is_reachable = (
-            not above or above in self._changed_folders or is_folder(handle.status(above))
-        )
+        is_reachable = above in self._changed_folders or self._is_folder(above)
         with file_errors("write", os.path.join(handle.base, row.path)):
             status = handle.status(row.path)
             if not (is_reachable and self._is_as_seen(row, status) and self._make_way(row, status)):
-                self._undisturbed = False
-                self._checkout.unstage(row.path)
+                self._skip(row.path)
                 return
             before = os.lstat(staged)
             parent, name = handle.parent_of(row.path)

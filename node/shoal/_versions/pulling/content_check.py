@@ -13,7 +13,7 @@ from shoal._files.download.retention import pointer_to
 from shoal._files.failures import file_error
 from shoal._platform.files import opened, read_at
 from shoal._runtime import Environment
-from shoal._store.checkouts.checkout import Kind, TreeItem
+from shoal._store.checkouts.checkout import Checkout, Kind, TreeItem
 from shoal._store.disk.failures import is_gone
 from shoal._store.pointer import Pointer
 from shoal._versions.tree_diff import read_blocks
@@ -33,14 +33,19 @@ class _Part(NamedTuple):
 
 class ContentCheck:
     def __init__(
-        self, session: Session, env: Environment, files: Sequence[tuple[bytes, TreeItem]]
+        self,
+        session: Session,
+        env: Environment,
+        checkout: Checkout,
+        files: Sequence[tuple[bytes, TreeItem]],
     ) -> None:
         """Each file is an absolute path, with an item that is no folder and has the file's size."""
         self._session, self._env, self._files = session, env, files
         self.differing: set[int] = set()
-        self.blocks: list[Block] = []
-        self.parts: list[tuple[Cid, bytes, Pointer]] = []
-        """With `blocks`, what a checkout needs in order to serve the files that are equal."""
+        self._checkout = checkout
+        self._blocks: list[Block] = []
+        self._parts: list[tuple[Cid, bytes, Pointer]] = []
+        """With `_blocks`, what the checkout needs in order to serve the files that are equal."""
 
     async def run(self) -> None:
         pending = [
@@ -57,6 +62,8 @@ class ContentCheck:
             unknown = await self._env.offload(self._check_leaves, batch)
             blocks = await read_blocks(self._session, (part.span.cid for part in unknown))
             pending += reversed(await self._env.offload(self._check_nodes, unknown, blocks))
+            if self._blocks or self._parts:
+                await self._env.offload(self._save)
 
     def _check_leaves(self, batch: list[_Part]) -> list[_Part]:
         """Returns the parts whose own blocks are needed."""
@@ -98,9 +105,15 @@ class ContentCheck:
     def _note(self, number: int, cid: Cid, block: Buffer, node: unixfs.FsNode, offset: int) -> None:
         if (file := self._files[number][1].cid) and file.codec != RAW:
             if pointer := pointer_to(block, node, b"", offset):
-                self.parts.append((file, cid.multihash, pointer))
+                self._parts.append((file, cid.multihash, pointer))
             else:
-                self.blocks.append(Block(cid, block))
+                self._blocks.append(Block(cid, block))
+
+    def _save(self) -> None:
+        with self._checkout.transaction():
+            self._checkout.put_blocks(self._blocks)
+            self._checkout.put_parts(self._parts)
+        self._blocks, self._parts = [], []
 
     def _read(self, number: int, offset: int, size: int) -> bytes:
         path = self._files[number][0]

@@ -4,6 +4,7 @@ import os
 import stat
 from collections.abc import Iterator
 
+from shoal._files.failures import file_error
 from shoal._platform.files import FOLDER, NO_FOLLOWING
 from shoal._store.disk.failures import is_gone
 
@@ -44,10 +45,7 @@ class FolderHandle:
         except OSError as error:
             if is_gone(error):
                 return None
-            raise self.naming(error, path) from None
-
-    def naming(self, error: OSError, path: bytes) -> OSError:
-        return OSError(error.errno, error.strerror, os.path.join(self.base, path))
+            raise file_error("read", os.path.join(self.base, path), error) from None
 
     def walk(self, folder: bytes) -> Iterator[tuple[bytes, bool]]:
         """All that is below a real folder, children first, each with whether it is a folder."""

@@ -9,10 +9,11 @@ from shoal._catalogue.names import NameLookup
 from shoal._catalogue.subscriptions import Subscription, Subscriptions
 from shoal._exchange.session_state import FetchOptions
 from shoal._runtime import now, woken
-from shoal._versions.pulling.pull_run import PullOptions, PullOutcome
+from shoal._versions.pulling.pull_run import WAITING_FOR_DISK, PullOptions, PullOutcome
 from shoal._versions.pulling.puller import Puller
 from shoal._versions.status import FolderState, FolderStatus
 from shoal.errors import Conflict, NoSuchPath, NotFound, ShoalError, Stalled, Unreachable
+from shoal_protocol.formats import Cid
 from shoal_protocol.names.catalogue import SignedEntry
 from shoal_protocol.wire import PeerId
 
@@ -20,6 +21,7 @@ FIRST_RETRY_SECONDS = 1.0
 MAX_RETRY_SECONDS = 15.0
 RETRY_PAUSE_PER_SECOND = 5
 """An attempt that fails after much work on the disk is followed by a longer pause."""
+STALL_SECONDS = 2.0
 _CHECK_SECONDS = 0.25
 _OUT_OF_REACH = (NotFound, Stalled, Unreachable)
 
@@ -40,7 +42,10 @@ class Follower:
         self._puller, self._segments, self._options, self._fetch = puller, segments, options, fetch
         self._status, self._on_version = status, on_version
         self._pulled: SignedEntry | None = None
-        self._reported: PullOutcome | None = None
+        """The last listing that was pulled with a check of every file."""
+        self._last_cid: Cid | None = None
+        self._edited: set[bytes] = set()
+        """The user's edits that have been reported."""
 
     async def run(
         self,
@@ -48,8 +53,11 @@ class Follower:
         publisher: PeerId | None,
         subscriptions: Subscriptions,
         dial: Callable[[], Awaitable[None]],
+        *,
+        resumed: bool = False,
     ) -> NoReturn:
-        """`dial` connects to the peers that the user has named."""
+        """`dial` connects to the peers that the user has named. If it is `resumed` after a restart
+        of the daemon, it counts as having pulled a version."""
         found = await self._first_lookup(name, publisher, dial)
         async with subscriptions.open(found.newest, dial) as subscription:
             subscription.is_connected = found.confirmed
@@ -62,7 +70,7 @@ class Follower:
                         await self._update(subscription)
                 except ShoalError as error:
                     is_passing = isinstance(error, _OUT_OF_REACH) and type(error) is not NoSuchPath
-                    if self._reported is None and not is_passing:
+                    if not (self._last_cid or resumed or is_passing):
                         raise
                     await self._status.held_up(_state_for(error, is_passing), str(error))
                     cost = 0 if is_passing else RETRY_PAUSE_PER_SECOND * (now() - started)
@@ -92,7 +100,7 @@ class Follower:
         folder, follows unless another version is waiting."""
         listing = subscription.newest
         self._status.updating()
-        if self._reported and not await self._pull(subscription, listing, check_disk=False):
+        if self._last_cid and not await self._pull(subscription, listing, check_disk=False):
             return
         is_newest = listing is subscription.newest
         if is_newest and await self._pull(subscription, listing, check_disk=True):
@@ -101,25 +109,31 @@ class Follower:
     async def _pull(
         self, subscription: Subscription, listing: SignedEntry, check_disk: bool
     ) -> bool:
-        """False if it was given up, because it had to wait and there is a newer version."""
+        """False if it was given up, because it was stalled and there is a newer version. Content
+        in place vanishes when it is edited."""
         progress, options = self._fetch["progress"], replace(self._options, check_disk=check_disk)
         progress.restart()
         pulling = asyncio.create_task(
             self._puller.pull_version(listing, self._segments, options, **self._fetch)
         )
         try:
+            moving_at = now()
             while not (await asyncio.wait([pulling], timeout=_CHECK_SECONDS))[0]:
-                if listing is not subscription.newest and progress.waiting_for:
+                if progress.waiting_for in ("", WAITING_FOR_DISK):
+                    moving_at = now()
+                elif listing is not subscription.newest and now() - moving_at >= STALL_SECONDS:
                     return False
         finally:
             pulling.cancel()
             await asyncio.gather(pulling, return_exceptions=True)
-        outcome, last = pulling.result(), self._reported
+        outcome = pulling.result()
+        has_new_edits = not self._edited.issuperset(outcome.edited)
+        is_news = outcome.cid != self._last_cid or any(outcome.counts) or has_new_edits
+        self._last_cid = outcome.cid
+        self._edited = {*outcome.edited, *(() if check_disk else self._edited)}
         self._status.done(outcome.cid)
-        has_new_edits = check_disk and last and set(outcome.edited) - set(last.edited)
-        if last is None or last.cid != outcome.cid or any(outcome.counts) or has_new_edits:
+        if is_news:
             await self._on_version(outcome)
-        self._reported = outcome if check_disk or not last else replace(outcome, edited=last.edited)
         return True
 
     async def _report_idle(self, subscription: Subscription) -> None:
@@ -129,8 +143,8 @@ class Follower:
         elif not subscription.is_connected:
             detail = f"{publisher}, which publishes {name!r}, is out of reach. Waiting for it."
             await self._status.held_up("waiting", detail)
-        elif self._reported:
-            self._status.done(self._reported.cid)
+        elif self._last_cid:
+            self._status.done(self._last_cid)
 
 
 def _state_for(error: ShoalError, is_passing: bool) -> FolderState:

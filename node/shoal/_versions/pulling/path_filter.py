@@ -27,7 +27,7 @@ class PathFilter:
         """False if neither the path nor anything below it can be selected, whatever its kind."""
         if self.takes_all:
             return True
-        if self._judge(path, is_folder=False) is self._folder(path) is False:
+        if self._folder(path) is False and self._judge(path, is_folder=False) is False:
             return False
         on_the_way = (not s or is_within(path, s) or is_within(s, path) for s in self._starts)
         return not self._include or any(on_the_way)

@@ -55,9 +55,11 @@ class Counts(NamedTuple):
 
 class Plan:
     def __init__(self, checkout: Checkout) -> None:
-        self._db = db = checkout.db
-        db.run("DROP TABLE IF EXISTS temp.plan")
-        db.run(_TABLE)
+        self._db = checkout.db
+
+    def start(self) -> None:
+        self.close()
+        self._db.run(_TABLE)
 
     def close(self) -> None:
         self._db.run("DROP TABLE IF EXISTS temp.plan")
@@ -108,9 +110,6 @@ class Plan:
             ), arriving AS (SELECT {numbered.format("plan")} FROM plan WHERE {TO_FETCH})
             UPDATE plan SET source = leaving.path FROM arriving JOIN leaving USING (cid, number)
             WHERE plan.path = arriving.path""")
-
-    def drop_source(self, path: bytes) -> None:
-        self._db.run("UPDATE plan SET source = NULL WHERE path = ?", path)
 
     def skip(self, path: bytes) -> None:
         self._db.run(f"UPDATE plan SET action = {Action.NOTHING.value} WHERE path = ?", path)

@@ -8,7 +8,7 @@ second one `lstat` for each file. A file is read only if its stamp has changed.
 import os
 import stat
 from collections.abc import Iterator
-from contextlib import aclosing, closing
+from contextlib import aclosing, closing, suppress
 from itertools import compress
 
 from shoal._exchange.session import Session
@@ -16,6 +16,7 @@ from shoal._files.entry import DagEntry
 from shoal._platform.files import FOLDER as OPEN_FOLDER
 from shoal._platform.files import opened
 from shoal._runtime import Environment
+from shoal._runtime.threads import run_in_steps
 from shoal._store.checkouts.checkout import FOLDER, FOLDER_STAMP, Checkout, Kind, TreeItem, file_row
 from shoal._store.stamps import stamp_of, wait_out_tick
 from shoal._versions.pulling import rules
@@ -25,16 +26,10 @@ from shoal._versions.pulling.path_filter import PathFilter
 from shoal._versions.pulling.plan import Plan, PlanRow
 from shoal._versions.pulling.respellings import Respellings
 from shoal._versions.pulling.rules import Action, Found
-from shoal._versions.tree_diff import Difference, TreeDiff, item_of
+from shoal._versions.tree_diff import Difference, OldTreeMissing, TreeDiff, item_of
 from shoal_protocol.formats import Block, Cid
 
 _Examined = list[tuple[PlanRow, Found | None]]
-
-
-async def run_in_steps(env: Environment, steps: Iterator[None]) -> None:
-    """A thread cannot be cancelled, so long work goes to it a piece at a time."""
-    while await env.offload(lambda: next(steps, True)) is None:
-        pass
 
 
 class Planner:
@@ -55,19 +50,20 @@ class Planner:
         """Whether all of the version was listed, and not only its differences from the last."""
 
     async def list_file(self, name: bytes, entry: DagEntry) -> None:
-        item = item_of(entry.cid, entry.require("file", "symlink"))
+        item = item_of(entry.cid, entry.require("file"))
         await self._env.offload(self._plan.want, [(name, item)])
 
     async def list_folder(self, entry: DagEntry, *, check_disk: bool) -> None:
-        state, old = self._checkout.state, None
+        state, self.listed_all = self._checkout.state, True
         if state.root and state.selection == self._selection.patterns:
-            old = DagEntry.of(root := Cid.parse(state.root), await self._session.get(root))
-        self.listed_all = old is None
-        diff = TreeDiff(self._session, old, entry, self._selection.may_matter)
-        async with aclosing(diff.batches()) as batches:
-            async for batch in batches:
-                await self._env.offload(self._add, batch, diff.take_structure())
+            [block] = await self._session.exchange.store.read([root := Cid.parse(state.root)])
+            # The record lacks the block of a small dag-pb file if the user has changed that file.
+            with suppress(OldTreeMissing):
+                if block is not None:
+                    await self._list_differences(DagEntry.of(root, block), entry)
+                    self.listed_all = False
         if self.listed_all:
+            await self._list_differences(None, entry)
             await run_in_steps(self._env, self._add_removals())
         # A folder that the plan needs may have been deleted, or replaced by a symlink.
         if check_disk or self.listed_all or not await self._env.offload(self._parents_are_intact):
@@ -82,7 +78,8 @@ class Planner:
                 for item in rules.questions(row.wanted, row.base, found)
             ]
             files = [(os.path.join(self._base, path), item) for path, item in asked]
-            await (check := ContentCheck(self._session, self._env, files)).run()
+            check = ContentCheck(self._session, self._env, self._checkout, files)
+            await check.run()
             equal: dict[bytes, set[TreeItem]] = {}
             for number, (path, item) in enumerate(asked):
                 if number not in check.differing:
@@ -93,8 +90,14 @@ class Planner:
                 is_forced = force and action in rules.CONFLICTS
                 action = rules.forced(action) if is_forced else action
                 decided.append(row._replace(action=action, forced=is_forced))
-            await self._env.offload(self._save, decided, check)
+            await self._env.offload(self._save, decided)
         await self._env.offload(self._plan.pair_moves)
+
+    async def _list_differences(self, old: DagEntry | None, new: DagEntry) -> None:
+        diff = TreeDiff(self._session, old, new, self._selection.may_matter, fetch_old=False)
+        async with aclosing(diff.batches()) as batches:
+            async for batch in batches:
+                await self._env.offload(self._add, batch, diff.take_structure())
 
     def _add(self, differences: list[Difference], structure: list[Block]) -> None:
         wanted: dict[bytes, TreeItem] = {}
@@ -131,9 +134,13 @@ class Planner:
         """This follows a symlink that has taken a folder's place, since that is faster. But such a
         folder is noticed, and then all that was in it counts as changed."""
         lost_folders: set[bytes] = set()
+        is_gone = not os.path.lexists(self._base)
         for paths, stamps in self._checkout.stamps("entries"):
-            with opened(self._base, OPEN_FOLDER) as base:
-                changed = _changed(base, paths, stamps)
+            changed = (
+                dict(zip(paths, stamps, strict=True))
+                if is_gone
+                else _changed(self._base, paths, stamps)
+            )
             lost_folders.update(path for path, stamp in changed.items() if stamp == FOLDER_STAMP)
             if lost_folders:
                 for path, stamp in zip(paths, stamps, strict=True):
@@ -177,28 +184,27 @@ class Planner:
             kind = Kind.EXECUTABLE if status.st_mode & stat.S_IXUSR else Kind.FILE
         return Found(kind, status.st_size, stamp_of(status) == row.base_stamp)
 
-    def _save(self, rows: list[PlanRow], check: ContentCheck) -> None:
+    def _save(self, rows: list[PlanRow]) -> None:
         """A new stamp for content that the record has already is saved at once, so that the file
         is not read again even if this pull goes no further."""
         verified = [row for row in rows if row.action is Action.ADOPT and row.wanted == row.base]
         with self._checkout.transaction():
             self._plan.set_actions(rows)
-            self._checkout.put_blocks(check.blocks)
-            self._checkout.put_parts(check.parts)
             self._checkout.put_files(
                 "entries", (file_row(r.path, r.base, r.seen) for r in verified if r.base and r.seen)
             )
 
 
-def _changed(base: int, paths: list[bytes], stamps: list[int]) -> dict[bytes, int]:
+def _changed(base: bytes, paths: list[bytes], stamps: list[int]) -> dict[bytes, int]:
     """The paths that no longer have their stamps, with those stamps."""
     changed, lstat = {}, os.lstat
-    for path, stamp in zip(paths, stamps, strict=True):
-        try:
-            status = lstat(path, dir_fd=base)
-            if stamp_of(status) == stamp or (stamp == FOLDER_STAMP and is_folder(status)):
-                continue
-        except OSError:
-            pass  # If it is no mere absence, `_examine` meets it again and explains it.
-        changed[path] = stamp
+    with opened(base, OPEN_FOLDER) as descriptor:
+        for path, stamp in zip(paths, stamps, strict=True):
+            try:
+                status = lstat(path, dir_fd=descriptor)
+                if stamp_of(status) == stamp or (stamp == FOLDER_STAMP and is_folder(status)):
+                    continue
+            except OSError:
+                pass  # If it is no mere absence, `_examine` meets it again and explains it.
+            changed[path] = stamp
     return changed

@@ -18,14 +18,16 @@ Invariants:
 
 import json
 import os
+import sqlite3
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
-from functools import partial
 from hashlib import sha256
+from typing import NamedTuple
 
 from shoal._exchange.session import Session
 from shoal._files.caller import Caller
-from shoal._files.download.destination import Destination, Protected, user_entries
+from shoal._files.download.destination import Protected, user_entries
 from shoal._files.download.free_space import require_space
 from shoal._files.download.staging import advise_resuming, free_bytes_at
 from shoal._files.download.unpack import Unpacker
@@ -33,23 +35,22 @@ from shoal._files.entry import DagEntry
 from shoal._files.failures import file_errors
 from shoal._paths import shown, to_text
 from shoal._runtime import Environment
+from shoal._runtime.threads import run_in_steps
 from shoal._store.checkouts.checkout import FOLDER, FOLDER_STAMP, Checkout, CheckoutState, file_row
-from shoal._store.repo_files import NAMES, is_repo_file
-from shoal._units import format_count
-from shoal._versions.pulling import commit, local_copies, report
+from shoal._versions.pulling import commit, local_copies, report, safeguards
 from shoal._versions.pulling import plan as queries
 from shoal._versions.pulling.estimate import FetchEstimate
 from shoal._versions.pulling.path_filter import PathFilter
 from shoal._versions.pulling.plan import Counts, Plan
-from shoal._versions.pulling.planner import Planner, run_in_steps
+from shoal._versions.pulling.planner import Planner
 from shoal._versions.pulling.recorder import Recorder
 from shoal._versions.pulling.workspace import Workspace
 from shoal._versions.pulling.writeback import Writeback
-from shoal.errors import Conflict, CorruptData, InvalidInput, ShoalError
+from shoal.errors import Conflict, CorruptData, InvalidInput, NoSpace, ShoalError
 from shoal_protocol.formats import Cid
 
 MAX_ATTEMPTS = 3
-_REPO_NAMES = {os.fsencode(name) for name in (*NAMES, "config.toml")}
+WAITING_FOR_DISK = "the disk"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,6 +61,8 @@ class PullOptions:
     exclude: Sequence[str] = ()
     force: bool = False
     dry_run: bool = False
+    unattended: bool = False
+    """If so, a folder whose disk looks unmounted is not filled anew."""
     check_disk: bool = True
     """If not, only the paths at which the versions differ are looked at."""
 
@@ -77,9 +80,15 @@ class PullOutcome:
     warnings: list[str] = field(default_factory=list)
 
 
-class PullRun:
-    _plan: Plan
+class Origin(NamedTuple):
+    """Where a version comes from, if it was asked for by name."""
 
+    name: str
+    publisher: str
+    part: str
+
+
+class PullRun:
     def __init__(
         self,
         session: Session,
@@ -97,34 +106,32 @@ class PullRun:
         self._selection = PathFilter(options.include, options.exclude)
         self._workspace = Workspace(self._base, self._file_name, options.caller)
         self._outcome = PullOutcome(entry.cid, path)
+        self._plan = Plan(checkout)
+        self._device: int | None = None
         self._has_data = False
+        """Whether the staging folder holds anything that a later run could use."""
 
-    async def run(self, name: str, publisher: str) -> PullOutcome:
-        """`name` and `publisher` are empty for a version that was given by its CID."""
-        offload, workspace = self._env.offload, self._workspace
-        keep = failed = True
+    async def run(self, origin: Origin | None) -> PullOutcome:
+        workspace, succeeded, keep_staged = self._workspace, False, True
         try:
             for _ in range(MAX_ATTEMPTS):
-                if await self._attempt(name, publisher):
-                    keep = failed = False
+                if succeeded := await self._attempt(origin):
                     return self._outcome
             raise Conflict(
                 f"another program keeps changing {shown(self._path)}, so the pull could not "
                 "finish. Run it again when that has stopped."
             )
-        except CorruptData:
-            keep = False
-            raise
         except ShoalError as error:
-            keep = self._has_data
-            if keep and workspace.is_open and not isinstance(error, Conflict):
+            keep_staged = self._has_data and not isinstance(error, CorruptData)
+            is_there = workspace.is_open and os.path.isdir(workspace.content)
+            if keep_staged and is_there and not isinstance(error, Conflict):
                 advise_resuming(error, workspace.folder)
             raise
         finally:
             self._session.output = None
-            await offload(partial(self._end, keep=keep, failed=failed))
+            await self._env.offload(self._end, succeeded, keep_staged and not succeeded)
 
-    async def _attempt(self, name: str, publisher: str) -> bool:
+    async def _attempt(self, origin: Origin | None) -> bool:
         offload, checkout, options = self._env.offload, self._checkout, self._options
         if checkout.state.committing:
             await run_in_steps(self._env, commit.recover(checkout, self._workspace, self._base))
@@ -132,20 +139,26 @@ class PullRun:
         takes_whole_dag = is_empty and self._selection.takes_all and not options.dry_run
         if not takes_whole_dag:
             await self._make_plan()
-        counts = await offload(self._plan.counts)
-        self._warn_of_another_name(name, counts)
+        counts = await offload(report.count_files, self._plan, self._base)
+        if origin and (counts.changed or counts.removed) and not options.force:
+            safeguards.require_same_origin(checkout.state, origin.name, origin.part, counts)
         if options.dry_run:
             await self._estimate(counts)
             return True
-        state = self._final_state(name, publisher)
+        state = self._final_state(origin)
         if not takes_whole_dag and not await offload(self._plan.count, queries.TOUCHED):
             await offload(self._record, state)
             return True
-        await self._stage(takes_whole_dag)
+        try:
+            await self._stage(takes_whole_dag)
+        except NoSpace:
+            if await offload(self._workspace.remove_earlier):
+                return False  # That may have made room.
+            raise
         if takes_whole_dag:
             counts = Counts(added=await offload(checkout.count_staged_files))
         moves = commit.Commit(checkout, self._plan, self._workspace, self._base)
-        self._session.progress.waiting_for = "the disk"
+        self._session.progress.waiting_for = WAITING_FOR_DISK
         if not await offload(moves.prepare):
             return False
         self._outcome.counts = Counts(*map(sum, zip(self._outcome.counts, counts, strict=True)))
@@ -157,11 +170,16 @@ class PullRun:
         with file_errors("read", path):
             exists = os.path.lexists(path)
             is_empty = not self._file_name and not (exists and user_entries(path))
-        if is_empty or checkout.state.base != to_text(self._base):
+            self._device = safeguards.device_at(self._base)
+        has_moved = checkout.state.device not in (None, self._device)
+        if self._options.unattended and has_moved and (is_empty or not exists):
+            raise safeguards.looks_unmounted(path)
+        is_other_kind = checkout.state.base != to_text(self._base)
+        if is_other_kind or (is_empty and not self._options.dry_run):
             checkout.start_afresh(path, self._base)
         checkout.clear("staged")
         checkout.clear("copies")
-        self._plan = Plan(checkout)
+        self._plan.start()
         return is_empty
 
     # The plan
@@ -176,46 +194,18 @@ class PullRun:
         else:
             await planner.list_folder(self._entry, check_disk=self._options.check_disk)
         if planner.listed_all and (unused := self._selection.unused_includes()):
+            excluded = " that --exclude leaves" if self._options.exclude else ""
             raise InvalidInput(
-                f"--include {unused[0]!r} matches nothing in this version, so nothing was pulled. "
-                "`shoal ls` shows what it holds."
+                f"--include {unused[0]!r} matches nothing in this version{excluded}, so nothing "
+                "was pulled. `shoal ls` shows what it holds."
             )
         await planner.decide(self._options.force)
         await offload(report.raise_conflicts, plan, self._path)
-        await offload(self._check_paths)
+        await offload(safeguards.check_paths, plan, self._base, self._protected)
         outcome.edited, outcome.warnings = await offload(report.edited_paths, plan)
         replaces = await offload(plan.count, f"{queries.TOUCHED} AND seen NOTNULL")
         if replaces and not self._options.force:
-            for pin in await self._session.exchange.store.pins_depending_on(self._path):
-                raise Conflict(
-                    f"nothing was changed, because the pin {pin.name!r} is served in place from "
-                    f"{shown(self._path)}, and the repo has no other copy. Run "
-                    f"`shoal pin rm {pin.cid}` first, or pass --force."
-                )
-
-    def _check_paths(self) -> None:
-        """Refuse what even `force` may not do."""
-        for row in self._plan.rows(queries.TOUCHED):
-            full, name = os.path.join(self._base, row.path), os.path.basename(row.path)
-            if row.path == self._workspace.name:
-                raise _reserved_name(row.path)
-            if not _REPO_NAMES.isdisjoint(row.path.split(b"/")) and is_repo_file(os.fsdecode(full)):
-                raise InvalidInput(
-                    f"{shown(full)} belongs to a Shoal repo, so it is never changed."
-                )
-            if row.forced or (row.seen_folder and row.wanted):
-                Destination(full, name, True, True, self._protected).check()
-        device = os.stat(self._base).st_dev if os.path.isdir(self._base) else None
-        for row in self._plan.rows(queries.MOVES):
-            if row.source and os.lstat(os.path.join(self._base, row.source)).st_dev != device:
-                self._plan.drop_source(row.path)
-
-    def _warn_of_another_name(self, name: str, counts: Counts) -> None:
-        if (earlier := self._checkout.state.name) and name not in ("", earlier) and counts.removed:
-            self._outcome.warnings.append(
-                f"{shown(self._path)} held {earlier!r}, and {name!r} takes its place: "
-                f"{format_count(counts.removed, 'file')} of the former had to go."
-            )
+            await safeguards.require_no_pin_in_place(self._session.exchange.store, self._path)
 
     async def _estimate(self, counts: Counts) -> None:
         offload, plan, outcome = self._env.offload, self._plan, self._outcome
@@ -225,7 +215,7 @@ class PullRun:
             await estimate.add(row.wanted for row in page if row.wanted)
         outcome.counts, outcome.bytes_to_fetch = counts, estimate.size
         outcome.written_bytes = await offload(plan.size, queries.TO_FETCH)
-        outcome.steps = await offload(report.planned_steps, plan)
+        outcome.steps = await offload(report.planned_steps, plan, self._base)
 
     # Staging
 
@@ -264,6 +254,7 @@ class PullRun:
 
     def _open_workspace(self, whole_dag: bool) -> None:
         checkout, workspace = self._checkout, self._workspace
+        checkout.blocks.received, checkout.blocks.unsaved = {}, {}
         target = json.dumps([str(self._entry.cid.v1()), self._selection.patterns])
         digest = sha256(target.encode()).hexdigest()
         self._has_data = self._has_data or os.path.lexists(workspace.folder)
@@ -281,8 +272,10 @@ class PullRun:
 
     async def _find_copies(self, *, search: bool) -> None:
         def paths() -> Iterator[bytes]:
-            earlier = os.path.relpath(self._workspace.earlier, self._base)
-            yield from local_copies.untracked_files(self._checkout, self._base, earlier)
+            # A real run resumes in the rest of the staging folder by itself.
+            left = self._workspace.folder if self._options.dry_run else self._workspace.earlier
+            folder = os.path.relpath(left, self._base)
+            yield from local_copies.untracked_files(self._checkout, self._base, folder)
             is_wanted = search and not self._file_name
             yield from local_copies.candidates(
                 self._checkout, self._plan, self._base, search=is_wanted
@@ -296,15 +289,14 @@ class PullRun:
         self._workspace.apply_metadata()
         if whole_dag:
             self._plan.add_staged_top()
-            self._check_paths()
+            safeguards.check_paths(self._plan, self._base, self._protected)
 
     # The end
 
-    def _final_state(self, name: str, publisher: str) -> CheckoutState:
-        state = self._checkout.state
+    def _final_state(self, origin: Origin | None) -> CheckoutState:
+        state = self._checkout.state._replace(**origin._asdict() if origin else {})
         return state._replace(
-            name=name or state.name,
-            publisher=publisher or state.publisher,
+            device=self._device,
             root=str(self._entry.cid.v1()),
             selection=self._selection.patterns,
             whole=self._selection.takes_all and not self._outcome.edited,
@@ -319,22 +311,16 @@ class PullRun:
             with self._checkout.transaction():
                 commit.record(self._checkout, self._plan, state)
 
-    def _end(self, *, keep: bool, failed: bool) -> None:
-        blocks = self._checkout.blocks
-        blocks.staging, blocks.received, blocks.unsaved = None, {}, {}
-        keep = keep or self._checkout.state.committing
-        if left := self._workspace.close(keep=keep, failed=failed):
+    def _end(self, succeeded: bool, keep_staged: bool) -> None:
+        checkout = self._checkout
+        checkout.blocks.staging, checkout.blocks.received, checkout.blocks.unsaved = None, {}, {}
+        keep = keep_staged or checkout.state.committing
+        if left := self._workspace.close(keep=keep, failed=not succeeded):
             self._outcome.warnings.append(
                 f"could not delete all of {shown(left)}, which is left over."
             )
-        if not failed:
+        # After a failure the disk may be full, and the first error is the one to report.
+        with nullcontext() if succeeded else suppress(sqlite3.Error):
+            checkout.clear("copies")
             self._plan.close()
-            self._checkout.clear("copies")
-            self._checkout.prune()
-
-
-def _reserved_name(path: bytes) -> InvalidInput:
-    return InvalidInput(
-        f"this version has an entry named {shown(path)}, which is the name of a pull's own staging "
-        "folder. Leave it out with --exclude."
-    )
+            checkout.prune()

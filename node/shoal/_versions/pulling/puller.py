@@ -2,7 +2,9 @@
 
 import asyncio
 import os
-from collections.abc import Sequence
+import sqlite3
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from typing import Unpack
 from weakref import WeakValueDictionary
 
@@ -21,9 +23,10 @@ from shoal._routing.routing import Routing
 from shoal._runtime import Environment
 from shoal._store.checkouts.checkout import Checkout
 from shoal._store.checkouts.registry import Checkouts
+from shoal._store.disk.failures import is_damaged_index
 from shoal._store.folder_databases import database_errors
 from shoal._store.repo_files import is_repo_file
-from shoal._versions.pulling.pull_run import PullOptions, PullOutcome, PullRun
+from shoal._versions.pulling.pull_run import Origin, PullOptions, PullOutcome, PullRun
 from shoal.errors import InvalidInput
 from shoal_protocol.formats import Cid
 from shoal_protocol.names.catalogue import SignedEntry, comparable
@@ -42,6 +45,7 @@ class Puller:
     ) -> None:
         self._checkouts, self._resolver, self._catalogue = checkouts, resolver, catalogue
         self._routing, self._env, self._protected = routing, env, protected
+        self._choosing = WeakValueDictionary[bytes, asyncio.Lock]()
         self._pulling = WeakValueDictionary[bytes, asyncio.Lock]()
 
     async def look_up(
@@ -68,11 +72,14 @@ class Puller:
         options: PullOptions,
         **fetch: Unpack[FetchOptions],
     ) -> PullOutcome:
-        if not options.dry_run:
-            await self._catalogue.names.remember(listing)
-        outcome = await self._pull(ContentPath(listing.cid, segments), listing, options, fetch)
+        real_path = await self._env.offload(os.path.realpath, options.path)
+        # Under this lock a slow pull cannot put its version over one that a faster pull has left.
+        async with self._choosing.setdefault(real_path, asyncio.Lock()):
+            if not options.dry_run:
+                listing = await self._catalogue.names.remember(listing)
+            outcome = await self._pull(ContentPath(listing.cid, segments), listing, options, fetch)
         if not options.dry_run and not segments:
-            await self._catalogue.pass_on([listing])
+            await self._catalogue.pass_on(listing)
         return outcome
 
     async def pull_target(
@@ -96,36 +103,46 @@ class Puller:
         options: PullOptions,
         fetch: FetchOptions,
     ) -> PullOutcome:
-        env, checkouts = self._env, self._checkouts
-        await env.offload(options.caller.require_same_files, options.path)
+        env = self._env
         root, segments, _ = await self._resolver.locate(target, fetch)
-        name, publisher = (listing.name, str(listing.publisher)) if listing else ("", "")
+        name, part = listing.name if listing else "", to_text(b"/".join(segments))
+        origin = Origin(name, str(listing.publisher), part) if listing else None
         async with self._resolver.sessions.open(**fetch) as session:
             entry = await resolve(session, root, segments)
             path = await env.offload(_choose_path, options, entry, name)
             async with self._pulling.setdefault(path, asyncio.Lock()):
-                protected = [*protected_paths(options.caller), *self._protected]
-                with database_errors(checkouts.databases.path("pulled", path)):
-                    checkout = await env.offload(checkouts.open, path)
-                    checkout.arriving = entry.cid.v1()
-                    try:
-                        if checkout.state.root and checkout.state.root != str(checkout.arriving):
+                with file_errors("pull into", path), dag_errors(entry.cid):
+                    async with self._open_checkout(path, entry.cid) as checkout:
+                        if checkout.state.root and checkout.state.root != str(entry.cid.v1()):
                             # Those who have the last version are likely to be fetching this one.
                             session.add_root(Cid.parse(checkout.state.root))
-                        with dag_errors(entry.cid):
-                            run = PullRun(session, env, checkout, entry, path, options, protected)
-                            outcome = await run.run(name, publisher)
-                    finally:
-                        checkout.arriving = None
-                        await env.offload(self._remove_if_unused, checkout)
+                        protected = [*protected_paths(options.caller), *self._protected]
+                        run = PullRun(session, env, checkout, entry, path, options, protected)
+                        outcome = await run.run(origin)
         if not options.dry_run:
             self._routing.announce(entry.cid)
         return outcome
 
-    def _remove_if_unused(self, checkout: Checkout) -> None:
-        state = checkout.state
-        if not (state.root or state.staging_for or state.name) and checkout.is_empty():
-            self._checkouts.remove(checkout)
+    @asynccontextmanager
+    async def _open_checkout(self, path: bytes, arriving: Cid) -> AsyncIterator[Checkout]:
+        checkouts, offload = self._checkouts, self._env.offload
+        with database_errors(checkouts.databases.path("pulled", path)):
+            checkout = await offload(checkouts.open, path)
+            checkout.arriving, is_damaged = arriving.v1(), False
+            try:
+                yield checkout
+            except sqlite3.DatabaseError as error:
+                is_damaged = is_damaged_index(error)
+                raise
+            finally:
+                checkout.arriving = None
+                if is_damaged or await offload(_is_unused, checkout):
+                    await offload(checkouts.remove, checkout)
+
+
+def _is_unused(checkout: Checkout) -> bool:
+    state = checkout.state
+    return not (state.root or state.staging_for or state.name) and checkout.is_empty()
 
 
 def _is_deleted(path: bytes) -> bool:
@@ -141,7 +158,8 @@ def _is_deleted(path: bytes) -> bool:
 
 def _choose_path(options: PullOptions, entry: DagEntry, listed_name: str) -> bytes:
     """The path that becomes the content. As with `cp`, a file goes into a folder that is named."""
-    entry.require("file", "directory", "symlink")
+    # If PATH could become a symlink, the next version could be written wherever that leads.
+    entry.require("file", "directory")
     given = options.path
     with file_errors("write", given):
         if entry.kind == "directory":

@@ -69,7 +69,7 @@ def decide(
         if is_ours:
             return Action.REMOVE
         return Action.FORGET if base == FOLDER else Action.CHANGED_AND_REMOVED
-    if wanted == base != FOLDER:
+    if wanted == base and wanted != FOLDER:
         if found.is_untouched:
             return Action.NOTHING
         return Action.ADOPT if is_ours else Action.EDITED

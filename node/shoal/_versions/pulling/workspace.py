@@ -16,6 +16,7 @@ from hashlib import sha256
 from itertools import chain
 
 from shoal._files.caller import Caller
+from shoal._files.download.destination import is_real_folder
 from shoal._files.download.staging import lock_staging_folder, make_folders, remove_folder
 from shoal._files.download.writer import TreeWriter
 from shoal._paths import PARTIAL_PREFIX
@@ -49,11 +50,19 @@ class Workspace:
             self._ownership, self._new_folders = make_folders(self._base, self._caller)
             self._lock = lock_staging_folder(self.folder, self._caller, self._destination)
             self._ownership.apply(self.folder, None)
+        for folder in (self.content, self.earlier):
+            if os.path.lexists(folder) and not is_real_folder(folder):
+                os.unlink(folder)
         if not same_version and os.path.lexists(self.content):
-            if os.path.lexists(self.earlier):
-                remove_folder(self.earlier)
+            self.remove_earlier()
             os.rename(self.content, self.earlier)
         self.writer = TreeWriter(self.content, self._ownership, os.path.lexists(self.content))
+
+    def remove_earlier(self) -> bool:
+        """Returns whether there was anything to remove."""
+        if is_there := self.is_open and is_real_folder(self.earlier):
+            remove_folder(self.earlier)
+        return is_there
 
     def make_folders(self, paths: Iterable[bytes]) -> None:
         """Make these folders in `content`, and those above them. Call this before any symlink is
