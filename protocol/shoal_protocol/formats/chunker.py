@@ -47,11 +47,14 @@ class ContentDefined:
     """FastCDC 2020. An edit moves only the cuts next to it. Changing a number changes CIDs."""
 
     read_size: ClassVar[int] = 4 * MIB
+    min_size: ClassVar[int] = 64 * KIB
 
     def cut(self, data: memoryview, final: bool) -> tuple[list[memoryview], "Chunker"]:
+        if final and 0 < len(data) <= self.min_size:
+            return [data], self
         from pyfastcdc import FastCDC
 
-        cutter = FastCDC(256 * KIB, min_size=64 * KIB, max_size=MIB, normalized_chunking=1)
+        cutter = FastCDC(256 * KIB, min_size=self.min_size, max_size=MIB, normalized_chunking=1)
         chunks = [data[at.offset : at.offset + at.length] for at in cutter.cut_buf(data)]
         # The last chunk ends only because the data does. Hold it back until more data comes.
         return (chunks if final else chunks[:-1]), self

@@ -27,6 +27,7 @@ from shoal._platform import files
 from shoal._store.checkouts.checkout import (
     FOLDER,
     FOLDER_STAMP,
+    PAGE_ROWS,
     Checkout,
     CheckoutState,
     Kind,
@@ -56,12 +57,14 @@ class Commit:
         """The one that was checked last."""
         self._unlinked: set[tuple[int, int, int]] = set()
         """Files with several names. Removing one of those changes the stamp of the others."""
+        self._new_stamps: dict[bytes, int] = {}
         self._old_files: list[int] = []
 
     def prepare(self) -> bool:
         """False if the plan is out of date."""
         with closing(self._handle):
-            if not all(map(self._check, self._plan.rows(queries.TOUCHED))):
+            is_empty = self._checkout.is_empty() and self._is_empty_folder()
+            if not is_empty and not all(map(self._check, self._plan.rows(queries.TOUCHED))):
                 return False
         with self._checkout.transaction():
             sync_paths(self._workspace.content, self._record_stamps())
@@ -100,6 +103,7 @@ class Commit:
                     self._install(row)
                 if row.wanted == FOLDER:
                     new_folders.add(row.path)
+            self._save_stamps()
             sync_paths(self._handle.base, self._changed_folders)
             self._workspace.sync_new_folders()
             self._workspace.wait_out_tick()
@@ -120,6 +124,11 @@ class Commit:
             mode |= (mode & 0o444) >> 2 if row.wanted.kind is Kind.EXECUTABLE else 0
             files.set_metadata(self._staged(row.path), mode, None)
         return True
+
+    def _is_empty_folder(self) -> bool:
+        with suppress(PermissionError), os.scandir(self._handle.base) as entries:
+            return all(entry.name == self._workspace.name for entry in entries)
+        return False
 
     def _is_folder(self, path: bytes) -> bool:
         return not path or is_folder(self._handle.status(path))
@@ -157,8 +166,17 @@ class Commit:
             else:
                 self._changed_folders.add(os.path.dirname(row.source))
                 self._plan.mark_gone(row.source)
-            self._checkout.set_staged_stamps([(row.path, stamp_of(os.lstat(staged)))])
+            self._restamp(row.path, os.lstat(staged))
         return os.path.dirname(row.path)
+
+    def _restamp(self, path: bytes, status: os.stat_result) -> None:
+        self._new_stamps[path] = stamp_of(status)
+        if len(self._new_stamps) >= PAGE_ROWS:
+            self._save_stamps()
+
+    def _save_stamps(self) -> None:
+        self._checkout.set_staged_stamps(self._new_stamps.items())
+        self._new_stamps = {}
 
     def _skip(self, path: bytes) -> None:
         """Leave a path as the user has it."""
@@ -219,7 +237,7 @@ class Commit:
             self._changed_folders.add(above)
             after = None if row.wanted == FOLDER else handle.status(row.path)
             if after and _but_for_ctime(after) == _but_for_ctime(before):  # A rename changes that.
-                self._checkout.set_staged_stamps([(row.path, stamp_of(after))])
+                self._restamp(row.path, after)
 
     def _hold_if_large(self, old: os.stat_result | None, parent: int, name: bytes) -> None:
         """Freeing a file can take half a second for each GiB. While it is open that is put off, so

@@ -20,7 +20,9 @@ _PARTIAL = PARTIAL_PREFIX.encode()
 
 def check_paths(plan: Plan, base: bytes, protected: Sequence[Protected]) -> None:
     """Refuse what even `force` may not do. This blocks."""
-    for row in plan.rows(TOUCHED):
+    # Most rows only add a name that is nothing special, and reading them all would be slow.
+    special = " OR ".join(f"instr(path, x'{name.hex()}')" for name in (_PARTIAL, *_REPO_NAMES))
+    for row in plan.rows(f"{TOUCHED} AND (seen NOTNULL OR {special})"):
         full, names = os.path.join(base, row.path), row.path.split(b"/")
         if row.wanted and any(name.startswith(_PARTIAL) for name in names):
             raise InvalidInput(
