@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from shoal._catalogue.catalogue import Catalogue
-from shoal._discovery.autonat import AutoNat
 from shoal._discovery.bootstrap import Bootstrap
 from shoal._exchange.exchange import Exchange
 from shoal._exchange.session import Sessions
@@ -21,6 +20,7 @@ from shoal._files.importing.importer import Importer
 from shoal._files.pinning import Pinner
 from shoal._files.resolver import PathResolver
 from shoal._ipns.name_system import NameSystem
+from shoal._nat.autonat import AutoNat
 from shoal._net import Host
 from shoal._net.tcp import TcpTransport
 from shoal._net.transport import Transport

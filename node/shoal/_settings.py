@@ -19,6 +19,8 @@ class Settings:
     public: bool = False
     swarm_key: bytes | None = None
     """The 32-byte key of a private swarm."""
+    port_mapping: bool = False
+    """Whether to ask the router, by PCP, NAT-PMP or UPnP, to forward the listening port."""
     dht: Literal["auto", "client", "server"] = "auto"
     provide: Literal["roots", "entries", "blocks"] = "roots"
     dns_servers: tuple[str, ...] = ()

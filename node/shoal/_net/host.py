@@ -100,9 +100,12 @@ class Host:
         self.listens = False
         """Whether peers are meant to dial us. Even so, `addrs` can be empty with no network."""
         self.listen_addrs: list[Multiaddr] = []
+        self.mapped_addrs: list[Multiaddr] = []
+        """The router's addresses that it has agreed to forward to us."""
         self.confirmed_addrs: list[Multiaddr] = []
+        """The addresses at which AutoNAT servers reached us."""
         self.addrs: list[Multiaddr] = []
-        """The addresses that we tell peers: announced, confirmed and listening ones."""
+        """The addresses that we tell peers: announced, mapped, confirmed and listening ones."""
 
         self.on_connected = Emitter[Connection]()
         """Called for a peer's first connection, as `on_disconnected` is for its last."""
@@ -145,7 +148,7 @@ class Host:
             await self._dialer.transport_for(addr).listen(addr, self)
         self.listens = bool(self._settings.listen or self._settings.announce)
         self.listen_addrs = self._transport_addrs()
-        self.set_confirmed(())
+        self._update_addrs()
 
     async def close(self) -> None:
         self._closed = True
@@ -165,11 +168,18 @@ class Host:
         if self.protocols.pop(protocol, None):
             self._push_identify()
 
+    def set_mapped(self, addrs: Iterable[Multiaddr]) -> None:
+        self.mapped_addrs = list(addrs)
+        self._update_addrs()
+
     def set_confirmed(self, addrs: Iterable[Multiaddr]) -> None:
-        """Set the addresses at which AutoNAT servers reached us, and update `addrs`."""
         self.confirmed_addrs = list(addrs)
+        self._update_addrs()
+
+    def _update_addrs(self) -> None:
         announced = [parse_multiaddr(text).without_peer() for text in self._settings.announce]
-        all_addrs = list(dict.fromkeys(announced + self.confirmed_addrs + self.listen_addrs))
+        outer = announced + self.mapped_addrs + self.confirmed_addrs
+        all_addrs = list(dict.fromkeys(outer + self.listen_addrs))
         if all_addrs != self.addrs:
             self.addrs = all_addrs
             self._push_identify()

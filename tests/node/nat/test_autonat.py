@@ -1,6 +1,6 @@
 import asyncio
 
-from shoal._discovery.autonat import DIAL_BACKS_PER_IP, DIAL_BACKS_PER_WINDOW, RECHECK_SECONDS
+from shoal._nat.autonat import DIAL_BACKS_PER_IP, DIAL_BACKS_PER_WINDOW, RECHECK_SECONDS
 from shoal_protocol.dht.scope import WAN
 from shoal_protocol.wire import Multiaddr, autonat
 from shoal_protocol.wire.autonat import PROTOCOL, Response, ResponseStatus
