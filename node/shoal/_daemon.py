@@ -5,11 +5,12 @@ import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
-from shoal._config.load import GATEWAY_TOKEN_FILE, Config, load_or_create_token
+from shoal._config.load import GATEWAY_TOKEN_FILE, Config
 from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._node import open_core
 from shoal._operations.runner import Runner
 from shoal._platform.process import notify_service_manager
+from shoal._store.disk.tokens import load_or_create_token
 from shoal_protocol.wire import Multiaddr
 
 log = logging.getLogger("shoal")
@@ -59,7 +60,8 @@ async def serve(config: Config, on_ready: Callable[[Runner], None]) -> None:
 
 def warn_of_strangers(runner: Runner) -> None:
     settings = runner.config.settings
-    if not (settings.swarm_key or all(Multiaddr.parse(a).is_loopback for a in settings.listen)):
+    is_local = all(Multiaddr.parse(text).is_loopback for text in settings.listen)
+    if not settings.swarm_key and (settings.relay or not is_local):
         log.warning(
             "open to strangers: whoever can reach this node can learn its CIDs and fetch them. "
             "With --private, only those whom you invite can."

@@ -6,3 +6,6 @@ CATALOGUE_TIMEOUT_SECONDS = 10.0
 """How long a listing of the swarm's files waits for slow peers."""
 SELF = "self"
 """The name of the node's own identity among its IPNS keys."""
+DIRECT_PATH_ADVICE = (
+    "For a direct path, turn on `port_mapping` at either end, or forward its port on its router."
+)

@@ -4,7 +4,7 @@ No part imports this module. Where a part must tell one above it, it emits an ev
 subscriptions are made here.
 """
 
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -20,10 +20,10 @@ from shoal._files.importing.importer import Importer
 from shoal._files.pinning import Pinner
 from shoal._files.resolver import PathResolver
 from shoal._ipns.name_system import NameSystem
-from shoal._nat.autonat import AutoNat
+from shoal._nat.traversal import Traversal
 from shoal._net import Host
 from shoal._net.tcp import TcpTransport
-from shoal._net.transport import Transport
+from shoal._net.transport import DirectTransport
 from shoal._routing.routing import Routing
 from shoal._runtime import Emitter, Environment, MemoryBudget
 from shoal._settings import Settings
@@ -46,7 +46,7 @@ class _Service(Protocol):
 
 
 class Core:
-    """The transports, store and environment come from outside, so the simulator runs this too."""
+    """The transport, store and environment come from outside, so the simulator runs this too."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class Core:
         key: PrivateKey,
         store: Store,
         state: State,
-        transports: Sequence[Transport],
+        transport: DirectTransport,
         env: Environment,
         *,
         repo: Repo | None = None,
@@ -68,10 +68,11 @@ class Core:
         """A whole DAG has been added or fetched."""
 
         self.budget = MemoryBudget(settings.memory_budget)
-        self.host = Host(key, transports, settings, env)
+        self.host = Host(key, [transport], settings, env)
         self.exchange = Exchange(self.host, store, self.budget, settings, env)
         self.routing = Routing(self.host, store, state, settings, env)
-        self.autonat = AutoNat(self.host, settings, env)
+        self.traversal = Traversal(self.host, transport, settings, env)
+        self.autonat = self.traversal.autonat
         self.delegates = _make_delegates(settings) if online else None
         self.names = NameSystem(self.host, self.routing, state, settings, env)
         self.sessions = Sessions(self.exchange, self.routing, self.delegates, online)
@@ -119,11 +120,12 @@ class Core:
         if self.online:
             bootstrap = Bootstrap(self.host, self.settings.bootstrap, self.routing.bootstrap)
             await self.host.start()
-            services = [self.routing, *services, self.autonat, *self._mdns(), bootstrap]
+            services = [self.routing, *services, self.traversal, *self._mdns(), bootstrap]
         for service in services:
             self._exits.push_async_callback(service.close)
             if self.online:  # Offline, names and the catalogue can still be read and changed.
                 await service.start()
+        await self.traversal.first_reservations()
 
     async def close(self) -> None:
         await self._exits.aclose()
@@ -152,9 +154,7 @@ async def open_core(path: Path, settings: Settings, online: bool = True) -> Asyn
         repo = await Repo.open(path, settings, env)
         exits.push_async_callback(repo.close)
         tcp = TcpTransport(repo.key, settings)
-        core = Core(
-            settings, repo.key, repo.store, repo.state, [tcp], env, repo=repo, online=online
-        )
+        core = Core(settings, repo.key, repo.store, repo.state, tcp, env, repo=repo, online=online)
         exits.push_async_callback(core.close)
         await core.start()
         yield core

@@ -1,7 +1,7 @@
 """How far an operation has come. Its workers write here, and displays poll it."""
 
 from collections.abc import Callable
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from shoal.errors import ShoalError
 
@@ -18,6 +18,8 @@ class ProgressReport(Traffic):
     done_bytes: int
     total_bytes: int | None
     waiting_for: str
+    relayed: NotRequired[list[str]]
+    """Absent if the daemon is of the first release."""
 
 
 class ProgressState:
@@ -45,6 +47,8 @@ class ProgressState:
         """Block payloads that came again, or too late."""
         self.peers: dict[str, int] = {}
         """Fetched bytes by peer ID or gateway URL."""
+        self.relayed: set[str] = set()
+        """The peers whose latest blocks came through a relay."""
         self.waiting_for = ""
         """Why nothing is arriving; empty while blocks flow."""
         self.sources: list[str | None] = []
@@ -62,6 +66,7 @@ class ProgressState:
             "done_bytes": self.done_bytes,
             "total_bytes": self.total_bytes,
             "waiting_for": self.waiting_for,
+            "relayed": sorted(self.relayed),
             **self.traffic(),
         }
 

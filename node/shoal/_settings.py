@@ -19,6 +19,15 @@ class Settings:
     public: bool = False
     swarm_key: bytes | None = None
     """The 32-byte key of a private swarm."""
+    relay: tuple[str, ...] = ()
+    """Relays to be reachable through: strings from `shoal relay`, or multiaddrs with /p2p/ID."""
+    relay_for_others: bool = True
+    """Whether to relay in a private swarm, or on the public network."""
+    relay_limit: int | None = None
+    """The rate at which others' bytes are relayed, over all circuits."""
+    relay_circuits: int = 512
+    hole_punching: bool = True
+    """Whether a relayed connection is replaced by a direct one where possible."""
     port_mapping: bool = False
     """Whether to ask the router, by PCP, NAT-PMP or UPnP, to forward the listening port."""
     dht: Literal["auto", "client", "server"] = "auto"

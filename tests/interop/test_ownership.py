@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 import shoal._store
-from shoal._config.load import load_or_create_token
 from shoal._runtime import Environment
 from shoal._settings import Settings
+from shoal._store.disk.tokens import load_or_create_token
 from shoal._store.repo.repo import Repo
 from tests.support.command import shoal as command
 from tests.support.storage import KIB, Dag, add, holds

@@ -39,7 +39,7 @@ async def make_core(tmp_path_factory):
                 return await exits.enter_async_context(open_core(repo, settings))
             key, env = PrivateKey(os.urandom(32)), Environment()
             transport = TcpTransport(key, settings)
-            core = Core(settings, key, MemoryStore(env), MemoryState(), [transport], env)
+            core = Core(settings, key, MemoryStore(env), MemoryState(), transport, env)
             exits.push_async_callback(core.close)
             await core.start()
             return core

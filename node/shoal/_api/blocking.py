@@ -157,6 +157,7 @@ class _BlockingMethods(NodeProperties):
     files = _blocking(NodeMethods.files)
     publish_name = _blocking(NodeMethods.publish_name)
     resolve_name = _blocking(NodeMethods.resolve_name)
+    relay = _blocking(NodeMethods.relay)
     invite = _blocking(NodeMethods.invite)
     status = _blocking(NodeMethods.status)
 

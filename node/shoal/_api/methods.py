@@ -24,6 +24,7 @@ from shoal._operations.operation import Operation
 from shoal._operations.publish import Publish, PublishEvent
 from shoal._operations.pull import Pull, PullEvent, PullResult
 from shoal._operations.read import Cat, Ls, Stat
+from shoal._operations.relay import RelayInfo, RunRelay
 from shoal._operations.routing import FindProviders
 from shoal._operations.storage import AddPin, Gc, ListPins, RemovePin
 from shoal._operations.types import Json, NodeIdentity, Out, Streams, warnings_in
@@ -381,6 +382,26 @@ class NodeMethods(NodeProperties):
     async def resolve_name(self, name: str, *, timeout: float = TIMEOUT_SECONDS) -> str:
         """What an IPNS name or a DNSLink domain points at, as `/ipfs/CID`."""
         return (await self._call(ResolveName(name, timeout)))["value"]
+
+    async def relay(
+        self,
+        on_ready: Callable[[str], object],
+        *,
+        listen: Sequence[str] = (),
+        announce: Sequence[str] = (),
+        limit: int | str | None = None,
+        circuits: int | None = None,
+    ) -> None:
+        """Run a relay that holds no swarm key, on a port of its own, until cancelled.
+
+        `on_ready` is given the secret string that other nodes take as their `relay`.
+        """
+
+        def ready(info: RelayInfo) -> None:
+            _warn_now(info)
+            on_ready(info["relay"])
+
+        await self._call(RunRelay(listen, announce, limit, circuits), sink=ready)
 
     async def invite(self) -> str:
         """The secret string that lets another node into this private swarm, as its `join`."""

@@ -1,6 +1,6 @@
 """What calls give back. CIDs, peer IDs and addresses are text; times are seconds since 1970."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, Self
 
 from shoal._operations.catalogue import FileInfo
@@ -24,7 +24,8 @@ class _Result(Generic[Json]):
 
     @classmethod
     def _of(cls, result: Json) -> Self:
-        return cls(**{name: result[name] for name in cls.__dataclass_fields__})
+        """A daemon of an older release leaves out the newer fields, which have defaults."""
+        return cls(**{name: result[name] for name in cls.__dataclass_fields__ if name in result})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +40,8 @@ class Progress(_Result[ProgressReport]):
     """Fetched bytes by peer ID or gateway URL."""
     waiting_for: str
     """Why nothing is arriving; empty while blocks flow."""
+    relayed: list[str] = field(default_factory=list)
+    """The peers whose latest blocks came through a relay."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,6 +143,7 @@ class Peer(_Result[ConnectionInfo]):
     """The round trip in seconds, once measured."""
     sent_bytes: int
     received_bytes: int
+    relayed: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

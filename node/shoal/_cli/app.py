@@ -29,7 +29,7 @@ PIPE_CLOSED = 141
 _SECTIONS = {
     "versions": ("Folders that change", "publish pull versions diff"),
     "files": ("Files", "add get cat ls stat manifest"),
-    "serving": ("Running a node", "daemon stop share dashboard"),
+    "serving": ("Running a node", "daemon stop share relay dashboard"),
     "network": ("The network", "id peers connect providers invite files unpublish"),
     "storage": ("Storage", "pin gc fsck"),
     "archives": ("Archives and proofs", "car proof"),

@@ -15,18 +15,23 @@ from shoal._cli.logs import start_command_logging, start_logging
 from shoal._cli.options import json_wanted
 from shoal._cli.output import hint, note, report, size, table, warn
 from shoal._cli.progress_bar import ProgressBar
-from shoal._config.load import DAEMON_PORT, Config, load_config
+from shoal._config.load import DAEMON_PORT, Config, load_config, load_relay_settings
 from shoal._daemon import log, open_node, serve, warn_of_strangers
 from shoal._http.control.daemon_file import once_free
+from shoal._net import Connection
 from shoal._operations.add import Add
 from shoal._operations.network import MakeInvite
 from shoal._operations.operation import Operation
+from shoal._operations.relay import RelayInfo, RunRelay
 from shoal._operations.runner import Runner
 from shoal._operations.types import Json, Out, Streams
 from shoal._platform.event_loop import run_node
+from shoal._platform.process import notify_service_manager
 from shoal._progress import ProgressReport
 from shoal._runtime.threads import in_thread, iterate_in_thread
-from shoal.errors import RepoBusy
+from shoal.errors import RepoBusy, Unreachable
+
+RELAY_SECONDS = 25.0
 
 
 def call_in_process(
@@ -98,6 +103,19 @@ def _report_ready(runner: Runner) -> None:
         hint("`shoal invite` prints what another node needs to join this private swarm.")
 
 
+def run_relay(repo: str, request: RunRelay) -> None:
+    async def report_ready(info: RelayInfo) -> None:
+        warn(info)
+        report(info, [info["relay"]])
+        hint("Keep it secret. Give it as --relay to `shoal daemon` or `shoal share`.")
+        log.info("relaying at %s", ", ".join(info["addrs"]))
+        notify_service_manager(b"READY=1")
+
+    start_logging(load_relay_settings(Path(repo), {}))
+    with suppress(KeyboardInterrupt):
+        run_node(request.serve(Path(repo), report_ready))
+
+
 def share_until_stopped(adding: Add, flags: Mapping[str, object]) -> None:
     """Runs a throw-away private node that holds one path."""
     with tempfile.TemporaryDirectory(prefix="shoal-share-") as repo:
@@ -108,6 +126,7 @@ def share_until_stopped(adding: Add, flags: Mapping[str, object]) -> None:
 
 async def _share(config: Config, adding: Add) -> None:
     async with open_node(config) as runner:
+        await _require_a_relay(runner)
         with closing(ProgressBar()) as bar:
             added = await runner.perform(adding, Streams(on_progress=bar.show))
         invited = await runner.perform(MakeInvite())
@@ -120,16 +139,36 @@ async def _share(config: Config, adding: Add) -> None:
         if not json_wanted():
             note(f"Sharing {name} ({size(added['size'])}) until Ctrl-C. The receiver runs:\n")
         report({**added, "invite": invite, "command": command}, [command])
+        if not any(addr.is_public or addr.is_relayed for addr in runner.core.host.addrs):
+            hint("\nThat works on this network. From anywhere else, it needs --relay.")
         _report_receivers(runner)
         with suppress(asyncio.CancelledError):
             await asyncio.Event().wait()
 
 
+async def _require_a_relay(runner: Runner) -> None:
+    """If relays were named and none takes us, the command that we would print could not work."""
+    await runner.core.traversal.first_reservations(RELAY_SECONDS)
+    relays = runner.core.traversal.reservations.relays
+    if relays and not any(relay.held for relay in relays):
+        problems = (relay.problem or "a relay does not answer" for relay in relays)
+        raise Unreachable(f"nothing is shared: {'; '.join(problems)}.")
+
+
 def _report_receivers(runner: Runner) -> None:
     host, exchange = runner.core.host, runner.core.exchange
-    host.on_connected.subscribe(lambda link: note(f"{link.remote_addr.ip} has connected"))
+
+    def name(link: Connection) -> str:
+        return "a receiver" if link.relayed else str(link.remote_addr.ip)
+
+    def opened(link: Connection) -> None:
+        others = [each for each in host.connections_to(link.peer) if each is not link]
+        if not others:
+            note(f"{name(link)} has connected{' through the relay' if link.relayed else ''}")
+        elif not link.relayed and all(each.relayed for each in others):
+            note(f"{name(link)} is connected directly now")
+
+    host.on_opened.subscribe(opened)
     host.on_disconnected.subscribe(
-        lambda link: note(
-            f"{link.remote_addr.ip} has left; {size(exchange.sent_bytes)} sent in all"
-        )
+        lambda link: note(f"{name(link)} has left; {size(exchange.sent_bytes)} sent in all")
     )

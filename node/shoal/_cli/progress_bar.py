@@ -20,11 +20,14 @@ class ProgressBar:
 
     def __init__(self, wanted: bool = True) -> None:
         self._visible = wanted and sys.stderr.isatty()
+        self.was_relayed = False
+        """Whether the latest blocks that it showed came through a relay."""
         self._samples: deque[tuple[float, int]] = deque()
 
     def show(self, progress: ProgressReport) -> None:
         if not self._visible:
             return
+        self.was_relayed = bool(progress.get("relayed"))
         now, done = time.monotonic(), progress["done_bytes"]
         self._samples.append((now, done))
         while len(self._samples) > 2 and self._samples[0][0] < now - RATE_WINDOW_SECONDS:
@@ -54,12 +57,19 @@ def describe(progress: ProgressReport, rate: float, columns: int) -> str:
         if total and total > done:
             parts.append(f"{format_duration((total - done) / rate)} left")
     if progress["peers"] and not progress["waiting_for"]:
-        parts.append(f"from {format_count(len(progress['peers']), 'source')}")
+        parts.append(_sources(progress))
     text = printable("  ".join(parts))
     # The bar's width does not depend on the text's, or it would change with every update.
-    cells = min(_MAX_BAR_CELLS, columns - 66)
+    cells = min(_MAX_BAR_CELLS, columns - 68)
     if total and cells >= _MIN_BAR_CELLS and not progress["waiting_for"]:
         filled = min(cells, cells * done // total)
         full, empty = "█░" if sys.stderr.encoding.lower() == "utf-8" else "#-"
         text = f"{full * filled}{empty * (cells - filled)} {text}"
     return text[:columns]
+
+
+def _sources(progress: ProgressReport) -> str:
+    count, relayed = len(progress["peers"]), len(progress.get("relayed", ()))
+    if count == 1:
+        return "relayed" if relayed else "direct"
+    return f"from {format_count(count, 'source')}" + (f", {relayed} relayed" if relayed else "")

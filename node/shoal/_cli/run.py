@@ -10,9 +10,10 @@ from contextlib import closing, contextmanager, suppress
 import click
 
 from shoal._cli.options import chosen_repo, json_wanted
-from shoal._cli.output import note, report, warn
+from shoal._cli.output import hint, note, report, warn
 from shoal._cli.progress_bar import ProgressBar
 from shoal._config.location import guest_repo, lasting_guest_repo
+from shoal._defaults import DIRECT_PATH_ADVICE
 from shoal._errors import NodeStopped
 from shoal._http.control.client import ControlRequest
 from shoal._http.control.daemon_file import (
@@ -113,6 +114,8 @@ def run(
         if isinstance(result, DaemonAddress):
             result = ControlRequest(result).run(request, source, output, bar.show)
     warn(result)
+    if bar.was_relayed:
+        hint(f"This came through a relay. {DIRECT_PATH_ADVICE}")
     return result
 
 

@@ -1,7 +1,6 @@
 """Chooses each setting: from flags, then SHOAL_* variables, then config.toml, then its default."""
 
 import os
-import secrets
 import tomllib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
@@ -13,7 +12,6 @@ from shoal._config.spelling import suggestion
 from shoal._config.values import KINDS, read_value
 from shoal._files.importing.options import ImportOptions
 from shoal._settings import Settings
-from shoal._store.disk.disk import replace_file
 from shoal.errors import InvalidInput
 from shoal_protocol import FormatError
 from shoal_protocol.text import decode_text
@@ -29,6 +27,7 @@ PUBLIC_BOOTSTRAP = (
     "/ip4/104.131.131.82/tcp/4001/p2p/QmaCpDMGvV2BGHeYERUEnRQAwe3N8SzbUtfsmvsqQLuvuJ",
 )
 _NETWORK_SETTINGS = ("bootstrap", "join", "swarm_key", "public", "mdns", "gateways", "routers")
+_RELAY_SETTINGS = ("relay_limit", "relay_circuits", "memory_budget", "log_level", "log_format")
 
 GATEWAY_TOKEN_FILE = "gateway.token"
 
@@ -58,6 +57,7 @@ class Config:
     def describe(self) -> ConfigReport:
         values = {field.name: getattr(self.settings, field.name) for field in fields(Settings)}
         values["swarm_key"] = "(secret)" if values["swarm_key"] else None
+        values["relay"] = tuple(it if it[0] == "/" else "(secret)" for it in values["relay"])
         settings: dict[str, SettingInfo] = {
             name: {"value": value, "source": self.origins.get(name, "default")}
             for name, value in values.items()
@@ -73,13 +73,7 @@ def load_config(
     `port` is the port to listen on if no listen address is set. A `guest` is a node made for one
     transfer. It ignores the variables that would join it to the user's own network.
     """
-    values: dict[str, Any] = {}
-    origins: dict[str, str] = {}
-    for name, value, origin in (*_from_file(repo), *_from_environment(guest), *_from_flags(flags)):
-        try:
-            values[name], origins[name] = read_value(name, value), origin
-        except ValueError as error:
-            raise _bad_value(name, origin, error) from None
+    values, origins = _read(*_from_file(repo), *_from_environment(guest), *_from_flags(flags))
     _make_paths_absolute(values, origins, repo)
 
     swarm = choose_swarm(repo, values, origins)
@@ -94,7 +88,7 @@ def load_config(
     if values.get("public") and "bootstrap" not in values:
         values["bootstrap"], origins["bootstrap"] = PUBLIC_BOOTSTRAP, "default when public"
     if "listen" not in values:
-        needs_network = swarm or values.get("mdns") or values.get("public")
+        needs_network = swarm or any(values.get(name) for name in ("mdns", "public", "relay"))
         values["listen"] = (f"/ip4/{'0.0.0.0' if needs_network else '127.0.0.1'}/tcp/{port}",)
     for name in values.keys() & {"hash", "chunk_size"}:
         try:  # Refuse a bad default now, not at the first add.
@@ -102,6 +96,25 @@ def load_config(
         except InvalidInput as error:
             raise _bad_value(name, origins[name], error) from None
     return Config(repo, Settings(**values), origins, swarm)
+
+
+def load_relay_settings(repo: Path, flags: Mapping[str, object]) -> Settings:
+    """For `shoal relay`. The repo's other settings, such as `listen`, are its daemon's."""
+    shared = (*_from_file(repo), *_from_environment(guest=False))
+    own = [given for given in shared if given[0] in _RELAY_SETTINGS]
+    return Settings(**_read(*own, *_from_flags(flags))[0])
+
+
+def _read(*given: _GivenSetting) -> tuple[dict[str, Any], dict[str, str]]:
+    """The value of each setting, and its origin. A later one replaces an earlier."""
+    values: dict[str, Any] = {}
+    origins: dict[str, str] = {}
+    for name, value, origin in given:
+        try:
+            values[name], origins[name] = read_value(name, value), origin
+        except ValueError as error:
+            raise _bad_value(name, origin, error) from None
+    return values, origins
 
 
 def _bad_value(name: str, origin: str, error: ValueError) -> InvalidInput:
@@ -159,17 +172,3 @@ def _make_paths_absolute(values: dict[str, Any], origins: Mapping[str, str], rep
         if values.get(name):
             base = repo if origins[name] == CONFIG_FILE else Path()
             values[name] = str((base / os.path.expanduser(values[name])).absolute())
-
-
-def load_or_create_token(path: Path) -> str:
-    """Read the secret token of an HTTP port from `path`, creating it on first use.
-
-    To change a token, delete its file and restart. Each port has its own token, because only
-    requests to the control port may name local files.
-    """
-    if path.exists() and (token := path.read_text(errors="replace").strip()):
-        path.chmod(0o600)
-        return token
-    token = secrets.token_urlsafe(32)
-    replace_file(path, f"{token}\n".encode())
-    return token

@@ -6,6 +6,7 @@ The value may come from a flag, an environment variable, TOML or Python.
 import os
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
+from shoal._discovery import relay_string
 from shoal._net.host_port import parse_host_port
 from shoal._settings import Settings
 from shoal._units import format_duration, format_size, parse_duration, parse_rate, parse_size
@@ -20,8 +21,8 @@ KINDS: dict[str, Any] = get_type_hints(Settings) | {
 }
 
 _MAX_NUMBER = 2**63
-_RATES = ("upload_limit", "download_limit")
-_COUNTS = ("max_connections", "http_max_fetches")
+_RATES = ("upload_limit", "download_limit", "relay_limit")
+_COUNTS = ("max_connections", "http_max_fetches", "relay_circuits")
 _MAY_BE_ZERO = ("cache_limit", "write_once_above", "disk_reserve")
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True)
 _BOOLEANS |= dict.fromkeys(("false", "no", "off", "0"), False)
@@ -97,6 +98,8 @@ def _text(name: str, value: object) -> str:
         address = Multiaddr.parse(text)
         if name == "listen" and (address.ip is None or address.tcp_port is None):
             raise InvalidInput(f"cannot listen on {text}. Give one like /ip4/0.0.0.0/tcp/4001.")
+    elif name == "relay":
+        relay_string.decode(text)
     elif name in ("http", "control") and text:  # Empty leaves a `Node` without that port.
         parse_host_port(text)
     return str(text)

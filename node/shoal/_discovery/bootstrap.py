@@ -13,6 +13,8 @@ from shoal_protocol.wire import Multiaddr, PeerId
 log = logging.getLogger("shoal.net")
 
 READY_SECONDS = 5.0
+RELAYED_READY_SECONDS = 12.0
+"""A command that only dials waits this long for a peer behind a relay: that is two handshakes."""
 FIRST_RETRY_SECONDS = 1.0
 MAX_RETRY_SECONDS = 60.0
 
@@ -21,9 +23,12 @@ class Bootstrap:
     def __init__(self, host: Host, addrs: Sequence[str], join: Callable[[], Awaitable[None]]):
         """`join` enters the DHT through whatever peers are connected or remembered."""
         self._host = host
-        self._addrs = [parse_multiaddr(text) for text in addrs]
-        for addr in self._addrs:
+        by_peer: dict[PeerId | Multiaddr, list[Multiaddr]] = {}
+        for addr in map(parse_multiaddr, addrs):
             host.require_dialable(addr)
+            by_peer.setdefault(addr.peer_id or addr, []).append(addr)
+        self._peers = list(by_peer.values())
+        """The addresses of each. A peer is reached if any of them answers."""
         self._join = join
         self._tasks = Tasks()
         self._disconnect_events: dict[PeerId, asyncio.Event] = {}
@@ -33,11 +38,14 @@ class Bootstrap:
 
     async def start(self) -> None:
         """Returns once the peers have been tried, or after READY_SECONDS; the work goes on."""
-        first_tries = [self._tasks.spawn(self._try(addr, logging.WARNING)) for addr in self._addrs]
-        for addr, first_try in zip(self._addrs, first_tries, strict=True):
-            self._tasks.spawn(self._reconnect(addr, first_try))
+        first_tries = [self._tasks.spawn(self._try(it, logging.WARNING)) for it in self._peers]
+        for addrs, first_try in zip(self._peers, first_tries, strict=True):
+            self._tasks.spawn(self._reconnect(addrs, first_try))
         joining = self._tasks.spawn(self._join_after(first_tries))
         await asyncio.wait([joining], timeout=READY_SECONDS)
+        is_relayed = any(addr.is_relayed for addrs in self._peers for addr in addrs)
+        if is_relayed and not self._host.listens and not self._host.connections():
+            await asyncio.wait(first_tries, timeout=RELAYED_READY_SECONDS)
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -48,7 +56,9 @@ class Bootstrap:
             await asyncio.wait(first_tries, timeout=READY_SECONDS / 2)
         await self._join()
 
-    async def _reconnect(self, addr: Multiaddr, first_try: asyncio.Task[PeerId | None]) -> None:
+    async def _reconnect(
+        self, addrs: list[Multiaddr], first_try: asyncio.Task[PeerId | None]
+    ) -> None:
         peer, pause = await first_try, FIRST_RETRY_SECONDS
         while True:
             if peer and self._host.connection(peer):
@@ -61,16 +71,18 @@ class Bootstrap:
             else:
                 pause = min(2 * pause, MAX_RETRY_SECONDS)
             alone = not self._host.connections()
-            if (peer := await self._try(addr, logging.DEBUG)) and alone:
-                log.info("reached bootstrap peer %s", addr)
+            if (peer := await self._try(addrs, logging.DEBUG)) and alone:
+                log.info("reached bootstrap peer %s", peer)
                 await self._join()
 
-    async def _try(self, addr: Multiaddr, level: int) -> PeerId | None:
+    async def _try(self, addrs: list[Multiaddr], level: int) -> PeerId | None:
         try:
-            peer = (await self._host.connect_address(addr)).peer
+            peer = (await self._host.connect_address(*addrs)).peer
         except Unreachable as error:
             log.log(level, "bootstrap failed, and will be retried: %s", error)
+            self._host.bootstrap_failure = str(error)
             return None
+        self._host.bootstrap_failure = ""
         self._host.protect(peer, "bootstrap")
         return peer
 

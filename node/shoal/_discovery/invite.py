@@ -1,24 +1,20 @@
 """An invite: one word that holds a swarm's key and the addresses of a member.
 
-It is `shoal1` and then base32, so it needs no quoting, survives any change of case, and is
-selected by a double click. A checksum tells a damaged invite from an unreachable swarm.
+A relay is stored as its own address, RELAY/p2p/ID, and not as a circuit. Shoal's first release
+refuses an invite with a circuit in it, but takes that form for one more address that fails.
 """
 
-import base64
-import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from shoal._discovery import secret_word
+from shoal._discovery.secret_word import INVITE_PREFIX, MAX_ADDRESSES, RELAY_PREFIX, worth_telling
 from shoal.errors import InvalidInput
-from shoal_protocol import FormatError, varint
 from shoal_protocol.wire import Multiaddr, PeerId
-from shoal_protocol.wire.multiaddr import DNS_PROTOCOLS
 from shoal_protocol.wire.pnet import KEY_BYTES
+from shoal_protocol.wire.relay import RelayAddr
 
-MAX_ADDRESSES = 8
-
-_PREFIX = "shoal1"
-_CHECKSUM_BYTES = 4
+MAX_RELAY_ADDRESSES = 4
 
 
 class Invite(NamedTuple):
@@ -28,50 +24,34 @@ class Invite(NamedTuple):
 
 
 def encode(key: bytes, peer: PeerId, addrs: Sequence[Multiaddr]) -> str:
-    """Make an invite with the first MAX_ADDRESSES addresses.
-
-    Loopback addresses are left out if there are others: on another machine they lead nowhere.
-    """
-    useful = ([addr for addr in addrs if not addr.is_loopback] or list(addrs))[:MAX_ADDRESSES]
-    useful.sort(key=lambda addr: not addr.is_public and addr.parts[0][0] not in DNS_PROTOCOLS)
-    fields = [peer, *(bytes(addr.without_peer()) for addr in useful)]
-    body = key + b"".join(map(varint.prefixed, fields))
-    return _PREFIX + base64.b32encode(body + _checksum(body)).decode().rstrip("=").lower()
+    """Make an invite with at most MAX_ADDRESSES addresses. The relays always get a place."""
+    relays = [via.multiaddr for addr in addrs if (via := RelayAddr.of_circuit(addr))]
+    del relays[MAX_RELAY_ADDRESSES:]
+    direct = [addr.without_peer() for addr in addrs if not addr.is_relayed]
+    if not all(relay.is_loopback for relay in relays):
+        direct = [addr for addr in direct if not addr.is_loopback]
+    told = worth_telling(direct, MAX_ADDRESSES - len(relays)) + relays
+    return secret_word.pack(INVITE_PREFIX, key, peer, told)
 
 
 def decode(text: str) -> Invite:
-    """Read an invite, ignoring quotes, line breaks and whatever else mail and chat add.
-
-    An error never repeats the text, because it holds the swarm's key.
-    """
-    word = "".join(filter(str.isalnum, text)).lower()
-    if not word.startswith(_PREFIX):
+    """An error never repeats the text, because it holds the swarm's key."""
+    word = secret_word.tidy(text)
+    if word.startswith(RELAY_PREFIX):
         raise InvalidInput(
-            f"that is not an invite, which starts with {_PREFIX}. "
+            "that is a relay's string, which goes with --relay, and not an invite. "
+            "Run `shoal invite` on a member of the swarm"
+        )
+    if not word.startswith(INVITE_PREFIX):
+        raise InvalidInput(
+            f"that is not an invite, which starts with {INVITE_PREFIX}. "
             "Run `shoal invite` on a member of the swarm"
         )
     try:
-        digits = word.removeprefix(_PREFIX).upper()
-        return _unpack(base64.b32decode(digits + "=" * (-len(digits) % 8)))
+        key, peer, told = secret_word.unpack(word, INVITE_PREFIX, KEY_BYTES)
+        addrs = [via.circuit if (via := RelayAddr.read(addr)) else addr for addr in told]
+        return Invite(key, tuple(str(addr.with_peer(peer)) for addr in addrs))
     except ValueError:
         raise InvalidInput(
             "the invite is cut short or mistyped. Copy all that `shoal invite` printed"
         ) from None
-
-
-def _unpack(data: bytes) -> Invite:
-    body, checksum = data[:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
-    if checksum != _checksum(body) or len(body) <= KEY_BYTES:
-        raise FormatError("the checksum is wrong")
-    fields, offset = [], KEY_BYTES
-    while offset < len(body):
-        size, offset = varint.decode(body, offset)
-        fields.append(body[offset : offset + size])
-        offset += size
-    peer = PeerId.from_bytes(fields[0])
-    addrs = (Multiaddr.from_bytes(field) for field in fields[1 : 1 + MAX_ADDRESSES])
-    return Invite(body[:KEY_BYTES], tuple(str(addr.with_peer(peer)) for addr in addrs))
-
-
-def _checksum(body: bytes) -> bytes:
-    return hashlib.sha256(body).digest()[:_CHECKSUM_BYTES]

@@ -23,10 +23,12 @@ Step            Cause
 --------------  -------------------------------------------------------------------------------
 none -> linked  - The peer opens a Bitswap stream, or sends a message on one, or a batch.
                 - A fetch is registered, and the peer speaks Bitswap or is not yet identified.
-                  A peer in `backoff` is not linked for this reason.
+                  A peer in `backoff` is not linked for this reason, nor one that is connected
+                  only through a relay that carries no content.
 
 linked -> none  - The peer's last connection closes.
-                - A send fails. We try to link again after RELINK_SECONDS.
+                - A send fails, or one of its connections closes with our wants or its blocks
+                  perhaps still on it. We try to link again after RELINK_SECONDS.
                 - The peer sends a malformed message, or strays as the client describes. It is
                   disconnected and put in `backoff`.
 
@@ -115,6 +117,8 @@ class Exchange:
         self.storing: dict[bytes, Block] = {}
         """Blocks that have arrived, and are on their way into the store."""
         self.received_bytes = 0
+        self.relayed_sources: set[str] = set()
+        """The linked peers whose latest blocks came through a relay."""
         self._loop = asyncio.get_running_loop()
         self._suspensions = SuspensionDetector(env)
         self._message_slots: WeakKeyDictionary[Connection, asyncio.Semaphore] = WeakKeyDictionary()
@@ -125,6 +129,7 @@ class Exchange:
         host.handle(message.PROTOCOL, self._receive)
         for event in host.on_connected, host.on_identified:
             event.subscribe(lambda connection: self.link_if_fetching(connection.peer))
+        host.on_closed.subscribe(self._closed_one)
         host.on_disconnected.subscribe(self._disconnected)
         host.on_blocks.subscribe(self._receive_batch)
         host.on_offence.subscribe(lambda connection, offence: self._drop(connection.peer, offence))
@@ -197,7 +202,7 @@ class Exchange:
 
     def link_if_fetching(self, peer: PeerId) -> None:
         connection = self.host.connection(peer) if self.fetches else None
-        if connection is None or peer in self.backoff:
+        if connection is None or not connection.carries_content or peer in self.backoff:
             return
         if not connection.identified or message.PROTOCOL in connection.protocols:
             self._link(peer).sample_connection(self._loop.time())
@@ -229,11 +234,15 @@ class Exchange:
 
     def _receive_batch(self, connection: Connection, blocks: list[Block]) -> None:
         try:
-            self._on_blocks(self._link(connection.peer), blocks)
+            self._on_blocks(self._link(connection.peer), connection, blocks)
         except FormatError as error:
             self._drop(connection.peer, str(error))
 
-    def _on_blocks(self, link: PeerLink, blocks: list[Block]) -> None:
+    def _on_blocks(self, link: PeerLink, connection: Connection, blocks: list[Block]) -> None:
+        (self.relayed_sources.add if connection.relayed else self.relayed_sources.discard)(
+            link.label
+        )
+        link.on_used(connection, self._loop.time())
         link.received_bytes += sum([len(data) for _, data in blocks])
         self.deliver(link.peer, link.label, blocks)
 
@@ -251,13 +260,13 @@ class Exchange:
         link, received = self._link(stream.peer), message.decode(data)
         if received.entries:
             link.on_wants(stream.connection, self._loop.time())
+        if received.blocks:
+            self._on_blocks(link, stream.connection, received.blocks)
         self._on_answers(link, received)
         has_wantlist = received.entries or received.full
         return (link, received.entries, received.full) if has_wantlist else None
 
     def _on_answers(self, link: PeerLink, received: BitswapMessage) -> None:
-        if received.blocks:
-            self._on_blocks(link, received.blocks)
         if not self.fetches or link.id in self.backoff:
             return
         now = self._loop.time()
@@ -346,12 +355,18 @@ class Exchange:
             self.poll_soon()
         return self.links[peer]
 
+    def _closed_one(self, connection: Connection) -> None:
+        link = self.links.get(connection.peer)
+        if link and link.peer.active_schedulers and link.used_lately(connection, self._loop.time()):
+            self._relink(link)
+
     def _disconnected(self, connection: Connection) -> None:
         if link := self.links.get(connection.peer):
             self._unlink(link)
 
     def _unlink(self, link: PeerLink) -> None:
         del self.links[link.id]
+        self.relayed_sources.discard(link.label)
         self.client.remove_peer(link.id, self._loop.time())
         self.server.ledgers.remove_peer(link.id)
         link.close()

@@ -7,7 +7,9 @@ connection takes them in batches.
 """
 
 import asyncio
+import math
 from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 from shoal._net import Connection, Host, Stream, StreamError
 from shoal_protocol.bitswap import message
@@ -19,6 +21,8 @@ IDLE_SECONDS = 4.0
 CONTROL_DELAY_SECONDS = 0.1
 """Cancels, and haves for blocks just stored, wait this long so that several share one message."""
 MAX_UNSENT_CONTROL_BYTES = 1024 * 1024
+IN_FLIGHT_SECONDS = 8.0
+"""A connection that was used this recently may have had wants or blocks on it when it closed."""
 HEARD_BYTES = 1024
 """A peer counts as sending once its received and buffered bytes have changed by this much."""
 
@@ -42,6 +46,10 @@ class OutboundStream:
         loop = asyncio.get_running_loop()
         connection.used_at = loop.time()
         stream = self._stream
+        if stream and stream.connection.relayed and not connection.relayed:
+            # It may never fall idle. What it holds is still sent, and it ends with its connection.
+            stream.close()
+            stream = None
         if stream is None or (stream.connection is not connection and not self.unsent_bytes):
             if stream:
                 stream.release()
@@ -81,6 +89,7 @@ class PeerLink:
         self._control = OutboundStream(self.id, self.connection)
         self._asked_on: Connection | None = None
         self._asked_at = 0.0
+        self._used_at: WeakKeyDictionary[Connection, float] = WeakKeyDictionary()
         self.on_broken = on_broken
         self._heard_bytes = 0
         self._timer: asyncio.TimerHandle | None = None
@@ -96,6 +105,13 @@ class PeerLink:
     def on_wants(self, connection: Connection, now: float) -> None:
         """Answer on this connection. The peer's other ones may lead to clones with its peer ID."""
         self._asked_on, self._asked_at = connection, now
+
+    def on_used(self, connection: Connection, now: float) -> None:
+        """Blocks came, or wants went, on this connection."""
+        self._used_at[connection] = now
+
+    def used_lately(self, connection: Connection, now: float) -> bool:
+        return now - self._used_at.get(connection, -math.inf) < IN_FLIGHT_SECONDS
 
     def sample_connection(self, now: float) -> None:
         """Update the peer's RTT, and note whether block data is arriving, even part of a block."""
@@ -118,7 +134,9 @@ class PeerLink:
             return
         *earlier, last = batches or [[]]
         try:
-            self._control.stream().write_nowait(
+            stream = self._control.stream()
+            self.on_used(stream.connection, stream.connection.used_at)
+            stream.write_nowait(
                 *map(message.encode_control, earlier),
                 message.encode_control(last, presences.values()),
             )
@@ -138,8 +156,8 @@ class PeerLink:
         self.blocks.close()
 
     def connection(self) -> Connection | None:
-        """The connection that last brought wants, unless a newer one has been opened since."""
+        """The connection that last brought wants, unless a newer or a direct one is better."""
         best, asked_on = self._host.connection(self.id), self._asked_on
-        if best and asked_on and not asked_on.closed and self._asked_at > best.opened_at:
-            return asked_on
-        return best
+        if not best or not asked_on or asked_on.closed or (asked_on.relayed and not best.relayed):
+            return best
+        return asked_on if self._asked_at > best.opened_at else best

@@ -117,6 +117,10 @@ class SessionState:
             self._fetched_bytes += size
             progress.fetched_bytes += size
             progress.peers[source] = progress.peers.get(source, 0) + size
+            if source in self.exchange.relayed_sources:
+                progress.relayed.add(source)
+            else:
+                progress.relayed.discard(source)
             self._count_duplicates()
 
     async def keep(self, blocks: Sequence[Block]) -> None:

@@ -92,6 +92,11 @@ class SourceSearch:
             untried = self._dialer.untried
             more = f"; {untried} more had yet to be tried" if untried else ""
             return f"its providers are unreachable: {failure or 'none has answered'}{more}"
+        for name in self.peer_set.peers:
+            connection = host.connection(name) if isinstance(name, PeerId) else None
+            if connection and not connection.carries_content:
+                why = connection.punch_failure or "no direct connection has been made yet"
+                return f"{name} is behind a relay that carries no content, and {why}"
         if offender := self.peer_set.offender:
             return f"{offender} was dropped for sending wrong data, and no other peer has {missing}"
         if self._names_this_node:

@@ -1,7 +1,10 @@
-"""Whether the internet can dial this node, learned by asking peers to try.
+"""Whether other machines can dial this node, learned by asking peers to try.
 
-Every node dials back for others. Only a node on the public network asks, since only there does
-the answer decide anything: it serves the DHT while it is confirmed dialable.
+Every node dials back for others. A node asks only where the answer decides something:
+
+- On the public network it serves the DHT and relays while it is dialable, and else uses relays.
+- In a private swarm it uses relays unless it is dialable. Members outside our own network are asked
+  if there are any. Otherwise our neighbours are, which shows a firewall but not a router.
 
 A server dials back only the IP address that the request came from. So IPv4 and IPv6 are judged
 apart, each over connections of its own family, and only where the node listens on that family.
@@ -11,10 +14,11 @@ import asyncio
 import contextlib
 import logging
 from collections import deque
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 from shoal._net import Connection, Host, Stream
-from shoal._runtime import Emitter, Environment, Tasks, now, pulse, woken
+from shoal._runtime import Emitter, Environment, Tasks, now, woken
 from shoal._settings import Settings
 from shoal.errors import Unreachable
 from shoal_protocol import FormatError
@@ -50,11 +54,13 @@ class _Vote(NamedTuple):
     version: int
     asked_from: IpAddress | None
     """Our end of the connection. The vote is void once the machine has lost that address."""
+    from_outside: bool
 
 
 class AutoNat:
     def __init__(self, host: Host, settings: Settings, env: Environment) -> None:
-        self.status: Literal["unknown", "public", "private"] = "unknown"
+        self.status: Literal["unknown", "public", "lan", "private"] = "unknown"
+        """`lan` means that neighbours reached us, and that no other peer could be asked."""
         self.on_reachability = Emitter[bool]()
         """Says whether the internet can dial this node, each time that the status changes."""
         self._host, self._settings, self._env = host, settings, env
@@ -65,7 +71,7 @@ class AutoNat:
         self._asked: dict[IpAddress | None, float] = {}
         self._own_ips: set[IpAddress | None] = set()
         self._check_due = asyncio.Event()
-        self._identified = asyncio.Event()
+        self._mapped: list[Multiaddr] = []
 
     @property
     def votes(self) -> tuple[int, int]:
@@ -75,10 +81,11 @@ class AutoNat:
 
     async def start(self) -> None:
         self._host.handle(PROTOCOL, self._serve)
-        if self._settings.public and self._settings.listen:
+        if (self._settings.public or self._settings.swarm_key) and self._settings.listen:
             self._own_ips = {addr.ip for addr in self._host.listen_addrs}
             self._host.on_identified.subscribe(self._on_identified)
             self._host.on_network_changed.subscribe(self._on_network_changed)
+            self._host.on_addrs_changed.subscribe(self._on_addrs_changed)
             self._tasks.spawn(self._keep_checking())
 
     async def close(self) -> None:
@@ -88,7 +95,7 @@ class AutoNat:
         async with asyncio.timeout(REQUEST_SECONDS + DIAL_BACK_SECONDS):
             asker = autonat.decode_request(await stream.read_message(MAX_MESSAGE_BYTES) or b"")
             observed = stream.connection.remote_addr
-            addrs = autonat.at_ip_of(observed, asker.addrs)
+            addrs = self._at_ip_of(observed, asker.addrs)
             if asker.id != stream.peer:
                 response = Response(ResponseStatus.BAD_REQUEST)
             elif addrs and self._within_limits(observed.ip):
@@ -116,11 +123,18 @@ class AutoNat:
         return Response(ResponseStatus.DIAL_ERROR)
 
     def _on_identified(self, connection: Connection) -> None:
-        pulse(self._identified)
-        if _is_server(connection) and any(
-            len(self._votes_on(version)) < VOTES and _addrs_of(connection, version)
-            for version in self._versions()
-        ):
+        for version in self._versions() if self._is_server(connection) else ():
+            votes = self._votes_on(version)
+            outranks = _is_outside(connection) and not all(vote.from_outside for vote in votes)
+            if (len(votes) < VOTES or outranks) and self._addrs_of(connection, version):
+                self._check_due.set()
+
+    def _on_addrs_changed(self) -> None:
+        """A port that the router has just begun, or ceased, to forward voids every vote."""
+        if self._mapped != self._host.mapped_addrs:
+            self._mapped = self._host.mapped_addrs
+            self._votes.clear()
+            self._asked.clear()
             self._check_due.set()
 
     def _on_network_changed(self) -> None:
@@ -132,7 +146,7 @@ class AutoNat:
 
     def _versions(self) -> list[int]:
         """The address families on which this node may be dialled."""
-        ips = [addr.ip for addr in self._host.addrs if addr.ip is not None]
+        ips = [addr.ip for addr in self._host.addrs if addr.ip is not None and not addr.is_relayed]
         return sorted({ip.version for ip in [ip for ip in ips if not ip.is_loopback] or ips})
 
     def _votes_on(self, version: int) -> list[_Vote]:
@@ -150,11 +164,17 @@ class AutoNat:
             await woken(self._check_due, min(expiries, default=now() + RETRY_SECONDS))
 
     async def _gather_votes(self, version: int) -> None:
-        by_ip = {
-            addrs[0].ip: (server.peer, addrs[0])
-            for server in filter(_is_server, self._host.connections())
-            if (addrs := _addrs_of(server, version))
-        }
+        willing = [
+            (server, addrs[0])
+            for server in self._host.connections()
+            if self._is_server(server) and (addrs := self._addrs_of(server, version))
+        ]
+        if outside := [(server, addr) for server, addr in willing if _is_outside(server)]:
+            willing = outside
+            self._votes = {
+                ip: it for ip, it in self._votes.items() if it.from_outside or it.version != version
+            }
+        by_ip = {addr.ip: (server.peer, addr) for server, addr in willing}
         servers = [each for ip, each in by_ip.items() if ip not in self._votes | self._asked]
         servers = self._env.random.sample(servers, min(len(servers), MAX_PROBES_PER_ROUND))
         while servers and (missing := VOTES - len(self._votes_on(version))) > 0:
@@ -175,7 +195,7 @@ class AutoNat:
         except (Unreachable, FormatError, TimeoutError) as error:
             log.debug("no dial-back from %s: %r", server, error)
             return
-        vote = _Vote(None, now(), version, connection.local_addr.ip)
+        vote = _Vote(None, now(), version, connection.local_addr.ip, _is_outside(connection))
         if response.status == ResponseStatus.DIAL_ERROR:
             self._votes[addr.ip] = vote
         elif response.status == ResponseStatus.OK and response.addr:
@@ -186,42 +206,58 @@ class AutoNat:
     async def _connection_at(self, server: PeerId, addr: Multiaddr) -> Connection:
         """An identified connection to the server at that IP address, dialled if there is none."""
         host = self._host
-        there = [each for each in host.connections_to(server) if each.remote_addr.ip == addr.ip]
+        direct = [each for each in host.connections_to(server) if not each.relayed]
+        there = [each for each in direct if each.remote_addr.ip == addr.ip]
         connection = there[-1] if there else await host.connect_again(server, [addr])
-        while not connection.identified:
-            await self._identified.wait()
+        await connection.wait_identified()
         return connection
 
     def _candidates(self, server: Connection, version: int) -> tuple[Multiaddr, ...]:
         """Our ports at the address where the server sees us: a router may forward them."""
         observed, addrs = server.observed_addr, self._host.addrs
         own = [addr for addr in addrs if addr.ip is None or addr.ip.version == version]
-        return tuple(autonat.at_ip_of(observed, own)) if observed else ()
+        return tuple(self._at_ip_of(observed, own)) if observed else ()
 
     def _decide(self) -> None:
-        confirmed: list[Multiaddr] = []
+        reached_by: list[_Vote] = []
         for votes in map(self._votes_on, self._versions()):
-            addrs = [vote.reached for vote in votes if vote.reached]
-            if 2 * len(addrs) > len(votes):
-                confirmed += addrs
+            successes = [vote for vote in votes if vote.reached]
+            if 2 * len(successes) > len(votes):
+                reached_by += successes
+        confirmed = [vote.reached for vote in reached_by if vote.reached and vote.from_outside]
         reached, failed = self.votes
         earlier = self.status
-        self.status = "public" if confirmed else ("private" if failed else "unknown")
+        if confirmed:
+            self.status = "public"
+        elif reached_by and not any(vote.from_outside for vote in self._votes.values()):
+            self.status = "lan"
+        else:
+            self.status = "private" if failed else "unknown"
         self._host.set_confirmed(dict.fromkeys(confirmed))
         if self.status != earlier:
             self.on_reachability.emit(self.status == "public")
             total = reached + failed
             log.info("reachability is %s: %d of %d peers dialled us", self.status, reached, total)
 
+    def _is_server(self, connection: Connection) -> bool:
+        offers = PROTOCOL in connection.protocols and not connection.relayed
+        return offers and self._may_test(connection.remote_addr)
 
-def _is_server(connection: Connection) -> bool:
-    return PROTOCOL in connection.protocols and connection.remote_addr.is_public
+    def _addrs_of(self, server: Connection, version: int) -> list[Multiaddr]:
+        """The server's TCP addresses of one family. The one in use comes first."""
+        return [
+            addr
+            for addr in (server.remote_addr, *server.listen_addrs)
+            if addr.ip is not None and addr.ip.version == version
+            if addr.tcp_port and self._may_test(addr)
+        ]
+
+    def _may_test(self, addr: Multiaddr) -> bool:
+        return addr.is_public or (bool(self._settings.swarm_key) and not addr.is_loopback)
+
+    def _at_ip_of(self, observed: Multiaddr, addrs: Iterable[Multiaddr]) -> list[Multiaddr]:
+        return autonat.at_ip_of(observed, addrs, on_lan=bool(self._settings.swarm_key))
 
 
-def _addrs_of(server: Connection, version: int) -> list[Multiaddr]:
-    """The server's public TCP addresses of one family. The one in use comes first."""
-    return [
-        addr
-        for addr in (server.remote_addr, *server.listen_addrs)
-        if addr.ip is not None and addr.ip.version == version and addr.is_public and addr.tcp_port
-    ]
+def _is_outside(server: Connection) -> bool:
+    return server.remote_addr.is_public or server.is_behind_nat

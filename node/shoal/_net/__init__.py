@@ -7,6 +7,8 @@ dialer, address_book      Dialling a peer's addresses, and remembering them.
 identify, ping            The two protocols that every host serves.
 transport                 What a host needs from a transport.
 tcp, tcp_channel          The TCP transport, and one of its connections.
+tcp_punch                 The sockets of a hole punch.
+relay/                    The transport through relays, and relaying for others.
 upgrade, secure_channel   The handshake on a new byte stream, and Noise's encryption after it.
 framed_channel            What two Shoal peers use after the handshake instead.
 batch_sender              Its batches of blocks on their way out,

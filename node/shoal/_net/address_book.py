@@ -36,8 +36,4 @@ def usable_addrs(addrs: Iterable[Multiaddr], told_by: Connection) -> list[Multia
 
     A peer on the internet may not point us at our LAN, nor a peer on the LAN at our loopback.
     """
-    if told_by.remote_addr.is_loopback:
-        return list(addrs)
-    if told_by.remote_addr.is_public:
-        return [addr for addr in addrs if addr.is_public]
-    return [addr for addr in addrs if not addr.is_loopback]
+    return [addr for addr in addrs if addr.locality <= told_by.locality]

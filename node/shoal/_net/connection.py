@@ -1,7 +1,7 @@
 """A channel to one peer, with yamux running on it. A Shoal peer's carries batches of blocks too."""
 
 import asyncio
-from collections.abc import Container
+from collections.abc import Callable, Container
 from typing import Protocol
 
 from shoal._net.batch_receiver import BatchReceiver
@@ -10,7 +10,7 @@ from shoal._net.buffer_pool import BufferPool
 from shoal._net.framed_channel import FramedChannel
 from shoal._net.stream import Stream, StreamError
 from shoal._net.transport import Channel
-from shoal._runtime import Emitter, Workers
+from shoal._runtime import Emitter, Workers, pulse
 from shoal_protocol import Buffer, ProtocolError
 from shoal_protocol.formats import Block
 from shoal_protocol.wire import Multiaddr, multistream, yamux
@@ -56,18 +56,31 @@ class Connection:
     handlers = 0
     """How many tasks serve inbound streams. A task can outlive a stream that the peer resets."""
     closed = False
+    punch_failure = ""
+    """For a relayed connection, why the last try at a direct one failed."""
+    _changed: asyncio.Event | None = None
+    """Pulsed when it is identified or closed. Few connections ever need one."""
+    _probed_at_bytes = -1
+    """`received_bytes` when the latest probe was sent."""
+    _superseded_at_bytes = -1
+    """`received_bytes` when the peer last opened another connection."""
     batches: BatchSender | None = None
     """For sending blocks, if the peer takes batches. Otherwise they go on a Bitswap stream."""
     _inbox: BatchReceiver | None = None
 
-    def __init__(self, owner: Owner, channel: Channel, *, outbound: bool) -> None:
+    def __init__(
+        self, owner: Owner, channel: Channel, *, outbound: bool, punched: bool = False
+    ) -> None:
         self.remote_key = channel.remote_key
         self.remote_addr = channel.remote_addr
         self.local_addr = channel.local_addr
         self.peer = channel.remote_key.peer_id
         self.outbound = outbound
-        self.dialled_addrs = [channel.remote_addr] if outbound else []
-        """The address at which we reached the peer. Empty if the peer dialled us."""
+        self.circuit, self.relayed = channel.circuit, channel.circuit is not None
+        self.punched = punched
+        self.locality = self.circuit.locality if self.circuit else self.remote_addr.locality
+        self.dialled_addrs = [channel.remote_addr] if outbound and not punched else []
+        """The address at which we reached the peer, if it can be dialled there again."""
         self.muxer = yamux.Muxer(dialer=outbound)
         self._owner = owner
         self._channel = channel
@@ -94,6 +107,31 @@ class Connection:
     def received_bytes(self) -> int:
         return self._stream_bytes + self.batch_bytes
 
+    @property
+    def traffic_bytes(self) -> int:
+        """All that has come, and all blocks that have gone."""
+        return self.received_bytes + (self.batches.written_bytes if self.batches else 0)
+
+    @property
+    def is_behind_nat(self) -> bool:
+        """Whether the peer sees us at another IP address than our own."""
+        seen = self.observed_addr
+        return not self.relayed and seen is not None and seen.ip != self.local_addr.ip
+
+    @property
+    def carries_content(self) -> bool:
+        return not (self.circuit and self.circuit.limited)
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether it has been silent since the peer opened another. The peer may have moved."""
+        return self.received_bytes == self._superseded_at_bytes
+
+    @property
+    def has_unsent(self) -> bool:
+        in_streams = any(flow.queued for flow in self.muxer.flows.values())
+        return in_streams or bool(self.batches and self.batches.unsent_bytes)
+
     def open_stream(self, protocol: str) -> Stream:
         """Returns at once. If the peer refuses, the stream fails a round trip later."""
         if self.closed:
@@ -108,10 +146,30 @@ class Connection:
 
     def probe(self) -> None:
         """Close the connection unless the peer shows soon that it is still there."""
-        if self._probe is None and not self.closed:
-            self.muxer.ping()
-            self.flush_soon()
-            self._probe = self._loop.call_later(PROBE_SECONDS, self._end_probe, self.received_bytes)
+        if self.closed or (self._probe and self.received_bytes == self._probed_at_bytes):
+            return
+        if self._probe:
+            self._probe.cancel()
+        self.muxer.ping()
+        self.flush_soon()
+        self._probed_at_bytes = self.received_bytes
+        self._probe = self._loop.call_later(PROBE_SECONDS, self._end_probe)
+
+    def superseded(self) -> None:
+        """The peer has opened another connection, so this one may be dead."""
+        self._superseded_at_bytes = self.received_bytes
+        self.probe()
+
+    def mark_identified(self) -> None:
+        self.identified = True
+        self._notify()
+
+    async def wait_identified(self) -> None:
+        """Or closed. The caller sets the deadline, since a peer need not answer identify."""
+        await self._wait_until(lambda: self.identified or self.closed)
+
+    async def wait_closed(self) -> None:
+        await self._wait_until(lambda: self.closed)
 
     def record_rtt(self, rtt: float) -> None:
         self.rtt = rtt if self.rtt is None else min(rtt, self.rtt)
@@ -193,9 +251,19 @@ class Connection:
         self.closed = True
         if self._probe:
             self._probe.cancel()
+        self._notify()
         for stream in list(self._streams.values()):
             stream.fail(reason)
         self._owner.ended(self, reason)
+
+    async def _wait_until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            self._changed = self._changed or asyncio.Event()
+            await self._changed.wait()
+
+    def _notify(self) -> None:
+        if self._changed:
+            pulse(self._changed)
 
     def _unread_streams(self) -> list[Stream]:
         return [it for it in (*self._streams.values(), *self._ended_unread) if it.buffered]
@@ -260,7 +328,7 @@ class Connection:
                 if stream := self._streams.get(flow.id):
                     stream.wake_writers()
 
-    def _end_probe(self, received_before: int) -> None:
+    def _end_probe(self) -> None:
         self._probe = None
-        if self.received_bytes == received_before:
+        if self.received_bytes == self._probed_at_bytes:
             self.close("it stopped answering")

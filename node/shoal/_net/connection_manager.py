@@ -17,10 +17,22 @@ GRACE_SECONDS = 20.0
 
 
 def _origin(addr: Multiaddr) -> bytes | None:
-    """The unit for limits per address: one IPv4 address or one IPv6 /64. Loopback has no limit."""
-    if addr.ip is None or addr.is_loopback:
+    """The unit for limits per address: one IPv4 address or one IPv6 /64. Loopback has no limit,
+    nor has a relay, whose address says nothing of the callers."""
+    if addr.ip is None or addr.is_loopback or addr.is_relayed:
         return None
     return addr.ip.packed[:8] if isinstance(addr.ip, ipaddress.IPv6Address) else addr.ip.packed
+
+
+def _best_of(group: list[Connection]) -> Connection | None:
+    """The newest identified connection, if any: an older one may have died unnoticed. But a
+    direct one that is known to be alive goes before any relayed one."""
+    if len(group) < 2:
+        return group[0] if group else None
+    identified = [connection for connection in reversed(group) if connection.identified]
+    if not identified:
+        return group[0]
+    return max(identified, key=lambda it: (not it.relayed and not it.in_doubt, it.carries_content))
 
 
 class ConnectionManager:
@@ -37,12 +49,10 @@ class ConnectionManager:
         return self._by_peer.get(peer, [])
 
     def best(self, peer: PeerId) -> Connection | None:
-        """The newest identified connection, if any: an older one may have died unnoticed."""
-        group = self.of(peer)
-        for connection in reversed(group):
-            if connection.identified:
-                return connection
-        return group[0] if group else None
+        return _best_of(self.of(peer))
+
+    def best_direct(self, peer: PeerId) -> Connection | None:
+        return _best_of([connection for connection in self.of(peer) if not connection.relayed])
 
     def best_of_each(self) -> list[Connection]:
         return [connection for peer in self._by_peer if (connection := self.best(peer))]
@@ -52,7 +62,7 @@ class ConnectionManager:
         self._by_origin[_origin(connection.remote_addr)] += 1
         *older, _ = self.of(connection.peer)
         for other in older:
-            other.probe()
+            other.superseded()
         if len(older) >= MAX_CONNECTIONS_PER_PEER:
             older[0].close("it has opened newer connections")
 

@@ -2,9 +2,11 @@
 
 import asyncio
 from collections.abc import Sequence
+from contextlib import nullcontext
+from itertools import zip_longest
 
 from shoal._net.gate import Gate
-from shoal._net.transport import Channel, Transport
+from shoal._net.transport import Channel, Transport, close_if_connected
 from shoal.errors import Unreachable
 from shoal_protocol.wire import Multiaddr, PeerId
 
@@ -38,26 +40,32 @@ class Dialer:
 
         if peer:
             self._gate.check(peer)
+        # The dial to a circuit's relay takes a slot. With two, circuits could starve those dials.
+        slot = nullcontext() if addr.is_relayed else self._slots
         try:
-            async with asyncio.timeout(DIAL_SECONDS), self._slots:
+            async with asyncio.timeout(DIAL_SECONDS), slot:
                 return await self.transport_for(addr).dial(addr, peer, allowed)
         except TimeoutError:
             raise Unreachable(f"{addr} did not answer within {DIAL_SECONDS:.0f} s") from None
 
-    async def race(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Channel:
+    async def race(
+        self, peer: PeerId, addrs: Sequence[Multiaddr], *, trusted: bool = False
+    ) -> Channel:
         """Try the addresses in order, giving each a short head start over the next."""
         self._gate.check(peer)
-        untried = list(filter(self.can_dial, dict.fromkeys(addrs)))[:MAX_ADDRESSES_TRIED]
+        untried = _in_dial_order(list(filter(self.can_dial, dict.fromkeys(addrs))))
+        del untried[MAX_ADDRESSES_TRIED:]
         if not untried:
             raise Unreachable(f"no TCP address is known for {peer}")
         if len(untried) == 1:
-            return await self.dial(untried[0], peer)
+            return await self.dial(untried[0], peer, trusted=trusted)
         attempts: list[asyncio.Task[Channel]] = []
         winner = None
         try:
             while untried or not all(attempt.done() for attempt in attempts):
                 if untried:
-                    attempts.append(asyncio.create_task(self.dial(untried.pop(0), peer)))
+                    dialling = self.dial(untried.pop(0), peer, trusted=trusted)
+                    attempts.append(asyncio.create_task(dialling))
                 await asyncio.wait(
                     [attempt for attempt in attempts if not attempt.done()],
                     timeout=STAGGER_SECONDS if untried else None,
@@ -72,9 +80,11 @@ class Dialer:
             for attempt in attempts:
                 if attempt is not winner:
                     attempt.cancel()
-                    attempt.add_done_callback(_close_if_connected)
+                    attempt.add_done_callback(close_if_connected)
 
 
-def _close_if_connected(attempt: asyncio.Task[Channel]) -> None:
-    if not attempt.cancelled() and not attempt.exception():
-        attempt.result().close()
+def _in_dial_order(addrs: list[Multiaddr]) -> list[Multiaddr]:
+    """Direct and relayed addresses take turns, so a relay never waits for many silent ones."""
+    direct = [addr for addr in addrs if not addr.is_relayed]
+    relayed = [addr for addr in addrs if addr.is_relayed]
+    return [addr for pair in zip_longest(direct, relayed) for addr in pair if addr]

@@ -21,12 +21,12 @@ class FramedChannel:
     """A `Channel`. To send or receive batches too, call `carry_batches` before `start`."""
 
     __slots__ = (
-        "_fault", "_framing", "_inbox", "_outbox", "_reader", "_receiver", "local_addr", "pipe",
-        "remote_addr", "remote_key",
+        "_fault", "_framing", "_inbox", "_outbox", "_reader", "_receiver", "circuit", "local_addr",
+        "pipe", "remote_addr", "remote_key",
     )  # fmt: skip
 
     def __init__(self, pipe: Pipe, framing: frames.Framing) -> None:
-        self.remote_key = pipe.remote_key
+        self.remote_key, self.circuit = pipe.remote_key, pipe.circuit
         self.remote_addr, self.local_addr = pipe.remote_addr, pipe.local_addr
         self.pipe, self._framing = pipe, framing
         self._reader = frames.FrameReader(framing.receiving, self._allocate)
@@ -46,6 +46,11 @@ class FramedChannel:
     def body_bytes(self) -> int:
         """How many bytes of batches have come, those of an incomplete one included."""
         return self._reader.body_bytes
+
+    @property
+    def is_streaming(self) -> bool:
+        """Whether the last read ended among a stream's bytes, as when a relay's traffic comes."""
+        return self._reader.is_inside_stream_frame
 
     # As a channel.
 

@@ -22,8 +22,8 @@ OPEN -> IDENTIFIED  The peer has told us its protocols and addresses. `on_identi
 -> CLOSED (`ended`) Either side closes, or the peer fails to answer a probe. Its addresses go into
                     the address book. `on_disconnected` is emitted if it has no other connection.
 
-A peer can have several connections. `connection(peer)` picks one, and `connections()` picks one
-for each peer.
+A peer can have several connections, such as a relayed one and the direct one that replaces it.
+`connection(peer)` picks the best, and `connections()` picks one for each peer.
 
 Invariants
 ----------
@@ -31,7 +31,7 @@ Invariants
 - Every connection passes through `_adopt`, whatever its direction and transport.
 - The connection manager holds exactly the connections that are not closed.
 - Calls of `connect` for one peer share a dial, unless a later call brings a new address. A dial
-  is cancelled when its last caller leaves.
+  is cancelled when its last caller leaves. Calls of `connect_directly` share one of their own.
 - `_unread_bytes` is the sum of `unread_bytes` over the open connections. Whenever received data
   leaves it above its limit, one connection is closed.
 - When our addresses or protocols change, every connected peer is sent an identify push.
@@ -53,12 +53,13 @@ from shoal._net.gate import Gate
 from shoal._net.identify import Identify
 from shoal._net.stream import Stream
 from shoal._net.transport import Channel, Transport
-from shoal._runtime import Emitter, Environment, Tasks, now
+from shoal._runtime import Emitter, Environment, Tasks, now, put_bounded
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Block
 from shoal_protocol.wire import Multiaddr, PeerId, PrivateKey
+from shoal_protocol.wire.multiaddr import IpAddress
 from shoal_protocol.wire.yamux import MAX_INBOUND_STREAMS
 
 log = logging.getLogger("shoal.net")
@@ -70,6 +71,7 @@ ASSURED_HANDLERS = 8
 """How many handlers each connection may still have when the node has reached MAX_HANDLERS."""
 MIN_UNREAD_LIMIT_BYTES = 64 * 1024 * 1024
 CLONE_MEMORY_SECONDS = 900.0
+MAX_NAMED_CIRCUITS = 256
 
 
 def parse_multiaddr(text: str) -> Multiaddr:
@@ -104,15 +106,26 @@ class Host:
         """The router's addresses that it has agreed to forward to us."""
         self.confirmed_addrs: list[Multiaddr] = []
         """The addresses at which AutoNAT servers reached us."""
+        self.relayed_addrs: list[Multiaddr] = []
+        """The circuit addresses at the relays where we hold reservations."""
         self.addrs: list[Multiaddr] = []
-        """The addresses that we tell peers: announced, mapped, confirmed and listening ones."""
+        """The addresses that we tell peers: the announced ones, and all of the above."""
+        self.bootstrap_failure = ""
+        """Why the last dial to a peer that the user named failed, until one succeeds."""
+        self.named_circuits: dict[Multiaddr, None] = {}
+        """The circuit addresses that the user gave, as in an invite."""
 
         self.on_connected = Emitter[Connection]()
         """Called for a peer's first connection, as `on_disconnected` is for its last."""
         self.on_disconnected = Emitter[Connection]()
+        self.on_opened = Emitter[Connection]()
+        """Called for every connection, as `on_closed` is."""
+        self.on_closed = Emitter[Connection]()
+        self.on_ips_lost = Emitter[set[IpAddress | None]]()
         self.on_addrs_changed = Emitter[()]()
         self.on_network_changed = Emitter[()]()
-        """Called when `listen_addrs` gains or loses an address. Other peers may now be in reach."""
+        """Called when `listen_addrs` gains or loses an address, or we are behind another router.
+        Other peers may now be in reach."""
         self.on_blocks = Emitter[Connection, list[Block]]()
         """Called for each batch from a Shoal peer. The CIDs have been computed from the bytes."""
         self.on_offence = Emitter[Connection, str]()
@@ -122,9 +135,10 @@ class Host:
 
         self._settings = settings
         self._env = env
-        self._transports = transports
-        self._dialer = Dialer(transports, self.gate)
-        self._dials: dict[PeerId, _SharedDial] = {}
+        self._transports = list(transports)
+        self._dialer = Dialer(self._transports, self.gate)
+        self._dials: dict[tuple[PeerId, bool], _SharedDial] = {}
+        """By peer, and by whether the dial is for `connect_directly`."""
         self._manager = ConnectionManager(settings.max_connections)
         self.protocols: dict[str, StreamHandler] = {}
         self._identify = Identify(key.public, self.book, self.protocols, lambda: self.addrs)
@@ -136,12 +150,19 @@ class Host:
         self._clone_sighting: tuple[Multiaddr, float] | None = None
         self._closed = False
 
+        self.can_dial = self._dialer.can_dial
         self.connection = self._manager.best
+        self.direct_connection = self._manager.best_direct
+        self.all_connections = self._manager.all
         self.connections = self._manager.best_of_each
         self.connections_to = self._manager.of
         self.protect = self._manager.protect
         self.unprotect = self._manager.unprotect
         self.admits = self._manager.admits
+
+    def add_transport(self, transport: Transport) -> None:
+        """For a transport that itself uses this host, as the one for relays does."""
+        self._transports.append(transport)
 
     async def start(self) -> None:
         for addr in [parse_multiaddr(text) for text in self._settings.listen]:
@@ -176,10 +197,14 @@ class Host:
         self.confirmed_addrs = list(addrs)
         self._update_addrs()
 
+    def set_relayed(self, addrs: Iterable[Multiaddr]) -> None:
+        self.relayed_addrs = list(addrs)
+        self._update_addrs()
+
     def _update_addrs(self) -> None:
         announced = [parse_multiaddr(text).without_peer() for text in self._settings.announce]
         outer = announced + self.mapped_addrs + self.confirmed_addrs
-        all_addrs = list(dict.fromkeys(outer + self.listen_addrs))
+        all_addrs = list(dict.fromkeys(outer + self.listen_addrs + self.relayed_addrs))
         if all_addrs != self.addrs:
             self.addrs = all_addrs
             self._push_identify()
@@ -192,13 +217,25 @@ class Host:
             return
         self.listen_addrs = new
         lost = {addr.ip for addr in old} - {addr.ip for addr in new}
-        for connection in self._manager.all():
-            if connection.local_addr.ip in lost:
-                connection.close("this machine no longer has the address that it used")
+        self.close_connections_from(lost)
+        self.on_ips_lost.emit(lost)
         self.set_confirmed([addr for addr in self.confirmed_addrs if addr.ip not in lost])
         if set(new) != set(old):
             log.info("now listening on %s", ", ".join(map(str, new)) or "no address")
             self.on_network_changed.emit()
+
+    def close_connections_from(self, lost: set[IpAddress | None]) -> None:
+        for connection in self._manager.all():
+            if connection.local_addr.ip in lost:
+                connection.close("this machine no longer has the address that it used")
+
+    def outer_ip_changed(self) -> None:
+        """We are seen at another IP address than before, though our own has not changed."""
+        for connection in self._manager.all():
+            if connection.punched:
+                connection.close("this machine's outer address has changed")
+        self.probe_all()
+        self.on_network_changed.emit()
 
     def probe_all(self) -> None:
         for connection in self._manager.all():
@@ -216,6 +253,8 @@ class Host:
         """Error text: there are no peers, and what to do. It suits the CLI and the Python API."""
         if self.clone_addr:
             return f"this node has no peers: {self.clone_message(self.clone_addr)}"
+        if self.bootstrap_failure:
+            return f"this node has no peers: {self.bootstrap_failure}"
         return "this node has no peers. Connect it to one, or name one in its `bootstrap` setting"
 
     def loopback_only(self) -> tuple[str, str] | None:
@@ -243,48 +282,44 @@ class Host:
             return connection
         if peer == self.id:
             raise self._self_dial_error(list(addrs))
-        candidates = [*addrs, *self.book.addrs(peer)]
-        dial = self._dials.get(peer)
-        if dial is None or not all(addr in dial.addrs for addr in candidates):
-            dial = _SharedDial(self._tasks.spawn(self._race(peer, candidates)), candidates)
-            self._dials[peer] = dial
-        dial.waiters += 1
-        try:
-            await asyncio.wait([dial.task])
-        finally:
-            dial.waiters -= 1
-            if not dial.waiters:
-                dial.task.cancel()
-            if (not dial.waiters or dial.task.done()) and self._dials.get(peer) is dial:
-                del self._dials[peer]
-        if dial.task.cancelled():
-            raise Unreachable("the node is stopping")
-        if isinstance(outcome := dial.task.result(), Connection):
-            return outcome
-        if connection := self.connection(peer):  # The peer dialled us meanwhile.
-            return connection
-        raise Unreachable(str(outcome))
+        return await self._share_dial(peer, [*addrs, *self.book.addrs(peer)], direct=False)
 
-    async def connect_address(self, addr: Multiaddr) -> Connection:
-        """Connect to an address that the user gave, which may lack its /p2p/ID."""
-        peer, bare_addr = addr.peer_id, addr.without_peer()
+    async def connect_directly(
+        self, peer: PeerId, addrs: Sequence[Multiaddr], *, trusted: bool
+    ) -> Connection:
+        """A connection that is not relayed. Set `trusted` if the user gave the addresses."""
+        connection = self.direct_connection(peer)
+        if connection is None:
+            if peer == self.id:
+                raise self._self_dial_error(list(addrs))
+            connection = await self._share_dial(peer, addrs, direct=True, trusted=trusted)
+        return self._mark_configured(connection) if trusted else connection
+
+    async def connect_address(self, addr: Multiaddr, *others: Multiaddr) -> Connection:
+        """Connect to an address that the user gave, which may lack its /p2p/ID. If it has one,
+        `others` are more addresses of that peer, and the first to answer is used."""
+        peer, bare_addrs = addr.peer_id, [each.without_peer() for each in (addr, *others)]
         if peer and (connection := self.connection(peer)):
-            was_configured, connection.configured = connection.configured, True
-            if connection.identified and not was_configured:
-                self.on_identified.emit(connection)
-            return connection
+            return self._mark_configured(connection)
         self.require_dialable(addr)
         if peer == self.id:
-            raise self._self_dial_error([bare_addr])
-        channel = await self._dialer.dial(bare_addr, peer, trusted=True)
-        connection = self._adopt(channel, outbound=True)
-        connection.configured = True
+            raise self._self_dial_error(bare_addrs)
+        for circuit in [each for each in bare_addrs if each.is_relayed]:
+            put_bounded(self.named_circuits, circuit, None, MAX_NAMED_CIRCUITS)
+        if peer:
+            channel = await self._dialer.race(peer, bare_addrs, trusted=True)
+        else:
+            channel = await self._dialer.dial(bare_addrs[0], None, trusted=True)
+        connection = self._mark_configured(self._adopt(channel, outbound=True))
         self.book.add(connection.peer, [connection.remote_addr])
         return connection
 
     async def connect_again(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Connection:
         """Open one more connection to `peer`. Only `addrs` are dialled."""
         return self._adopt(await self._dialer.race(peer, addrs), outbound=True)
+
+    def adopt_punched(self, channel: Channel, *, initiator: bool) -> Connection:
+        return self._adopt(channel, outbound=initiator, punched=True)
 
     def require_dialable(self, addr: Multiaddr) -> None:
         if not self._dialer.can_dial(addr.without_peer()):
@@ -347,19 +382,53 @@ class Host:
         self._manager.remove(connection)
         # Keep the dialled address too: a peer behind a NAT may not know its public address.
         self.book.add(connection.peer, [*connection.dialled_addrs, *connection.listen_addrs])
+        self.on_closed.emit(connection)
         if not self._manager.of(connection.peer):
             self.on_disconnected.emit(connection)
 
     def _transport_addrs(self) -> list[Multiaddr]:
         return [addr for transport in self._transports for addr in transport.addrs()]
 
-    async def _race(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Connection | Unreachable:
+    async def _share_dial(
+        self, peer: PeerId, addrs: Sequence[Multiaddr], *, direct: bool, trusted: bool = False
+    ) -> Connection:
+        key = peer, direct
+        dial = self._dials.get(key)
+        if dial is None or not all(addr in dial.addrs for addr in addrs):
+            dial = _SharedDial(self._tasks.spawn(self._race(peer, addrs, trusted)), addrs)
+            self._dials[key] = dial
+        dial.waiters += 1
         try:
-            return self._adopt(await self._dialer.race(peer, addrs), outbound=True)
+            await asyncio.wait([dial.task])
+        finally:
+            dial.waiters -= 1
+            if not dial.waiters:
+                dial.task.cancel()
+            if (not dial.waiters or dial.task.done()) and self._dials.get(key) is dial:
+                del self._dials[key]
+        if dial.task.cancelled():
+            raise Unreachable("the node is stopping")
+        if isinstance(outcome := dial.task.result(), Connection):
+            return outcome
+        if connection := (self.direct_connection if direct else self.connection)(peer):
+            return connection  # The peer dialled us meanwhile.
+        raise Unreachable(str(outcome))
+
+    async def _race(
+        self, peer: PeerId, addrs: Sequence[Multiaddr], trusted: bool
+    ) -> Connection | Unreachable:
+        try:
+            return self._adopt(await self._dialer.race(peer, addrs, trusted=trusted), outbound=True)
         except Unreachable as error:
             return error
 
-    def _adopt(self, channel: Channel, *, outbound: bool) -> Connection:
+    def _mark_configured(self, connection: Connection) -> Connection:
+        was_configured, connection.configured = connection.configured, True
+        if connection.identified and not was_configured:
+            self.on_identified.emit(connection)
+        return connection
+
+    def _adopt(self, channel: Channel, *, outbound: bool, punched: bool = False) -> Connection:
         """Make a connection of a new channel, or close the channel and raise Unreachable."""
         try:
             if channel.remote_key.peer_id == self.id:
@@ -374,12 +443,14 @@ class Host:
         except Unreachable:
             channel.close()
             raise
-        connection = Connection(self, channel, outbound=outbound)
+        connection = Connection(self, channel, outbound=outbound, punched=punched)
+        connection.configured = any(it.configured for it in self._manager.of(connection.peer))
         log.debug("connected to %s at %s", connection.peer, connection.remote_addr)
         self._manager.add(connection)
         self._tasks.spawn(self._identify.ask(connection))
         if len(self._manager.of(connection.peer)) == 1:
             self.on_connected.emit(connection)
+        self.on_opened.emit(connection)
         channel.start(connection)
         return connection
 

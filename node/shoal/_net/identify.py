@@ -10,6 +10,7 @@ from shoal._net.stream import Stream, StreamError
 from shoal._runtime import Emitter, now
 from shoal_protocol import FormatError, ProtocolError, varint
 from shoal_protocol.wire import Multiaddr, PublicKey, identify
+from shoal_protocol.wire.multiaddr import Locality
 
 AGENT = "shoal/0.1.0"
 TIMEOUT_SECONDS = 10.0
@@ -52,9 +53,8 @@ class Identify:
 
     def _describe(self, connection: Connection) -> bytes:
         remote = connection.remote_addr
-        addrs = tuple(
-            addr for addr in self._own_addrs() if remote.is_loopback or not addr.is_loopback
-        )
+        is_local = connection.locality == Locality.LOOPBACK
+        addrs = tuple(addr for addr in self._own_addrs() if is_local or not addr.is_loopback)
         identity = identify.Identity(AGENT, tuple(self._protocols), addrs, remote)
         return varint.prefixed(identify.encode(self._key, identity))
 
@@ -68,7 +68,7 @@ class Identify:
         if identity.listen_addrs:
             connection.listen_addrs = tuple(usable_addrs(identity.listen_addrs, connection))
             self._book.add(connection.peer, connection.listen_addrs)
-        connection.identified = True
+        connection.mark_identified()
         self.on_identified.emit(connection)
 
 

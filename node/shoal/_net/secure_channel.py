@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol
 
 from shoal._net.framed_channel import FramedChannel
-from shoal._net.transport import Receiver
+from shoal._net.transport import CircuitInfo, Receiver
 from shoal_protocol import Buffer, ProtocolError
 from shoal_protocol.wire import Multiaddr, PublicKey, cipher
 from shoal_protocol.wire.frames import Framing
@@ -40,6 +40,7 @@ class ByteStream(Protocol):
 
 class SecureChannel:
     remote_key: PublicKey
+    circuit: CircuitInfo | None = None
 
     def __init__(self) -> None:
         self.writable = True

@@ -71,6 +71,22 @@ class Stream:
         self._grant()
         return data
 
+    async def peek(self, limit: int) -> list[Buffer]:
+        """Wait for data, and give up to `limit` bytes of it without a copy. They count as unread
+        until `skip`. Gives nothing if the peer has finished."""
+        chunks: list[Buffer] = []
+        if not await self.at_end():
+            for chunk in self._chunks:
+                chunks.append(chunk if len(chunk) <= limit else memoryview(chunk)[:limit])
+                if (limit := limit - len(chunk)) <= 0:
+                    break
+        return chunks
+
+    def skip(self, size: int) -> None:
+        self._take_chunks(min(size, self.buffered))  # A reset meanwhile has dropped them.
+        self.buffered_since = asyncio.get_running_loop().time()
+        self._grant()
+
     async def write_message(self, data: Buffer) -> None:
         await self.write(varint.encode(len(data)), data)
 
@@ -182,6 +198,9 @@ class Stream:
         return True
 
     def _take(self, size: int) -> bytes:
+        return b"".join(self._take_chunks(size))
+
+    def _take_chunks(self, size: int) -> list[Buffer]:
         if size > self.buffered:
             raise StreamError(f"{self.peer} ended a stream in the middle of a message")
         self.buffered -= size
@@ -194,7 +213,7 @@ class Stream:
                 chunk = chunk[:size]
             parts.append(chunk)
             size -= len(chunk)
-        return b"".join(parts)
+        return parts
 
     def _grant(self) -> None:
         """Send a window update if it is large enough to be worth a frame, or a read needs it."""

@@ -5,13 +5,15 @@ import errno
 import logging
 import os
 import socket
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 
 from shoal._net.dns import Resolver
 from shoal._net.tcp_channel import READ_BUFFER_BYTES, TcpChannel
-from shoal._net.transport import Acceptor, Channel, is_tcp
-from shoal._net.upgrade import KeyMismatch, Upgrader
+from shoal._net.tcp_punch import PunchSockets
+from shoal._net.transport import Acceptor, Channel, close_if_connected, is_tcp
+from shoal._net.upgrade import HANDSHAKE_SECONDS, KeyMismatch, Upgrader
 from shoal._platform.forking import close_in_children
 from shoal._platform.interfaces import LocalAddress, local_addresses
 from shoal._runtime import Tasks, now
@@ -23,7 +25,7 @@ from shoal_protocol.wire.multiaddr import IpAddress
 
 log = logging.getLogger("shoal.net")
 
-HANDSHAKE_SECONDS = 10.0
+PUNCHED_HANDSHAKE_SECONDS = 4.0
 BACKLOG = 512
 ACCEPT_RETRY_SECONDS = 0.25
 WARNING_INTERVAL_SECONDS = 30.0
@@ -39,7 +41,7 @@ class TcpTransport:
     handles = staticmethod(is_tcp)
 
     def __init__(self, key: PrivateKey, settings: Settings) -> None:
-        self._settings = settings
+        self._key, self._settings = key, settings
         self._upgrader = Upgrader(key, settings)
         self._scratch = memoryview(bytearray(READ_BUFFER_BYTES))
         self._listeners: list[socket.socket] = []
@@ -51,6 +53,7 @@ class TcpTransport:
         self._watcher: asyncio.Task[None] | None = None
         self._channels: set[TcpChannel] = set()
         self._handshakes: list[Multiaddr] = []
+        self._punch_sockets = PunchSockets()
         self._tasks = Tasks()
         self._quiet_until: dict[str, float] = {}
 
@@ -112,6 +115,41 @@ class TcpTransport:
         cause = "; ".join(dict.fromkeys(causes)) or "it leads to no address that may be dialled"
         raise Unreachable(f"cannot connect to {addr}: {cause}")
 
+    def without_swarm_key(self) -> "TcpTransport":
+        return TcpTransport(self._key, replace(self._settings, swarm_key=None))
+
+    async def punch(
+        self, source: Multiaddr, targets: Sequence[Multiaddr], peer: PeerId, *, initiator: bool
+    ) -> Channel:
+        """More than one socket may connect. The initiator shakes hands on one at a time, and the
+        other side on all at once, so that both choose the same."""
+        winner: asyncio.Future[Channel] = asyncio.get_running_loop().create_future()
+        turn, tasks = asyncio.Lock(), Tasks()
+
+        async def shake_hands(raw: socket.socket) -> None:
+            with suppress(OSError, ProtocolError):
+                channel = await self._upgrade_punched(raw, peer, turn if initiator else None)
+                if winner.done():
+                    channel.close()
+                else:
+                    winner.set_result(channel)
+
+        async def take_sockets() -> None:
+            with self._punch_sockets.connecting(source, targets) as connected:
+                while True:
+                    tasks.spawn(shake_hands(await connected.get()))
+
+        tasks.spawn(take_sockets())
+        try:
+            try:
+                await winner
+            finally:
+                await tasks.close()
+        except asyncio.CancelledError:
+            close_if_connected(winner)
+            raise
+        return winner.result()
+
     async def close(self) -> None:
         await self._tasks.close()
         for listener in self._listeners:
@@ -131,15 +169,40 @@ class TcpTransport:
         return [target for target in found if not peer or target.peer_id in (None, peer)]
 
     async def _connect(self, addr: Multiaddr, peer: PeerId | None) -> Channel:
+        assert addr.ip is not None
+        # A port that is bound is ours alone, so a hole punch can use it again. One that `connect`
+        # picks may also serve other programs' connections.
+        any_port = None if addr.is_loopback else ("::" if addr.ip.version == 6 else "0.0.0.0", 0)
         _, channel = await asyncio.get_running_loop().create_connection(
-            self._new_channel, str(addr.ip), addr.tcp_port or 0
+            self._new_channel, str(addr.ip), addr.tcp_port or 0, local_addr=any_port
         )
         self._track(channel)
+        if any_port:
+            channel.share_port()
         try:
             return await self._upgrader.as_dialer(channel, peer)
         except BaseException:
             channel.abort()
             raise
+
+    async def _upgrade_punched(
+        self, raw: socket.socket, peer: PeerId, initiators_turn: asyncio.Lock | None
+    ) -> Channel:
+        channel = None
+        try:
+            loop = asyncio.get_running_loop()
+            _, channel = await loop.connect_accepted_socket(self._new_channel, raw)
+            self._track(channel)
+            async with initiators_turn or nullcontext(), asyncio.timeout(PUNCHED_HANDSHAKE_SECONDS):
+                if initiators_turn:
+                    return await self._upgrader.as_dialer(channel, peer)
+                upgraded = await self._upgrader.as_listener(channel)
+            if upgraded.remote_key.peer_id != peer:
+                raise ProtocolError(f"the peer there is not {peer}")
+        except BaseException:
+            (channel or raw).close()
+            raise
+        return upgraded
 
     async def _accept_all(self, listener: socket.socket, acceptor: Acceptor) -> None:
         """Our own accept loop: uvloop's drops waiting connections when descriptors run out."""

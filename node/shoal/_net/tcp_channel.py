@@ -6,7 +6,7 @@ from typing import cast
 from shoal._net.framed_channel import FramedChannel
 from shoal._net.secure_channel import MAX_EARLY_BYTES, SecureChannel
 from shoal._platform.forking import close_in_children
-from shoal._platform.sockets import limit_unsent, tune_for_peers
+from shoal._platform.sockets import limit_unsent, share_port, tune_for_peers
 from shoal_protocol.wire import Multiaddr
 
 READ_BUFFER_BYTES = 1024 * 1024
@@ -35,6 +35,10 @@ class TcpChannel(SecureChannel, asyncio.BufferedProtocol):
         close_in_children((raw := stream.get_extra_info("socket")).fileno())
         tune_for_peers(raw)
 
+    def share_port(self) -> None:
+        """Let a hole punch connect from this connection's local port."""
+        share_port(self._transport.get_extra_info("socket"))
+
     def limit_queue(self, size: int) -> None:
         """All of the queue is the kernel's: the channel is full once that refuses a byte."""
         if not self._transport.is_closing():
@@ -46,7 +50,7 @@ class TcpChannel(SecureChannel, asyncio.BufferedProtocol):
         if not isinstance(receiver, FramedChannel):
             return self._scratch if receiver else self._scratch[:MAX_EARLY_BYTES]
         if (room := receiver.room()) is None:
-            return self._scratch[:FRAMES_READ_BYTES]
+            return self._scratch if receiver.is_streaming else self._scratch[:FRAMES_READ_BYTES]
         self._filling = receiver
         return room
 

@@ -3,11 +3,25 @@
 A transport over a real byte stream gets its channels from `secure_channel` and `upgrade`.
 """
 
+import asyncio
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from shoal_protocol import Buffer
 from shoal_protocol.wire import Multiaddr, PeerId, PublicKey
+from shoal_protocol.wire.multiaddr import Locality
+
+
+class CircuitInfo(NamedTuple):
+    """What is known of a channel that passes through a relay."""
+
+    relay: PeerId
+    locality: Locality
+    """Where the peer is, as far as the relay can be believed."""
+    same_router: bool
+    """Whether the peer is behind the same router as we are."""
+    limited: bool
+    """Whether the relay will cut it too soon for it to carry content."""
 
 
 class Receiver(Protocol):
@@ -29,6 +43,7 @@ class Channel(Protocol):
     remote_key: PublicKey
     remote_addr: Multiaddr
     local_addr: Multiaddr
+    circuit: CircuitInfo | None
 
     @property
     def writable(self) -> bool:
@@ -59,6 +74,7 @@ class Pipe(Protocol):
     remote_key: PublicKey
     remote_addr: Multiaddr
     local_addr: Multiaddr
+    circuit: CircuitInfo | None
 
     @property
     def writable(self) -> bool: ...
@@ -112,6 +128,28 @@ class Transport(Protocol):
 
     async def close(self) -> None:
         """Stop listening and end every channel."""
+
+
+class DirectTransport(Transport, Protocol):
+    """TCP, or its simulation. Relays are reached by it, and holes are punched with it."""
+
+    def without_swarm_key(self) -> Transport:
+        """Another transport with the same identity, to dial relays outside the private swarm."""
+
+    async def punch(
+        self, source: Multiaddr, targets: Sequence[Multiaddr], peer: PeerId, *, initiator: bool
+    ) -> Channel:
+        """Connect to a peer that is connecting to us at the same time. It tries until cancelled.
+
+        `source` is the local address of one of our outbound channels. The `initiator` takes the
+        dialer's part in the handshake.
+        """
+
+
+def close_if_connected(attempt: "asyncio.Future[Channel]") -> None:
+    """For a finished attempt whose channel nobody will take."""
+    if not attempt.cancelled() and not attempt.exception():
+        attempt.result().close()
 
 
 def is_tcp(addr: Multiaddr) -> bool:

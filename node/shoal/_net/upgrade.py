@@ -12,6 +12,9 @@ from shoal._settings import Settings
 from shoal_protocol import ProtocolError
 from shoal_protocol.wire import PeerId, PrivateKey, multistream, noise, yamux
 
+HANDSHAKE_SECONDS = 10.0
+"""How long a caller may take over its handshake."""
+
 
 class Upgrader:
     """Its methods raise ProtocolError or ConnectionError. The caller sets any deadline."""

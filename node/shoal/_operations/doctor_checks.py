@@ -1,6 +1,7 @@
 """The checks of `shoal doctor`. Each says what it found and, if that is bad, what to do."""
 
 import shutil
+from collections import Counter
 from collections.abc import Iterator
 
 from shoal._net.host_port import parse_host_port
@@ -32,6 +33,8 @@ async def examine(node: RunningNode) -> list[CheckInfo]:
         *_identity(node),
         _peers(node),
         _reachability(node),
+        *_relays(node),
+        *_paths(node),
         _announcements(node),
         *storage,
     ]
@@ -51,7 +54,7 @@ def _free_ports(node: RunningNode) -> Iterator[CheckInfo]:
 
 
 def _open_ports(node: RunningNode) -> CheckInfo:
-    ports = [f"peers on {address}" for address in node.core.host.addrs]
+    ports = [f"peers on {address}" for address in node.core.host.addrs if not address.is_relayed]
     if node.http:
         ports.append(f"gateway on {node.http}")
     return _check("ports", "ok", ", ".join(ports) or "none: this node only dials")
@@ -69,11 +72,12 @@ def _peers(node: RunningNode) -> CheckInfo:
     if count:
         return _check("peers", "ok", f"{count} connected")
     if settings.bootstrap:
+        failure = node.core.host.bootstrap_failure
         key = ", and has the same swarm key" if settings.swarm_key else ""
         return _check(
             "peers",
             "fail",
-            "none: no bootstrap peer answers",
+            f"none: no bootstrap peer answers{f' ({failure})' if failure else ''}",
             f"See that the other node runs{key}, and that no firewall is in the way. "
             f"`shoal connect {settings.bootstrap[0]}` gives the reason.",
         )
@@ -87,7 +91,6 @@ def _peers(node: RunningNode) -> CheckInfo:
 
 def _reachability(node: RunningNode) -> CheckInfo:
     core = node.core
-    forward = "Forward the port on your router, and name the outer address in `announce`."
     if isolation := core.host.loopback_only():
         cause, advice = isolation
         if not core.settings.swarm_key and not (core.settings.public or core.settings.mdns):
@@ -95,12 +98,46 @@ def _reachability(node: RunningNode) -> CheckInfo:
         return _check("reachability", "warn", f"from this machine only: {cause}", advice)
     if core.autonat.status == "public":
         return _check("reachability", "ok", "peers have confirmed that they can dial this node")
-    if core.autonat.status == "private":
-        return _check("reachability", "warn", "peers on the internet cannot dial in", forward)
-    if any(not c.outbound and not c.remote_addr.is_loopback for c in core.host.connections()):
+    map_port = "" if core.settings.port_mapping else "turn on `port_mapping`, or "
+    forward = f"{map_port}forward the port on your router and name the outer address in `announce`"
+    if any(relay.held for relay in core.traversal.reservations.relays):
+        advice = f"To be dialled directly, {forward}."
+        return _check("reachability", "ok", "through a relay, and by hole punching", advice)
+    direct = [it for it in core.host.connections() if not it.relayed]
+    is_cut_off = any(it.relayed or it.punched for it in core.host.all_connections())
+    if core.autonat.status == "private" or is_cut_off:
+        advice = f"Start it with --relay (see `shoal relay`), or {forward}."
+        found = "only peers that this node dials can reach it: it has no relay"
+        return _check("reachability", "warn", found, advice)
+    if core.autonat.status == "lan" or any(
+        not (c.outbound or c.remote_addr.is_loopback) for c in direct
+    ):
         return _check("reachability", "ok", "another machine has connected to this node")
-    advice = "If one tries and fails, open the port in the firewall."
+    advice = (
+        "If one tries and fails, open the port in the firewall. From another network, "
+        f"it needs --relay; or {forward}."
+    )
     return _check("reachability", "warn", "no other machine has dialled in yet", advice)
+
+
+def _relays(node: RunningNode) -> Iterator[CheckInfo]:
+    relays = node.core.traversal.reservations.relays
+    status: CheckStatus = "warn" if any(relay.held for relay in relays) else "fail"
+    for relay in relays:
+        if relay.held:
+            yield _check("relay", "ok", f"reserved at {relay.addrs[0].addr}")
+        else:
+            found = relay.problem or f"waiting for {relay.addrs[0].addr}"
+            yield _check("relay", status if relay.named else "warn", found, "It is tried again.")
+
+
+def _paths(node: RunningNode) -> Iterator[CheckInfo]:
+    connections = node.core.host.connections()
+    advices = Counter(node.core.traversal.path_advice(it) for it in connections if it.relayed)
+    for advice, count in advices.items():
+        yield _check("paths", "warn", f"{count} of {len(connections)} relayed", advice)
+    if connections and not advices:
+        yield _check("paths", "ok", "all direct")
 
 
 def _announcements(node: RunningNode) -> CheckInfo:

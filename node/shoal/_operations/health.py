@@ -11,6 +11,13 @@ if TYPE_CHECKING:
     from shoal._operations.call import Call
 
 
+class ReservationInfo(TypedDict):
+    id: str
+    addr: str
+    reserved: bool
+    problem: str
+
+
 class StatusResult(NodeIdentity):
     repo: str
     daemon: bool
@@ -19,6 +26,12 @@ class StatusResult(NodeIdentity):
     public: bool
     reachability: str
     peers: int
+    relayed_peers: int
+    relays: list[ReservationInfo]
+    """The relays that this node is reachable through, or should be."""
+    relay_circuits: int
+    relayed_bytes: int
+    """What this node carries for others."""
     used_bytes: int
     blocks: int
     pins: int
@@ -45,6 +58,18 @@ class ShowStatus(Operation[StatusResult, Never], name="status"):
             "public": core.settings.public,
             "reachability": core.autonat.status,
             "peers": len(core.host.connections()),
+            "relayed_peers": sum(connection.relayed for connection in core.host.connections()),
+            "relays": [
+                {
+                    "id": str(relay.peer),
+                    "addr": str(relay.addrs[0].addr),
+                    "reserved": relay.held,
+                    "problem": relay.problem,
+                }
+                for relay in core.traversal.reservations.relays
+            ],
+            "relay_circuits": core.traversal.server.circuits,
+            "relayed_bytes": core.traversal.server.forwarder.forwarded_bytes,
             "used_bytes": usage.used_bytes,
             "blocks": usage.blocks,
             "pins": usage.pins,

@@ -57,6 +57,9 @@ class ConnectResult(TypedDict):
 
 class ConnectionInfo(ConnectResult):
     outbound: bool
+    relayed: bool
+    advice: str
+    """If it is relayed: why, and what would make it direct."""
     agent: str
     rtt: float | None
     sent_bytes: int
@@ -77,6 +80,8 @@ class ListPeers(Operation[PeersResult, Never], name="peers"):
                     "id": str(connection.peer),
                     "addr": str(connection.remote_addr),
                     "outbound": connection.outbound,
+                    "relayed": connection.relayed,
+                    "advice": call.core.traversal.path_advice(connection),
                     "agent": connection.agent,
                     "rtt": connection.rtt,
                     "sent_bytes": sent,
@@ -133,7 +138,14 @@ class MakeInvite(Operation[InviteResult, Never], name="invite"):
         if not host.listens:
             raise InvalidInput("an invite leads to a running node. Start `shoal daemon` first.")
         host.refresh_addrs()
-        warnings = []
+        await call.core.traversal.first_reservations()
+        relays = call.core.traversal.reservations.relays
+        warnings = [f"{relay.problem}." for relay in relays if relay.named and relay.problem]
         if isolation := host.loopback_only():
             warnings.append(f"this invite works on this machine only: {'. '.join(isolation)}")
+        elif call.core.autonat.status == "private" and not host.relayed_addrs:
+            warnings.append(
+                "members could not dial this machine, and it has no relay. This invite may work "
+                "only on its own network: see `shoal doctor`."
+            )
         return {"invite": invite.encode(key, host.id, host.addrs), "warnings": warnings}

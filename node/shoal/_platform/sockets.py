@@ -31,6 +31,13 @@ def limit_unsent(connection: socket.socket, size: int) -> None:
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size)
 
 
+def share_port(connection: socket.socket) -> None:
+    """Let other sockets of this user bind the same local port, if they ask for that too."""
+    for name in ("SO_REUSEADDR", "SO_REUSEPORT"):
+        with suppress(AttributeError, OSError):
+            connection.setsockopt(socket.SOL_SOCKET, getattr(socket, name), 1)
+
+
 def try_binding(host: str, port: int) -> None:
     """Raises OSError if a server could not take this address."""
     with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:

@@ -65,7 +65,10 @@ class Dht:
     def own_addrs(self) -> list[Multiaddr]:
         """Those of this node's addresses that its records on this DHT can carry."""
         addrs = self.host.addrs
-        return self.peers.in_scope(self.host.id, addrs) if self.scope.public else addrs
+        if not self.scope.public:
+            return addrs
+        relayed = [addr for addr in addrs if addr.is_relayed and addr.is_public]
+        return list(dict.fromkeys(self.peers.in_scope(self.host.id, addrs) + relayed))
 
     @property
     def can_announce(self) -> bool:

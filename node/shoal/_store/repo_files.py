@@ -12,7 +12,14 @@ FOLDERS = ("packs", "state")
 _INDEX_FILES = ("index.db", "index.db-wal", "index.db-shm", "index.db-journal")
 STORE_FILES = ("pins.log", "ballast", *_INDEX_FILES)
 """The store creates these only after it has written `format`."""
-_SECRETS = ("identity.key", "swarm.key", "control.token", "gateway.token")
+_SECRETS = (
+    "identity.key",
+    "swarm.key",
+    "control.token",
+    "gateway.token",
+    "relay.key",
+    "relay.token",
+)
 """The node uses these if they already exist, so the user may provide them."""
 _NODE_FILES = ("lock", "control.json", "swarm.peers")
 

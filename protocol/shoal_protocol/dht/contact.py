@@ -8,9 +8,11 @@ from typing import NamedTuple
 from shoal_protocol import FormatError, schema
 from shoal_protocol.dht.keyspace import position_of
 from shoal_protocol.wire import Multiaddr, PeerId, PeerInfo, multiaddr
+from shoal_protocol.wire.relay import RelayAddr
 
 MAX_ADDRS = 12
 MAX_ADDRS_BYTES = 768
+MAX_RELAYED_ADDRS = 4
 _MAX_ADDRS_READ = 64
 _MAX_CACHED_BYTES = 256
 
@@ -69,10 +71,14 @@ _decode_cached = lru_cache(maxsize=16384)(_decode)
 
 
 def _within_bounds(addrs: Iterable[Multiaddr]) -> tuple[Multiaddr, ...]:
-    """Cut a list to the limits. Plain TCP goes first, so we lose what Shoal cannot dial anyway."""
+    """Cut a list to the limits. Plain TCP goes first, and then a few relayed addresses, which
+    always get a place. So we lose what Shoal cannot dial anyway."""
     distinct = dict.fromkeys(addr.without_peer() for addr in addrs)
+    relayed = [addr for addr in distinct if addr.is_relayed and RelayAddr.of_circuit(addr)]
+    del relayed[MAX_RELAYED_ADDRS:]
+    tcp = [addr for addr in distinct if addr.tcp_port is not None][: MAX_ADDRS - len(relayed)]
     kept, size = [], 0
-    for addr in sorted(distinct, key=lambda addr: addr.tcp_port is None)[:MAX_ADDRS]:
+    for addr in list(dict.fromkeys([*tcp, *relayed, *distinct]))[:MAX_ADDRS]:
         size += len(bytes(addr))
         if size > MAX_ADDRS_BYTES:
             break

@@ -67,12 +67,16 @@ def decode_request(data: bytes) -> PeerInfo:
     return PeerInfo(PeerId.from_bytes(peer.id), tuple(readable(peer.addrs, MAX_ADDRESSES)))
 
 
-def at_ip_of(observed: Multiaddr, addrs: Iterable[Multiaddr]) -> list[Multiaddr]:
+def at_ip_of(
+    observed: Multiaddr, addrs: Iterable[Multiaddr], *, on_lan: bool = False
+) -> list[Multiaddr]:
     """The TCP ports of `addrs` at the public IP address where their owner was seen.
 
     A server dials nothing else, so nobody can aim it at a third party or into its own network.
+    With `on_lan`, as among the members of a private swarm, that address may be a private one.
     """
-    if observed.ip is None or not observed.is_public or observed.is_relayed:
+    allowed = observed.is_public or (on_lan and not observed.is_loopback)
+    if observed.ip is None or not allowed or observed.is_relayed:
         return []
     # The ports that the owner believes to be at this address are the likeliest to answer.
     likely = sorted(addrs, key=lambda addr: addr.ip != observed.ip)

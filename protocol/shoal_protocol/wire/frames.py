@@ -138,6 +138,10 @@ class FrameReader:
                     self._read(whole, found)
         return found
 
+    @property
+    def is_inside_stream_frame(self) -> bool:
+        return self._kind == _STREAM
+
     def room(self) -> memoryview | None:
         """Where the next bytes belong, if they are a fragment of a body."""
         if self._kind != _BODY or self._batch is None:

@@ -6,6 +6,7 @@ Transports that Shoal cannot dial are still read, because it passes them on to o
 import ipaddress
 import re
 from collections.abc import Callable, Iterable
+from enum import IntEnum
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
@@ -18,6 +19,14 @@ MAX_BYTES = 512
 DNS_PROTOCOLS = ("dns", "dns4", "dns6", "dnsaddr")
 
 IpAddress = ipaddress.IPv4Address | ipaddress.IPv6Address
+
+
+class Locality(IntEnum):
+    """How near an address is. A peer may tell us only of addresses no nearer than its own."""
+
+    INTERNET = 0
+    LAN = 1
+    LOOPBACK = 2
 
 
 class _Value(NamedTuple):
@@ -143,7 +152,13 @@ class Multiaddr:
         local = (".localhost", ".local", ".home.arpa", ".internal", ".lan", ".test", ".invalid")
         return name in DNS_PROTOCOLS and "." in host and not host.endswith(local)
 
-    @property
+    @cached_property
+    def locality(self) -> Locality:
+        if self.is_loopback:
+            return Locality.LOOPBACK
+        return Locality.INTERNET if self.is_public else Locality.LAN
+
+    @cached_property
     def is_relayed(self) -> bool:
         return ("p2p-circuit", "") in self.parts
 
@@ -155,6 +170,10 @@ class Multiaddr:
         if self.peer_id is None or len(self.parts) == 1:
             return self
         return _unpack(self._packed[: -len(self.peer_id) - 3])
+
+    def without_last(self) -> "Multiaddr":
+        """Without its last protocol, which must be one that has no value, such as /p2p-circuit."""
+        return _unpack(self._packed[: -len(varint.encode(_PROTOCOLS[self.parts[-1][0]][0]))])
 
     def __bytes__(self) -> bytes:
         return self._packed

@@ -12,8 +12,8 @@ from shoal_simnet._report import bench as report
 
 USUAL_ROWS = (
     "update-one-file", "update-insert", "update-rename", "follow-latency", "first-pull",
-    "get", "get-tree", "slow-link", "download", "requests", "fetch", "add", "small-files",
-    "first-byte", "swarm", "startup", "stall", "idle",
+    "get", "get-tree", "slow-link", "two-homes", "download", "requests", "fetch", "add",
+    "small-files", "first-byte", "swarm", "startup", "stall", "idle",
 )  # fmt: skip
 """In the order of the table and the chart. The path that the README teaches comes first."""
 

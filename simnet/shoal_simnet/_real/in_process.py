@@ -17,7 +17,7 @@ def new_node(settings: Settings) -> Core:
     env = Environment()
     key = PrivateKey(env.secret(SEED_BYTES))
     transport = TcpTransport(key, settings)
-    return Core(settings, key, MemoryStore(env), MemoryState(), [transport], env)
+    return Core(settings, key, MemoryStore(env), MemoryState(), transport, env)
 
 
 def raise_open_file_limit() -> None:

@@ -13,31 +13,35 @@ import subprocess
 from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Self
 
 from shoal_simnet._real.cluster import Cluster
 from shoal_simnet._real.process import ClusterError, Command, Machine
 from shoal_simnet._real.tools import require_tool
 
-_NETWORK = ipaddress.IPv4Network("10.99.0.0/16")
 _MAIN, _CUT_OFF = "joined", "apart"  # The names of the two bridges.
 
 
 class NetnsLan:
     """`rate` limits each machine's link, in bytes a second each way."""
 
-    def __init__(self, rate: int | None = None) -> None:
+    def __init__(self, rate: int | None = None, network: str = "10.99.0.0/16") -> None:
+        self._network = ipaddress.IPv4Network(network)
+        self._pids: dict[tuple[str, ...], int] = {}
         self._rate = rate
         self._ports: dict[Machine, str] = {}
         self._exit = ExitStack()
 
-    def __enter__(self) -> "NetnsLan":
+    def __enter__(self) -> Self:
         require_tool("ip")
         with ExitStack() as on_failure:
             on_failure.push(self)
             user = ("--user", "--map-root-user") if os.geteuid() else ()
             self.hub = _nsenter(self._new_namespace("unshare", *user, "--net"))
             """The words to put before a command so that it runs in the hub."""
-            _ip(self.hub, *(f"link add name {name} up type bridge" for name in (_MAIN, _CUT_OFF)))
+            ip_batch(
+                self.hub, *(f"link add name {name} up type bridge" for name in (_MAIN, _CUT_OFF))
+            )
             on_failure.pop_all()
         return self
 
@@ -45,17 +49,17 @@ class NetnsLan:
         self._exit.close()
 
     def machine(self) -> Machine:
-        pid = self._new_namespace(*self.hub, "unshare", "--net")
-        machine = Machine(str(_NETWORK[len(self._ports) + 1]), _nsenter(pid))
+        pid, prefix = self.new_namespace()
+        machine = Machine(str(self._network[len(self._ports) + 1]), prefix)
         port = self._ports[machine] = f"port{len(self._ports)}"
-        _ip(
+        ip_batch(
             self.hub,
             f"link add name {port} type veth peer name eth0 netns {pid}",
             f"link set dev {port} master {_MAIN} up",
         )
-        _ip(
+        ip_batch(
             machine.prefix,
-            f"address add {machine.ip}/{_NETWORK.prefixlen} dev eth0",
+            f"address add {machine.ip}/{self._network.prefixlen} dev eth0",
             "link set dev eth0 up",
             "link set dev lo up",
         )
@@ -65,16 +69,27 @@ class NetnsLan:
                 Command(*prefix, "tc", "qdisc", "add", "dev", device, *bucket).run()
         return machine
 
+    def new_namespace(self) -> tuple[int, tuple[str, ...]]:
+        """One with no link yet: the ID of the process that holds it, and its command prefix."""
+        pid = self._new_namespace(*self.hub, "unshare", "--net")
+        self._pids[prefix := _nsenter(pid)] = pid
+        return pid, prefix
+
+    def pid_of(self, machine: Machine) -> int:
+        return self._pids[machine.prefix]
+
     def partition(self, side: Collection[Machine]) -> None:
         """Drop all traffic between `side` and the other machines. Pass no machines to heal."""
         bridges = {port: _CUT_OFF if each in side else _MAIN for each, port in self._ports.items()}
-        _ip(self.hub, *(f"link set dev {port} master {name}" for port, name in bridges.items()))
+        ip_batch(
+            self.hub, *(f"link set dev {port} master {name}" for port, name in bridges.items())
+        )
 
     def add_taps(self) -> list[str]:
         """Give each side of a partition a tap device in the hub, and return the devices' names."""
         taps = {f"tap-{bridge}": bridge for bridge in (_MAIN, _CUT_OFF)}
         for tap, bridge in taps.items():
-            _ip(
+            ip_batch(
                 self.hub,
                 f"tuntap add name {tap} mode tap",
                 f"link set dev {tap} master {bridge} up",
@@ -111,5 +126,5 @@ def _nsenter(pid: int) -> tuple[str, ...]:
     return ("nsenter", f"--target={pid}", *user, "--net")
 
 
-def _ip(prefix: tuple[str, ...], *lines: str) -> None:
+def ip_batch(prefix: tuple[str, ...], *lines: str) -> None:
     Command(*prefix, "ip", "-batch", "-").run(input="\n".join([*lines, ""]).encode())

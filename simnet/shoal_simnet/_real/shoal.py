@@ -33,11 +33,13 @@ class ShoalProcess(Daemon):
         flags: Sequence[str] = (),
         env: Mapping[str, str] | None = None,
         machine: Machine = LOOPBACK,
+        listen: str | None = None,
     ) -> None:
         super().__init__(repo, machine)
         self._flags = [*(f"--bootstrap={addr}" for addr in bootstrap), *flags]
         self._env = dict(env or {})
-        self._listen = f"/ip4/{machine.ip}/tcp/0"
+        self._keeps_listen = listen is not None
+        self._listen = listen or f"/ip4/{machine.ip}/tcp/0"
         self._gateway = "127.0.0.1:0"
 
     def start(self) -> None:
@@ -49,7 +51,8 @@ class ShoalProcess(Daemon):
         self._spawn(self.command("daemon", "--json", *ports, *self._flags))
         ready = json.loads(self._await_output("peer_id"))
         self.peer_id, self.addr, self.http = ready["peer_id"], ready["addrs"][0], ready["http"]
-        self._listen = self.addr.partition("/p2p/")[0]
+        if not self._keeps_listen:
+            self._listen = self.addr.partition("/p2p/")[0]
         self._gateway = urlsplit(self.http).netloc
 
     def command(self, *args: object) -> Command:
@@ -65,17 +68,39 @@ class ShareProcess(Process):
 
     cid: str
     invite: str
+    pasted: str
+    """The command that it prints for the receiver."""
 
-    def __init__(self, folder: Path, original: Path) -> None:
-        super().__init__(folder)
-        self._original = original
+    def __init__(
+        self, folder: Path, original: Path, flags: Sequence[str] = (), machine: Machine = LOOPBACK
+    ) -> None:
+        super().__init__(folder, machine)
+        self._arguments = (original, *flags)
 
     def start(self) -> None:
         self.repo.mkdir(parents=True)
-        words = ("share", self._original, "--json", f"--listen=/ip4/{self.machine.ip}/tcp/0")
+        words = ("share", *self._arguments, "--json", f"--listen=/ip4/{self.machine.ip}/tcp/0")
         self._spawn(shoal_command(self.machine, self.repo, *words, env={"TMPDIR": str(self.repo)}))
         ready = json.loads(self._await_output("invite"))
-        self.cid, self.invite = ready["cid"], ready["invite"]
+        self.cid, self.invite, self.pasted = ready["cid"], ready["invite"], ready["command"]
+
+
+class RelayProcess(Process):
+    """`shoal relay`. Its port, and so its string, survive a restart."""
+
+    string: str
+    addr: str
+
+    def __init__(self, repo: Path, machine: Machine = LOOPBACK, flags: Sequence[str] = ()) -> None:
+        super().__init__(repo, machine)
+        self._flags, self._listen = flags, f"/ip4/{machine.ip}/tcp/0"
+
+    def start(self) -> None:
+        words = "relay", "--json", f"--listen={self._listen}", *self._flags
+        self._spawn(shoal_command(self.machine, self.repo, *words))
+        ready = json.loads(self._await_output("relay"))
+        self.string, self.addr = ready["relay"], ready["addrs"][-1]
+        self._listen = self.addr.partition("/p2p/")[0]
 
 
 class VersionsProcess(Process):

@@ -8,6 +8,7 @@ INSTALL_COMMANDS = {
     "curl": "apt-get install curl",
     "go": "apt-get install golang-go",
     "ip": "apt-get install iproute2",
+    "nft": "apt-get install nftables",
     "rsync": "apt-get install rsync",
     "scp": "apt-get install openssh-client",
     "sendme": "cargo install sendme --version 0.37.1 --locked",

@@ -13,7 +13,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from shoal._net.transport import Receiver
+from shoal._net.transport import CircuitInfo, Receiver
 from shoal_protocol import Buffer
 from shoal_protocol.wire import Multiaddr
 
@@ -32,8 +32,8 @@ GIVE_UP_SECONDS = 924.0
 class SimChannel:
     __slots__ = (
         "_arrives_at", "_before_start", "_closing", "_ended", "_held", "_lines_pending", "_loop",
-        "_queue", "_queue_limit", "_queued", "_receiver", "_sending", "_was_full", "far",
-        "local_addr", "near", "other", "remote_addr", "remote_key",
+        "_queue", "_queue_limit", "_queued", "_receiver", "_sending", "_was_full", "circuit",
+        "far", "local_addr", "near", "other", "remote_addr", "remote_key",
     )  # fmt: skip
 
     other: "SimChannel"
@@ -44,6 +44,7 @@ class SimChannel:
         self.near, self.far = near, far
         self.local_addr, self.remote_addr = local, remote
         self.remote_key = far.key.public
+        self.circuit: CircuitInfo | None = None
         self._loop = near.network.loop
         self._receiver: Receiver | None = None
         self._before_start: list[Buffer] = []

@@ -5,8 +5,8 @@ import copy
 import ipaddress
 import itertools
 import random
-from collections.abc import Callable, Iterable
-from typing import Literal
+from collections.abc import Callable, Iterable, Sequence
+from typing import Literal, NamedTuple
 
 from shoal._net.framed_channel import FramedChannel
 from shoal._net.transport import Acceptor, Channel, is_tcp
@@ -17,18 +17,28 @@ from shoal_protocol.wire.frames import FrameKeys, Framing
 from shoal_simnet._sim.channel import SimChannel
 from shoal_simnet._sim.link import Connectivity, Line
 from shoal_simnet._sim.loop import VirtualLoop
+from shoal_simnet._sim.nat import Nat, PunchEnd, outer_port, punch_connects
 
 Location = Literal["lan", "public", "nat"]
-"""Where a machine is: on the one shared LAN, on the open internet, or behind its own NAT."""
+"""Where a machine is: on the one shared LAN, on the open internet, or behind a home router."""
 
 SYN_RETRY_SECONDS = (1, 2, 4, 8, 16, 32, 64)
 _EPHEMERAL_PORTS = range(32768, 61000)
+
+
+class _WaitingPunch(NamedTuple):
+    host: "SimTransport"
+    local: Multiaddr
+    end: PunchEnd
+    connected: asyncio.Future[Channel]
 
 
 class Network:
     def __init__(self, loop: VirtualLoop, rng: random.Random) -> None:
         self.loop = loop
         self.stalled: dict[SimChannel, None] = {}
+        self.punches: dict[tuple[PeerId, PeerId], _WaitingPunch] = {}
+        """By who punches, and towards whom."""
         self._rng = rng
         self._public_ips = (ip for ip in map(_spread_ip, itertools.count()) if ip.is_global)
         self._private_ips = (ipaddress.IPv4Address("10.0.0.1") + n for n in itertools.count())
@@ -45,18 +55,22 @@ class Network:
         *,
         ip: str | None = None,
         firewalled: bool = False,
+        router: str | None = None,
     ) -> "SimTransport":
-        """Add a machine. If an earlier machine has the same `ip`, the new one replaces it."""
+        """Add a machine. If an earlier machine has the same `ip`, the new one replaces it.
+
+        In the place "nat", it is behind the router with that outer IP address, or a new one.
+        """
         ip = ip or str(next(self._public_ips if place == "public" else self._private_ips))
         if place == "nat":
-            seen_as = str(next(self._public_ips))
+            seen_as = router or str(next(self._public_ips))
         else:
             seen_as = ip if place == "public" else self._lan_router
         transport = SimTransport(self, key, link or Connectivity(), ip, seen_as, firewalled)
         self._hosts[ip] = transport
         return transport
 
-    def move(self, host: "SimTransport") -> None:
+    def move(self, host: "SimTransport", *, new_router: bool = False) -> None:
         """Give a running machine another address. Its connections fall silent."""
         left_behind = copy.copy(host)
         for channel in host.channels:
@@ -66,6 +80,8 @@ class Network:
         del self._hosts[host.ip]
         host.ip = str(next(self._public_ips if is_public else self._private_ips))
         host.seen_as = host.ip if is_public else host.seen_as
+        if new_router:
+            host.seen_as = str(next(self._public_ips))
         self._hosts[host.ip] = host
         for acceptor in host._acceptors.values():
             acceptor.refresh_addrs()
@@ -151,6 +167,8 @@ class SimTransport:
     frames = True
     """Whether it offers Shoal's frames. If not, it is like Kubo or an old release."""
     compression = True
+    nat: Nat = "cone"
+    """The kind of its router, if it is behind one."""
 
     def __init__(
         self,
@@ -199,7 +217,7 @@ class SimTransport:
         host = await self._send_syn(addr)
         port = self._next_port()
         local = Multiaddr.tcp(self.ip, port)
-        seen = local if host.seen_as == self.seen_as else Multiaddr.tcp(self.seen_as, port)
+        seen = local if host.seen_as == self.seen_as else self._outer(port)
 
         await self._wait_trips(host, 2)  # SYN, and SYN-ACK or RST.
         acceptor = host._acceptors.get(addr.tcp_port)
@@ -226,6 +244,39 @@ class SimTransport:
         arrives_at = loop.now + self.network.delay(self, host)
         loop.schedule(arrives_at, host._accept, acceptor, self._upgraded(theirs, host))
         return self._upgraded(ours, host)
+
+    def without_swarm_key(self) -> "SimTransport":
+        return self  # The simulated handshake has no swarm key.
+
+    async def punch(
+        self, source: Multiaddr, targets: Sequence[Multiaddr], peer: PeerId, *, initiator: bool
+    ) -> Channel:
+        """The first end waits. The second finds it, and connects both if their routers allow."""
+        assert source.tcp_port
+        self._next_port()
+        is_filtered = self.firewalled or self.seen_as != self.ip
+        end = PunchEnd(self._outer(source.tcp_port), targets, is_filtered)
+        punches, own_key = self.network.punches, (self.key.peer_id, peer)
+        first = punches.get((peer, self.key.peer_id))
+        if first and punch_connects(end, first.end):
+            await self._wait_trips(first.host, 5)
+            if not first.connected.done():
+                ours = SimChannel(self, first.host, source, first.end.outer)
+                theirs = SimChannel(first.host, self, first.local, end.outer)
+                ours.other, theirs.other = theirs, ours
+                first.connected.set_result(self._upgraded(theirs, first.host))
+                return self._upgraded(ours, first.host)
+        waiting = _WaitingPunch(self, source, end, self.network.loop.create_future())
+        punches[own_key] = waiting
+        try:
+            return await waiting.connected
+        finally:
+            if punches.get(own_key) is waiting:
+                del punches[own_key]
+
+    def _outer(self, port: int) -> Multiaddr:
+        """How the latest connection from this port looks from beyond our own network."""
+        return Multiaddr.tcp(self.seen_as, outer_port(self.nat, port, self._ports_used))
 
     def _upgraded(self, pipe: SimChannel, callee: "SimTransport") -> Channel:
         """Either end of a call, with what the two machines would have agreed in a handshake."""

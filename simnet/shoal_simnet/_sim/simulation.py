@@ -17,6 +17,7 @@ from shoal_protocol import Buffer
 from shoal_protocol.wire import SEED_BYTES, Multiaddr, PrivateKey
 from shoal_simnet._sim.link import Connectivity
 from shoal_simnet._sim.loop import START_SECONDS, VirtualLoop
+from shoal_simnet._sim.nat import Nat
 from shoal_simnet._sim.network import Location, Network, SimTransport
 
 T = TypeVar("T")
@@ -109,7 +110,7 @@ class SimNode:
     async def start(self) -> None:
         key = self.transport.key
         self.transport.compression = self.settings.compression
-        self.core = Core(self.settings, key, self.store, self.state, [self.transport], self.env)
+        self.core = Core(self.settings, key, self.store, self.state, self.transport, self.env)
         self.running = True
         await self.core.start()
 
@@ -140,14 +141,15 @@ class SimNode:
             self._place,
             ip=None if new_address else old.ip,
             firewalled=old.firewalled,
+            router=None if new_address else old.seen_as,
         )
-        self.transport.frames = old.frames
+        self.transport.frames, self.transport.nat = old.frames, old.nat
         self._tasks = Tasks()
         await self.start()
 
-    def move(self) -> None:
+    def move(self, *, new_router: bool = False) -> None:
         """The machine's address changes while the node runs."""
-        self._sim.network.move(self.transport)
+        self._sim.network.move(self.transport, new_router=new_router)
 
     def silence(self, silent: bool = True) -> None:
         self._sim.network.silence(self.transport, silent)
@@ -179,11 +181,19 @@ class Simulation:
         ip: str | None = None,
         firewalled: bool = False,
         frames: bool = True,
+        nat: Nat = "cone",
+        beside: SimNode | None = None,
         **settings: Any,
     ) -> SimNode:
-        """Create a node without starting it. Without `frames`, it speaks only plain libp2p."""
-        transport = self.network.attach(self.key(), link, place, ip=ip, firewalled=firewalled)
-        transport.frames = frames
+        """Create a node without starting it. Without `frames`, it speaks only plain libp2p.
+
+        In the place "nat" it gets a router of the kind `nat`, or shares that of the node `beside`.
+        """
+        router = beside.transport.seen_as if beside else None
+        transport = self.network.attach(
+            self.key(), link, place, ip=ip, firewalled=firewalled, router=router
+        )
+        transport.frames, transport.nat = frames, nat
         usual = Settings(listen=(LISTEN,), bootstrap=tuple(str(node.addr) for node in bootstrap))
         self.nodes.append(SimNode(self, transport, place, replace(usual, **settings)))
         return self.nodes[-1]

@@ -91,7 +91,7 @@ async def test_a_peer_cannot_point_us_at_a_network_closer_than_its_own(sim):
         teller = await sim.start_node(place=place)
         told_by = await node.core.host.connect_address(teller.addr)
         assert usable_addrs(addrs, told_by) == expected
-    told_by.remote_addr = loopback
+    told_by.locality = loopback.locality
     assert usable_addrs(addrs, told_by) == addrs
 
 

@@ -9,7 +9,7 @@ from shoal._cli import options
 from shoal._cli.output import fields, hint, report, size, table
 from shoal._cli.run import run
 from shoal._http.control.daemon_file import find_daemon
-from shoal._operations.health import Doctor, ShowConfig, ShowStatus
+from shoal._operations.health import Doctor, ShowConfig, ShowStatus, StatusResult
 from shoal._operations.types import CheckInfo
 from shoal._units import format_count, format_duration
 
@@ -38,12 +38,29 @@ def status() -> None:
             "daemon": f"up for {format_duration(node['uptime'])}",
             "gateway": node["http"],
             "swarm": "private" if node["private"] else "public" if node["public"] else "open",
-            "peers": node["peers"],
+            **_paths(node),
             "traffic": f"{size(node['sent_bytes'])} sent, {size(node['received_bytes'])} received",
             "transfers": node["transfers"],
             "to announce": node["announce_backlog"],
         }
     report(node, fields(shown))
+
+
+def _paths(node: StatusResult) -> dict[str, object]:
+    if "relays" not in node:  # The daemon is of the first release.
+        return {"peers": node["peers"]}
+    peers, relayed = node["peers"], node["relayed_peers"]
+    relays = [it["addr"] + ("" if it["reserved"] else " (not reserved)") for it in node["relays"]]
+    carried = (
+        f"{size(node['relayed_bytes'])}; {format_count(node['relay_circuits'], 'circuit')} now"
+    )
+    advice = "; `shoal doctor` says why" if relayed else ""
+    return {
+        "reachability": None if node["reachability"] == "unknown" else node["reachability"],
+        "relays": ", ".join(relays) or None,
+        "peers": f"{peers} ({peers - relayed} direct, {relayed} relayed{advice})" if peers else 0,
+        "relayed for others": carried if node["relayed_bytes"] else None,
+    }
 
 
 @click.command()

@@ -36,15 +36,18 @@ def identity(rotate: bool) -> None:
 @click.command()
 @options.reports
 def peers() -> None:
-    """List the connected peers.
+    """List the connected peers, and whether the path to each is direct or relayed.
 
     \b
     Example:
       shoal peers
     """
     found = run(network.ListPeers())
-    headings = ("peer", "address", "round trip", "sent", "received", "agent")
+    headings = ("peer", "address", "round trip", "sent", "received", "agent", "path")
     report(found, table(headings, map(_peer_row, found["peers"])))
+    for advice in dict.fromkeys(peer.get("advice") for peer in found["peers"]):
+        if advice:
+            hint(f"Relayed: {advice}")
     if not found["peers"]:
         hint("No peer is connected. `shoal doctor` says what to try.")
 
@@ -52,7 +55,9 @@ def peers() -> None:
 def _peer_row(peer: network.ConnectionInfo) -> tuple[str, ...]:
     rtt = "-" if peer["rtt"] is None else f"{peer['rtt'] * 1000:.1f} ms"
     traffic = size(peer["sent_bytes"]), size(peer["received_bytes"])
-    return peer["id"], peer["addr"], rtt, *traffic, peer["agent"]
+    # A circuit's address is that of its relay, and the rest of it is too long for a table.
+    path, addr = "relayed" if peer.get("relayed") else "direct", peer["addr"].partition("/p2p/")[0]
+    return peer["id"], addr.removesuffix("/noise"), rtt, *traffic, peer["agent"], path
 
 
 @click.command()

@@ -1,4 +1,4 @@
-"""daemon, stop, share and dashboard."""
+"""daemon, stop, share, relay and dashboard."""
 
 import os
 from typing import Any
@@ -10,6 +10,7 @@ from shoal._cli.options import PATH
 from shoal._cli.output import hint, note, report
 from shoal._http.control.daemon_file import find_daemon, once_free
 from shoal._operations.add import Add
+from shoal._operations.relay import RunRelay
 from shoal._paths import absolute
 from shoal.errors import RepoBusy, ShoalError
 
@@ -18,6 +19,15 @@ _listen_option = click.option(
     multiple=True,
     metavar="MULTIADDR",
     help="Where peers connect; port 0 picks a free one. May be repeated.",
+)
+_relay_option = click.option(
+    "--relay",
+    multiple=True,
+    metavar="STRING",
+    help="Be reachable through this relay; see `shoal relay`. May be repeated.",
+)
+_announce_option = click.option(
+    "--announce", multiple=True, metavar="MULTIADDR", help="A forwarded address to tell peers."
 )
 _upload_limit_option = click.option(
     "--upload-limit", metavar="RATE", help="Bytes a second to peers, such as 5MB."
@@ -31,6 +41,7 @@ _upload_limit_option = click.option(
 @click.option("--private", is_flag=True, help="Start a swarm that only invited nodes can enter.")
 @click.option("--join", metavar="INVITE", help="Join a private swarm; see `shoal invite`.")
 @click.option("--swarm-key", type=PATH, metavar="FILE", help="Join by a swarm.key, as Kubo does.")
+@_relay_option
 @click.option("--mdns", is_flag=True, help="Find peers on the local network.")
 @click.option("--public", is_flag=True, help="Join the public IPFS network.")
 @click.option("--dht", type=click.Choice(["auto", "client", "server"]), help="Default: auto.")
@@ -43,9 +54,9 @@ _upload_limit_option = click.option(
 def daemon(**flags: Any) -> None:
     """Run a node in the foreground, until Ctrl-C, SIGTERM or `shoal stop`.
 
-    It listens on 127.0.0.1, port 4001. With --private, --join, --swarm-key, --mdns or --public
-    it listens on all interfaces. A repo made private stays private. `shoal config` lists
-    further settings.
+    It listens on 127.0.0.1, port 4001. With --private, --join, --swarm-key, --relay, --mdns or
+    --public it listens on all interfaces. A repo made private stays private. `shoal config`
+    lists further settings.
 
     \b
     Examples:
@@ -94,18 +105,20 @@ def stop(timeout: float) -> None:
 @click.argument("path", type=click.Path(exists=True))
 @options.selects_files
 @_listen_option
-@click.option("--announce", multiple=True, metavar="MULTIADDR", help="A forwarded address.")
+@_announce_option
+@_relay_option
 @_upload_limit_option
 @options.reports
 def share(path: str, hidden: bool, follow_symlinks: bool, exclude: list[str], **flags: Any) -> None:
     """Serve a file or a folder to whoever has the printed command.
 
     Nothing is copied, and your repo is not involved. The command holds a new key, without
-    which nobody can connect. The receiver must be able to reach this machine.
+    which nobody can connect. The receiver must be able to reach this machine, or its --relay.
 
     \b
-    Example:
+    Examples:
       shoal share photos/
+      shoal share photos/ --relay STRING
     """
     from shoal._cli.in_process import share_until_stopped
 
@@ -118,6 +131,29 @@ def share(path: str, hidden: bool, follow_symlinks: bool, exclude: list[str], **
         preserve=True,
     )
     share_until_stopped(adding, _given(flags))
+
+
+@click.command()
+@_listen_option
+@_announce_option
+@click.option("--limit", metavar="RATE", help="Bytes a second to carry in all, such as 20MB.")
+@click.option("--circuits", type=click.IntRange(1), metavar="N", help="At once. Default: 512.")
+@options.reports
+def relay(listen: list[str], announce: list[str], limit: str | None, circuits: int | None) -> None:
+    """Run a relay, for machines that cannot dial each other.
+
+    Run it where all of them can reach it; by default it listens on port 4002. It prints the
+    string that they give as --relay, which stays the same after a restart. It holds no swarm
+    key, and can read nothing that it carries.
+
+    \b
+    Examples:
+      shoal relay
+      shoal relay --announce /dns4/relay.example.com/tcp/4002 --limit 20MB
+    """
+    from shoal._cli.in_process import run_relay
+
+    run_relay(options.chosen_repo(), RunRelay(listen, announce, limit, circuits))
 
 
 @click.command()

@@ -16,6 +16,8 @@ _GAUGES = {
     "blocks": "Stored blocks.",
     "pins": "Pins.",
     "peers": "Connected peers.",
+    "relayed_peers": "Peers that are connected only through a relay.",
+    "relay_circuits": "Circuits that this node carries for others.",
     "transfers": "Reads and fetches under way.",
     "announce_backlog": "CIDs that wait to be announced.",
     "routing_peers": "Peers in the routing tables.",
@@ -26,6 +28,7 @@ _GAUGES = {
 _COUNTERS = {
     "sent_bytes": "Block payloads sent.",
     "received_bytes": "Block payloads received.",
+    "relayed_bytes": "Bytes relayed for others.",
     "corrupt_blocks": "Stored blocks that failed their hash and were dropped.",
     "dht_lookups": "DHT lookups.",
     "dht_queries": "Queries that lookups sent.",

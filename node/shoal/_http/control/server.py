@@ -15,7 +15,6 @@ from importlib.resources import files
 from aiohttp import web
 from aiohttp.http_exceptions import LineTooLong
 
-from shoal._config.load import load_or_create_token
 from shoal._http.control import save_link
 from shoal._http.control.daemon_file import TOKEN_FILE, DaemonAddress, publish_address
 from shoal._http.control.wire import Event, encode_line, error_event
@@ -28,6 +27,7 @@ from shoal._operations.runner import Runner
 from shoal._operations.table import parse_request
 from shoal._operations.types import Streams
 from shoal._progress import ProgressReport
+from shoal._store.disk.tokens import load_or_create_token
 from shoal.errors import InvalidInput, ShoalError
 from shoal_protocol import Buffer
 

@@ -23,7 +23,8 @@ export function showStatus(node) {
   byId("stored-detail").textContent = limit ? `of ${size(limit)}` : `${count(node.blocks, "block")}, no quota`;
   byId("peer-count").textContent = node.peers;
   const backlog = node.announce_backlog ? ` · ${node.announce_backlog} to announce` : "";
-  byId("peers-detail").textContent = `up for ${duration(node.uptime)}${backlog}`;
+  const relayed = node.relayed_peers ? `${node.relayed_peers} relayed · ` : "";
+  byId("peers-detail").textContent = `${relayed}up for ${duration(node.uptime)}${backlog}`;
   byId("pin-count").textContent = node.pins > SHOWN_PINS ? `the newest ${SHOWN_PINS} of ${node.pins}` : "";
 
   for (const [way, rate] of nodeRates.next([["sent", node.sent_bytes], ["received", node.received_bytes]])) {
@@ -42,14 +43,16 @@ export function showPeers({ peers }) {
   const rate = (way) => (peer) => (rates.get(way + peer.id) ? `${size(rates.get(way + peer.id))}/s` : "–");
   const columns = [
     ["Peer", (peer) => [swatch(peer.id), copyable(peer.id)]],
+    ["Path", (peer) => Object.assign(el("span", peer.relayed ? "relayed" : "direct"), { title: peer.advice })],
     ["Address", (peer) => Object.assign(el("code", peer.addr), { title: peer.agent }), "stretch"],
     ["Round trip", (peer) => (peer.rtt === null ? "–" : `${(peer.rtt * 1000).toFixed(1)} ms`), "number"],
     ["Receiving", rate("received"), "number"],
     ["Sending", rate("sent"), "number"],
     ["Received", (peer) => size(peer.received_bytes), "number"],
   ];
+  const advices = [...new Set(peers.map((peer) => peer.advice).filter(Boolean))];
   const none = "No peer is connected. In a terminal, “shoal doctor” says what to try.";
-  draw(byId("peers"), [peers, [...rates]], () => table(peers, columns, none));
+  draw(byId("peers"), [peers, [...rates]], () => [table(peers, columns, none), ...advices.map((text) => el("p", el("small", `Relayed: ${text}`)))]);
 }
 
 export async function loadPins() {

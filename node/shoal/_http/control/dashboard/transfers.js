@@ -67,14 +67,15 @@ class TransferView {
     this.#summary.textContent = summary(transfer);
     this.#cancel.ariaLabel = `Cancel the transfer of ${label}`;
     if (!transfer.active) this.#cancel.remove();
-    draw(this.#sources, [transfer.sources, transfer.peers], () => [blockMap(transfer), legendView(transfer)]);
+    draw(this.#sources, [transfer.sources, transfer.peers, transfer.relayed], () => [blockMap(transfer), legendView(transfer)]);
   }
 }
 
 function legendView(transfer) {
+  const path = (peer) => (transfer.relayed.includes(peer) ? "relayed" : "direct");
   const legend = Object.entries(transfer.peers)
     .sort(([, a], [, b]) => b - a)
-    .map(([peer, bytes]) => el("li", swatch(peer), el("code", short(peer)), " ", el("small", size(bytes))));
+    .map(([peer, bytes]) => el("li", swatch(peer), el("code", short(peer)), " ", el("small", `${size(bytes)}, ${path(peer)}`)));
   if (transfer.legend.includes("local")) legend.push(el("li", swatch("local"), el("small", "held already")));
   return el("ul.legend", legend);
 }

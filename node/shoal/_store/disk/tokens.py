@@ -1,0 +1,20 @@
+"""Secret tokens that are kept in files."""
+
+import secrets
+from pathlib import Path
+
+from shoal._store.disk.disk import replace_file
+
+
+def load_or_create_token(path: Path) -> str:
+    """Read the token of an HTTP port or of a relay from `path`, creating it on first use.
+
+    To change a token, delete its file and restart. Each port has its own token, because only
+    requests to the control port may name local files.
+    """
+    if path.exists() and (token := path.read_text(errors="replace").strip()):
+        path.chmod(0o600)
+        return token
+    token = secrets.token_urlsafe(32)
+    replace_file(path, f"{token}\n".encode())
+    return token
