@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 from shoal_simnet._real.kubo import KuboProcess
+from tests.support.internet import internet  # noqa: F401
 
 
 @pytest.fixture

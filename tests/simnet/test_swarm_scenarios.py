@@ -2,7 +2,7 @@
 
 import pytest
 
-from shoal_simnet._scenarios import swarm
+from shoal_simnet._scenarios import homes, swarm
 from shoal_simnet._sim import simulate
 
 MIB = 1024 * 1024
@@ -17,6 +17,7 @@ MIB = 1024 * 1024
         (swarm.churn, {"receivers": 8, "size": 32 * MIB, "silently": True}),
         (swarm.long_fat_link, {"size": 128 * MIB}),
         (swarm.liars, {"receivers": 8, "size": 16 * MIB, "percent": 50}),
+        (homes.homes, {"receivers": 4, "symmetric": 1, "size": 24 * MIB}),
     ],
 )
 def test_a_scenario_meets_its_targets(scenario, options):

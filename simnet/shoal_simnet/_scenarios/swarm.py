@@ -62,7 +62,7 @@ class SimSwarm:
         for link in [*sources[1:], *receivers]:
             nodes.append(await sim.start_node(link=link, bootstrap=nodes[:1]))
         for node in nodes[: len(sources)]:
-            root = (await node.core.importer.add(_content(size, sim.seed))).cid
+            root = (await node.core.importer.add(random_content(size, sim.seed))).cid
         await asyncio.sleep(SETTLE_SECONDS)
         return cls(sim, root, size, nodes[: len(sources)], nodes[len(sources) :])
 
@@ -174,7 +174,7 @@ class SimSwarm:
         node.core.routing.find_providers = timed  # type: ignore[method-assign]
 
 
-async def _content(size: int, seed: int) -> AsyncGenerator[bytes, None]:
+async def random_content(size: int, seed: int) -> AsyncGenerator[bytes, None]:
     for chunk in random_chunks(size, seed):
         yield chunk
 
