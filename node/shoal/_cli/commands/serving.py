@@ -29,6 +29,9 @@ _relay_option = click.option(
 _announce_option = click.option(
     "--announce", multiple=True, metavar="MULTIADDR", help="A forwarded address to tell peers."
 )
+_port_mapping_option = click.option(
+    "--port-mapping", is_flag=True, help="Ask the router to forward the port (PCP, NAT-PMP, UPnP)."
+)
 _upload_limit_option = click.option(
     "--upload-limit", metavar="RATE", help="Bytes a second to peers, such as 5MB."
 )
@@ -44,6 +47,7 @@ _upload_limit_option = click.option(
 @_relay_option
 @click.option("--mdns", is_flag=True, help="Find peers on the local network.")
 @click.option("--public", is_flag=True, help="Join the public IPFS network.")
+@_port_mapping_option
 @click.option("--dht", type=click.Choice(["auto", "client", "server"]), help="Default: auto.")
 @click.option("--quota", metavar="SIZE", help="The most disk to use, such as 500GB.")
 @_upload_limit_option
@@ -107,6 +111,7 @@ def stop(timeout: float) -> None:
 @_listen_option
 @_announce_option
 @_relay_option
+@_port_mapping_option
 @_upload_limit_option
 @options.reports
 def share(path: str, hidden: bool, follow_symlinks: bool, exclude: list[str], **flags: Any) -> None:
