@@ -11,7 +11,7 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["shoal", "shoal_protocol"]):
+with atheris.instrument_imports(include=["shoal", "shoal_protocol", "async_upnp_client"]):
     from tests.fuzz.targets import TARGETS
 
 SLOW_INPUT_SECONDS = 10

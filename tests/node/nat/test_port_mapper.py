@@ -3,7 +3,6 @@
 import asyncio
 from ipaddress import IPv4Address
 from itertools import pairwise
-from types import SimpleNamespace
 
 import pytest
 
@@ -61,7 +60,7 @@ class Laptop:
         self.advertised = []
         self.slept_seconds = 0
         self.pcp, self.nat_pmp, self.upnp = map(StubClient, ["PCP", "NAT-PMP", "UPnP"])
-        self.mapper = mapper.PortMapper(self, SimpleNamespace(wall_time=self.wall_time))
+        self.mapper = mapper.PortMapper(self, self)
         self.move("192.168.1.1")
 
     def move(self, ip):
@@ -193,6 +192,16 @@ async def test_a_hanging_router_delays_neither_the_start_nor_the_stop_by_over_2_
         await step()
         assert now() - began < 2.01
     assert laptop.pcp.removals == 1  # The router may have acted on the unanswered request.
+
+
+@simulated
+async def test_the_pcp_nonce_survives_a_restart_and_differs_between_nodes(sim, laptop, monkeypatch):
+    secrets = []
+    monkeypatch.setattr(mapper, "PcpClient", lambda _, secret: secrets.append(secret) or laptop.pcp)
+    for seed in (b"a", b"a", b"b"):
+        laptop.key = PrivateKey(seed * 32)
+        await mapper.PortMapper(laptop, laptop).start()
+    assert secrets[0] == secrets[1] != secrets[2]
 
 
 def test_the_default_router_is_that_of_the_cheapest_default_route():
