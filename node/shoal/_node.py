@@ -33,11 +33,10 @@ from shoal._versions.publishing.publisher import FolderPublisher
 from shoal._versions.pulling.puller import Puller
 from shoal._versions.status import FolderStatuses
 from shoal_protocol.formats import Cid
-from shoal_protocol.wire import Multiaddr, PrivateKey
+from shoal_protocol.wire import PrivateKey
 
 if TYPE_CHECKING:
     from shoal._delegated.client import Delegates
-    from shoal._nat.port_mapping.mapper import PortMapper
 
 
 class _Service(Protocol):
@@ -74,7 +73,6 @@ class Core:
         self.routing = Routing(self.host, store, state, settings, env)
         self.traversal = Traversal(self.host, transport, settings, env)
         self.autonat = self.traversal.autonat
-        self.port_mapper: PortMapper | None = None
         self.delegates = _make_delegates(settings) if online else None
         self.names = NameSystem(self.host, self.routing, state, settings, env)
         self.sessions = Sessions(self.exchange, self.routing, self.delegates, online)
@@ -123,7 +121,6 @@ class Core:
             bootstrap = Bootstrap(self.host, self.settings.bootstrap, self.routing.bootstrap)
             await self.host.start()
             services = [self.routing, *services, self.traversal, *self._mdns(), bootstrap]
-            services = [*self._port_mapping(), *services]
         for service in services:
             self._exits.push_async_callback(service.close)
             if self.online:  # Offline, names and the catalogue can still be read and changed.
@@ -139,15 +136,6 @@ class Core:
         from shoal._discovery.mdns import Mdns  # zeroconf is slow to import.
 
         return [Mdns(self.host, self.settings.swarm_key, self.env)]
-
-    def _port_mapping(self) -> list[_Service]:
-        listen = map(Multiaddr.parse, self.settings.listen)
-        if not self.settings.port_mapping or all(addr.is_loopback for addr in listen):
-            return []
-        from shoal._nat.port_mapping.mapper import PortMapper  # Most nodes never need it.
-
-        self.port_mapper = PortMapper(self.host, self.env)
-        return [self.port_mapper]
 
 
 def _make_delegates(settings: Settings) -> "Delegates | None":

@@ -14,12 +14,20 @@ from tests.support.internet import (
     path_to,
 )
 
+pytestmark = pytest.mark.timeout(90)
+
 CONTENT = random.Random(5).randbytes(12_000_000)
 PRIVATE_KUBO = {"Internal.Libp2pForceReachability": "private"}
 
 
 def key_of(node):
     return parse_swarm_key((node.repo / "swarm.key").read_bytes())
+
+
+def peer_with(kubo, addr):
+    """With no DHT in common, Kubo asks a peer on the internet only if it is a peering peer."""
+    kubo.run("swarm", "peering", "add", addr)
+    kubo.run("swarm", "connect", addr)
 
 
 def wait_until_it_can_punch(kubo):
@@ -39,7 +47,7 @@ def test_kubo_fetches_through_shoals_own_relay(internet):
     relay = internet.relay()
     shoal = internet.shoal(internet.home("symmetric").machine(), f"--relay={relay.string}")
     kubo = internet.kubo(internet.home().machine())
-    kubo.run("swarm", "connect", circuits_of(shoal)[0])
+    peer_with(kubo, circuits_of(shoal)[0])
     assert kubo.read(shoal.add(CONTENT)) == CONTENT
     assert path_to(shoal, kubo)["relayed"]
     assert received_bytes(relay.machine) > len(CONTENT)
@@ -60,7 +68,7 @@ def test_kubo_dials_and_shoal_arranges_the_punch(internet):
     shoal = internet.shoal(internet.home().machine(), f"--relay={relay.string}")
     kubo = internet.kubo(internet.home().machine(), bootstrap=[relay.addr])
     wait_until_it_can_punch(kubo)
-    kubo.run("swarm", "connect", circuits_of(shoal)[0])
+    peer_with(kubo, circuits_of(shoal)[0])
     assert_direct_both_ways(shoal, kubo, relay)
 
 
@@ -83,9 +91,9 @@ def test_a_public_node_is_punched_through_kubos_limited_relay(internet, caller):
     shoal = internet.shoal(internet.home().machine(), *flags)
     [circuit] = wait_for(lambda: circuits_of(shoal), "a reservation")
     if caller == "kubo":
-        other = internet.kubo(internet.home().machine(), bootstrap=[relay.addr])
+        other = internet.kubo(internet.home().machine(), bootstrap=[helper.addr])
         wait_until_it_can_punch(other)
-        other.run("swarm", "connect", circuit)
+        peer_with(other, circuit)
     else:
         other = internet.shoal(internet.home().machine())
         other.run("connect", circuit)

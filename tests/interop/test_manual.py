@@ -28,6 +28,7 @@ VARIABLE = [
     (r"(?:127\.0\.0\.1|localhost):\d+", r"127\.0\.0\.1:\d+"),
     (r"12D3Koo[\w…]+", r"12D3Koo\w+"),
     (r"shoal1[\w…]+", r"shoal1\w+"),
+    (r"shoalrelay1[\w…]+", r"shoalrelay1\w+"),
     (r"k51[\w…]+", r"k51\w+"),
     (r"baf[\w…]+", r"baf\w+"),
     (r"\d{4}-\d\d-\d\d \d\d:\d\d", r"\d{4}-\d\d-\d\d \d\d:\d\d"),
@@ -56,10 +57,11 @@ class Reader:
                     self.type(machine, self.substitute(on_loopback), expected)
 
     def type(self, machine, command, expected):
-        assert not re.search("--(public|mdns)", command), "it could leave loopback"
-        if re.search(r"shoal (--repo \S+ )?(daemon|share)\b", command):
+        assert not re.search("--(public|mdns|port-mapping)", command), "it could leave loopback"
+        command = command.replace("shoal relay", f"shoal relay --listen={LOOPBACK}")
+        if re.search(r"shoal (--repo \S+ )?(daemon|share|relay)\b", command):
             _, log = self.start(machine, ["bash", "-c", re.sub(r"\s*&\s*(#.*)?$", "", command)])
-            ready = r"^(Ready\.|shoal get .*|\{.*\})\n"
+            ready = r"^(Ready\.|shoal get .*|shoalrelay1\w+|\{.*\})\n"
             wait_for(lambda: re.search(ready, log.read_text(), re.M), f"`{command}`")
             self.compare(
                 command, "".join(f"...\n{x}\n" for x in expected.splitlines()) + "...", log

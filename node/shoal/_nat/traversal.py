@@ -1,5 +1,7 @@
 """All that makes a node reachable from behind a router, and what to tell the user about it."""
 
+from typing import TYPE_CHECKING
+
 from shoal._defaults import DIRECT_PATH_ADVICE
 from shoal._nat.autonat import AutoNat
 from shoal._nat.hole_punch import HolePuncher
@@ -10,6 +12,10 @@ from shoal._net.relay.transport import CircuitTransport
 from shoal._net.transport import DirectTransport
 from shoal._runtime import Environment
 from shoal._settings import Settings
+from shoal_protocol.wire import Multiaddr
+
+if TYPE_CHECKING:
+    from shoal._nat.port_mapping.mapper import PortMapper
 
 FIRST_RESERVATIONS_SECONDS = 3.0
 
@@ -27,11 +33,14 @@ class Traversal:
             host, Policy() if settings.swarm_key else FOR_STRANGERS, settings, env
         )
         self._puncher = HolePuncher(host, transport, circuits.carriers)
+        self.port_mapper = _make_port_mapper(host, settings, env)
         self.autonat.on_reachability.subscribe(self._on_reachability)
 
     async def start(self) -> None:
         """Call it once the host listens, and before it dials."""
         settings = self._settings
+        if self.port_mapper:
+            await self.port_mapper.start()
         # A member offers at once. The others can tell whether they are able to dial it.
         if settings.relay_for_others and settings.swarm_key and self._host.listens:
             self.server.set_serving(True)
@@ -44,6 +53,8 @@ class Traversal:
         await self.reservations.close()
         await self.autonat.close()
         await self._puncher.close()
+        if self.port_mapper:
+            await self.port_mapper.close()
 
     async def first_reservations(self, timeout: float = FIRST_RESERVATIONS_SECONDS) -> None:
         """Give the relays that are being tried a moment, so that our addresses include them."""
@@ -62,3 +73,11 @@ class Traversal:
         self.reservations.review_soon()
         if self._settings.public and self._settings.relay_for_others:
             self.server.set_serving(is_public)
+
+
+def _make_port_mapper(host: Host, settings: Settings, env: Environment) -> "PortMapper | None":
+    if not settings.port_mapping or all(Multiaddr.parse(it).is_loopback for it in settings.listen):
+        return None
+    from shoal._nat.port_mapping.mapper import PortMapper  # Most nodes never need it.
+
+    return PortMapper(host, env)

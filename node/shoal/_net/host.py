@@ -72,6 +72,7 @@ ASSURED_HANDLERS = 8
 MIN_UNREAD_LIMIT_BYTES = 64 * 1024 * 1024
 CLONE_MEMORY_SECONDS = 900.0
 MAX_NAMED_CIRCUITS = 256
+SUPERSEDED_SECONDS = 2.0
 
 
 def parse_multiaddr(text: str) -> Multiaddr:
@@ -447,12 +448,26 @@ class Host:
         connection.configured = any(it.configured for it in self._manager.of(connection.peer))
         log.debug("connected to %s at %s", connection.peer, connection.remote_addr)
         self._manager.add(connection)
-        self._tasks.spawn(self._identify.ask(connection))
+        self._tasks.spawn(self._identify_new(connection))
         if len(self._manager.of(connection.peer)) == 1:
             self.on_connected.emit(connection)
         self.on_opened.emit(connection)
         channel.start(connection)
         return connection
+
+    async def _identify_new(self, connection: Connection) -> None:
+        """Identify it. If that works while the peer's older connections stay silent, the peer has
+        moved, and they are closed without waiting for their probes."""
+        others = [
+            it for it in self._manager.of(connection.peer) if it.in_doubt and it is not connection
+        ]
+        silent = {other: other.received_bytes for other in others}
+        await self._identify.ask(connection)
+        if connection.identified and silent:
+            await asyncio.sleep(SUPERSEDED_SECONDS + 4 * (connection.rtt or 0.0))
+            for other, received in silent.items():
+                if other.received_bytes == received and not connection.closed:
+                    other.close("the peer has moved")
 
     def _self_dial_error(self, addrs: list[Multiaddr]) -> Unreachable:
         """The error for meeting our own peer ID: at our own address, or on a cloned machine."""

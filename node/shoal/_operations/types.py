@@ -28,6 +28,10 @@ class CheckInfo(TypedDict):
     advice: str
 
 
+def check(name: str, status: CheckStatus, found: str, advice: str = "") -> CheckInfo:
+    return {"name": name, "status": status, "found": found, "advice": advice}
+
+
 class Warned(TypedDict, total=False):
     warnings: list[str]
 
