@@ -9,8 +9,10 @@ from playwright.async_api import expect
 
 import shoal
 from shoal_simnet import Cluster
+from shoal_simnet._real.process import started
+from shoal_simnet._real.shoal import RelayProcess
 from tests.support.browser import open_page
-from tests.support.command import NOBODY_HAS, start
+from tests.support.command import NOBODY_HAS, on_terminal, start
 
 CANCELLED = "cancelled from the dashboard"
 
@@ -113,3 +115,22 @@ async def test_the_dashboards_own_fetch_and_save_can_be_cancelled(cluster, page,
     await page.keyboard.press("Escape")
     await cancel_under_way(page, "map.tiff")
     assert await (await download.value).failure()
+
+
+async def test_a_relayed_peer_and_its_transfer_say_so(tmp_path):
+    relayed = {"SHOAL_HOLE_PUNCHING": "false"}
+    with started(RelayProcess(tmp_path / "relay")) as relay, Cluster() as cluster:
+        source = cluster.add_node(f"--relay={relay.string}", env=relayed)
+        node = cluster.add_node(bootstrap=[], env=relayed)
+        node.run("connect", source.json("id")["addrs"][-1])
+        shown = on_terminal(
+            node.repo, "get", source.add(bytes(range(256)) * 9000), "-o", tmp_path / "f"
+        )
+        assert "relayed" in shown and "This came through a relay" in shown
+        async with open_page() as page:
+            await page.goto(node.json("dashboard")["url"])
+            await expect(page.locator("#peers [data-heading=Path]")).to_have_text(
+                ["direct", "relayed"]
+            )
+            await expect(page.locator("#peers")).to_contain_text("`hole_punching` is off")
+            await expect(page.locator(".transfer .legend")).to_contain_text("relayed")

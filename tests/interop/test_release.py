@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from shoal._discovery.invite import decode as decode_invite
 from shoal_simnet import ClusterError
 from shoal_simnet._real.process import wait_for
 from tests.support.release import commands, installation, repos, routes
@@ -213,6 +214,16 @@ def test_an_old_and_a_new_node_trade_in_one_private_swarm(release, founder, tmp_
             tmp_path / "guest", "get", cid, "--join", invite, "-o", tmp_path / "g"
         ).run()
         assert read_tree(tmp_path / "g") == tree
+
+
+def test_an_old_node_takes_an_invite_that_names_a_member_as_relay(release, tmp_path):
+    with Daemon(CURRENT, tmp_path / "server", "--private") as server:
+        flags = "--join", server.json("invite")["invite"], "--relay", server.addr
+        with Daemon(CURRENT, tmp_path / "new", *flags) as new:
+            word = new.json("invite")["invite"]
+            assert "/p2p-circuit/" in decode_invite(word).addrs[-1]
+            with Daemon(release, tmp_path / "old", "--join", word) as old:
+                trade(new, old, tmp_path / "tree")
 
 
 def test_the_check_of_trade_fails_between_two_swarms(release, tmp_path):

@@ -60,7 +60,8 @@ def describe(progress: ProgressReport, rate: float, columns: int) -> str:
         parts.append(_sources(progress))
     text = printable("  ".join(parts))
     # The bar's width does not depend on the text's, or it would change with every update.
-    cells = min(_MAX_BAR_CELLS, columns - 68)
+    mixed = len(progress["peers"]) > 1 and progress.get("relayed")
+    cells = min(_MAX_BAR_CELLS, columns - (77 if mixed else 66))
     if total and cells >= _MIN_BAR_CELLS and not progress["waiting_for"]:
         filled = min(cells, cells * done // total)
         full, empty = "█░" if sys.stderr.encoding.lower() == "utf-8" else "#-"

@@ -131,8 +131,8 @@ class AutoNat:
 
     def _on_addrs_changed(self) -> None:
         """A port that the router has just begun, or ceased, to forward voids every vote."""
-        if self._mapped != self._host.mapped_addrs:
-            self._mapped = self._host.mapped_addrs
+        if self._mapped != self._host.own_addrs["mapped"]:
+            self._mapped = self._host.own_addrs["mapped"]
             self._votes.clear()
             self._asked.clear()
             self._check_due.set()
@@ -233,7 +233,7 @@ class AutoNat:
             self.status = "lan"
         else:
             self.status = "private" if failed else "unknown"
-        self._host.set_confirmed(dict.fromkeys(confirmed))
+        self._host.own_addrs["confirmed"] = dict.fromkeys(confirmed)
         if self.status != earlier:
             self.on_reachability.emit(self.status == "public")
             total = reached + failed

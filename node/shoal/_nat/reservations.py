@@ -260,7 +260,7 @@ class Reservations:
         to be back, and each change of address means announcing everything again."""
         listed = [it for it in self._relays.values() if it.named or it.held]
         if self._wants_relays():
-            current = set(self._host.relayed_addrs)
+            current = set(self._host.own_addrs["relayed"])
             lost = [
                 it
                 for it in self._relays.values()
@@ -269,4 +269,6 @@ class Reservations:
             listed += lost[: max(0, WANTED - len(listed))]
         # Every relay's first address comes before any second one, since lists get cut short.
         ranked = [(n, addr) for it in listed for n, addr in enumerate(it.circuit_addrs)]
-        self._host.set_relayed(addr for _, addr in sorted(ranked, key=lambda pair: pair[0]))
+        self._host.own_addrs["relayed"] = [
+            addr for _, addr in sorted(ranked, key=lambda pair: pair[0])
+        ]

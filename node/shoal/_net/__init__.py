@@ -4,6 +4,8 @@ host                      The entry point. It owns the connections and the proto
 connection, stream        One connection with yamux on it, and one of its streams.
 connection_manager, gate  Limits on connections, and the refusal of peers by ID.
 dialer, address_book      Dialling a peer's addresses, and remembering them.
+shared_dials              One dial for all the callers that want a peer.
+own_addrs                 The addresses that we tell peers.
 identify, ping            The two protocols that every host serves.
 transport                 What a host needs from a transport.
 tcp, tcp_channel          The TCP transport, and one of its connections.

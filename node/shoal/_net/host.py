@@ -30,8 +30,6 @@ Invariants
 
 - Every connection passes through `_adopt`, whatever its direction and transport.
 - The connection manager holds exactly the connections that are not closed.
-- Calls of `connect` for one peer share a dial, unless a later call brings a new address. A dial
-  is cancelled when its last caller leaves. Calls of `connect_directly` share one of their own.
 - `_unread_bytes` is the sum of `unread_bytes` over the open connections. Whenever received data
   leaves it above its limit, one connection is closed.
 - When our addresses or protocols change, every connected peer is sent an identify push.
@@ -40,7 +38,7 @@ Invariants
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 from shoal._net import ping
@@ -51,6 +49,8 @@ from shoal._net.connection_manager import ConnectionManager
 from shoal._net.dialer import Dialer
 from shoal._net.gate import Gate
 from shoal._net.identify import Identify
+from shoal._net.own_addrs import OwnAddrs
+from shoal._net.shared_dials import SharedDials
 from shoal._net.stream import Stream
 from shoal._net.transport import Channel, Transport
 from shoal._runtime import Emitter, Environment, Tasks, now, put_bounded
@@ -83,15 +83,6 @@ def parse_multiaddr(text: str) -> Multiaddr:
         raise InvalidInput(str(error)) from None
 
 
-@dataclass
-class _SharedDial:
-    """A dial in progress, and how many calls of `connect` wait for it."""
-
-    task: asyncio.Task[Connection | Unreachable]
-    addrs: Sequence[Multiaddr]
-    waiters: int = 0
-
-
 class Host:
     def __init__(
         self, key: PrivateKey, transports: Sequence[Transport], settings: Settings, env: Environment
@@ -102,15 +93,7 @@ class Host:
         self.gate = Gate()
         self.listens = False
         """Whether peers are meant to dial us. Even so, `addrs` can be empty with no network."""
-        self.listen_addrs: list[Multiaddr] = []
-        self.mapped_addrs: list[Multiaddr] = []
-        """The router's addresses that it has agreed to forward to us."""
-        self.confirmed_addrs: list[Multiaddr] = []
-        """The addresses at which AutoNAT servers reached us."""
-        self.relayed_addrs: list[Multiaddr] = []
-        """The circuit addresses at the relays where we hold reservations."""
-        self.addrs: list[Multiaddr] = []
-        """The addresses that we tell peers: the announced ones, and all of the above."""
+        self.own_addrs = OwnAddrs()
         self.bootstrap_failure = ""
         """Why the last dial to a peer that the user named failed, until one succeeds."""
         self.named_circuits: dict[Multiaddr, None] = {}
@@ -123,7 +106,8 @@ class Host:
         """Called for every connection, as `on_closed` is."""
         self.on_closed = Emitter[Connection]()
         self.on_ips_lost = Emitter[set[IpAddress | None]]()
-        self.on_addrs_changed = Emitter[()]()
+        self.on_addrs_changed = self.own_addrs.on_changed
+        self.on_addrs_changed.subscribe(self._push_identify)
         self.on_network_changed = Emitter[()]()
         """Called when `listen_addrs` gains or loses an address, or we are behind another router.
         Other peers may now be in reach."""
@@ -138,14 +122,15 @@ class Host:
         self._env = env
         self._transports = list(transports)
         self._dialer = Dialer(self._transports, self.gate)
-        self._dials: dict[tuple[PeerId, bool], _SharedDial] = {}
-        """By peer, and by whether the dial is for `connect_directly`."""
         self._manager = ConnectionManager(settings.max_connections)
         self.protocols: dict[str, StreamHandler] = {}
         self._identify = Identify(key.public, self.book, self.protocols, lambda: self.addrs)
         self.protocols |= self._identify.handlers | {ping.PROTOCOL: ping.answer}
         self.on_identified = self._identify.on_identified
         self._tasks = Tasks()
+        self._dials = SharedDials(self._tasks, self._manager.best)
+        self._direct_dials = SharedDials(self._tasks, self._manager.best_direct)
+        """Kept apart, or a dial to a relay could wait for one that leads through that relay."""
         self._unread_bytes = 0
         self._unread_limit = max(settings.memory_budget, MIN_UNREAD_LIMIT_BYTES)
         self._clone_sighting: tuple[Multiaddr, float] | None = None
@@ -161,6 +146,15 @@ class Host:
         self.unprotect = self._manager.unprotect
         self.admits = self._manager.admits
 
+    @property
+    def addrs(self) -> list[Multiaddr]:
+        """All that we tell peers."""
+        return self.own_addrs.all
+
+    @property
+    def listen_addrs(self) -> list[Multiaddr]:
+        return self.own_addrs["listening"]
+
     def add_transport(self, transport: Transport) -> None:
         """For a transport that itself uses this host, as the one for relays does."""
         self._transports.append(transport)
@@ -169,8 +163,9 @@ class Host:
         for addr in [parse_multiaddr(text) for text in self._settings.listen]:
             await self._dialer.transport_for(addr).listen(addr, self)
         self.listens = bool(self._settings.listen or self._settings.announce)
-        self.listen_addrs = self._transport_addrs()
-        self._update_addrs()
+        announced = map(parse_multiaddr, self._settings.announce)
+        self.own_addrs["announced"] = [addr.without_peer() for addr in announced]
+        self.own_addrs["listening"] = self._transport_addrs()
 
     async def close(self) -> None:
         self._closed = True
@@ -190,37 +185,18 @@ class Host:
         if self.protocols.pop(protocol, None):
             self._push_identify()
 
-    def set_mapped(self, addrs: Iterable[Multiaddr]) -> None:
-        self.mapped_addrs = list(addrs)
-        self._update_addrs()
-
-    def set_confirmed(self, addrs: Iterable[Multiaddr]) -> None:
-        self.confirmed_addrs = list(addrs)
-        self._update_addrs()
-
-    def set_relayed(self, addrs: Iterable[Multiaddr]) -> None:
-        self.relayed_addrs = list(addrs)
-        self._update_addrs()
-
-    def _update_addrs(self) -> None:
-        announced = [parse_multiaddr(text).without_peer() for text in self._settings.announce]
-        outer = announced + self.mapped_addrs + self.confirmed_addrs
-        all_addrs = list(dict.fromkeys(outer + self.listen_addrs + self.relayed_addrs))
-        if all_addrs != self.addrs:
-            self.addrs = all_addrs
-            self._push_identify()
-            self.on_addrs_changed.emit()
-
     def refresh_addrs(self) -> None:
         """Follow the machine's addresses. The transport calls this every few seconds."""
         old, new = self.listen_addrs, self._transport_addrs()
         if new == old or self._closed:
             return
-        self.listen_addrs = new
         lost = {addr.ip for addr in old} - {addr.ip for addr in new}
         self.close_connections_from(lost)
         self.on_ips_lost.emit(lost)
-        self.set_confirmed([addr for addr in self.confirmed_addrs if addr.ip not in lost])
+        self.own_addrs["listening"] = new
+        self.own_addrs["confirmed"] = [
+            it for it in self.own_addrs["confirmed"] if it.ip not in lost
+        ]
         if set(new) != set(old):
             log.info("now listening on %s", ", ".join(map(str, new)) or "no address")
             self.on_network_changed.emit()
@@ -283,7 +259,8 @@ class Host:
             return connection
         if peer == self.id:
             raise self._self_dial_error(list(addrs))
-        return await self._share_dial(peer, [*addrs, *self.book.addrs(peer)], direct=False)
+        known = [*addrs, *self.book.addrs(peer)]
+        return await self._dials.connect(peer, known, lambda: self.connect_again(peer, known))
 
     async def connect_directly(
         self, peer: PeerId, addrs: Sequence[Multiaddr], *, trusted: bool
@@ -293,7 +270,8 @@ class Host:
         if connection is None:
             if peer == self.id:
                 raise self._self_dial_error(list(addrs))
-            connection = await self._share_dial(peer, addrs, direct=True, trusted=trusted)
+            dial = partial(self.connect_again, peer, addrs, trusted=trusted)
+            connection = await self._direct_dials.connect(peer, addrs, dial)
         return self._mark_configured(connection) if trusted else connection
 
     async def connect_address(self, addr: Multiaddr, *others: Multiaddr) -> Connection:
@@ -315,9 +293,11 @@ class Host:
         self.book.add(connection.peer, [connection.remote_addr])
         return connection
 
-    async def connect_again(self, peer: PeerId, addrs: Sequence[Multiaddr]) -> Connection:
+    async def connect_again(
+        self, peer: PeerId, addrs: Sequence[Multiaddr], *, trusted: bool = False
+    ) -> Connection:
         """Open one more connection to `peer`. Only `addrs` are dialled."""
-        return self._adopt(await self._dialer.race(peer, addrs), outbound=True)
+        return self._adopt(await self._dialer.race(peer, addrs, trusted=trusted), outbound=True)
 
     def adopt_punched(self, channel: Channel, *, initiator: bool) -> Connection:
         return self._adopt(channel, outbound=initiator, punched=True)
@@ -389,39 +369,6 @@ class Host:
 
     def _transport_addrs(self) -> list[Multiaddr]:
         return [addr for transport in self._transports for addr in transport.addrs()]
-
-    async def _share_dial(
-        self, peer: PeerId, addrs: Sequence[Multiaddr], *, direct: bool, trusted: bool = False
-    ) -> Connection:
-        key = peer, direct
-        dial = self._dials.get(key)
-        if dial is None or not all(addr in dial.addrs for addr in addrs):
-            dial = _SharedDial(self._tasks.spawn(self._race(peer, addrs, trusted)), addrs)
-            self._dials[key] = dial
-        dial.waiters += 1
-        try:
-            await asyncio.wait([dial.task])
-        finally:
-            dial.waiters -= 1
-            if not dial.waiters:
-                dial.task.cancel()
-            if (not dial.waiters or dial.task.done()) and self._dials.get(key) is dial:
-                del self._dials[key]
-        if dial.task.cancelled():
-            raise Unreachable("the node is stopping")
-        if isinstance(outcome := dial.task.result(), Connection):
-            return outcome
-        if connection := (self.direct_connection if direct else self.connection)(peer):
-            return connection  # The peer dialled us meanwhile.
-        raise Unreachable(str(outcome))
-
-    async def _race(
-        self, peer: PeerId, addrs: Sequence[Multiaddr], trusted: bool
-    ) -> Connection | Unreachable:
-        try:
-            return self._adopt(await self._dialer.race(peer, addrs, trusted=trusted), outbound=True)
-        except Unreachable as error:
-            return error
 
     def _mark_configured(self, connection: Connection) -> Connection:
         was_configured, connection.configured = connection.configured, True

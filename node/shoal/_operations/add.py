@@ -127,7 +127,7 @@ async def wait_until_announced(call: "Call[Any]", cid: "Cid", timeout: float) ->
             await call.core.routing.announced(cid)
     except TimeoutError:
         advice = "It will be announced once one appears; `shoal doctor` may say why none has."
-        if call.core.autonat.status == "private" and not call.core.host.relayed_addrs:
+        if call.core.autonat.status == "private" and not call.core.host.own_addrs["relayed"]:
             advice = "Nobody can dial this node, and it has no relay: see `shoal doctor`."
         raise Stalled(
             f"{cid} is stored, but no peer took its announcement within {timeout:g} s. " + advice

@@ -143,7 +143,7 @@ class MakeInvite(Operation[InviteResult, Never], name="invite"):
         warnings = [f"{relay.problem}." for relay in relays if relay.named and relay.problem]
         if isolation := host.loopback_only():
             warnings.append(f"this invite works on this machine only: {'. '.join(isolation)}")
-        elif call.core.autonat.status == "private" and not host.relayed_addrs:
+        elif call.core.autonat.status == "private" and not host.own_addrs["relayed"]:
             warnings.append(
                 "members could not dial this machine, and it has no relay. This invite may work "
                 "only on its own network: see `shoal doctor`."

@@ -55,3 +55,15 @@ def test_the_progress_line_has_bytes_total_rate_time_left_and_sources():
     line = describe(progress, 2**23, 79)
     assert line.endswith("256.0 MiB of 1.0 GiB  8.0 MiB/s  1m 36s left  from 2 sources")
     assert len(line) <= 79
+
+
+@pytest.mark.parametrize(
+    ("peers", "relayed", "ending"),
+    [("a", "", "direct"), ("a", "a", "relayed"), ("abc", "b", "from 3 sources, 1 relayed")],
+)
+def test_the_progress_line_says_whether_the_path_is_direct(peers, relayed, ending):
+    progress = {"done_bytes": 2**28, "total_bytes": 2**30, "waiting_for": ""}
+    progress |= {"peers": dict.fromkeys(peers, 1), "relayed": list(relayed)}
+    line = describe(progress, 2**23, 79)
+    assert line.endswith(f"1m 36s left  {ending}")
+    assert len(line) <= 79

@@ -35,7 +35,7 @@ async def test_a_node_serves_the_public_dht_only_while_it_can_be_dialled(sim):
         await sim.start_node(bootstrap=[node], **INTERNET)
     await sim.until(lambda: node.core.autonat.votes == (4, 0), timeout=5)
     assert serves(node)
-    assert node.core.host.confirmed_addrs == [node.addr.without_peer()]
+    assert node.core.host.own_addrs["confirmed"] == [node.addr.without_peer()]
     for firewalled, status in [(True, "private"), (False, "public")]:
         node.transport.firewalled = firewalled
         await asyncio.sleep(RECHECK_SECONDS + 30)
@@ -63,7 +63,7 @@ async def test_a_node_behind_nat_stays_a_client_despite_one_liar(sim):
     await asyncio.sleep(RECHECK_SECONDS + 30)
     assert node.core.autonat.votes == (1, 1)
     assert (node.core.autonat.status, serves(node)) == ("private", False)
-    assert node.core.host.confirmed_addrs == []
+    assert node.core.host.own_addrs["confirmed"] == []
 
 
 @simulated

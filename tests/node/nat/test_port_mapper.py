@@ -15,6 +15,7 @@ from shoal._nat.port_mapping.client import (
     RouterSilent,
 )
 from shoal._nat.port_mapping.forwarding import LEASE_SECONDS
+from shoal._net.own_addrs import OwnAddrs
 from shoal._platform.default_route import DefaultRoute, find_default_router
 from shoal._runtime import Emitter, now
 from shoal_protocol.wire import Multiaddr, PrivateKey
@@ -57,7 +58,7 @@ class Laptop:
     def __init__(self):
         self.key = PrivateKey(bytes(32))
         self.on_network_changed = Emitter()
-        self.advertised = []
+        self.own_addrs = OwnAddrs()
         self.slept_seconds = 0
         self.pcp, self.nat_pmp, self.upnp = map(StubClient, ["PCP", "NAT-PMP", "UPnP"])
         self.mapper = mapper.PortMapper(self, self)
@@ -68,8 +69,9 @@ class Laptop:
         self.route = DefaultRoute(IPv4Address(ip) + 1, (IPv4Address(ip),))
         self.on_network_changed.emit()
 
-    def set_mapped(self, addrs):
-        self.advertised = addrs
+    @property
+    def advertised(self):
+        return self.own_addrs["mapped"]
 
     def wall_time(self):
         return now() + self.slept_seconds

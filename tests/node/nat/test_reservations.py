@@ -22,7 +22,7 @@ async def test_a_member_behind_a_router_reserves_on_two_and_tells_everyone(sim):
     cid = await publish(sim, node)
     await asyncio.sleep(30)
     assert [it.core.autonat.status for it in (*relays, node)] == ["public"] * 3 + ["private"]
-    assert [it.core.host.relayed_addrs for it in relays] == [[]] * 3
+    assert [it.core.host.own_addrs["relayed"] for it in relays] == [[]] * 3
     circuits = {through(relay) for relay in relays if relay.id in relays_of(node)}
     assert len(circuits) == 2
     [provider] = [each async for each in relays[2].core.routing.find_providers(cid.multihash)]
@@ -65,7 +65,7 @@ async def test_a_member_that_will_not_relay_is_not_asked(sim):
     [server] = await servers(sim, 1, relay_for_others=False)
     node = await sim.start_node(place="nat", bootstrap=[server], **PRIVATE)
     await asyncio.sleep(30)
-    assert (node.core.autonat.status, node.core.host.relayed_addrs) == ("private", [])
+    assert (node.core.autonat.status, node.core.host.own_addrs["relayed"]) == ("private", [])
 
 
 async def relayed_download(sim, relays):
@@ -74,7 +74,7 @@ async def relayed_download(sim, relays):
     source, node = [await at_home(sim, relays, nat="symmetric") for _ in range(2)]
     await source.store.cache(blocks)
     await asyncio.sleep(5)
-    peers = [addr.with_peer(source.id) for addr in source.core.host.relayed_addrs[:1]]
+    peers = [addr.with_peer(source.id) for addr in source.core.host.own_addrs["relayed"][:1]]
     download = asyncio.create_task(fetch_all(node.core, blocks, peers=peers))
     await sim.until(lambda: node.core.exchange.received_bytes > 2 * MIB)
     return download, max(relays, key=carried)
@@ -111,7 +111,7 @@ async def test_a_laptop_in_another_home_is_reachable_within_seconds(sim):
     laptop.move(new_router=True)
     await asyncio.sleep(3)
     newcomer = await at_home(sim, relays)
-    await newcomer.core.host.connect(laptop.id, laptop.core.host.relayed_addrs)
+    await newcomer.core.host.connect(laptop.id, laptop.core.host.own_addrs["relayed"])
     # The friend still has its direct connection to the old home, which must not be preferred.
     async with asyncio.timeout(2):
         await fetch_all(friend.core, blocks)

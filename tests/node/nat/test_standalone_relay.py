@@ -29,7 +29,7 @@ async def relay(tmp_path):
 
 
 def circuit_to(core):
-    return str(core.host.relayed_addrs[0].with_peer(core.host.id))
+    return str(core.host.own_addrs["relayed"][0].with_peer(core.host.id))
 
 
 def problem_of(core):
@@ -67,7 +67,7 @@ async def test_it_sees_only_ciphertext_and_is_offered_nothing(relay, make_core, 
 
 async def test_an_invite_leads_to_the_inviter_and_gives_no_other_use(relay, make_core):
     source = await make_core(relay=(relay.string,), **PRIVATE)
-    word = invite.encode(PRIVATE["swarm_key"], source.host.id, source.host.relayed_addrs)
+    word = invite.encode(PRIVATE["swarm_key"], source.host.id, source.host.own_addrs["relayed"])
     [circuit] = invite.decode(word).addrs
     holder = await make_core([circuit], relay=(circuit.partition("/p2p-circuit")[0],), **PRIVATE)
     assert holder.host.connection(source.host.id).relayed

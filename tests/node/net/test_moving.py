@@ -48,8 +48,8 @@ async def test_a_new_address_cuts_short_the_wait_for_the_next_bootstrap(sim):
 @simulated
 async def test_a_confirmed_address_is_withdrawn_and_the_new_one_confirmed(sim):
     mover, *_ = await swarm(sim, 3, place="public", public=True)
-    await sim.until(lambda: mover.core.host.confirmed_addrs)
+    await sim.until(lambda: mover.core.host.own_addrs["confirmed"])
     mover.move()
     new = [mover.addr.without_peer()]
     assert mover.core.host.addrs == new
-    await sim.until(lambda: mover.core.host.confirmed_addrs == new, timeout=30)
+    await sim.until(lambda: mover.core.host.own_addrs["confirmed"] == new, timeout=30)

@@ -74,7 +74,7 @@ class PortMapper:
 
     async def _stop_forwarding(self, reason: MappingStatus) -> None:
         self._status = reason
-        self._host.set_mapped([])
+        self._host.own_addrs["mapped"] = []
         if self._forwarding:
             await self._forwarding.close()
             self._forwarding = None
@@ -106,5 +106,5 @@ class PortMapper:
             level = logging.WARNING if outcome.advice else logging.INFO
             log.log(level, "%s", f"port mapping: {outcome.found}. {outcome.advice}".strip())
         self._status = outcome
-        self._host.set_mapped(addrs)
+        self._host.own_addrs["mapped"] = addrs
         self._has_outcome.set()
