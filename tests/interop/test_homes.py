@@ -2,10 +2,13 @@
 
 import os
 import random
+import re
 import shlex
+import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -78,8 +81,7 @@ def test_the_command_that_share_prints_works_at_another_home(internet, tmp_path,
     )
     assert read_tree(there / "photos") == read_tree(tmp_path / "photos")
     assert "has connected through the relay" in share.log()
-    if kind != "resetting":  # There it depends on whether two SYNs happen to cross.
-        assert ("connected directly now" in share.log()) == (kind == "ordinary")
+    assert ("connected directly now" in share.log()) == (kind != "symmetric")
 
 
 def test_two_machines_behind_one_router_use_their_lan(internet):
@@ -173,3 +175,24 @@ def test_a_frozen_receiver_does_not_fill_the_relays_memory(internet, tmp_path):
             )
         assert reading.result() == large
     assert resource_usage(relay.pid).peak_resident_bytes - idle < 48 * MIB
+
+
+def test_the_systemd_unit_starts_a_relay_that_reports_ready_and_stops_cleanly(tmp_path):
+    unit = (Path(__file__).parents[2] / "docs/shoal-relay.service").read_text()
+    _, *arguments = re.search("^ExecStart=(.*)", unit, re.M)[1].replace("%S", str(tmp_path)).split()
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(str(tmp_path / "notify"))
+        systemd.settimeout(60)
+        with subprocess.Popen(
+            [sys.executable, "-m", "shoal", *arguments, "--listen=/ip4/127.0.0.1/tcp/0"],
+            env={"NOTIFY_SOCKET": str(tmp_path / "notify")},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+        ) as relay:
+            try:
+                assert systemd.recv(99) == b"READY=1"
+            finally:
+                relay.terminate()
+            string, journal = relay.communicate()
+    assert relay.returncode == 0
+    assert re.fullmatch(rb"shoalrelay1\w+\n", string) and b"shoalrelay1" not in journal
