@@ -14,7 +14,7 @@ TERMS = relay.Terms(relay.Limit(120, 1 << 17), Locality.LAN, True)
 RESERVATION = relay.Reservation(2_000_000_000, tuple(addr.with_peer(PEER) for addr in ADDRS))
 
 
-@target(relay.ReserveRequest(bytes(32)).encode(), relay.ConnectRequest(PEER).encode())
+@target(relay.ReserveRequest(bytes(32), b"t").encode(), relay.ConnectRequest(PEER, b"t").encode())
 def hop_requests(data):
     request = relay.decode_hop_request(data)
     assert relay.decode_hop_request(request.encode()) == request

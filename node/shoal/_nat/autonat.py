@@ -22,6 +22,7 @@ from shoal._runtime import Emitter, Environment, Tasks, now, woken
 from shoal._settings import Settings
 from shoal.errors import Unreachable
 from shoal_protocol import FormatError
+from shoal_protocol.dht.scope import ip_groups
 from shoal_protocol.wire import Multiaddr, PeerId, PeerInfo, autonat
 from shoal_protocol.wire.autonat import MAX_MESSAGE_BYTES, PROTOCOL, Response, ResponseStatus
 from shoal_protocol.wire.multiaddr import IpAddress
@@ -38,6 +39,7 @@ PROBE_SECONDS = 30.0
 """Kubo tries for 15 s before it reports a failure."""
 VOTES = 4
 """How many servers' results we collect for each address family."""
+MAX_PRIVATE_VOTES = 8
 MAX_PROBES_PER_ROUND = 16
 RETRY_SECONDS = 90.0
 RECHECK_SECONDS = 15 * 60.0
@@ -63,6 +65,8 @@ class AutoNat:
         """`lan` means that neighbours reached us, and that no other peer could be asked."""
         self.on_reachability = Emitter[bool]()
         """Says whether the internet can dial this node, each time that the status changes."""
+        self.on_votes = Emitter[()]()
+        """Called after each round of asking, whatever its result."""
         self._host, self._settings, self._env = host, settings, env
         self._tasks = Tasks()
         self._dial_backs: deque[tuple[float, IpAddress | None]] = deque()
@@ -78,6 +82,13 @@ class AutoNat:
         """How many peers reached us, and how many could not."""
         reached = sum(vote.reached is not None for vote in self._votes.values())
         return reached, len(self._votes) - reached
+
+    @property
+    def is_reached_by_all(self) -> bool:
+        """Stricter than `public`: neighbours may outvote a distant peer, and not all have IPv6."""
+        confirmed = self._host.own_addrs["confirmed"]
+        over_ipv4 = any(addr.ip is not None and addr.ip.version == 4 for addr in confirmed)
+        return over_ipv4 and not self.votes[1]
 
     async def start(self) -> None:
         self._host.handle(PROTOCOL, self._serve)
@@ -126,7 +137,8 @@ class AutoNat:
         for version in self._versions() if self._is_server(connection) else ():
             votes = self._votes_on(version)
             outranks = _is_outside(connection) and not all(vote.from_outside for vote in votes)
-            if (len(votes) < VOTES or outranks) and self._addrs_of(connection, version):
+            addrs = self._addrs_of(connection, version)
+            if addrs and (outranks or len(votes) < VOTES or self._is_new_network(addrs[0])):
                 self._check_due.set()
 
     def _on_addrs_changed(self) -> None:
@@ -160,6 +172,7 @@ class AutoNat:
             self._asked = {ip: at for ip, at in self._asked.items() if now() - at < WINDOW_SECONDS}
             await asyncio.gather(*map(self._gather_votes, self._versions()))
             self._decide()
+            self.on_votes.emit()
             expiries = (vote.at + RECHECK_SECONDS for vote in self._votes.values())
             await woken(self._check_due, min(expiries, default=now() + RETRY_SECONDS))
 
@@ -180,6 +193,16 @@ class AutoNat:
         while servers and (missing := VOTES - len(self._votes_on(version))) > 0:
             await asyncio.gather(*(self._probe(*server, version) for server in servers[:missing]))
             del servers[:missing]
+        for server, addr in servers:
+            if self._is_new_network(addr):
+                await self._probe(server, addr, version)
+
+    def _is_new_network(self, server: Multiaddr) -> bool:
+        """In a private swarm, a member in a network that has no vote yet gets one more."""
+        if not self._settings.swarm_key or len(self._votes) >= MAX_PRIVATE_VOTES:
+            return False
+        voters = ip_groups(Multiaddr.tcp(str(ip), 0) for ip in self._votes)
+        return not ip_groups([server]) <= voters
 
     async def _probe(self, server: PeerId, addr: Multiaddr, version: int) -> None:
         self._asked[addr.ip] = now()

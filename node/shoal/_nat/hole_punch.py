@@ -7,9 +7,11 @@ Two things are tried side by side, while the relayed connection is already in us
 - The end that accepted the circuit arranges a hole punch, by DCUtR.
 
 Nothing has to be moved afterwards: the host prefers a direct connection, so new wants and streams
-take it. The relayed one is closed once it has been quiet for a while, to free the relay.
+take it. The relayed one is closed once it is quiet, to free the relay. So is one that found no
+direct path, after a longer time, unless some part of the node has asked to stay connected.
 
-A peer can name addresses here only as it could in identify: see `usable_addrs`.
+A peer can name addresses here only as it could in identify: see `usable_addrs`. The one exception
+is in `_neighbour_addrs`.
 """
 
 import asyncio
@@ -22,9 +24,12 @@ from shoal._net import Connection, Host, Stream, usable_addrs
 from shoal._net.relay.carriers import Carriers
 from shoal._net.transport import DirectTransport
 from shoal._runtime import Tasks, now
+from shoal._settings import Settings
 from shoal.errors import Unreachable
 from shoal_protocol import FormatError, ProtocolError
 from shoal_protocol.wire import Multiaddr, PeerId, dcutr
+from shoal_protocol.wire.multiaddr import Locality
+from shoal_protocol.wire.relay import RelayAddr
 
 log = logging.getLogger("shoal.relay")
 
@@ -36,6 +41,7 @@ LAN_HEAD_START_SECONDS = 1.0
 MAX_TARGETS = 4
 MAX_PUNCHES = 32
 QUIET_SECONDS = 10.0
+IDLE_SECONDS = 120.0
 FIRST_RETRY_SECONDS = 60.0
 MAX_RETRY_SECONDS = 3600.0
 BUSY_BYTES = 1024 * 1024
@@ -45,7 +51,10 @@ _NO_OUTER_ADDRESS = "this node does not know its outer address"
 
 
 class HolePuncher:
-    def __init__(self, host: Host, transport: DirectTransport, carriers: Carriers) -> None:
+    def __init__(
+        self, host: Host, transport: DirectTransport, carriers: Carriers, settings: Settings
+    ) -> None:
+        self._settings = settings
         self._host, self._transport, self._carriers = host, transport, carriers
         self._tasks = Tasks()
         self._upgrades: dict[Connection, asyncio.Task[None]] = {}
@@ -53,7 +62,8 @@ class HolePuncher:
         self._slots = asyncio.Semaphore(MAX_PUNCHES)
 
     async def start(self) -> None:
-        self._host.handle(dcutr.PROTOCOL, self._answer)
+        if self._settings.hole_punching:
+            self._host.handle(dcutr.PROTOCOL, self._answer)
         self._host.on_opened.subscribe(self._opened)
         self._host.on_closed.subscribe(self._closed)
 
@@ -75,23 +85,35 @@ class HolePuncher:
     async def _upgrade(self, relayed: Connection) -> None:
         await self._go_direct(relayed)
         pause, tried_at, tried_bytes = FIRST_RETRY_SECONDS, now(), relayed.traffic_bytes
+        used_at = now()
         while True:
             before = relayed.traffic_bytes
             await asyncio.sleep(QUIET_SECONDS)
-            if self._is_direct(relayed.peer):
-                if relayed.traffic_bytes == before and not relayed.has_unsent:
-                    return relayed.close("a direct connection has taken its place")
-            elif now() >= tried_at + pause and relayed.traffic_bytes > tried_bytes + BUSY_BYTES:
+            if relayed.traffic_bytes != before or relayed.has_unsent:
+                used_at = now()
+            elif self._is_direct(relayed.peer):
+                return relayed.close("a direct connection has taken its place")
+            elif now() - used_at >= IDLE_SECONDS and self._may_close(relayed):
+                return relayed.close("it was idle")
+            is_due = now() >= tried_at + pause and relayed.traffic_bytes > tried_bytes + BUSY_BYTES
+            if is_due and not self._is_direct(relayed.peer):
                 await self._go_direct(relayed)
                 pause = min(4 * pause, MAX_RETRY_SECONDS)
                 tried_at, tried_bytes = now(), relayed.traffic_bytes
 
+    def _may_close(self, relayed: Connection) -> bool:
+        """That is left to the end that dialled, since the other may have no way to dial back."""
+        is_wanted = relayed.configured or self._host.is_protected(relayed.peer)
+        return relayed.outbound and not is_wanted
+
     async def _go_direct(self, relayed: Connection) -> None:
         assert relayed.circuit
+        if not self._settings.hole_punching:
+            return
         dialling = self._tasks.spawn(self._dial_listeners(relayed))
         try:
             if not relayed.outbound:
-                if relayed.circuit.same_router:
+                if relayed.circuit.same_ip:
                     await asyncio.wait([dialling], timeout=LAN_HEAD_START_SECONDS)
                 await self._arrange_punches(relayed)
             await asyncio.wait([dialling])
@@ -101,11 +123,29 @@ class HolePuncher:
     async def _dial_listeners(self, relayed: Connection) -> None:
         with suppress(Unreachable, TimeoutError):
             await asyncio.wait_for(relayed.wait_identified(), EXCHANGE_SECONDS)
+            direct = [addr for addr in relayed.listen_addrs if not addr.is_relayed]
             # In two homes, two machines often have the same private address.
             own = self._host.listen_addrs
-            addrs = [it for it in relayed.listen_addrs if not it.is_relayed and it not in own]
+            addrs = [it for it in (*self._neighbour_addrs(relayed), *direct) if it not in own]
             if not self._is_direct(relayed.peer):
                 await self._host.connect_again(relayed.peer, addrs)
+
+    def _neighbour_addrs(self, relayed: Connection) -> list[Multiaddr]:
+        """Where to dial a peer that the relay sees behind our own router.
+
+        Only a relay that the user named is believed, and only for addresses near our own. If
+        another relay says so, we call the peer again through a named one, to hear it from that.
+        """
+        circuit = relayed.circuit
+        if not (circuit and circuit.same_ip) or self._settings.public:
+            return []
+        if self._carriers.is_named(circuit.relay):
+            return [it for it in relayed.claimed_addrs if _is_near(it, relayed.local_addr)]
+        return [
+            addr
+            for addr in relayed.listen_addrs
+            if (via := RelayAddr.of_circuit(addr)) and self._carriers.is_named(via.peer)
+        ]
 
     async def _arrange_punches(self, relayed: Connection) -> None:
         for _ in range(ATTEMPTS):
@@ -195,3 +235,10 @@ class HolePuncher:
 def _connect_message(source: Connection) -> bytes:
     assert source.observed_addr
     return dcutr.encode_connect([source.observed_addr])
+
+
+def _is_near(addr: Multiaddr, own: Multiaddr) -> bool:
+    """Whether it is a private address in the same /16 as ours."""
+    if addr.ip is None or own.ip is None or addr.is_relayed or addr.locality != Locality.LAN:
+        return False
+    return addr.ip.version == own.ip.version and addr.ip.packed[:2] == own.ip.packed[:2]

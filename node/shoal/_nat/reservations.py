@@ -7,7 +7,8 @@ Which relays
 - Peers that offer to relay, until WANTED reservations are held in all, but only while this node
   may be out of other peers' reach. In a private swarm those peers are members. There we do not
   wait for AutoNAT to say no, which takes a dial's whole timeout: we reserve as soon as the swarm
-  reaches beyond our own network, and let go if AutoNAT says yes.
+  reaches beyond our own network, and let go once every peer that AutoNAT asked has reached us.
+  When a better relay turns up, it takes the place of the worst.
 
 The life of a relay's record
 ----------------------------
@@ -22,11 +23,12 @@ worked, so one that has only restarted is used again at once.
 
 import asyncio
 import logging
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 
 from shoal._discovery import relay_string
+from shoal._nat.autonat import AutoNat
 from shoal._net import Connection, Host, usable_addrs
 from shoal._net.relay.refusals import Refused
 from shoal._net.relay.transport import CircuitTransport
@@ -59,10 +61,15 @@ class Relay:
     secret: bytes | None = field(default=None, repr=False)
     outside: bool = True
     """Whether peers beyond our own network are likely to reach it."""
+    uses_relays: bool = False
+    """If so, it doubts that it can be dialled itself."""
+    limited: bool = False
+    """Whether its circuits are too limited for content, as Kubo's are."""
     held: bool = False
     problem: str = ""
     """Why no reservation is held. Empty before the first try has ended."""
     failing_since: float | None = None
+    failed_at: float = 0.0
     retry_at: float = 0.0
     seen_as: IpAddress | None = None
     """The IP address at which it last saw us."""
@@ -82,11 +89,11 @@ class Reservations:
         self,
         host: Host,
         circuits: CircuitTransport,
-        reachability: Callable[[], str],
+        autonat: AutoNat,
         settings: Settings,
         env: Environment,
     ) -> None:
-        self._host, self._circuits, self._reachability = host, circuits, reachability
+        self._host, self._circuits, self._autonat = host, circuits, autonat
         self._settings, self._env = settings, env
         self._relays: dict[PeerId, Relay] = {}
         for addrs, secret in map(relay_string.decode, settings.relay):
@@ -108,15 +115,12 @@ class Reservations:
             return
         if self._settings.swarm_key or self._settings.public:
             self._host.on_identified.subscribe(self._consider)
+        self._autonat.on_votes.subscribe(self._review_due.set)
         self._host.on_network_changed.subscribe(self._retry_now)
-        self._review()
-        self._tasks.spawn(self._keep_reviewing())
+        self._tasks.spawn(self._keep_reviewing(self._review()))
 
     async def close(self) -> None:
         await self._tasks.close()
-
-    def review_soon(self) -> None:
-        self._review_due.set()
 
     async def first_tries(self, timeout: float) -> None:
         """Wait until no relay is being tried for the first time, or for `timeout`."""
@@ -138,7 +142,10 @@ class Reservations:
             return
         relay = self._relays.setdefault(connection.peer, Relay(addrs))
         relay.addrs, relay.outside = addrs, addrs[0].addr.is_public or connection.is_behind_nat
-        self.review_soon()
+        relay.uses_relays = any(addr.is_relayed for addr in connection.claimed_addrs)
+        if connection.dialled_addrs and connection.opened_at > relay.failed_at and not relay.task:
+            relay.problem, relay.retry_at = "", 0.0  # It is back.
+        self._review_due.set()
 
     def _make_room(self) -> bool:
         """Whether one more candidate fits, after forgetting one that is of no use at present."""
@@ -152,34 +159,39 @@ class Reservations:
         return False
 
     def _wants_relays(self) -> bool:
-        status = self._reachability()
-        if status == "private":
+        if self._autonat.status == "private":
             return True
-        may_be_cut_off = status != "public" and bool(self._settings.swarm_key)
-        return may_be_cut_off and any(it.outside and not it.named for it in self._relays.values())
+        if not self._settings.swarm_key or self._autonat.is_reached_by_all:
+            return False
+        return any(it.outside and not it.named for it in self._relays.values())
 
-    async def _keep_reviewing(self) -> None:
+    async def _keep_reviewing(self, reviewed_at: float) -> None:
         while True:
-            waits = [it.retry_at for it in self._relays.values() if it.retry_at > now()]
+            waits = [it.retry_at for it in self._relays.values() if it.retry_at > reviewed_at]
             await woken(self._review_due, min(waits, default=None))
-            self._review()
+            reviewed_at = self._review()
 
-    def _review(self) -> None:
-        wanted = self._wants_relays()
-        for relay in list(self._relays.values()):
-            if relay.named:
-                self._try_if_due(relay)
-            elif relay.task:
-                if not wanted:
-                    relay.task.cancel()
-            elif relay.failing_since and now() - relay.failing_since > FORGET_SECONDS:
-                del self._relays[relay.peer]
-                self._circuits.reserved_at.discard(relay.peer)
-        for relay in self._candidates() if wanted else ():
-            taken = sum(it.held if it.named else bool(it.task) for it in self._relays.values())
-            if taken < WANTED:
-                self._try_if_due(relay)
+    def _review(self) -> float:
+        """Start and end tries. Returns the time by which it judged what is due."""
+        at, relays = now(), self._relays
+        for relay in list(relays.values()):
+            long_gone = relay.failing_since and at - relay.failing_since > FORGET_SECONDS
+            if long_gone and not (relay.named or relay.task):
+                del relays[relay.peer]
+        named = [relay for relay in relays.values() if relay.named]
+        places = WANTED - sum(relay.held for relay in named) if self._wants_relays() else 0
+        ready = [it for it in self._candidates() if it.task or it.retry_at <= at]
+        chosen = ready[: max(0, places)]
+        for relay in named + chosen:
+            if relay.task is None and relay.retry_at <= at:
+                relay.task = self._tasks.spawn(self._hold(relay))
+                relay.task.add_done_callback(partial(self._ended, relay))
+        for relay in relays.values():
+            is_replaced = not relay.held or all(it.held for it in chosen)
+            if relay.task and relay not in named + chosen and is_replaced:
+                relay.task.cancel()
         self._publish_addrs()
+        return at
 
     def _candidates(self) -> list[Relay]:
         """The best first. A neighbour is of no use behind a router, only behind a firewall."""
@@ -187,26 +199,26 @@ class Reservations:
         if any(relay.outside for relay in self._relays.values()):
             found = [relay for relay in found if relay.outside]
 
-        def rank(relay: Relay) -> tuple[bool, bool, bool, float]:
+        def rank(relay: Relay) -> tuple[float, ...]:
             connection = self._host.direct_connection(relay.peer)
+            drawbacks = (
+                bool(relay.problem),
+                relay.limited and not self._settings.public,
+                relay.uses_relays,
+            )
             if connection is None:
-                return bool(relay.problem), True, True, relay.retry_at
-            return bool(relay.problem), False, not connection.configured, connection.rtt or 0.0
+                return *drawbacks, True, not relay.task, relay.retry_at
+            return *drawbacks, not connection.configured, not relay.task, connection.rtt or 0.0
 
         return sorted(found, key=rank)
 
-    def _try_if_due(self, relay: Relay) -> None:
-        if relay.task is None and relay.retry_at <= now():
-            relay.task = self._tasks.spawn(self._hold(relay))
-            relay.task.add_done_callback(lambda _: self._ended(relay))
-
     async def _hold(self, relay: Relay) -> None:
         try:
-            carrier = await self._circuits.carriers.connect(relay.addrs, trusted=relay.named)
+            carrier = await self._connect(relay)
             self._circuits.reserved_at.add(relay.peer)
             with self._circuits.carriers.using(carrier):
                 while not carrier.closed:
-                    reservation = await self._circuits.reserve(carrier, relay.secret)
+                    reservation, relay.limited = await self._circuits.reserve(carrier, relay.secret)
                     await self._reserved(relay, carrier)
                     left = reservation.expires - self._env.wall_time()
                     pause = min(max(left / 2, MIN_RENEWAL_SECONDS), MAX_RENEWAL_SECONDS)
@@ -218,6 +230,18 @@ class Reservations:
         except Unreachable as error:
             self._failed(relay, f"a relay is out of reach: {error}")
 
+    async def _connect(self, relay: Relay) -> Connection:
+        """A peer that called us, or that we punched through to, has yet to show that it can be
+        dialled. A neighbour may show that on the LAN, since few routers loop back."""
+        carrier = await self._circuits.carriers.connect(relay.addrs, trusted=relay.named)
+        if relay.named or carrier.dialled_addrs:
+            return carrier
+        for other in self._host.connections_to(relay.peer):
+            if other.dialled_addrs and not other.relayed:
+                return other
+        addrs = [addr for addr in carrier.listen_addrs if not addr.is_relayed]
+        return await self._host.connect_again(relay.peer, addrs)
+
     async def _reserved(self, relay: Relay, carrier: Connection) -> None:
         if not relay.held:
             log.info("reachable through the relay at %s", carrier.remote_addr)
@@ -225,6 +249,7 @@ class Reservations:
         if relay.named:  # Its other addresses may be those of its own LAN or containers.
             relay.addrs.sort(key=lambda it: (not it.addr.is_public, it.addr != carrier.remote_addr))
         self._publish_addrs()
+        self._review_due.set()
         pulse(self._try_ended)
         with suppress(TimeoutError):
             await asyncio.wait_for(carrier.wait_identified(), IDENTIFY_SECONDS)
@@ -241,19 +266,21 @@ class Reservations:
         if is_news:
             log.log(logging.WARNING if relay.named else logging.INFO, "%s", problem)
         relay.problem, relay.failing_since = problem, relay.failing_since or now()
+        relay.failed_at = now()
         pause = min((now() - relay.failing_since) / 10, MAX_RETRY_SECONDS)
         relay.retry_at = now() + max(pause, min_pause)
 
-    def _ended(self, relay: Relay) -> None:
+    def _ended(self, relay: Relay, _: object) -> None:
+        self._circuits.reserved_at.discard(relay.peer)
         relay.task, relay.held = None, False
         pulse(self._try_ended)
-        self.review_soon()
+        self._review_due.set()
 
     def _retry_now(self) -> None:
         for relay in self._relays.values():
             if relay.failing_since is not None:
                 relay.failing_since, relay.retry_at = now(), 0.0
-        self.review_soon()
+        self._review_due.set()
 
     def _publish_addrs(self) -> None:
         """A relay that was just lost stays listed while no other has taken its place. It is likely
@@ -267,6 +294,10 @@ class Reservations:
                 if it not in listed and it.problem and current.issuperset(it.circuit_addrs)
             ]
             listed += lost[: max(0, WANTED - len(listed))]
+        if any(it.held and not it.limited for it in listed):
+            listed = [
+                it for it in listed if not it.limited
+            ]  # A caller takes the first that answers.
         # Every relay's first address comes before any second one, since lists get cut short.
         ranked = [(n, addr) for it in listed for n, addr in enumerate(it.circuit_addrs)]
         self._host.own_addrs["relayed"] = [

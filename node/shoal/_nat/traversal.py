@@ -28,11 +28,11 @@ class Traversal:
         circuits = CircuitTransport(host, transport.without_swarm_key, settings, env)
         host.add_transport(circuits)
         self.autonat = AutoNat(host, settings, env)
-        self.reservations = Reservations(host, circuits, lambda: self.autonat.status, settings, env)
+        self.reservations = Reservations(host, circuits, self.autonat, settings, env)
         self.server = RelayServer(
             host, Policy() if settings.swarm_key else FOR_STRANGERS, settings, env
         )
-        self._puncher = HolePuncher(host, transport, circuits.carriers)
+        self._puncher = HolePuncher(host, transport, circuits.carriers, settings)
         self.port_mapper = _make_port_mapper(host, settings, env)
         self.autonat.on_reachability.subscribe(self._on_reachability)
 
@@ -44,8 +44,7 @@ class Traversal:
         # A member offers at once. The others can tell whether they are able to dial it.
         if settings.relay_for_others and settings.swarm_key and self._host.listens:
             self.server.set_serving(True)
-        if settings.hole_punching:
-            await self._puncher.start()
+        await self._puncher.start()
         await self.autonat.start()
         await self.reservations.start()
 
@@ -70,7 +69,6 @@ class Traversal:
         return f"{why[0].upper()}{why[1:]}. {DIRECT_PATH_ADVICE}"
 
     def _on_reachability(self, is_public: bool) -> None:
-        self.reservations.review_soon()
         if self._settings.public and self._settings.relay_for_others:
             self.server.set_serving(is_public)
 

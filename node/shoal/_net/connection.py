@@ -46,6 +46,8 @@ class Connection:
     agent = ""
     protocols: tuple[str, ...] = ()
     listen_addrs: tuple[Multiaddr, ...] = ()
+    claimed_addrs: tuple[Multiaddr, ...] = ()
+    """`listen_addrs` as they came, with those that this peer may not point us at."""
     observed_addr: Multiaddr | None = None
 
     configured = False

@@ -84,6 +84,9 @@ class ConnectionManager:
         if not tags:
             self._protections.pop(peer, None)
 
+    def is_protected(self, peer: PeerId) -> bool:
+        return peer in self._protections
+
     def admits(self, remote: Multiaddr, handshakes: Sequence[Multiaddr]) -> bool:
         if len(handshakes) >= MAX_HANDSHAKES:
             return False

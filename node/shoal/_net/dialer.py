@@ -40,7 +40,7 @@ class Dialer:
 
         if peer:
             self._gate.check(peer)
-        # The dial to a circuit's relay takes a slot. With two, circuits could starve those dials.
+        # A circuit takes no slot, because it may have to wait for a dial to its relay, which does.
         slot = nullcontext() if addr.is_relayed else self._slots
         try:
             async with asyncio.timeout(DIAL_SECONDS), slot:

@@ -111,6 +111,8 @@ class Host:
         self.on_network_changed = Emitter[()]()
         """Called when `listen_addrs` gains or loses an address, or we are behind another router.
         Other peers may now be in reach."""
+        self.on_backlog = Emitter[()]()
+        """Called when too many bytes are unread. If they still are then, a connection is closed."""
         self.on_blocks = Emitter[Connection, list[Block]]()
         """Called for each batch from a Shoal peer. The CIDs have been computed from the bytes."""
         self.on_offence = Emitter[Connection, str]()
@@ -144,6 +146,7 @@ class Host:
         self.connections_to = self._manager.of
         self.protect = self._manager.protect
         self.unprotect = self._manager.unprotect
+        self.is_protected = self._manager.is_protected
         self.admits = self._manager.admits
 
     @property
@@ -353,7 +356,10 @@ class Host:
     def count_unread(self, change: int) -> None:
         """Count unread bytes. Over the limit, close the connection with the worst backlog."""
         self._unread_bytes += change
-        if change > 0 and self._unread_bytes > self._unread_limit:
+        if change <= 0 or self._unread_bytes <= self._unread_limit:
+            return
+        self.on_backlog.emit()
+        if self._unread_bytes > self._unread_limit:
             worst = max(self._manager.all(), key=Connection.unread_backlog)
             worst.discard_unread()
             worst.close("it filled our buffers")

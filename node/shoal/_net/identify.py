@@ -66,6 +66,7 @@ class Identify:
         connection.protocols = identity.protocols or connection.protocols
         connection.observed_addr = identity.observed_addr or connection.observed_addr
         if identity.listen_addrs:
+            connection.claimed_addrs = identity.listen_addrs
             connection.listen_addrs = tuple(usable_addrs(identity.listen_addrs, connection))
             self._book.add(connection.peer, connection.listen_addrs)
         connection.mark_identified()

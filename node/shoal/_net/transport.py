@@ -18,8 +18,8 @@ class CircuitInfo(NamedTuple):
     relay: PeerId
     locality: Locality
     """Where the peer is, as far as the relay can be believed."""
-    same_router: bool
-    """Whether the peer is behind the same router as we are."""
+    same_ip: bool
+    """Whether the relay says that it sees the peer at our own IP address."""
     limited: bool
     """Whether the relay will cut it too soon for it to carry content."""
 

@@ -18,7 +18,8 @@ def _reachability(node: RunningNode) -> CheckInfo:
         if not core.settings.swarm_key and not (core.settings.public or core.settings.mdns):
             advice += " With --private, only those who have an invite get in."
         return check("reachability", "warn", f"from this machine only: {cause}", advice)
-    if core.autonat.status == "public":
+    is_reserved = any(it.held and not it.named for it in core.traversal.reservations.relays)
+    if core.autonat.status == "public" and not is_reserved:
         return check("reachability", "ok", "peers have confirmed that they can dial this node")
     map_port = "" if core.settings.port_mapping else "turn on `port_mapping`, or "
     forward = f"{map_port}forward the port on your router and name the outer address in `announce`"

@@ -4,7 +4,7 @@ A peer that cannot be dialled RESERVEs a place on a relay, by the hop protocol. 
 that relay to CONNECT, also by hop, and the relay passes the request on by the stop protocol. Once
 both have answered OK, the two streams carry a connection, with a handshake of its own.
 
-Shoal adds three fields, numbered from 1000, which other implementations skip: see docs/wire.md.
+Shoal adds four fields, numbered from 1000, which other implementations skip: see docs/wire.md.
 """
 
 import hmac
@@ -39,6 +39,7 @@ _Hop = schema.define(
     proof=(1000, "bytes"),
     locality=(1001, "int32"),
     same_ip=(1002, "bool"),
+    ticket=(1003, "bytes"),
 )
 _Stop = schema.define(
     "RelayStop",
@@ -82,16 +83,21 @@ class Terms(NamedTuple):
 
 class ReserveRequest(NamedTuple):
     proof: bytes = b""
+    ticket: bytes = b""
+    """If set, only a caller that shows the same is connected to the reserver."""
 
     def encode(self) -> bytes:
-        return schema.serialize(_Hop(type=_HOP_RESERVE, proof=self.proof or None))
+        message = _Hop(type=_HOP_RESERVE, proof=self.proof or None, ticket=self.ticket or None)
+        return schema.serialize(message)
 
 
 class ConnectRequest(NamedTuple):
     target: PeerId
+    ticket: bytes = b""
 
     def encode(self) -> bytes:
-        return schema.serialize(_Hop(type=_HOP_CONNECT, peer=_Peer(id=self.target)))
+        message = _Hop(type=_HOP_CONNECT, peer=_Peer(id=self.target), ticket=self.ticket or None)
+        return schema.serialize(message)
 
 
 HopRequest: TypeAlias = ReserveRequest | ConnectRequest
@@ -100,9 +106,9 @@ HopRequest: TypeAlias = ReserveRequest | ConnectRequest
 def decode_hop_request(data: bytes) -> HopRequest:
     message = schema.parse(_Hop, data)
     if message.type == _HOP_RESERVE:
-        return ReserveRequest(message.proof)
+        return ReserveRequest(message.proof, message.ticket)
     if message.type == _HOP_CONNECT:
-        return ConnectRequest(PeerId.from_bytes(message.peer.id))
+        return ConnectRequest(PeerId.from_bytes(message.peer.id), message.ticket)
     raise FormatError("not a request to a relay")
 
 
@@ -167,6 +173,11 @@ def decode_stop_answer(data: bytes) -> RelayStatus:
 def reservation_proof(secret: bytes, peer: PeerId) -> bytes:
     """Shows that `peer` knows the relay's secret. It is of no use to any other peer."""
     return hmac.digest(secret, b"shoal relay reservation" + peer, "sha256")
+
+
+def circuit_ticket(swarm_key: bytes, relay: PeerId, target: PeerId) -> bytes:
+    """Shows a relay outside the swarm that a caller is in the target's swarm, and nothing else."""
+    return hmac.digest(swarm_key, b"shoal relay ticket" + relay + target, "sha256")
 
 
 def _status(number: int) -> RelayStatus:

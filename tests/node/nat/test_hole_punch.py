@@ -4,14 +4,14 @@ import asyncio
 
 import pytest
 
-from shoal._nat.hole_punch import ATTEMPTS, MAX_TARGETS
+from shoal._nat.hole_punch import ATTEMPTS, IDLE_SECONDS, MAX_TARGETS
 from shoal._net import StreamError
 from shoal._net.relay.server import RelayServer
 from shoal_protocol.wire import Multiaddr, dcutr
 from shoal_protocol.wire.multiaddr import Locality
 from shoal_protocol.wire.relay import Terms
 from tests.support.blocks import MIB, fetch_all, some_blocks
-from tests.support.homes import PRIVATE, at_home, carried, is_direct, servers, through
+from tests.support.homes import PRIVATE, at_home, carried, is_direct, relays_of, servers, through
 from tests.support.swarms import simulated
 
 QUIET = {"dht": "client"}
@@ -150,3 +150,46 @@ async def test_punches_are_few_and_only_for_the_end_that_accepted_a_circuit(sim)
     with pytest.raises(StreamError):
         await ask_for_punch(peer.core.host.connection(victim.id), OUTSIDE[2:3])
     assert [addr for addr in aimed if addr in OUTSIDE] == [OUTSIDE[1]] * ATTEMPTS
+
+
+@pytest.mark.parametrize("followed", [False, True])
+@simulated
+async def test_an_idle_relayed_connection_is_closed_unless_it_is_wanted(sim, followed):
+    relay, source, guest = await two_homes(sim, {"nat": "symmetric"})
+    connection = await guest.core.host.connect(source.id, [through(relay)])
+    if followed:
+        guest.core.host.protect(source.id, "subscription")
+    await asyncio.sleep(IDLE_SECONDS + 60)
+    assert connection.closed != followed
+
+
+@simulated
+async def test_neighbours_that_meet_through_an_unnamed_relay_ask_a_named_one(sim):
+    named, unnamed = await servers(sim, 2)
+    source = await at_home(sim, [named], nat="symmetric", **QUIET)
+    await sim.until(lambda: len(relays_of(source)) == 2)
+    guest = await sim.start_node(
+        place="nat", nat="symmetric", beside=source, listen=(), bootstrap=[named], **PRIVATE
+    )
+    await guest.core.host.connect(source.id, [through(unnamed)])
+    await sim.until(lambda: is_direct(source, guest), timeout=3)
+
+
+@pytest.mark.parametrize("private", [False, True])
+@simulated
+async def test_a_bootstrap_peer_is_believed_only_in_a_private_swarm_and_of_near_addresses(
+    sim, private
+):
+    key = PRIVATE if private else {}
+    relay = await sim.start_node(place="public", **key)
+    relay.core.traversal.server.set_serving(True)
+    relay.core.traversal.server._terms = lambda *_: Terms(same_ip=True)
+    near = Multiaddr.tcp("10.0.200.1", 80)
+    told = {"announce": tuple(map(str, [near, *INSIDE])), "hole_punching": False}
+    peer = await sim.start_node(place="nat", relay=(str(relay.addr),), **QUIET | key | told)
+    victim = await sim.start_node(place="nat", bootstrap=[relay], listen=(), **key)
+    aimed = watch_dials(victim)
+    await victim.core.host.connect(peer.id, [through(relay)])
+    await asyncio.sleep(30)
+    inside = {addr for addr in aimed if not addr.is_public}
+    assert inside == ({near, peer.addr.without_peer()} if private else set())

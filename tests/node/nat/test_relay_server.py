@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from shoal._net import StreamError
-from shoal._net.relay.server import FOR_STRANGERS, Policy
+from shoal._net.relay.server import FOR_STRANGERS, IDLE_SECONDS, MAX_CIRCUITS_PER_PAIR, Policy
 from shoal.errors import Unreachable
 from shoal_protocol.wire import relay as wire
 from shoal_protocol.wire.relay import HopAnswer, RelayStatus
@@ -172,3 +172,44 @@ async def test_relays_do_not_chain_and_only_a_chosen_relay_may_bring_callers(sim
         assert (
             wire.decode_stop_answer(await stream.read_message(99)) == RelayStatus.PERMISSION_DENIED
         )
+
+
+@simulated
+async def test_a_full_relay_cuts_an_idle_circuit_and_no_other(sim):
+    [relay] = await servers(sim, 1, relay_circuits=2, relay_limit=100_000)
+    idle, *_ = await bare_circuit(sim, relay)
+    busy, reader, _ = await bare_circuit(sim, relay)
+    busy.write_nowait(bytes(3_000_000))
+    reading = asyncio.create_task(reader.read_exactly(3_000_000))
+    await asyncio.sleep(IDLE_SECONDS + 1)
+    began = sim.now
+    sender, receiver, _ = await bare_circuit(sim, relay)
+    await sender.write(b"hello")
+    assert await receiver.read_exactly(5) == b"hello"
+    assert sim.now - began < 1.5, "the busy circuit kept the new one waiting"
+    with pytest.raises(StreamError, match="reset"):
+        await idle.read_exactly(1)
+    await reading
+
+
+@simulated
+async def test_one_caller_cannot_take_all_of_a_nodes_circuits(sim):
+    [relay] = await servers(sim, 1)
+    source, caller = await at_home(sim, [relay], **RELAYED), await guest(sim)
+    request = wire.ConnectRequest(source.id).encode()
+    answers = [(await hop(caller, relay, request))[1].status for _ in range(10)]
+    assert answers.count(RelayStatus.OK) == MAX_CIRCUITS_PER_PAIR
+    await sim.until(lambda: not relay.core.traversal.server.circuits, timeout=11)
+
+
+@simulated
+async def test_when_stalled_receivers_fill_a_relay_their_senders_stay_connected(sim):
+    [relay] = await servers(sim, 1, memory_budget=MIB)
+    relay.core.host._unread_limit = MIB
+    senders = [(await bare_circuit(sim, relay))[0] for _ in range(8)]
+    for sender in senders:
+        sender.write_nowait(bytes(2 * MIB))
+    await asyncio.sleep(10)
+    assert not any(sender.connection.closed for sender in senders)
+    assert 0 < relay.core.traversal.server.circuits < 8
+    assert sum(connection.unread_bytes for connection in relay.core.host.connections()) <= MIB

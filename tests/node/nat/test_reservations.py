@@ -6,8 +6,9 @@ import pytest
 
 from shoal._discovery import invite
 from shoal._nat.autonat import RECHECK_SECONDS
-from shoal._net.relay.server import RESERVATION_SECONDS
-from shoal.errors import NotFound
+from shoal._net.relay.server import FOR_STRANGERS, RESERVATION_SECONDS
+from shoal.errors import NotFound, Unreachable
+from shoal_protocol.wire import Multiaddr
 from shoal_protocol.wire.relay import HOP_PROTOCOL
 from tests.support.blocks import MIB, fetch_all, some_blocks
 from tests.support.dht import publish
@@ -144,3 +145,54 @@ async def test_a_strangers_relay_is_not_used_for_content_and_the_error_says_so(s
     with pytest.raises(NotFound, match=r"a relay that carries no content, and .* no hole punch"):
         await fetch_all(node.core, blocks)
     assert carried(*relays) < 20_000
+
+
+@simulated
+async def test_neighbours_with_public_addresses_do_not_outvote_a_server_that_is_shut_out(sim):
+    [server], campus, route = await servers(sim, 1), [], sim.network.route
+
+    def firewall(caller, ip):
+        inside = [node.transport.ip for node in campus]
+        return None if ip in inside and caller.ip not in inside else route(caller, ip)
+
+    sim.network.route = firewall
+    for _ in range(6):
+        campus.append(sim.add_node(place="public", bootstrap=[server], **PRIVATE))
+        await campus[-1].start()
+    for _ in range(3):
+        await asyncio.sleep(RECHECK_SECONDS)
+        assert all(server.id in relays_of(node) for node in campus)
+
+
+@simulated
+async def test_no_place_goes_to_a_member_that_only_a_punch_can_reach(sim):
+    [server] = await servers(sim, 1)
+    for _ in range(2):
+        await sim.start_node(place="public", firewalled=True, bootstrap=[server], **PRIVATE)
+    node = await at_home(sim, [server])
+    await asyncio.sleep(60)
+    await server.crash()
+    await asyncio.sleep(30)
+    assert relays_of(node) == set()
+    await server.restart()
+    await sim.until(lambda: relays_of(node) == {server.id}, timeout=40)
+
+
+@simulated
+async def test_a_relay_that_carries_no_content_gives_way_and_is_not_told_of(sim):
+    kubo, second = await servers(sim, 2)
+    kubo.core.traversal.server._policy = FOR_STRANGERS
+    node = await at_home(sim, [kubo])
+    await sim.until(lambda: relays_of(node) == {kubo.id, second.id}, timeout=5)
+    assert node.core.host.own_addrs["relayed"] == [through(second)]
+    third = await sim.start_node(place="public", bootstrap=[kubo], **PRIVATE)
+    await sim.until(lambda: relays_of(node) == {second.id, third.id}, timeout=30)
+
+
+@simulated
+async def test_a_relay_does_not_take_itself_for_a_clone(sim):
+    [server] = await servers(sim, 1)
+    outer = Multiaddr.parse(f"/dns/swarm.example.com/tcp/4001/p2p/{server.id}/p2p-circuit")
+    with pytest.raises(Unreachable, match="this node is the relay"):
+        await server.core.host.connect(sim.key().peer_id, [outer])
+    assert server.core.host.clone_addr is None

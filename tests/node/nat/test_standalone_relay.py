@@ -73,7 +73,7 @@ async def test_an_invite_leads_to_the_inviter_and_gives_no_other_use(relay, make
     assert holder.host.connection(source.host.id).relayed
     assert "takes no reservation from this node" in problem_of(holder)
     stranger = await make_core(swarm_key=bytes(32))
-    with pytest.raises(Unreachable, match="swarm key mismatch"):
+    with pytest.raises(Unreachable, match="lets only members of its private swarm call"):
         await stranger.host.connect_address(Multiaddr.parse(circuit))
 
 

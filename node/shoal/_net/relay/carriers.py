@@ -12,10 +12,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from shoal._net.connection import Connection
-from shoal._net.host import Host, StreamHandler
+from shoal._net.host import MAX_NAMED_CIRCUITS, Host, StreamHandler
 from shoal._net.transport import Transport
-from shoal._runtime import Environment
+from shoal._runtime import Environment, put_bounded
 from shoal._settings import Settings
+from shoal_protocol.wire import PeerId
 from shoal_protocol.wire.multiaddr import IpAddress
 from shoal_protocol.wire.relay import STOP_PROTOCOL, RelayAddr
 
@@ -37,6 +38,7 @@ class Carriers:
         self._host, self._settings, self._env = host, settings, env
         self._without_swarm_key, self._on_stop = without_swarm_key, on_stop
         self._keyless_host: Host | None = None
+        self._named: dict[PeerId, None] = {}
         self._uses: Counter[Connection] = Counter()
         self._timers: dict[Connection, asyncio.TimerHandle] = {}
         host.handle(STOP_PROTOCOL, on_stop)
@@ -49,20 +51,27 @@ class Carriers:
     async def connect(self, addrs: Sequence[RelayAddr], *, trusted: bool) -> Connection:
         """A direct connection to the relay that has these addresses. Raises Unreachable."""
         first = addrs[0]
+        if trusted:
+            put_bounded(self._named, first.peer, None, MAX_NAMED_CIRCUITS)
         host = self._keyless() if first.keyless and self._settings.swarm_key else self._host
         return await host.connect_directly(first.peer, [it.addr for it in addrs], trusted=trusted)
 
     def address_of(self, carrier: Connection) -> RelayAddr:
-        outer = self._keyless_host
-        keyless = outer is not None and carrier in outer.connections_to(carrier.peer)
+        keyless = self._host_of(carrier) is not self._host
         return RelayAddr(carrier.peer, carrier.remote_addr, keyless)
+
+    def is_named(self, relay: PeerId) -> bool:
+        """Whether the user chose this relay. In a private swarm, a bootstrap peer counts too."""
+        bootstrap = self._settings.swarm_key and self._host.direct_connection(relay)
+        return relay in self._named or bool(bootstrap and bootstrap.configured)
 
     @contextmanager
     def using(self, carrier: Connection) -> Iterator[None]:
         """Meanwhile, the connection is watched, and is not closed to make room for another."""
         tag = f"carrier {id(carrier)}"
+        host = self._host_of(carrier)
         if not self._uses[carrier]:
-            self._host.protect(carrier.peer, tag)
+            host.protect(carrier.peer, tag)
             self._watch(carrier, None)
         self._uses[carrier] += 1
         try:
@@ -72,11 +81,15 @@ class Carriers:
             if not self._uses[carrier]:
                 del self._uses[carrier]
                 self._timers.pop(carrier).cancel()
-                self._host.unprotect(carrier.peer, tag)
+                host.unprotect(carrier.peer, tag)
 
     async def close(self) -> None:
         if self._keyless_host:
             await self._keyless_host.close()
+
+    def _host_of(self, carrier: Connection) -> Host:
+        outer = self._keyless_host
+        return outer if outer and carrier in outer.connections_to(carrier.peer) else self._host
 
     def _watch(self, carrier: Connection, received_before: int | None) -> None:
         if carrier.received_bytes == received_before:

@@ -26,6 +26,8 @@ def refused_circuit(relay: RelayAddr, status: RelayStatus, target: PeerId) -> Re
         why = f"is not connected to {target}. Check that that node is running"
     elif status == RelayStatus.RESOURCE_LIMIT_EXCEEDED:
         why = "is full: it carries as many circuits as it allows. Try later, or raise its limit"
+    elif status == RelayStatus.PERMISSION_DENIED:
+        why = f"lets only members of its private swarm call {target}: a swarm key mismatch"
     elif status == RelayStatus.CONNECTION_FAILED:
         why = f"got no answer from {target}"
     else:

@@ -3,7 +3,8 @@
 A relay never dials. It joins a caller only to a peer that holds a reservation, over the connection
 that that peer has made. So it cannot be aimed at any address.
 
-A reservation ends when it expires, or when its peer's last connection closes.
+A reservation ends when it expires, or when its peer's last connection closes. Members keep
+connections that they seldom use, so a full relay cuts an idle circuit to make room for a new one.
 """
 
 import asyncio
@@ -31,6 +32,8 @@ REQUEST_SECONDS = 10.0
 STOP_SECONDS = 8.0
 """Shorter than a dial, so that the caller hears why it failed."""
 RESERVATION_SECONDS = 3600
+MAX_CIRCUITS_PER_PAIR = 4
+IDLE_SECONDS = 15.0
 
 
 class Policy(NamedTuple):
@@ -50,6 +53,7 @@ FOR_STRANGERS = Policy(128, 8, 16, Limit(120, 128 * 1024))
 class _Held(NamedTuple):
     connection: Connection
     expires: float
+    ticket: bytes
 
 
 class RelayServer:
@@ -60,6 +64,8 @@ class RelayServer:
         self._max_circuits = settings.relay_circuits
         self._held: dict[PeerId, _Held] = {}
         self._circuits_of: Counter[PeerId] = Counter()
+        self._circuits_between: Counter[tuple[PeerId, PeerId]] = Counter()
+        host.on_backlog.subscribe(self.forwarder.shed_backlog)
         host.on_disconnected.subscribe(lambda connection: self._release(connection.peer))
 
     @property
@@ -87,7 +93,7 @@ class RelayServer:
         elif isinstance(request, relay.ReserveRequest):
             await stream.write_message(self._reserve(stream.connection, request).encode())
         else:
-            await self._connect(stream, request.target)
+            await self._connect(stream, *request)
 
     def _reserve(self, connection: Connection, request: relay.ReserveRequest) -> HopAnswer:
         policy, peer = self._policy, connection.peer
@@ -105,7 +111,7 @@ class RelayServer:
             return HopAnswer(RelayStatus.CONNECTION_FAILED)
         if peer not in self._held and policy.limit is None:
             log.info("relaying for %s, at %s", peer, connection.remote_addr.ip)
-        self._held[peer] = _Held(connection, now() + RESERVATION_SECONDS)
+        self._held[peer] = _Held(connection, now() + RESERVATION_SECONDS, request.ticket)
         self._host.protect(peer, "reservation")
         own = [addr for addr in usable_addrs(self._host.addrs, connection) if not addr.is_relayed]
         reservation = Reservation(
@@ -118,16 +124,37 @@ class RelayServer:
         if self._held.pop(peer, None):
             self._host.unprotect(peer, "reservation")
 
-    async def _connect(self, hop: Stream, target: PeerId) -> None:
+    async def _connect(self, hop: Stream, target: PeerId, ticket: bytes) -> None:
         callee = self._reserved_connection(target)
-        busiest = max(self._circuits_of[hop.peer], self._circuits_of[target])
         if callee is None:
             await _answer(hop, RelayStatus.NO_RESERVATION)
-        elif self.circuits >= self._max_circuits or busiest >= self._policy.max_circuits_per_peer:
+        elif (needed := self._held[target].ticket) and not hmac.compare_digest(ticket, needed):
+            await _answer(hop, RelayStatus.PERMISSION_DENIED)
+        elif not self._make_room(hop.peer, target):
             await _answer(hop, RelayStatus.RESOURCE_LIMIT_EXCEEDED)
         else:
             with self._counted(hop.peer, target):
                 await self._carry(hop, callee)
+
+    def _make_room(self, caller: PeerId, callee: PeerId) -> bool:
+        """Whether one more circuit fits, after cutting the one that has been idle longest."""
+        if self._circuits_between[caller, callee] >= MAX_CIRCUITS_PER_PAIR:
+            return False
+        per_peer = self._policy.max_circuits_per_peer
+        crowded = {peer for peer in (caller, callee) if self._circuits_of[peer] >= per_peer}
+        if not crowded and self.circuits < self._max_circuits:
+            return True
+        idle = [
+            circuit
+            for circuit in self.forwarder.circuits
+            if now() - circuit.used_at > IDLE_SECONDS
+            and crowded <= {circuit.hop.peer, circuit.stop.peer}
+        ]
+        if idle:
+            oldest = min(idle, key=lambda circuit: circuit.used_at)
+            oldest.used_at = now()  # So that it makes room only once.
+            oldest.cut()
+        return bool(idle)
 
     async def _carry(self, hop: Stream, callee: Connection) -> None:
         caller = hop.connection
@@ -159,6 +186,7 @@ class RelayServer:
     @contextmanager
     def _counted(self, caller: PeerId, callee: PeerId) -> Iterator[None]:
         self.circuits += 1
+        self._circuits_between += Counter([(caller, callee)])
         for peer in caller, callee:
             self._circuits_of[peer] += 1
             self._host.protect(peer, "circuit")
@@ -166,6 +194,7 @@ class RelayServer:
             yield
         finally:
             self.circuits -= 1
+            self._circuits_between -= Counter([(caller, callee)])
             for peer in caller, callee:
                 self._circuits_of[peer] -= 1
                 if not self._circuits_of[peer]:

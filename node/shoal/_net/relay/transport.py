@@ -23,7 +23,6 @@ from shoal._settings import Settings
 from shoal.errors import InvalidInput, Unreachable
 from shoal_protocol import FormatError, ProtocolError, varint
 from shoal_protocol.wire import Multiaddr, PeerId, relay
-from shoal_protocol.wire.multiaddr import Locality
 from shoal_protocol.wire.relay import (
     HopAnswer,
     HopRequest,
@@ -51,7 +50,7 @@ class CircuitTransport:
     ) -> None:
         self.carriers = Carriers(host, without_swarm_key, self._on_stop, settings, env)
         self.reserved_at: set[PeerId] = set()
-        """The relays that may bring us callers. Whoever holds the reservations keeps this."""
+        """Only these relays may bring us callers. `Reservations` adds and removes them."""
         self._host, self._settings = host, settings
         self._handshakes: list[Multiaddr] = []
         self._tasks = Tasks()
@@ -73,11 +72,15 @@ class CircuitTransport:
         via = RelayAddr.of_circuit(addr)
         if via is None or peer is None:
             raise Unreachable(f"cannot connect to {addr}: add /p2p/ID of the peer behind the relay")
+        if via.peer == self._host.id:
+            raise Unreachable(f"this node is the relay of {peer}, and is not connected to it")
         try:
             carrier = await self.carriers.connect([via], trusted=addr in self._host.named_circuits)
         except Unreachable as error:
             raise Unreachable(f"its relay is out of reach: {error}") from None
-        stream, answer = await _ask(carrier, via, relay.ConnectRequest(peer))
+        stream, answer = await _ask(
+            carrier, via, relay.ConnectRequest(peer, self._ticket(via, peer))
+        )
         if answer.status != RelayStatus.OK:
             stream.release()
             raise refused_circuit(via, answer.status, peer)
@@ -92,15 +95,17 @@ class CircuitTransport:
         channel.open_window()
         return upgraded
 
-    async def reserve(self, carrier: Connection, secret: bytes | None) -> Reservation:
-        """Make or renew a reservation. Raises Unreachable, or its subclass Refused."""
+    async def reserve(self, carrier: Connection, secret: bytes | None) -> tuple[Reservation, bool]:
+        """Make or renew a reservation. Also says whether its circuits will be too limited for
+        content. Raises Unreachable, or its subclass Refused."""
         via = self.carriers.address_of(carrier)
         proof = relay.reservation_proof(secret, self._host.id) if secret else b""
-        stream, answer = await _ask(carrier, via, relay.ReserveRequest(proof))
+        request = relay.ReserveRequest(proof, self._ticket(via, self._host.id))
+        stream, answer = await _ask(carrier, via, request)
         stream.release()
         if answer.status != RelayStatus.OK or answer.reservation is None:
             raise refused_reservation(via, answer.status, had_secret=bool(secret))
-        return answer.reservation
+        return answer.reservation, _is_limited(answer.terms)
 
     async def close(self) -> None:
         await self._tasks.close()
@@ -109,6 +114,10 @@ class CircuitTransport:
     @cached_property
     def _upgrader(self) -> Upgrader:
         return Upgrader(self._host.key, self._settings)
+
+    def _ticket(self, via: RelayAddr, target: PeerId) -> bytes:
+        key = self._settings.swarm_key
+        return relay.circuit_ticket(key, via.peer, target) if key and via.keyless else b""
 
     async def _on_stop(self, stream: Stream) -> None:
         """Runs for as long as the circuit lasts, because the stream ends when it returns."""
@@ -135,7 +144,7 @@ class CircuitTransport:
                 upgraded = await self._upgrader.as_listener(channel)
         except (OSError, ProtocolError) as error:
             log.debug("no handshake through %s: %r", channel.remote_addr, error)
-            channel.close()
+            channel.abort()
         else:
             channel.open_window()
             self._host.accepted(upgraded)
@@ -145,24 +154,18 @@ class CircuitTransport:
     def _channel(self, stream: Stream, remote: Multiaddr, terms: Terms) -> CircuitChannel:
         carrier, in_use = stream.connection, ExitStack()
         in_use.enter_context(self.carriers.using(carrier))
-        channel = CircuitChannel(stream, remote, self._judge(carrier, terms), self._tasks)
+        # A relay cannot vouch for more than it could claim for itself: one on the internet may not
+        # say that the other end is on our LAN.
+        locality = min(carrier.locality, terms.locality)
+        info = CircuitInfo(carrier.peer, locality, terms.same_ip, _is_limited(terms))
+        channel = CircuitChannel(stream, remote, info, self._tasks)
         channel.ended.add_done_callback(lambda _: in_use.close())
         return channel
 
-    def _judge(self, carrier: Connection, terms: Terms) -> CircuitInfo:
-        """How far to believe what the relay says of the other end.
 
-        A relay cannot vouch for more than it could claim for itself: one on the internet may not
-        point us at our LAN. The exception is a relay that the user named, when it says that the
-        other end is behind our own router.
-        """
-        same_router = terms.same_ip and carrier.configured and not self._settings.public
-        locality = min(carrier.locality, terms.locality)
-        if same_router:
-            locality = max(locality, Locality.LAN)
-        seconds, size = terms.limit or (0, 0)
-        limited = 0 < seconds < MIN_CONTENT_SECONDS or 0 < size < MIN_CONTENT_BYTES
-        return CircuitInfo(carrier.peer, locality, same_router, limited)
+def _is_limited(terms: Terms) -> bool:
+    seconds, size = terms.limit or (0, 0)
+    return 0 < seconds < MIN_CONTENT_SECONDS or 0 < size < MIN_CONTENT_BYTES
 
 
 async def _ask(
