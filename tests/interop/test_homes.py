@@ -196,3 +196,13 @@ def test_the_systemd_unit_starts_a_relay_that_reports_ready_and_stops_cleanly(tm
             string, journal = relay.communicate()
     assert relay.returncode == 0
     assert re.fullmatch(rb"shoalrelay1\w+\n", string) and b"shoalrelay1" not in journal
+
+
+def test_without_a_relay_the_receiver_is_told_what_the_sender_must_add(internet, tmp_path):
+    (tmp_path / "data").write_bytes(b"data")
+    share = internet.share(internet.home().machine(), tmp_path / "data")
+    there, words = internet.home().machine(), ("get", share.cid, "--join", share.invite)
+    with pytest.raises(ClusterError, match="unless the sender adds --relay"):
+        shoal_command(there, tmp_path / "repo", *words, "-o", tmp_path / "copy").run()
+    with pytest.raises(ClusterError, match="--relay is for the machine that has the data"):
+        shoal_command(there, tmp_path / "repo", *words, "--relay=x").run()

@@ -139,8 +139,9 @@ async def _share(config: Config, adding: Add) -> None:
         if not json_wanted():
             note(f"Sharing {name} ({size(added['size'])}) until Ctrl-C. The receiver runs:\n")
         report({**added, "invite": invite, "command": command}, [command])
-        if not any(addr.is_public or addr.is_relayed for addr in runner.core.host.addrs):
-            hint("\nThat works on this network. From anywhere else, it needs --relay.")
+        is_local = not any(addr.is_public or addr.is_relayed for addr in runner.core.host.addrs)
+        if is_local and not (invited["warnings"] or json_wanted()):
+            note("\nThat works on this network only. For a receiver elsewhere, add --relay.")
         _report_receivers(runner)
         with suppress(asyncio.CancelledError):
             await asyncio.Event().wait()
@@ -151,8 +152,9 @@ async def _require_a_relay(runner: Runner) -> None:
     await runner.core.traversal.first_reservations(RELAY_SECONDS)
     relays = runner.core.traversal.reservations.relays
     if relays and not any(relay.held for relay in relays):
-        problems = (relay.problem or "a relay does not answer" for relay in relays)
-        raise Unreachable(f"nothing is shared: {'; '.join(problems)}.")
+        problems = (relay.trouble for relay in relays)
+        advice = " ".join(dict.fromkeys(relay.advice for relay in relays))
+        raise Unreachable(f"nothing is shared: {'; '.join(problems)}. {advice}".strip())
 
 
 def _report_receivers(runner: Runner) -> None:

@@ -156,3 +156,14 @@ class SuggestingGroup(click.Group):
 def group(function: Callable[[], None]) -> click.Group:
     """Makes a command that has subcommands, such as `pin`."""
     return click.group(cls=SuggestingGroup)(reports(function))
+
+
+def _refuse_relay(context: click.Context, parameter: click.Parameter, value: str | None) -> None:
+    if value is not None:
+        raise click.UsageError(
+            "--relay is for the machine that has the data: give it to its `shoal daemon` or "
+            "`shoal share`. Its invite then names the relay."
+        )
+
+
+refuses_relay = click.option("--relay", hidden=True, expose_value=False, callback=_refuse_relay)

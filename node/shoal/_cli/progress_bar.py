@@ -1,6 +1,7 @@
 """One line of progress on a terminal."""
 
 import os
+import re
 import sys
 import time
 from collections import deque
@@ -12,6 +13,8 @@ from shoal._units import format_count, format_duration, format_size
 RATE_WINDOW_SECONDS = 3.0
 _MAX_BAR_CELLS = 28
 _MIN_BAR_CELLS = 8
+_PEER_ID = re.compile(r"12D3Koo\w+(\w{6})")
+"""A whole one would push the rest of a sentence off the line."""
 _ERASE_LINE = "\r\x1b[K"
 
 
@@ -51,7 +54,7 @@ def describe(progress: ProgressReport, rate: float, columns: int) -> str:
     if total or done:
         parts.append(format_size(done) + (f" of {format_size(total)}" if total else ""))
     if progress["waiting_for"]:
-        parts.append(f"waiting: {progress['waiting_for']}")
+        parts.append("waiting: " + _PEER_ID.sub(r"...\1", progress["waiting_for"]))
     elif rate > 0:
         parts.append(f"{format_size(rate)}/s")
         if total and total > done:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, TypedDict
 
-from shoal._config.private_swarm import PrivateSwarm, choose_swarm
+from shoal._config.private_swarm import RELAYS_FILE, PrivateSwarm, choose_swarm, saved_lines
 from shoal._config.spelling import suggestion
 from shoal._config.values import KINDS, read_value
 from shoal._files.importing.options import ImportOptions
@@ -85,6 +85,11 @@ def load_config(
         if swarm.peers:
             values["bootstrap"] = tuple(dict.fromkeys((*values.get("bootstrap", ()), *swarm.peers)))
             origins.setdefault("bootstrap", "the invite")
+        if origins.get("relay", CONFIG_FILE) != CONFIG_FILE:
+            swarm = swarm._replace(relays=values["relay"])
+        elif "relay" not in values and (saved := saved_lines(repo / RELAYS_FILE)):
+            values |= _read(("relay", saved, RELAYS_FILE))[0]
+            origins["relay"] = RELAYS_FILE
     if values.get("public") and "bootstrap" not in values:
         values["bootstrap"], origins["bootstrap"] = PUBLIC_BOOTSTRAP, "default when public"
     if "listen" not in values:

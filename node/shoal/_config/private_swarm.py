@@ -1,4 +1,4 @@
-"""Membership of a private swarm. The repo stores its key and peers across restarts."""
+"""Membership of a private swarm. The repo stores its key, peers and relays across restarts."""
 
 import secrets
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ from shoal_protocol.wire.pnet import KEY_BYTES, format_swarm_key, parse_swarm_ke
 
 KEY_FILE = "swarm.key"
 PEERS_FILE = "swarm.peers"
+RELAYS_FILE = "swarm.relays"
 MAX_SAVED_ADDRESSES = 32
 MAX_FILE_BYTES = 4096
 
@@ -22,13 +23,16 @@ class PrivateSwarm(NamedTuple):
     origin: str
     peers: tuple[str, ...] = ()
     """The addresses from the invites that this node has used, newest first."""
+    relays: tuple[str, ...] | None = None
+    """What to remember as the `relay` setting. None leaves that as it is."""
 
     def save(self, repo: Path) -> None:
-        """Save the key and the peers. Only the process that holds the repo's lock may call this."""
+        """Only the process that holds the repo's lock may call this."""
         if not (repo / KEY_FILE).exists():
             replace_file(repo / KEY_FILE, format_swarm_key(self.key))
-        if self.peers != _saved_peers(repo):
-            replace_file(repo / PEERS_FILE, "".join(f"{peer}\n" for peer in self.peers).encode())
+        for name, lines in (PEERS_FILE, self.peers), (RELAYS_FILE, self.relays):
+            if lines is not None and lines != saved_lines(repo / name):
+                replace_file(repo / name, "".join(f"{line}\n" for line in lines).encode())
 
 
 def choose_swarm(
@@ -37,7 +41,9 @@ def choose_swarm(
     """The private swarm that the repo and the settings name, if any. All must name the same one."""
     named = []
     if (repo / KEY_FILE).exists():
-        named.append(PrivateSwarm(read_swarm_key(repo / KEY_FILE), KEY_FILE, _saved_peers(repo)))
+        named.append(
+            PrivateSwarm(read_swarm_key(repo / KEY_FILE), KEY_FILE, saved_lines(repo / PEERS_FILE))
+        )
     if path := values.get("swarm_key"):
         named.append(PrivateSwarm(read_swarm_key(Path(path)), path))
     if text := values.get("join"):
@@ -64,9 +70,9 @@ def choose_swarm(
     return first._replace(peers=tuple(peers)[:MAX_SAVED_ADDRESSES])
 
 
-def _saved_peers(repo: Path) -> tuple[str, ...]:
+def saved_lines(path: Path) -> tuple[str, ...]:
     try:
-        return tuple((repo / PEERS_FILE).read_text(errors="replace").split())
+        return tuple(path.read_text(errors="replace").split())
     except FileNotFoundError:
         return ()
 

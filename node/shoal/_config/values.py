@@ -7,6 +7,7 @@ import os
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from shoal._discovery import relay_string
+from shoal._discovery.secret_word import tidy
 from shoal._net.host_port import parse_host_port
 from shoal._settings import Settings
 from shoal._units import format_duration, format_size, parse_duration, parse_rate, parse_size
@@ -21,6 +22,7 @@ KINDS: dict[str, Any] = get_type_hints(Settings) | {
 }
 
 _MAX_NUMBER = 2**63
+_MIN_RELAY_RATE = 10_000
 _RATES = ("upload_limit", "download_limit", "relay_limit")
 _COUNTS = ("max_connections", "http_max_fetches", "relay_circuits")
 _MAY_BE_ZERO = ("cache_limit", "write_once_above", "disk_reserve")
@@ -35,6 +37,8 @@ def read_value(name: str, value: object) -> Any:
         if isinstance(value, str) and value.strip().lower() in ("", "none"):
             return None
         kind = get_args(kind)[0]
+    if name == "relay" and _items(value) == ["none"]:
+        return ()
     if get_origin(kind) is tuple:
         return tuple(_text(name, item) for item in _items(value))
     if get_origin(kind) is Literal:
@@ -87,6 +91,8 @@ def _quantity(name: str, value: object) -> float:
         raise InvalidInput(f"it must be zero or more, not {value}.")
     if value <= 0 and name not in _MAY_BE_ZERO:
         raise InvalidInput(f"it must be above zero, not {value}.")
+    if name == "relay_limit" and value < _MIN_RELAY_RATE:
+        raise InvalidInput(f"at {value} bytes a second, nobody could connect. Add a unit: 20MB.")
     return value
 
 
@@ -100,6 +106,7 @@ def _text(name: str, value: object) -> str:
             raise InvalidInput(f"cannot listen on {text}. Give one like /ip4/0.0.0.0/tcp/4001.")
     elif name == "relay":
         relay_string.decode(text)
+        text = text if text.startswith("/") else tidy(text)
     elif name in ("http", "control") and text:  # Empty leaves a `Node` without that port.
         parse_host_port(text)
     return str(text)

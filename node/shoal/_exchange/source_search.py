@@ -83,7 +83,8 @@ class SourceSearch:
             return True, f"{asked} and sent others. They are altered, or {clone}"
         gone = [name for name in self.peer_set.suppliers if name not in self._client.peers]
         if gone:
-            return True, f"its source {gone[0]} went away, and no other peer has the rest"
+            redial = f" ({self._dialer.failure})" if self._dialer.failure else ""
+            return True, f"its source {gone[0]} went away{redial}, and no other peer has the rest"
         return False, self._why_not_found(want.cid)
 
     def _why_not_found(self, missing: Cid) -> str:

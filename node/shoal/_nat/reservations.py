@@ -68,6 +68,7 @@ class Relay:
     held: bool = False
     problem: str = ""
     """Why no reservation is held. Empty before the first try has ended."""
+    was_refused: bool = False
     failing_since: float | None = None
     failed_at: float = 0.0
     retry_at: float = 0.0
@@ -78,6 +79,21 @@ class Relay:
     @property
     def peer(self) -> PeerId:
         return self.addrs[0].peer
+
+    @property
+    def trouble(self) -> str:
+        """For the user: why it is not held."""
+        return self.problem or f"the relay at {self.addrs[0].addr} has not answered yet"
+
+    @property
+    def advice(self) -> str:
+        """What to do about `trouble`. A refusal says that itself."""
+        if self.was_refused or not self.named:
+            return ""
+        return (
+            "Check that the relay runs, that its firewall lets its port through, and that this "
+            "node has the word that `shoal relay` prints now."
+        )
 
     @property
     def circuit_addrs(self) -> list[Multiaddr]:
@@ -166,6 +182,8 @@ class Reservations:
         return any(it.outside and not it.named for it in self._relays.values())
 
     async def _keep_reviewing(self, reviewed_at: float) -> None:
+        """A timer may fire a little early, so the clock may pass a deadline between a review and
+        the next wait. So deadlines are compared with the time of the review, not the present."""
         while True:
             waits = [it.retry_at for it in self._relays.values() if it.retry_at > reviewed_at]
             await woken(self._review_due, min(waits, default=None))
@@ -226,7 +244,7 @@ class Reservations:
                         await asyncio.wait_for(carrier.wait_closed(), pause)
             self._failed(relay, f"the connection to the relay at {relay.addrs[0].addr} was lost")
         except Refused as refusal:
-            self._failed(relay, str(refusal), REFUSED_RETRY_SECONDS)
+            self._failed(relay, str(refusal), refused=True)
         except Unreachable as error:
             self._failed(relay, f"a relay is out of reach: {error}")
 
@@ -259,16 +277,13 @@ class Reservations:
         if earlier not in (None, seen.ip):
             self._host.outer_ip_changed()
 
-    def _failed(self, relay: Relay, problem: str, min_pause: float = MIN_RETRY_SECONDS) -> None:
-        is_news = relay.failing_since is None or (
-            min_pause > MIN_RETRY_SECONDS and relay.problem != problem
-        )
-        if is_news:
+    def _failed(self, relay: Relay, problem: str, *, refused: bool = False) -> None:
+        if relay.failing_since is None or (refused and problem != relay.problem):
             log.log(logging.WARNING if relay.named else logging.INFO, "%s", problem)
-        relay.problem, relay.failing_since = problem, relay.failing_since or now()
-        relay.failed_at = now()
-        pause = min((now() - relay.failing_since) / 10, MAX_RETRY_SECONDS)
-        relay.retry_at = now() + max(pause, min_pause)
+        relay.problem, relay.was_refused = problem, refused
+        relay.failed_at, relay.failing_since = now(), relay.failing_since or now()
+        pause = min(max((now() - relay.failing_since) / 10, MIN_RETRY_SECONDS), MAX_RETRY_SECONDS)
+        relay.retry_at = now() + (REFUSED_RETRY_SECONDS if refused else pause)
 
     def _ended(self, relay: Relay, _: object) -> None:
         self._circuits.reserved_at.discard(relay.peer)

@@ -17,7 +17,7 @@ from shoal._store.disk.disk import replace_file
 from shoal._store.disk.tokens import load_or_create_token
 from shoal.errors import InvalidInput
 from shoal_protocol import FormatError
-from shoal_protocol.wire import SEED_BYTES, PrivateKey
+from shoal_protocol.wire import SEED_BYTES, Multiaddr, PrivateKey
 
 KEY_FILE = "relay.key"
 TOKEN_FILE = "relay.token"
@@ -38,6 +38,12 @@ async def open_relay(folder: Path, settings: Settings) -> AsyncIterator[RunningR
     host = Host(key, [TcpTransport(key, settings)], settings, env)
     try:
         RelayServer(host, Policy(secret=secret), settings, env).set_serving(True)
+        for text in settings.announce:
+            if not (addr := Multiaddr.parse(text)).tcp_port or not host.can_dial(addr):
+                raise InvalidInput(
+                    f"cannot announce {text}: nobody could dial it. Give the relay's outer "
+                    "address and port, as in /ip4/192.0.2.7/tcp/4002"
+                )
         await host.start()
         yield RunningRelay(host, relay_string.encode(secret, host.id, host.addrs))
     finally:

@@ -289,7 +289,9 @@ class Host:
         for circuit in [each for each in bare_addrs if each.is_relayed]:
             put_bounded(self.named_circuits, circuit, None, MAX_NAMED_CIRCUITS)
         if peer:
-            channel = await self._dialer.race(peer, bare_addrs, trusted=True)
+            # In two homes, two machines often have the same private address.
+            foreign = [each for each in bare_addrs if each not in self.listen_addrs]
+            channel = await self._dialer.race(peer, foreign or bare_addrs, trusted=True)
         else:
             channel = await self._dialer.dial(bare_addrs[0], None, trusted=True)
         connection = self._mark_configured(self._adopt(channel, outbound=True))

@@ -73,7 +73,7 @@ def _peers(node: RunningNode) -> CheckInfo:
             "fail",
             f"none: no bootstrap peer answers{f' ({failure})' if failure else ''}",
             f"See that the other node runs{key}, and that no firewall is in the way. "
-            f"`shoal connect {settings.bootstrap[0]}` gives the reason.",
+            "If it is behind a router, it needs --relay or a forwarded port.",
         )
     how = (
         "`shoal invite` prints what another node needs to join."

@@ -140,7 +140,7 @@ class MakeInvite(Operation[InviteResult, Never], name="invite"):
         host.refresh_addrs()
         await call.core.traversal.first_reservations()
         relays = call.core.traversal.reservations.relays
-        warnings = [f"{relay.problem}." for relay in relays if relay.named and relay.problem]
+        warnings = [f"{relay.trouble}." for relay in relays if relay.named and not relay.held]
         if isolation := host.loopback_only():
             warnings.append(f"this invite works on this machine only: {'. '.join(isolation)}")
         elif call.core.autonat.status == "private" and not host.own_addrs["relayed"]:

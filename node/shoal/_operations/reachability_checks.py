@@ -25,7 +25,7 @@ def _reachability(node: RunningNode) -> CheckInfo:
     forward = f"{map_port}forward the port on your router and name the outer address in `announce`"
     if any(relay.held for relay in core.traversal.reservations.relays):
         advice = f"To be dialled directly, {forward}."
-        return check("reachability", "ok", "through a relay, and by hole punching", advice)
+        return check("reachability", "ok", "through a relay", advice)
     direct = [it for it in core.host.connections() if not it.relayed]
     is_cut_off = any(it.relayed or it.punched for it in core.host.all_connections())
     if core.autonat.status == "private" or is_cut_off:
@@ -59,8 +59,8 @@ def _relays(node: RunningNode) -> Iterator[CheckInfo]:
         if relay.held:
             yield check("relay", "ok", f"reserved at {relay.addrs[0].addr}")
         else:
-            found = relay.problem or f"waiting for {relay.addrs[0].addr}"
-            yield check("relay", status if relay.named else "warn", found, "It is tried again.")
+            advice = f"{relay.advice} It is tried again.".strip()
+            yield check("relay", status if relay.named else "warn", relay.trouble, advice)
 
 
 def _paths(node: RunningNode) -> Iterator[CheckInfo]:

@@ -21,7 +21,7 @@ _SECRETS = (
     "relay.token",
 )
 """The node uses these if they already exist, so the user may provide them."""
-_NODE_FILES = ("lock", "control.json", "swarm.peers")
+_NODE_FILES = ("lock", "control.json", "swarm.peers", "swarm.relays")
 
 NAMES = (REPO_MARK, GUESTS, *_SECRETS, *FOLDERS, *STORE_FILES, *_NODE_FILES)
 """Every name that a node may create in its repo. `config.toml` is the user's to write."""

@@ -5,9 +5,12 @@ import asyncio
 import pytest
 
 from shoal._discovery import invite
+from shoal._nat import reservations
 from shoal._nat.autonat import RECHECK_SECONDS
+from shoal._nat.reservations import Reservations
 from shoal._net.relay.server import FOR_STRANGERS, RESERVATION_SECONDS
-from shoal.errors import NotFound, Unreachable
+from shoal._runtime import woken
+from shoal.errors import NotFound, Stalled, Unreachable
 from shoal_protocol.wire import Multiaddr
 from shoal_protocol.wire.relay import HOP_PROTOCOL
 from tests.support.blocks import MIB, fetch_all, some_blocks
@@ -196,3 +199,33 @@ async def test_a_relay_does_not_take_itself_for_a_clone(sim):
     with pytest.raises(Unreachable, match="this node is the relay"):
         await server.core.host.connect(sim.key().peer_id, [outer])
     assert server.core.host.clone_addr is None
+
+
+@simulated
+async def test_retries_go_on_when_timers_fire_early_as_uvloops_do(sim, monkeypatch):
+    async def early_timer(event, deadline):
+        await woken(event, deadline and deadline - 0.0005)
+
+    def review_taking_time(self, review=Reservations._review):
+        try:
+            return review(self)
+        finally:
+            sim.loop.skip(0.001)
+
+    monkeypatch.setattr(reservations, "woken", early_timer)
+    monkeypatch.setattr(Reservations, "_review", review_taking_time)
+    [relay] = await servers(sim, 1)
+    node = await sim.start_node(place="nat", relay=(str(relay.addr),), **PRIVATE)
+    await relay.crash()
+    await asyncio.sleep(60)
+    assert not relays_of(node)
+    await relay.restart()
+    await sim.until(lambda: relays_of(node), timeout=7)
+
+
+@simulated
+async def test_a_download_that_gives_up_names_the_relay_as_the_cause(sim):
+    download, relay = await relayed_download(sim, await servers(sim, 1))
+    await relay.crash()
+    with pytest.raises(Stalled, match=r"went away \(.*its relay is out of reach"):
+        await download

@@ -122,3 +122,28 @@ async def test_each_wrong_string_gets_its_own_message_which_keeps_the_secret(rel
         invite.decode(relay.string)
     assert relay_string.decode(f"'{relay.string.upper()}'\n") == relay_string.decode(relay.string)
     assert relay.string not in str(load_config(tmp_path, {"relay": relay.string}).describe())
+
+
+async def test_a_private_repo_remembers_its_relays_until_told_otherwise(relay, tmp_path):
+    async def relays_with(**settings):
+        async with shoal.Node(tmp_path / "repo", listen=[LOOPBACK], **settings) as node:
+            return sum("/p2p-circuit" in addr for addr in node.addrs)
+
+    pasted = f"{relay.string[:40]}\n{relay.string[40:].upper()}."
+    assert await relays_with(private=True, relay=[pasted]) == 1
+    assert await relays_with() == 1
+    assert (tmp_path / "repo/swarm.relays").stat().st_mode & 0o777 == 0o600
+    assert await relays_with(relay=["none"]) == 0
+    assert await relays_with() == 0
+
+
+@pytest.mark.parametrize("address", ["/ip4/11.0.0.2", "/ip4/0.0.0.0/tcp/1", "/ip4/11.0.0.2/tcp/0"])
+async def test_it_refuses_to_announce_what_nobody_could_dial(tmp_path, address):
+    with pytest.raises(InvalidInput, match="nobody could dial it"):
+        async with open_relay(tmp_path, Settings(listen=(LOOPBACK,), announce=(address,))):
+            pass
+
+
+def test_a_limit_without_its_unit_is_refused(tmp_path):
+    with pytest.raises(InvalidInput, match="Add a unit"):
+        load_config(tmp_path, {"relay_limit": "20"})

@@ -8,7 +8,7 @@ from tests.support.trees import read_tree, write_tree
 
 MINE = b"the user's own words\n"
 FILES = ["lock", "index.db", "index.db-wal", "index.db-journal", "pins.log", "ballast", "format"]
-FILES += ["control.json", "identity.key", "swarm.peers", "packs", "state"]
+FILES += ["control.json", "identity.key", "swarm.peers", "swarm.relays", "packs", "state"]
 
 
 @pytest.mark.parametrize(

@@ -105,6 +105,7 @@ def add(
 @click.option("--pin", is_flag=True, help="Also keep it in the repo for good.")
 @click.option("--in-place", is_flag=True, help="Pin the written files, with no second copy.")
 @click.option("--join", metavar="INVITE", help="Fetch as a guest of a private swarm.")
+@options.refuses_relay
 @options.force_option
 @options.fetches
 @options.reports
@@ -194,6 +195,17 @@ def _as_typed(saved: str, output: str | None) -> str:
     return os.path.join(output, os.path.basename(saved)) if went_inside else output
 
 
+def _advice_for_guest(invite: str) -> str:
+    from shoal._discovery.invite import decode
+    from shoal_protocol.wire import Multiaddr
+
+    ended = "If this came from a `shoal share` that has ended, ask for a new command."
+    addrs = map(Multiaddr.parse, decode(invite).addrs)
+    if any(addr.is_public or addr.is_relayed for addr in addrs):
+        return ended
+    return f"The invite works only on the sender's network, unless the sender adds --relay. {ended}"
+
+
 @contextmanager
 def _as_guest(invite: str | None) -> Iterator[None]:
     """A guest's repo is deleted only after a success, so that a failed transfer can resume."""
@@ -206,10 +218,7 @@ def _as_guest(invite: str | None) -> Iterator[None]:
         yield
     except (NotFound, Stalled, Unreachable) as error:
         if type(error) in (NotFound, Stalled, Unreachable):
-            error.args = (
-                f"{str(error).rstrip('.')}. If the sender's `shoal share` has ended, ask for a new "
-                "command: each run has its own key.",
-            )
+            error.args = (f"{str(error).rstrip('.')}. {_advice_for_guest(invite)}",)
         raise
     shutil.rmtree(guest_repo(options.chosen_repo(), invite), ignore_errors=True)
 

@@ -23,7 +23,7 @@ def refused_reservation(relay: RelayAddr, status: RelayStatus, *, had_secret: bo
 
 def refused_circuit(relay: RelayAddr, status: RelayStatus, target: PeerId) -> Refused:
     if status == RelayStatus.NO_RESERVATION:
-        why = f"is not connected to {target}. Check that that node is running"
+        why = f"is not connected to {target}. Check that that node is running, with this relay"
     elif status == RelayStatus.RESOURCE_LIMIT_EXCEEDED:
         why = "is full: it carries as many circuits as it allows. Try later, or raise its limit"
     elif status == RelayStatus.PERMISSION_DENIED:

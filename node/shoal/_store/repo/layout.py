@@ -23,6 +23,7 @@ _EARLY_FILES = {
     "lock": rb"([0-9][0-9 ]{14}\n)?",
     "control.json": rb'(\{"url": "http://.*"pid": [0-9]+.*\} *\n)?',
     "swarm.peers": rb"\s*(/\S+\s+)*(/\S+)?",
+    "swarm.relays": rb"\s*((/|shoalrelay1)\S+\s+)*((/|shoalrelay1)\S+)?",
 }
 """Files that may exist before `format` does, from an interrupted creation or the user's set-up.
 Each has a pattern for its content. A file that does not match is the user's."""
