@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 PART_READ_BYTES = 256 * 1024
 
-_PARAMETER = re.compile(r';\s*([\w*-]+)\s*=\s*(?:"((?:\\["\\](?!\s*$)|[^"])*)"|([^;\s]*))')
+_PARAMETER = re.compile(r';\s*([\w*-]+)\s*=\s*(?:"((?:\\\\|\\"(?=[^"]*")|[^"])*+)"|([^;\s]*))')
 # Browsers and curl escape by percent, and only these three. Other clients use a backslash.
 _ESCAPE = re.compile(r'%22|%0D|%0A|\\["\\]')
 

@@ -55,6 +55,8 @@ def test_any_name_survives_a_disposition_and_stays_one_line(name):
         ('filename="say %22hi%22%0D%0A 100%25"', 'say "hi"\r\n 100%25'),
         (r'filename="say \"hi\""', 'say "hi"'),
         ('filename="ends\\"', "ends\\"),
+        ('filename="ends\\"; size=1', "ends\\"),
+        ('name="' + "\\" * 200 + "; filename=unclosed", "unclosed"),  # No backtracking.
         ("filename=bare.txt", "bare.txt"),
     ],
 )
