@@ -73,7 +73,10 @@ def load_config(
     `port` is the port to listen on if no listen address is set. A `guest` is a node made for one
     transfer. It ignores the variables that would join it to the user's own network.
     """
-    values, origins = _read(*_from_file(repo), *_from_environment(guest), *_from_flags(flags))
+    ignored: tuple[str, ...] = _NETWORK_SETTINGS if guest else ()
+    if guest and flags.get("join"):  # Unlike `share`, it is in somebody else's swarm.
+        ignored += ("relay", "port_mapping")
+    values, origins = _read(*_from_file(repo), *_from_environment(ignored), *_from_flags(flags))
     _make_paths_absolute(values, origins, repo)
 
     swarm = choose_swarm(repo, values, origins)
@@ -105,7 +108,7 @@ def load_config(
 
 def load_relay_settings(repo: Path, flags: Mapping[str, object]) -> Settings:
     """For `shoal relay`. The repo's other settings, such as `listen`, are its daemon's."""
-    shared = (*_from_file(repo), *_from_environment(guest=False))
+    shared = (*_from_file(repo), *_from_environment())
     own = [given for given in shared if given[0] in _RELAY_SETTINGS]
     return Settings(**_read(*own, *_from_flags(flags))[0])
 
@@ -149,10 +152,10 @@ def _from_file(repo: Path) -> Iterator[_GivenSetting]:
         yield name, value, CONFIG_FILE
 
 
-def _from_environment(guest: bool) -> Iterator[_GivenSetting]:
+def _from_environment(ignored: tuple[str, ...] = ()) -> Iterator[_GivenSetting]:
     for name in KINDS:
         value = os.environ.get(variable := f"SHOAL_{name.upper()}")
-        if value and not (guest and name in _NETWORK_SETTINGS):
+        if value and name not in ignored:
             yield name, value, variable
 
 

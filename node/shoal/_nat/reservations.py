@@ -26,6 +26,7 @@ import logging
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import zip_longest
 
 from shoal._discovery import relay_string
 from shoal._nat.autonat import AutoNat
@@ -274,8 +275,8 @@ class Reservations:
         if (seen := carrier.observed_addr) is None:
             return
         earlier, relay.seen_as = relay.seen_as, seen.ip
-        if earlier not in (None, seen.ip):
-            self._host.outer_ip_changed()
+        if earlier and seen.ip and earlier != seen.ip and earlier.version == seen.ip.version:
+            self._host.outer_ip_changed(earlier)
 
     def _failed(self, relay: Relay, problem: str, *, refused: bool = False) -> None:
         if relay.failing_since is None or (refused and problem != relay.problem):
@@ -309,12 +310,9 @@ class Reservations:
                 if it not in listed and it.problem and current.issuperset(it.circuit_addrs)
             ]
             listed += lost[: max(0, WANTED - len(listed))]
+        # A caller takes the first relay that answers, so it must not be offered a useless one.
         if any(it.held and not it.limited for it in listed):
-            listed = [
-                it for it in listed if not it.limited
-            ]  # A caller takes the first that answers.
+            listed = [it for it in listed if not it.limited]
         # Every relay's first address comes before any second one, since lists get cut short.
-        ranked = [(n, addr) for it in listed for n, addr in enumerate(it.circuit_addrs)]
-        self._host.own_addrs["relayed"] = [
-            addr for _, addr in sorted(ranked, key=lambda pair: pair[0])
-        ]
+        rows = zip_longest(*(relay.circuit_addrs for relay in listed))
+        self._host.own_addrs["relayed"] = [addr for row in rows for addr in row if addr]

@@ -209,10 +209,11 @@ class Host:
             if connection.local_addr.ip in lost:
                 connection.close("this machine no longer has the address that it used")
 
-    def outer_ip_changed(self) -> None:
-        """We are seen at another IP address than before, though our own has not changed."""
+    def outer_ip_changed(self, old: IpAddress) -> None:
+        """We are seen at another IP address than before, though our own may not have changed."""
         for connection in self._manager.all():
-            if connection.punched:
+            seen = connection.observed_addr
+            if connection.punched and seen and seen.ip == old:
                 connection.close("this machine's outer address has changed")
         self.probe_all()
         self.on_network_changed.emit()

@@ -147,3 +147,12 @@ async def test_it_refuses_to_announce_what_nobody_could_dial(tmp_path, address):
 def test_a_limit_without_its_unit_is_refused(tmp_path):
     with pytest.raises(InvalidInput, match="Add a unit"):
         load_config(tmp_path, {"relay_limit": "20"})
+
+
+async def test_share_takes_the_relay_from_the_environment_and_a_guest_does_not(
+    relay, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("SHOAL_RELAY", relay.string)
+    word = invite.encode(bytes(32), relay.host.id, relay.host.addrs)
+    assert load_config(tmp_path, {"private": True}, guest=True).settings.relay == (relay.string,)
+    assert load_config(tmp_path, {"join": word}, guest=True).settings.relay == ()
