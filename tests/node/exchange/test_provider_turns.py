@@ -89,7 +89,7 @@ async def test_dials_are_bounded_and_the_error_counts_the_untried(sim):
     seeker, most = await seeker_told_of(sim, absent(sim, 256)), 0
     download = asyncio.create_task(fetch_all(seeker.core, BLOCKS, timeout=5))
     while not download.done():
-        most = max(most, len(seeker.core.host._dials))
+        most = max(most, len(seeker.core.host._dials._dials))
         await asyncio.sleep(0.1)
     assert most == provider_dialer.MAX_DIALS
     with pytest.raises(NotFound, match=r"\d+ more had yet to be tried"):
