@@ -30,8 +30,10 @@ def peer_with(kubo, addr):
     kubo.run("swarm", "connect", addr)
 
 
-def wait_until_it_can_punch(kubo):
-    """It offers to once a peer has told it its outer address."""
+def wait_until_it_can_punch(kubo, observer):
+    """It offers to once a peer has told it the outer address of its listening port. A bootstrap
+    peer may not do: while it starts, Kubo often dials from another port."""
+    kubo.run("swarm", "connect", observer.addr)
     wait_for(lambda: "/libp2p/dcutr" in kubo_id(kubo)["Protocols"], "Kubo to offer DCUtR")
 
 
@@ -66,8 +68,8 @@ def test_in_a_private_swarm_kubo_and_shoal_trade_through_a_member(internet):
 def test_kubo_dials_and_shoal_arranges_the_punch(internet):
     relay = internet.relay()
     shoal = internet.shoal(internet.home().machine(), f"--relay={relay.string}")
-    kubo = internet.kubo(internet.home().machine(), bootstrap=[relay.addr])
-    wait_until_it_can_punch(kubo)
+    kubo = internet.kubo(internet.home().machine())
+    wait_until_it_can_punch(kubo, relay)
     peer_with(kubo, circuits_of(shoal)[0])
     assert_direct_both_ways(shoal, kubo, relay)
 
@@ -77,7 +79,7 @@ def test_shoal_dials_and_kubo_arranges_the_punch(internet):
     config = PRIVATE_KUBO | {"Swarm.RelayClient.StaticRelays": [server.addr]}
     kubo = internet.kubo(internet.home().machine(), config, swarm_key=key_of(server))
     [circuit] = wait_for(lambda: circuits_of(kubo), "Kubo's reservation")
-    wait_until_it_can_punch(kubo)
+    wait_until_it_can_punch(kubo, internet.member(internet.machine(), server, "--dht=client"))
     shoal = internet.member(internet.home().machine(), server, "--dht=client")
     shoal.run("connect", circuit)
     assert_direct_both_ways(shoal, kubo, server)
@@ -91,8 +93,8 @@ def test_a_public_node_is_punched_through_kubos_limited_relay(internet, caller):
     shoal = internet.shoal(internet.home().machine(), *flags)
     [circuit] = wait_for(lambda: circuits_of(shoal), "a reservation")
     if caller == "kubo":
-        other = internet.kubo(internet.home().machine(), bootstrap=[helper.addr])
-        wait_until_it_can_punch(other)
+        other = internet.kubo(internet.home().machine())
+        wait_until_it_can_punch(other, helper)
         peer_with(other, circuit)
     else:
         other = internet.shoal(internet.home().machine())

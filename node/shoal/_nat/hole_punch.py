@@ -209,7 +209,6 @@ class HolePuncher:
             if connection.dialled_addrs and not connection.relayed and connection.observed_addr
         ]
         usable = [(it, addr) for it, addr in seen if addr.ip is not None and not addr.is_loopback]
-        # Two ends of one family have the best chance, and the relay's family comes first.
         return min(usable, key=lambda pair: not pair[1].is_public, default=(None,))[0]
 
     async def _punch(
