@@ -136,7 +136,7 @@ class Host:
         self._unread_bytes = 0
         self._unread_limit = max(settings.memory_budget, MIN_UNREAD_LIMIT_BYTES)
         self._clone_sighting: tuple[Multiaddr, float] | None = None
-        self._closed = False
+        self._closed = self._push_due = False
 
         self.can_dial = self._dialer.can_dial
         self.connection = self._manager.best
@@ -445,5 +445,13 @@ class Host:
             stream.connection.handlers -= 1
 
     def _push_identify(self) -> None:
+        """Changes that come together share one push. Kubo reads pushes side by side, so of two
+        that are sent at once, it may keep the older."""
+        if not self._push_due:
+            self._push_due = True
+            asyncio.get_running_loop().call_soon(self._push_now)
+
+    def _push_now(self) -> None:
+        self._push_due = False
         for connection in self.connections():
             self._identify.push(connection)

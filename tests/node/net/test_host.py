@@ -128,3 +128,16 @@ async def test_the_address_book_keeps_the_freshest_within_its_bounds(monkeypatch
     known.add("c", addrs[:1])
     assert known.addrs("c") == addrs[: address_book.MAX_ADDRESSES_PER_PEER]
     assert known.addrs("b") and not known.addrs("a")
+
+
+@simulated
+async def test_changes_that_come_together_are_told_in_one_push(sim):
+    node = await sim.start_node()
+    peer = await sim.start_node(bootstrap=[node])
+    await asyncio.sleep(5)
+    told = []
+    peer.core.host.on_identified.subscribe(lambda it: told.append(it.protocols[-2:]))
+    for protocol in "/a", "/b":
+        node.core.host.handle(protocol, None)
+    await asyncio.sleep(1)
+    assert told == [("/a", "/b")]
