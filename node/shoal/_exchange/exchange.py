@@ -239,9 +239,10 @@ class Exchange:
             self._drop(connection.peer, str(error))
 
     def _on_blocks(self, link: PeerLink, connection: Connection, blocks: list[Block]) -> None:
-        (self.relayed_sources.add if connection.relayed else self.relayed_sources.discard)(
-            link.label
-        )
+        if connection.relayed:
+            self.relayed_sources.add(link.label)
+        else:
+            self.relayed_sources.discard(link.label)
         link.on_used(connection, self._loop.time())
         link.received_bytes += sum([len(data) for _, data in blocks])
         self.deliver(link.peer, link.label, blocks)

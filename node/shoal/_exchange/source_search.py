@@ -96,7 +96,7 @@ class SourceSearch:
         for name in self.peer_set.peers:
             connection = host.connection(name) if isinstance(name, PeerId) else None
             if connection and not connection.carries_content:
-                why = connection.punch_failure or "no direct connection has been made yet"
+                why = connection.why_relayed
                 return f"{name} is behind a relay that carries no content, and {why}"
         if offender := self.peer_set.offender:
             return f"{offender} was dropped for sending wrong data, and no other peer has {missing}"

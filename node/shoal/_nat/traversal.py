@@ -65,7 +65,7 @@ class Traversal:
             return ""
         if not self._settings.hole_punching:
             return "`hole_punching` is off. Turn it on for a direct path."
-        why = connection.punch_failure or "no direct connection has been made yet"
+        why = connection.why_relayed
         return f"{why[0].upper()}{why[1:]}. {DIRECT_PATH_ADVICE}"
 
     def _on_reachability(self, is_public: bool) -> None:

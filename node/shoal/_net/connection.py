@@ -121,6 +121,10 @@ class Connection:
         return not self.relayed and seen is not None and seen.ip != self.local_addr.ip
 
     @property
+    def why_relayed(self) -> str:
+        return self.punch_failure or "no direct connection has been made yet"
+
+    @property
     def carries_content(self) -> bool:
         return not (self.circuit and self.circuit.limited)
 
