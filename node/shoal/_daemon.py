@@ -24,7 +24,8 @@ async def open_node(
 ) -> AsyncIterator[Runner]:
     """The ports are imported only if they are wanted, since aiohttp is slow to load."""
     async with AsyncExitStack() as stack:
-        core = await stack.enter_async_context(open_core(config.repo, config.settings, online))
+        opening = open_core(config.repo, config.settings, online, config.invite)
+        core = await stack.enter_async_context(opening)
         runner = Runner(core, config)
         if config.swarm:
             await core.env.offload(config.swarm.save, config.repo)

@@ -20,6 +20,8 @@ from shoal._files.importing.importer import Importer
 from shoal._files.pinning import Pinner
 from shoal._files.resolver import PathResolver
 from shoal._ipns.name_system import NameSystem
+from shoal._membership.membership import Membership
+from shoal._membership.store import HeldInvite
 from shoal._nat.traversal import Traversal
 from shoal._net import Host
 from shoal._net.tcp import TcpTransport
@@ -59,6 +61,7 @@ class Core:
         *,
         repo: Repo | None = None,
         online: bool = True,
+        invite: HeldInvite | None = None,
     ) -> None:
         if settings.swarm_key:  # A private node never contacts the public network.
             settings = replace(settings, public=False, gateways=(), routers=())
@@ -71,6 +74,11 @@ class Core:
         self.host = Host(key, [transport], settings, env)
         self.exchange = Exchange(self.host, store, self.budget, settings, env)
         self.routing = Routing(self.host, store, state, settings, env)
+        self.membership: Membership | None = None
+        if settings.swarm_key:
+            find_peer = self.routing.find_peer
+            self.membership = Membership(self.host, state, settings, env, invite, find_peer)
+            self.membership.on_left.subscribe(self.routing.forget)
         self.traversal = Traversal(self.host, transport, settings, env)
         self.autonat = self.traversal.autonat
         self.delegates = _make_delegates(settings) if online else None
@@ -107,6 +115,8 @@ class Core:
         self.autonat.on_reachability.subscribe(self.routing.set_reachable)
 
         self._exits = AsyncExitStack()
+        if self.membership:  # Last, so that it saves all that peers have sent.
+            self._exits.push_async_callback(self.membership.close)
         self._exits.push_async_callback(self.host.close)
         self._exits.push_async_callback(self.exchange.close)
         if self.delegates:
@@ -117,6 +127,8 @@ class Core:
         """Returns once the node listens and has tried its bootstrap peers. Call `close` even
         if this raises."""
         services: list[_Service] = [self.names, self.catalogue]
+        if membership := self.membership:  # First, or the gate would be open for a moment.
+            await (membership.start() if self.online else membership.start_offline())
         if self.online:
             bootstrap = Bootstrap(self.host, self.settings.bootstrap, self.routing.bootstrap)
             await self.host.start()
@@ -125,6 +137,8 @@ class Core:
             self._exits.push_async_callback(service.close)
             if self.online:  # Offline, names and the catalogue can still be read and changed.
                 await service.start()
+        if membership and self.online:
+            await membership.finish_joining(self.routing.saved_peers)
         await self.traversal.first_reservations()
 
     async def close(self) -> None:
@@ -147,14 +161,26 @@ def _make_delegates(settings: Settings) -> "Delegates | None":
 
 
 @asynccontextmanager
-async def open_core(path: Path, settings: Settings, online: bool = True) -> AsyncIterator[Core]:
+async def open_core(
+    path: Path, settings: Settings, online: bool = True, invite: HeldInvite | None = None
+) -> AsyncIterator[Core]:
     """A node on a repo and the real network. Unless `online`, it neither listens nor dials."""
     env = Environment()
     async with AsyncExitStack() as exits:
         repo = await Repo.open(path, settings, env)
         exits.push_async_callback(repo.close)
         tcp = TcpTransport(repo.key, settings)
-        core = Core(settings, repo.key, repo.store, repo.state, tcp, env, repo=repo, online=online)
+        core = Core(
+            settings,
+            repo.key,
+            repo.store,
+            repo.state,
+            tcp,
+            env,
+            repo=repo,
+            online=online,
+            invite=invite,
+        )
         exits.push_async_callback(core.close)
         await core.start()
         yield core

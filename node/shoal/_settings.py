@@ -19,6 +19,9 @@ class Settings:
     public: bool = False
     swarm_key: bytes | None = None
     """The 32-byte key of a private swarm."""
+    name: str | None = None
+    """The machine's name among a private swarm's members. Unset, the last one stays; at first
+    that is its host name."""
     relay: tuple[str, ...] = ()
     """Relays to be reachable through: strings from `shoal relay`, or multiaddrs with /p2p/ID."""
     relay_for_others: bool = True

@@ -1,4 +1,4 @@
-"""Sizes, rates and durations, as people write and read them."""
+"""Sizes, rates, durations and peers, as people write and read them."""
 
 import re
 
@@ -73,3 +73,8 @@ def format_duration(seconds: float) -> str:
 def format_count(count: int, noun: str) -> str:
     """Such as `1 peer` or `2,048 blocks`."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def format_peer(name: str | None, peer: object) -> str:
+    """Such as `gpu (12D3KooW…)`, or the ID alone. Names are not unique, so the ID always shows."""
+    return f"{name} ({peer})" if name else str(peer)

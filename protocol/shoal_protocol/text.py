@@ -1,6 +1,7 @@
-"""Text files as editors and shells save them."""
+"""Text from outside: files as editors and shells save them, and names that strangers choose."""
 
 import codecs
+import unicodedata
 
 from shoal_protocol import FormatError
 
@@ -11,6 +12,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Overrides of the writing direction, which can make "fdp.exe" read as "exe.pdf".
+_DIRECTIONS = frozenset({"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"})
+
+
+def is_control(character: str) -> bool:
+    """Whether a terminal or a page would obey the character, and not show it."""
+    return (
+        unicodedata.category(character) in ("Cc", "Zl", "Zp")
+        or unicodedata.bidirectional(character) in _DIRECTIONS
+    )
 
 
 def decode_text(data: bytes) -> str:

@@ -159,6 +159,10 @@ class _BlockingMethods(NodeProperties):
     resolve_name = _blocking(NodeMethods.resolve_name)
     relay = _blocking(NodeMethods.relay)
     invite = _blocking(NodeMethods.invite)
+    revoke_invites = _blocking(NodeMethods.revoke_invites)
+    members = _blocking(NodeMethods.members)
+    add_member = _blocking(NodeMethods.add_member)
+    remove_member = _blocking(NodeMethods.remove_member)
     status = _blocking(NodeMethods.status)
 
     def _describe(self) -> NodeIdentity | None:

@@ -11,15 +11,27 @@ from typing import IO, Self
 
 from shoal._api import results
 from shoal._api.file import File
-from shoal._defaults import CATALOGUE_TIMEOUT_SECONDS, SELF, TIMEOUT_SECONDS
+from shoal._defaults import (
+    CATALOGUE_TIMEOUT_SECONDS,
+    MEMBERS_TIMEOUT_SECONDS,
+    SELF,
+    TIMEOUT_SECONDS,
+)
 from shoal._errors import from_os_error
 from shoal._files.caller import describe_caller
 from shoal._operations.add import Add
 from shoal._operations.catalogue import ListFiles
 from shoal._operations.get import Get
 from shoal._operations.health import ShowStatus
+from shoal._operations.members import (
+    AddMembers,
+    ListMembers,
+    MakeInvite,
+    RemoveMembers,
+    RevokeInvites,
+)
 from shoal._operations.names import PublishName, ResolveName
-from shoal._operations.network import Connect, ListPeers, MakeInvite
+from shoal._operations.network import Connect, ListPeers
 from shoal._operations.operation import Operation
 from shoal._operations.publish import Publish, PublishEvent
 from shoal._operations.pull import Pull, PullEvent, PullResult
@@ -75,9 +87,9 @@ class NodeProperties(ABC):
 class NodeMethods(NodeProperties):
     """A `target` is a CID, `CID/path`, `/name/NAME/path` or `/ipns/NAME/path`, in any spelling.
 
-    `peers` are multiaddrs to ask besides the node's own peers. `timeout` counts seconds without
-    progress. `progress` is called several times a second, and once at the end. Cancelling a
-    call cancels its work. Failures are raised as the classes in `shoal.errors`.
+    `peers` are multiaddrs, or members, to ask besides the node's own peers. `timeout` counts
+    seconds without progress. `progress` is called several times a second, and once at the end.
+    Cancelling a call cancels its work. Failures are raised as the classes in `shoal.errors`.
     """
 
     @abstractmethod
@@ -353,7 +365,7 @@ class NodeMethods(NodeProperties):
         return (await self._call(Gc()))["freed_bytes"]
 
     async def connect(self, peer: str, *, timeout: float = TIMEOUT_SECONDS) -> str:
-        """Connect to a multiaddr or a peer ID. Gives the peer's ID."""
+        """Connect to a multiaddr, a peer ID or a member's name. Gives the peer's ID."""
         return (await self._call(Connect(peer, timeout)))["id"]
 
     async def peers(self) -> list[results.Peer]:
@@ -403,9 +415,51 @@ class NodeMethods(NodeProperties):
 
         await self._call(RunRelay(listen, announce, limit, circuits), sink=ready)
 
-    async def invite(self) -> str:
-        """The secret string that lets another node into this private swarm, as its `join`."""
-        return (await self._call(MakeInvite()))["invite"]
+    async def invite(self, *, once: bool = False, expires: float | None = None) -> str:
+        """The secret string that lets another node into this private swarm, as its `join`.
+
+        With `once` it admits one machine, and with `expires` it works for that many seconds.
+        """
+        return (await self._call(MakeInvite(once, expires)))["invite"]
+
+    async def revoke_invites(
+        self, *, timeout: float = MEMBERS_TIMEOUT_SECONDS, progress: OnProgress | None = None
+    ) -> None:
+        """End every invite that any member has made so far."""
+        await self._call(RevokeInvites(timeout=timeout), progress=progress)
+
+    async def members(
+        self, *, timeout: float = MEMBERS_TIMEOUT_SECONDS, progress: OnProgress | None = None
+    ) -> list[results.Member]:
+        """The private swarm's members, this node first. One is online if it answers in time."""
+        listed = await self._call(ListMembers(timeout), progress=progress)
+        return [results.Member._of(member) for member in listed["members"]]
+
+    async def add_member(
+        self,
+        member: str,
+        *,
+        timeout: float = MEMBERS_TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> None:
+        """Admit a machine by its peer ID, or a former member by its name."""
+        await self._call(AddMembers([member], timeout), progress=progress)
+
+    async def remove_member(
+        self,
+        member: str,
+        *,
+        with_invitees: bool = False,
+        force: bool = False,
+        timeout: float = MEMBERS_TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> None:
+        """Shut a machine out, by its ID or name, and end all invites. Returns once that is durable.
+
+        A ShoalWarning names the members that did not confirm it within `timeout`.
+        """
+        request = RemoveMembers([member], with_invitees, force, timeout=timeout)
+        await self._call(request, progress=progress)
 
     async def status(self) -> results.Status:
         """The node's storage and traffic."""

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Generic, Literal, Self
 from shoal._operations.catalogue import FileInfo
 from shoal._operations.get import GetResult
 from shoal._operations.health import StatusResult
+from shoal._operations.members import MemberInfo
 from shoal._operations.network import ConnectionInfo
 from shoal._operations.publish import FolderPublishResult
 from shoal._operations.pull import PullResult
@@ -130,6 +131,7 @@ class Listing(_Result[FileInfo]):
     size: int
     publisher: str
     providers: int
+    publisher_name: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,6 +146,20 @@ class Peer(_Result[ConnectionInfo]):
     sent_bytes: int
     received_bytes: int
     relayed: bool = False
+    name: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Member(_Result[MemberInfo]):
+    """A machine in a private swarm."""
+
+    id: str
+    name: str | None
+    """Kubo and Shoal 0.1.0 give none."""
+    online: bool
+    last_seen: float | None
+    invited_by: str | None
+    """The inviter's peer ID, if it is known."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,6 +168,7 @@ class Provider(_Result[ProviderInfo]):
 
     id: str
     addrs: list[str]
+    name: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -85,7 +85,7 @@ class Catalogue:
         self, exchange: Exchange, routing: Routing, state: State, env: Environment
     ) -> None:
         self._host = exchange.host
-        self._store = CatalogueStore(self._host.key, exchange.store, state, env)
+        self._store = CatalogueStore(self._host, exchange.store, state, env)
         self._client = CatalogueClient(self._host, routing)
         self._gossip = Gossip(exchange, routing, self._store, self._client)
         self._passed_on: dict[Series, SignedEntry] = {}
@@ -203,7 +203,8 @@ class Catalogue:
             raise NotFound(f"no file is published as {name!r}; `shoal files` lists those that are")
         if len({each.cid.v1() for each in found}) > 1:
             candidates = "".join(
-                f"\n  {each.cid}  {format_size(each.size)}  published by {each.publisher}"
+                f"\n  {each.cid}  {format_size(each.size)}  "
+                f"published by {self._host.label(each.publisher)}"
                 for each in found[:MAX_SHOWN_CANDIDATES]
             )
             raise InvalidInput(f"{name!r} is ambiguous. Get one of these by its CID:{candidates}")

@@ -107,7 +107,7 @@ class CatalogueClient:
                 search_finished = True
 
         if not answered and not host.connections():
-            return "this node has no peers"
+            return host.no_peers() if host.exclusion else "this node has no peers"
         if silent := asked - answered:
             return f"{len(silent)} of {format_count(len(asked), 'peer')} did not answer"
         if hit_peer_limit or not search_finished:

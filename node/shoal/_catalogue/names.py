@@ -45,9 +45,10 @@ class NameLookup(NamedTuple):
     """Whether the publisher itself answered."""
     answered: bool
     """Whether the publisher, or any other node, sent an entry of the series."""
+    publisher_label: str
 
     def warnings(self) -> list[str]:
-        name, publisher = self.newest.name, self.newest.publisher
+        name, publisher = self.newest.name, self.publisher_label
         doubt = (
             f"the publisher of {name!r}, {publisher}, did not answer. It may have a newer version."
         )
@@ -86,6 +87,8 @@ class NameResolver:
         key, request = catalogue.comparable(name), CatalogueRequest(name=name)
         known = request.select([*(await self._load()).values()])
         publisher = publisher or (known[-1].publisher if known else None)
+        if publisher and self._host.gate.distrusts(publisher):
+            raise _publisher_is_out(name, self._host, publisher, known)
         known += request.select(self._store.entries.values())
         if recent := self._recent.get(key):
             known.append(recent[0].newest)
@@ -94,13 +97,14 @@ class NameResolver:
         if publisher != self._host.id and not local:
             timeout = min(timeout, CATALOGUE_TIMEOUT_SECONDS)
             heard, answered, why_incomplete = await self._ask(request, publisher, timeout)
-        groups = versions.by_series([*known, *heard])
-        publisher = publisher or _only_publisher(name, groups, self._host.id)
+        groups = versions.by_series(filter(self._store.is_trusted, [*known, *heard]))
+        publisher = publisher or _only_publisher(name, groups, self._host)
         series = groups.get(Series(publisher, key), []) if publisher else []
         confirmed = publisher == self._host.id or publisher in answered
-        newest = _newest(name, publisher, series, "" if confirmed else why_incomplete)
+        label = self._host.label(publisher) if publisher else ""
+        newest = _newest(name, label, series, "" if confirmed else why_incomplete)
         any_heard = any(entry.publisher == publisher for entry in heard)
-        found = NameLookup(newest, series, confirmed, confirmed or any_heard)
+        found = NameLookup(newest, series, confirmed, confirmed or any_heard, label)
         until = 0.0 if confirmed or local else now() + UNCONFIRMED_SECONDS
         put_bounded(self._recent, key, (found, until), MAX_REMEMBERED_NAMES)
         return found
@@ -126,7 +130,9 @@ class NameResolver:
         if self._saved is None:
             async with self._document.lock:
                 rows = await self._document.load(lambda rows: list(map(bytes, rows)))
-                self._saved = {Series.of(each): each for each in await self._store.verify(rows)}
+                self._saved = {
+                    Series.of(each): each for each in await self._store.verify_saved(rows)
+                }
         return self._saved
 
     async def _ask(
@@ -155,16 +161,27 @@ class NameResolver:
         return heard, answered, why_incomplete
 
 
+def _publisher_is_out(
+    name: str, host: Host, publisher: PeerId, known: Sequence[SignedEntry]
+) -> Unanswered:
+    pulled = [entry.cid for entry in known if entry.publisher == publisher]
+    last = f" The last version that this node took from it is {pulled[-1]}." if pulled else ""
+    return Unanswered(
+        f"{host.label(publisher)}, the publisher of {name!r}, is not a member of the swarm now."
+        f"{last} If another member publishes the name, choose it with `shoal pull --publisher`."
+    )
+
+
 def _only_publisher(
-    name: str, groups: dict[Series, list[SignedEntry]], own: PeerId
+    name: str, groups: dict[Series, list[SignedEntry]], host: Host
 ) -> PeerId | None:
     heads = [head for series in groups.values() if (head := versions.head(series))]
     live = [head for head in heads if not (head.withdrawn and head.retention)] or heads[:1]
-    if any(head.publisher == own for head in live):
-        return own
+    if any(head.publisher == host.id for head in live):
+        return host.id
     if len(live) > 1:
         candidates = "".join(
-            f"\n  {each.publisher}  {format_size(each.size)}  {each.cid}"
+            f"\n  {host.label(each.publisher)}  {format_size(each.size)}  {each.cid}"
             for each in live[:MAX_SHOWN_PUBLISHERS]
         )
         raise InvalidInput(
@@ -175,7 +192,7 @@ def _only_publisher(
 
 
 def _newest(
-    name: str, publisher: PeerId | None, series: Sequence[SignedEntry], why_incomplete: str
+    name: str, publisher: str, series: Sequence[SignedEntry], why_incomplete: str
 ) -> SignedEntry:
     head = versions.head(list(series))
     if head and not head.withdrawn:

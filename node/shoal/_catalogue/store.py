@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 from shoal._dag.links import implicit_block
 from shoal._dag.walk import walk
+from shoal._net import Host
 from shoal._runtime import Environment, now
 from shoal._store.interface import State, Store
 from shoal._store.state_document import StateDocument
@@ -27,7 +28,6 @@ from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
 from shoal_protocol.names import catalogue, versions
 from shoal_protocol.names.catalogue import RetentionRule, SignedEntry, Subject
 from shoal_protocol.names.versions import Series
-from shoal_protocol.wire import PrivateKey
 
 MAX_OWN_ENTRIES = 4096
 MAX_FOREIGN_ENTRIES = 4096
@@ -56,11 +56,11 @@ def check_name(name: str) -> None:
 
 
 class CatalogueStore:
-    def __init__(self, key: PrivateKey, blocks: Store, state: State, env: Environment) -> None:
+    def __init__(self, host: Host, blocks: Store, state: State, env: Environment) -> None:
         self.entries: dict[Subject, SignedEntry] = {}
         """The latest entry for each subject, in order of arrival."""
         self.unsaved = False
-        self._key, self._env = key, env
+        self._key, self._gate, self._env = host.key, host.gate, env
         self._complete_dags = CompleteDags(blocks, env)
         self._document = StateDocument(state, "catalogue")
         self._loaded = False
@@ -72,7 +72,7 @@ class CatalogueStore:
         async with self._document.lock:
             if not self._loaded:
                 saved = await self._document.load(lambda rows: list(map(bytes, rows)))
-                self._put(await self.verify(saved))
+                self._put(await self.verify_saved(saved))
                 self._loaded = True
 
     async def save(self) -> None:
@@ -96,7 +96,16 @@ class CatalogueStore:
         return list(islice(offered, count))
 
     async def verify(self, encoded: Sequence[bytes]) -> list[SignedEntry]:
-        """Decode entries, leaving out those that are malformed or wrongly signed."""
+        """Decode a peer's entries, leaving out those that are malformed, wrongly signed or not
+        trusted."""
+        return list(filter(self.is_trusted, await self.verify_saved(encoded)))
+
+    def is_trusted(self, entry: SignedEntry) -> bool:
+        """A machine that has been removed from a private swarm can still sign, and a member that
+        has not heard may pass that on. Its new entries cannot be told from its old ones."""
+        return not self._gate.distrusts(entry.publisher)
+
+    async def verify_saved(self, encoded: Sequence[bytes]) -> list[SignedEntry]:
         return await self._env.offload(_verify_all, encoded) if encoded else []
 
     async def write(self, files: Sequence[NamedContent], *, withdrawn: bool) -> list[SignedEntry]:
@@ -182,7 +191,8 @@ class CatalogueStore:
     async def shareable(self, entries: Sequence[SignedEntry]) -> list[SignedEntry]:
         """Of these stored entries, return those that may be passed on now.
 
-        Another publisher's entry whose content is no longer complete is also deleted.
+        Another publisher's entry is also deleted if its content is no longer complete, or its
+        publisher no longer trusted.
         """
         held = await self._held(entries)
         kept = {entry.subject for entry in held}
@@ -210,8 +220,8 @@ class CatalogueStore:
         return ours is None or entry > ours
 
     async def _held(self, entries: Iterable[SignedEntry]) -> list[SignedEntry]:
-        """The withdrawals, and the entries whose content is complete on this node."""
-        entries = list(entries)
+        """Of the trusted entries, the withdrawals and those whose content is complete here."""
+        entries = list(filter(self.is_trusted, entries))
         roots = [entry.cid for entry in entries if not entry.withdrawn]
         complete = await self._complete_dags.among(roots)
         return [entry for entry in entries if entry.withdrawn or entry.cid in complete]

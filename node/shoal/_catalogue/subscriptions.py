@@ -36,6 +36,8 @@ class Subscription:
         self.is_unpublished = False
         self.is_connected = True
         """Whether the publisher is connected."""
+        self.why_away = ""
+        """If not: a sentence that says so."""
         self.news = asyncio.Event()
         """Set when one of the fields above changes, or a peer connects."""
         self.tasks = Tasks()
@@ -110,6 +112,13 @@ class Subscriptions:
             pause = min(2 * pause, MAX_REDIAL_SECONDS)
             await self._dial(subscription, dial)
             if not host.connection(publisher):
+                who = f"{host.label(publisher)}, which publishes {subscription.newest.name!r},"
+                if host.gate.distrusts(publisher):
+                    subscription.why_away = f"{who} has been removed. Its files stay."
+                elif host.exclusion:
+                    subscription.why_away = f"{who} is out of reach: {host.exclusion}."
+                else:
+                    subscription.why_away = f"{who} is out of reach. Waiting for it."
                 subscription.is_connected = False
                 subscription.news.set()
                 await self._client.ask_all(ask, [catalogue.RENDEZVOUS], CATALOGUE_TIMEOUT_SECONDS)

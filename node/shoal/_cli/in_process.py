@@ -20,7 +20,7 @@ from shoal._daemon import log, open_node, serve, warn_of_strangers
 from shoal._http.control.daemon_file import once_free
 from shoal._net import Connection
 from shoal._operations.add import Add
-from shoal._operations.network import MakeInvite
+from shoal._operations.members import MakeInvite
 from shoal._operations.operation import Operation
 from shoal._operations.relay import RelayInfo, RunRelay
 from shoal._operations.runner import Runner
@@ -97,6 +97,7 @@ def run_daemon(repo: str, flags: Mapping[str, object]) -> None:
 def _report_ready(runner: Runner) -> None:
     node = runner.identity()
     rows = [("peer ID", node["peer_id"]), *(("address", addr) for addr in node["addrs"])]
+    rows += [("name", name)] if (name := node.get("name")) else []
     report(node, [*table((), [*rows, ("gateway", node["http"])]), "Ready."])
     hint("`shoal dashboard` prints the dashboard's link. Ctrl-C stops the node.")
     if runner.config.swarm:

@@ -90,7 +90,7 @@ def fetches(command: F) -> F:
         "--from",
         "peers",
         multiple=True,
-        metavar="MULTIADDR",
+        metavar="MULTIADDR|NAME",
         help="Ask this peer, besides any others. May be repeated.",
     )
     return peers_option(timeout_option()(command))

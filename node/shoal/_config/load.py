@@ -10,7 +10,9 @@ from typing import Any, TypedDict
 from shoal._config.private_swarm import RELAYS_FILE, PrivateSwarm, choose_swarm, saved_lines
 from shoal._config.spelling import suggestion
 from shoal._config.values import KINDS, read_value
+from shoal._discovery import invite
 from shoal._files.importing.options import ImportOptions
+from shoal._membership.store import HeldInvite
 from shoal._settings import Settings
 from shoal.errors import InvalidInput
 from shoal_protocol import FormatError
@@ -53,6 +55,7 @@ class Config:
     origins: Mapping[str, str]
     """Where each setting that is not at its default came from."""
     swarm: PrivateSwarm | None
+    invite: HeldInvite | None = None
 
     def describe(self) -> ConfigReport:
         values = {field.name: getattr(self.settings, field.name) for field in fields(Settings)}
@@ -81,7 +84,10 @@ def load_config(
 
     swarm = choose_swarm(repo, values, origins)
     values.pop("private", None)
-    values.pop("join", None)
+    held = None
+    if text := values.pop("join", None):
+        invited = invite.decode(text)
+        held = HeldInvite(invited.inviter, invited.token, as_guest=guest)
     values["swarm_key"] = swarm.key if swarm else None
     if swarm:
         origins["swarm_key"] = swarm.origin
@@ -103,7 +109,7 @@ def load_config(
             ImportOptions().with_profile(Settings(**{name: values[name]}))
         except InvalidInput as error:
             raise _bad_value(name, origins[name], error) from None
-    return Config(repo, Settings(**values), origins, swarm)
+    return Config(repo, Settings(**values), origins, swarm, held)
 
 
 def load_relay_settings(repo: Path, flags: Mapping[str, object]) -> Settings:

@@ -29,4 +29,4 @@ def lasting_guest_repo(repo: str, invite: str) -> str:
     """As `guest_repo`, but the same for every invite to one swarm, since its addresses change."""
     from shoal._discovery.invite import decode
 
-    return guest_repo(repo, decode(invite)[0].hex(), "pull-")
+    return guest_repo(repo, decode(invite).key.hex(), "pull-")

@@ -1,4 +1,4 @@
-"""Membership of a private swarm. The repo stores its key, peers and relays across restarts."""
+"""Which private swarm a node is in. The repo stores its key, peers and relays across restarts."""
 
 import secrets
 from collections.abc import Mapping
@@ -47,8 +47,8 @@ def choose_swarm(
     if path := values.get("swarm_key"):
         named.append(PrivateSwarm(read_swarm_key(Path(path)), path))
     if text := values.get("join"):
-        key, addrs = invite.decode(text)
-        named.append(PrivateSwarm(key, "the invite", addrs))
+        invited = invite.decode(text)
+        named.append(PrivateSwarm(invited.key, "the invite", invited.addrs))
     if not named and values.get("private"):
         named.append(PrivateSwarm(secrets.token_bytes(KEY_BYTES), KEY_FILE))
     if not named:

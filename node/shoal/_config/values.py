@@ -12,6 +12,7 @@ from shoal._net.host_port import parse_host_port
 from shoal._settings import Settings
 from shoal._units import format_duration, format_size, parse_duration, parse_rate, parse_size
 from shoal.errors import InvalidInput
+from shoal_protocol.membership.profiles import check_name
 from shoal_protocol.wire import Multiaddr
 
 KINDS: dict[str, Any] = get_type_hints(Settings) | {
@@ -104,6 +105,8 @@ def _text(name: str, value: object) -> str:
         address = Multiaddr.parse(text)
         if name == "listen" and (address.ip is None or address.tcp_port is None):
             raise InvalidInput(f"cannot listen on {text}. Give one like /ip4/0.0.0.0/tcp/4001.")
+    elif name == "name":
+        check_name(text)
     elif name == "relay":
         relay_string.decode(text)
         text = text if text.startswith("/") else tidy(text)

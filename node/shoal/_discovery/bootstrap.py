@@ -5,6 +5,7 @@ import logging
 from collections.abc import Awaitable, Callable, Sequence
 
 from shoal._net import Connection, Host
+from shoal._net.gate import NotAdmitted
 from shoal._net.host import parse_multiaddr
 from shoal._runtime import Tasks, now, pulse, woken
 from shoal.errors import Unreachable
@@ -72,13 +73,15 @@ class Bootstrap:
                 pause = min(2 * pause, MAX_RETRY_SECONDS)
             alone = not self._host.connections()
             if (peer := await self._try(addrs, logging.DEBUG)) and alone:
-                log.info("reached bootstrap peer %s", peer)
+                log.info("reached bootstrap peer %s", self._host.label(peer))
                 await self._join()
 
     async def _try(self, addrs: list[Multiaddr], level: int) -> PeerId | None:
         try:
             peer = (await self._host.connect_address(*addrs)).peer
         except Unreachable as error:
+            if isinstance(error, NotAdmitted):  # Where that matters, the gate's screen reports it.
+                level = min(level, logging.INFO)
             log.log(level, "bootstrap failed, and will be retried: %s", error)
             self._host.bootstrap_failure = str(error)
             return None

@@ -143,7 +143,7 @@ class Mdns(RecordUpdateListener):
             log.debug("cannot reach a peer found by mDNS: %s", error)
 
     async def _dial_unnamed(self, addrs: list[Multiaddr]) -> None:
-        """Dial addresses that have no peer ID. A peer that has our swarm key is a member."""
+        """Dial addresses that have no peer ID. The gate decides whether the peer is a member."""
         for addr in addrs[: mdns.MAX_ADDRESSES]:
             if any(addr in each.listen_addrs for each in self._host.connections()):
                 return

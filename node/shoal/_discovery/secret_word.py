@@ -50,7 +50,8 @@ def unpack(word: str, prefix: str, secret_bytes: int) -> tuple[bytes, PeerId, li
         size, offset = varint.decode(body, offset)
         fields.append(body[offset : offset + size])
         offset += size
-    addrs = [Multiaddr.from_bytes(field) for field in fields[1 : 1 + MAX_ADDRESSES]]
+    # There may be one more, which holds an invite's token.
+    addrs = [Multiaddr.from_bytes(field) for field in fields[1 : 1 + MAX_ADDRESSES + 1]]
     return body[:secret_bytes], PeerId.from_bytes(fields[0]), addrs
 
 

@@ -76,7 +76,7 @@ class SourceSearch:
         want = next(iter(scheduler.asks or scheduler.wants))
         if want.ask:
             peer = want.ask.source.peer
-            asked = f"{peer.name} was asked for block {want.cid}"
+            asked = f"{self._label(peer.name)} was asked for block {want.cid}"
             if not peer.sent_stray:
                 return True, f"{asked} and is silent"
             clone = self._host.clone_message("another of its peers")
@@ -84,11 +84,17 @@ class SourceSearch:
         gone = [name for name in self.peer_set.suppliers if name not in self._client.peers]
         if gone:
             redial = f" ({self._dialer.failure})" if self._dialer.failure else ""
-            return True, f"its source {gone[0]} went away{redial}, and no other peer has the rest"
+            source = self._label(gone[0])
+            return True, f"its source {source} went away{redial}, and no other peer has the rest"
         return False, self._why_not_found(want.cid)
+
+    def _label(self, source: object) -> str:
+        return self._host.label(source) if isinstance(source, PeerId) else str(source)
 
     def _why_not_found(self, missing: Cid) -> str:
         host, delegates, failure = self._host, self._delegates, self._dialer.failure
+        if host.exclusion and not host.connections():
+            return host.no_peers()
         if failure or self._dialer.is_busy:
             untried = self._dialer.untried
             more = f"; {untried} more had yet to be tried" if untried else ""
@@ -97,9 +103,10 @@ class SourceSearch:
             connection = host.connection(name) if isinstance(name, PeerId) else None
             if connection and not connection.carries_content:
                 why = connection.why_relayed
-                return f"{name} is behind a relay that carries no content, and {why}"
+                return f"{self._label(name)} is behind a relay that carries no content, and {why}"
         if offender := self.peer_set.offender:
-            return f"{offender} was dropped for sending wrong data, and no other peer has {missing}"
+            who = self._label(offender)
+            return f"{who} was dropped for sending wrong data, and no other peer has {missing}"
         if self._names_this_node:
             return (
                 "no other peer has announced it. This node held it earlier, or "

@@ -223,7 +223,7 @@ class HolePuncher:
         try:
             async with asyncio.timeout(PUNCH_SECONDS), self._slots:
                 channel = await self._transport.punch(local, targets, peer, initiator=initiator)
-            self._host.adopt_punched(channel, initiator=initiator)
+            await self._host.adopt_punched(channel, initiator=initiator)
         except (Unreachable, TimeoutError):
             relayed.punch_failure = "a router or firewall lets no hole punch through"
         else:

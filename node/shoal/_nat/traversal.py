@@ -27,6 +27,7 @@ class Traversal:
         self._host, self._settings = host, settings
         circuits = CircuitTransport(host, transport.without_swarm_key, settings, env)
         host.add_transport(circuits)
+        self._lobby = circuits.lobby
         self.autonat = AutoNat(host, settings, env)
         self.reservations = Reservations(host, circuits, self.autonat, settings, env)
         self.server = RelayServer(
@@ -44,6 +45,7 @@ class Traversal:
         # A member offers at once. The others can tell whether they are able to dial it.
         if settings.relay_for_others and settings.swarm_key and self._host.listens:
             self.server.set_serving(True)
+            self._lobby.on_hop = self.server.serve
         await self._puncher.start()
         await self.autonat.start()
         await self.reservations.start()

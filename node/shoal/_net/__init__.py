@@ -3,6 +3,7 @@
 host                      The entry point. It owns the connections and the protocol handlers.
 connection, stream        One connection with yamux on it, and one of its streams.
 connection_manager, gate  Limits on connections, and the refusal of peers by ID.
+prelude                   Messages on a channel that has yet to pass the gate.
 dialer, address_book      Dialling a peer's addresses, and remembering them.
 shared_dials              One dial for all the callers that want a peer.
 own_addrs                 The addresses that we tell peers.

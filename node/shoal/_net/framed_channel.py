@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from shoal._net.batch_receiver import BatchReceiver, BlockHandler
 from shoal._net.batch_sender import BatchSender
 from shoal._net.buffer_pool import BufferPool
+from shoal._net.prelude import Prelude
 from shoal._net.transport import Pipe, Receiver
 from shoal._runtime import Workers
 from shoal_protocol import Buffer, ProtocolError
@@ -33,6 +34,7 @@ class FramedChannel:
         self._outbox: BatchSender | None = None
         self._inbox: BatchReceiver | None = None
         self._fault: str | None = None
+        self._receiver: Receiver | None = None
 
     def carry_batches(
         self, handler: BlockHandler, workers: Workers, buffers: BufferPool
@@ -41,6 +43,10 @@ class FramedChannel:
         self._outbox = BatchSender(self.pipe, self._framing, workers)
         self._inbox = BatchReceiver(handler, self._framing, workers, buffers)
         return self._outbox, self._inbox
+
+    @property
+    def needs_admission(self) -> bool:
+        return self._framing.admission
 
     @property
     def body_bytes(self) -> int:
@@ -59,8 +65,12 @@ class FramedChannel:
         return self.pipe.writable
 
     def start(self, receiver: Receiver) -> None:
-        self._receiver = receiver
-        self.pipe.start(self)
+        """If a `Prelude` has been receiving, the new receiver gets what that has left unread."""
+        earlier, self._receiver = self._receiver, receiver
+        if earlier is None:
+            self.pipe.start(self)
+        elif isinstance(earlier, Prelude):
+            earlier.hand_over(receiver)
 
     def write(self, parts: Sequence[Buffer]) -> None:
         self.pipe.write(frames.stream_frames(self._framing.sending, parts))
@@ -72,6 +82,7 @@ class FramedChannel:
     # The pipe calls the rest.
 
     def received(self, data: Buffer) -> None:
+        assert self._receiver
         if self._fault:
             return
         try:
@@ -95,6 +106,7 @@ class FramedChannel:
             self._inbox.received(sealed)
 
     def drained(self) -> None:
+        assert self._receiver
         if self._outbox is None or not self.pipe.writable:
             self._receiver.drained()
             return
@@ -103,6 +115,7 @@ class FramedChannel:
         self._outbox.take_turn()
 
     def lost(self, reason: str) -> None:
+        assert self._receiver
         self._end(reason)
         self._receiver.lost(self._fault or reason)
 

@@ -6,7 +6,7 @@ it, and runs one handler task for each stream that the peer opens.
 The life of a connection
 ------------------------
 
-    we dial --------+              _adopt            identify
+    we dial --------+              adopt             identify
                     +--> CHANNEL --------> OPEN ---------------> IDENTIFIED
     a peer dials ---+       |                |                       |
                             +----------------+-----> CLOSED <--------+
@@ -14,7 +14,8 @@ The life of a connection
 Step                What happens
 ------------------  ---------------------------------------------------------------------------
 CHANNEL -> CLOSED   The peer has our own ID, the gate refuses it, there is no room for another
-                    connection, or the host is closed.
+                    connection, or the host is closed. In a private swarm the gate's screen first
+                    talks to the peer, which may refuse us too.
 CHANNEL -> OPEN     Streams can be used from now on. `on_connected` is emitted if this is the
                     peer's only connection.
 OPEN -> IDENTIFIED  The peer has told us its protocols and addresses. `on_identified` is emitted,
@@ -28,7 +29,7 @@ A peer can have several connections, such as a relayed one and the direct one th
 Invariants
 ----------
 
-- Every connection passes through `_adopt`, whatever its direction and transport.
+- Every connection passes through `adopt`, whatever its direction and transport.
 - The connection manager holds exactly the connections that are not closed.
 - `_unread_bytes` is the sum of `unread_bytes` over the open connections. Whenever received data
   leaves it above its limit, one connection is closed.
@@ -37,7 +38,8 @@ Invariants
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import TypeAlias
 
@@ -55,6 +57,7 @@ from shoal._net.stream import Stream
 from shoal._net.transport import Channel, Transport
 from shoal._runtime import Emitter, Environment, Tasks, now, put_bounded
 from shoal._settings import Settings
+from shoal._units import format_peer
 from shoal.errors import InvalidInput, ShoalError, Unreachable
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Block
@@ -83,6 +86,14 @@ def parse_multiaddr(text: str) -> Multiaddr:
         raise InvalidInput(str(error)) from None
 
 
+@contextmanager
+def _refusal_logged(caller: Multiaddr) -> Iterator[None]:
+    try:
+        yield
+    except Unreachable as error:
+        log.debug("refused %s: %s", caller, error)
+
+
 class Host:
     def __init__(
         self, key: PrivateKey, transports: Sequence[Transport], settings: Settings, env: Environment
@@ -96,6 +107,10 @@ class Host:
         self.own_addrs = OwnAddrs()
         self.bootstrap_failure = ""
         """Why the last dial to a peer that the user named failed, until one succeeds."""
+        self.exclusion = ""
+        """Why the members of this node's private swarm refuse it, and what to do, if they do."""
+        self.name_of: Callable[[PeerId], str | None] = lambda _: None
+        """In a private swarm, a member's name."""
         self.named_circuits: dict[Multiaddr, None] = {}
         """The circuit addresses that the user gave, as in an invite."""
 
@@ -105,6 +120,10 @@ class Host:
         self.on_opened = Emitter[Connection]()
         """Called for every connection, as `on_closed` is."""
         self.on_closed = Emitter[Connection]()
+        self.on_invitee = Emitter[Channel, PeerId]()
+        """Called with a channel that may only be relayed to that inviter. The host drops it."""
+        self.on_enforced = Emitter[()]()
+        """Called when the gate has become stricter."""
         self.on_ips_lost = Emitter[set[IpAddress | None]]()
         self.on_addrs_changed = self.own_addrs.on_changed
         self.on_addrs_changed.subscribe(self._push_identify)
@@ -133,12 +152,14 @@ class Host:
         self._dials = SharedDials(self._tasks, self._manager.best)
         self._direct_dials = SharedDials(self._tasks, self._manager.best_direct)
         """Kept apart, or a dial to a relay could wait for one that leads through that relay."""
+        self._being_examined: list[Multiaddr] = []
         self._unread_bytes = 0
         self._unread_limit = max(settings.memory_budget, MIN_UNREAD_LIMIT_BYTES)
         self._clone_sighting: tuple[Multiaddr, float] | None = None
         self._closed = self._push_due = False
 
         self.can_dial = self._dialer.can_dial
+        self.dial = self._dialer.race
         self.connection = self._manager.best
         self.direct_connection = self._manager.best_direct
         self.all_connections = self._manager.all
@@ -157,6 +178,9 @@ class Host:
     @property
     def listen_addrs(self) -> list[Multiaddr]:
         return self.own_addrs["listening"]
+
+    def label(self, peer: PeerId) -> str:
+        return format_peer(self.name_of(peer), peer)
 
     def add_transport(self, transport: Transport) -> None:
         """For a transport that itself uses this host, as the one for relays does."""
@@ -234,8 +258,8 @@ class Host:
         """Error text: there are no peers, and what to do. It suits the CLI and the Python API."""
         if self.clone_addr:
             return f"this node has no peers: {self.clone_message(self.clone_addr)}"
-        if self.bootstrap_failure:
-            return f"this node has no peers: {self.bootstrap_failure}"
+        if cause := self.exclusion or self.bootstrap_failure:
+            return f"this node has no peers: {cause}"
         return "this node has no peers. Connect it to one, or name one in its `bootstrap` setting"
 
     def loopback_only(self) -> tuple[str, str] | None:
@@ -295,7 +319,7 @@ class Host:
             channel = await self._dialer.race(peer, foreign or bare_addrs, trusted=True)
         else:
             channel = await self._dialer.dial(bare_addrs[0], None, trusted=True)
-        connection = self._mark_configured(self._adopt(channel, outbound=True))
+        connection = self._mark_configured(await self._admit(channel, outbound=True))
         self.book.add(connection.peer, [connection.remote_addr])
         return connection
 
@@ -303,10 +327,10 @@ class Host:
         self, peer: PeerId, addrs: Sequence[Multiaddr], *, trusted: bool = False
     ) -> Connection:
         """Open one more connection to `peer`. Only `addrs` are dialled."""
-        return self._adopt(await self._dialer.race(peer, addrs, trusted=trusted), outbound=True)
+        return await self._admit(await self.dial(peer, addrs, trusted=trusted), outbound=True)
 
-    def adopt_punched(self, channel: Channel, *, initiator: bool) -> Connection:
-        return self._adopt(channel, outbound=initiator, punched=True)
+    async def adopt_punched(self, channel: Channel, *, initiator: bool) -> Connection:
+        return await self._admit(channel, outbound=initiator, punched=True)
 
     def require_dialable(self, addr: Multiaddr) -> None:
         if not self._dialer.can_dial(addr.without_peer()):
@@ -336,17 +360,24 @@ class Host:
         """Close the connections to peers that the gate now refuses."""
         for connection in self._manager.all():
             try:
-                self.gate.check(connection.peer)
+                self.gate.check_examined(connection.peer)
             except Unreachable as refusal:
                 connection.close(str(refusal))
+        self.on_enforced.emit()
 
     # The transports and the connections call the rest.
 
     def accepted(self, channel: Channel) -> None:
-        try:
-            self._adopt(channel, outbound=False)
-        except Unreachable as error:
-            log.debug("refused %s: %s", channel.remote_addr, error)
+        remote = channel.remote_addr
+        if self.gate.screen is None:
+            with _refusal_logged(remote):
+                self.adopt(channel, outbound=False)
+        elif not self._closed and self.admits(remote, self._being_examined):
+            self._being_examined.append(remote)
+            examining = self._tasks.spawn(self._admit_caller(channel))
+            examining.add_done_callback(lambda _: self._being_examined.remove(remote))
+        else:
+            channel.close()
 
     def serve(self, stream: Stream, protocol: str) -> None:
         crowded = len(self._tasks) >= MAX_HANDLERS
@@ -385,7 +416,26 @@ class Host:
             self.on_identified.emit(connection)
         return connection
 
-    def _adopt(self, channel: Channel, *, outbound: bool, punched: bool = False) -> Connection:
+    async def _admit_caller(self, channel: Channel) -> None:
+        with _refusal_logged(channel.remote_addr):
+            await self._admit(channel, outbound=False)
+
+    async def _admit(
+        self, channel: Channel, *, outbound: bool, punched: bool = False
+    ) -> Connection:
+        """As `adopt`, once the gate's screen has examined the channel."""
+        if self.gate.screen and channel.remote_key.peer_id != self.id:
+            try:
+                inviter = await self.gate.screen.examine(channel, outbound=outbound)
+            except BaseException:
+                channel.close()
+                raise
+            if inviter:
+                self.on_invitee.emit(channel, inviter)
+                raise Unreachable("it is only relayed to its inviter")
+        return self.adopt(channel, outbound=outbound, punched=punched)
+
+    def adopt(self, channel: Channel, *, outbound: bool, punched: bool = False) -> Connection:
         """Make a connection of a new channel, or close the channel and raise Unreachable."""
         try:
             if channel.remote_key.peer_id == self.id:
@@ -394,7 +444,7 @@ class Host:
                 # An inbound connection comes from a random port, so only its IP address shows
                 # whether it is from this node or from a clone.
                 raise self._self_dial_error([remote] if outbound or not from_here else [])
-            self.gate.check(channel.remote_key.peer_id)
+            self.gate.check_examined(channel.remote_key.peer_id)
             if self._closed or not self._manager.make_room(outbound=outbound):
                 raise Unreachable("this node takes no more connections")
         except Unreachable:

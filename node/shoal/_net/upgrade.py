@@ -21,6 +21,7 @@ class Upgrader:
 
     def __init__(self, key: PrivateKey, settings: Settings) -> None:
         offers = [it for it in noise.OFFERS if settings.compression or it != noise.ZSTD]
+        offers += [noise.ADMISSION] if settings.swarm_key else []
         self._credentials = noise.Credentials(key, secrets.token_bytes(noise.KEY_BYTES), offers)
         self._swarm_key = settings.swarm_key
 

@@ -13,9 +13,9 @@ from shoal._operations.types import NodeIdentity, Out, Streams
 from shoal._progress import ProgressState
 from shoal._runtime import now
 from shoal._store.repo.repo import Repo
-from shoal.errors import Unreachable
-from shoal_protocol import Buffer
-from shoal_protocol.wire import Multiaddr
+from shoal.errors import InvalidInput, NotFound, Unreachable
+from shoal_protocol import Buffer, FormatError
+from shoal_protocol.wire import Multiaddr, PeerId
 
 RECENT_FETCHES = 3
 
@@ -46,7 +46,13 @@ class RunningNode:
     def identity(self) -> NodeIdentity:
         host = self.core.host
         addrs = [str(address.with_peer(host.id)) for address in host.addrs]
-        return {"peer_id": str(host.id), "addrs": addrs, "http": self.http, "control": self.control}
+        return {
+            "peer_id": str(host.id),
+            "name": host.name_of(host.id),
+            "addrs": addrs,
+            "http": self.http,
+            "control": self.control,
+        }
 
 
 class Call(Generic[Out]):
@@ -84,11 +90,34 @@ class Call(Generic[Out]):
         self.progress.waiting_for = reason
         return asyncio.timeout(timeout)
 
+    def find_member(self, text: str) -> PeerId | None:
+        """The member, or former member, of the private swarm that has this name or ID."""
+        if (membership := self.core.membership) is None:
+            return None
+        roster = membership.roster
+        peer = membership.names.find(text, roster.members, roster.former)
+        return peer if peer and peer in roster else None
+
+    def peer_named(self, text: str) -> PeerId:
+        """A peer ID, or a member's name."""
+        try:
+            return self.find_member(text) or PeerId.parse(text)
+        except FormatError:
+            if self.core.membership is None:
+                raise
+        raise InvalidInput(f"{text!r} is neither a peer ID nor a name that `shoal members` lists.")
+
     async def connect_all(self, peers: Sequence[str], timeout: float) -> None:
-        """Failures are ignored: whatever needed a peer will say that it found none."""
+        """To multiaddrs, and to members by their names. Failures are ignored: whatever needed a
+        peer will say that it found none."""
 
-        async def connect(address: Multiaddr) -> None:
-            with suppress(Unreachable, TimeoutError):
-                await asyncio.wait_for(self.core.host.connect_address(address), timeout)
+        async def connect(peer: Multiaddr | PeerId) -> None:
+            with suppress(Unreachable, NotFound, TimeoutError):
+                async with asyncio.timeout(timeout):
+                    if isinstance(peer, Multiaddr):
+                        await self.core.host.connect_address(peer)
+                    elif self.core.membership:
+                        await self.core.membership.dial(peer)
 
-        await asyncio.gather(*map(connect, [Multiaddr.parse(peer) for peer in peers]))
+        found = [self.find_member(text) or Multiaddr.parse(text) for text in peers]
+        await asyncio.gather(*map(connect, found))

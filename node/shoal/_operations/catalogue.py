@@ -18,16 +18,18 @@ class FileInfo(Warned):
     cid: str
     size: int
     publisher: str
+    publisher_name: str | None
     providers: int
     published: float
 
 
-def _describe(file: "PublishedFile") -> FileInfo:
+def _describe(call: "Call[Never]", file: "PublishedFile") -> FileInfo:
     return {
         "name": file.name,
         "cid": str(file.cid),
         "size": file.size,
         "publisher": str(file.publisher),
+        "publisher_name": call.core.host.name_of(file.publisher),
         "providers": file.providers,
         "published": file.published,
     }
@@ -43,7 +45,7 @@ class ListFiles(Operation[FilesResult, Never], name="files", network=True):
     async def run(self, call: "Call[Never]") -> FilesResult:
         call.progress.waiting_for = "peers to list their files"
         listed = await call.core.catalogue.files(self.timeout, warn=call.warnings.append)
-        return {"files": [_describe(file) for file in listed]}
+        return {"files": [_describe(call, file) for file in listed]}
 
 
 class FindFile(Fetching[FileInfo, Never], name="files/find"):
@@ -53,7 +55,7 @@ class FindFile(Fetching[FileInfo, Never], name="files/find"):
         await call.connect_all(self.peers, self.timeout)
         call.progress.waiting_for = "peers to list their files"
         found = await call.core.catalogue.find(self.name, self.timeout, warn=call.warnings.append)
-        return _describe(found)
+        return _describe(call, found)
 
 
 class Unpublish(Operation[FilesResult, Never], name="unpublish", network=True):
@@ -70,4 +72,4 @@ class Unpublish(Operation[FilesResult, Never], name="unpublish", network=True):
         except TimeoutError:
             message = f"not every peer was told within {self.timeout:g} s. See `shoal files`."
             raise Stalled(message) from None
-        return {"files": [_describe(file) for file in withdrawn]}
+        return {"files": [_describe(call, file) for file in withdrawn]}

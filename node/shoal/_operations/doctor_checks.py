@@ -27,6 +27,7 @@ async def examine(node: RunningNode) -> list[CheckInfo]:
         check("daemon", "ok", f"running, with its repo in {node.config.repo}"),
         _open_ports(node),
         *_identity(node),
+        *_membership(node),
         _peers(node),
         *reachability_checks(node),
         _announcements(node),
@@ -61,10 +62,27 @@ def _identity(node: RunningNode) -> Iterator[CheckInfo]:
         yield check("identity", "warn", found, f"{advice}.")
 
 
+def _membership(node: RunningNode) -> Iterator[CheckInfo]:
+    if (membership := node.core.membership) is None:
+        return
+    roster = membership.roster
+    if exclusion := node.core.host.exclusion:
+        found, _, advice = exclusion.rpartition(". ")
+        yield check("members", "fail", found, f"{advice}.")
+    elif inviter := membership.store.sole_trusted_peer:
+        found = f"this machine has not joined yet: its inviter, {inviter}, has not answered"
+        yield check("members", "fail", found, "Start the inviter's daemon, or get a new invite.")
+    else:
+        who = "only they are admitted" if roster.is_closed else "whoever has the key can join"
+        yield check("members", "ok", f"{len(roster.members):,} listed; {who}")
+
+
 def _peers(node: RunningNode) -> CheckInfo:
     count, settings = len(node.core.host.connections()), node.config.settings
     if count:
         return check("peers", "ok", f"{count} connected")
+    if node.core.host.exclusion:
+        return check("peers", "fail", "none: the members refuse this machine")
     if settings.bootstrap:
         failure = node.core.host.bootstrap_failure
         key = ", and has the same swarm key" if settings.swarm_key else ""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 class Fetching(Operation[R, Out], network=True, kw_only=True):
     peers: Sequence[str] = ()
-    """Multiaddrs to ask, besides the peers that the node finds."""
+    """Multiaddrs, or members, to ask, besides the peers that the node finds."""
     timeout: float = TIMEOUT_SECONDS
 
     async def fetch_options(self, call: "Call[Out]", target: str | None = None) -> "FetchOptions":
@@ -28,9 +28,12 @@ class Fetching(Operation[R, Out], network=True, kw_only=True):
         from shoal._files.paths import parse_path
         from shoal_protocol.wire import Multiaddr
 
+        members = [peer for peer in self.peers if call.find_member(peer)]
         if self.peers and target is not None and isinstance(parse_path(target).root, str):
             await call.connect_all(self.peers, self.timeout)
-        peers = [Multiaddr.parse(peer) for peer in self.peers]
+        elif members:  # A session takes only addresses, but it asks every connected peer.
+            await call.connect_all(members, self.timeout)
+        peers = [Multiaddr.parse(peer) for peer in self.peers if peer not in members]
         return {"timeout": self.timeout, "peers": peers, "progress": call.progress}
 
 

@@ -23,6 +23,10 @@ class StatusResult(NodeIdentity):
     daemon: bool
     uptime: float
     private: bool
+    members: int | None
+    """How many the private swarm has."""
+    exclusion: str
+    """Why its members refuse this node, if they do."""
     public: bool
     reachability: str
     peers: int
@@ -55,6 +59,8 @@ class ShowStatus(Operation[StatusResult, Never], name="status"):
             "daemon": node.control is not None,
             "uptime": asyncio.get_running_loop().time() - node.started,
             "private": core.settings.swarm_key is not None,
+            "members": len(core.membership.roster.members) if core.membership else None,
+            "exclusion": core.host.exclusion,
             "public": core.settings.public,
             "reachability": core.autonat.status,
             "peers": len(core.host.connections()),

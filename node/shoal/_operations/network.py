@@ -1,4 +1,4 @@
-"""The node's identity, its peers and its invites."""
+"""The node's identity and its peers."""
 
 from typing import TYPE_CHECKING, Never, TypedDict
 
@@ -40,6 +40,8 @@ class RotateId(Operation[RotateResult, Never], name="id/rotate"):
             kept_as = f"identity-{str(old.peer_id)[-8:]}"
             await core.names.keys.import_key(kept_as, old.encode())
         new = PrivateKey(core.env.secret(SEED_BYTES))
+        if (membership := core.membership) and membership.store.is_member:
+            await membership.add([new.peer_id])  # Or a closed swarm would refuse it.
         await core.env.offload(replace_file, path, new.encode())
         restart = f"the running node remains {core.host.id} until it is restarted."
         return {
@@ -52,6 +54,7 @@ class RotateId(Operation[RotateResult, Never], name="id/rotate"):
 
 class ConnectResult(TypedDict):
     id: str
+    name: str | None
     addr: str
 
 
@@ -78,6 +81,7 @@ class ListPeers(Operation[PeersResult, Never], name="peers"):
             found.append(
                 {
                     "id": str(connection.peer),
+                    "name": call.core.host.name_of(connection.peer),
                     "addr": str(connection.remote_addr),
                     "outbound": connection.outbound,
                     "relayed": connection.relayed,
@@ -93,59 +97,30 @@ class ListPeers(Operation[PeersResult, Never], name="peers"):
 
 class Connect(Operation[ConnectResult, Never], name="connect", network=True):
     peer: str
-    """A multiaddr, or a peer ID whose addresses the DHT is asked for."""
+    """A multiaddr; or a peer ID, or a member's name, whose addresses the DHT is asked for."""
     timeout: float = TIMEOUT_SECONDS
 
     async def run(self, call: "Call[Never]") -> ConnectResult:
-        from shoal_protocol.wire import Multiaddr, PeerId
+        from shoal_protocol.wire import Multiaddr
 
         host, peer = call.core.host, self.peer.strip()
         try:
             async with call.waiting("the peer to answer", self.timeout):
                 if peer.startswith("/") and not peer.startswith("/p2p/"):
                     connection = await host.connect_address(Multiaddr.parse(peer))
-                elif any(mark in peer for mark in ".:"):
+                elif not call.find_member(peer) and any(mark in peer for mark in ".:"):
                     raise InvalidInput(
                         f"{peer!r} is neither a multiaddr nor a peer ID. An address looks like "
                         "/ip4/192.0.2.7/tcp/4001; `shoal id` on that node prints it."
                     )
-                elif (wanted := PeerId.parse(peer.removeprefix("/p2p/"))) == host.id:
+                elif (wanted := call.peer_named(peer.removeprefix("/p2p/"))) == host.id:
                     raise Unreachable(host.clone_message("that peer"))
                 else:
+                    host.gate.check(wanted)
                     connection = host.connection(wanted) or await host.connect(
                         *await call.core.routing.find_peer(wanted)
                     )
         except TimeoutError:
             raise Unreachable(f"could not connect to {peer} within {self.timeout:g} s.") from None
-        return {"id": str(connection.peer), "addr": str(connection.remote_addr)}
-
-
-class InviteResult(TypedDict):
-    invite: str
-    warnings: list[str]
-
-
-class MakeInvite(Operation[InviteResult, Never], name="invite"):
-    async def run(self, call: "Call[Never]") -> InviteResult:
-        from shoal._discovery import invite
-
-        host, key = call.core.host, call.core.settings.swarm_key
-        if key is None:
-            raise InvalidInput(
-                "only a private swarm has invites. Start the node with `private` set, or give the "
-                "other node one of this node's addresses."
-            )
-        if not host.listens:
-            raise InvalidInput("an invite leads to a running node. Start `shoal daemon` first.")
-        host.refresh_addrs()
-        await call.core.traversal.first_reservations()
-        relays = call.core.traversal.reservations.relays
-        warnings = [f"{relay.trouble}." for relay in relays if relay.named and not relay.held]
-        if isolation := host.loopback_only():
-            warnings.append(f"this invite works on this machine only: {'. '.join(isolation)}")
-        elif call.core.autonat.status == "private" and not host.own_addrs["relayed"]:
-            warnings.append(
-                "members could not dial this machine, and it has no relay. This invite may work "
-                "only on its own network: see `shoal doctor`."
-            )
-        return {"invite": invite.encode(key, host.id, host.addrs), "warnings": warnings}
+        name = host.name_of(connection.peer)
+        return {"id": str(connection.peer), "name": name, "addr": str(connection.remote_addr)}

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from shoal._operations.call import Call
 
 BY_NAME: dict[str, type["Operation[Any, Any]"]] = {}
-_LIFETIMES = ("ttl", "lifetime")
+_LIFETIMES = ("ttl", "lifetime", "expires")
 _REQUIRED = object()
 
 

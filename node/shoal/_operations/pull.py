@@ -70,7 +70,6 @@ class Pull(Fetching[PullResult, PullEvent], name="pull"):
         from shoal._files.paths import ListedName, parse_name_or_path, root_target
         from shoal._versions.pulling.follow import Follower
         from shoal._versions.pulling.pull_run import PullOptions
-        from shoal_protocol.wire import PeerId
 
         core, target = call.core, parse_name_or_path(self.target)
         name = target.root if isinstance(target.root, ListedName) else None
@@ -78,7 +77,7 @@ class Pull(Fetching[PullResult, PullEvent], name="pull"):
             raise InvalidInput("--follow and --publisher need a name from `shoal publish`.")
         if self.follow and self.dry_run:
             raise InvalidInput("--follow and --dry-run do not go together.")
-        publisher = None if self.publisher is None else PeerId.parse(self.publisher)
+        publisher = None if self.publisher is None else call.peer_named(self.publisher)
         with (caller := Caller.parse(self.caller)).explaining_denial():
             caller = await core.env.offload(caller.checked_once, to_bytes(self.path))
         options = PullOptions(

@@ -22,6 +22,7 @@ Sought = Literal["providers", "peer", "closest"]
 
 class ProviderInfo(TypedDict):
     id: str
+    name: str | None
     addrs: list[str]
 
 
@@ -54,7 +55,8 @@ class FindProviders(Operation[ProvidersResult, ProviderInfo], name="providers", 
                 async for peer, addrs in search:
                     if peer not in found and len(found) < MAX_PEERS:
                         texts = [str(addr.with_peer(peer)) for addr in addrs]
-                        found[peer] = {"id": str(peer), "addrs": texts}
+                        name = core.host.name_of(peer)
+                        found[peer] = {"id": str(peer), "name": name, "addrs": texts}
                         await call.emit(found[peer])
                     if len(found) == MAX_PEERS:
                         return

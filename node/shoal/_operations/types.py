@@ -1,7 +1,7 @@
 """The types that the doors and the operations share."""
 
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
-from typing import Any, Generic, Literal, NamedTuple, TypedDict, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, NotRequired, TypedDict, TypeVar
 
 from shoal._progress import ProgressReport
 
@@ -13,6 +13,8 @@ Out = TypeVar("Out")
 
 class NodeIdentity(TypedDict):
     peer_id: str
+    name: NotRequired[str | None]
+    """Among a private swarm's members. Absent if the daemon is of the first release."""
     addrs: list[str]
     http: str | None
     control: str | None

@@ -21,6 +21,7 @@ class VersionInfo(TypedDict):
 class VersionsResult(Warned):
     name: str
     publisher: str
+    publisher_name: str | None
     versions: list[VersionInfo]
     """Newest first."""
 
@@ -31,9 +32,8 @@ class ListVersions(Fetching[VersionsResult, Never], name="versions"):
 
     async def run(self, call: "Call[Never]") -> VersionsResult:
         from shoal_protocol.names.versions import retained
-        from shoal_protocol.wire import PeerId
 
-        publisher = None if self.publisher is None else PeerId.parse(self.publisher)
+        publisher = None if self.publisher is None else call.peer_named(self.publisher)
         await call.connect_all(self.peers, self.timeout)
         call.progress.waiting_for = "peers to list the versions"
         name = self.name.removeprefix("/name/")
@@ -43,6 +43,7 @@ class ListVersions(Fetching[VersionsResult, Never], name="versions"):
         return {
             "name": found.newest.name,
             "publisher": str(found.newest.publisher),
+            "publisher_name": call.core.host.name_of(found.newest.publisher),
             "versions": [
                 {"cid": str(entry.cid), "size": entry.size, "published": entry.date / 1000}
                 for entry in (found.newest, *older)

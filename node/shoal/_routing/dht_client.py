@@ -217,6 +217,6 @@ class Dht:
             addrs = usable_addrs(contact.addrs, told_by)
             if contact.id != sought:
                 addrs = self.peers.in_scope(contact.id, addrs)
-            if addrs and contact.id != self.host.id:
+            if addrs and contact.id != self.host.id and not self.host.gate.refuses(contact.id):
                 askable.append(contact.with_only(addrs))
         return askable

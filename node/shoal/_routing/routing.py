@@ -34,6 +34,8 @@ class Routing:
         self.on_peer = Emitter[PeerId]()
         """Called when a server enters a routing table, or changes its addresses."""
         self.provided = ProvidedKeys(store, settings, env)
+        self.saved_peers: list[PeerId] = []
+        """The DHT servers that the node knew when it last ran."""
         self._host = host
         self._settings = settings
         self._env = env
@@ -50,6 +52,7 @@ class Routing:
         may_serve = self._settings.dht != "client" and self._host.listens
         for node in self.nodes:
             await node.start(may_serve=may_serve)
+            self.saved_peers += [entry.contact.id for entry in node.dht.peers.table.entries()]
         self._started = True
         self._host.on_identified.subscribe(self._identified)
         self._host.on_addrs_changed.subscribe(self._addrs_changed)
@@ -79,6 +82,11 @@ class Routing:
         self._reachable = reachable
         if self._started:
             self._choose_modes()
+
+    def forget(self, peer: PeerId) -> None:
+        """For a peer that the gate now refuses."""
+        for node in self.nodes:
+            node.dht.peers.forget(peer)
 
     def table(self) -> list[TableView]:
         return [node.view() for node in self.nodes]

@@ -46,7 +46,7 @@ class ProviderSearch:
         for rank, contact in enumerate(providers):
             if contact.id == self._host.id:
                 self._report.names_this_node |= not set(contact.addrs) <= set(self._host.addrs)
-            elif contact.encoded not in self._heard:
+            elif contact.encoded not in self._heard and not self._host.gate.refuses(contact.id):
                 self._heard.add(contact.encoded)
                 self._waiting.put_nowait((rank, next(self._arrivals), contact))
 

@@ -108,7 +108,8 @@ class DhtServer:
         _require_provider_key(key)
         found = [self._dht.own_contact(asker)] if await self._provided.includes(key) else []
         for provider in self.providers.get(key, self._env.wall_time()):
-            found.append(self._dht.usable(provider, asker))
+            if not self._host.gate.refuses(provider.id):
+                found.append(self._dht.usable(provider, asker))
         return DhtMessage(MessageType.GET_PROVIDERS, key, None, self._closer(key, asker), found)
 
     def _add_provider(self, request: DhtMessage, sender: Connection) -> None:

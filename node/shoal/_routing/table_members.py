@@ -33,8 +33,7 @@ class TableMembers:
         """Admit or remove a peer, by the protocols and addresses that it sent in identify."""
         peer = connection.peer
         if self._scope.protocol not in connection.protocols:
-            self.lost.pop(peer, None)
-            self.remove(Contact.of(peer, ()))
+            self.forget(peer)
             return
         if connection.configured and self._favours_configured:
             self.configured.add(peer)
@@ -70,6 +69,10 @@ class TableMembers:
         if was_member:
             self.on_change.emit(contact, False)
 
+    def forget(self, peer: PeerId) -> None:
+        self.lost.pop(peer, None)
+        self.remove(Contact.of(peer, ()))
+
     def seeds(self, target: int) -> list[Contact]:
         """The peers that a lookup asks first.
 
@@ -96,6 +99,8 @@ class TableMembers:
         return self._private_swarm or peer in self.configured
 
     def _admit(self, contact: Contact, heard: float, *seen_at: Multiaddr) -> None:
+        if self._host.gate.refuses(contact.id):  # It may be in a table that was saved earlier.
+            return
         limited = self._scope.public and not self._exempt(contact.id)
         groups = ip_groups([*contact.addrs, *seen_at]) if limited else NO_GROUPS
         self.lost.pop(contact.id, None)

@@ -8,6 +8,7 @@ never lets the iteration order of a set decide anything.
 import asyncio
 import random
 import secrets
+import socket
 import time
 from collections.abc import Callable
 from typing import TypeVar, TypeVarTuple
@@ -29,6 +30,9 @@ class Environment:
     def wall_time(self) -> float:
         """Seconds since 1970. This clock can jump: use it for dates, never to time anything."""
         return time.time()
+
+    def host_name(self) -> str:
+        return socket.gethostname()
 
     def workers(self) -> Workers:
         """A new pool, which the caller must close."""

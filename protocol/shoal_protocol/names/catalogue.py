@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Cid, dagcbor, multihash
+from shoal_protocol.text import is_control
 from shoal_protocol.wire import PeerId, PrivateKey, envelope
 
 PROTOCOL = "/shoal/catalogue/1.0.0"
@@ -29,8 +30,6 @@ MAX_MESSAGE_BYTES = 2 * PAGE_ENTRIES * MAX_ENTRY_BYTES
 _DOMAIN = "shoal-catalogue-entry"
 _PAYLOAD_TYPE = PROTOCOL.encode()
 _LAST_MILLISECOND = 253_402_214_400_000  # in the year 9999, so that every date can be shown
-# Overrides of the writing direction, which can make "fdp.exe" read as "exe.pdf".
-_DIRECTIONS = frozenset({"LRE", "RLE", "LRO", "RLO", "PDF", "LRI", "RLI", "FSI", "PDI"})
 
 
 class Subject(NamedTuple):
@@ -181,18 +180,11 @@ def check_name(name: str) -> None:
         problem = "is not the name of a single file or folder"
     elif len(_name_bytes(name)) > MAX_NAME_BYTES:
         problem = f"is longer than {MAX_NAME_BYTES} bytes"
-    elif any(map(_is_control, name)):
+    elif any(map(is_control, name)):
         problem = "contains a control character"
     else:
         return
     raise FormatError(f"{name[:100]!r} {problem}")
-
-
-def _is_control(character: str) -> bool:
-    return (
-        unicodedata.category(character) in ("Cc", "Zl", "Zp")
-        or unicodedata.bidirectional(character) in _DIRECTIONS
-    )
 
 
 def _name_bytes(name: str) -> bytes:

@@ -2,6 +2,7 @@
 
 from shoal_protocol import FormatError, schema, varint
 from shoal_protocol.wire.keys import PrivateKey, PublicKey
+from shoal_protocol.wire.peer_id import PeerId
 
 _Envelope = schema.define(
     "Envelope", key=(1, "bytes"), kind=(2, "bytes"), payload=(3, "bytes"), signature=(5, "bytes")
@@ -26,3 +27,9 @@ def unseal(data: bytes, domain: str, payload_type: bytes) -> tuple[PublicKey, by
     if envelope.kind != payload_type or not key.verifies(envelope.signature, signed):
         raise FormatError("the envelope's signature does not match")
     return key, envelope.payload
+
+
+def contents(data: bytes) -> tuple[PeerId, bytes]:
+    """The signer and the payload, unchecked. Only for an envelope that has been unsealed before."""
+    envelope = schema.parse(_Envelope, data)
+    return PublicKey(envelope.key).peer_id, envelope.payload

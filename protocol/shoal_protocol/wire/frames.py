@@ -67,6 +67,8 @@ class Framing(NamedTuple):
     receiving: FrameKeys
     compression: bool
     """Whether bodies may be compressed."""
+    admission: bool = False
+    """Whether the two ends first admit each other to their private swarm, before yamux starts."""
 
 
 class SealedBatch(NamedTuple):

@@ -28,6 +28,8 @@ KEY_BYTES = 32
 
 AES_GCM = b"/shoal/aes-gcm/1.0.0"
 ZSTD = b"/shoal/zstd/1.0.0"
+ADMISSION = b"/shoal/admission/1.0.0"
+"""Offered only in a private swarm."""
 OFFERS = (frames.PROTOCOL, ZSTD, AES_GCM)
 
 _NAME = b"Noise_XX_25519_ChaChaPoly_SHA256"
@@ -122,7 +124,7 @@ class Handshake:
         secrets = derive(self._chain, frames.PROTOCOL + self._hash + (swarm_key or b""))
         dialers, listeners = map(frames.FrameKeys, secrets)
         keys = (dialers, listeners) if self._dialer else (listeners, dialers)
-        return frames.Framing(*keys, compression=ZSTD in self._agreed)
+        return frames.Framing(*keys, ZSTD in self._agreed, ADMISSION in self._agreed)
 
     def ciphers(self) -> tuple[Cipher, Cipher]:
         """For Noise's frames: the cipher for sending, and the cipher for receiving."""

@@ -167,6 +167,8 @@ class SimTransport:
     frames = True
     """Whether it offers Shoal's frames. If not, it is like Kubo or an old release."""
     compression = True
+    private = False
+    """Whether it has a swarm key. Keys are not compared, but two such machines run admission."""
     nat: Nat = "cone"
     """The kind of its router, if it is behind one."""
 
@@ -283,7 +285,8 @@ class SimTransport:
         if not (self.frames and callee.frames):
             return pipe
         compression = self.compression and callee.compression
-        return FramedChannel(pipe, Framing(_NO_KEYS, _NO_KEYS, compression))
+        admission = self.private and callee.private
+        return FramedChannel(pipe, Framing(_NO_KEYS, _NO_KEYS, compression, admission))
 
     async def close(self) -> None:
         self._closed = True

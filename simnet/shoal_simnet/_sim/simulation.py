@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar, TypeVarTuple
 
+from shoal._membership.store import HeldInvite
 from shoal._node import Core
 from shoal._runtime import Environment, Tasks, Workers
 from shoal._settings import Settings
@@ -59,6 +60,9 @@ class SimEnvironment(Environment):
     def wall_time(self) -> float:
         return START_UNIX_TIME + self._loop.now - START_SECONDS + self.clock_offset
 
+    def host_name(self) -> str:
+        return "simulated"
+
     def workers(self) -> Workers:
         return _InstantWorkers()
 
@@ -98,6 +102,8 @@ class SimNode:
         self.env = SimEnvironment(sim.loop, sim.random.getrandbits(64))
         self.store = MemoryStore(self.env, sim.blocks)
         self.state = MemoryState()
+        self.invite: HeldInvite | None = None
+        """As if given with `--join` at each start."""
         self.running = False
         self._sim = sim
         self._place = place
@@ -110,7 +116,9 @@ class SimNode:
     async def start(self) -> None:
         key = self.transport.key
         self.transport.compression = self.settings.compression
-        self.core = Core(self.settings, key, self.store, self.state, self.transport, self.env)
+        self.transport.private = self.settings.swarm_key is not None
+        parts = self.store, self.state, self.transport, self.env
+        self.core = Core(self.settings, key, *parts, invite=self.invite)
         self.running = True
         await self.core.start()
 

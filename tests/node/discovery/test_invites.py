@@ -18,7 +18,7 @@ def invite_to(*addrs):
 
 
 TEXT = invite_to("/ip4/10.0.0.1/tcp/4001")
-INVITE = (KEY, (f"/ip4/10.0.0.1/tcp/4001/p2p/{PEER}",))
+INVITE = (KEY, (f"/ip4/10.0.0.1/tcp/4001/p2p/{PEER}",), PEER, None)
 
 
 def test_an_invite_is_one_plain_word():

@@ -28,6 +28,7 @@ def status() -> None:
     counts = f"{format_count(node['blocks'], 'block')}, {format_count(node['pins'], 'pin')}"
     shown: dict[str, object] = {
         "peer ID": node["peer_id"],
+        "name": node.get("name"),
         "repo": node["repo"],
         "stored": f"{size(node['used_bytes'])}{quota} in {counts}",
         "corrupt blocks": node["corrupt_blocks"] or None,
@@ -38,6 +39,7 @@ def status() -> None:
             "daemon": f"up for {format_duration(node['uptime'])}",
             "gateway": node["http"],
             "swarm": "private" if node["private"] else "public" if node["public"] else "open",
+            "members": node.get("exclusion") or node.get("members"),
             **_paths(node),
             "traffic": f"{size(node['sent_bytes'])} sent, {size(node['received_bytes'])} received",
             "transfers": node["transfers"],

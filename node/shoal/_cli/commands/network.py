@@ -1,5 +1,7 @@
 """The node and its network."""
 
+from collections.abc import Iterable, Sequence
+
 import click
 
 from shoal._cli import options
@@ -8,6 +10,7 @@ from shoal._cli.run import run
 from shoal._operations import network
 from shoal._operations.catalogue import ListFiles, Unpublish
 from shoal._operations.routing import FindProviders
+from shoal._units import format_peer
 
 
 @click.command("id")
@@ -29,6 +32,8 @@ def identity(rotate: bool) -> None:
         return
     node = run(network.ShowId())
     report(node, [node["peer_id"], *node["addrs"]])
+    if name := node.get("name"):
+        hint(f"The other members know it as {name}.")
     if not node["control"]:
         hint("No daemon is running, so it has no address. `shoal daemon` starts one.")
 
@@ -44,12 +49,23 @@ def peers() -> None:
     """
     found = run(network.ListPeers())
     headings = ("peer", "address", "round trip", "sent", "received", "agent", "path")
-    report(found, table(headings, map(_peer_row, found["peers"])))
+    names = [peer.get("name") for peer in found["peers"]]
+    report(found, _table_with_names(headings, map(_peer_row, found["peers"]), "name", names))
     for advice in dict.fromkeys(peer.get("advice") for peer in found["peers"]):
         if advice:
             hint(f"Relayed: {advice}")
     if not found["peers"]:
         hint("No peer is connected. `shoal doctor` says what to try.")
+
+
+def _table_with_names(
+    headings: Sequence[str], rows: Iterable[Sequence[object]], title: str, names: list[str | None]
+) -> Iterable[str]:
+    """Members' names get the last column, so that scripts find the others where they were."""
+    if not any(names):
+        return table(headings, rows)
+    named = ((*row, name or "-") for row, name in zip(rows, names, strict=True))
+    return table((*headings, title) if headings else (), named)
 
 
 def _peer_row(peer: network.ConnectionInfo) -> tuple[str, ...]:
@@ -61,18 +77,19 @@ def _peer_row(peer: network.ConnectionInfo) -> tuple[str, ...]:
 
 
 @click.command()
-@click.argument("peer", metavar="MULTIADDR|PEER_ID")
+@click.argument("peer", metavar="MULTIADDR|PEER_ID|NAME")
 @options.timeout_option()
 @options.reports
 def connect(peer: str, timeout: float) -> None:
-    """Connect to a peer, by its address or by its ID alone.
+    """Connect to a peer, by its address, its ID or its name as a member.
 
     \b
     Example:
       shoal connect /ip4/192.0.2.7/tcp/4001
     """
     reached = run(network.Connect(peer, timeout))
-    report(reached, [f"Connected to {reached['id']} at {reached['addr']}"])
+    who = format_peer(reached.get("name"), reached["id"])
+    report(reached, [f"Connected to {who} at {reached['addr']}"])
 
 
 @click.command()
@@ -87,25 +104,10 @@ def providers(cid: str, timeout: float) -> None:
       shoal providers CID
     """
     found = run(FindProviders(cid, timeout))
-    report(found, table((), ((peer["id"], " ".join(peer["addrs"])) for peer in found["providers"])))
+    rows = ((peer["id"], " ".join(peer["addrs"])) for peer in found["providers"])
+    report(found, _table_with_names((), rows, "", [it.get("name") for it in found["providers"]]))
     if not found["providers"]:
         note(f"shoal: no node within reach has announced {cid}.")
-
-
-@click.command()
-@options.reports
-def invite() -> None:
-    """Print the string that lets another node join this private swarm.
-
-    It holds the swarm's key. Whoever has it can fetch all that the swarm holds.
-
-    \b
-    Example:
-      ssh host shoal daemon --join "$(shoal invite)"
-    """
-    made = run(network.MakeInvite())
-    report(made, [made["invite"]])
-    hint("Keep it secret. On the other machine, run `shoal daemon --join` with it.")
 
 
 @click.command()
@@ -123,7 +125,9 @@ def files(timeout: float) -> None:
         (item["name"], size(item["size"]), item["cid"], item["publisher"], item["providers"])
         for item in listed["files"]
     )
-    report(listed, table(("name", "size", "cid", "publisher", "providers"), rows))
+    headings = ("name", "size", "cid", "publisher", "providers")
+    names = [item.get("publisher_name") for item in listed["files"]]
+    report(listed, _table_with_names(headings, rows, "by", names))
     if not listed["files"] and not listed.get("warnings"):
         hint("Nothing is published. `shoal add --publish PATH` lists a file.")
 

@@ -44,6 +44,7 @@ _upload_limit_option = click.option(
 @click.option("--private", is_flag=True, help="Start a swarm that only invited nodes can enter.")
 @click.option("--join", metavar="INVITE", help="Join a private swarm; see `shoal invite`.")
 @click.option("--swarm-key", type=PATH, metavar="FILE", help="Join by a swarm.key, as Kubo does.")
+@click.option("--name", metavar="NAME", help="Among the members. Default: the host name.")
 @_relay_option
 @click.option("--mdns", is_flag=True, help="Find peers on the local network.")
 @click.option("--public", is_flag=True, help="Join the public IPFS network.")

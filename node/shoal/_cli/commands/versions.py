@@ -14,13 +14,13 @@ from shoal._operations.publish import FolderPublishResult, Publish, PublishEvent
 from shoal._operations.pull import Pull, PullEvent, PullResult
 from shoal._operations.versions import Diff, ListVersions
 from shoal._paths import absolute, from_local, to_local
-from shoal._units import format_count
+from shoal._units import format_count, format_peer
 from shoal.errors import InvalidInput, NotFound
 
 _SIGNS = {"add": "+", "change": "~", "remove": "-"}
 
 publisher_option = click.option(
-    "--publisher", metavar="ID", help="Whose name it is. Default: the one last pulled from."
+    "--publisher", metavar="ID|NAME", help="Whose name it is. Default: the one last pulled from."
 )
 
 
@@ -198,7 +198,7 @@ def versions(name: str, publisher: str | None, peers: Sequence[str], timeout: fl
         (each["cid"], size(each["size"]), date(each["published"])) for each in found["versions"]
     )
     report(found, table(("cid", "size", "published"), rows))
-    hint(f"Published by {found['publisher']}")
+    hint(f"Published by {format_peer(found.get('publisher_name'), found['publisher'])}")
 
 
 @click.command()

@@ -16,6 +16,7 @@ _GAUGES = {
     "blocks": "Stored blocks.",
     "pins": "Pins.",
     "peers": "Connected peers.",
+    "members": "Members of the private swarm, if the node is in one.",
     "relayed_peers": "Peers that are connected only through a relay.",
     "relay_circuits": "Circuits that this node carries for others.",
     "transfers": "Reads and fetches under way.",

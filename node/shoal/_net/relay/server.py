@@ -74,13 +74,14 @@ class RelayServer:
 
     def set_serving(self, serving: bool) -> None:
         if serving:
-            self._host.handle(relay.HOP_PROTOCOL, self._serve)
+            self._host.handle(relay.HOP_PROTOCOL, self.serve)
         else:
             self._host.unhandle(relay.HOP_PROTOCOL)
             for peer in list(self._held):
                 self._release(peer)
 
-    async def _serve(self, stream: Stream) -> None:
+    async def serve(self, stream: Stream, only_to: PeerId | None = None) -> None:
+        """With `only_to`, the peer may call that one peer, and may not reserve."""
         async with asyncio.timeout(REQUEST_SECONDS):
             data = await stream.read_message(relay.MAX_MESSAGE_BYTES)
         try:
@@ -88,7 +89,8 @@ class RelayServer:
         except FormatError:
             await _answer(stream, RelayStatus.MALFORMED_MESSAGE)
             return
-        if stream.connection.relayed:  # Relays do not chain.
+        callee = None if isinstance(request, relay.ReserveRequest) else request[0]
+        if stream.connection.relayed or only_to not in (None, callee):  # Relays do not chain.
             await _answer(stream, RelayStatus.PERMISSION_DENIED)
         elif isinstance(request, relay.ReserveRequest):
             await stream.write_message(self._reserve(stream.connection, request).encode())
@@ -110,7 +112,7 @@ class RelayServer:
         if connection.closed:
             return HopAnswer(RelayStatus.CONNECTION_FAILED)
         if peer not in self._held and policy.limit is None:
-            log.info("relaying for %s, at %s", peer, connection.remote_addr.ip)
+            log.info("relaying for %s, at %s", self._host.label(peer), connection.remote_addr.ip)
         self._held[peer] = _Held(connection, now() + RESERVATION_SECONDS, request.ticket)
         self._host.protect(peer, "reservation")
         own = [addr for addr in usable_addrs(self._host.addrs, connection) if not addr.is_relayed]

@@ -11,9 +11,11 @@ from contextlib import ExitStack
 from functools import cached_property
 
 from shoal._net.connection import Connection
+from shoal._net.gate import NotAdmitted
 from shoal._net.host import Host
 from shoal._net.relay.carriers import Carriers
 from shoal._net.relay.circuit import CircuitChannel
+from shoal._net.relay.lobby import Lobby
 from shoal._net.relay.refusals import refused_circuit, refused_reservation
 from shoal._net.stream import Stream, StreamError
 from shoal._net.transport import Acceptor, Channel, CircuitInfo, Transport
@@ -49,6 +51,7 @@ class CircuitTransport:
         env: Environment,
     ) -> None:
         self.carriers = Carriers(host, without_swarm_key, self._on_stop, settings, env)
+        self.lobby = Lobby(host, settings, env)
         self.reserved_at: set[PeerId] = set()
         """Only these relays may bring us callers. `Reservations` adds and removes them."""
         self._host, self._settings = host, settings
@@ -75,7 +78,7 @@ class CircuitTransport:
         if via.peer == self._host.id:
             raise Unreachable(f"this node is the relay of {peer}, and is not connected to it")
         try:
-            carrier = await self.carriers.connect([via], trusted=addr in self._host.named_circuits)
+            carrier = await self._carrier(via, peer, trusted=addr in self._host.named_circuits)
         except Unreachable as error:
             raise Unreachable(f"its relay is out of reach: {error}") from None
         stream, answer = await _ask(
@@ -110,6 +113,16 @@ class CircuitTransport:
     async def close(self) -> None:
         await self._tasks.close()
         await self.carriers.close()
+        await self.lobby.close()
+
+    async def _carrier(self, via: RelayAddr, target: PeerId, *, trusted: bool) -> Connection:
+        try:
+            return await self.carriers.connect([via], trusted=trusted)
+        except NotAdmitted:
+            screen = self._host.gate.screen
+            if not (trusted and screen and screen.is_invited_by(target)):
+                raise
+        return await self.lobby.connect(via.peer, [via.addr])
 
     @cached_property
     def _upgrader(self) -> Upgrader:

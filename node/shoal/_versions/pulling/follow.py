@@ -137,12 +137,11 @@ class Follower:
         return True
 
     async def _report_idle(self, subscription: Subscription) -> None:
-        name, publisher = subscription.newest.name, subscription.newest.publisher
+        name = subscription.newest.name
         if subscription.is_unpublished:
             await self._status.held_up("waiting", f"{name!r} has been unpublished. Its files stay.")
         elif not subscription.is_connected:
-            detail = f"{publisher}, which publishes {name!r}, is out of reach. Waiting for it."
-            await self._status.held_up("waiting", detail)
+            await self._status.held_up("waiting", subscription.why_away)
         elif self._last_cid:
             self._status.done(self._last_cid)
 

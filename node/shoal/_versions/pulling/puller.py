@@ -60,7 +60,7 @@ class Puller:
         if not found.answered:
             raise Unanswered(
                 f"cannot tell which version of {name!r} is the newest: neither its publisher, "
-                f"{found.newest.publisher}, nor another holder has answered. The last one that "
+                f"{found.publisher_label}, nor another holder has answered. The last one that "
                 f"this node knows of is {found.newest.cid}."
             )
         return found

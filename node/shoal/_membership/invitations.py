@@ -1,0 +1,160 @@
+"""Making invites, redeeming them, and guests' passes."""
+
+import math
+
+from shoal._membership.store import GuestUse, RosterStore
+from shoal._runtime import Environment, put_bounded
+from shoal.errors import ShoalError
+from shoal_protocol import FormatError
+from shoal_protocol.membership import invites
+from shoal_protocol.membership.invites import GuestPass, InviteToken
+from shoal_protocol.membership.messages import AdmissionVerdict, Admittance
+from shoal_protocol.membership.records import NONCE_BYTES, RecordKind, RosterRecord, Statement
+from shoal_protocol.wire import PeerId
+
+PASS_SECONDS = 48 * 3600
+"""Each member judges this by its own clock, so it is long enough for clocks a day apart. A guest
+whose invite is still good then gets a new pass."""
+MAX_PASSES = 4096
+MAX_GUEST_USES = 4096
+
+
+class Invitations:
+    def __init__(self, store: RosterStore, env: Environment) -> None:
+        self._store, self._env = store, env
+        self._passes: dict[PeerId, GuestPass] = {}
+        """Those that guests have shown here, or were given here."""
+
+    def make(self, *, once: bool, lifetime: float | None) -> InviteToken:
+        """A limited invite closes the swarm: its holder has the swarm key too. Raises NoSpace."""
+        store = self._store
+        statements = []
+        if (once or lifetime) and not store.roster.is_closed:
+            statements.append(Statement(RecordKind.CLOSE))
+        salt = self._reusable_salt() or self._env.secret(NONCE_BYTES)
+        secret = invites.invitation_secret(store.key, store.swarm, salt)
+        if self._invitation(secret) is None:
+            lock = invites.lock_of(secret)
+            statements.append(Statement(RecordKind.INVITATION, nonce=salt, lock=lock))
+        store.sign(statements)
+        expires = math.ceil(self._env.wall_time() + lifetime) if lifetime else 0
+        nonce = self._env.secret(NONCE_BYTES) if once else bytes(NONCE_BYTES)
+        closed = store.roster.is_closed
+        token = InviteToken(secret, once, closed, min(expires, invites.LAST_SECOND), nonce)
+        return token.signed(store.key)
+
+    def _reusable_salt(self) -> bytes | None:
+        """Invites share an INVITATION until a machine joins by it. So a script that makes
+        thousands does not fill the roster."""
+        roster = self._store.roster
+        last = next((it for it in roster.invitations() if it.signer == self._store.id), None)
+        if last is None or not roster.is_in_force(last):
+            return None
+        is_used = any(record.says.invitation == last.id for record in roster.records)
+        return None if is_used else last.says.nonce
+
+    def _invitation(self, secret: bytes, signer: PeerId | None = None) -> RosterRecord | None:
+        """This node's, or another signer's. Any member could copy a lock into one of its own."""
+        wanted = invites.lock_of(secret), signer or self._store.id
+        found = (it for it in self._store.roster.invitations())
+        return next((it for it in found if (it.says.lock, it.signer) == wanted), None)
+
+    async def redeem(self, peer: PeerId, token: InviteToken, *, as_guest: bool) -> AdmissionVerdict:
+        """Put the peer on the roster, or give it a pass. Both are durable when this returns."""
+        store = self._store
+        invitation = self._invitation(token.secret) if token.is_from(store.key) else None
+        if invitation is None:
+            return AdmissionVerdict(Admittance.INVITE_UNKNOWN)
+        if fault := self._fault_of(token, invitation, peer):
+            return AdmissionVerdict(fault)
+        # Nothing is awaited between that check and the record of the use. So of two machines that
+        # try a one-time invite at once, only one gets in.
+        nonce = token.nonce if token.once else b""
+        try:
+            if not as_guest:
+                store.sign([Statement(RecordKind.ADMIT, [peer], invitation.id, nonce)])
+            elif nonce and not self._note_guest_use(nonce, GuestUse(peer, invitation.id)):
+                return AdmissionVerdict(Admittance.CANNOT_RECORD)
+            if nonce or not as_guest:
+                await store.save()
+        except ShoalError:
+            return AdmissionVerdict(Admittance.CANNOT_RECORD)
+        if not as_guest:
+            return AdmissionVerdict(Admittance.ADMITTED)
+        issued = int(self._env.wall_time())
+        granted = invites.sign_pass(store.key, store.swarm, peer, invitation.id, issued)
+        put_bounded(self._passes, peer, granted, MAX_PASSES)
+        return AdmissionVerdict(Admittance.ADMITTED, guest_pass=granted.encoded)
+
+    def _fault_of(
+        self, token: InviteToken, invitation: RosterRecord, peer: PeerId
+    ) -> Admittance | None:
+        if token.once and self._user_of(token.nonce) not in (None, peer):
+            return Admittance.INVITE_USED
+        if token.expires and self._env.wall_time() >= token.expires:
+            return Admittance.INVITE_EXPIRED
+        return None if self._store.roster.is_in_force(invitation) else Admittance.INVITE_ENDED
+
+    def _user_of(self, nonce: bytes) -> PeerId | None:
+        store = self._store
+        if use := store.guest_uses.get(nonce):
+            return use.guest
+        own = (record for record in store.roster.records if record.signer == store.id)
+        return next((it.member for it in own if it.member and it.says.nonce == nonce), None)
+
+    def _note_guest_use(self, nonce: bytes, use: GuestUse) -> bool:
+        """False if there is no room. The uses of invites that have ended give theirs up."""
+        store = self._store
+        if len(store.guest_uses) >= MAX_GUEST_USES:
+            uses = store.guest_uses.items()
+            store.guest_uses = {key: it for key, it in uses if self._is_in_force(it.invitation)}
+        if len(store.guest_uses) >= MAX_GUEST_USES and nonce not in store.guest_uses:
+            return False
+        store.guest_uses[nonce] = use
+        store.touch()
+        return True
+
+    def inviter_behind(self, secret: bytes) -> PeerId | Admittance:
+        """For a relay: whom the holder of an invite with this secret may call, or why nobody."""
+        lock, roster = invites.lock_of(secret), self._store.roster
+        matching = [it for it in roster.invitations() if it.says.lock == lock]
+        if not matching:
+            return Admittance.NOT_A_MEMBER
+        first = matching[-1]  # Any later one is a copy.
+        return first.signer if roster.is_in_force(first) else Admittance.INVITE_ENDED
+
+    # Passes
+
+    def take_pass(self, peer: PeerId, encoded: bytes) -> bool:
+        """Whether this is a good pass of that peer's."""
+        try:
+            shown = invites.read_pass(encoded, self._store.swarm)
+        except FormatError:
+            return False
+        if is_good := shown.guest == peer and self._is_good(shown):
+            put_bounded(self._passes, peer, shown, MAX_PASSES)
+        return is_good
+
+    def is_guest(self, peer: PeerId) -> bool:
+        return peer in self._passes and self._is_good(self._passes[peer])
+
+    def drop_lapsed_passes(self) -> bool:
+        """Returns whether there were any."""
+        before, self._passes = (
+            self._passes,
+            {peer: shown for peer, shown in self._passes.items() if self._is_good(shown)},
+        )
+        return len(self._passes) < len(before)
+
+    def _is_good(self, shown: GuestPass) -> bool:
+        invitation = self._store.roster.get(shown.invitation)
+        is_issuers = invitation is not None and invitation.signer == shown.issuer
+        is_current = abs(self._env.wall_time() - shown.issued) < PASS_SECONDS
+        return is_issuers and is_current and self._is_in_force(shown.invitation)
+
+    def _is_in_force(self, invitation_id: bytes) -> bool:
+        roster = self._store.roster
+        found = roster.get(invitation_id)
+        return bool(
+            found and found.says.kind == RecordKind.INVITATION and roster.is_in_force(found)
+        )

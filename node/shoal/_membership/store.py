@@ -1,0 +1,267 @@
+"""The roster and the profiles that this node holds, and which changes to them it takes.
+
+A change takes effect at once, and is saved just after. Whoever must know that it is durable
+awaits `save`.
+
+Three rules decide whether a peer's records are merged, beyond the roster's own:
+
+- The peer is a member, before the merge or after it. So a removed machine is not heard, and a
+  member that was away can be shown that a newcomer belongs.
+- The merge leaves this node a member. A machine never adopts its own removal: if a thief has
+  removed every machine, their owner can still start from one of them to put the swarm right.
+- The roster stays within its limit. If not, this node itself removes whomever the records would
+  have put out, so that filling the roster keeps nobody in.
+"""
+
+import asyncio
+import hashlib
+import logging
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from shoal._runtime import Emitter, Environment, Tasks
+from shoal._store.interface import State
+from shoal.errors import CorruptData, NoSpace, ShoalError
+from shoal_protocol import FormatError, schema
+from shoal_protocol.membership.invites import InviteToken
+from shoal_protocol.membership.messages import DIGEST_BYTES, RosterSummary
+from shoal_protocol.membership.profiles import (
+    MemberProfile,
+    Profiles,
+    read_profile,
+    read_saved_profile,
+)
+from shoal_protocol.membership.records import (
+    MAX_SUBJECTS,
+    RecordKind,
+    RosterRecord,
+    Statement,
+    read_record,
+    read_saved_record,
+    swarm_id,
+)
+from shoal_protocol.membership.roster import MAX_RECORDS, Roster
+from shoal_protocol.wire import PeerId, PrivateKey
+
+SAVE_RETRY_SECONDS = 10.0
+
+_CHECKSUM_BYTES = 32
+_Sighting = schema.define("MemberSighting", member=(1, "bytes"), at=(2, "double"))
+_GuestUse = schema.define(
+    "GuestInviteUse", nonce=(1, "bytes"), guest=(2, "bytes"), invitation=(3, "bytes")
+)
+_Document = schema.define(
+    "RosterDocument",
+    records=(1, schema.Repeated("bytes")),
+    profiles=(2, schema.Repeated("bytes")),
+    last_seen=(3, schema.Repeated(_Sighting)),
+    guest_uses=(4, schema.Repeated(_GuestUse)),
+    inviter=(5, "bytes"),
+    token=(6, "bytes"),
+)
+
+log = logging.getLogger("shoal.members")
+
+
+class HeldInvite(NamedTuple):
+    """An invite that this node was given."""
+
+    inviter: PeerId
+    token: InviteToken | None
+    """An invite of Shoal's first release has none."""
+    as_guest: bool = False
+
+
+class GuestUse(NamedTuple):
+    """A guest has used one of this node's one-time invites. No record shows that."""
+
+    guest: PeerId
+    invitation: bytes
+
+
+class RosterStore:
+    def __init__(self, key: PrivateKey, swarm_key: bytes, state: State, env: Environment) -> None:
+        self.key, self.id, self.swarm = key, key.peer_id, swarm_id(swarm_key)
+        self.roster, self.profiles = Roster(), Profiles()
+        self.last_seen: dict[PeerId, float] = {}
+        self.guest_uses: dict[bytes, GuestUse] = {}
+        """By the invite's nonce."""
+        self.invite: HeldInvite | None = None
+        """The one that this node has yet to redeem. A guest's stays, and is never saved."""
+        self.is_new = False
+        """Whether nothing had been saved before."""
+        self.on_change = Emitter[Roster]()
+        """Called with the roster as it was, when that or a profile has changed."""
+        self._state, self._env = state, env
+        self._name = f"roster-{self.swarm.hex()[:8]}"
+        self._is_loaded = self._is_unsaved = False
+        self._saving = asyncio.Lock()
+        self._saver: asyncio.Task[None] | None = None
+        self._tasks = Tasks()
+
+    @property
+    def is_member(self) -> bool:
+        return self.id in self.roster.members
+
+    @property
+    def sole_trusted_peer(self) -> PeerId | None:
+        """A newcomer to a closed swarm has no roster yet, and a removed machine could offer it a
+        false one. So until it has its inviter's, it trusts nobody else."""
+        invite = self.invite
+        if invite and invite.token and invite.token.closed:
+            return None if self.is_member or self.roster.is_closed else invite.inviter
+        return None
+
+    def trusts(self, peer: PeerId) -> bool:
+        """Whether the peer is a member, or needs to be none."""
+        if inviter := self.sole_trusted_peer:
+            return peer == inviter
+        return peer in self.roster.members or not self.roster.is_closed
+
+    @property
+    def digest(self) -> bytes:
+        everything = self.roster.digest + b"".join(self.profiles.digests())
+        return hashlib.sha256(everything).digest()[:DIGEST_BYTES]
+
+    def summary(self) -> RosterSummary:
+        return RosterSummary(self.digest, self.roster.landmarks(), self.profiles.digests())
+
+    # Changes
+
+    def sign(self, statements: Iterable[Statement]) -> None:
+        """Add records of our own. Raises NoSpace, and adds none, if the roster is full."""
+        extended = self.roster.extended(self.key, self.swarm, statements)
+        if not extended.is_within_limit:
+            raise NoSpace(
+                f"the swarm's roster is full: it holds {MAX_RECORDS:,} records at most. Members "
+                "can still be removed. To admit more machines, start a new swarm."
+            )
+        self._change(extended, ())
+
+    def sign_removal(self, peers: Sequence[PeerId]) -> None:
+        starts = range(0, max(1, len(peers)), MAX_SUBJECTS)
+        self.sign(Statement(RecordKind.REMOVE, peers[n : n + MAX_SUBJECTS]) for n in starts)
+
+    def put_profile(self, profile: MemberProfile) -> None:
+        self._change(self.roster, [profile])
+
+    async def merge(
+        self, sender: PeerId, encoded_records: Sequence[bytes], encoded_profiles: Sequence[bytes]
+    ) -> None:
+        """Take all of a peer's records, or none. Raises FormatError if one is not valid."""
+        if not (encoded_records or encoded_profiles):
+            return
+        records, profiles = await self._env.offload(self._verify, encoded_records, encoded_profiles)
+        old, new = self.roster, self.roster.merged(records)
+        proves_itself = sender in new.members and not self.sole_trusted_peer
+        if not (self.trusts(sender) or proves_itself):
+            log.debug("ignored the records of %s, which is not a member", sender)
+        elif self.is_member and self.id not in new.members:
+            log.debug("ignored records from %s that put this node out", sender)
+        elif new.is_within_limit:
+            self._change(new, profiles)
+        else:
+            log.warning("the roster is full, so the records from %s were not merged", sender)
+            if self.is_member and (out := [it for it in old.members if it not in new.members]):
+                self.sign_removal(out)
+
+    def _verify(
+        self, records: Sequence[bytes], profiles: Sequence[bytes]
+    ) -> tuple[list[RosterRecord], list[MemberProfile]]:
+        return (
+            [read_record(each, self.swarm) for each in records],
+            [read_profile(each, self.swarm) for each in profiles],
+        )
+
+    def _change(self, roster: Roster, profiles: Iterable[MemberProfile]) -> None:
+        old, self.roster = self.roster, roster
+        newer = [self.profiles.add(each) for each in profiles if each.member in roster]
+        if roster is not old or any(newer):
+            # A guest of an open swarm has nothing to remember, and a sync would delay its fetch.
+            if roster.is_closed or not (self.invite and self.invite.as_guest):
+                self.save_soon()
+            self.on_change.emit(old)
+
+    # On disk
+
+    async def load(self) -> None:
+        """Once this has succeeded, further calls do nothing."""
+        if self._is_loaded:
+            return
+        data = await self._state.load(self._name)
+        if self._is_loaded:
+            return
+        try:
+            if data is not None:
+                self._decode(data)
+        except FormatError as error:
+            # Starting with an empty roster would let every removed machine back in.
+            raise CorruptData(
+                f"the swarm's roster, in the repo's state/{self._name}, is damaged: {error}. Move "
+                "that file away, and start the node with a new invite from a member"
+            ) from None
+        self._is_loaded, self.is_new = True, data is None
+
+    def save_soon(self) -> None:
+        self._is_unsaved = True
+        if self._saver is None or self._saver.done():
+            self._saver = self._tasks.spawn(self._keep_saving())
+
+    def touch(self) -> None:
+        """Something has changed that can wait for the next save."""
+        self._is_unsaved = True
+
+    async def save(self) -> None:
+        """Returns once all that was changed before the call is durable."""
+        async with self._saving:
+            if self._is_unsaved and self._is_loaded:
+                self._is_unsaved = False
+                try:
+                    await self._state.save(self._name, self._encode())
+                except BaseException:
+                    self._is_unsaved = True
+                    raise
+
+    async def close(self) -> None:
+        await self._tasks.close()
+        try:
+            await self.save()
+        except ShoalError as error:
+            log.warning("cannot save the swarm's roster: %s", error)
+
+    async def _keep_saving(self) -> None:
+        level = logging.WARNING
+        while self._is_unsaved and self._is_loaded:
+            try:
+                await self.save()
+            except ShoalError as error:
+                log.log(level, "cannot save the swarm's roster, and will try again: %s", error)
+                level = logging.DEBUG
+                await asyncio.sleep(SAVE_RETRY_SECONDS)
+
+    def _encode(self) -> bytes:
+        document = _Document(
+            records=[record.encoded for record in self.roster.records],
+            profiles=[profile.encoded for profile in self.profiles],
+            last_seen=[{"member": peer, "at": at} for peer, at in self.last_seen.items()],
+            guest_uses=[{"nonce": it, **use._asdict()} for it, use in self.guest_uses.items()],
+        )
+        if (invite := self.invite) and invite.token and not invite.as_guest:
+            document.inviter, document.token = invite.inviter, invite.token.encode()
+        body = schema.serialize(document)
+        return hashlib.sha256(body).digest() + body
+
+    def _decode(self, data: bytes) -> None:
+        checksum, body = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+        if checksum != hashlib.sha256(body).digest():
+            raise FormatError("its checksum is wrong")
+        saved = schema.parse(_Document, body)
+        self.roster = Roster(map(read_saved_record, saved.records))
+        for profile in map(read_saved_profile, saved.profiles):
+            self.profiles.add(profile)
+        self.last_seen = {PeerId(each.member): each.at for each in saved.last_seen}
+        self.guest_uses = {
+            each.nonce: GuestUse(PeerId(each.guest), each.invitation) for each in saved.guest_uses
+        }
+        if saved.token and self.invite is None:
+            self.invite = HeldInvite(PeerId(saved.inviter), InviteToken.decode(saved.token))
