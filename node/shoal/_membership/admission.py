@@ -191,7 +191,9 @@ class Admission:
             return AdmissionVerdict(Admittance.STILL_JOINING)
         if removal := roster.removal_of(peer):
             return AdmissionVerdict(Admittance.REMOVED, removal.signer)
-        return AdmissionVerdict(Admittance.LEFT_OUT if peer in roster else Admittance.NOT_A_MEMBER)
+        if peer in roster.former:
+            return AdmissionVerdict(Admittance.LEFT_OUT, roster.ender_of(peer).signer)
+        return AdmissionVerdict(Admittance.NOT_A_MEMBER)
 
     def _refuse(self, channel: Channel, verdict: AdmissionVerdict) -> NotAdmitted:
         """Log our refusal, once for each peer, and return the error for it."""

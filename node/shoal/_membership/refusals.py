@@ -26,6 +26,12 @@ def explain(host: Host, refuser: PeerId, verdict: AdmissionVerdict) -> str:
     add = f"run `shoal members add {host.id}` on {host.name_of(refuser) or 'a member'}"
     if outcome in _INVITE_FAULTS:
         return f"{_INVITE_FAULTS[outcome]}. {_NEW_INVITE}"
+    if verdict.remover and host.gate.refuses(verdict.remover):
+        return (
+            f"{who} refuses this machine on the word of {host.label(verdict.remover)}, which this "
+            f"machine has seen removed. If that one was stolen, run `shoal members remove "
+            f"{verdict.remover}` and `shoal members add {host.id}` there"
+        )
     if outcome == Admittance.REMOVED:
         by = f" by {host.label(verdict.remover)}" if verdict.remover else ""
         return f"this machine has been removed from the swarm{by}. If that was a mistake, {add}"

@@ -79,7 +79,7 @@ class ListMembers(Operation[MembersResult, Never], name="members", network=True)
             for peer in roster.former
         ]
         if host.exclusion:
-            call.warnings.append(f"this list is out of date: {host.exclusion}.")
+            call.warnings.append(f"this list may be out of date: {host.exclusion}.")
         elif not (membership.store.is_member or membership.is_guest):
             call.warnings.append(f"this machine has not joined yet: {host.no_peers()}.")
         return {"members": members, "removed": removed, "closed": roster.is_closed}
@@ -226,7 +226,7 @@ def _invite_warnings(call: "Call[Never]") -> list[str]:
     host, relays = call.core.host, call.core.traversal.reservations.relays
     warnings = [f"{relay.trouble}." for relay in relays if relay.named and not relay.held]
     if host.exclusion:
-        warnings.append(f"this invite will not let anybody in: {host.exclusion}.")
+        warnings.append(f"this invite may let nobody in: {host.exclusion}.")
     if isolation := host.loopback_only():
         warnings.append(f"this invite works on this machine only: {'. '.join(isolation)}")
     elif call.core.autonat.status == "private" and not host.own_addrs["relayed"]:

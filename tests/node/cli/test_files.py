@@ -46,7 +46,7 @@ def test_content_can_be_read_and_inspected(pair, held):
     chunks = shoal_json(repo, "manifest", held)["chunks"]
     assert chunks[3] == {"index": 3, "size": 5, "hash": blake3(DATA[-5:]).hexdigest()}
     found = shoal_json(repo, "providers", held)["providers"]
-    assert {"id": pair[0].peer_id, "addrs": [pair[0].addr]} in found
+    assert {"id": pair[0].peer_id, "name": None, "addrs": [pair[0].addr]} in found
 
 
 def test_a_published_file_is_fetched_by_its_name(pair, tmp_path):

@@ -102,7 +102,7 @@ async def test_typed_items_cross_the_control_port_before_the_result(node, tmp_pa
     cid, items = await node.add(b"data"), []
     control = ControlRequest(find_daemon(str(tmp_path)))
     result = await asyncio.to_thread(control.run, FindProviders(cid), None, items.append)
-    assert items == result["providers"] == [{"id": node.id, "addrs": node.addrs}]
+    assert items == result["providers"] == [{"id": node.id, "name": None, "addrs": node.addrs}]
 
 
 class Number(TypedDict):

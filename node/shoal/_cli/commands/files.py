@@ -18,7 +18,7 @@ from shoal._operations.get import Get
 from shoal._operations.read import Cat, ListChunks, Ls, Stat
 from shoal._paths import PARTIAL_PREFIX, absolute, to_local
 from shoal._platform import pipes
-from shoal._units import format_count, parse_size
+from shoal._units import format_count, format_peer, parse_size
 from shoal.errors import NotFound, Stalled, Unreachable
 
 _NAME_SUFFIXES = {"directory": "/"}
@@ -142,7 +142,8 @@ def get(
         listed: dict[str, str] = {}
         if name is not None:
             found = run(FindFile(name, peers=peers, timeout=timeout), invite=join)
-            note(f"{found['name']} is {found['cid']}, published by {found['publisher']}")
+            publisher = format_peer(found.get("publisher_name"), found["publisher"])
+            note(f"{found['name']} is {found['cid']}, published by {publisher}")
             target, listed = found["cid"], {"name": found["name"], "publisher": found["publisher"]}
         assert target is not None
         if output and to_stream:
