@@ -9,7 +9,7 @@ import pytest
 from playwright.async_api import expect
 
 from shoal_simnet import Cluster
-from tests.support.browser import find_chromium, open_page
+from tests.support.browser import CLIPPED_BUTTONS, find_chromium, open_page
 from tests.support.command import shoal
 from tests.support.trees import write_tree
 
@@ -198,14 +198,6 @@ async def test_save_gives_what_was_fetched_though_its_name_has_moved(pair):
         async with page.expect_download() as download:
             await save.click()
         assert Path(await (await download.value).path()).read_bytes() == b"fetched"
-
-
-CLIPPED_BUTTONS = """() => [...document.querySelectorAll("button")].filter((button) => {
-    const own = button.getBoundingClientRect();
-    const frame = (button.closest(".rows, .card") ?? document.body).getBoundingClientRect();
-    const outside = own.left < frame.left || own.right > Math.min(frame.right, innerWidth);
-    return outside || button.scrollWidth > button.clientWidth + 1;
-}).map((button) => button.ariaLabel ?? button.textContent)"""
 
 
 async def test_no_button_is_clipped_on_a_phone(pair):

@@ -22,6 +22,13 @@ _FLAGS = [
     f"--host-resolver-rules={_HOST_RULES}",
 ]
 
+CLIPPED_BUTTONS = """() => [...document.querySelectorAll("button")].filter((button) => {
+    const own = button.getBoundingClientRect();
+    const frame = (button.closest(".rows, .card") ?? document.body).getBoundingClientRect();
+    const outside = own.left < frame.left || own.right > Math.min(frame.right, innerWidth);
+    return outside || button.scrollWidth > button.clientWidth + 1;
+}).map((button) => button.ariaLabel ?? button.textContent)"""
+
 
 def find_chromium():
     for name in (os.environ.get("SHOAL_CHROMIUM"), "chromium", "chromium-browser", "google-chrome"):

@@ -3,6 +3,8 @@
 import { Unauthorized, call } from "/api.js";
 import { loadFolders } from "/folders.js";
 import { startJobs } from "/jobs.js";
+import { rememberMachines } from "/machines.js";
+import { loadMembers, offerMembers, startMembers } from "/members.js";
 import { loadNames } from "/names.js";
 import { loadPins, showPeers, showRouting, showStatus } from "/panels.js";
 import { showTransfers } from "/transfers.js";
@@ -16,10 +18,13 @@ async function refresh() {
   const [node, peers, transfers, routing] = await Promise.all(
     ["status", "peers", "transfers", "routing"].map((operation) => call(operation)),
   );
+  rememberMachines([{ id: node.peer_id, name: node.name }, ...peers.peers]);
+  offerMembers(node);
   showStatus(node);
   showPeers(peers);
   showTransfers(transfers);
   showRouting(routing);
+  if (node.private && !before.private) await loadMembers();
   if (node.pins !== before.pins) await loadPins();
   // The catalogue costs a survey of the swarm, so it is not polled.
   if (Boolean(node.peers) !== Boolean(before.peers) || !before.peer_id) loadNames();
@@ -53,7 +58,9 @@ function startTheme() {
 
 startTheme();
 startJobs();
+startMembers();
 byId("refresh").onclick = loadNames;
 addEventListener("pinschange", () => loadPins().catch(complain));
 poll(refresh);
 poll(loadFolders);
+poll(loadMembers);

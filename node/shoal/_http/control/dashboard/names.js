@@ -3,6 +3,7 @@
 import { call } from "/api.js";
 import { browseButton } from "/browser.js";
 import { fetchContent } from "/jobs.js";
+import { machineName, machineView, rememberMachines } from "/machines.js";
 import { rememberName } from "/transfers.js";
 import { button, byId, copyable, draw, el, moment, size, table, warning } from "/view.js";
 
@@ -14,6 +15,8 @@ let [loading, loadAgain] = [false, false];
 const opened = new Map();
 const keyOf = (file) => JSON.stringify([file.publisher, file.name]);
 
+addEventListener("machineschange", () => listing.files.length && showNames());
+
 // Each load is a survey of the swarm, so only one runs at a time.
 export async function loadNames() {
   loadAgain = loading;
@@ -22,6 +25,7 @@ export async function loadNames() {
   const failed = (error) => ({ files: [], warnings: [`the list could not be loaded: ${error.message}`] });
   listing = { warnings: [], ...(await call("files", { timeout: TIMEOUT_SECONDS }).catch(failed)) };
   loading = false;
+  rememberMachines(listing.files.map((file) => ({ id: file.publisher, name: file.publisher_name })));
   for (const file of listing.files) {
     rememberName(file.cid, file.name);
     if (opened.has(keyOf(file))) loadVersions(file);
@@ -54,7 +58,7 @@ function showNames() {
   };
   const columns = [
     ["Name", nameOf, "stretch"],
-    ["Publisher", (file) => copyable(file.publisher)],
+    ["Publisher", (file) => machineView(file.publisher)],
     ["Size", (file) => size(file.size), "number"],
     ["Holders", (file) => file.providers, "number"],
     ["", (file) => actions(file.cid, file.name, file.name)],
@@ -63,7 +67,8 @@ function showNames() {
     ? "No name was found."
     : "Nothing is published. In a terminal, “shoal publish PATH” lists a folder or a file by name.";
   const below = (file) => opened.has(keyOf(file)) && versionsView(file.name, opened.get(keyOf(file)));
-  draw(byId("catalogue"), [listing, [...opened]], () => [...warnings.map(warning), table(files, columns, none, below)]);
+  const publishers = files.map((file) => machineName(file.publisher));
+  draw(byId("catalogue"), [listing, [...opened], publishers], () => [...warnings.map(warning), table(files, columns, none, below)]);
 }
 
 function versionsView(name, { versions, warnings = [], error }) {

@@ -2,8 +2,9 @@
 
 import { call, save } from "/api.js";
 import { browseButton } from "/browser.js";
+import { machineName, machineText, machineView } from "/machines.js";
 import { swatch } from "/transfers.js";
-import { Rates, button, byId, copyable, count, draw, duration, el, short, size, table } from "/view.js";
+import { Rates, button, byId, copyable, count, draw, duration, el, size, table } from "/view.js";
 
 const SHOWN_PINS = 200;
 const HISTORY_POINTS = 60;
@@ -16,7 +17,7 @@ const histories = { sent: Array(HISTORY_POINTS).fill(0), received: Array(HISTORY
 export function showStatus(node) {
   const swarm = node.private ? "Private swarm" : node.public ? "Public network" : "Open swarm";
   Object.assign(byId("swarm"), { textContent: swarm, hidden: false });
-  draw(byId("identity"), node.addrs, () => ["This node ", copyable(node.addrs[0] ?? node.peer_id, short(node.peer_id))]);
+  draw(byId("identity"), [node.addrs, node.name], () => ["This node ", machineView(node.peer_id, node.addrs[0])]);
   byId("stored").textContent = size(node.used_bytes);
   const limit = node.quota_bytes;
   Object.assign(byId("quota"), { hidden: !limit, value: limit ? node.used_bytes / limit : 0 });
@@ -42,7 +43,7 @@ export function showPeers({ peers }) {
   const rates = peerRates.next(totals);
   const rate = (way) => (peer) => (rates.get(way + peer.id) ? `${size(rates.get(way + peer.id))}/s` : "–");
   const columns = [
-    ["Peer", (peer) => [swatch(peer.id), copyable(peer.id)]],
+    ["Peer", (peer) => [swatch(peer.id), machineView(peer.id)]],
     ["Path", (peer) => Object.assign(el("span", peer.relayed ? "relayed" : "direct"), { title: peer.advice })],
     ["Address", (peer) => Object.assign(el("code", peer.addr), { title: peer.agent }), "stretch"],
     ["Round trip", (peer) => (peer.rtt === null ? "–" : `${(peer.rtt * 1000).toFixed(1)} ms`), "number"],
@@ -77,7 +78,8 @@ export async function loadPins() {
 }
 
 export function showRouting({ tables }) {
-  draw(byId("routing"), tables, () => tables.map(routingView));
+  const names = tables.flatMap((each) => each.buckets.flat().map(machineName));
+  draw(byId("routing"), [tables, names], () => tables.map(routingView));
 }
 
 function routingView({ name, serving, buckets, provider_records }) {
@@ -88,7 +90,7 @@ function routingView({ name, serving, buckets, provider_records }) {
     const bar = el(peers.length ? "i" : "i.none");
     bar.style.height = `${(BUCKET_PIXELS * peers.length) / fullest}px`;
     const item = el("li", el("b", peers.length || ""), bar, bits < SHOWN_BUCKETS ? bits : `${bits}+`);
-    return Object.assign(item, { title: peers.join("\n") });
+    return Object.assign(item, { title: peers.map(machineText).join("\n") });
   });
   const facts = [count(buckets.flat().length, "peer"), serving ? count(provider_records, "record") : "client only"];
   return el(

@@ -1,7 +1,8 @@
 // Fetches, each with a map of its blocks coloured by where they came from.
 
 import { call } from "/api.js";
-import { Rates, button, byId, count, draw, duration, el, short, size } from "/view.js";
+import { machineName, machineText, machineView } from "/machines.js";
+import { Rates, button, byId, count, draw, duration, el, size } from "/view.js";
 
 const MAX_CELLS = 512;
 const MAX_REMEMBERED_NAMES = 10_000;
@@ -52,12 +53,13 @@ export function showTransfers({ transfers, active }) {
 class TransferView {
   #label = el("span");
   #summary = el("small");
-  #sources = el("div");
+  #map = el("div");
+  #legend = el("div");
   #cancel;
 
   constructor(id, list) {
     this.#cancel = button("Cancel", "", () => call("transfers/cancel", { id }));
-    this.element = el("div.transfer", el("p", this.#label, this.#summary, this.#cancel), this.#sources);
+    this.element = el("div.transfer", el("p", this.#label, this.#summary, this.#cancel), this.#map, this.#legend);
     list.append(this.element);
   }
 
@@ -67,7 +69,9 @@ class TransferView {
     this.#summary.textContent = summary(transfer);
     this.#cancel.ariaLabel = `Cancel the transfer of ${label}`;
     if (!transfer.active) this.#cancel.remove();
-    draw(this.#sources, [transfer.sources, transfer.peers, transfer.relayed], () => [blockMap(transfer), legendView(transfer)]);
+    draw(this.#map, [transfer.sources, transfer.legend.map(machineName)], () => blockMap(transfer));
+    const sourceNames = Object.keys(transfer.peers).map(machineName);
+    draw(this.#legend, [transfer.peers, transfer.relayed, transfer.legend, sourceNames], () => legendView(transfer));
   }
 }
 
@@ -75,7 +79,7 @@ function legendView(transfer) {
   const path = (peer) => (transfer.relayed.includes(peer) ? "relayed" : "direct");
   const legend = Object.entries(transfer.peers)
     .sort(([, a], [, b]) => b - a)
-    .map(([peer, bytes]) => el("li", swatch(peer), el("code", short(peer)), " ", el("small", `${size(bytes)}, ${path(peer)}`)));
+    .map(([peer, bytes]) => el("li", swatch(peer), machineView(peer), " ", el("small", `${size(bytes)}, ${path(peer)}`)));
   if (transfer.legend.includes("local")) legend.push(el("li", swatch("local"), el("small", "held already")));
   return el("ul.legend", legend);
 }
@@ -92,7 +96,9 @@ function summary({ active, cancelled, done_bytes, total_bytes, fetched_bytes, wa
 
 function blockMap({ sources, legend }) {
   const step = Math.ceil(sources.length / MAX_CELLS);
-  const cells = sources.filter((_, index) => index % step === 0).map((n) => painted(el("i"), legend[n]));
+  const tooltip = (source) => (source === "local" ? "held already" : source ? machineText(source) : "");
+  const cell = (source) => Object.assign(painted(el("i"), source), { title: tooltip(source) });
+  const cells = sources.filter((_, index) => index % step === 0).map((n) => cell(legend[n]));
   const arrived = sources.filter((n) => legend[n]).length;
   const map = el("div.map", cells);
   return Object.assign(map, { role: "img", ariaLabel: `${arrived} of ${count(sources.length, "block")} here` });

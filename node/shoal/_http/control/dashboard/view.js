@@ -10,7 +10,10 @@ export function el(spec, ...children) {
   return element;
 }
 
-export const warning = (text) => el("p.warning", `Warning: ${text}`);
+// The node's messages put commands and settings between backticks.
+export const prose = (text) => text.split(/`(shoal [^`]*|[a-z_]+)`/).map((part, index) => (index % 2 ? el("code", part) : part));
+
+export const warning = (text) => el("p.warning", prose(`Warning: ${text}`));
 
 export function button(text, label, action) {
   const onclick = async () => {
