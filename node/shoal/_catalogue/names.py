@@ -114,6 +114,8 @@ class NameResolver:
 
         Returns the later one, if one has been remembered since `entry` was looked up.
         """
+        if not self._store.is_trusted(entry):  # A follower may have heard of it before the removal.
+            raise _publisher_is_out(entry.name, self._host, entry.publisher, ())
         await self._load()
         async with self._document.lock:
             saved, series = dict(self._saved or {}), Series.of(entry)

@@ -29,19 +29,29 @@ Dial = Callable[[], Awaitable[None]]
 
 
 class Subscription:
-    def __init__(self, newest: SignedEntry) -> None:
+    def __init__(self, newest: SignedEntry, host: Host) -> None:
+        self._host = host
         self.newest = newest
         """The newest version that any peer has shown."""
         self.series = Series.of(newest)
         self.is_unpublished = False
         self.is_connected = True
         """Whether the publisher is connected."""
-        self.why_away = ""
-        """If not: a sentence that says so."""
         self.news = asyncio.Event()
         """Set when one of the fields above changes, or a peer connects."""
         self.tasks = Tasks()
         self.publisher_left = asyncio.Event()
+
+    @property
+    def why_away(self) -> str:
+        """For the user, while the publisher is not connected."""
+        host, publisher = self._host, self.series.publisher
+        who = f"{host.label(publisher)}, which publishes {self.newest.name!r},"
+        if host.gate.distrusts(publisher):
+            return f"{who} has been removed from the swarm. Its files stay."
+        if host.exclusion:
+            return f"{who} is out of reach: {host.exclusion}."
+        return f"{who} is out of reach. Waiting for it."
 
 
 class Subscriptions:
@@ -57,7 +67,7 @@ class Subscriptions:
     @asynccontextmanager
     async def open(self, newest: SignedEntry, dial: Dial) -> AsyncIterator[Subscription]:
         """Follow the series of an entry. `dial` is called too when the publisher is lost."""
-        subscription = Subscription(newest)
+        subscription = Subscription(newest, self._host)
         tag = f"subscription {id(subscription)}"
         self._open.append(subscription)
         self._host.protect(newest.publisher, tag)
@@ -112,13 +122,6 @@ class Subscriptions:
             pause = min(2 * pause, MAX_REDIAL_SECONDS)
             await self._dial(subscription, dial)
             if not host.connection(publisher):
-                who = f"{host.label(publisher)}, which publishes {subscription.newest.name!r},"
-                if host.gate.distrusts(publisher):
-                    subscription.why_away = f"{who} has been removed. Its files stay."
-                elif host.exclusion:
-                    subscription.why_away = f"{who} is out of reach: {host.exclusion}."
-                else:
-                    subscription.why_away = f"{who} is out of reach. Waiting for it."
                 subscription.is_connected = False
                 subscription.news.set()
                 await self._client.ask_all(ask, [catalogue.RENDEZVOUS], CATALOGUE_TIMEOUT_SECONDS)

@@ -38,7 +38,7 @@ from shoal_protocol.wire import PeerId
 
 ADMISSION_SECONDS = 30.0
 MAX_REMEMBERED_REFUSALS = 256
-LOG_PAUSE_SECONDS = 1.0
+MAX_LOGGED_PER_MINUTE = 20
 
 _ADMITTED = AdmissionVerdict(Admittance.ADMITTED)
 
@@ -65,16 +65,19 @@ class Admission:
         self._host, self._store, self._invitations = host, store, invitations
         self._transfers, self._gossip = transfers, gossip
         self._own_pass = b""
-        self._logged: dict[PeerId, None] = {}
-        self._quiet_until = 0.0
+        self._logged_at: dict[PeerId, float] = {}
         store.on_change.subscribe(self._roster_changed)
+        store.on_put_out.subscribe(self._put_out)
 
     def is_invited_by(self, peer: PeerId) -> bool:
         invite = self._store.invite
         return bool(invite and invite.token and invite.inviter == peer)
 
+    def is_member(self, peer: PeerId) -> bool:
+        return peer == self._store.id or self._store.trusts(peer)
+
     def refusal(self, peer: PeerId) -> str | None:
-        if peer == self._store.id or self._store.trusts(peer) or self._invitations.is_guest(peer):
+        if self.is_member(peer) or self._invitations.is_guest(peer):
             return None
         return "it is not a member of the swarm"
 
@@ -186,14 +189,9 @@ class Admission:
         return _ADMITTED
 
     def _why_not(self, peer: PeerId) -> AdmissionVerdict:
-        roster = self._store.roster
         if self._store.sole_trusted_peer:
             return AdmissionVerdict(Admittance.STILL_JOINING)
-        if removal := roster.removal_of(peer):
-            return AdmissionVerdict(Admittance.REMOVED, removal.signer)
-        if peer in roster.former:
-            return AdmissionVerdict(Admittance.LEFT_OUT, roster.ender_of(peer).signer)
-        return AdmissionVerdict(Admittance.NOT_A_MEMBER)
+        return _verdict_on_outsider(self._store.roster, peer)
 
     def _refuse(self, channel: Channel, verdict: AdmissionVerdict) -> NotAdmitted:
         """Log our refusal, once for each peer, and return the error for it."""
@@ -205,9 +203,9 @@ class Admission:
             Admittance.NOT_A_MEMBER: f"it is not a member. `shoal members add {peer}` admits it",
             Admittance.LEFT_OUT: f"it is no longer a member. `shoal members add {peer}` admits it",
         }.get(outcome, "its invite is used, expired or no longer valid")
-        if peer not in self._logged and now() >= self._quiet_until:
-            put_bounded(self._logged, peer, None, MAX_REMEMBERED_REFUSALS)
-            self._quiet_until = now() + LOG_PAUSE_SECONDS
+        recently_logged = sum(now() - at < 60 for at in self._logged_at.values())
+        if peer not in self._logged_at and recently_logged < MAX_LOGGED_PER_MINUTE:
+            put_bounded(self._logged_at, peer, now(), MAX_REMEMBERED_REFUSALS)
             log.info("refused %s at %s: %s", self._host.label(peer), channel.remote_addr, why)
         return NotAdmitted(f"this node refuses {self._host.label(peer)}: {why}")
 
@@ -224,6 +222,10 @@ class Admission:
             self._host.exclusion = why
             self.invite_fault = why if is_inviter else self.invite_fault
         return NotAdmitted(why)
+
+    def _put_out(self, peer: PeerId, with_its_records: Roster) -> None:
+        """The two rosters cannot be merged, though the peer may still admit us. Say so."""
+        self._refused(peer, _verdict_on_outsider(with_its_records, self._store.id))
 
     def _accepted_by(self, peer: PeerId, verdict: AdmissionVerdict) -> None:
         store = self._store
@@ -248,6 +250,14 @@ class Admission:
     def _update_exclusion(self) -> None:
         last = next(reversed(self.refused_by.items()), None)
         self._host.exclusion = refusals.explain(self._host, *last) if last else ""
+
+
+def _verdict_on_outsider(roster: Roster, peer: PeerId) -> AdmissionVerdict:
+    if removal := roster.removal_of(peer):
+        return AdmissionVerdict(Admittance.REMOVED, removal.signer)
+    if peer in roster.former:
+        return AdmissionVerdict(Admittance.LEFT_OUT, roster.ender_of(peer).signer)
+    return AdmissionVerdict(Admittance.NOT_A_MEMBER)
 
 
 @asynccontextmanager

@@ -17,7 +17,6 @@ An exchange, on a stream:
 import asyncio
 import logging
 from collections import Counter
-from contextlib import suppress
 
 from shoal._membership.store import RosterStore
 from shoal._membership.transfer import RosterTransfers, next_message
@@ -44,6 +43,8 @@ class RosterGossip:
         self, host: Host, store: RosterStore, transfers: RosterTransfers, env: Environment
     ) -> None:
         self._host, self._store, self._transfers, self._env = host, store, transfers, env
+        self.exchanges = 0
+        """How many this node has begun."""
         self._offered: dict[PeerId, bytes | None] = {}
         """The connected peers that keep a roster, and our digest when each last had all of ours."""
         self._met: tuple[PeerId, bytes | None] | None = None
@@ -126,9 +127,10 @@ class RosterGossip:
     async def exchange(self, peer: PeerId) -> RosterSummary | None:
         """Merge rosters with a connected peer. Returns what it then has, or None on a failure."""
         store, connection = self._store, self._host.connection(peer)
+        if connection is None:
+            return None
+        self.exchanges += 1
         try:
-            if connection is None:
-                return None
             async with asyncio.timeout(EXCHANGE_SECONDS):
                 with connection.open_stream(PROTOCOL) as stream:
                     ours = store.summary()
@@ -173,8 +175,7 @@ class RosterGossip:
         else:
             sent = ours.digest
         self._note_offered(stream.peer, sent, theirs)
-        with suppress(ShoalError):  # It holds in memory, and the store goes on trying.
-            await store.save()
+        await store.save()
         await stream.write_message(ours.encode())
 
     def _note_offered(self, peer: PeerId, sent: bytes, theirs: RosterSummary) -> None:

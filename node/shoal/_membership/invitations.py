@@ -15,6 +15,7 @@ from shoal_protocol.wire import PeerId
 PASS_SECONDS = 48 * 3600
 """Each member judges this by its own clock, so it is long enough for clocks a day apart. A guest
 whose invite is still good then gets a new pass."""
+MAX_UNUSED = 4
 MAX_PASSES = 4096
 MAX_GUEST_USES = 4096
 
@@ -44,14 +45,14 @@ class Invitations:
         return token.signed(store.key)
 
     def _reusable_salt(self) -> bytes | None:
-        """Invites share an INVITATION until a machine joins by it. So a script that makes
-        thousands does not fill the roster."""
+        """An invite gets an INVITATION of its own, so that a removal made without knowing of it
+        can tell that it is new. But after a few that nobody has used, invites share the last. So a
+        script that makes thousands does not fill the roster."""
         roster = self._store.roster
-        last = next((it for it in roster.invitations() if it.signer == self._store.id), None)
-        if last is None or not roster.is_in_force(last):
-            return None
-        is_used = any(record.says.invitation == last.id for record in roster.records)
-        return None if is_used else last.says.nonce
+        used = {record.says.invitation for record in roster.records}
+        own = [it for it in roster.invitations() if it.signer == self._store.id]
+        spare = [it for it in own[:MAX_UNUSED] if it.id not in used and roster.is_in_force(it)]
+        return spare[0].says.nonce if len(spare) == MAX_UNUSED else None
 
     def _invitation(self, secret: bytes, signer: PeerId | None = None) -> RosterRecord | None:
         """This node's, or another signer's. Any member could copy a lock into one of its own."""

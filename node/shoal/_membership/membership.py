@@ -75,6 +75,10 @@ class Membership:
         return self.store.roster
 
     @property
+    def exchanges(self) -> int:
+        return self._gossip.exchanges
+
+    @property
     def is_guest(self) -> bool:
         return bool(self._given_invite and self._given_invite.as_guest)
 
@@ -200,12 +204,14 @@ class Membership:
                 if not self._host.connection(peer):
                     async with dials:
                         await self.dial(peer)
-                if not self._gossip.keeps_roster(peer):
-                    await self._host.ping(peer)
-                    answered[peer] = False
-                elif theirs := await self._gossip.exchange(peer):
+                if self._gossip.keeps_roster(peer) and (
+                    theirs := await self._gossip.exchange(peer)
+                ):
                     answered[peer] = self.roster.closings_are_in(theirs.landmarks)
                     call_the_rest()  # It may have told us of more members.
+                else:
+                    await self._host.ping(peer)
+                    answered[peer] = False
 
         with suppress(TimeoutError):
             async with asyncio.timeout(timeout), asyncio.TaskGroup() as calls:

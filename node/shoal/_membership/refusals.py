@@ -28,9 +28,9 @@ def explain(host: Host, refuser: PeerId, verdict: AdmissionVerdict) -> str:
         return f"{_INVITE_FAULTS[outcome]}. {_NEW_INVITE}"
     if verdict.remover and host.gate.refuses(verdict.remover):
         return (
-            f"{who} refuses this machine on the word of {host.label(verdict.remover)}, which this "
-            f"machine has seen removed. If that one was stolen, run `shoal members remove "
-            f"{verdict.remover}` and `shoal members add {host.id}` there"
+            f"the roster of {who} puts this machine out, on the word of "
+            f"{host.label(verdict.remover)}, which has been removed here. See 'If a thief has "
+            "removed your machines' in the manual"
         )
     if outcome == Admittance.REMOVED:
         by = f" by {host.label(verdict.remover)}" if verdict.remover else ""

@@ -92,6 +92,8 @@ class RosterStore:
         """Whether nothing had been saved before."""
         self.on_change = Emitter[Roster]()
         """Called with the roster as it was, when that or a profile has changed."""
+        self.on_put_out = Emitter[PeerId, Roster]()
+        """Called with a peer whose records would put this node out, and the roster with them."""
         self._state, self._env = state, env
         self._name = f"roster-{self.swarm.hex()[:8]}"
         self._is_loaded = self._is_unsaved = False
@@ -157,7 +159,7 @@ class RosterStore:
         if not (self.trusts(sender) or proves_itself):
             log.debug("ignored the records of %s, which is not a member", sender)
         elif self.is_member and self.id not in new.members:
-            log.debug("ignored records from %s that put this node out", sender)
+            self.on_put_out.emit(sender, new)
         elif new.is_within_limit:
             self._change(new, profiles)
         else:
@@ -197,8 +199,8 @@ class RosterStore:
         except FormatError as error:
             # Starting with an empty roster would let every removed machine back in.
             raise CorruptData(
-                f"the swarm's roster, in the repo's state/{self._name}, is damaged: {error}. Move "
-                "that file away, and start the node with a new invite from a member"
+                f"the swarm's roster, in the repo's state/{self._name}, is damaged: {error}. "
+                "Move that file away, and start the node with a new invite from a member"
             ) from None
         self._is_loaded, self.is_new = True, data is None
 

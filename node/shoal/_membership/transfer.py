@@ -2,7 +2,7 @@
 
 The receiver asks for each further page, with an empty message. It must hold every page before it
 can judge any, so it takes only a few long transfers at once. A short one never waits, and the
-news of a removal is short.
+news of a removal is usually short. A peer that is not a member never delays one that is.
 """
 
 import asyncio
@@ -24,6 +24,7 @@ ANSWER_SECONDS = 10.0
 SHORT_TRANSFER_PAGES = 2
 MAX_PAGES = 512
 MAX_LONG_TRANSFERS = 4
+MAX_LONG_TRANSFERS_FROM_OUTSIDERS = 1
 
 
 class MessageLink(Protocol):
@@ -49,7 +50,8 @@ class RosterTransfers:
 
     def __init__(self, store: RosterStore) -> None:
         self._store = store
-        self._long_transfers = asyncio.Semaphore(MAX_LONG_TRANSFERS)
+        self._members_slots = asyncio.Semaphore(MAX_LONG_TRANSFERS)
+        self._outsiders_slots = asyncio.Semaphore(MAX_LONG_TRANSFERS_FROM_OUTSIDERS)
 
     async def send(self, link: MessageLink, theirs: RosterSummary) -> None:
         records = self._store.roster.missing_from(theirs.landmarks)
@@ -73,6 +75,8 @@ class RosterTransfers:
                 if not page.more:
                     return await self._store.merge(link.peer, records, profiles)
                 if number == SHORT_TRANSFER_PAGES:
-                    await held.enter_async_context(self._long_transfers)
+                    is_member = self._store.trusts(link.peer)
+                    slots = self._members_slots if is_member else self._outsiders_slots
+                    await held.enter_async_context(slots)
                 await link.write_message(b"")
         raise ProtocolError("it sent more than any roster holds")

@@ -32,6 +32,9 @@ class Screen(Protocol):
     def is_invited_by(self, peer: PeerId) -> bool:
         """Whether this node has an invite of that peer's to show."""
 
+    def is_member(self, peer: PeerId) -> bool:
+        """False for a guest, too."""
+
     def refusal(self, peer: PeerId) -> str | None:
         """Why a peer that has been examined may not be connected now."""
 
@@ -48,8 +51,8 @@ class Gate:
         return any(rule(peer) for rule in self.rules)
 
     def distrusts(self, peer: PeerId) -> bool:
-        """Whether the screen refuses the peer now. What it has signed then counts for nothing."""
-        return bool(self.screen and self.screen.refusal(peer))
+        """Whether the peer is outside the private swarm. What it signs then counts for nothing."""
+        return self.screen is not None and not self.screen.is_member(peer)
 
     def check(self, peer: PeerId) -> None:
         """Raises Unreachable if a rule refuses the peer."""

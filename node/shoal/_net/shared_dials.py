@@ -48,7 +48,7 @@ class SharedDials:
             return outcome
         if connection := self._existing(peer):  # The peer dialled us meanwhile.
             return connection
-        raise Unreachable(str(outcome))
+        raise type(outcome)(str(outcome))  # Each waiter gets an error of its own.
 
 
 async def _outcome_of(dial: Callable[[], Awaitable[Connection]]) -> Connection | Unreachable:

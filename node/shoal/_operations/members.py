@@ -129,14 +129,15 @@ class RemoveMembers(Operation[RemovalResult, Never], name="members/remove", netw
         leaving = _leaving(call, self.members, self.with_invitees)
         if membership.is_removed_by_a_member() and not self.force:
             raise InvalidInput(
-                f"nothing was removed: {call.core.host.exclusion}. If it was a stolen machine that "
-                "removed this one, see 'If a thief has removed your machines' in the manual."
+                f"nothing was removed: {call.core.host.exclusion}. If a stolen machine is behind "
+                "that, add --force, and see 'If a thief has removed your machines' in the manual."
             )
-        if new := [peer for peer in leaving if not membership.roster.removal_of(peer)]:
-            _give_notice(call, leaving, self.confirmed)
-            await membership.remove(new)
-        if again := [peer for peer in leaving if peer not in new]:
-            call.warnings.append(f"removed before: {_listed(call, again)}.")
+        if again := [peer for peer in leaving if membership.roster.removal_of(peer)]:
+            call.warnings.append(f"removed before, and now again: {_listed(call, again)}.")
+        _give_notice(call, leaving, self.confirmed)
+        # Also if all were removed before: a thief can remove itself, by a record that pretends to
+        # be older than the invites, and so ends none of them.
+        await membership.remove(leaving)
         spread = await _spread(call, self.timeout)
         _warn_of_traces(call, leaving)
         return {"removed": [_machine(call, peer) for peer in leaving], **spread}
@@ -169,7 +170,8 @@ class AddMembers(Operation[AdditionResult, Never], name="members/add", network=T
         await _catch_up(call, self.timeout)
         roster, peers = membership.roster, []
         for text in self.members:
-            if (peer := membership.names.find(text, roster.former, roster.members)) is None:
+            # One group: a thief may have left a former member with the name of a present one.
+            if (peer := membership.names.find(text, [*roster.former, *roster.members])) is None:
                 raise InvalidInput(
                     f"{text!r} is neither a peer ID nor the name of a former member. Give the ID "
                     "that `shoal id`, or `ipfs id`, prints on that machine."
@@ -288,6 +290,11 @@ async def _spread(call: "Call[Never]", timeout: float) -> SpreadResult:
             f"not told yet: {_listed(call, away)}. Each learns of it when it next meets a member "
             "that knows, and until then admits the same machines as before."
         )
+    if away and not any(answered.values()):
+        call.warnings.append(
+            "no member answered. Machines that have joined by an old invite since this one last "
+            "met the swarm will be left out; `shoal members` will show them."
+        )
     if call.core.host.exclusion:
         call.warnings.append(f"{call.core.host.exclusion}.")
     return {
@@ -309,7 +316,8 @@ def _warn_of_traces(call: "Call[Never]", removed: Sequence["PeerId"]) -> None:
     if put_out := [peer for peer in put_out if peer not in removed]:
         call.warnings.append(
             f"these were put out by a removed machine, and stay out: {_listed(call, put_out)}. "
-            "`shoal members add` brings one back."
+            "`shoal members add ID` brings one back. Take the ID from `shoal id` on that machine: "
+            "a thief can choose any name."
         )
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from shoal_protocol import FormatError, schema
 from shoal_protocol.membership.invites import InviteToken
-from shoal_protocol.membership.profiles import BUCKET_BYTES, BUCKETS
-from shoal_protocol.membership.records import ID_BYTES
+from shoal_protocol.membership.profiles import BUCKET_BYTES, BUCKETS, MAX_PROFILE_BYTES
+from shoal_protocol.membership.records import ID_BYTES, MAX_RECORD_BYTES
 from shoal_protocol.membership.roster import MAX_LANDMARKS
 from shoal_protocol.wire import PeerId
 
@@ -148,6 +148,9 @@ class RosterPage(NamedTuple):
     @classmethod
     def decode(cls, data: bytes) -> "RosterPage":
         it = schema.parse(_Page, data)
+        for items, limit in (it.records, MAX_RECORD_BYTES), (it.profiles, MAX_PROFILE_BYTES):
+            if any(len(item) > limit for item in items):
+                raise FormatError(f"a page holds a record or a profile of over {limit} bytes")
         return cls(list(it.records), list(it.profiles), it.more)
 
 

@@ -99,10 +99,13 @@ class Roster:
 
     @property
     def is_within_limit(self) -> bool:
-        """Room is set aside to close the swarm, and to remove every member one at a time. So
-        nobody can prevent a removal by filling the roster."""
+        """Room is set aside to close the swarm, to end the invites, and to remove every member one
+        at a time. So nobody can prevent any of those by filling the roster."""
         merges = -(-(len(self.heads) - 1) // (MAX_PARENTS - 1))
-        set_aside = len(self.members) + merges + (0 if self.is_closed else 1)
+        removals = [it.id for it in self.records if it.says.kind == RecordKind.REMOVE]
+        ended = self._reach(removals)
+        has_invites = any(not ended >> self._numbers[it.id] & 1 for it in self.invitations())
+        set_aside = len(self.members) + merges + int(not self.is_closed) + int(has_invites)
         return len(self.records) + set_aside <= MAX_RECORDS
 
     def get(self, record_id: bytes) -> RosterRecord | None:

@@ -35,7 +35,7 @@ class Lobby:
         self._inviters: dict[Connection, PeerId] = {}
         self._is_used = False
         host.on_invitee.subscribe(self._accept)
-        host.on_enforced.subscribe(self._empty)
+        host.on_enforced.subscribe(self._enforce_gate)
 
     async def connect(self, relay: PeerId, addrs: Sequence[Multiaddr]) -> Connection:
         """A connection to the relay of this node's inviter. Raises Unreachable."""
@@ -71,7 +71,9 @@ class Lobby:
         if self.on_hop and (inviter := self._inviters.get(stream.connection)):
             await self.on_hop(stream, inviter)
 
-    def _empty(self) -> None:
-        """The invites may have ended. Whoever is entitled to more will call again."""
+    def _enforce_gate(self) -> None:
+        """The callers' invites may have ended, and our own relay may have been removed. A caller
+        that is entitled to more will call again."""
         for connection in self._host.all_connections() if self._is_used else ():
-            connection.close("the swarm's members have changed")
+            if not connection.outbound or self._main.gate.distrusts(connection.peer):
+                connection.close("the swarm's members have changed")

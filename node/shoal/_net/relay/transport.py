@@ -7,7 +7,7 @@ nothing: it sees ciphertext, and the two ends prove their keys to each other.
 import asyncio
 import logging
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 
 from shoal._net.connection import Connection
@@ -116,12 +116,13 @@ class CircuitTransport:
         await self.lobby.close()
 
     async def _carrier(self, via: RelayAddr, target: PeerId, *, trusted: bool) -> Connection:
-        try:
+        """On the way to its inviter, a node that the relay cannot admit yet uses the lobby."""
+        screen = self._host.gate.screen
+        if via.keyless or not (trusted and screen and screen.is_invited_by(target)):
             return await self.carriers.connect([via], trusted=trusted)
-        except NotAdmitted:
-            screen = self._host.gate.screen
-            if not (trusted and screen and screen.is_invited_by(target)):
-                raise
+        if screen.is_member(via.peer):
+            with suppress(NotAdmitted):
+                return await self.carriers.connect([via], trusted=True)
         return await self.lobby.connect(via.peer, [via.addr])
 
     @cached_property
