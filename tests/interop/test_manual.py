@@ -139,7 +139,9 @@ def end(child):
         child.wait()
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/guide.md", "docs/members.md", "docs/python.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/guide.md", "docs/members.md", "docs/python.md"]
+)
 def test_the_examples_do_what_the_page_says(page, tmp_path):
     with ExitStack() as exits:
         reader = Reader(tmp_path, exits)

@@ -5,6 +5,7 @@ Facts are gathered from the release and from the checkout in the same way, and t
 
 import random
 import shutil
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -243,3 +244,42 @@ def test_a_command_works_with_the_other_versions_daemon_or_says_why_not(
     for line, (facts, stderr) in commands.run_commands(command, owner, tmp_path).items():
         refused = facts[f"`{line}` exits with"] != 0 and "restart the daemon" in stderr.lower()
         assert refused or broken(reported[line].facts, facts) == [], stderr
+
+
+def test_a_released_swarm_is_upgraded_and_closed_and_keeps_its_old_and_absent_nodes(
+    release, tmp_path
+):
+    def start(version, name, *flags):
+        return running.enter_context(Daemon(version, tmp_path / name, *flags))
+
+    def upgrade(node):
+        node.installation = CURRENT
+        node.restart()
+
+    with ExitStack() as running:
+        first = start(release, "first", "--private")
+        old_invite = first.json("invite")["invite"]
+        stays_old, absent, stolen = (start(release, it, "--join", old_invite) for it in "abc")
+        wait_for(lambda: len(first.json("peers")["peers"]) == 3, "all to connect")
+        absent.stop()
+        for node in (first, stolen):
+            upgrade(node)
+        new = start(CURRENT, "new", "--join", old_invite)
+        cid, tree = trade(first, new, tmp_path / "open")
+        first.run("members", "remove", stolen.peer_id)
+
+        upgrade(absent)
+        for node in (stays_old, absent):
+            trade(first, node, tmp_path / f"to-{node.repo.name}")
+        stays_old.stop()  # It would pass the content on.
+        with pytest.raises(ClusterError, match="exited with 3"):
+            stolen.run("ls", cid, "--timeout=2")
+        with pytest.raises(ClusterError, match="old invite, is no longer enough"):
+            start(CURRENT, "late", "--join", old_invite)
+        late = start(release, "late-old", "--join", first.json("invite")["invite"])
+        with pytest.raises(ClusterError, match="exited with 3"):
+            late.run("ls", cid, "--timeout=2")
+        first.run("members", "add", late.peer_id)
+        late.restart()
+        late.run("get", cid, "-o", tmp_path / "late-copy")
+        assert read_tree(tmp_path / "late-copy") == tree

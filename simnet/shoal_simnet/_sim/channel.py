@@ -87,6 +87,7 @@ class SimChannel:
         if self._closing or self._ended is not None:
             return
         size = sum(map(len, parts))
+        self.near.network.carried_bytes += size
         up, down = self.near.uplink, self.far.downlink
         idle = not self._queued and self._held is None
         if size <= EXPRESS_BYTES and idle and up.has_express_room() and down.has_express_room():

@@ -36,6 +36,8 @@ class _WaitingPunch(NamedTuple):
 class Network:
     def __init__(self, loop: VirtualLoop, rng: random.Random) -> None:
         self.loop = loop
+        self.carried_bytes = 0
+        """All that channels have been given to send. Handshakes and headers are not in it."""
         self.stalled: dict[SimChannel, None] = {}
         self.punches: dict[tuple[PeerId, PeerId], _WaitingPunch] = {}
         """By who punches, and towards whom."""
