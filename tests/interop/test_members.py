@@ -205,7 +205,7 @@ def test_a_terminal_is_asked_before_the_swarm_is_closed(daemon, answer, code):
         assert command.wait() == code
     for each in (keyboard, terminal):
         os.close(each)
-    assert b"by their IDs: server." in shown
+    assert b"only its members: server." in shown
     assert server.json("members")["closed"] == (answer == "y")
 
 

@@ -23,12 +23,11 @@ from shoal._operations.add import Add
 from shoal._operations.catalogue import ListFiles
 from shoal._operations.get import Get
 from shoal._operations.health import ShowStatus
+from shoal._operations.invites import MakeInvite, RevokeInvites
 from shoal._operations.members import (
     AddMembers,
     ListMembers,
-    MakeInvite,
     RemoveMembers,
-    RevokeInvites,
 )
 from shoal._operations.names import PublishName, ResolveName
 from shoal._operations.network import Connect, ListPeers

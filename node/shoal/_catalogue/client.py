@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from shoal._catalogue.store import MAX_ENTRIES
 from shoal._net import Host
+from shoal._net.isolation import no_peers
 from shoal._routing.routing import Routing
 from shoal._runtime import now
 from shoal._units import format_count
@@ -107,7 +108,7 @@ class CatalogueClient:
                 search_finished = True
 
         if not answered and not host.connections():
-            return host.no_peers() if host.exclusion else "this node has no peers"
+            return no_peers(host) if host.exclusion else "this node has no peers"
         if silent := asked - answered:
             return f"{len(silent)} of {format_count(len(asked), 'peer')} did not answer"
         if hit_peer_limit or not search_finished:

@@ -20,7 +20,7 @@ from shoal._daemon import log, open_node, serve, warn_of_strangers
 from shoal._http.control.daemon_file import once_free
 from shoal._net import Connection
 from shoal._operations.add import Add
-from shoal._operations.members import MakeInvite
+from shoal._operations.invites import MakeInvite
 from shoal._operations.operation import Operation
 from shoal._operations.relay import RelayInfo, RunRelay
 from shoal._operations.runner import Runner

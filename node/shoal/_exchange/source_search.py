@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from shoal._exchange.exchange import Exchange
 from shoal._exchange.provider_dialer import ProviderDialer
+from shoal._net.host import clone_message
+from shoal._net.isolation import no_peers
 from shoal._routing.routing import Routing
 from shoal._routing.search_report import SearchReport
 from shoal._runtime import Tasks, now
@@ -79,7 +81,7 @@ class SourceSearch:
             asked = f"{self._label(peer.name)} was asked for block {want.cid}"
             if not peer.sent_stray:
                 return True, f"{asked} and is silent"
-            clone = self._host.clone_message("another of its peers")
+            clone = clone_message(self._host.id, "another of its peers")
             return True, f"{asked} and sent others. They are altered, or {clone}"
         gone = [name for name in self.peer_set.suppliers if name not in self._client.peers]
         if gone:
@@ -94,7 +96,7 @@ class SourceSearch:
     def _why_not_found(self, missing: Cid) -> str:
         host, delegates, failure = self._host, self._delegates, self._dialer.failure
         if host.exclusion and not host.connections():
-            return host.no_peers()
+            return no_peers(host)
         if failure or self._dialer.is_busy:
             untried = self._dialer.untried
             more = f"; {untried} more had yet to be tried" if untried else ""
@@ -108,14 +110,13 @@ class SourceSearch:
             who = self._label(offender)
             return f"{who} was dropped for sending wrong data, and no other peer has {missing}"
         if self._names_this_node:
-            return (
-                "no other peer has announced it. This node held it earlier, or "
-                + host.clone_message("its provider")
+            return "no other peer has announced it. This node held it earlier, or " + clone_message(
+                host.id, "its provider"
             )
         gaps = delegates.gateway_failures() if delegates else []
         if not self._client.peers and not host.connections():
             gaps += self._reports.get("routers", SearchReport()).gaps
-            return "; ".join([*gaps, host.no_peers()])
+            return "; ".join([*gaps, no_peers(host)])
         if self.peer_set.suppliers or missing not in self._roots:
             return "; ".join([f"a block is missing: no peer within reach has {missing}", *gaps])
         for where in sorted(self._reports, reverse=True):

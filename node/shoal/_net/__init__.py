@@ -6,6 +6,7 @@ connection_manager, gate  Limits on connections, and the refusal of peers by ID.
 prelude                   Messages on a channel that has yet to pass the gate.
 dialer, address_book      Dialling a peer's addresses, and remembering them.
 shared_dials              One dial for all the callers that want a peer.
+isolation                 What to tell the user when the node has no peers.
 own_addrs                 The addresses that we tell peers.
 identify, ping            The two protocols that every host serves.
 transport                 What a host needs from a transport.

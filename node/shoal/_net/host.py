@@ -86,6 +86,13 @@ def parse_multiaddr(text: str) -> Multiaddr:
         raise InvalidInput(str(error)) from None
 
 
+def clone_message(own: PeerId, where: object) -> str:
+    return (
+        f"{where} has this node's own identity, {own}. If that is another machine, "
+        "the two were cloned: run `shoal id --rotate` on this one, and restart its node"
+    )
+
+
 @contextmanager
 def _refusal_logged(caller: Multiaddr) -> Iterator[None]:
     try:
@@ -139,7 +146,7 @@ class Host:
         self.workers = env.workers()
         self.buffers = BufferPool()
 
-        self._settings = settings
+        self.settings = settings
         self._env = env
         self._transports = list(transports)
         self._dialer = Dialer(self._transports, self.gate)
@@ -187,10 +194,10 @@ class Host:
         self._transports.append(transport)
 
     async def start(self) -> None:
-        for addr in [parse_multiaddr(text) for text in self._settings.listen]:
+        for addr in [parse_multiaddr(text) for text in self.settings.listen]:
             await self._dialer.transport_for(addr).listen(addr, self)
-        self.listens = bool(self._settings.listen or self._settings.announce)
-        announced = map(parse_multiaddr, self._settings.announce)
+        self.listens = bool(self.settings.listen or self.settings.announce)
+        announced = map(parse_multiaddr, self.settings.announce)
         self.own_addrs["announced"] = [addr.without_peer() for addr in announced]
         self.own_addrs["listening"] = self._transport_addrs()
 
@@ -253,33 +260,6 @@ class Host:
             return None
         addr, seen_at = self._clone_sighting
         return addr if now() - seen_at < CLONE_MEMORY_SECONDS else None
-
-    def no_peers(self) -> str:
-        """Error text: there are no peers, and what to do. It suits the CLI and the Python API."""
-        if self.clone_addr:
-            return f"this node has no peers: {self.clone_message(self.clone_addr)}"
-        if cause := self.exclusion or self.bootstrap_failure:
-            return f"this node has no peers: {cause}"
-        return "this node has no peers. Connect it to one, or name one in its `bootstrap` setting"
-
-    def loopback_only(self) -> tuple[str, str] | None:
-        """Why no other machine can dial this node, and what to do. None if one can."""
-        if not all(address.is_loopback for address in self.addrs):
-            return None
-        listen = [Multiaddr.parse(text) for text in self._settings.listen]
-        if all(address.is_loopback for address in listen):
-            advice = "To let other machines in, set `listen` to /ip4/0.0.0.0/tcp/4001."
-            return "the node listens on nothing but loopback", advice
-        advice = "Connect the machine to a network; the node follows its addresses."
-        if not any(address.parts[0][0] == "ip6" for address in listen):
-            advice += " If that has only IPv6, add /ip6/::/tcp/4001 to `listen`."
-        return "the machine has no address but loopback where the node listens", advice
-
-    def clone_message(self, where: object) -> str:
-        return (
-            f"{where} has this node's own identity, {self.id}. If that is another machine, "
-            "the two were cloned: run `shoal id --rotate` on this one, and restart its node"
-        )
 
     async def connect(self, peer: PeerId, addrs: Iterable[Multiaddr] = ()) -> Connection:
         """The connection to `peer`. If there is none, dial `addrs` and the address book's."""
@@ -480,10 +460,12 @@ class Host:
         foreign = [addr for addr in addrs if addr.without_peer() not in self.addrs]
         if foreign:
             self._clone_sighting = foreign[0], now()
-            return Unreachable(self.clone_message(foreign[0]))
+            return Unreachable(clone_message(self.id, foreign[0]))
         if addrs:
             return Unreachable(f"{addrs[0]} is this node's own address")
-        return Unreachable(f"a node cannot connect to itself: {self.clone_message('that peer')}")
+        return Unreachable(
+            f"a node cannot connect to itself: {clone_message(self.id, 'that peer')}"
+        )
 
     async def _serve(self, stream: Stream, handler: StreamHandler) -> None:
         try:

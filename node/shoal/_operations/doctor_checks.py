@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Iterator
 
+from shoal._net.host import clone_message
 from shoal._net.host_port import parse_host_port
 from shoal._operations.call import RunningNode
 from shoal._operations.reachability_checks import reachability_checks
@@ -58,7 +59,7 @@ def _open_ports(node: RunningNode) -> CheckInfo:
 def _identity(node: RunningNode) -> Iterator[CheckInfo]:
     host = node.core.host
     if host.clone_addr:
-        found, _, advice = host.clone_message(host.clone_addr).partition(". ")
+        found, _, advice = clone_message(host.id, host.clone_addr).partition(". ")
         yield check("identity", "warn", found, f"{advice}.")
 
 

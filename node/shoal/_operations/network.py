@@ -101,6 +101,7 @@ class Connect(Operation[ConnectResult, Never], name="connect", network=True):
     timeout: float = TIMEOUT_SECONDS
 
     async def run(self, call: "Call[Never]") -> ConnectResult:
+        from shoal._net.host import clone_message
         from shoal_protocol.wire import Multiaddr
 
         host, peer = call.core.host, self.peer.strip()
@@ -114,7 +115,7 @@ class Connect(Operation[ConnectResult, Never], name="connect", network=True):
                         "/ip4/192.0.2.7/tcp/4001; `shoal id` on that node prints it."
                     )
                 elif (wanted := call.peer_named(peer.removeprefix("/p2p/"))) == host.id:
-                    raise Unreachable(host.clone_message("that peer"))
+                    raise Unreachable(clone_message(host.id, "that peer"))
                 else:
                     host.gate.check(wanted)
                     connection = host.connection(wanted) or await host.connect(

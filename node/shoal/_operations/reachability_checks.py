@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 
+from shoal._net.isolation import loopback_only
 from shoal._operations.call import RunningNode
 from shoal._operations.types import CheckInfo, CheckStatus, check
 
@@ -13,7 +14,7 @@ def reachability_checks(node: RunningNode) -> list[CheckInfo]:
 
 def _reachability(node: RunningNode) -> CheckInfo:
     core = node.core
-    if isolation := core.host.loopback_only():
+    if isolation := loopback_only(core.host):
         cause, advice = isolation
         if not core.settings.swarm_key and not (core.settings.public or core.settings.mdns):
             advice += " With --private, only those who have an invite get in."

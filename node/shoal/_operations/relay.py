@@ -48,6 +48,7 @@ class RunRelay(Operation[RelayInfo, RelayInfo], name="relay"):
 
         from shoal._config.load import load_relay_settings
         from shoal._nat.standalone_relay import open_relay
+        from shoal._net.isolation import loopback_only
 
         flags = {
             "listen": self.listen or [RELAY_LISTEN],
@@ -57,7 +58,7 @@ class RunRelay(Operation[RelayInfo, RelayInfo], name="relay"):
         }
         async with open_relay(repo, load_relay_settings(repo, flags)) as (host, string):
             warnings = []
-            if host.loopback_only():
+            if loopback_only(host):
                 warnings.append("this relay works on this machine only: it has no other address.")
             elif not any(addr.is_public for addr in host.addrs):
                 warnings.append(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
+from shoal._net.isolation import no_peers
 from shoal._routing.dht_client import Dht
 from shoal._routing.provided_keys import ProvidedKeys
 from shoal._routing.reprovider import Reprovider
@@ -108,7 +109,7 @@ def fill_report(report: SearchReport, nodes: Sequence[DhtNode], lookups: Sequenc
         elif node.server.serving and len(nodes) == 1 and host.connections():
             answered = True  # Our peers are all clients, so this node holds every record.
     if not answered and not host.connections():
-        gaps = [host.no_peers()]
+        gaps = [no_peers(host)]
     elif not answered and not gaps:
         gaps = ["none of this node's peers serves the DHT"]
     report.answered |= answered

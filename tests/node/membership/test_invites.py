@@ -5,7 +5,8 @@ import asyncio
 import pytest
 
 from shoal._membership.invitations import MAX_UNUSED, PASS_SECONDS
-from shoal._operations.members import MakeInvite, RevokeInvites
+from shoal._net.isolation import no_peers
+from shoal._operations.invites import MakeInvite, RevokeInvites
 from shoal.errors import InvalidInput, NoSpace, Unreachable
 from shoal_protocol.wire.relay import HOP_PROTOCOL, ConnectRequest, HopAnswer, RelayStatus
 from shoal_simnet._sim.private_swarm import give_invite, join, make_invite, membership_of
@@ -51,7 +52,7 @@ async def test_the_first_limited_invite_says_what_changes_and_ends_no_other_invi
     server, _ = await named_swarm(sim, "server", "gpu")
     plain = await make_invite(server)
     made = await perform(server, MakeInvite(once=True))
-    assert "only its members, by their IDs: server, gpu." in made["warnings"]
+    assert "only its members: server, gpu." in made["warnings"]
     assert "only its members" not in (await perform(server, MakeInvite(once=True)))["warnings"]
     await join(sim, plain, name="late")
     stranger = await sim.start_node(swarm_key=SWARM_KEY)
@@ -84,7 +85,7 @@ async def test_a_guests_pass_lapses_and_a_guest_serves_no_outsider(sim):
     server.env.clock_offset = PASS_SECONDS
     await asyncio.sleep(3700)
     assert not guest.core.host.connections()
-    assert "has expired" in guest.core.host.no_peers()
+    assert "has expired" in no_peers(guest.core.host)
 
 
 @simulated

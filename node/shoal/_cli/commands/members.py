@@ -9,17 +9,15 @@ from shoal._cli import options
 from shoal._cli.output import date, hint, note, report, table
 from shoal._cli.run import run
 from shoal._defaults import MEMBERS_TIMEOUT_SECONDS
+from shoal._operations.invites import MakeInvite, RevokeInvites
 from shoal._operations.members import (
     AddMembers,
     ListMembers,
-    MachineInfo,
-    MakeInvite,
     MembersResult,
     PreviewClosing,
     RemoveMembers,
-    RevokeInvites,
-    SpreadResult,
 )
+from shoal._operations.roster_changes import MachineInfo, SpreadResult
 from shoal._paths import from_local
 from shoal._units import format_count, format_peer
 from shoal.errors import ShoalError
