@@ -75,6 +75,8 @@ def test_a_removed_machine_gets_no_block_lookup_name_or_circuit(trio):
         assert laptop.json("files")["files"] == []
         circuit = f"{server.addr}/p2p-circuit/p2p/{gpu.peer_id}"
         assert "has been removed" in shoal(laptop.repo, "connect", circuit, code=3).err
+        assert "has been removed" in shoal(laptop.repo, "publish", __file__).err
+        assert "nothing was changed" in shoal(laptop.repo, "members", "add", "laptop", code=2).err
         assert checks_of(laptop, "members")[0]["status"] == "fail"
         for node in (server, gpu, laptop):
             node.kill()
@@ -138,6 +140,7 @@ def test_a_one_time_invite_admits_one_of_two_that_start_together(daemon, tmp_pat
     server.start()
     assert "used already" in failure_to_join(tmp_path / "three", word)
     assert len(names_at(server)) == 2
+    assert "the invite is empty" in failure_to_join(tmp_path / "four", "")
 
 
 def test_a_guest_fetches_from_any_member_unlisted_until_its_invite_expires(trio, tmp_path):
@@ -177,6 +180,26 @@ def test_names_are_shown_and_taken_and_a_follower_drops_a_removed_publisher(trio
     assert [it["publisher_name"] for it in gpu.json("files")["files"]] == ["server"]
     gpu.run("pull", "data", tmp_path / "copy", "--publisher=server", "--force")
     assert (tmp_path / "copy/who").read_text() == "server"
+
+
+def test_a_guest_that_follows_a_removed_publisher_takes_no_more_versions(trio, tmp_path):
+    server, _, laptop, word = trio
+    (folder := tmp_path / "data").mkdir()
+    (folder / "run.sh").write_text("good")
+    laptop.run("publish", folder, "--wait")
+    command = "pull", "data", tmp_path / "copy", "--follow", "--join", word
+    with start(tmp_path / "guest", *command, env={"SHOAL_LISTEN": LOOPBACK}) as follower:
+        try:
+            follower.stdout.readline()
+            server.run("members", "remove", "laptop")
+            assert b"no longer valid" in follower.stderr.readline()
+            (folder / "run.sh").write_text("bad")
+            laptop.run("publish", folder)
+            assert b"is out of reach: the invite is no longer valid" in follower.stderr.readline()
+            assert laptop.json("peers")["peers"] == []
+        finally:
+            follower.terminate()
+    assert (tmp_path / "copy/run.sh").read_text() == "good"
 
 
 def test_a_name_outlives_its_flag_and_a_clone_keeps_its_place_with_a_new_id(trio, tmp_path):

@@ -442,7 +442,7 @@ class NodeMethods(NodeProperties):
         progress: OnProgress | None = None,
     ) -> None:
         """Admit a machine by its peer ID, or a former member by its name."""
-        await self._call(AddMembers([member], timeout), progress=progress)
+        await self._call(AddMembers([_one_member(member)], timeout), progress=progress)
 
     async def remove_member(
         self,
@@ -457,7 +457,7 @@ class NodeMethods(NodeProperties):
 
         A ShoalWarning names the members that did not confirm it within `timeout`.
         """
-        request = RemoveMembers([member], with_invitees, force, timeout=timeout)
+        request = RemoveMembers([_one_member(member)], with_invitees, force, timeout=timeout)
         await self._call(request, progress=progress)
 
     async def status(self) -> results.Status:
@@ -503,6 +503,14 @@ class NodeMethods(NodeProperties):
 
 def not_running() -> ShoalError:
     return ShoalError("the node is not running. Use it in a `with` block, or call its start().")
+
+
+def _one_member(given: object) -> str:
+    if not isinstance(given, str):
+        raise InvalidInput(
+            f"give one member's ID or name as a string, not a {type(given).__name__}."
+        )
+    return given
 
 
 def _patterns(given: Sequence[str]) -> Sequence[str]:

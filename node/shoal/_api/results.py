@@ -155,7 +155,7 @@ class Member(_Result[MemberInfo]):
 
     id: str
     name: str | None
-    """Kubo and Shoal 0.1.0 give none."""
+    """Kubo and Shoal's first release give none."""
     online: bool
     last_seen: float | None
     invited_by: str | None

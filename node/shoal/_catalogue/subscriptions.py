@@ -47,10 +47,13 @@ class Subscription:
         """For the user, while the publisher is not connected."""
         host, publisher = self._host, self.series.publisher
         who = f"{host.label(publisher)}, which publishes {self.newest.name!r},"
-        if host.gate.distrusts(publisher):
-            return f"{who} has been removed from the swarm. Its files stay."
         if host.exclusion:
             return f"{who} is out of reach: {host.exclusion}."
+        if host.gate.distrusts(publisher):
+            return (
+                f"{who} has been removed from the swarm. Its files stay. To follow another "
+                "member, pull again with --publisher."
+            )
         return f"{who} is out of reach. Waiting for it."
 
 

@@ -167,3 +167,13 @@ def _refuse_relay(context: click.Context, parameter: click.Parameter, value: str
 
 
 refuses_relay = click.option("--relay", hidden=True, expose_value=False, callback=_refuse_relay)
+
+
+def _refuse_empty(context: click.Context, parameter: click.Parameter, value: str | None) -> object:
+    if value is not None and not value.strip():
+        raise click.BadParameter("the invite is empty. Did `shoal invite` fail?")
+    return value
+
+
+def join_option(help: str) -> Callable[[F], F]:
+    return click.option("--join", metavar="INVITE", callback=_refuse_empty, help=help)

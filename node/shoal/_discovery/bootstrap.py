@@ -80,9 +80,10 @@ class Bootstrap:
         try:
             peer = (await self._host.connect_address(*addrs)).peer
         except Unreachable as error:
-            if isinstance(error, NotAdmitted):  # Where that matters, the gate's screen reports it.
-                level = min(level, logging.INFO)
-            log.log(level, "bootstrap failed, and will be retried: %s", error)
+            if isinstance(error, NotAdmitted):  # Where that matters, the gate's screen warns of it.
+                log.log(min(level, logging.INFO), "bootstrap was refused: %s", error)
+            else:
+                log.log(level, "bootstrap failed, and will be retried: %s", error)
             self._host.bootstrap_failure = str(error)
             return None
         self._host.bootstrap_failure = ""

@@ -3,8 +3,8 @@
 Both ends do the same, side by side:
 
 1. Send a hello, with an invite's token or a guest's pass if there is one.
-2. Send a verdict on the other end. An end that refuses, or that has shown a token, also asks for
-   the records that it lacks.
+2. Send a verdict on the other end. An end that refuses, or that is joining by a token, also asks
+   for the records that it lacks.
 3. If an end has asked, and the other admits it, that other sends them. So the roster goes to
    nobody who is not admitted.
 4. An end that has been sent records gives its last verdict.
@@ -23,7 +23,7 @@ from shoal._membership import refusals
 from shoal._membership.gossip import RosterGossip
 from shoal._membership.invitations import Invitations
 from shoal._membership.store import RosterStore
-from shoal._membership.transfer import RosterTransfers, next_message
+from shoal._membership.transfer import TRANSFER_SECONDS, RosterTransfers, next_message
 from shoal._net import Host
 from shoal._net.framed_channel import FramedChannel
 from shoal._net.gate import NotAdmitted
@@ -37,6 +37,7 @@ from shoal_protocol.membership.roster import Roster
 from shoal_protocol.wire import PeerId
 
 ADMISSION_SECONDS = 30.0
+"""For a peer that we do not admit yet."""
 MAX_REMEMBERED_REFUSALS = 256
 MAX_LOGGED_PER_MINUTE = 20
 
@@ -83,18 +84,20 @@ class Admission:
 
     async def examine(self, channel: Channel, *, outbound: bool) -> PeerId | None:
         peer = channel.remote_key.peer_id
+        if self._store.is_shut_out:
+            raise NotAdmitted(self._host.exclusion)
         if not (isinstance(channel, FramedChannel) and channel.needs_admission):
             if not self._store.trusts(peer):
                 raise self._refuse(channel, self._why_not(peer))
             return None
-        async with _conversation(channel) as talk:
+        async with _conversation(channel) as (talk, deadline):
             digest = self._store.digest
             own_hello = self._hello_for(peer, digest)
             await talk.write_message(own_hello.encode())
             hello = AdmissionHello.decode(await next_message(talk))
             if hello.invitation_secret and not outbound:
                 return await self._take_invitee(talk, hello.invitation_secret)
-            ours, theirs = await self._trade_verdicts(talk, own_hello, hello, outbound)
+            ours, theirs = await self._trade_verdicts(talk, own_hello, hello, outbound, deadline)
         if not theirs.admits and self._store.trusts(peer):
             raise self._refused(peer, theirs)
         if not ours.admits:
@@ -111,7 +114,7 @@ class Admission:
         speaks_admission = isinstance(channel, FramedChannel) and channel.needs_admission
         if not (invite and invite.token and speaks_admission):
             raise NotAdmitted(f"{relay} does not relay for this node")
-        async with _conversation(channel) as talk:
+        async with _conversation(channel) as (talk, _):
             await talk.write_message(AdmissionHello(invitation_secret=invite.token.secret).encode())
             await next_message(talk)
             verdict = AdmissionVerdict.decode(await next_message(talk))
@@ -137,11 +140,18 @@ class Admission:
         return hello
 
     async def _trade_verdicts(
-        self, talk: Prelude, own_hello: AdmissionHello, hello: AdmissionHello, outbound: bool
+        self,
+        talk: Prelude,
+        own_hello: AdmissionHello,
+        hello: AdmissionHello,
+        outbound: bool,
+        deadline: asyncio.Timeout,
     ) -> tuple[AdmissionVerdict, AdmissionVerdict]:
         """Steps 2 to 4. Returns our last verdict, and the peer's."""
         ours = await self._judge(talk.peer, hello)
-        asks = not ours.admits or own_hello.token is not None
+        if ours.admits:
+            deadline.reschedule(now() + TRANSFER_SECONDS)
+        asks = not ours.admits or (own_hello.token is not None and not self._store.is_member)
         await talk.write_message(
             ours._replace(wants=self._store.summary() if asks else None).encode()
         )
@@ -172,8 +182,10 @@ class Admission:
             return await self._once_saved() if token else _ADMITTED
         if store.roster.removal_of(peer):
             return self._why_not(peer)
-        if hello.guest_pass and self._invitations.take_pass(peer, hello.guest_pass):
-            return _ADMITTED
+        if hello.guest_pass:
+            outcome = self._invitations.take_pass(peer, hello.guest_pass)
+            if outcome != Admittance.NOT_A_MEMBER:
+                return AdmissionVerdict(outcome)
         if token:
             verdict = await self._invitations.redeem(peer, token, as_guest=hello.as_guest)
             if verdict.admits or token.closed or store.roster.is_closed:
@@ -221,6 +233,9 @@ class Admission:
             put_bounded(self.refused_by, peer, verdict, MAX_REMEMBERED_REFUSALS)
             self._host.exclusion = why
             self.invite_fault = why if is_inviter else self.invite_fault
+            if invite and invite.as_guest and verdict.outcome in refusals.INVITE_FAULTS:
+                self._store.is_shut_out = True
+                self._host.enforce_gate()
         return NotAdmitted(why)
 
     def _put_out(self, peer: PeerId, with_its_records: Roster) -> None:
@@ -248,6 +263,8 @@ class Admission:
         self._update_exclusion()
 
     def _update_exclusion(self) -> None:
+        if self._store.is_shut_out:
+            return
         last = next(reversed(self.refused_by.items()), None)
         self._host.exclusion = refusals.explain(self._host, *last) if last else ""
 
@@ -261,11 +278,11 @@ def _verdict_on_outsider(roster: Roster, peer: PeerId) -> AdmissionVerdict:
 
 
 @asynccontextmanager
-async def _conversation(channel: Channel) -> AsyncIterator[Prelude]:
+async def _conversation(channel: Channel) -> AsyncIterator[tuple[Prelude, asyncio.Timeout]]:
     peer = channel.remote_key.peer_id
     try:
-        async with asyncio.timeout(ADMISSION_SECONDS):
-            yield Prelude(channel)
+        async with asyncio.timeout(ADMISSION_SECONDS) as deadline:
+            yield Prelude(channel), deadline
     except TimeoutError:
         raise Unreachable(f"{peer} fell silent before it had admitted this node") from None
     except FormatError as error:

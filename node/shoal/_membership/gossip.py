@@ -19,7 +19,7 @@ import logging
 from collections import Counter
 
 from shoal._membership.store import RosterStore
-from shoal._membership.transfer import RosterTransfers, next_message
+from shoal._membership.transfer import TRANSFER_SECONDS, RosterTransfers, next_message
 from shoal._net import Connection, Host, Stream
 from shoal._runtime import Environment, Tasks, now, pulse, woken
 from shoal.errors import ShoalError
@@ -30,7 +30,6 @@ from shoal_protocol.wire import PeerId
 
 PEERS_PER_ROUND = 8
 ROUND_SECONDS = 0.5
-EXCHANGE_SECONDS = 60.0
 MAX_ANSWERS_PER_PEER = 3
 FIRST_RETRY_SECONDS = 1.0
 MAX_RETRY_SECONDS = 300.0
@@ -131,7 +130,7 @@ class RosterGossip:
             return None
         self.exchanges += 1
         try:
-            async with asyncio.timeout(EXCHANGE_SECONDS):
+            async with asyncio.timeout(TRANSFER_SECONDS):
                 with connection.open_stream(PROTOCOL) as stream:
                     ours = store.summary()
                     await stream.write_message(ours.encode())
@@ -156,7 +155,7 @@ class RosterGossip:
             return
         self._answering[peer] += 1
         try:
-            async with asyncio.timeout(EXCHANGE_SECONDS):
+            async with asyncio.timeout(TRANSFER_SECONDS):
                 await self._take_part(stream)
         finally:
             self._answering -= Counter([peer])

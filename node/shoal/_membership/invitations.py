@@ -2,7 +2,7 @@
 
 import math
 
-from shoal._membership.store import GuestUse, RosterStore
+from shoal._membership.store import InviteUse, RosterStore
 from shoal._runtime import Environment, put_bounded
 from shoal.errors import ShoalError
 from shoal_protocol import FormatError
@@ -17,7 +17,7 @@ PASS_SECONDS = 48 * 3600
 whose invite is still good then gets a new pass."""
 MAX_UNUSED = 4
 MAX_PASSES = 4096
-MAX_GUEST_USES = 4096
+MAX_USES = 4096
 
 
 class Invitations:
@@ -68,15 +68,18 @@ class Invitations:
             return AdmissionVerdict(Admittance.INVITE_UNKNOWN)
         if fault := self._fault_of(token, invitation, peer):
             return AdmissionVerdict(fault)
-        # Nothing is awaited between that check and the record of the use. So of two machines that
-        # try a one-time invite at once, only one gets in.
         nonce = token.nonce if token.once else b""
         try:
-            if not as_guest:
+            if nonce:
+                # Nothing is awaited between that check and this note, so of two machines that try
+                # at once, only one gets past. The note is durable before anybody hears of its use.
+                if not self._note_use(nonce, InviteUse(peer, invitation.id)):
+                    return AdmissionVerdict(Admittance.CANNOT_RECORD)
+                await store.save()
+            if not store.roster.is_in_force(invitation):
+                return AdmissionVerdict(Admittance.INVITE_ENDED)
+            if not as_guest and peer not in store.roster.members:
                 store.sign([Statement(RecordKind.ADMIT, [peer], invitation.id, nonce)])
-            elif nonce and not self._note_guest_use(nonce, GuestUse(peer, invitation.id)):
-                return AdmissionVerdict(Admittance.CANNOT_RECORD)
-            if nonce or not as_guest:
                 await store.save()
         except ShoalError:
             return AdmissionVerdict(Admittance.CANNOT_RECORD)
@@ -98,20 +101,21 @@ class Invitations:
 
     def _user_of(self, nonce: bytes) -> PeerId | None:
         store = self._store
-        if use := store.guest_uses.get(nonce):
-            return use.guest
+        if use := store.invite_uses.get(nonce):
+            return use.machine
+        # The note is missing if the repo was restored from a backup.
         own = (record for record in store.roster.records if record.signer == store.id)
         return next((it.member for it in own if it.member and it.says.nonce == nonce), None)
 
-    def _note_guest_use(self, nonce: bytes, use: GuestUse) -> bool:
+    def _note_use(self, nonce: bytes, use: InviteUse) -> bool:
         """False if there is no room. The uses of invites that have ended give theirs up."""
         store = self._store
-        if len(store.guest_uses) >= MAX_GUEST_USES:
-            uses = store.guest_uses.items()
-            store.guest_uses = {key: it for key, it in uses if self._is_in_force(it.invitation)}
-        if len(store.guest_uses) >= MAX_GUEST_USES and nonce not in store.guest_uses:
+        if len(store.invite_uses) >= MAX_USES:
+            uses = store.invite_uses.items()
+            store.invite_uses = {key: it for key, it in uses if self._is_in_force(it.invitation)}
+        if len(store.invite_uses) >= MAX_USES and nonce not in store.invite_uses:
             return False
-        store.guest_uses[nonce] = use
+        store.invite_uses[nonce] = use
         store.touch()
         return True
 
@@ -126,15 +130,18 @@ class Invitations:
 
     # Passes
 
-    def take_pass(self, peer: PeerId, encoded: bytes) -> bool:
-        """Whether this is a good pass of that peer's."""
+    def take_pass(self, peer: PeerId, encoded: bytes) -> Admittance:
         try:
             shown = invites.read_pass(encoded, self._store.swarm)
         except FormatError:
-            return False
-        if is_good := shown.guest == peer and self._is_good(shown):
+            return Admittance.NOT_A_MEMBER
+        if shown.guest == peer and self._is_good(shown):
             put_bounded(self._passes, peer, shown, MAX_PASSES)
-        return is_good
+            return Admittance.ADMITTED
+        has_ended = self._store.roster.get(shown.invitation) and not self._is_in_force(
+            shown.invitation
+        )
+        return Admittance.INVITE_ENDED if has_ended else Admittance.NOT_A_MEMBER
 
     def is_guest(self, peer: PeerId) -> bool:
         return peer in self._passes and self._is_good(self._passes[peer])

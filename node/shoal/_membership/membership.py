@@ -31,6 +31,7 @@ from shoal_protocol.wire import PeerId, PeerInfo
 
 MAX_DIALS = 32
 FIRST_EXCHANGE_SECONDS = 2.0
+CALL_BACK_SECONDS = 1.0
 UPKEEP_SECONDS = 3600.0
 LAST_SEEN_PRECISION_SECONDS = 60.0
 """A smaller change is not worth a write to disk."""
@@ -69,6 +70,7 @@ class Membership:
         host.on_identified.subscribe(self._enrol_if_unable)
         host.on_connected.subscribe(self._note_seen)
         host.on_disconnected.subscribe(self._note_seen)
+        host.on_disconnected.subscribe(self._call_back_if_guest)
 
     @property
     def roster(self) -> Roster:
@@ -153,16 +155,11 @@ class Membership:
         await self.store.save()
 
     async def remove(self, peers: Sequence[PeerId]) -> None:
-        """With no peers, it only ends all invites."""
+        """With no peers, it only ends all invites. If the save fails, it is in force all the same,
+        and spreads, for as long as the node runs."""
         await self._require_member()
         self.store.sign_removal(peers)
-        try:
-            await self.store.save()
-        except ShoalError as error:
-            raise type(error)(
-                f"it is in force, and connected members are being told, but it is not saved on "
-                f"this machine: {error}"
-            ) from None
+        await self.store.save()
 
     async def _require_member(self) -> None:
         await self.store.load()
@@ -262,6 +259,18 @@ class Membership:
         is_passing = connection.agent.startswith("shoal/") and not connection.claimed_addrs
         if connection.identified and not (is_passing or self._gossip.keeps_roster(connection.peer)):
             self._enrol([connection.peer])
+
+    def _call_back_if_guest(self, connection: Connection) -> None:
+        """A member drops its guests at a removal without a word. A new call gets the reason."""
+
+        async def call_back() -> None:
+            await asyncio.sleep(CALL_BACK_SECONDS)
+            with suppress(ShoalError):
+                await self._host.connect(connection.peer)
+
+        is_ours_to_end = connection.relayed and connection.outbound  # It may have been idle.
+        if self.is_guest and connection.peer in self.roster.members and not is_ours_to_end:
+            self._tasks.spawn(call_back())
 
     def _note_seen(self, connection: Connection) -> None:
         store, at = self.store, self._env.wall_time()

@@ -29,8 +29,11 @@ class MemberNames:
         """Sign the name that the user gave. With none, keep the last, or use the host's."""
         store = self._store
         own = store.profiles.get(store.id)
+        if self._wanted and self._wanted != store.given_name:
+            store.given_name = self._wanted
+            store.touch()
         if store.is_member and self._renames < MAX_RENAMES:
-            name = self._wanted or (own.name if own else self._host_name())
+            name = store.given_name or (own.name if own else self._host_name())
             if own is None or own.name != name:
                 self._renames += 1
                 sequence = own.sequence + 1 if own else 1
@@ -50,7 +53,7 @@ class MemberNames:
         for group in groups:
             found = [peer for peer in group if _comparable(self.of(peer)) == _comparable(text)]
             if len(found) > 1:
-                ids = "".join(f"\n  {peer}" for peer in found[:MAX_SHOWN_NAMESAKES])
+                ids = "".join(map(self._namesake_line, found[:MAX_SHOWN_NAMESAKES]))
                 raise InvalidInput(
                     f"{len(found)} machines are named {text!r}. Give one by its ID, which "
                     f"`shoal id` prints there:{ids}"
@@ -58,6 +61,11 @@ class MemberNames:
             if found:
                 return found[0]
         return None
+
+    def _namesake_line(self, peer: PeerId) -> str:
+        store = self._store
+        note = "this machine" if peer == store.id else "out" if peer in store.roster.former else ""
+        return f"\n  {peer}  {note}".rstrip()
 
 
 def _comparable(name: str | None) -> str | None:

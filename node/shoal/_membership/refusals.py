@@ -6,7 +6,7 @@ from shoal_protocol.wire import PeerId
 
 _NEW_INVITE = "Run `shoal invite` on a member for a new one"
 
-_INVITE_FAULTS = {
+INVITE_FAULTS = {
     Admittance.INVITE_USED: "the invite has been used already: it was for one machine",
     Admittance.INVITE_EXPIRED: "the invite has expired",
     Admittance.INVITE_ENDED: (
@@ -23,9 +23,9 @@ PASSING = (Admittance.CANNOT_RECORD, Admittance.STILL_JOINING)
 def explain(host: Host, refuser: PeerId, verdict: AdmissionVerdict) -> str:
     """Why, and what to do. It has no full stop at its end."""
     outcome, who = verdict.outcome, host.label(refuser)
-    add = f"run `shoal members add {host.id}` on {host.name_of(refuser) or 'a member'}"
-    if outcome in _INVITE_FAULTS:
-        return f"{_INVITE_FAULTS[outcome]}. {_NEW_INVITE}"
+    add = f"run `shoal members add {host.id}` on a member"
+    if outcome in INVITE_FAULTS:
+        return f"{INVITE_FAULTS[outcome]}. {_NEW_INVITE}"
     if verdict.remover and host.gate.refuses(verdict.remover):
         return (
             f"the roster of {who} puts this machine out, on the word of "

@@ -47,17 +47,18 @@ SAVE_RETRY_SECONDS = 10.0
 
 _CHECKSUM_BYTES = 32
 _Sighting = schema.define("MemberSighting", member=(1, "bytes"), at=(2, "double"))
-_GuestUse = schema.define(
-    "GuestInviteUse", nonce=(1, "bytes"), guest=(2, "bytes"), invitation=(3, "bytes")
+_InviteUse = schema.define(
+    "InviteUse", nonce=(1, "bytes"), machine=(2, "bytes"), invitation=(3, "bytes")
 )
 _Document = schema.define(
     "RosterDocument",
     records=(1, schema.Repeated("bytes")),
     profiles=(2, schema.Repeated("bytes")),
     last_seen=(3, schema.Repeated(_Sighting)),
-    guest_uses=(4, schema.Repeated(_GuestUse)),
+    invite_uses=(4, schema.Repeated(_InviteUse)),
     inviter=(5, "bytes"),
     token=(6, "bytes"),
+    name=(7, "bytes"),
 )
 
 log = logging.getLogger("shoal.members")
@@ -72,10 +73,10 @@ class HeldInvite(NamedTuple):
     as_guest: bool = False
 
 
-class GuestUse(NamedTuple):
-    """A guest has used one of this node's one-time invites. No record shows that."""
+class InviteUse(NamedTuple):
+    """A machine has used one of this node's one-time invites."""
 
-    guest: PeerId
+    machine: PeerId
     invitation: bytes
 
 
@@ -84,10 +85,16 @@ class RosterStore:
         self.key, self.id, self.swarm = key, key.peer_id, swarm_id(swarm_key)
         self.roster, self.profiles = Roster(), Profiles()
         self.last_seen: dict[PeerId, float] = {}
-        self.guest_uses: dict[bytes, GuestUse] = {}
+        self.invite_uses: dict[bytes, InviteUse] = {}
         """By the invite's nonce."""
         self.invite: HeldInvite | None = None
         """The one that this node has yet to redeem. A guest's stays, and is never saved."""
+        self.is_shut_out = False
+        """For a guest: its invite has ended. It hears of no more removals, so it trusts nobody."""
+        self.given_name: str | None = None
+        """The last name that the user gave. It is in no profile until this node is a member."""
+        self.has_overflowed = False
+        """Whether a member's records did not fit, in this run."""
         self.is_new = False
         """Whether nothing had been saved before."""
         self.on_change = Emitter[Roster]()
@@ -96,7 +103,9 @@ class RosterStore:
         """Called with a peer whose records would put this node out, and the roster with them."""
         self._state, self._env = state, env
         self._name = f"roster-{self.swarm.hex()[:8]}"
-        self._is_loaded = self._is_unsaved = False
+        self._closed_mark = f"closed-{self.swarm.hex()[:8]}"
+        """A document of its own, so that losing the roster does not open the swarm again."""
+        self._is_loaded = self._is_unsaved = self._is_marked = False
         self._saving = asyncio.Lock()
         self._saver: asyncio.Task[None] | None = None
         self._tasks = Tasks()
@@ -116,6 +125,8 @@ class RosterStore:
 
     def trusts(self, peer: PeerId) -> bool:
         """Whether the peer is a member, or needs to be none."""
+        if self.is_shut_out:
+            return False
         if inviter := self.sole_trusted_peer:
             return peer == inviter
         return peer in self.roster.members or not self.roster.is_closed
@@ -154,7 +165,7 @@ class RosterStore:
         if not (encoded_records or encoded_profiles):
             return
         records, profiles = await self._env.offload(self._verify, encoded_records, encoded_profiles)
-        old, new = self.roster, self.roster.merged(records)
+        new = self.roster.merged(records)
         proves_itself = sender in new.members and not self.sole_trusted_peer
         if not (self.trusts(sender) or proves_itself):
             log.debug("ignored the records of %s, which is not a member", sender)
@@ -164,8 +175,22 @@ class RosterStore:
             self._change(new, profiles)
         else:
             log.warning("the roster is full, so the records from %s were not merged", sender)
-            if self.is_member and (out := [it for it in old.members if it not in new.members]):
+            self.has_overflowed = True
+            if self.is_member:
+                self._enforce_unmerged(new)
+
+    def _enforce_unmerged(self, merged: Roster) -> None:
+        """Sign a removal that has the effect of the removals in a roster that does not fit."""
+        ours = self.roster
+        out = [it for it in merged.former if it not in ours.former and not ours.removal_of(it)]
+        in_force = filter(ours.is_in_force, ours.invitations())
+        is_behind = merged.is_closed != ours.is_closed or not all(map(merged.is_in_force, in_force))
+        try:
+            if out or is_behind:
                 self.sign_removal(out)
+        except NoSpace:  # Then nobody new can get in either. For the rest, room is set aside.
+            if (members := [it for it in out if it in ours.members]) or is_behind:
+                self.sign_removal(members)
 
     def _verify(
         self, records: Sequence[bytes], profiles: Sequence[bytes]
@@ -190,7 +215,7 @@ class RosterStore:
         """Once this has succeeded, further calls do nothing."""
         if self._is_loaded:
             return
-        data = await self._state.load(self._name)
+        data, mark = await self._state.load(self._name), await self._state.load(self._closed_mark)
         if self._is_loaded:
             return
         try:
@@ -202,6 +227,14 @@ class RosterStore:
                 f"the swarm's roster, in the repo's state/{self._name}, is damaged: {error}. "
                 "Move that file away, and start the node with a new invite from a member"
             ) from None
+        self._is_marked = mark is not None
+        if self._is_marked and not (self.roster.is_closed or self.sole_trusted_peer):
+            raise CorruptData(
+                f"this swarm admits only its members, but their roster, state/{self._name} in the "
+                "repo, is missing or out of date. Start the node with `--join` and a new invite "
+                f"from a member. If none is left, move state/{self._closed_mark} away too: every "
+                "machine that has the swarm key, a removed one included, can then join again"
+            )
         self._is_loaded, self.is_new = True, data is None
 
     def save_soon(self) -> None:
@@ -219,7 +252,11 @@ class RosterStore:
             if self._is_unsaved and self._is_loaded:
                 self._is_unsaved = False
                 try:
+                    is_closed = self.roster.is_closed
                     await self._state.save(self._name, self._encode())
+                    if is_closed and not self._is_marked:
+                        await self._state.save(self._closed_mark, b"")
+                        self._is_marked = True
                 except BaseException:
                     self._is_unsaved = True
                     raise
@@ -246,8 +283,9 @@ class RosterStore:
             records=[record.encoded for record in self.roster.records],
             profiles=[profile.encoded for profile in self.profiles],
             last_seen=[{"member": peer, "at": at} for peer, at in self.last_seen.items()],
-            guest_uses=[{"nonce": it, **use._asdict()} for it, use in self.guest_uses.items()],
+            invite_uses=[{"nonce": it, **use._asdict()} for it, use in self.invite_uses.items()],
         )
+        document.name = (self.given_name or "").encode()
         if (invite := self.invite) and invite.token and not invite.as_guest:
             document.inviter, document.token = invite.inviter, invite.token.encode()
         body = schema.serialize(document)
@@ -262,8 +300,10 @@ class RosterStore:
         for profile in map(read_saved_profile, saved.profiles):
             self.profiles.add(profile)
         self.last_seen = {PeerId(each.member): each.at for each in saved.last_seen}
-        self.guest_uses = {
-            each.nonce: GuestUse(PeerId(each.guest), each.invitation) for each in saved.guest_uses
+        self.invite_uses = {
+            each.nonce: InviteUse(PeerId(each.machine), each.invitation)
+            for each in saved.invite_uses
         }
+        self.given_name = saved.name.decode() or None
         if saved.token and self.invite is None:
             self.invite = HeldInvite(PeerId(saved.inviter), InviteToken.decode(saved.token))

@@ -21,6 +21,9 @@ from shoal_protocol.membership.roster import MAX_RECORDS
 from shoal_protocol.wire import PeerId
 
 ANSWER_SECONDS = 10.0
+TRANSFER_SECONDS = 600.0
+"""Enough for the largest roster at 250 kbit/s. Otherwise a thief could pad the roster until its
+removal no longer got through to a member on a slow line."""
 SHORT_TRANSFER_PAGES = 2
 MAX_PAGES = 512
 MAX_LONG_TRANSFERS = 4

@@ -85,6 +85,7 @@ class Add(Importing[AddResult], name="add"):
             )
         if self.publish:
             await core.catalogue.publish(added.cid, added.name, added.size)
+            call.warn_if_excluded()
         if self.wait:
             await wait_until_announced(call, added.cid, self.timeout)
         omissions = added.omissions or Omissions()

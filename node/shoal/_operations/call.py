@@ -90,6 +90,10 @@ class Call(Generic[Out]):
         self.progress.waiting_for = reason
         return asyncio.timeout(timeout)
 
+    def warn_if_excluded(self) -> None:
+        if exclusion := self.core.host.exclusion:
+            self.warnings.append(f"{exclusion}.")
+
     def find_member(self, text: str) -> PeerId | None:
         """The member, or former member, of the private swarm that has this name or ID."""
         if (membership := self.core.membership) is None:
@@ -119,5 +123,14 @@ class Call(Generic[Out]):
                     elif self.core.membership:
                         await self.core.membership.dial(peer)
 
-        found = [self.find_member(text) or Multiaddr.parse(text) for text in peers]
-        await asyncio.gather(*map(connect, found))
+        await asyncio.gather(*map(connect, [self.source_named(text) for text in peers]))
+
+    def source_named(self, text: str) -> Multiaddr | PeerId:
+        """A multiaddr, or a member's name or ID."""
+        if self.core.membership is None or text.lstrip().startswith("/"):
+            return Multiaddr.parse(text)
+        if peer := self.find_member(text):
+            return peer
+        raise InvalidInput(
+            f"{text!r} is neither a multiaddr nor a name that `shoal members` lists."
+        )

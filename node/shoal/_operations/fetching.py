@@ -28,12 +28,13 @@ class Fetching(Operation[R, Out], network=True, kw_only=True):
         from shoal._files.paths import parse_path
         from shoal_protocol.wire import Multiaddr
 
-        members = [peer for peer in self.peers if call.find_member(peer)]
+        sources = [call.source_named(peer) for peer in self.peers]
+        peers = [source for source in sources if isinstance(source, Multiaddr)]
+        members = [str(source) for source in sources if source not in peers]
         if self.peers and target is not None and isinstance(parse_path(target).root, str):
             await call.connect_all(self.peers, self.timeout)
         elif members:  # A session takes only addresses, but it asks every connected peer.
             await call.connect_all(members, self.timeout)
-        peers = [Multiaddr.parse(peer) for peer in self.peers if peer not in members]
         return {"timeout": self.timeout, "peers": peers, "progress": call.progress}
 
 

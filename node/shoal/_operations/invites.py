@@ -9,7 +9,7 @@ from shoal._operations.roster_changes import (
     catch_up,
     give_notice,
     membership_of,
-    spread_change,
+    remove_and_spread,
 )
 from shoal.errors import InvalidInput
 
@@ -37,8 +37,9 @@ class MakeInvite(Operation[InviteResult, Never], name="invite"):
         host, key = call.core.host, call.core.settings.swarm_key
         if key is None:
             raise InvalidInput(
-                "only a private swarm has invites. Start the node with `private` set, or give the "
-                "other node one of this node's addresses."
+                f"only a private swarm has invites, and the repo {call.node.config.repo} is in "
+                "none. Start one with `shoal daemon --private`, or give the other node one of this "
+                "node's addresses."
             )
         if not host.listens:
             raise InvalidInput("an invite leads to a running node. Start `shoal daemon` first.")
@@ -82,5 +83,4 @@ class RevokeInvites(Operation[SpreadResult, Never], name="invite/revoke", networ
     async def run(self, call: "Call[Never]") -> SpreadResult:
         await catch_up(call, self.timeout)
         give_notice(call, (), self.confirmed)
-        await membership_of(call).remove(())
-        return await spread_change(call, self.timeout)
+        return await remove_and_spread(call, (), self.timeout)

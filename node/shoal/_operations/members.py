@@ -14,7 +14,7 @@ from shoal._operations.roster_changes import (
     give_notice,
     listed,
     membership_of,
-    spread_change,
+    remove_and_spread,
 )
 from shoal._operations.types import Warned
 from shoal.errors import InvalidInput
@@ -97,10 +97,14 @@ class PreviewClosing(Operation[ClosingPreview, Never], name="members/preview", n
     members: Sequence[str] = ()
     """Those that are about to be removed."""
     with_invitees: bool = False
+    force: bool = False
 
     async def run(self, call: "Call[Never]") -> ClosingPreview:
         await catch_up(call, MEMBERS_TIMEOUT_SECONDS)
-        return {"notice": closing_notice(call, _leaving(call, self.members, self.with_invitees))}
+        leaving = _leaving(call, self.members, self.with_invitees)
+        if leaving and not self.force:
+            _require_not_removed(call)
+        return {"notice": closing_notice(call, leaving)}
 
 
 class RemovalResult(SpreadResult):
@@ -122,18 +126,14 @@ class RemoveMembers(Operation[RemovalResult, Never], name="members/remove", netw
             raise InvalidInput("name at least one member to remove.")
         await catch_up(call, self.timeout)
         leaving = _leaving(call, self.members, self.with_invitees)
-        if membership.is_removed_by_a_member() and not self.force:
-            raise InvalidInput(
-                f"nothing was removed: {call.core.host.exclusion}. If a stolen machine is behind "
-                "that, add --force, and see 'If a thief has removed your machines' in the manual."
-            )
+        if not self.force:
+            _require_not_removed(call)
         if again := [peer for peer in leaving if membership.roster.removal_of(peer)]:
             call.warnings.append(f"removed before, and now again: {listed(call, again)}.")
         give_notice(call, leaving, self.confirmed)
         # Also if all were removed before: a thief can remove itself, by a record that pretends to
         # be older than the invites, and so ends none of them.
-        await membership.remove(leaving)
-        spread = await spread_change(call, self.timeout)
+        spread = await remove_and_spread(call, leaving, self.timeout)
         _warn_of_traces(call, leaving)
         return {"removed": [describe_machine(call, peer) for peer in leaving], **spread}
 
@@ -152,6 +152,7 @@ class AddMembers(Operation[AdditionResult, Never], name="members/add", network=T
         if not self.members:
             raise InvalidInput("name at least one machine to add.")
         await catch_up(call, self.timeout)
+        _require_not_removed(call)
         roster, peers = membership.roster, []
         for text in self.members:
             # One group: a thief may have left a former member with the name of a present one.
@@ -165,8 +166,22 @@ class AddMembers(Operation[AdditionResult, Never], name="members/add", network=T
             call.warnings.append(f"already a member: {listed(call, already)}.")
         await membership.add(peers)
         call.progress.waiting_for = "the members to answer"
-        await membership.call_on_members(self.timeout)
+        answered = {call.core.host.id, *peers, *await membership.call_on_members(self.timeout)}
+        if away := [peer for peer in membership.roster.members if peer not in answered]:
+            call.warnings.append(
+                f"not told yet: {listed(call, away)}. Each will learn of it later."
+            )
+        call.warn_if_excluded()
         return {"added": [describe_machine(call, peer) for peer in dict.fromkeys(peers)]}
+
+
+def _require_not_removed(call: "Call[Never]") -> None:
+    if membership_of(call).is_removed_by_a_member():
+        raise InvalidInput(
+            f"nothing was changed: {call.core.host.exclusion}. If a stolen machine is behind that, "
+            "run `shoal members remove --force` for it first. The manual has the steps, under "
+            "'If a thief has removed your machines'."
+        )
 
 
 def _leaving(call: "Call[Never]", members: Sequence[str], with_invitees: bool) -> list["PeerId"]:
@@ -179,6 +194,16 @@ def _leaving(call: "Call[Never]", members: Sequence[str], with_invitees: bool) -
             raise InvalidInput(f"{text!r} is not a member's name or ID. See `shoal members`.")
         if peer == own:
             raise InvalidInput(f"{text!r} is this machine. Remove it from another member.")
+        name = call.core.host.name_of(peer)
+        if (
+            name
+            and text != str(peer)
+            and peer in roster.members
+            and name in map(call.core.host.name_of, roster.former)
+        ):
+            call.warnings.append(
+                f"a machine named {name} was out already. This is another: {peer}."
+            )
         peers.append(peer)
     if with_invitees and own in (invitees := roster.invitees_of(peers)):
         raise InvalidInput(
@@ -191,11 +216,12 @@ def _leaving(call: "Call[Never]", members: Sequence[str], with_invitees: bool) -
 def _warn_of_traces(call: "Call[Never]", removed: Sequence["PeerId"]) -> None:
     """What the removed machines did to the roster stands, so the user should look at it."""
     roster = membership_of(call).roster
-    invitees = [it for it in roster.members if roster.inviter_of(it) in removed]
-    if invitees := [peer for peer in invitees if peer != call.core.host.id]:
+    found, own = roster.invitees_of(removed), call.core.host.id
+    if invitees := [peer for peer in found if peer != own]:
+        at_once = "" if own in found else "; `shoal members remove --with-invitees` takes them all"
         call.warnings.append(
             f"these were invited by a removed machine, and stay in: {listed(call, invitees)}. "
-            "Remove any that you do not know; --with-invitees removes them all."
+            f"Remove any that you do not know{at_once}."
         )
     put_out = [it for it in roster.former if roster.ender_of(it).signer in removed]
     if put_out := [peer for peer in put_out if peer not in removed]:

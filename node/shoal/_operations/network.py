@@ -115,6 +115,8 @@ class Connect(Operation[ConnectResult, Never], name="connect", network=True):
                         "/ip4/192.0.2.7/tcp/4001; `shoal id` on that node prints it."
                     )
                 elif (wanted := call.peer_named(peer.removeprefix("/p2p/"))) == host.id:
+                    if peer == host.name_of(host.id):
+                        raise InvalidInput(f"{peer!r} is this machine.")
                     raise Unreachable(clone_message(host.id, "that peer"))
                 else:
                     host.gate.check(wanted)

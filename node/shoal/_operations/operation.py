@@ -74,6 +74,7 @@ class Operation(ABC, Generic[R, Out]):
     def _check_field(self, key: str, value: object, kind: Any) -> None:
         if not _fits(value, kind):
             advice = ". Give a list of strings." if get_origin(kind) is Sequence else ""
+            advice = ". Give a number of seconds." if key in _LIFETIMES else advice
             raise InvalidInput(f"{self.NAME}: {key} cannot be {value!r}{advice}")
         if key in _LIFETIMES and value == 0:
             raise InvalidInput(

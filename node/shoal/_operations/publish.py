@@ -85,6 +85,8 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
                 published.warnings.append(
                     "no other machine can pull it until `shoal daemon` runs on this repo."
                 )
+            if core.host.exclusion:
+                published.warnings.append(f"members may not get it: {core.host.exclusion}.")
             return {
                 "name": name,
                 "cid": str(published.cid),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Never, TypedDict
 
 from shoal._operations.types import Warned
 from shoal._units import format_count
-from shoal.errors import InvalidInput
+from shoal.errors import InvalidInput, ShoalError
 
 if TYPE_CHECKING:
     from shoal._membership.membership import Membership
@@ -46,7 +46,26 @@ async def catch_up(call: "Call[Never]", timeout: float) -> None:
         await membership_of(call).call_on_members(timeout)
 
 
-async def spread_change(call: "Call[Never]", timeout: float) -> SpreadResult:
+async def remove_and_spread(
+    call: "Call[Never]", peers: Sequence["PeerId"], timeout: float
+) -> SpreadResult:
+    """With no peers, it only ends all invites."""
+    membership = membership_of(call)
+    before = membership.roster.closings
+    try:
+        await membership.remove(peers)
+    except ShoalError as error:
+        if membership.roster.closings == before:
+            raise
+        told = (await _spread(call, timeout))["told"]
+        raise type(error)(
+            f"this machine could not save the change, and may forget it: {str(error).rstrip('.')}. "
+            f"It has reached {format_count(len(told), 'other member')}. Run the command again."
+        ) from None
+    return await _spread(call, timeout)
+
+
+async def _spread(call: "Call[Never]", timeout: float) -> SpreadResult:
     membership = membership_of(call)
     call.progress.waiting_for = "the members to confirm"
     answered = await membership.call_on_members(timeout)
@@ -54,8 +73,8 @@ async def spread_change(call: "Call[Never]", timeout: float) -> SpreadResult:
     not_told = [peer for peer in others if not answered.get(peer)]
     if unable := [peer for peer in not_told if not call.core.host.name_of(peer)]:
         call.warnings.append(
-            f"Kubo and Shoal 0.1.0 keep no roster, and go on serving whoever has the swarm key. "
-            f"These members seem to run one of them: {listed(call, unable)}."
+            "Kubo and Shoal's first release keep no roster, and go on serving whoever has the "
+            f"swarm key. These members seem to run one of them: {listed(call, unable)}."
         )
     if away := [peer for peer in not_told if peer not in unable]:
         call.warnings.append(
@@ -67,8 +86,7 @@ async def spread_change(call: "Call[Never]", timeout: float) -> SpreadResult:
             "no member answered. Machines that have joined by an old invite since this one last "
             "met the swarm will be left out; `shoal members` will show them."
         )
-    if call.core.host.exclusion:
-        call.warnings.append(f"{call.core.host.exclusion}.")
+    call.warn_if_excluded()
     return {
         "told": [describe_machine(call, peer) for peer in others if answered.get(peer)],
         "not_told": [describe_machine(call, peer) for peer in not_told],
@@ -87,8 +105,9 @@ def closing_notice(call: "Call[Never]", leaving: Sequence["PeerId"]) -> str:
     staying = [peer for peer in roster.members if peer not in leaving]
     return (
         f"from now on, this swarm admits only its members: {listed(call, staying)}. "
-        "swarm.key alone, or an invite made by Shoal 0.1.0, no longer lets a machine in. A new "
-        "Kubo or Shoal 0.1.0 node, or a machine that is missing here, needs `shoal members add ID`."
+        "swarm.key alone, or an invite from Shoal's first release, no longer lets a machine in. "
+        "A new node that runs Kubo or that release, or a machine that is missing here, needs "
+        "`shoal members add ID`."
     )
 
 

@@ -13,7 +13,7 @@ from shoal._operations.call import Call, RunningNode
 from shoal._operations.operation import Operation
 from shoal._operations.types import Out, R, Streams
 from shoal._progress import ProgressState, cancelled_error
-from shoal.errors import InvalidInput
+from shoal.errors import InvalidInput, NoSuchPath, NotFound, ShoalError, Stalled, Unreachable
 from shoal_protocol import FormatError
 
 PROGRESS_SECONDS = 0.15
@@ -127,11 +127,25 @@ async def _report_sent(sent: Awaitable[object], progress: ProgressState) -> None
             raise
 
 
+def _blame_exclusion(error: ShoalError, call: Call[Any]) -> None:
+    """If the private swarm refuses this node, that is why the network has failed it."""
+    host, membership = call.core.host, call.core.membership
+    if not host.exclusion or host.connections() or isinstance(error, NoSuchPath):
+        return
+    if membership and membership.store.is_shut_out:  # Trying again will not help.
+        raise InvalidInput(f"{host.exclusion}.") from None
+    if host.exclusion not in str(error):
+        error.args = (f"{str(error).rstrip('.')}. The cause: {host.exclusion}.",)
+
+
 async def _run(request: Operation[R, Out], call: Call[Out]) -> R:
     try:
         result = await request.run(call)
     except FormatError as error:
         raise InvalidInput(str(error)) from None
+    except (NotFound, Stalled, Unreachable) as error:
+        _blame_exclusion(error, call)
+        raise
     except OSError as error:
         if error.filename is None:
             raise  # From the caller's own stream, or a bug.

@@ -123,15 +123,20 @@ class Roster:
         return admission.says.inviter if is_enrolment else admission.signer
 
     def invitees_of(self, inviters: Iterable[PeerId]) -> list[PeerId]:
-        """The members that these machines brought in, those that they brought in, and so on."""
-        brought: dict[PeerId | None, list[PeerId]] = {}
-        for peer in (*self.members, *self.former):
-            brought.setdefault(self.inviter_of(peer), []).append(peer)
-        given = list(inviters)
-        found = list(given)
-        for peer in found:  # The list grows meanwhile.
-            found += brought.pop(peer, ())
-        return [peer for peer in found if peer in self.members and peer not in given]
+        """The members that these machines brought in, those that they brought in, and so on.
+
+        It follows admissions, not machines: two can remove and admit each other, and so lose all
+        trace of who brought in the first.
+        """
+        given, brought = set(inviters), set[bytes]()
+        suspects = set(given)
+        for record in self.records:
+            is_theirs = record.signer in given or record.authority in brought
+            by_invite = record.says.kind == RecordKind.ADMIT and is_theirs
+            if record.member and (by_invite or record.says.inviter in suspects):
+                brought.add(record.id)
+                suspects.add(record.member)
+        return [it for it, by in self.members.items() if by.id in brought and it not in given]
 
     def ender_of(self, peer: PeerId) -> RosterRecord:
         """The record that put a former member out, whether or not it names that machine."""

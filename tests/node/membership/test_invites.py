@@ -1,6 +1,7 @@
 """One-time and expiring invites, guests, and joining through a member that relays."""
 
 import asyncio
+from dataclasses import replace
 
 import pytest
 
@@ -94,7 +95,7 @@ async def test_a_newcomer_trusts_only_its_inviter_and_joins_when_that_returns(si
     word = await make_invite(server, once=True)
     await server.stop()
     newcomer = await join(sim, word, name="new")
-    newcomer.invite = None
+    newcomer.invite, newcomer.settings = None, replace(newcomer.settings, name=None)
     await newcomer.restart()
     impostor = await sim.start_node(swarm_key=SWARM_KEY)
     assert "has not finished joining" in await refusal(impostor, newcomer)
@@ -114,6 +115,7 @@ async def test_nobody_is_admitted_while_the_inviter_cannot_save(sim, monkeypatch
         patch.setattr(server.state, "save", full)
         newcomer = await join(sim, word)
         assert "cannot record" in await refusal(newcomer, server)
+        assert names_at(server) == ["server"]
     assert await refusal(newcomer, server) is None
 
 

@@ -7,15 +7,15 @@ import pytest
 from shoal._catalogue.store import NamedContent
 from shoal._net.prelude import MAX_UNREAD_BYTES, Prelude
 from shoal._operations.members import AddMembers, ListMembers, RemoveMembers
-from shoal._store.memory import MemoryState
-from shoal.errors import CorruptData, InvalidInput, NotFound, Unreachable
+from shoal.errors import CorruptData, InvalidInput, NoSpace, NotFound, Unreachable
 from shoal_protocol.membership import roster as limits
-from shoal_protocol.membership.records import RecordKind
+from shoal_protocol.membership.records import RecordKind, Statement
 from shoal_simnet._scenarios.swarm import random_content
+from shoal_simnet._sim import Connectivity
 from shoal_simnet._sim.private_swarm import give_invite, join, make_invite, membership_of
 from tests.support.dht import publish
 from tests.support.members import named_swarm, names_at, perform, refusal, show_roster
-from tests.support.rosters import SWARM_KEY, admitted, filled, key, removed, signed
+from tests.support.rosters import SWARM, SWARM_KEY, admitted, filled, key, removed, signed
 from tests.support.swarms import simulated
 
 
@@ -112,11 +112,11 @@ async def test_a_member_that_has_heard_takes_no_record_from_the_removed_machine(
     server, gpu, laptop = await named_swarm(sim, "server", "gpu", "laptop")
     await perform(server, RemoveMembers(["laptop"]))
     await refusal(laptop, gpu)
-    with pytest.raises(InvalidInput, match="nothing was removed"):
+    with pytest.raises(InvalidInput, match="nothing was changed"):
         await perform(laptop, RemoveMembers(["server"]))
     before = membership_of(gpu).store.digest
     await perform(laptop, RemoveMembers(["server"], force=True))
-    await perform(laptop, AddMembers([str(key(7).peer_id)]))
+    await membership_of(laptop).add([key(7).peer_id])
     assert await refusal(laptop, gpu)
     assert membership_of(gpu).store.digest == before
 
@@ -150,7 +150,7 @@ async def test_rosters_that_a_thief_has_split_say_so_and_a_reset_joins_them(sim)
     await refusal(server, gpu)
     await sim.until(lambda: "on the word of laptop" in server.core.host.exclusion)
     await gpu.stop()
-    gpu.state = MemoryState()
+    del gpu.state._documents[next(it for it in gpu.state._documents if it.startswith("roster-"))]
     await give_invite(gpu, await make_invite(server)).restart()
     await sim.until(lambda: roster_at(server).digest == roster_at(gpu).digest)
     assert (names_at(gpu), server.core.host.exclusion) == (["gpu", "server"], "")
@@ -228,6 +228,9 @@ async def test_a_damaged_roster_stops_the_node_and_does_not_open_the_swarm(sim):
         await server.restart()
     await server.stop()
     assert await server.state.load(name) == damaged
+    del server.state._documents[name]
+    with pytest.raises(CorruptData, match="is missing"):
+        await server.restart()
 
 
 @simulated
@@ -238,3 +241,72 @@ async def test_an_idle_swarm_exchanges_no_rosters(sim):
     before = [membership_of(node).exchanges for node in nodes]
     await asyncio.sleep(7200)
     assert [membership_of(node).exchanges for node in nodes] == before
+
+
+@simulated
+async def test_a_removal_that_does_not_fit_still_bars_a_machine_that_was_never_heard_of(
+    sim, monkeypatch
+):
+    monkeypatch.setattr(limits, "MAX_RECORDS", 40)
+    server, away = await named_swarm(sim, "server", "away")
+    await make_invite(server, once=True)
+    sim.partition([away])
+    old_invite = [await make_invite(away) for _ in range(3)][-1]
+    laptop = await join(sim, await make_invite(server), name="laptop")
+    before = roster_at(laptop)
+    await show_roster(laptop, filled(before, key_of(laptop)), server)
+    await laptop.stop()
+    await perform(server, RemoveMembers(["laptop"]))
+    sim.heal()
+    await sim.until(lambda: membership_of(away).store.has_overflowed)
+    await laptop.restart()
+    assert "has been removed" in await refusal(laptop, away)
+    with pytest.raises(InvalidInput, match="no longer valid"):
+        await join(sim, old_invite, as_guest=True)
+
+
+@pytest.mark.parametrize("inviter", ["server", "laptop"])
+@simulated
+async def test_a_guest_stops_trusting_the_removed_machine_too(sim, inviter):
+    server, laptop = await named_swarm(sim, "server", "laptop")
+    word = await make_invite({"server": server, "laptop": laptop}[inviter])
+    guest = await join(sim, word, as_guest=True)
+    for member in (server, laptop):
+        await guest.core.host.connect_address(member.addr)
+    await guest.core.host.ping(server.id)
+    await perform(server, RemoveMembers(["laptop"]))
+    await sim.until(lambda: guest.core.host.gate.distrusts(laptop.id), timeout=5)
+    assert await refusal(laptop, guest) and "no longer valid" in await refusal(guest, laptop)
+    assert not guest.core.host.connections()
+
+
+@simulated
+async def test_a_removal_that_cannot_be_saved_fails_and_says_how_far_it_got(sim, monkeypatch):
+    server, gpu, _ = await named_swarm(sim, "server", "gpu", "laptop")
+
+    async def full(*_):
+        raise NoSpace("the disk is full")
+
+    monkeypatch.setattr(server.state, "save", full)
+    with pytest.raises(NoSpace, match=r"could not save .* reached 1 other member"):
+        await perform(server, RemoveMembers(["laptop"]))
+    assert names_at(gpu) == ["gpu", "server"]
+
+
+@simulated
+async def test_a_padded_roster_reaches_a_member_on_a_slow_line(sim):
+    server, laptop = await named_swarm(sim, "server", "laptop")
+    slow = Connectivity(up=20_000, down=20_000)
+    away = await join(sim, await make_invite(server), name="away", link=slow)
+    await away.stop()
+    padded = roster_at(laptop).extended(key_of(laptop), SWARM, [Statement(RecordKind.MERGE)] * 1000)
+    unknown_field = b"\x7a\xb0\x09" + bytes(1200)
+    for n in range(-1000, 0):
+        padded.records[n] = padded.records[n]._replace(
+            encoded=padded.records[n].encoded + unknown_field
+        )
+    await show_roster(laptop, padded, server)
+    await laptop.stop()
+    await perform(server, RemoveMembers(["laptop"]))
+    await away.restart()
+    await sim.until(lambda: laptop.id in roster_at(away).former, every=1)

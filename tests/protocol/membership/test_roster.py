@@ -219,3 +219,10 @@ def test_nothing_that_a_thief_signs_gets_past_a_removal_of_all_its_known_identit
 def test_an_empty_roster_is_open_and_has_nobody():
     roster = Roster()
     assert (roster.is_closed, roster.members, roster.landmarks()) == (False, {}, [])
+
+
+def test_invitees_cannot_hide_by_removing_and_admitting_each_other():
+    roster = admitted(admitted(START, THIEF, NEW), NEW, OTHER)
+    for one, other in (OTHER, NEW), (NEW, OTHER):
+        roster = admitted(removed(roster, one, other), one, other)
+    assert set(roster.invitees_of([THIEF.peer_id])) == ids(NEW, OTHER)

@@ -104,7 +104,7 @@ def add(
 @click.option("-o", "--output", type=PATH, help="Becomes it; DIR/ takes a file; - is stdout.")
 @click.option("--pin", is_flag=True, help="Also keep it in the repo for good.")
 @click.option("--in-place", is_flag=True, help="Pin the written files, with no second copy.")
-@click.option("--join", metavar="INVITE", help="Fetch as a guest of a private swarm.")
+@options.join_option("Fetch as a guest of a private swarm.")
 @options.refuses_relay
 @options.force_option
 @options.fetches
@@ -200,7 +200,10 @@ def _advice_for_guest(invite: str) -> str:
     from shoal._discovery.invite import decode
     from shoal_protocol.wire import Multiaddr
 
-    ended = "If this came from a `shoal share` that has ended, ask for a new command."
+    ended = (
+        "The machine that made the invite must be running. If this came from a `shoal share` "
+        "that has ended, ask for a new command."
+    )
     addrs = map(Multiaddr.parse, decode(invite).addrs)
     if any(addr.is_public or addr.is_relayed for addr in addrs):
         return ended

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 
 import click
 
@@ -19,7 +20,7 @@ from shoal._operations.members import (
 )
 from shoal._operations.roster_changes import MachineInfo, SpreadResult
 from shoal._paths import from_local
-from shoal._units import format_count, format_peer
+from shoal._units import format_peer
 from shoal.errors import ShoalError
 
 _timeout_option = click.option(
@@ -97,10 +98,10 @@ def members_remove(
     Example:
       shoal members remove laptop
     """
-    confirmed = not yes and _ask_before_closing(PreviewClosing(machines, with_invitees))
-    done = run(RemoveMembers(machines, with_invitees, force, confirmed, timeout))
-    report(done, [*_labels("Removed", done["removed"]), _told(done)])
-    hint("All earlier invites have ended. `shoal invite` makes a new one.")
+    confirmed = not yes and _ask_before_closing(PreviewClosing(machines, with_invitees, force))
+    with _past_cancelling():
+        done = run(RemoveMembers(machines, with_invitees, force, confirmed, timeout))
+    report(done, [*_labels("Removed", done["removed"]), *_spread_lines(done)])
 
 
 @members.command("add")
@@ -110,14 +111,15 @@ def members_remove(
 def members_add(machines: Sequence[str], timeout: float) -> None:
     """Admit machines by their peer IDs.
 
-    This is for Kubo and Shoal 0.1.0, which need the swarm key too, and to undo a removal. Other
-    machines join with an invite.
+    This is for Kubo and Shoal's first release, which need the swarm key too, and to undo a removal.
+    Other machines join with an invite.
 
     \b
     Example:
       shoal members add "$(ssh nas ipfs id -f '<id>')"
     """
-    done = run(AddMembers(machines, timeout))
+    with _past_cancelling():
+        done = run(AddMembers(machines, timeout))
     report(done, _labels("Added", done["added"]))
 
 
@@ -146,8 +148,9 @@ def invite(once: bool, expires: float | None, revoke: bool, yes: bool, timeout: 
         bool(once or expires or revoke) and not yes and _ask_before_closing(PreviewClosing())
     )
     if revoke:
-        done = run(RevokeInvites(confirmed, timeout))
-        report(done, ["All earlier invites have ended.", _told(done)])
+        with _past_cancelling():
+            done = run(RevokeInvites(confirmed, timeout))
+        report(done, _spread_lines(done))
         return
     made = run(MakeInvite(once, expires, confirmed))
     report(made, [made["invite"]])
@@ -159,7 +162,7 @@ def invite(once: bool, expires: float | None, revoke: bool, yes: bool, timeout: 
 def _ask_before_closing(preview: PreviewClosing) -> bool:
     """Returns whether the user has been shown what will change. Only a terminal is asked."""
     is_attended = sys.stdin and sys.stdin.isatty() and sys.stderr.isatty()
-    if not is_attended or options.json_wanted() or not (notice := run(preview)["notice"]):
+    if not is_attended or not (notice := run(preview)["notice"]):
         return False
     note(f"This cannot be undone: {notice}")
     print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
@@ -172,8 +175,18 @@ def _labels(verb: str, machines: Iterable[MachineInfo]) -> list[str]:
     return [f"{verb} {format_peer(it['name'], it['id'])}" for it in machines]
 
 
-def _told(done: SpreadResult) -> str:
-    others = len(done["told"]) + len(done["not_told"])
-    if not others:
-        return "This machine is the only member."
-    return f"Confirmed by {len(done['told'])} of {format_count(others, 'other member')}."
+def _spread_lines(done: SpreadResult) -> Iterator[str]:
+    """It names every member that stays, so that one which a thief has just added is seen."""
+    yield "All earlier invites have ended."
+    for heading, machines in ("Confirmed by", done["told"]), ("Not confirmed by", done["not_told"]):
+        if machines:
+            yield f"{heading} {', '.join(it['name'] or it['id'] for it in machines)}."
+
+
+@contextmanager
+def _past_cancelling() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        note("shoal: interrupted. The change may have been made already: see `shoal members`.")
+        raise

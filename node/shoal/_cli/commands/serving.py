@@ -42,7 +42,7 @@ _upload_limit_option = click.option(
 @click.option("--http", metavar="HOST:PORT", help="The gateway. Default: 127.0.0.1:9000.")
 @click.option("--bootstrap", multiple=True, metavar="MULTIADDR", help="A peer to start from.")
 @click.option("--private", is_flag=True, help="Start a swarm that only invited nodes can enter.")
-@click.option("--join", metavar="INVITE", help="Join a private swarm; see `shoal invite`.")
+@options.join_option("Join a private swarm; see `shoal invite`.")
 @click.option("--swarm-key", type=PATH, metavar="FILE", help="Join by a swarm.key, as Kubo does.")
 @click.option("--name", metavar="NAME", help="Among the members. Default: the host name.")
 @_relay_option

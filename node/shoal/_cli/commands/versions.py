@@ -97,7 +97,7 @@ def _report_published(version: FolderPublishResult) -> None:
 @publisher_option
 @options.patterns_option("--include", "Take only what matches, as in .gitignore.")
 @options.patterns_option("--exclude", "Leave out what matches, as in .gitignore.")
-@click.option("--join", metavar="INVITE", help="Pull as a guest of a private swarm.")
+@options.join_option("Pull as a guest of a private swarm.")
 @options.refuses_relay
 @options.fetches
 @options.reports
