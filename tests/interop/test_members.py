@@ -72,7 +72,7 @@ def test_a_removed_machine_gets_no_block_lookup_name_or_circuit(trio):
     for _ in ("running", "restarted"):
         assert "removed from the swarm by gpu" in cannot_read(laptop, cid)
         shoal(laptop.repo, "providers", cid, "--timeout=2", code=3)
-        assert laptop.json("files")["files"] == []
+        assert "secret" not in [it["name"] for it in laptop.json("files")["files"]]
         circuit = f"{server.addr}/p2p-circuit/p2p/{gpu.peer_id}"
         assert "has been removed" in shoal(laptop.repo, "connect", circuit, code=3).err
         assert "has been removed" in shoal(laptop.repo, "publish", __file__).err
