@@ -57,7 +57,7 @@ def test_behind_a_symmetric_router_a_member_carries_it_all(internet):
     assert server.json("status")["relayed_bytes"] > len(CONTENT)
     assert server.json("status")["blocks"] == 0
     assert b"1 direct, 1 relayed" in other.run("status")
-    assert sorted(line.split()[-1] for line in other.run("peers").splitlines()) == [
+    assert sorted(line.split()[-2] for line in other.run("peers").splitlines()) == [
         b"direct",
         b"relayed",
     ]

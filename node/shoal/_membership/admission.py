@@ -225,6 +225,10 @@ class Admission:
         """Remember a trusted peer's refusal of us, and return the error for it."""
         why, invite = refusals.explain(self._host, peer, verdict), self._store.invite
         is_inviter = invite is not None and invite.inviter == peer
+        is_guest = invite is not None and invite.as_guest
+        if is_guest and not self._own_pass and verdict.outcome == Admittance.NOT_A_MEMBER:
+            self._store.awaits_pass = True
+            self._host.enforce_gate()
         # Until its invite is redeemed, a newcomer is rightly refused by everybody else.
         is_news = is_inviter or not invite or self._store.is_member or self._own_pass
         if is_news and verdict.outcome not in refusals.PASSING:
@@ -233,7 +237,8 @@ class Admission:
             put_bounded(self.refused_by, peer, verdict, MAX_REMEMBERED_REFUSALS)
             self._host.exclusion = why
             self.invite_fault = why if is_inviter else self.invite_fault
-            if invite and invite.as_guest and verdict.outcome in refusals.INVITE_FAULTS:
+            is_final = verdict.outcome in refusals.INVITE_FAULTS or is_inviter
+            if is_guest and is_final:
                 self._store.is_shut_out = True
                 self._host.enforce_gate()
         return NotAdmitted(why)
@@ -248,11 +253,10 @@ class Admission:
         if store.invite and store.invite.inviter == peer:
             self.invite_fault = ""
             if verdict.guest_pass:
-                self._own_pass = verdict.guest_pass
+                self._own_pass, store.awaits_pass = verdict.guest_pass, False
                 self.refused_by.clear()
             elif store.is_member:
-                store.invite = None
-                store.save_soon()
+                store.note_redeemed()
         self._update_exclusion()
 
     def _roster_changed(self, old: Roster) -> None:

@@ -2,9 +2,9 @@
 
 import math
 
-from shoal._membership.store import InviteUse, RosterStore
+from shoal._membership.store import ROSTER_FULL, InviteUse, RosterStore
 from shoal._runtime import Environment, put_bounded
-from shoal.errors import ShoalError
+from shoal.errors import NoSpace, ShoalError
 from shoal_protocol import FormatError
 from shoal_protocol.membership import invites
 from shoal_protocol.membership.invites import GuestPass, InviteToken
@@ -29,6 +29,8 @@ class Invitations:
     def make(self, *, once: bool, lifetime: float | None) -> InviteToken:
         """A limited invite closes the swarm: its holder has the swarm key too. Raises NoSpace."""
         store = self._store
+        if store.is_frozen:
+            raise NoSpace(ROSTER_FULL)
         statements = []
         if (once or lifetime) and not store.roster.is_closed:
             statements.append(Statement(RecordKind.CLOSE))
@@ -76,7 +78,7 @@ class Invitations:
                 if not self._note_use(nonce, InviteUse(peer, invitation.id)):
                     return AdmissionVerdict(Admittance.CANNOT_RECORD)
                 await store.save()
-            if not store.roster.is_in_force(invitation):
+            if not self._is_in_force(invitation.id):
                 return AdmissionVerdict(Admittance.INVITE_ENDED)
             if not as_guest and peer not in store.roster.members:
                 store.sign([Statement(RecordKind.ADMIT, [peer], invitation.id, nonce)])
@@ -97,7 +99,7 @@ class Invitations:
             return Admittance.INVITE_USED
         if token.expires and self._env.wall_time() >= token.expires:
             return Admittance.INVITE_EXPIRED
-        return None if self._store.roster.is_in_force(invitation) else Admittance.INVITE_ENDED
+        return None if self._is_in_force(invitation.id) else Admittance.INVITE_ENDED
 
     def _user_of(self, nonce: bytes) -> PeerId | None:
         store = self._store
@@ -126,7 +128,7 @@ class Invitations:
         if not matching:
             return Admittance.NOT_A_MEMBER
         first = matching[-1]  # Any later one is a copy.
-        return first.signer if roster.is_in_force(first) else Admittance.INVITE_ENDED
+        return first.signer if self._is_in_force(first.id) else Admittance.INVITE_ENDED
 
     # Passes
 
@@ -161,6 +163,8 @@ class Invitations:
         return is_issuers and is_current and self._is_in_force(shown.invitation)
 
     def _is_in_force(self, invitation_id: bytes) -> bool:
+        if self._store.is_frozen:
+            return False
         roster = self._store.roster
         found = roster.get(invitation_id)
         return bool(

@@ -61,6 +61,7 @@ class Membership:
         self._is_online = False
 
         store.on_change.subscribe(self._roster_changed)  # First, so that nothing more is sent.
+        store.on_frozen.subscribe(host.enforce_gate)
         transfers = RosterTransfers(store)
         self._invitations = Invitations(store, env)
         self._gossip = RosterGossip(host, store, transfers, env)

@@ -9,14 +9,17 @@ Three rules decide whether a peer's records are merged, beyond the roster's own:
   member that was away can be shown that a newcomer belongs.
 - The merge leaves this node a member. A machine never adopts its own removal: if a thief has
   removed every machine, their owner can still start from one of them to put the swarm right.
-- The roster stays within its limit. If not, this node itself removes whomever the records would
-  have put out, so that filling the roster keeps nobody in.
+- The roster stays within its limit. If records with a removal do not fit, this node can never hold
+  that removal, and so can never again tell whom it bars. The node is then *frozen*: it removes
+  the members that those records put out, and admits nobody new, for good. So filling the roster
+  neither keeps a machine in nor lets one in.
 """
 
 import asyncio
 import hashlib
 import logging
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from shoal._runtime import Emitter, Environment, Tasks
@@ -44,6 +47,11 @@ from shoal_protocol.membership.roster import MAX_RECORDS, Roster
 from shoal_protocol.wire import PeerId, PrivateKey
 
 SAVE_RETRY_SECONDS = 10.0
+MAX_REDEEMED = 64
+ROSTER_FULL = (
+    f"the swarm's roster is full: it holds {MAX_RECORDS:,} records at most. Members can still be "
+    "removed. To admit more machines, start a new swarm."
+)
 
 _CHECKSUM_BYTES = 32
 _Sighting = schema.define("MemberSighting", member=(1, "bytes"), at=(2, "double"))
@@ -59,6 +67,7 @@ _Document = schema.define(
     inviter=(5, "bytes"),
     token=(6, "bytes"),
     name=(7, "bytes"),
+    is_frozen=(8, "bool"),
 )
 
 log = logging.getLogger("shoal.members")
@@ -93,19 +102,24 @@ class RosterStore:
         """For a guest: its invite has ended. It hears of no more removals, so it trusts nobody."""
         self.given_name: str | None = None
         """The last name that the user gave. It is in no profile until this node is a member."""
-        self.has_overflowed = False
-        """Whether a member's records did not fit, in this run."""
+        self.awaits_pass = False
+        """For a guest: the swarm is closed, and it has no pass. Until then it hears of nothing."""
+        self.is_frozen = False
         self.is_new = False
         """Whether nothing had been saved before."""
         self.on_change = Emitter[Roster]()
         """Called with the roster as it was, when that or a profile has changed."""
+        self.on_frozen = Emitter[()]()
         self.on_put_out = Emitter[PeerId, Roster]()
         """Called with a peer whose records would put this node out, and the roster with them."""
         self._state, self._env = state, env
         self._name = f"roster-{self.swarm.hex()[:8]}"
         self._closed_mark = f"closed-{self.swarm.hex()[:8]}"
-        """A document of its own, so that losing the roster does not open the swarm again."""
-        self._is_loaded = self._is_unsaved = self._is_marked = False
+        """A document of its own, so that losing the roster does not open the swarm again. It holds
+        the MACs of the invites that this node has redeemed: their makers may have been removed."""
+        self._redeemed = b""
+        self._saved_mark: bytes | None = None
+        self._is_loaded = self._is_unsaved = False
         self._saving = asyncio.Lock()
         self._saver: asyncio.Task[None] | None = None
         self._tasks = Tasks()
@@ -119,13 +133,14 @@ class RosterStore:
         """A newcomer to a closed swarm has no roster yet, and a removed machine could offer it a
         false one. So until it has its inviter's, it trusts nobody else."""
         invite = self.invite
-        if invite and invite.token and invite.token.closed:
-            return None if self.is_member or self.roster.is_closed else invite.inviter
-        return None
+        if invite is None:
+            return None
+        lacks_roster = invite.token and invite.token.closed and not self.roster.is_closed
+        return invite.inviter if self.awaits_pass or (lacks_roster and not self.is_member) else None
 
     def trusts(self, peer: PeerId) -> bool:
         """Whether the peer is a member, or needs to be none."""
-        if self.is_shut_out:
+        if self.is_shut_out or (self.is_frozen and not self.is_member):
             return False
         if inviter := self.sole_trusted_peer:
             return peer == inviter
@@ -144,16 +159,26 @@ class RosterStore:
     def sign(self, statements: Iterable[Statement]) -> None:
         """Add records of our own. Raises NoSpace, and adds none, if the roster is full."""
         extended = self.roster.extended(self.key, self.swarm, statements)
-        if not extended.is_within_limit:
-            raise NoSpace(
-                f"the swarm's roster is full: it holds {MAX_RECORDS:,} records at most. Members "
-                "can still be removed. To admit more machines, start a new swarm."
-            )
+        if not extended.is_within_limit or self._adds_members_while_frozen(extended):
+            raise NoSpace(ROSTER_FULL)
         self._change(extended, ())
 
     def sign_removal(self, peers: Sequence[PeerId]) -> None:
-        starts = range(0, max(1, len(peers)), MAX_SUBJECTS)
-        self.sign(Statement(RecordKind.REMOVE, peers[n : n + MAX_SUBJECTS]) for n in starts)
+        """This never lacks room. Some is set aside for each member, and for ending the invites,
+        and a removal that does neither would change nothing."""
+
+        def sign(named: Sequence[PeerId]) -> None:
+            starts = range(0, max(1, len(named)), MAX_SUBJECTS)
+            self.sign(Statement(RecordKind.REMOVE, named[n : n + MAX_SUBJECTS]) for n in starts)
+
+        try:
+            sign(peers)
+        except NoSpace:
+            with suppress(NoSpace):
+                sign([peer for peer in peers if peer in self.roster.members])
+
+    def _adds_members_while_frozen(self, roster: Roster) -> bool:
+        return self.is_frozen and not roster.members.keys() <= self.roster.members.keys()
 
     def put_profile(self, profile: MemberProfile) -> None:
         self._change(self.roster, [profile])
@@ -166,31 +191,26 @@ class RosterStore:
             return
         records, profiles = await self._env.offload(self._verify, encoded_records, encoded_profiles)
         new = self.roster.merged(records)
-        proves_itself = sender in new.members and not self.sole_trusted_peer
+        proves_itself = sender in new.members and not (self.sole_trusted_peer or self.is_frozen)
         if not (self.trusts(sender) or proves_itself):
             log.debug("ignored the records of %s, which is not a member", sender)
         elif self.is_member and self.id not in new.members:
             self.on_put_out.emit(sender, new)
-        elif new.is_within_limit:
+        elif new.is_within_limit and not self._adds_members_while_frozen(new):
             self._change(new, profiles)
         else:
             log.warning("the roster is full, so the records from %s were not merged", sender)
-            self.has_overflowed = True
-            if self.is_member:
-                self._enforce_unmerged(new)
+            if new.closings > self.roster.closings:
+                self._freeze(new)
 
-    def _enforce_unmerged(self, merged: Roster) -> None:
-        """Sign a removal that has the effect of the removals in a roster that does not fit."""
-        ours = self.roster
-        out = [it for it in merged.former if it not in ours.former and not ours.removal_of(it)]
-        in_force = filter(ours.is_in_force, ours.invitations())
-        is_behind = merged.is_closed != ours.is_closed or not all(map(merged.is_in_force, in_force))
-        try:
-            if out or is_behind:
-                self.sign_removal(out)
-        except NoSpace:  # Then nobody new can get in either. For the rest, room is set aside.
-            if (members := [it for it in out if it in ours.members]) or is_behind:
-                self.sign_removal(members)
+    def _freeze(self, unmerged: Roster) -> None:
+        was_frozen, self.is_frozen = self.is_frozen, True
+        out = [peer for peer in self.roster.members if peer not in unmerged.members]
+        if self.is_member and (out or not self.roster.is_closed):
+            self.sign_removal(out)
+        if not was_frozen:
+            self.save_soon()
+            self.on_frozen.emit()
 
     def _verify(
         self, records: Sequence[bytes], profiles: Sequence[bytes]
@@ -227,8 +247,10 @@ class RosterStore:
                 f"the swarm's roster, in the repo's state/{self._name}, is damaged: {error}. "
                 "Move that file away, and start the node with a new invite from a member"
             ) from None
-        self._is_marked = mark is not None
-        if self._is_marked and not (self.roster.is_closed or self.sole_trusted_peer):
+        self._saved_mark, self._redeemed = mark, mark or b""
+        token = self.invite.token if self.invite else None
+        has_new_invite = token and token.closed and token.mac not in self._redeemed
+        if mark is not None and not (self.roster.is_closed or has_new_invite):
             raise CorruptData(
                 f"this swarm admits only its members, but their roster, state/{self._name} in the "
                 "repo, is missing or out of date. Start the node with `--join` and a new invite "
@@ -236,6 +258,14 @@ class RosterStore:
                 "machine that has the swarm key, a removed one included, can then join again"
             )
         self._is_loaded, self.is_new = True, data is None
+        self.awaits_pass = bool(self.invite and self.invite.as_guest and self.roster.is_closed)
+
+    def note_redeemed(self) -> None:
+        assert self.invite
+        if (token := self.invite.token) and token.mac not in self._redeemed:
+            self._redeemed = (self._redeemed + token.mac)[-MAX_REDEEMED * len(token.mac) :]
+        self.invite = None
+        self.save_soon()
 
     def save_soon(self) -> None:
         self._is_unsaved = True
@@ -254,9 +284,9 @@ class RosterStore:
                 try:
                     is_closed = self.roster.is_closed
                     await self._state.save(self._name, self._encode())
-                    if is_closed and not self._is_marked:
-                        await self._state.save(self._closed_mark, b"")
-                        self._is_marked = True
+                    if is_closed and self._saved_mark != (mark := self._redeemed):
+                        await self._state.save(self._closed_mark, mark)
+                        self._saved_mark = mark
                 except BaseException:
                     self._is_unsaved = True
                     raise
@@ -285,6 +315,7 @@ class RosterStore:
             last_seen=[{"member": peer, "at": at} for peer, at in self.last_seen.items()],
             invite_uses=[{"nonce": it, **use._asdict()} for it, use in self.invite_uses.items()],
         )
+        document.is_frozen = self.is_frozen
         document.name = (self.given_name or "").encode()
         if (invite := self.invite) and invite.token and not invite.as_guest:
             document.inviter, document.token = invite.inviter, invite.token.encode()
@@ -304,6 +335,6 @@ class RosterStore:
             each.nonce: InviteUse(PeerId(each.machine), each.invitation)
             for each in saved.invite_uses
         }
-        self.given_name = saved.name.decode() or None
+        self.given_name, self.is_frozen = saved.name.decode() or None, saved.is_frozen
         if saved.token and self.invite is None:
             self.invite = HeldInvite(PeerId(saved.inviter), InviteToken.decode(saved.token))

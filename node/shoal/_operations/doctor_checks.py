@@ -73,8 +73,8 @@ def _membership(node: RunningNode) -> Iterator[CheckInfo]:
     elif inviter := membership.store.sole_trusted_peer:
         found = f"this machine has not joined yet: its inviter, {inviter}, has not answered"
         yield check("members", "fail", found, "Start the inviter's daemon, or get a new invite.")
-    elif membership.store.has_overflowed:
-        found = "the roster is full, so it cannot be merged with another member's"
+    elif membership.store.is_frozen:
+        found = "the roster is full, so this node can admit no new member or guest"
         yield check("members", "fail", found, "Start a new swarm.")
     else:
         who = "only they are admitted" if roster.is_closed else "whoever has the key can join"

@@ -234,6 +234,42 @@ async def test_a_damaged_roster_stops_the_node_and_does_not_open_the_swarm(sim):
 
 
 @simulated
+async def test_a_node_that_has_lost_its_roster_does_not_go_back_to_its_old_inviter(sim):
+    [laptop] = await named_swarm(sim, "laptop")
+    gpu = await join(sim, await make_invite(laptop, once=True))
+    await perform(gpu, RemoveMembers(["laptop"]))
+    await gpu.stop()
+    del gpu.state._documents[next(it for it in gpu.state._documents if it.startswith("roster-"))]
+    with pytest.raises(CorruptData, match="a new invite"):
+        await gpu.restart()  # With the same `--join`, as a service would.
+
+
+@simulated
+async def test_a_guest_that_never_got_a_pass_stops_trusting_the_removed_machine(sim):
+    server, gpu, laptop = await named_swarm(sim, "server", "gpu", "laptop")
+    word = await make_invite(server)
+    await server.stop()
+    guest = await join(sim, word, as_guest=True)
+    for member in (gpu, laptop):
+        assert await refusal(guest, member) is None
+    await sim.until(lambda: gpu.id in roster_at(guest).members)
+    await perform(gpu, RemoveMembers(["laptop"]))
+    await sim.until(lambda: guest.core.host.gate.distrusts(laptop.id), timeout=5)
+    assert not guest.core.host.connections()
+
+
+@simulated
+async def test_a_machine_that_filled_the_roster_and_left_can_be_removed_again(sim, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_RECORDS", 40)
+    server, laptop = await named_swarm(sim, "server", "laptop")
+    await membership_of(server).remove([])
+    await membership_of(laptop).call_on_members(5)
+    own = key_of(laptop)
+    await show_roster(laptop, removed(filled(roster_at(laptop), own), own, own), server)
+    assert "removed before" in (await perform(server, RemoveMembers(["laptop"])))["warnings"]
+
+
+@simulated
 async def test_an_idle_swarm_exchanges_no_rosters(sim):
     nodes = await named_swarm(sim, "a", "b", "c")
     await perform(nodes[0], RemoveMembers(["c"]))
@@ -258,9 +294,11 @@ async def test_a_removal_that_does_not_fit_still_bars_a_machine_that_was_never_h
     await laptop.stop()
     await perform(server, RemoveMembers(["laptop"]))
     sim.heal()
-    await sim.until(lambda: membership_of(away).store.has_overflowed)
+    await sim.until(lambda: membership_of(away).store.is_frozen)
+    await away.restart()
     await laptop.restart()
-    assert "has been removed" in await refusal(laptop, away)
+    membership_of(laptop).store.roster = before  # This much would fit, and shows its admission.
+    assert "is not one" in await refusal(laptop, away)
     with pytest.raises(InvalidInput, match="no longer valid"):
         await join(sim, old_invite, as_guest=True)
 

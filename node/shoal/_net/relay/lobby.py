@@ -75,5 +75,5 @@ class Lobby:
         """The callers' invites may have ended, and our own relay may have been removed. A caller
         that is entitled to more will call again."""
         for connection in self._host.all_connections() if self._is_used else ():
-            if not connection.outbound or self._main.gate.distrusts(connection.peer):
+            if not connection.outbound or self._main.gate.refuses(connection.peer):
                 connection.close("the swarm's members have changed")
