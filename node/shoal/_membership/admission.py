@@ -3,8 +3,8 @@
 Both ends do the same, side by side:
 
 1. Send a hello, with an invite's token or a guest's pass if there is one.
-2. Send a verdict on the other end. An end that refuses, or that is joining by a token, also asks
-   for the records that it lacks.
+2. Send a verdict on the other end. An end that refuses, is joining by a token, or has failed to
+   merge the other's roster before, also asks for the records that it lacks.
 3. If an end has asked, and the other admits it, that other sends them. So the roster goes to
    nobody who is not admitted.
 4. An end that has been sent records gives its last verdict.
@@ -42,6 +42,7 @@ MAX_REMEMBERED_REFUSALS = 256
 MAX_LOGGED_PER_MINUTE = 20
 
 _ADMITTED = AdmissionVerdict(Admittance.ADMITTED)
+_DIVERGED = AdmissionVerdict(Admittance.DIVERGED)
 
 log = logging.getLogger("shoal.members")
 
@@ -68,7 +69,7 @@ class Admission:
         self._own_pass = b""
         self._logged_at: dict[PeerId, float] = {}
         store.on_change.subscribe(self._roster_changed)
-        store.on_put_out.subscribe(self._put_out)
+        store.on_diverged.subscribe(self._diverged)
 
     def is_invited_by(self, peer: PeerId) -> bool:
         invite = self._store.invite
@@ -151,7 +152,8 @@ class Admission:
         ours = await self._judge(talk.peer, hello)
         if ours.admits:
             deadline.reschedule(now() + TRANSFER_SECONDS)
-        asks = not ours.admits or (own_hello.token is not None and not self._store.is_member)
+        is_joining = own_hello.token is not None and not self._store.is_member
+        asks = not ours.admits or is_joining or talk.peer in self._store.diverged
         await talk.write_message(
             ours._replace(wants=self._store.summary() if asks else None).encode()
         )
@@ -171,6 +173,7 @@ class Admission:
 
         if receives:
             ours = ours if ours.admits else await self._judge(talk.peer, hello)
+            ours = _DIVERGED if talk.peer in self._store.diverged else ours
             await talk.write_message(ours.encode())
         if wanted:
             theirs = AdmissionVerdict.decode(await next_message(talk))
@@ -210,6 +213,7 @@ class Admission:
         peer, outcome = channel.remote_key.peer_id, verdict.outcome
         why = {
             Admittance.REMOVED: "it has been removed from the swarm",
+            Admittance.DIVERGED: "its roster cannot be merged with this node's",
             Admittance.STILL_JOINING: "this node has yet to reach its inviter",
             Admittance.CANNOT_RECORD: "its invite cannot be recorded: the disk or roster is full",
             Admittance.NOT_A_MEMBER: f"it is not a member. `shoal members add {peer}` admits it",
@@ -243,9 +247,10 @@ class Admission:
                 self._host.enforce_gate()
         return NotAdmitted(why)
 
-    def _put_out(self, peer: PeerId, with_its_records: Roster) -> None:
-        """The two rosters cannot be merged, though the peer may still admit us. Say so."""
-        self._refused(peer, _verdict_on_outsider(with_its_records, self._store.id))
+    def _diverged(self, peer: PeerId, unmerged: Roster) -> None:
+        own = self._store.id
+        is_put_out = own in unmerged.former
+        self._refused(peer, _verdict_on_outsider(unmerged, own) if is_put_out else _DIVERGED)
 
     def _accepted_by(self, peer: PeerId, verdict: AdmissionVerdict) -> None:
         store = self._store

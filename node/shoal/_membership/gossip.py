@@ -145,6 +145,8 @@ class RosterGossip:
         except (ShoalError, FormatError, TimeoutError) as error:
             log.debug("no exchange of rosters with %s: %r", peer, error)
             return None
+        finally:
+            self._part_if_diverged(peer)
         self._note_offered(peer, sent, theirs)
         return theirs
 
@@ -159,6 +161,12 @@ class RosterGossip:
                 await self._take_part(stream)
         finally:
             self._answering -= Counter([peer])
+            self._part_if_diverged(peer)
+
+    def _part_if_diverged(self, peer: PeerId) -> None:
+        """Only after the exchange, so that the peer has seen our records too."""
+        if peer in self._store.diverged:
+            self._host.disconnect(peer, "its roster cannot be merged with ours")
 
     async def _take_part(self, stream: Stream) -> None:
         store = self._store

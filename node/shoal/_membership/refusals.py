@@ -5,6 +5,7 @@ from shoal_protocol.membership.messages import AdmissionVerdict, Admittance
 from shoal_protocol.wire import PeerId
 
 _NEW_INVITE = "Run `shoal invite` on a member for a new one"
+_SEE_MANUAL = "See 'If a thief has removed your machines' in the manual"
 
 INVITE_FAULTS = {
     Admittance.INVITE_USED: "the invite has been used already: it was for one machine",
@@ -29,8 +30,7 @@ def explain(host: Host, refuser: PeerId, verdict: AdmissionVerdict) -> str:
     if verdict.remover and host.gate.refuses(verdict.remover):
         return (
             f"the roster of {who} puts this machine out, on the word of "
-            f"{host.label(verdict.remover)}, which has been removed here. See 'If a thief has "
-            "removed your machines' in the manual"
+            f"{host.label(verdict.remover)}, which has been removed here. {_SEE_MANUAL}"
         )
     if outcome == Admittance.REMOVED:
         by = f" by {host.label(verdict.remover)}" if verdict.remover else ""
@@ -40,6 +40,8 @@ def explain(host: Host, refuser: PeerId, verdict: AdmissionVerdict) -> str:
             "this machine is no longer in the swarm: a member removed a machine, or limited an "
             f"invite, before it had heard of this one. Join with a new invite, or {add}"
         )
+    if outcome == Admittance.DIVERGED:
+        return f"the roster of {who} cannot be merged with this machine's. {_SEE_MANUAL}"
     if outcome == Admittance.CANNOT_RECORD:
         return f"{who} cannot record the invite's use: its disk or the swarm's roster is full"
     if outcome == Admittance.STILL_JOINING:

@@ -13,6 +13,10 @@ Three rules decide whether a peer's records are merged, beyond the roster's own:
   that removal, and so can never again tell whom it bars. The node is then *frozen*: it removes
   the members that those records put out, and admits nobody new, for good. So filling the roster
   neither keeps a machine in nor lets one in.
+
+A member whose records fail the last two rules has *diverged*, and the two refuse each other until
+their rosters can be merged. Otherwise one of them could miss a removal, and still pass on all that
+the other gives it.
 """
 
 import asyncio
@@ -22,7 +26,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from shoal._runtime import Emitter, Environment, Tasks
+from shoal._runtime import Emitter, Environment, Tasks, put_bounded
 from shoal._store.interface import State
 from shoal.errors import CorruptData, NoSpace, ShoalError
 from shoal_protocol import FormatError, schema
@@ -105,13 +109,14 @@ class RosterStore:
         self.awaits_pass = False
         """For a guest: the swarm is closed, and it has no pass. Until then it hears of nothing."""
         self.is_frozen = False
+        self.diverged: dict[PeerId, None] = {}
         self.is_new = False
         """Whether nothing had been saved before."""
         self.on_change = Emitter[Roster]()
         """Called with the roster as it was, when that or a profile has changed."""
         self.on_frozen = Emitter[()]()
-        self.on_put_out = Emitter[PeerId, Roster]()
-        """Called with a peer whose records would put this node out, and the roster with them."""
+        self.on_diverged = Emitter[PeerId, Roster]()
+        """Called with the peer, and the roster as it would be with that peer's records."""
         self._state, self._env = state, env
         self._name = f"roster-{self.swarm.hex()[:8]}"
         self._closed_mark = f"closed-{self.swarm.hex()[:8]}"
@@ -140,7 +145,8 @@ class RosterStore:
 
     def trusts(self, peer: PeerId) -> bool:
         """Whether the peer is a member, or needs to be none."""
-        if self.is_shut_out or (self.is_frozen and not self.is_member):
+        is_cut_off = self.is_shut_out or (self.is_frozen and not self.is_member)
+        if is_cut_off or peer in self.roster.former:
             return False
         if inviter := self.sole_trusted_peer:
             return peer == inviter
@@ -188,6 +194,7 @@ class RosterStore:
     ) -> None:
         """Take all of a peer's records, or none. Raises FormatError if one is not valid."""
         if not (encoded_records or encoded_profiles):
+            self.diverged.pop(sender, None)
             return
         records, profiles = await self._env.offload(self._verify, encoded_records, encoded_profiles)
         new = self.roster.merged(records)
@@ -195,13 +202,31 @@ class RosterStore:
         if not (self.trusts(sender) or proves_itself):
             log.debug("ignored the records of %s, which is not a member", sender)
         elif self.is_member and self.id not in new.members:
-            self.on_put_out.emit(sender, new)
+            put_bounded(self.diverged, sender, None, MAX_RECORDS)
+            self._follow_removals_of_others(new, sender)
+            self.on_diverged.emit(sender, new)
         elif new.is_within_limit and not self._adds_members_while_frozen(new):
+            self.diverged.pop(sender, None)
             self._change(new, profiles)
         else:
             log.warning("the roster is full, so the records from %s were not merged", sender)
             if new.closings > self.roster.closings:
                 self._freeze(new)
+            if self.roster.is_closed:
+                put_bounded(self.diverged, sender, None, MAX_RECORDS)
+                self.on_diverged.emit(sender, new)
+
+    def _follow_removals_of_others(self, unmerged: Roster, sender: PeerId) -> None:
+        """A thief can make this node's admission rest on its own, so that removing the thief puts
+        this node out too. That removal must hold here all the same. Records that name this node
+        are another matter: see the second rule."""
+        members = self.roster.members
+        news = unmerged.records[len(self.roster.records) :]
+        removals = [it for it in news if it.says.kind == RecordKind.REMOVE]
+        if not any(self.id in removal.says.subjects for removal in removals):
+            named = (peer for it in removals if it.signer in members for peer in it.says.subjects)
+            if out := [peer for peer in dict.fromkeys(named) if peer in members and peer != sender]:
+                self.sign_removal(out)
 
     def _freeze(self, unmerged: Roster) -> None:
         was_frozen, self.is_frozen = self.is_frozen, True

@@ -74,8 +74,9 @@ def _membership(node: RunningNode) -> Iterator[CheckInfo]:
         found = f"this machine has not joined yet: its inviter, {inviter}, has not answered"
         yield check("members", "fail", found, "Start the inviter's daemon, or get a new invite.")
     elif membership.store.is_frozen:
-        found = "the roster is full, so this node can admit no new member or guest"
-        yield check("members", "fail", found, "Start a new swarm.")
+        found = "a removal did not fit the roster, so this node admits no new member or guest"
+        advice = "Move state/roster-* away and join again or, if all are so, start a new swarm."
+        yield check("members", "fail", found, advice)
     else:
         who = "only they are admitted" if roster.is_closed else "whoever has the key can join"
         yield check("members", "ok", f"{len(roster.members):,} listed; {who}")

@@ -106,6 +106,8 @@ class Admittance(IntEnum):
     CANNOT_RECORD = 9
     """The inviter's disk, or the roster, is full."""
     STILL_JOINING = 10
+    DIVERGED = 11
+    """The two rosters cannot be merged."""
 
 
 class AdmissionVerdict(NamedTuple):

@@ -148,7 +148,8 @@ async def test_rosters_that_a_thief_has_split_say_so_and_a_reset_joins_them(sim)
         await perform(node, RemoveMembers(["laptop"]))
         await perform(node, AddMembers([str(other.id)]))
     await refusal(server, gpu)
-    await sim.until(lambda: "on the word of laptop" in server.core.host.exclusion)
+    await sim.until(lambda: server.core.host.exclusion)
+    assert "cannot be merged" in await refusal(server, gpu)
     await gpu.stop()
     del gpu.state._documents[next(it for it in gpu.state._documents if it.startswith("roster-"))]
     await give_invite(gpu, await make_invite(server)).restart()
@@ -348,3 +349,35 @@ async def test_a_padded_roster_reaches_a_member_on_a_slow_line(sim):
     await perform(server, RemoveMembers(["laptop"]))
     await away.restart()
     await sim.until(lambda: laptop.id in roster_at(away).former, every=1)
+
+
+@simulated
+async def test_a_member_whose_admission_was_made_to_rest_on_the_thief_drops_it_and_is_cut_off(sim):
+    server, gpu, laptop = await named_swarm(sim, "server", "gpu", "laptop")
+    thief, victims = key_of(laptop), (key_of(server), key_of(gpu))
+    story = removed(roster_at(laptop), thief, *victims)
+    for victim in victims:
+        story = admitted(story, thief, victim)
+    sim.partition([server])
+    await show_roster(laptop, story, gpu)
+    await perform(server, RemoveMembers(["laptop"]))
+    sim.heal()
+    await sim.until(lambda: names_at(gpu) == ["gpu", "server"])
+    assert "has been removed" in await refusal(laptop, gpu)
+    assert "cannot be merged" in await refusal(gpu, server)
+    assert "cannot be merged" in await refusal(server, gpu)
+
+
+@simulated
+async def test_members_whose_rosters_do_not_fit_together_refuse_each_other(sim, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_RECORDS", 40)
+    server, gpu, laptop = await named_swarm(sim, "server", "gpu", "laptop")
+    await perform(server, RemoveMembers([str((await join(sim, await make_invite(server))).id)]))
+    before, thief = roster_at(laptop), key_of(laptop)
+    for number, (told, other) in enumerate([(server, gpu), (gpu, server)]):
+        sim.partition([other])
+        await show_roster(laptop, filled(admitted(before, thief, key(number)), thief), told)
+    await laptop.stop()
+    sim.heal()
+    await sim.until(lambda: server.core.host.exclusion and gpu.core.host.exclusion)
+    assert "cannot be merged" in await refusal(gpu, server)
