@@ -438,11 +438,12 @@ class NodeMethods(NodeProperties):
         self,
         member: str,
         *,
+        force: bool = False,
         timeout: float = MEMBERS_TIMEOUT_SECONDS,
         progress: OnProgress | None = None,
     ) -> None:
         """Admit a machine by its peer ID, or a former member by its name."""
-        await self._call(AddMembers([_one_member(member)], timeout), progress=progress)
+        await self._call(AddMembers([_one_member(member)], force, timeout), progress=progress)
 
     async def remove_member(
         self,

@@ -181,7 +181,7 @@ class Admission:
 
     async def _judge(self, peer: PeerId, hello: AdmissionHello) -> AdmissionVerdict:
         store, token = self._store, hello.token
-        if peer in store.roster.members:
+        if peer in store.roster.members and store.trusts(peer):
             return await self._once_saved() if token else _ADMITTED
         if store.roster.removal_of(peer):
             return self._why_not(peer)
@@ -243,7 +243,7 @@ class Admission:
             self.invite_fault = why if is_inviter else self.invite_fault
             is_final = verdict.outcome in refusals.INVITE_FAULTS or is_inviter
             if is_guest and is_final:
-                self._store.is_shut_out = True
+                self._store.shut_out(why)
                 self._host.enforce_gate()
         return NotAdmitted(why)
 

@@ -28,7 +28,7 @@ from typing import NamedTuple
 
 from shoal._runtime import Emitter, Environment, Tasks, put_bounded
 from shoal._store.interface import State
-from shoal.errors import CorruptData, NoSpace, ShoalError
+from shoal.errors import CorruptData, InvalidInput, NoSpace, ShoalError
 from shoal_protocol import FormatError, schema
 from shoal_protocol.membership.invites import InviteToken
 from shoal_protocol.membership.messages import DIGEST_BYTES, RosterSummary
@@ -72,6 +72,8 @@ _Document = schema.define(
     token=(6, "bytes"),
     name=(7, "bytes"),
     is_frozen=(8, "bool"),
+    dead_token=(9, "bytes"),
+    why_dead=(10, "bytes"),
 )
 
 log = logging.getLogger("shoal.members")
@@ -122,7 +124,8 @@ class RosterStore:
         self._closed_mark = f"closed-{self.swarm.hex()[:8]}"
         """A document of its own, so that losing the roster does not open the swarm again. It holds
         the MACs of the invites that this node has redeemed: their makers may have been removed."""
-        self._redeemed = b""
+        self._redeemed = self._dead_token = b""
+        self._why_dead = ""
         self._saved_mark: bytes | None = None
         self._is_loaded = self._is_unsaved = False
         self._saving = asyncio.Lock()
@@ -135,13 +138,13 @@ class RosterStore:
 
     @property
     def sole_trusted_peer(self) -> PeerId | None:
-        """A newcomer to a closed swarm has no roster yet, and a removed machine could offer it a
-        false one. So until it has its inviter's, it trusts nobody else."""
+        """A newcomer to a closed swarm has no roster, or an old one, and a removed machine could
+        offer it a false one. So until its inviter has admitted it, it trusts nobody else."""
         invite = self.invite
-        if invite is None:
+        if invite is None or self.is_member:
             return None
-        lacks_roster = invite.token and invite.token.closed and not self.roster.is_closed
-        return invite.inviter if self.awaits_pass or (lacks_roster and not self.is_member) else None
+        is_waiting = self.awaits_pass if invite.as_guest else invite.token and invite.token.closed
+        return invite.inviter if is_waiting else None
 
     def trusts(self, peer: PeerId) -> bool:
         """Whether the peer is a member, or needs to be none."""
@@ -282,8 +285,18 @@ class RosterStore:
                 f"from a member. If none is left, move state/{self._closed_mark} away too: every "
                 "machine that has the swarm key, a removed one included, can then join again"
             )
+        if token and token.mac == self._dead_token:
+            raise InvalidInput(f"cannot join the swarm: {self._why_dead}.")
         self._is_loaded, self.is_new = True, data is None
-        self.awaits_pass = bool(self.invite and self.invite.as_guest and self.roster.is_closed)
+        self.awaits_pass = self.roster.is_closed or bool(token and token.closed)
+
+    def shut_out(self, why: str) -> None:
+        """For a guest whose invite has ended. Its inviter may be the removed machine, and would
+        take that invite again after a restart, so the end is saved."""
+        self.is_shut_out = True
+        if self.invite and self.invite.token:
+            self._dead_token, self._why_dead = self.invite.token.mac, why
+            self.save_soon()
 
     def note_redeemed(self) -> None:
         assert self.invite
@@ -340,6 +353,7 @@ class RosterStore:
             last_seen=[{"member": peer, "at": at} for peer, at in self.last_seen.items()],
             invite_uses=[{"nonce": it, **use._asdict()} for it, use in self.invite_uses.items()],
         )
+        document.dead_token, document.why_dead = self._dead_token, self._why_dead.encode()
         document.is_frozen = self.is_frozen
         document.name = (self.given_name or "").encode()
         if (invite := self.invite) and invite.token and not invite.as_guest:
@@ -361,5 +375,6 @@ class RosterStore:
             for each in saved.invite_uses
         }
         self.given_name, self.is_frozen = saved.name.decode() or None, saved.is_frozen
+        self._dead_token, self._why_dead = saved.dead_token, saved.why_dead.decode()
         if saved.token and self.invite is None:
             self.invite = HeldInvite(PeerId(saved.inviter), InviteToken.decode(saved.token))

@@ -70,7 +70,9 @@ class RosterTransfers:
         profiles: list[bytes] = []
         async with AsyncExitStack() as held:
             for number in range(1, MAX_PAGES + 1):
-                page = RosterPage.decode(await next_message(link))
+                page = RosterPage.decode(data := await next_message(link))
+                if page.more and len(data) < MAX_MESSAGE_BYTES // 2:
+                    raise ProtocolError("it draws a transfer out with pages that are not full")
                 records += page.records
                 profiles += page.profiles
                 if max(len(records), len(profiles)) > MAX_RECORDS:

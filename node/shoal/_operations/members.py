@@ -145,6 +145,7 @@ class AdditionResult(Warned):
 class AddMembers(Operation[AdditionResult, Never], name="members/add", network=True):
     members: Sequence[str]
     """IDs, or the names of former members."""
+    force: bool = False
     timeout: float = MEMBERS_TIMEOUT_SECONDS
 
     async def run(self, call: "Call[Never]") -> AdditionResult:
@@ -152,7 +153,8 @@ class AddMembers(Operation[AdditionResult, Never], name="members/add", network=T
         if not self.members:
             raise InvalidInput("name at least one machine to add.")
         await catch_up(call, self.timeout)
-        _require_not_removed(call)
+        if not self.force:
+            _require_not_removed(call)
         roster, peers = membership.roster, []
         for text in self.members:
             # One group: a thief may have left a former member with the name of a present one.
@@ -179,7 +181,7 @@ def _require_not_removed(call: "Call[Never]") -> None:
     if membership_of(call).is_removed_by_a_member():
         raise InvalidInput(
             f"nothing was changed: {call.core.host.exclusion}. If a stolen machine is behind that, "
-            "run `shoal members remove --force` for it first. The manual has the steps, under "
+            "run the command with --force. The manual has the steps, under "
             "'If a thief has removed your machines'."
         )
 

@@ -317,6 +317,20 @@ async def test_a_guest_stops_trusting_the_removed_machine_too(sim, inviter):
     await sim.until(lambda: guest.core.host.gate.distrusts(laptop.id), timeout=5)
     assert await refusal(laptop, guest) and "no longer valid" in await refusal(guest, laptop)
     assert not guest.core.host.connections()
+    with pytest.raises(InvalidInput, match="no longer valid"):
+        await guest.restart()
+
+
+@simulated
+async def test_a_former_guest_that_is_joining_does_not_trust_its_old_roster(sim):
+    server, laptop = await named_swarm(sim, "server", "laptop")
+    guest = await join(sim, await make_invite(server, once=True), as_guest=True)
+    await guest.stop()
+    await perform(server, RemoveMembers(["laptop"]))
+    give_invite(guest, await make_invite(server))
+    await server.stop()
+    await guest.restart()
+    assert "has not finished joining" in await refusal(laptop, guest)
 
 
 @simulated

@@ -33,6 +33,9 @@ _timeout_option = click.option(
 _yes_option = click.option(
     "-y", "--yes", is_flag=True, help="Do not ask before the swarm is first limited to its members."
 )
+_force_option = click.option(
+    "-f", "--force", is_flag=True, help="Even though this machine has been removed."
+)
 _machines_argument = click.argument(
     "machines",
     metavar="ID|NAME...",
@@ -82,7 +85,7 @@ def _rows(listed: MembersResult) -> Iterator[tuple[str, ...]]:
 @members.command("remove")
 @_machines_argument
 @click.option("--with-invitees", is_flag=True, help="Also all that they invited, and so on.")
-@click.option("-f", "--force", is_flag=True, help="Even though this machine has been removed.")
+@_force_option
 @_yes_option
 @_timeout_option
 @options.reports
@@ -106,9 +109,10 @@ def members_remove(
 
 @members.command("add")
 @_machines_argument
+@_force_option
 @_timeout_option
 @options.reports
-def members_add(machines: Sequence[str], timeout: float) -> None:
+def members_add(machines: Sequence[str], force: bool, timeout: float) -> None:
     """Admit machines by their peer IDs.
 
     This is for Kubo and Shoal's first release, which need the swarm key too, and to undo a removal.
@@ -119,7 +123,7 @@ def members_add(machines: Sequence[str], timeout: float) -> None:
       shoal members add "$(ssh nas ipfs id -f '<id>')"
     """
     with _past_cancelling():
-        done = run(AddMembers(machines, timeout))
+        done = run(AddMembers(machines, force, timeout))
     report(done, _labels("Added", done["added"]))
 
 
