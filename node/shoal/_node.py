@@ -21,7 +21,7 @@ from shoal._files.pinning import Pinner
 from shoal._files.resolver import PathResolver
 from shoal._ipns.name_system import NameSystem
 from shoal._membership.membership import Membership
-from shoal._membership.store import HeldInvite
+from shoal._membership.saved import HeldInvite
 from shoal._nat.traversal import Traversal
 from shoal._net import Host
 from shoal._net.tcp import TcpTransport

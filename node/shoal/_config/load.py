@@ -12,7 +12,7 @@ from shoal._config.spelling import suggestion
 from shoal._config.values import KINDS, read_value
 from shoal._discovery import invite
 from shoal._files.importing.options import ImportOptions
-from shoal._membership.store import HeldInvite
+from shoal._membership.saved import HeldInvite
 from shoal._settings import Settings
 from shoal.errors import InvalidInput
 from shoal_protocol import FormatError

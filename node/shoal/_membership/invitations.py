@@ -2,7 +2,8 @@
 
 import math
 
-from shoal._membership.store import ROSTER_FULL, InviteUse, RosterStore
+from shoal._membership.saved import InviteUse
+from shoal._membership.store import ROSTER_FULL, RosterStore
 from shoal._runtime import Environment, put_bounded
 from shoal.errors import NoSpace, ShoalError
 from shoal_protocol import FormatError

@@ -16,7 +16,8 @@ from shoal._membership.admission import Admission
 from shoal._membership.gossip import RosterGossip
 from shoal._membership.invitations import Invitations
 from shoal._membership.names import MemberNames
-from shoal._membership.store import HeldInvite, RosterStore
+from shoal._membership.saved import HeldInvite
+from shoal._membership.store import RosterStore
 from shoal._membership.transfer import RosterTransfers
 from shoal._net import Connection, Host
 from shoal._runtime import Emitter, Environment, Tasks

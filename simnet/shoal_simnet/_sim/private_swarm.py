@@ -5,7 +5,7 @@ from typing import Any
 
 from shoal._discovery import invite
 from shoal._membership.membership import Membership
-from shoal._membership.store import HeldInvite
+from shoal._membership.saved import HeldInvite
 from shoal_simnet._sim.simulation import SimNode, Simulation
 
 

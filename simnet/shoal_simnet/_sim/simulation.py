@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, TypeVar, TypeVarTuple
 
-from shoal._membership.store import HeldInvite
+from shoal._membership.saved import HeldInvite
 from shoal._node import Core
 from shoal._runtime import Environment, Tasks, Workers
 from shoal._settings import Settings

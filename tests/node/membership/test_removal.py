@@ -330,6 +330,7 @@ async def test_a_former_guest_that_is_joining_does_not_trust_its_old_roster(sim)
     give_invite(guest, await make_invite(server))
     await server.stop()
     await guest.restart()
+    await membership_of(laptop).add([guest.id])
     assert "has not finished joining" in await refusal(laptop, guest)
 
 
