@@ -154,7 +154,8 @@ async def members(sim: Simulation, *, members: int = 200, rounds: int = 3) -> Ou
     """Members with clocks a day apart join, restart and remove each other across partitions.
 
     Each removed machine tries its own identity, the swarm key, an old invite and one of its own.
-    One member is away for a month meanwhile. At the end the swarm is left idle for an hour.
+    One member misses it all, and returns with its clock a month on. At the end the swarm is left
+    idle for an hour.
     """
     run = _MembersRun(sim)
     await run.found()
