@@ -87,7 +87,7 @@ class Admission:
         peer = channel.remote_key.peer_id
         if self._store.is_shut_out:
             raise NotAdmitted(self._host.exclusion)
-        if not (isinstance(channel, FramedChannel) and channel.needs_admission):
+        if not _speaks_admission(channel):
             if not self._store.trusts(peer):
                 raise self._refuse(channel, self._why_not(peer))
             return None
@@ -112,8 +112,7 @@ class Admission:
 
     async def ask_for_relay(self, channel: Channel) -> None:
         invite, relay = self._store.invite, channel.remote_key.peer_id
-        speaks_admission = isinstance(channel, FramedChannel) and channel.needs_admission
-        if not (invite and invite.token and speaks_admission):
+        if not (invite and invite.token and _speaks_admission(channel)):
             raise NotAdmitted(f"{relay} does not relay for this node")
         async with _conversation(channel) as (talk, _):
             await talk.write_message(AdmissionHello(invitation_secret=invite.token.secret).encode())
@@ -276,6 +275,10 @@ class Admission:
             return
         last = next(reversed(self.refused_by.items()), None)
         self._host.exclusion = refusals.explain(self._host, *last) if last else ""
+
+
+def _speaks_admission(channel: Channel) -> bool:
+    return isinstance(channel, FramedChannel) and channel.needs_admission
 
 
 def _verdict_on_outsider(roster: Roster, peer: PeerId) -> AdmissionVerdict:

@@ -37,7 +37,7 @@ class Invitations:
             statements.append(Statement(RecordKind.CLOSE))
         salt = self._reusable_salt() or self._env.secret(NONCE_BYTES)
         secret = invites.invitation_secret(store.key, store.swarm, salt)
-        if self._invitation(secret) is None:
+        if self._own_invitation(secret) is None:
             lock = invites.lock_of(secret)
             statements.append(Statement(RecordKind.INVITATION, nonce=salt, lock=lock))
         store.sign(statements)
@@ -57,16 +57,18 @@ class Invitations:
         spare = [it for it in own[:MAX_UNUSED] if it.id not in used and roster.is_in_force(it)]
         return spare[0].says.nonce if len(spare) == MAX_UNUSED else None
 
-    def _invitation(self, secret: bytes, signer: PeerId | None = None) -> RosterRecord | None:
-        """This node's, or another signer's. Any member could copy a lock into one of its own."""
-        wanted = invites.lock_of(secret), signer or self._store.id
-        found = (it for it in self._store.roster.invitations())
-        return next((it for it in found if (it.says.lock, it.signer) == wanted), None)
+    def _opened_by(self, secret: bytes) -> list[RosterRecord]:
+        """The invitations with this secret's lock, newest first. Any member could copy a lock."""
+        lock = invites.lock_of(secret)
+        return [it for it in self._store.roster.invitations() if it.says.lock == lock]
+
+    def _own_invitation(self, secret: bytes) -> RosterRecord | None:
+        return next((it for it in self._opened_by(secret) if it.signer == self._store.id), None)
 
     async def redeem(self, peer: PeerId, token: InviteToken, *, as_guest: bool) -> AdmissionVerdict:
         """Put the peer on the roster, or give it a pass. Both are durable when this returns."""
         store = self._store
-        invitation = self._invitation(token.secret) if token.is_from(store.key) else None
+        invitation = self._own_invitation(token.secret) if token.is_from(store.key) else None
         if invitation is None:
             return AdmissionVerdict(Admittance.INVITE_UNKNOWN)
         if fault := self._fault_of(token, invitation, peer):
@@ -124,8 +126,7 @@ class Invitations:
 
     def inviter_behind(self, secret: bytes) -> PeerId | Admittance:
         """For a relay: whom the holder of an invite with this secret may call, or why nobody."""
-        lock, roster = invites.lock_of(secret), self._store.roster
-        matching = [it for it in roster.invitations() if it.says.lock == lock]
+        matching = self._opened_by(secret)
         if not matching:
             return Admittance.NOT_A_MEMBER
         first = matching[-1]  # Any later one is a copy.
@@ -141,9 +142,8 @@ class Invitations:
         if shown.guest == peer and self._is_good(shown):
             put_bounded(self._passes, peer, shown, MAX_PASSES)
             return Admittance.ADMITTED
-        has_ended = self._store.roster.get(shown.invitation) and not self._is_in_force(
-            shown.invitation
-        )
+        is_known = self._store.roster.get(shown.invitation) is not None
+        has_ended = is_known and not self._is_in_force(shown.invitation)
         return Admittance.INVITE_ENDED if has_ended else Admittance.NOT_A_MEMBER
 
     def is_guest(self, peer: PeerId) -> bool:
@@ -151,11 +151,10 @@ class Invitations:
 
     def drop_lapsed_passes(self) -> bool:
         """Returns whether there were any."""
-        before, self._passes = (
-            self._passes,
-            {peer: shown for peer, shown in self._passes.items() if self._is_good(shown)},
-        )
-        return len(self._passes) < len(before)
+        lapsed = [peer for peer, shown in self._passes.items() if not self._is_good(shown)]
+        for peer in lapsed:
+            del self._passes[peer]
+        return bool(lapsed)
 
     def _is_good(self, shown: GuestPass) -> bool:
         invitation = self._store.roster.get(shown.invitation)

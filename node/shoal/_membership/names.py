@@ -1,6 +1,5 @@
 """Members' names, and finding a member by one. Each chooses its own, so two may share a name."""
 
-import unicodedata
 from collections.abc import Collection
 from contextlib import suppress
 
@@ -9,6 +8,7 @@ from shoal._runtime import Environment
 from shoal.errors import InvalidInput
 from shoal_protocol import FormatError
 from shoal_protocol.membership.profiles import check_name, sign_profile
+from shoal_protocol.names.catalogue import comparable
 from shoal_protocol.wire import PeerId
 
 MAX_RENAMES = 8
@@ -50,8 +50,9 @@ class MemberNames:
         text = text.strip()
         with suppress(FormatError):
             return PeerId.parse(text)
+        wanted = _folded(text)
         for group in groups:
-            found = [peer for peer in group if _comparable(self.of(peer)) == _comparable(text)]
+            found = [peer for peer in group if _folded(self.of(peer)) == wanted]
             if len(found) > 1:
                 ids = "".join(map(self._namesake_line, found[:MAX_SHOWN_NAMESAKES]))
                 raise InvalidInput(
@@ -68,5 +69,5 @@ class MemberNames:
         return f"\n  {peer}  {note}".rstrip()
 
 
-def _comparable(name: str | None) -> str | None:
-    return None if name is None else unicodedata.normalize("NFC", name).casefold()
+def _folded(name: str | None) -> str | None:
+    return None if name is None else comparable(name).casefold()

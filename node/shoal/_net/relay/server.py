@@ -89,8 +89,9 @@ class RelayServer:
         except FormatError:
             await _answer(stream, RelayStatus.MALFORMED_MESSAGE)
             return
-        callee = None if isinstance(request, relay.ReserveRequest) else request[0]
-        if stream.connection.relayed or only_to not in (None, callee):  # Relays do not chain.
+        callee = None if isinstance(request, relay.ReserveRequest) else request.target
+        is_chained = stream.connection.relayed  # Relays do not chain.
+        if is_chained or only_to not in (None, callee):
             await _answer(stream, RelayStatus.PERMISSION_DENIED)
         elif isinstance(request, relay.ReserveRequest):
             await stream.write_message(self._reserve(stream.connection, request).encode())
