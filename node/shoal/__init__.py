@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from shoal._api.node import Node
     from shoal._api.results import (
         Changes,
+        Copies,
         Entry,
         Fetched,
+        Holder,
         Listing,
         Member,
         Peer,
@@ -40,9 +42,11 @@ __all__ = [
     "BlockingNode",
     "Changes",
     "Client",
+    "Copies",
     "Entry",
     "Fetched",
     "File",
+    "Holder",
     "Listing",
     "Member",
     "Node",

@@ -11,6 +11,7 @@ from shoal._node import open_core
 from shoal._operations.runner import Runner
 from shoal._platform.process import notify_service_manager
 from shoal._store.disk.tokens import load_or_create_token
+from shoal.errors import InvalidInput
 from shoal_protocol.wire import Multiaddr
 
 log = logging.getLogger("shoal")
@@ -23,8 +24,14 @@ async def open_node(
     config: Config, *, online: bool = True, gateway: bool = False, control: bool = False
 ) -> AsyncIterator[Runner]:
     """The ports are imported only if they are wanted, since aiohttp is slow to load."""
+    settings = config.settings
+    if online and settings.listen and settings.offer and not settings.swarm_key:
+        raise InvalidInput(
+            f"an offer (from {config.origins['offer']}) is for the copies of a private swarm, and "
+            "this node is in none. Add --private, or --join with an invite."
+        )
     async with AsyncExitStack() as stack:
-        opening = open_core(config.repo, config.settings, online, config.invite)
+        opening = open_core(config.repo, settings, online, config.invite)
         core = await stack.enter_async_context(opening)
         runner = Runner(core, config)
         if config.swarm:

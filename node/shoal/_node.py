@@ -26,6 +26,8 @@ from shoal._nat.traversal import Traversal
 from shoal._net import Host
 from shoal._net.tcp import TcpTransport
 from shoal._net.transport import DirectTransport
+from shoal._replication.copier import Copier
+from shoal._replication.replication import Replication
 from shoal._routing.routing import Routing
 from shoal._runtime import Emitter, Environment, MemoryBudget
 from shoal._settings import Settings
@@ -97,6 +99,10 @@ class Core:
         self.downloader = Downloader(
             store, self.resolver, self.pinner, env, protected_files, settings.write_once_above
         )
+        self.replication: Replication | None = None
+        if self.membership:
+            copier = Copier(store, self.sessions, settings, env, self.on_stored)
+            self.replication = Replication(self.host, self.membership, copier, state, settings, env)
         self.publisher = FolderPublisher(store, self.catalogue, self.budget, env, self.on_stored)
         self.puller = Puller(
             store.checkouts,
@@ -140,6 +146,9 @@ class Core:
         if membership and self.online:
             await membership.finish_joining(self.routing.saved_peers)
         await self.traversal.first_reservations()
+        if self.replication:
+            self._exits.push_async_callback(self.replication.close)
+            await self.replication.start(online=self.online)
 
     async def close(self) -> None:
         await self._exits.aclose()

@@ -5,6 +5,8 @@ from typing import Literal
 
 MIB = 1024 * 1024
 GIB = 1024 * MIB
+HOUR = 3600.0
+DAY = 24 * HOUR
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +58,18 @@ class Settings:
     """A plain `get` of more than this is not copied into the cache, which points to its output."""
     disk_reserve: int | None = None
     """Free disk to leave alone. Unset, it is 512 MiB, or a sixteenth of a smaller disk."""
+
+    # Copies, in a private swarm
+    offer: int | None = None
+    """The space that this member gives to the swarm's copies. Unset, the last offer stays."""
+    zone: str | None = None
+    """Copies are spread over zones, such as sites or rooms. Unset, the last one stays."""
+    repair_after: float = 12 * HOUR
+    """A holder's copies are replaced once it has been away for so long."""
+    repair_limit: int | None = 50 * MIB
+    """The rate at which this node fetches the copies that it repairs or moves."""
+    scrub_every: float = 30 * DAY
+    keep_withdrawn: float = 7 * DAY
 
     # Defaults for adding
     hash: str | None = None

@@ -163,6 +163,10 @@ class _BlockingMethods(NodeProperties):
     members = _blocking(NodeMethods.members)
     add_member = _blocking(NodeMethods.add_member)
     remove_member = _blocking(NodeMethods.remove_member)
+    copies = _blocking(NodeMethods.copies)
+    set_copies = _blocking(NodeMethods.set_copies)
+    holders = _blocking(NodeMethods.holders)
+    retire = _blocking(NodeMethods.retire)
     status = _blocking(NodeMethods.status)
 
     def _describe(self) -> NodeIdentity | None:

@@ -21,6 +21,7 @@ from shoal._errors import from_os_error
 from shoal._files.caller import describe_caller
 from shoal._operations.add import Add
 from shoal._operations.catalogue import ListFiles
+from shoal._operations.copies import ListCopies, ListHolders, Retire, SetCopies
 from shoal._operations.get import Get
 from shoal._operations.health import ShowStatus
 from shoal._operations.invites import MakeInvite, RevokeInvites
@@ -123,6 +124,7 @@ class NodeMethods(NodeProperties):
         only_hash: bool = False,
         ttl: float | None = None,
         publish: bool = False,
+        copies: int | None = None,
         wait: bool = False,
         timeout: float = TIMEOUT_SECONDS,
         progress: OnProgress | None = None,
@@ -156,6 +158,7 @@ class NodeMethods(NodeProperties):
             only_hash=only_hash,
             ttl=ttl,
             publish=publish,
+            copies=copies,
             wait=wait,
             timeout=timeout,
         )
@@ -203,6 +206,7 @@ class NodeMethods(NodeProperties):
         exclude: Sequence[str] = (),
         watch: bool = False,
         on_version: Callable[[results.Published], object] | None = None,
+        copies: int | None = None,
         wait: bool = False,
         timeout: float = TIMEOUT_SECONDS,
         progress: OnProgress | None = None,
@@ -220,6 +224,7 @@ class NodeMethods(NodeProperties):
             follow_symlinks=follow_symlinks,
             exclude=_patterns(exclude),
             watch=watch,
+            copies=copies,
             wait=wait,
             timeout=timeout,
         )
@@ -343,12 +348,14 @@ class NodeMethods(NodeProperties):
         *,
         name: str = "",
         ttl: float | None = None,
+        copies: int | None = None,
+        wait: bool = False,
         peers: Sequence[str] = (),
         timeout: float = TIMEOUT_SECONDS,
         progress: OnProgress | None = None,
     ) -> results.Pin:
         """Fetch what is missing and keep it, for `ttl` seconds or for good."""
-        request = AddPin(target, name, ttl, peers=peers, timeout=timeout)
+        request = AddPin(target, name, ttl, copies, wait, peers=peers, timeout=timeout)
         return results.Pin._of(await self._call(request, progress=progress))
 
     async def unpin(self, cid: str) -> None:
@@ -460,6 +467,53 @@ class NodeMethods(NodeProperties):
         """
         request = RemoveMembers([_one_member(member)], with_invitees, force, timeout=timeout)
         await self._call(request, progress=progress)
+
+    async def copies(
+        self,
+        target: str | None = None,
+        *,
+        short: bool = False,
+        withdrawn: bool = False,
+        timeout: float = TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> list[results.Copies]:
+        """The private swarm's copies of one target, or of all that are wanted."""
+        listed = await self._call(ListCopies(target, short, withdrawn, timeout), progress=progress)
+        return [results.Copies._of(each) for each in listed["copies"]]
+
+    async def set_copies(
+        self,
+        target: str,
+        count: int,
+        *,
+        wait: bool = False,
+        peers: Sequence[str] = (),
+        timeout: float = TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> results.Copies:
+        """Ask for `count` copies; 0 withdraws the wish. `wait` returns once they are durable."""
+        request = SetCopies(target, count, wait, peers=peers, timeout=timeout)
+        return results.Copies._of((await self._call(request, progress=progress))["copies"][0])
+
+    async def holders(
+        self, *, timeout: float = TIMEOUT_SECONDS, progress: OnProgress | None = None
+    ) -> list[results.Holder]:
+        """The members that offer space for copies."""
+        listed = await self._call(ListHolders(timeout), progress=progress)
+        return [results.Holder._of(holder) for holder in listed["holders"]]
+
+    async def retire(
+        self,
+        *,
+        cancel: bool = False,
+        timeout: float = TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> None:
+        """Hand this machine's copies over. Returns once it is safe to switch it off.
+
+        It takes no more copies until it is called with `cancel`.
+        """
+        await self._call(Retire(cancel, timeout), progress=progress)
 
     async def status(self) -> results.Status:
         """The node's storage and traffic."""

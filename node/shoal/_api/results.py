@@ -16,6 +16,7 @@ from shoal._operations.storage import PinInfo
 from shoal._operations.types import Json
 from shoal._operations.versions import DiffResult, VersionInfo
 from shoal._progress import ProgressReport
+from shoal._replication.reports import CopiesInfo, HolderInfo
 
 
 class _Result(Generic[Json]):
@@ -160,6 +161,32 @@ class Member(_Result[MemberInfo]):
     last_seen: float | None
     invited_by: str | None
     """The inviter's peer ID, if it is known."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Copies(_Result[CopiesInfo]):
+    """The copies that a private swarm keeps of one root."""
+
+    cid: str
+    name: str
+    wanted: int
+    holders: list[str]
+    """The peer IDs of the members that have confirmed a copy, and are online."""
+    reason: str | None
+    """Why they are too few, if they are."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Holder(_Result[HolderInfo]):
+    """A member that offers space for copies."""
+
+    id: str
+    name: str | None
+    zone: str | None
+    online: bool
+    offer: int
+    free: int | None
+    """Unknown while it is offline."""
 
 
 @dataclass(frozen=True, kw_only=True)

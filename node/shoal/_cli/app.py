@@ -31,6 +31,7 @@ _SECTIONS = {
     "files": ("Files", "add get cat ls stat manifest"),
     "serving": ("Running a node", "daemon stop share relay dashboard"),
     "members": ("A private swarm", "invite members"),
+    "copies": ("Keeping copies", "copies"),
     "network": ("The network", "id peers connect providers files unpublish"),
     "storage": ("Storage", "pin gc fsck"),
     "archives": ("Archives and proofs", "car proof"),

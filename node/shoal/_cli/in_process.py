@@ -44,9 +44,9 @@ def call_in_process(
 ) -> Json:
     # A watcher listens where the daemon would, since that is where its invites lead. A follower
     # is found through the DHT, so any port will do.
-    port = 0 if request.NETWORK else DAEMON_PORT
+    port = 0 if request.needs_network else DAEMON_PORT
     config = load_config(Path(repo), {"join": invite}, port, guest=invite is not None)
-    if request.NETWORK and not request.is_lasting:
+    if request.needs_network and not request.is_lasting:
         # It only dials: no peer should come to count on a node that is about to leave.
         config = replace(config, settings=replace(config.settings, listen=()))
     start_command_logging(config.settings.log_level == "debug")
@@ -58,7 +58,9 @@ def call_in_process(
     async def main() -> Json:
         # A lasting operation holds the repo for long, so other commands get a control port.
         lasting = request.is_lasting
-        async with open_node(config, online=request.NETWORK or lasting, control=lasting) as runner:
+        async with open_node(
+            config, online=request.needs_network or lasting, control=lasting
+        ) as runner:
             if lasting:
                 _act_as_daemon(runner)
             pieces = iterate_in_thread(source) if source else None

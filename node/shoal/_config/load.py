@@ -76,7 +76,7 @@ def load_config(
     `port` is the port to listen on if no listen address is set. A `guest` is a node made for one
     transfer. It ignores the variables that would join it to the user's own network.
     """
-    ignored: tuple[str, ...] = _NETWORK_SETTINGS if guest else ()
+    ignored: tuple[str, ...] = (*_NETWORK_SETTINGS, "offer", "zone") if guest else ()
     if guest and flags.get("join"):  # Unlike `share`, it is in somebody else's swarm.
         ignored += ("relay", "port_mapping")
     values, origins = _read(*_from_file(repo), *_from_environment(ignored), *_from_flags(flags))

@@ -23,10 +23,10 @@ KINDS: dict[str, Any] = get_type_hints(Settings) | {
 }
 
 _MAX_NUMBER = 2**63
-_MIN_RELAY_RATE = 10_000
-_RATES = ("upload_limit", "download_limit", "relay_limit")
+_MIN_RATE = 10_000
+_RATES = ("upload_limit", "download_limit", "relay_limit", "repair_limit")
 _COUNTS = ("max_connections", "http_max_fetches", "relay_circuits")
-_MAY_BE_ZERO = ("cache_limit", "write_once_above", "disk_reserve")
+_MAY_BE_ZERO = ("cache_limit", "write_once_above", "disk_reserve", "offer", "keep_withdrawn")
 _BOOLEANS = dict.fromkeys(("true", "yes", "on", "1"), True)
 _BOOLEANS |= dict.fromkeys(("false", "no", "off", "0"), False)
 
@@ -92,7 +92,9 @@ def _quantity(name: str, value: object) -> float:
         raise InvalidInput(f"it must be zero or more, not {value}.")
     if value <= 0 and name not in _MAY_BE_ZERO:
         raise InvalidInput(f"it must be above zero, not {value}.")
-    if name == "relay_limit" and value < _MIN_RELAY_RATE:
+    if name == "repair_limit" and value < _MIN_RATE:
+        raise InvalidInput(f"at {value} bytes a second, no repair would end. Add a unit: 20MB.")
+    if name == "relay_limit" and value < _MIN_RATE:
         raise InvalidInput(f"at {value} bytes a second, nobody could connect. Add a unit: 20MB.")
     return value
 
@@ -105,7 +107,7 @@ def _text(name: str, value: object) -> str:
         address = Multiaddr.parse(text)
         if name == "listen" and (address.ip is None or address.tcp_port is None):
             raise InvalidInput(f"cannot listen on {text}. Give one like /ip4/0.0.0.0/tcp/4001.")
-    elif name == "name":
+    elif name in ("name", "zone"):
         check_name(text)
     elif name == "relay":
         relay_string.decode(text)

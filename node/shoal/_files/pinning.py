@@ -1,6 +1,6 @@
 """Fetching a whole DAG into the store, and keeping it."""
 
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Container, Iterator
 from contextlib import aclosing, asynccontextmanager
 from typing import Unpack
 
@@ -99,8 +99,9 @@ async def leased(
         await lease.release(discard=failed and all_or_nothing)
 
 
-async def fetch_whole(session: Session, entry: DagEntry) -> None:
+async def fetch_whole(session: Session, entry: DagEntry, skip: Container[Cid] = ()) -> None:
     """Fetch every missing block under the entry. Only blocks that can hold links are read.
+    The DAGs in `skip`, which are of version 1, are known to be here.
 
     Raises UnreadableLinks if a block has a codec whose links Shoal cannot read.
     """
@@ -111,6 +112,8 @@ async def fetch_whole(session: Session, entry: DagEntry) -> None:
         # This generator decodes the block only when the walk reaches it. A whole level of the
         # DAG may be waiting, and decoded links take many times the memory of their block.
         for child, size, named in _links(cid, block):
+            if skip and child.v1() in skip:
+                continue
             if child.codec in LEAF_CODECS:
                 yield Step(child, False, size, read=False)
             elif child not in visited:

@@ -12,6 +12,7 @@ from shoal._http.request_body import RequestBody
 from shoal._operations.add import Upload
 from shoal._operations.runner import Runner
 from shoal._units import parse_duration
+from shoal.errors import InvalidInput
 
 _BOOLEANS = {"": True, "1": True, "true": True, "0": False, "false": False}
 # What clients send when they have not been told a type.
@@ -19,7 +20,7 @@ _DEFAULT_TYPES = (media_types.BINARY, "application/x-www-form-urlencoded")
 
 
 async def upload(runner: Runner, request: web.BaseRequest) -> web.Response:
-    """Answers once the content is durable and pinned."""
+    """Answers once the content is durable and pinned. With `wait`, so are its copies."""
     settings = runner.core.settings
     body = RequestBody(request, settings.http_max_upload, settings.http_idle_timeout)
     if request.content_type.startswith("multipart/"):
@@ -33,8 +34,7 @@ async def upload(runner: Runner, request: web.BaseRequest) -> web.Response:
 
 def parse_upload(query: Mapping[str, str], content: Part | AsyncIterable[Part]) -> Upload:
     given = {key.replace("_", "-"): value for key, value in query.items()}
-    if (only_hash := given.get("only-hash", "0").lower()) not in _BOOLEANS:
-        raise unsupported("only-hash value", only_hash, filter(None, _BOOLEANS))
+    copies = _count(given["copies"]) if "copies" in given else None
     return Upload(
         content,
         query.get("folder-name", ""),
@@ -42,9 +42,23 @@ def parse_upload(query: Mapping[str, str], content: Part | AsyncIterable[Part]) 
         hash=given.get("hash"),
         chunker=given.get("chunker"),
         max_links=parse_max_links(given["max-links"]) if "max-links" in given else None,
-        only_hash=_BOOLEANS[only_hash],
+        only_hash=_boolean(given, "only-hash"),
         ttl=parse_duration(given["ttl"]) if "ttl" in given else None,
+        copies=copies,
+        wait=copies is not None and _boolean(given, "wait"),
     )
+
+
+def _boolean(given: Mapping[str, str], key: str) -> bool:
+    if (word := given.get(key, "0").lower()) not in _BOOLEANS:
+        raise unsupported(f"{key} value", word, filter(None, _BOOLEANS))
+    return _BOOLEANS[word]
+
+
+def _count(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 10):
+        raise InvalidInput(f"copies takes a whole number, not {text[:20]!r}.")
+    return int(text)
 
 
 async def _parts(body: RequestBody) -> AsyncGenerator[Part, None]:

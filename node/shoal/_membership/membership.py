@@ -16,6 +16,7 @@ from shoal._membership.admission import Admission
 from shoal._membership.gossip import RosterGossip
 from shoal._membership.invitations import Invitations
 from shoal._membership.names import MemberNames
+from shoal._membership.own_profile import OwnProfile
 from shoal._membership.saved import HeldInvite
 from shoal._membership.store import RosterStore
 from shoal._membership.transfer import RosterTransfers
@@ -53,7 +54,8 @@ class Membership:
     ) -> None:
         assert settings.swarm_key
         self.store = store = RosterStore(host.key, settings.swarm_key, state, env)
-        self.names = MemberNames(store, settings.name, env)
+        self.names = MemberNames(store)
+        self.own_profile = OwnProfile(store, settings.name, env)
         self.on_left = Emitter[PeerId]()
         """Called for each machine that stops being a member, after it has been disconnected."""
         self._host, self._env, self._find_peer = host, env, find_peer
@@ -108,7 +110,7 @@ class Membership:
         self._tasks.spawn(self._keep_up())
         if self.store.invite is None:
             self._enrol([self.store.id])
-        self.names.keep_own()
+        self.own_profile.keep()
 
     async def finish_joining(self, earlier_peers: Sequence[PeerId]) -> None:
         """Call it once the bootstrap peers have been tried. Raises InvalidInput if a machine that
@@ -141,7 +143,7 @@ class Membership:
         """None if the roster has no room for an INVITATION, and the invite can do without."""
         needs_token = once or lifetime or self.roster.is_closed or self.store.sole_trusted_peer
         try:
-            await self._require_member()
+            await self.require_member()
             token = self._invitations.make(once=once, lifetime=lifetime)
         except (InvalidInput, NoSpace):
             if needs_token:
@@ -151,7 +153,7 @@ class Membership:
         return token
 
     async def add(self, peers: Iterable[PeerId]) -> None:
-        await self._require_member()
+        await self.require_member()
         new = [peer for peer in dict.fromkeys(peers) if peer not in self.roster.members]
         self.store.sign(Statement(RecordKind.ADMIT, [peer]) for peer in new)
         await self.store.save()
@@ -159,11 +161,11 @@ class Membership:
     async def remove(self, peers: Sequence[PeerId]) -> None:
         """With no peers, it only ends all invites. If the save fails, it is in force all the same,
         and spreads, for as long as the node runs."""
-        await self._require_member()
+        await self.require_member()
         self.store.sign_removal(peers)
         await self.store.save()
 
-    async def _require_member(self) -> None:
+    async def require_member(self) -> None:
         await self.store.load()
         if self.is_guest:
             raise InvalidInput("this node is only a guest of the swarm. Do that on a member.")
@@ -241,7 +243,7 @@ class Membership:
             how = "removed" if roster.removal_of(peer) else "left out"
             log.info("%s has been %s by %s", self._host.label(peer), how, remover)
         if self._is_online:
-            asyncio.get_running_loop().call_soon(self.names.keep_own)
+            asyncio.get_running_loop().call_soon(self.own_profile.keep)
 
     def _enrol(self, peers: Iterable[PeerId]) -> None:
         """While the swarm is open, list these machines. This node must be first."""

@@ -5,13 +5,14 @@ from collections.abc import AsyncIterable, Sequence
 from typing import TYPE_CHECKING, Any, Never, NotRequired, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
+from shoal._operations.copies import prepare_wish, wish_for_pinned
 from shoal._operations.operation import Operation
 from shoal._operations.types import R
 from shoal._paths import to_local
 from shoal.errors import InvalidInput, Stalled
 
 if TYPE_CHECKING:
-    from shoal._files.importing.block_builder import Part
+    from shoal._files.importing.block_builder import Added, Part
     from shoal._files.importing.options import ImportOptions
     from shoal._operations.call import Call
     from shoal._settings import Settings
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 
 
 class Importing(Operation[R, Never], kw_only=True):
-    """The options that decide the CID, as `shoal add` names them, and the life of the pin."""
+    """The options that decide the CID, as `shoal add` names them, and how the content is kept."""
 
     profile: str | None = None
     hash: str | None = None
@@ -27,6 +28,31 @@ class Importing(Operation[R, Never], kw_only=True):
     max_links: int | None = None
     only_hash: bool = False
     ttl: float | None = None
+    copies: int | None = None
+    wait: bool = False
+    timeout: float = TIMEOUT_SECONDS
+
+    @property
+    def needs_network(self) -> bool:
+        return bool(self.copies and self.wait)
+
+    async def prepare_copies(self, call: "Call[Never]") -> None:
+        if self.only_hash and self.copies is not None:
+            raise InvalidInput("--only-hash stores nothing, so no copies can be made.")
+        await prepare_wish(call, self.copies)
+
+    async def wish_copies(self, call: "Call[Never]", added: "Added") -> None:
+        cid, name, manifest = added.cid, added.name, added.manifest
+        await wish_for_pinned(
+            call,
+            cid,
+            self.copies,
+            name,
+            manifest,
+            ttl=self.ttl,
+            wait=self.wait,
+            timeout=self.timeout,
+        )
 
     def import_options(self, settings: "Settings", **from_disk: Any) -> "ImportOptions":
         from shoal._files.importing.options import ImportOptions
@@ -59,8 +85,6 @@ class Add(Importing[AddResult], name="add"):
     preserve: bool = False
     in_place: bool = False
     publish: bool = False
-    wait: bool = False
-    timeout: float = TIMEOUT_SECONDS
 
     async def run(self, call: "Call[Never]") -> AddResult:
         from shoal._files.caller import Caller
@@ -78,6 +102,7 @@ class Add(Importing[AddResult], name="add"):
         if name is None and self.path is not None:
             name = os.path.basename(os.path.normpath(self.path))
         self._check(call, name)
+        await self.prepare_copies(call)
         source = call.source if self.path is None else to_local(self.path)
         with (caller := Caller.parse(self.caller)).explaining_denial():
             added = await core.importer.add(
@@ -86,7 +111,8 @@ class Add(Importing[AddResult], name="add"):
         if self.publish:
             await core.catalogue.publish(added.cid, added.name, added.size)
             call.warn_if_excluded()
-        if self.wait:
+        await self.wish_copies(call, added)
+        if self.wait and not self.copies:  # Each holder announces its copy.
             await wait_until_announced(call, added.cid, self.timeout)
         omissions = added.omissions or Omissions()
         result: AddResult = {
@@ -109,7 +135,7 @@ class Add(Importing[AddResult], name="add"):
             raise InvalidInput(
                 "--only-hash stores nothing, so nothing can be published or announced."
             )
-        if self.wait:
+        if self.wait and self.copies is None:
             require_listening(call)
         if self.publish and not name:
             raise InvalidInput("a stream has no name to be published under. Give one with --name.")
@@ -147,6 +173,7 @@ class Upload(Importing[UploadResult]):
 
     async def run(self, call: "Call[Never]") -> UploadResult:
         importer, options = call.core.importer, self.import_options(call.core.settings)
+        await self.prepare_copies(call)
         if isinstance(self.content, tuple):
             name, body, media_type = self.content
             added = await importer.add(
@@ -156,5 +183,6 @@ class Upload(Importing[UploadResult]):
             added = await importer.add_parts(
                 self.content, options, folder_name=self.folder_name, ttl=self.ttl
             )
+        await self.wish_copies(call, added)
         manifest = None if added.manifest is None else str(added.manifest)
         return {"cid": str(added.cid), "size": added.size, "name": added.name, "manifest": manifest}

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from shoal._net.host import clone_message
 from shoal._net.host_port import parse_host_port
 from shoal._operations.call import RunningNode
+from shoal._operations.copies_checks import copies_checks
 from shoal._operations.reachability_checks import reachability_checks
 from shoal._operations.types import CheckInfo, check
 from shoal._platform.sockets import try_binding
@@ -24,6 +25,7 @@ async def examine(node: RunningNode) -> list[CheckInfo]:
         idle = check("daemon", "warn", "not running", "Start it with `shoal daemon`.")
         return [idle, *_free_ports(node), *storage]
     node.core.host.refresh_addrs()
+    replication = node.core.replication
     return [
         check("daemon", "ok", f"running, with its repo in {node.config.repo}"),
         _open_ports(node),
@@ -32,6 +34,7 @@ async def examine(node: RunningNode) -> list[CheckInfo]:
         _peers(node),
         *reachability_checks(node),
         _announcements(node),
+        *copies_checks(await replication.summary() if replication else None),
         *storage,
     ]
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Never, TypedDict
 from shoal._operations.operation import Operation
 from shoal._operations.types import CheckInfo, NodeIdentity
 from shoal._platform.process import ProcessId, describe_process
+from shoal._replication.reports import CopiesSummary
 
 if TYPE_CHECKING:
     from shoal._config.load import ConfigReport
@@ -46,6 +47,8 @@ class StatusResult(NodeIdentity):
     transfers: int
     announce_backlog: int
     tasks: int
+    copies: CopiesSummary | None
+    """None unless a private swarm has holders or wishes."""
 
 
 class ShowStatus(Operation[StatusResult, Never], name="status"):
@@ -86,6 +89,7 @@ class ShowStatus(Operation[StatusResult, Never], name="status"):
             "transfers": len(core.sessions.transfers),
             "announce_backlog": core.routing.backlog,
             "tasks": len(asyncio.all_tasks()),
+            "copies": await core.replication.summary() if core.replication else None,
         }
 
 

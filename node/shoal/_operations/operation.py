@@ -42,7 +42,6 @@ class Operation(ABC, Generic[R, Out]):
 
     NAME: ClassVar[str]
     NETWORK: ClassVar[bool] = False
-    """Whether a node that is started just for this must go online."""
     FIELDS: ClassVar[dict[str, Any]] = {}
     """The type of each field. Its default, if it has one, is an attribute of the class."""
     _POSITIONAL: ClassVar[tuple[str, ...]] = ()
@@ -80,6 +79,11 @@ class Operation(ABC, Generic[R, Out]):
             raise InvalidInput(
                 f"{self.NAME}: {key} must be longer than zero. Leave it out for none."
             )
+
+    @property
+    def needs_network(self) -> bool:
+        """Whether a node that is started just for this must go online."""
+        return self.NETWORK
 
     @property
     def is_lasting(self) -> bool:

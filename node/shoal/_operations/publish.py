@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._files.caller import Caller, describe_caller
+from shoal._operations.copies import prepare_wish, see_through
 from shoal._operations.operation import Operation
 from shoal._operations.types import Warned
 from shoal._paths import to_bytes
@@ -40,6 +41,8 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
     follow_symlinks: bool = False
     exclude: Sequence[str] = ()
     watch: bool = False
+    copies: int | None = None
+    """Unset, the new version gets as many as the last. 0 ends that."""
     wait: bool = False
     timeout: float = TIMEOUT_SECONDS
     resumed: bool = False
@@ -48,6 +51,10 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
     @property
     def is_lasting(self) -> bool:
         return self.watch
+
+    @property
+    def needs_network(self) -> bool:
+        return bool(self.copies and self.wait and not self.watch)
 
     def prepare_to_resume(self) -> None:
         self.caller, self.resumed = describe_caller(self.path), True
@@ -74,14 +81,22 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
             exclude=tuple(self.exclude),
             unattended=self.watch,
         )
-        if self.wait:
+        if self.wait and not self.copies:
             require_listening(call)
+        await prepare_wish(call, self.copies, least=0)
         call.progress.label = name
 
         async def result_of(published: "Publication") -> FolderPublishResult:
-            if self.wait and not self.watch:
+            waits = self.wait and not self.watch
+            wishes = []
+            if core.replication:
+                wishes = await core.replication.carry_wish(name, published.cid, self.copies)
+            published.warnings.extend(
+                await see_through(call, wishes, wait=waits, timeout=self.timeout)
+            )
+            if waits and not wishes:
                 await wait_until_announced(call, published.cid, self.timeout)
-            if not core.host.listens:
+            if not (core.host.listens or (waits and wishes)):
                 published.warnings.append(
                     "no other machine can pull it until `shoal daemon` runs on this repo."
                 )

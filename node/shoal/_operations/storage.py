@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Never, NotRequired, TypedDict
 
+from shoal._operations.copies import prepare_wish, wish_for_pinned
 from shoal._operations.fetching import Fetching, Reading
 from shoal._operations.operation import Operation
 from shoal._progress import Traffic
@@ -23,13 +24,23 @@ class PinInfo(TypedDict):
 
 
 def _describe(pin: "PinRecord") -> PinInfo:
+    from shoal._store.copy_pins import copied_root
+
     return {
-        "cid": str(pin.cid),
+        "cid": str(copied_root(pin.cid) or pin.cid),
         "name": pin.name,
         "size": pin.size,
         "created": pin.created,
         "expires": pin.expires,
     }
+
+
+async def _own_pins(call: "Call[Never]") -> list["PinRecord"]:
+    """Without the swarm's copies. In a repo that has left its swarm, those are the user's too."""
+    from shoal._store.copy_pins import copied_root
+
+    pins = await call.core.store.pins()
+    return [pin for pin in pins if not (call.core.replication and copied_root(pin.cid))]
 
 
 class AddPinResult(PinInfo, Traffic):
@@ -39,11 +50,27 @@ class AddPinResult(PinInfo, Traffic):
 class AddPin(Reading[AddPinResult, Never], name="pin/add"):
     name: str = ""
     ttl: float | None = None
+    copies: int | None = None
+    wait: bool = False
 
     async def run(self, call: "Call[Never]") -> AddPinResult:
+        if self.wait and self.copies is None:
+            raise InvalidInput("--wait waits for copies. Say how many with --copies.")
+        await prepare_wish(call, self.copies)
         call.progress.label = self.name
         fetch = await self.fetch_options(call, self.target)
         pin = await call.core.pinner.pin(self.target, name=self.name, ttl=self.ttl, **fetch)
+        manifest = pin.manifests[-1] if pin.manifests else None
+        await wish_for_pinned(
+            call,
+            pin.cid,
+            self.copies,
+            pin.name,
+            manifest,
+            ttl=self.ttl,
+            wait=self.wait,
+            timeout=self.timeout,
+        )
         return {**_describe(pin), **call.progress.traffic()}
 
 
@@ -53,12 +80,15 @@ class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
 
     async def run(self, call: "Call[Never]") -> PinInfo:
         from shoal._files.paths import parse_cid
+        from shoal._store.copy_pins import copied_root, find_copy_pin
 
         text, store = self.cid, call.core.store
         try:
             root = parse_cid(text)
         except InvalidInput as error:
-            named = [pin.cid for pin in await store.pins() if text and pin.name == text]
+            pins = [pin for pin in await store.pins() if text and pin.name == text]
+            named = list(dict.fromkeys((copied_root(pin.cid) or pin.cid).v1() for pin in pins))
+            named = [pin.cid for pin in pins if not copied_root(pin.cid)] or named
             if not named:
                 raise InvalidInput(f"no pin is named {text[:100]!r}, and {error}") from None
             if len(named) > 1:
@@ -67,7 +97,29 @@ class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
                     f"Give one of their CIDs: {', '.join(map(str, named))}"
                 ) from None
             [root] = named
-        return _describe(await store.unpin(root))
+        if call.core.replication is None:
+            if not await store.find_pin(root) and (copy := await find_copy_pin(store, root)):
+                root = copy.cid
+            return _describe(await store.unpin(root))
+        root = copied_root(root) or root
+        copy = await find_copy_pin(store, root)
+        if copy and not await store.find_pin(root):
+            raise InvalidInput(
+                f"{root} is not pinned by you: this machine holds a copy of it for the swarm. "
+                f"`shoal copies set {root} 0` withdraws all its copies, and "
+                "`shoal copies retire` moves all that are here to other machines."
+            )
+        removed = await store.unpin(root)
+        if copy:
+            call.warnings.append("its blocks stay, since this machine holds a copy for the swarm.")
+        elif await call.core.replication.is_in_use():
+            info = await call.core.replication.info(removed.cid)
+            if info["wanted"] and not (info["holders"] or info["offline"]):
+                call.warnings.append(
+                    "copies of it are wanted, and none is known to exist yet. `shoal gc` would "
+                    f"now delete their source. `shoal pin add {removed.cid}` keeps it."
+                )
+        return _describe(removed)
 
 
 class PinsResult(TypedDict):
@@ -80,7 +132,7 @@ class ListPins(Operation[PinsResult, Never], name="pin/ls"):
     """Give only so many."""
 
     async def run(self, call: "Call[Never]") -> PinsResult:
-        pins = sorted(await call.core.store.pins(), key=lambda pin: pin.created)
+        pins = sorted(await _own_pins(call), key=lambda pin: pin.created)
         first = 0 if self.newest is None else max(0, len(pins) - self.newest)
         return {"pins": [_describe(pin) for pin in pins[first:]]}
 
@@ -130,6 +182,8 @@ class Fsck(Operation[FsckResult, Never], name="fsck"):
     async def run(self, call: "Call[Never]") -> FsckResult:
         call.progress.waiting_for = "every block to be read and checked"
         found = await call.node.repo.store.fsck()
+        if call.core.replication and not found.ok:
+            await call.core.replication.notice_damage()
         return {
             "ok": found.ok,
             "blocks": found.blocks,
@@ -148,6 +202,7 @@ class Repair(Fetching[FsckResult, Never], name="fsck/repair"):
 
     async def run(self, call: "Call[Never]") -> FsckResult:
         from shoal._files.paths import parse_cid
+        from shoal._store.copy_pins import find_copy_pin
 
         fetch, found = await self.fetch_options(call), await Fsck().run(call)
         call.progress.waiting_for = ""
@@ -155,7 +210,8 @@ class Repair(Fetching[FsckResult, Never], name="fsck/repair"):
         damaged: list[PinInfo] = []
         for info in found["damaged_pins"] + found["unchecked_pins"]:
             try:
-                if pin := await call.core.store.find_pin(parse_cid(info["cid"])):
+                root, store = parse_cid(info["cid"]), call.core.store
+                if pin := await store.find_pin(root) or await find_copy_pin(store, root):
                     call.progress.label = pin.name or str(pin.cid)
                     await call.core.pinner.restore(pin, **fetch)
                     repaired.append(_describe(pin))

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator, Iterable
 from shoal._dag.walk import walk
 from shoal._runtime import Environment
 from shoal._settings import Settings
+from shoal._store.copy_pins import copied_root
 from shoal._store.interface import Store
 from shoal_protocol import Buffer, FormatError
 from shoal_protocol.dht.providers import MAX_KEY_BYTES
@@ -46,7 +47,8 @@ class ProvidedKeys:
 
     async def load_pins(self) -> None:
         """Also loads the roots of the pulled folders."""
-        pinned = (cid for pin in await self._store.pins() for cid in (pin.cid, *pin.manifests))
+        pins = await self._store.pins()
+        pinned = (cid for pin in pins for cid in (copied_root(pin.cid) or pin.cid, *pin.manifests))
         for cid in (*pinned, *self._store.checkouts.roots()):
             if announceable(cid.multihash):
                 self.roots[cid.multihash] = cid

@@ -4,7 +4,7 @@ Block bytes are keyed by multihash; pins and links by codec and multihash. An id
 carries its block, and the empty block needs no storing: every store holds both from the start.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypedDict, Unpack
 
@@ -181,6 +181,27 @@ class Store(Protocol):
 
     async def usage(self) -> Usage: ...
 
+    async def room(self) -> int:
+        """About how many more bytes could be pinned, if the cache gave way."""
+
+    async def close(self) -> None: ...
+
+
+class StateTable(Protocol):
+    """Rows of bytes, for state that is too large to rewrite at each change."""
+
+    async def exists(self) -> bool:
+        """Whether it has ever been written."""
+
+    def pages(self) -> AsyncIterator[list[tuple[bytes, bytes]]]:
+        """All rows, in the order of their keys. Raises CorruptData."""
+
+    async def write(self, rows: Mapping[bytes, bytes | None]) -> None:
+        """Atomically and durably. None deletes a row. Raises NoSpace."""
+
+    async def set_aside(self) -> str:
+        """Keep a damaged table under another name, which is returned, and start an empty one."""
+
     async def close(self) -> None: ...
 
 
@@ -191,3 +212,5 @@ class State(Protocol):
 
     async def save(self, name: str, data: bytes) -> None:
         """Replace the document, atomically and durably. Raises NoSpace."""
+
+    def table(self, name: str) -> StateTable: ...

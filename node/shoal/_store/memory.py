@@ -4,7 +4,8 @@ It keeps the very buffers that it is given, and has no quota, no thread and no t
 """
 
 import heapq
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Unpack
 
 from shoal._dag import links as dag
@@ -12,7 +13,7 @@ from shoal._runtime import Environment
 from shoal._store import pin_rules
 from shoal._store.checkouts.registry import Checkouts
 from shoal._store.folder_databases import FolderDatabases
-from shoal._store.interface import Extent, Lease, Output, PinDetails, PinRecord, Usage
+from shoal._store.interface import Extent, Lease, Output, PinDetails, PinRecord, StateTable, Usage
 from shoal._store.pointer import Pointer
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Block, Cid
@@ -78,6 +79,9 @@ class MemoryStore:
     async def usage(self) -> Usage:
         used = sum(map(len, self._blocks.values()))
         return Usage(used, len(self._blocks), len(self._live_pins()), None, 0)
+
+    async def room(self) -> int:
+        return sys.maxsize
 
     async def close(self) -> None:
         """The content stays, so a simulated node can restart on it."""
@@ -183,9 +187,38 @@ class _MemoryOutput:
 class MemoryState:
     def __init__(self) -> None:
         self._documents: dict[str, bytes] = {}
+        self._tables: dict[str, _MemoryTable] = {}
 
     async def load(self, name: str) -> bytes | None:
         return self._documents.get(name)
 
     async def save(self, name: str, data: bytes) -> None:
         self._documents[name] = data
+
+    def table(self, name: str) -> StateTable:
+        return self._tables.setdefault(name, _MemoryTable())
+
+
+class _MemoryTable:
+    def __init__(self) -> None:
+        self._rows: dict[bytes, bytes] = {}
+
+    async def exists(self) -> bool:
+        return bool(self._rows)
+
+    async def pages(self) -> AsyncIterator[list[tuple[bytes, bytes]]]:
+        yield sorted(self._rows.items())
+
+    async def write(self, rows: Mapping[bytes, bytes | None]) -> None:
+        for key, row in rows.items():
+            if row is None:
+                self._rows.pop(key, None)
+            else:
+                self._rows[key] = row
+
+    async def set_aside(self) -> str:
+        self._rows = {}
+        return "nowhere"
+
+    async def close(self) -> None:
+        pass

@@ -15,6 +15,7 @@ from shoal_protocol.text import is_control
 from shoal_protocol.wire import PeerId, PrivateKey, envelope
 
 MAX_NAME_BYTES = 128
+MAX_OFFER_BYTES = 2**63
 MAX_PROFILE_BYTES = 512
 BUCKETS = 16
 BUCKET_BYTES = 8
@@ -22,7 +23,24 @@ BUCKET_BYTES = 8
 _DOMAIN = "shoal-member-profile"
 
 # Unknown fields are passed on as they are, so later versions can add some.
-_Profile = schema.define("MemberProfile", sequence=(1, "uint32"), name=(2, "bytes"))
+_Profile = schema.define(
+    "MemberProfile",
+    sequence=(1, "uint32"),
+    name=(2, "bytes"),
+    offer=(3, "uint64"),
+    zone=(4, "bytes"),
+)
+
+
+class Offer(NamedTuple):
+    """The space that a member gives to the swarm's copies."""
+
+    size: int = 0
+    zone: str = ""
+    """A machine with none is a zone of its own."""
+
+
+NO_OFFER = Offer()
 
 
 class MemberProfile(NamedTuple):
@@ -32,6 +50,7 @@ class MemberProfile(NamedTuple):
     member: PeerId
     name: str
     encoded: bytes
+    offer: Offer
 
 
 def check_name(name: str) -> None:
@@ -55,8 +74,12 @@ def _is_peer_id(text: str) -> bool:
     return False
 
 
-def sign_profile(key: PrivateKey, swarm: bytes, sequence: int, name: str) -> MemberProfile:
-    payload = schema.serialize(_Profile(sequence=min(sequence, 2**32 - 1), name=name.encode()))
+def sign_profile(
+    key: PrivateKey, swarm: bytes, sequence: int, name: str, offer: Offer = NO_OFFER
+) -> MemberProfile:
+    offered = {"offer": offer.size or None, "zone": offer.zone.encode() or None}
+    fields = _Profile(sequence=min(sequence, 2**32 - 1), name=name.encode(), **offered)
+    payload = schema.serialize(fields)
     return read_profile(envelope.seal(key, _DOMAIN, swarm, payload), swarm)
 
 
@@ -82,7 +105,10 @@ def _parse(member: PeerId, payload: bytes, encoded: bytes) -> MemberProfile:
     fields = schema.parse(_Profile, payload)
     check_name(name := fields.name.decode(errors="surrogateescape"))
     digest = hashlib.sha256(member + payload).digest()[:BUCKET_BYTES]
-    return MemberProfile(fields.sequence, digest, member, name, encoded)
+    if zone := fields.zone.decode(errors="surrogateescape"):
+        check_name(zone)
+    offer = Offer(min(fields.offer, MAX_OFFER_BYTES), zone)
+    return MemberProfile(fields.sequence, digest, member, name, encoded, offer)
 
 
 class Profiles:

@@ -37,7 +37,8 @@ _NAME_SUFFIXES = {"directory": "/"}
 @click.option("--only-hash", is_flag=True, help="Print the CID, and store nothing.")
 @options.ttl_option
 @click.option("--publish", is_flag=True, help="List it by name in the swarm's catalogue.")
-@click.option("--wait", is_flag=True, help="Return only once it is announced.")
+@options.copies_option
+@click.option("--wait", is_flag=True, help="Until it is announced, or its --copies are durable.")
 @options.timeout_option()
 @options.reports
 def add(
@@ -55,6 +56,7 @@ def add(
     only_hash: bool,
     ttl: float | None,
     publish: bool,
+    copies: int | None,
     wait: bool,
     timeout: float,
 ) -> None:
@@ -63,6 +65,7 @@ def add(
     \b
     Examples:
       shoal add photos/
+      shoal add results/ --copies 3 --wait
       shoal add -L model/ --exclude '*.onnx'
       tar c src | shoal add - --name src.tar --ttl 7d
     """
@@ -88,6 +91,7 @@ def add(
         only_hash=only_hash,
         ttl=ttl,
         publish=publish,
+        copies=copies,
         wait=wait,
         timeout=timeout,
     )

@@ -11,6 +11,7 @@ from shoal._cli.run import run
 from shoal._http.control.daemon_file import find_daemon
 from shoal._operations.health import Doctor, ShowConfig, ShowStatus, StatusResult
 from shoal._operations.types import CheckInfo
+from shoal._replication.reports import CopiesSummary
 from shoal._units import format_count, format_duration
 
 
@@ -44,8 +45,24 @@ def status() -> None:
             "traffic": f"{size(node['sent_bytes'])} sent, {size(node['received_bytes'])} received",
             "transfers": node["transfers"],
             "to announce": node["announce_backlog"],
+            **_copies(node.get("copies")),
         }
     report(node, fields(shown))
+
+
+def _copies(summary: CopiesSummary | None) -> dict[str, object]:
+    if summary is None:
+        return {}
+    here, wanted = summary["here"], format_count(summary["wanted"], "root")
+    copies = f"{wanted}, none short"
+    if summary["short"]:
+        worst = summary["shortest"][0]
+        example = f"{worst['name'] or worst['cid']}: {worst['reason']}"
+        copies = f"{summary['short']:,} of {wanted} short ({example})"
+    used = f"{size(here['used'])} in {format_count(here['count'], 'root')}"
+    offer = "retiring" if here["retiring"] else f"of {size(here['offer'])} offered"
+    holds = here["offer"] or here["count"] or here["retiring"]
+    return {"copies": copies, "held for the swarm": f"{used}, {offer}" if holds else None}
 
 
 def _paths(node: StatusResult) -> dict[str, object]:
@@ -68,7 +85,7 @@ def _paths(node: StatusResult) -> dict[str, object]:
 @click.command()
 @options.reports
 def doctor() -> None:
-    """Check ports, peers, reachability, disk and announcements.
+    """Check ports, peers, reachability, announcements, copies and disk.
 
     It says what to do about each problem, and exits with 1 if a check fails.
 

@@ -45,6 +45,8 @@ _upload_limit_option = click.option(
 @options.join_option("Join a private swarm; see `shoal invite`.")
 @click.option("--swarm-key", type=PATH, metavar="FILE", help="Join by a swarm.key, as Kubo does.")
 @click.option("--name", metavar="NAME", help="Among the members. Default: the host name.")
+@click.option("--offer", metavar="SIZE", help="Give this much space to the swarm's copies.")
+@click.option("--zone", metavar="NAME", help="Copies are spread over zones, such as sites.")
 @_relay_option
 @click.option("--mdns", is_flag=True, help="Find peers on the local network.")
 @click.option("--public", is_flag=True, help="Join the public IPFS network.")
@@ -66,7 +68,7 @@ def daemon(**flags: Any) -> None:
     \b
     Examples:
       shoal daemon --private
-      shoal daemon --join INVITE --quota 200GB
+      shoal daemon --join INVITE --offer 500GB
     """
     from shoal._cli.in_process import run_daemon
 

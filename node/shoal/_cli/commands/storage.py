@@ -8,6 +8,7 @@ from shoal._cli import options
 from shoal._cli.output import date, hint, note, report, size, table
 from shoal._cli.run import run
 from shoal._operations.storage import AddPin, Fsck, FsckResult, Gc, ListPins, RemovePin, Repair
+from shoal._operations.types import warnings_in
 from shoal._store.repo_files import is_repo
 from shoal._units import format_count
 from shoal.errors import CorruptData, ShoalError
@@ -28,10 +29,18 @@ def pin() -> None:
 @pin.command("add")
 @click.option("--name", default=AddPin.name, help="A name to know the pin by.")
 @options.ttl_option
+@options.copies_option
+@click.option("--wait", is_flag=True, help="Return only once the --copies are durable.")
 @options.reads
 @options.reports
 def pin_add(
-    target: str, name: str, ttl: float | None, peers: Sequence[str], timeout: float
+    target: str,
+    name: str,
+    ttl: float | None,
+    copies: int | None,
+    wait: bool,
+    peers: Sequence[str],
+    timeout: float,
 ) -> None:
     """Fetch what is missing, and return once all of it is durable.
 
@@ -39,7 +48,7 @@ def pin_add(
     Example:
       shoal pin add CID --name backup --ttl 30d
     """
-    pinned = run(AddPin(target, name, ttl, peers=peers, timeout=timeout))
+    pinned = run(AddPin(target, name, ttl, copies, wait, peers=peers, timeout=timeout))
     report(pinned, [pinned["cid"]])
 
 
@@ -55,7 +64,8 @@ def pin_rm(cid: str) -> None:
     """
     removed = run(RemovePin(cid))
     report(removed, [removed["cid"]])
-    hint("Unpinned. `shoal gc` frees the space now.")
+    if not warnings_in(removed):
+        hint("Unpinned. `shoal gc` frees the space now.")
 
 
 @pin.command("ls")

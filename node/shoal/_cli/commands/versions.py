@@ -32,7 +32,8 @@ publisher_option = click.option(
 @click.option("--in-place", is_flag=True, help="Serve the files themselves; keep one version.")
 @options.follow_symlinks_option
 @options.exclude_option
-@click.option("--wait", is_flag=True, help="Return only once it is announced.")
+@options.copies_option
+@click.option("--wait", is_flag=True, help="Until it is announced, or its copies are durable.")
 @options.timeout_option()
 @options.reports
 def publish(
@@ -43,13 +44,15 @@ def publish(
     in_place: bool,
     follow_symlinks: bool,
     exclude: Sequence[str],
+    copies: int | None,
     wait: bool,
     timeout: float,
 ) -> None:
     """Make a folder or a file the newest version of a name.
 
     NAME is by default the folder's own. Dotfiles, executable bits, empty folders and symlinks
-    are included. Only the files that may have changed are read.
+    are included. Only the files that may have changed are read. Later versions get the same
+    number of --copies, until --copies 0.
 
     \b
     Examples:
@@ -67,6 +70,7 @@ def publish(
         follow_symlinks=follow_symlinks,
         exclude=exclude,
         watch=watch,
+        copies=copies,
         wait=wait,
         timeout=timeout,
     )

@@ -14,7 +14,9 @@ from shoal._settings import Settings
 from shoal._store.disk.disk import Disk, replace_file
 from shoal._store.disk.failures import explained
 from shoal._store.disk.lock_file import LockFile
+from shoal._store.interface import StateTable
 from shoal._store.repo import layout
+from shoal._store.repo.state_table import DiskTable
 from shoal._store.repo.store import DiskStore
 from shoal._store.repo_files import FOLDERS, GUESTS, NAMES, REPO_MARK
 from shoal.errors import CorruptData, InvalidInput, RepoBusy
@@ -86,6 +88,9 @@ class DiskState:
         async with self._saving:  # Saves run in order, so that the latest one wins.
             await self._env.offload(self._lock_file.require_same)
             await self._env.offload(replace_file, self._path(name), data, self._disk)
+
+    def table(self, name: str) -> StateTable:
+        return DiskTable(self._path(f"{name}.db"), self._env, self._lock_file)
 
 
 def _make_folder(folder: Path) -> None:

@@ -249,6 +249,12 @@ class DiskStore:
         await self._expire()
         return await self._threads.read(measure)
 
+    async def room(self) -> int:
+        writer = self._writer
+        return await self._threads.write(
+            lambda: max(0, writer.space.available() + writer.index.total("cached"))
+        )
+
     async def gc(self, dry_run: bool = False, spare: Sequence[Cid] = ()) -> GcReport:
         """Remove every block that is not pinned, held or under a root in `spare`."""
         await self._expire()

@@ -1,0 +1,225 @@
+"""Showing and changing how many copies of content a private swarm keeps."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Never, TypedDict
+
+from shoal._defaults import TIMEOUT_SECONDS
+from shoal._operations.fetching import Fetching
+from shoal._operations.operation import Operation
+from shoal._replication.reports import CopiesInfo, HolderInfo, OwnCopies
+from shoal._units import format_count
+from shoal.errors import InvalidInput, NotFound, Unreachable
+
+if TYPE_CHECKING:
+    from shoal._operations.call import Call
+    from shoal._replication.replication import Replication
+    from shoal_protocol.formats import Cid
+    from shoal_protocol.replication.wishes import Wish
+
+
+def replication_of(call: "Call[Any]") -> "Replication":
+    if call.core.replication is None:
+        raise InvalidInput(
+            f"copies are kept by the members of a private swarm, and the repo "
+            f"{call.node.config.repo} is in none. Start one with `shoal daemon --private`, or "
+            "choose another repo with --repo."
+        )
+    return call.core.replication
+
+
+async def prepare_wish(call: "Call[Any]", copies: int | None, *, least: int = 1) -> None:
+    """Refuse before a long add what would fail after it."""
+    from shoal_protocol.replication.wishes import MAX_COPIES
+
+    if copies is None:
+        return
+    if isinstance(copies, bool) or not least <= copies <= MAX_COPIES:
+        withdraw = " `shoal copies set CID 0` withdraws a wish." if copies == 0 else ""
+        raise InvalidInput(
+            f"copies takes a number from {least} to {MAX_COPIES}, not {copies}.{withdraw}"
+        )
+    await replication_of(call).prepare(is_new_wish=copies > 0)
+
+
+async def see_through(
+    call: "Call[Any]", wishes: Sequence["Wish"], *, wait: bool, timeout: float
+) -> list[str]:
+    """Wait until the wishes are met, or else say why they may not be. Returns the warnings."""
+    if not wishes:
+        return []
+    replication, wanted = replication_of(call), wishes[0].wanted
+    warnings = []
+    if wait:
+        if await replication.wait(wishes, call.progress, timeout) == [call.core.host.id]:
+            warnings.append("its only copy is on this machine, since no other could take it.")
+    elif not (replication.is_serving or await replication.hand_on()):
+        warnings.append("no copy is made until `shoal daemon` runs on this repo.")
+    elif obstacle := await replication.obstacle(wishes[0]):
+        warnings.append(f"it will be short of copies: {obstacle}.")
+    if (most := (await replication.info(wishes[0].cid))["wanted"]) > wanted:
+        warnings.append(
+            f"another wish asks for {most} copies of it, so that many are kept. "
+            f"`shoal copies set {wishes[0].cid} {wanted}` replaces every wish."
+        )
+    return warnings
+
+
+async def wish_for_pinned(
+    call: "Call[Any]",
+    cid: "Cid",
+    copies: int | None,
+    name: str,
+    manifest: "Cid | None" = None,
+    *,
+    ttl: float | None,
+    wait: bool,
+    timeout: float,
+) -> None:
+    if copies:
+        wishes = await replication_of(call).add_wish(cid, copies, name, manifest)
+        call.warnings += await see_through(call, wishes, wait=wait, timeout=timeout)
+        if ttl:
+            call.warnings.append(
+                "only the pin on this machine lapses. The copies stay until "
+                f"`shoal copies set {cid} 0`."
+            )
+
+
+async def _roots_named(call: "Call[Never]", text: str, timeout: float) -> list["Cid"]:
+    """A CID, any other target, or the name that `shoal copies` shows."""
+    from shoal._files.paths import parse_path
+    from shoal_protocol.formats import Cid
+
+    try:
+        root, segments = parse_path(text)
+    except InvalidInput as error:
+        if named := await replication_of(call).roots_named(text):
+            return named
+        raise InvalidInput(f"`shoal copies` lists no name {text[:100]!r}, and {error}") from None
+    if isinstance(root, Cid) and not segments:
+        return [root]
+    async with call.core.resolver.open(text, timeout=timeout, progress=call.progress) as opened:
+        return [opened[1].cid]
+
+
+class CopiesResult(TypedDict):
+    copies: list[CopiesInfo]
+    """By name."""
+    names: dict[str, str]
+    """Those of the machines that `copies` has the IDs of."""
+
+
+def _result(call: "Call[Never]", infos: list[CopiesInfo]) -> CopiesResult:
+    assert call.core.membership
+    ids = {
+        peer for info in infos for peer in (*info["holders"], *info["offline"], *info["copying"])
+    }
+    names = {str(profile.member): profile.name for profile in call.core.membership.store.profiles}
+    return {
+        "copies": sorted(infos, key=lambda info: (info["name"], info["cid"])),
+        "names": {peer: name for peer, name in names.items() if peer in ids},
+    }
+
+
+class ListCopies(Operation[CopiesResult, Never], name="copies", network=True):
+    """It asks every holder first, so the answer is current."""
+
+    target: str | None = None
+    short: bool = False
+    withdrawn: bool = False
+    timeout: float = TIMEOUT_SECONDS
+
+    async def run(self, call: "Call[Never]") -> CopiesResult:
+        replication = replication_of(call)
+        call.progress.waiting_for = "the holders to answer"
+        silent = await replication.catch_up(self.timeout)
+        call.warn_if_excluded()
+        if doubt := await replication.why_out_of_date():
+            call.warnings.append(f"this may be out of date: {doubt}.")
+        if self.target is None:
+            infos = await replication.infos(self.short, self.withdrawn, silent)
+        else:
+            roots = await _roots_named(call, self.target, self.timeout)
+            infos = [await replication.info(root, silent) for root in roots]
+        return _result(call, infos)
+
+
+class SetCopies(Fetching[CopiesResult, Never], name="copies/set"):
+    target: str
+    count: int
+    wait: bool = False
+
+    async def run(self, call: "Call[Never]") -> CopiesResult:
+        await prepare_wish(call, self.count, least=0)
+        replication, fetch = replication_of(call), await self.fetch_options(call)
+        call.progress.waiting_for = "the holders to answer"
+        await replication.catch_up(self.timeout)
+        call.progress.waiting_for = ""
+        root, *others = await _roots_named(call, self.target, self.timeout)
+        if others:
+            raise InvalidInput(
+                f"{len(others) + 1} roots are named {self.target!r}, so none was changed. "
+                f"Give one of their CIDs: {', '.join(map(str, [root, *others]))}"
+            )
+        try:
+            wishes = await replication.set_wanted(root, self.count, **fetch)
+        except NotFound as error:
+            if not self.count and (doubt := await replication.why_out_of_date()):
+                raise Unreachable(f"cannot tell whether {root} has copies: {doubt}.") from error
+            raise
+        call.warn_if_excluded()
+        call.warnings += await see_through(call, wishes, wait=self.wait, timeout=self.timeout)
+        if not wishes and not await replication.hand_on():
+            call.warnings.append("no other member has heard of it yet.")
+        return _result(call, [await replication.info(root)])
+
+
+class HoldersResult(TypedDict):
+    holders: list[HolderInfo]
+
+
+class ListHolders(Operation[HoldersResult, Never], name="copies/holders", network=True):
+    timeout: float = TIMEOUT_SECONDS
+
+    async def run(self, call: "Call[Never]") -> HoldersResult:
+        replication = replication_of(call)
+        call.progress.waiting_for = "the holders to answer"
+        await replication.catch_up(self.timeout)
+        summary = await replication.summary()
+        return {"holders": summary["holders"] if summary else []}
+
+
+class RetireResult(TypedDict):
+    retiring: bool
+    here: OwnCopies | None
+
+
+class Retire(Operation[RetireResult, Never], name="copies/retire"):
+    """Returns once this machine may be switched off. It stays retired until `cancel`."""
+
+    cancel: bool = False
+    timeout: float = TIMEOUT_SECONDS
+
+    async def run(self, call: "Call[Never]") -> RetireResult:
+        replication = replication_of(call)
+        await replication.set_retiring(not self.cancel)
+        if not self.cancel:
+            await replication.until_handed_over(call.progress, self.timeout)
+        summary = await replication.summary()
+        here = summary["here"] if summary else None
+        if not self.cancel:
+            await self._warn_of_the_rest(call, here)
+        return {"retiring": not self.cancel, "here": here}
+
+    async def _warn_of_the_rest(self, call: "Call[Never]", here: OwnCopies | None) -> None:
+        if pins := await replication_of(call).pins_without_wish():
+            call.warnings.append(
+                f"this machine may be the only one to have {format_count(len(pins), 'pin')} for "
+                f"which no copies are wanted, such as {pins[0].name or pins[0].cid}. To keep one, "
+                "run `shoal copies set CID N --wait`."
+            )
+        if here and (unwanted := here["withdrawn"] + here["orphaned"]):
+            call.warnings.append(
+                f"the copies here that nobody wants any more were not handed over: {unwanted:,}. "
+                "`shoal copies --withdrawn` lists them."
+            )

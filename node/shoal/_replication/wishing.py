@@ -1,0 +1,111 @@
+"""Which wishes a user's request makes, and which it withdraws."""
+
+from collections.abc import Sequence
+
+from shoal._replication.driver import ReplicaDriver
+from shoal._runtime import Environment
+from shoal.errors import InvalidInput, NoSpace, NotFound
+from shoal_protocol.formats import RAW, Cid
+from shoal_protocol.replication.roots import Root
+from shoal_protocol.replication.wishes import (
+    ID_BYTES,
+    MAX_ROOT_BYTES,
+    MAX_SIZE,
+    MAX_STANDING,
+    MAX_WITHDRAWN,
+    Wish,
+    series_of,
+    short_name,
+)
+
+MANIFEST_BYTES = 512
+"""A guess. Each holder measures its own copy."""
+
+
+def _as_leaf(manifest: Cid) -> bytes:
+    """A manifest is copied without the content that it links to, which has its own wish."""
+    return bytes(Cid(1, RAW, manifest.multihash))
+
+
+class Wisher:
+    def __init__(self, driver: ReplicaDriver, env: Environment) -> None:
+        self._driver, self._env = driver, env
+        self._view, self._roots = driver.replica.view, driver.replica.view.roots
+
+    def require_room(self) -> None:
+        if self._roots.wishes.is_full:
+            raise NoSpace(
+                f"the swarm can have {MAX_STANDING:,} wishes for copies at a time, and "
+                f"{MAX_WITHDRAWN:,} in all. Ask for copies of folders instead of single files."
+            )
+
+    def find(self, cid: Cid) -> Root | None:
+        """For the CID of a manifest, the root of its content."""
+        if leaf := self._roots.by_key.get(_as_leaf(cid)):
+            for wish in leaf.wishes:
+                if parent := self._roots.by_key.get(wish.parent):
+                    return parent
+        return self._roots.by_key.get(bytes(cid.v1()))
+
+    def add(self, cid: Cid, wanted: int, size: int, name: str, manifest: Cid | None) -> list[Wish]:
+        """The wish for the content comes first."""
+        wishes = [self._new(cid, wanted, size, name)]
+        if manifest:
+            leaf = Cid.from_bytes(_as_leaf(manifest))
+            wishes.append(
+                self._new(leaf, wanted, MANIFEST_BYTES, name)._replace(parent=wishes[0].root)
+            )
+        earlier = (it for wish in wishes for it in self._standing(wish.root))
+        own = [it for it in earlier if it.author == self._view.own.id and not it.series]
+        return self._change(wishes, own)
+
+    def carry(self, name: str, cid: Cid, wanted: int | None, size: int) -> list[Wish]:
+        """The wishes for earlier versions stand until a holder sees that this one is safe."""
+        versions = self._roots.versions(series := series_of(self._view.own.id, name))
+        if wanted == 0 or (wanted is None and not versions):
+            return self._change([], versions)
+        newest = versions[-1] if versions else None
+        if newest and wanted is None and newest.root == bytes(cid.v1()):
+            return [newest]
+        # The date keeps the order right if this machine has lost its record of earlier versions.
+        ordinal = max(newest.ordinal + 1 if newest else 1, int(1000 * self._env.wall_time()))
+        wish = self._new(cid, wanted or versions[-1].wanted, size, name)
+        wish = wish._replace(series=series, ordinal=min(ordinal, MAX_SIZE))
+        return self._change([wish], [it for it in versions if it.root == wish.root])
+
+    def change(self, cid: Cid, wanted: int) -> list[Wish]:
+        root = self.find(cid)
+        if root is None or not root.wishes:
+            copy = self._view.inventory.copies.get(root) if root else None
+            if copy and copy.is_orphan:
+                with self._driver.acting() as replica:
+                    replica.release_orphan(copy)
+            elif root is None:
+                raise NotFound(f"no copies of {cid} are wanted. `shoal copies` lists what is.")
+            return []
+        old = [*root.wishes, *self._roots.manifests_of(root.key)]
+        # One new wish for each series, so that each goes on being carried to later versions.
+        kept = {(wish.root, wish.series): wish for wish in old}.values() if wanted else ()
+        return self._change([it._replace(id=self._new_id(), wanted=wanted) for it in kept], old)
+
+    def _standing(self, key: bytes) -> Sequence[Wish]:
+        root = self._roots.by_key.get(key)
+        return root.wishes if root else ()
+
+    def _new(self, cid: Cid, wanted: int, size: int, name: str) -> Wish:
+        if len(root := bytes(cid.v1())) > MAX_ROOT_BYTES:
+            raise InvalidInput(f"copies need a CID of at most {MAX_ROOT_BYTES} bytes: {cid}")
+        own_id, size = self._view.own.id, min(size, MAX_SIZE)
+        return Wish(
+            self._new_id(), root, wanted, size, own_id, short_name(name), is_v0=not cid.version
+        )
+
+    def _new_id(self) -> int:
+        return int.from_bytes(self._env.secret(ID_BYTES))
+
+    def _change(self, new: list[Wish], old: Sequence[Wish]) -> list[Wish]:
+        if len(new) > len(old):
+            self.require_room()
+        with self._driver.acting() as replica:
+            replica.change_wishes(new, [wish.id for wish in old])
+        return new

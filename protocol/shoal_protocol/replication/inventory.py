@@ -1,0 +1,148 @@
+"""This machine's own copies, and the room that they take of its offer.
+
+A copy is charged for its blocks. A version whose *basis*, an earlier version, is kept here too is
+charged only for the blocks that the basis lacks. When a basis goes, its charge passes on.
+
+Each change of a copy's state gets a sequence number, and the latest changes are remembered. So a
+member that was away is sent only what it missed.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import islice
+
+from shoal_protocol.replication.machines import OWN_BIT, KnownMachine
+from shoal_protocol.replication.roots import (
+    WHOLE_STATES,
+    CopyState,
+    Root,
+    RootTable,
+    holding_hash,
+)
+
+MAX_JOURNAL_ENTRIES = 50_000
+
+
+@dataclass(eq=False, slots=True)
+class Copy:
+    root: Root
+    size: int
+    charge: int = 0
+    series: bytes = b""
+    basis: "Copy | None" = None
+    is_pinned: bool = False
+    """Whether the store keeps it. One that is pinned and not whole is damaged."""
+    verified_at: float = 0.0
+    """When the last reading of all its blocks began, on `ReplicaClock.awake`."""
+    withdrawn_at: float | None = None
+    """When this machine saw its last wish withdrawn, on the same clock. A copy that has neither
+    this nor a wish is an *orphan*: the record of its wish was lost, so it is never dropped."""
+
+    @property
+    def state(self) -> CopyState:
+        return self.root.state_at(OWN_BIT)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.state in WHOLE_STATES
+
+    @property
+    def is_orphan(self) -> bool:
+        return self.is_pinned and not self.root.wanted and self.withdrawn_at is None
+
+    @property
+    def load(self) -> int:
+        return self.size if (self.root.held | self.root.claimed) & OWN_BIT else 0
+
+
+class Inventory:
+    def __init__(self, roots: RootTable, own: KnownMachine) -> None:
+        self._roots, self._own = roots, own
+        self.copies: dict[Root, Copy] = {}
+        self.used = 0
+        """The sum of all charges. It never grows beyond the offer."""
+        self.sequence = 0
+        self.journal: deque[bytes] = deque(maxlen=MAX_JOURNAL_ENTRIES)
+        """The roots of the latest changes. The last one has the number `sequence`."""
+        self._store_room = 0
+        self._unfetched = 0
+        self._series: dict[bytes, list[Copy]] = {}
+
+    def set_store_room(self, room: int) -> None:
+        self._store_room = room
+        self.update_free()
+
+    def update_free(self) -> None:
+        own = self._own
+        own.free = max(0, min(own.offer.size - self.used, self._store_room - self._unfetched))
+
+    def add(self, copy: Copy) -> Copy:
+        self.copies[copy.root] = copy
+        before = self._load_with(copy) if copy.series else 0
+        if copy.series:
+            self._series.setdefault(copy.series, []).append(copy)
+        self._own.load += self._load_with(copy) - before
+        self._count_charge(copy, 1)
+        return copy
+
+    def remove(self, copy: Copy) -> None:
+        self.set_state(copy, CopyState.NONE)
+        self._count_charge(copy, -1)
+        self._roots.unsaved_roots[copy.root.key] = None
+        del self.copies[copy.root]
+        if copy.series:
+            versions = self._series[copy.series]
+            versions.remove(copy)
+            for later in [it for it in versions if it.basis is copy]:
+                with self.changing(later):
+                    inherited = later.charge + copy.charge if copy.basis else later.size
+                    later.charge, later.basis = min(later.size, inherited), copy.basis
+            if not versions:
+                del self._series[copy.series]
+
+    def set_state(self, copy: Copy, state: CopyState) -> None:
+        if (old := copy.state) is not state:
+            key = copy.root.key
+            with self.changing(copy):
+                self._roots.set_state(copy.root, OWN_BIT, state)
+            self._own.digest ^= holding_hash(key, old) ^ holding_hash(key, state)
+            self.sequence += 1
+            self.journal.append(key)
+
+    @contextmanager
+    def changing(self, copy: Copy) -> Iterator[None]:
+        """Wrap every change to a copy, so that the totals follow it and it is saved."""
+        before = self._load_with(copy)
+        self._count_charge(copy, -1)
+        yield
+        self._count_charge(copy, 1)
+        self._own.load += self._load_with(copy) - before
+        if copy.is_pinned:
+            self._roots.unsaved_roots[copy.root.key] = None
+
+    def basis_for(self, series: bytes) -> Copy | None:
+        """The version that was most recently stored here, if any is whole."""
+        return next((it for it in reversed(self._series.get(series, ())) if it.is_whole), None)
+
+    def later_versions(self, basis: Copy) -> list[Copy]:
+        return [it for it in self._series.get(basis.series, ()) if it.basis is basis]
+
+    def changes_since(self, sequence: int) -> list[bytes] | None:
+        """None if they are no longer remembered."""
+        if not 0 <= (count := self.sequence - sequence) <= len(self.journal):
+            return None
+        return list(dict.fromkeys(islice(reversed(self.journal), count)))
+
+    def _load_with(self, copy: Copy) -> int:
+        """The versions of a series share most blocks, so together they count as the largest."""
+        if not copy.series:
+            return copy.load
+        return max((it.load for it in self._series.get(copy.series, ())), default=0)
+
+    def _count_charge(self, copy: Copy, sign: int) -> None:
+        self.used += sign * copy.charge
+        if not copy.is_pinned:
+            self._unfetched += sign * copy.charge
+        self.update_free()
