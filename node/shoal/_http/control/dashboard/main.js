@@ -1,6 +1,7 @@
 // Keeps the page up to date.
 
 import { Unauthorized, call } from "/api.js";
+import { showCopies } from "/copies.js";
 import { loadFolders } from "/folders.js";
 import { startJobs } from "/jobs.js";
 import { rememberMachines } from "/machines.js";
@@ -21,6 +22,7 @@ async function refresh() {
   rememberMachines([{ id: node.peer_id, name: node.name }, ...peers.peers]);
   offerMembers(node);
   showStatus(node);
+  showCopies(node);
   showPeers(peers);
   showTransfers(transfers);
   showRouting(routing);

@@ -4,7 +4,7 @@ import { call } from "/api.js";
 import { ask, closingNotice } from "/confirm.js";
 import { endShownInvite, startInvites } from "/invite.js";
 import { machineName, machineText, machineView, rememberMachines } from "/machines.js";
-import { button, byId, copyable, count, draw, duration, el, moment, prose, short, table, warning } from "/view.js";
+import { button, byId, copyable, count, draw, duration, el, moment, nameView, prose, short, table, warning } from "/view.js";
 
 const CLOSED = "This swarm is closed: only its members are admitted.";
 const NOT_CLOSED = "Anyone with the swarm key can still join. A removal or a limited invite closes the swarm.";
@@ -65,8 +65,6 @@ function presence({ online, last_seen }) {
   const seconds = Date.now() / 1000 - last_seen;
   return `last seen ${seconds < 60 ? "<1 min" : duration(seconds)} ago`;
 }
-
-const nameView = ({ name }) => (name ? el("bdi", name) : el("small", "unnamed"));
 
 function membersView(members) {
   const status = ({ online, last_seen, presence }) =>

@@ -15,6 +15,8 @@ export const prose = (text) => text.split(/`(shoal [^`]*|[a-z_]+)`/).map((part, 
 
 export const warning = (text) => el("p.warning", prose(`Warning: ${text}`));
 
+export const nameView = ({ name }) => (name ? el("bdi", name) : el("small", "unnamed"));
+
 export function button(text, label, action) {
   const onclick = async () => {
     try {
