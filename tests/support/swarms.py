@@ -13,7 +13,7 @@ def simulated(test):
 
     @functools.wraps(test)
     def run(**fixtures):
-        simulate(lambda sim: test(sim, **fixtures))
+        simulate(lambda sim: test(sim, **fixtures), limit=60 * 24 * HOUR)
 
     signature = inspect.signature(test)
     run.__signature__ = signature.replace(parameters=list(signature.parameters.values())[1:])

@@ -31,6 +31,7 @@ from shoal_protocol.membership.profiles import NO_OFFER
 from shoal_protocol.replication.machines import OWN_BIT
 from shoal_protocol.replication.messages import PROTOCOL
 from shoal_protocol.replication.roots import Root
+from shoal_protocol.replication.shortage import is_unavailable
 from shoal_protocol.replication.wishes import Wish
 from shoal_protocol.wire import PeerId
 
@@ -308,12 +309,11 @@ class Replication:
         if not await self.is_in_use():
             return None
         driver, _, explainer, _ = await self._open_for_user()
-        present = driver.replica.view.machines.present
         short = explainer.short_roots(wanted := explainer.wanted_roots())
         return {
             "wanted": len(wanted),
             "short": len(short),
-            "unavailable": sum(not root.whole & present for root in short),
+            "unavailable": sum(is_unavailable(driver.replica.view, root) for root in short),
             "causes": explainer.causes(short[:CAUSES_COUNTED]),
             "shortest": list(map(explainer.info, explainer.fewest_first(short, SHORTEST_SHOWN))),
             "holders": explainer.holders(),

@@ -51,7 +51,7 @@ class CopiesSummary(TypedDict):
     """How many roots have a wish."""
     short: int
     unavailable: int
-    """Those of the short ones that have no copy online."""
+    """Those of the short ones that have no copy online, nor one on its way."""
     causes: dict[str, int]
     """How many roots are short for each `shortage`, among the first thousand."""
     shortest: list[CopiesInfo]

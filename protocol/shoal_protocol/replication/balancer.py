@@ -39,18 +39,18 @@ class Balancer:
 
     def consider(self, root: Root) -> None:
         """Call it for a root that has enough copies, and none here."""
-        machines, zone = self._machines, self._view.own.zone
-        is_crowded = machines.has_shared_zones and self._view.placement.lacks_a_zone(root)
-        if is_crowded and all(it.zone != zone for it in machines.each(root.held)):
+        machines = self._machines
+        could_help = machines.has_shared_zones and not root.held & machines.zones[machines.own.zone]
+        if could_help and not root.claimed and self._view.placement.lacks_a_zone(root):
             self._crowded[root] = None
             self.wake()
         else:
             self._crowded.pop(root, None)
 
     def note_surplus(self, root: Root) -> None:
-        """Who is fullest changes without any news of the root, so it is looked at again."""
+        """Who is fullest changes without any news of the root, so it is looked at again
+        when a load has changed."""
         self._surplus[root] = None
-        self.wake()
 
     def wake(self) -> None:
         """Some machine's load has changed."""

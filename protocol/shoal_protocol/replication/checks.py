@@ -8,7 +8,7 @@ from collections import OrderedDict
 from itertools import count
 
 from shoal_protocol.replication.actions import CheckCopy, CheckKind
-from shoal_protocol.replication.clock import NEVER
+from shoal_protocol.replication.clock import NEVER, ROUNDING_SECONDS
 from shoal_protocol.replication.inventory import Copy
 from shoal_protocol.replication.view import SwarmView
 
@@ -55,8 +55,8 @@ class CopyChecks:
         self.deadline = NEVER
         while self._scrubs and True not in self._running:
             verified_at, _, copy = self._scrubs[0]
-            if (wait := verified_at + self._view.policy.scrub_every - clock.awake) > 1e-3:
-                self.deadline = clock.now + wait
+            if (wait := verified_at + self._view.policy.scrub_every - clock.awake) > 0:
+                self.deadline = clock.now + wait + ROUNDING_SECONDS
                 break
             heapq.heappop(self._scrubs)
             if copies.get(copy.root) is not copy:

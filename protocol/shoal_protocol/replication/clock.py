@@ -1,6 +1,8 @@
 """A replica's sense of time. The date decides nothing that could lose data."""
 
 NEVER = float("inf")
+ROUNDING_SECONDS = 1e-3
+"""Added to a deadline that was converted from another clock, so that it is not just missed."""
 SUSPENSION_SECONDS = 5.0
 """A step that comes so much later than it was due shows that the process did not run."""
 

@@ -122,6 +122,11 @@ class Inventory:
         if copy.is_pinned:
             self._roots.unsaved_roots[copy.root.key] = None
 
+    def could_keep(self, spare: Copy) -> bool:
+        """Whether the load would stay within the offer if this spare copy were kept."""
+        growth, offer = max(0, spare.size - self._load_with(spare)), self._own.offer.size
+        return bool(offer) and self._own.load + growth <= offer
+
     def basis_for(self, series: bytes) -> Copy | None:
         """The version that was most recently stored here, if any is whole."""
         return next((it for it in reversed(self._series.get(series, ())) if it.is_whole), None)

@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from shoal_protocol.membership.profiles import NO_OFFER, Offer
-from shoal_protocol.replication.clock import NEVER, ReplicaClock
+from shoal_protocol.replication.clock import NEVER, ROUNDING_SECONDS, ReplicaClock
 from shoal_protocol.replication.policy import ReplicaPolicy
 from shoal_protocol.wire import PeerId
 
@@ -34,7 +34,6 @@ LINGER_SECONDS = 5.0
 relay to a direct connection."""
 LINKING_SECONDS = 5.0
 """After its first link, a replica waits so long for the others before it decides anything."""
-_ROUNDING_SECONDS = 1e-3
 
 
 @dataclass(eq=False, slots=True)
@@ -81,7 +80,9 @@ class MachineTable:
         self.is_minority = False
         self.capacity = 0
         """What the machines that are not lost offer."""
-        self.zone_count = 0
+        self.offers: frozenset[tuple[PeerId, int]] = frozenset()
+        self.zones: dict[str | int, int] = {}
+        """The holders in each zone."""
         self.has_shared_zones = False
         self.deadline = NEVER
         self.is_settled = True
@@ -143,7 +144,7 @@ class MachineTable:
 
     def refresh(self) -> None:
         """Work out the sets again, and the time at which one of them next changes."""
-        now, awake = self._clock.now, self._clock.awake + _ROUNDING_SECONDS
+        now, awake = self._clock.now, self._clock.awake
         thresholds = self._policy.overdue_after, self._policy.repair_after
         present = steady = lingering = overdue = lost = 0
         absence_left = awake_left = NEVER
@@ -157,26 +158,28 @@ class MachineTable:
                 continue
             if (left := machine.unlinked_at + LINGER_SECONDS - awake) > 0:
                 lingering, awake_left = lingering | machine.bit, min(awake_left, left)
-            away = self.absence_clock - machine.away_since + _ROUNDING_SECONDS
+            away = self.absence_clock - machine.away_since
             overdue |= machine.bit if away >= thresholds[0] else 0
             lost |= machine.bit if away >= thresholds[1] else 0
             absence_left = min([absence_left, *(it - away for it in thresholds if it > away)])
         self.present, self.steady, self.claiming = present, steady, present | lingering
         self.overdue, self.lost = overdue, lost
-        self._refresh_offers()
+        self.capacity = sum(it.offer.size for it in self.by_id.values() if not it.bit & lost)
 
         just_gone = self.offering & ~present & ~lost
         self.is_minority = just_gone.bit_count() > (self.offering & present).bit_count()
         self._speed = 0.0 if present == OWN_BIT else MINORITY_SPEED if self.is_minority else 1.0
         left = min(awake_left, absence_left / self._speed if self._speed else NEVER)
         self.is_settled = not just_gone or now >= self._settles_at
-        self.deadline = now + left + _ROUNDING_SECONDS
+        self.deadline = now + left + ROUNDING_SECONDS
         if not self.is_settled:
             self.deadline = min(self.deadline, self._settles_at)
 
-    def _refresh_offers(self) -> None:
+    def refresh_offers(self) -> None:
+        """Call it after `set_members`, once the former members are forgotten."""
         holders = [it for it in self.by_id.values() if it.offer.size]
         self.offering = sum(it.bit for it in holders)
-        self.capacity = sum(it.offer.size for it in holders if not it.bit & self.lost)
-        self.zone_count = len({it.zone for it in holders})
-        self.has_shared_zones = self.zone_count < len(holders)
+        self.offers, self.zones = frozenset((it.id, it.offer.size) for it in holders), {}
+        for holder in holders:
+            self.zones[holder.zone] = self.zones.get(holder.zone, 0) | holder.bit
+        self.has_shared_zones = len(self.zones) < len(holders)

@@ -6,8 +6,7 @@ Where they do not, the cost is a short delay or a spare copy.
 
 import hashlib
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 from shoal_protocol.replication.machines import KnownMachine, MachineTable
@@ -18,44 +17,24 @@ FILL_TOLERANCE = 1.05
 """A machine is passed over if the copy would take it so far beyond its share."""
 
 
-@lru_cache(maxsize=1 << 16)
-def _distance(seed: bytes, holder: PeerId) -> float:
+def _distance(seed: bytes, holder: PeerId, offer: int) -> float:
+    """Rendezvous hashing: each machine is the nearest in proportion to its offer."""
     draw = int.from_bytes(hashlib.blake2s(seed + holder, digest_size=6).digest())
-    return -math.log((draw + 1) / (2**48 + 1))
+    return -math.log((draw + 1) / (2**48 + 1)) / max(1, offer)
 
 
-def ranked(root: Root, machines: Sequence[KnownMachine]) -> list[KnownMachine]:
-    """Rendezvous hashing: each machine comes first in proportion to its offer."""
-    if len(machines) < 2:
-        return list(machines)
-    seed = root.series or root.key
-    return sorted(machines, key=lambda it: _distance(seed, it.id) / max(1, it.offer.size))
+@lru_cache(maxsize=2048)
+def _ranking(seed: bytes, offers: frozenset[tuple[PeerId, int]]) -> list[PeerId]:
+    return [peer for peer, _ in sorted(offers, key=lambda it: (_distance(seed, *it), it))]
 
 
 class Placement:
     def __init__(self, roots: RootTable, machines: MachineTable) -> None:
         self._roots, self._machines = roots, machines
 
-    def earlier_versions(self, root: Root) -> tuple[int, int]:
-        """The machines that keep another version of the root, and the largest one's size."""
-        if not (series := root.series):
-            return 0, 0
-        keepers = size = 0
-        for wish in self._roots.versions(series):
-            if (other := self._roots.by_key[wish.root]) is not root and other.held:
-                keepers, size = keepers | other.held, max(size, wish.size)
-        return keepers, size
-
     def with_room(self, root: Root, bits: int) -> list[KnownMachine]:
         """Those of these machines that could keep the root."""
-        size, (earlier, earlier_size) = root.size, self.earlier_versions(root)
-
-        def has_room(machine: KnownMachine) -> bool:
-            growth = max(0, size - earlier_size) if machine.bit & earlier else size
-            if machine.load + growth > machine.offer.size:
-                return False
-            return bool(machine.bit & root.spare) or growth <= machine.free
-
+        has_room = self._room_test(root, *self._earlier_versions(root))
         return list(filter(has_room, self._machines.each(bits & self._machines.offering)))
 
     def takers(self, root: Root, keepers: int, among: int) -> Iterator[KnownMachine]:
@@ -64,55 +43,91 @@ class Placement:
         First come those that have the content or most of it. Then zones decide, then fill, then
         the hash.
         """
-        left = ranked(root, self.with_room(root, among & ~keepers))
-        zones = Counter(it.zone for it in self._machines.each(keepers))
-        earlier, last_resort = self.earlier_versions(root)[0], self._sole_authors(root)
+        machines = self._machines
+        ranking = _ranking(root.series or root.key, machines.offers)
+        earlier, earlier_size = self._earlier_versions(root)
+        has_room, last_resort = self._room_test(root, earlier, earlier_size), self._authors(root)
+        left = among & machines.offering & ~keepers
         while left:
-            choice = [it for it in left if not it.bit & last_resort] or left
-            for preferred in (root.spare, earlier):
-                if preferred:
-                    choice = [it for it in choice if it.bit & preferred] or choice
-            if self._machines.has_shared_zones:
-                fewest = min(zones[it.zone] for it in choice)
-                choice = [it for it in choice if zones[it.zone] == fewest]
-            # The fill of these machines would hardly change, so it must not reorder them.
-            has_it = choice[0].bit & (root.spare | earlier)
-            taker = choice[0] if has_it else self._first_within_share(choice, root.size)
-            yield taker
-            left.remove(taker)
-            zones[taker.zone] += 1
-
-    def _first_within_share(self, choice: list[KnownMachine], size: int) -> KnownMachine:
-        fills = [(it.load + size) / it.offer.size for it in choice]
-        share = self._roots.demand / max(1, self._machines.capacity)
-        limit = FILL_TOLERANCE * max(share, min(fills))
-        return next(it for it, fill in zip(choice, fills, strict=True) if fill <= limit)
+            choice = left & ~last_resort or left
+            has_it = choice & root.spare or choice & earlier
+            choice = self._in_emptiest_zones(has_it or choice, keepers)
+            ranked = (machines.by_id[peer] for peer in ranking)
+            able = (it for it in ranked if it.bit & choice and has_room(it))
+            taker = next(able, None) if has_it else self._first_within_share(able, root.size)
+            if taker:
+                yield taker
+                keepers |= taker.bit
+            left &= ~(taker.bit if taker else choice)
 
     def prevailing_claims(self, root: Root, keepers: int, claims: int, count: int) -> int:
         """Which `count` of too many claims stand. Fill plays no part, since views of it differ."""
-        left, chosen = ranked(root, list(self._machines.each(claims))), 0
-        zones = Counter(it.zone for it in self._machines.each(keepers))
-        earlier = self.earlier_versions(root)[0]
-        for _ in range(min(count, len(left))):
-            taker = min(left, key=lambda it: (not it.bit & earlier, zones[it.zone]))
-            left.remove(taker)
-            zones[taker.zone] += 1
-            chosen |= taker.bit
+        earlier, chosen = self._earlier_versions(root)[0], 0
+        for _ in range(min(count, claims.bit_count())):
+            left = claims & ~chosen
+            choice = self._in_emptiest_zones(left & earlier or left, keepers | chosen)
+            chosen |= min(self._machines.each(choice), key=lambda it: self._rank(root, it)).bit
         return chosen
 
     def first_to_leave(self, root: Root, keepers: int) -> KnownMachine:
         """The fullest machine of the zone that has the most copies."""
-        machines = ranked(root, list(self._machines.each(keepers)))[::-1]
-        zones, last_resort = Counter(it.zone for it in machines), self._sole_authors(root)
-        return max(machines, key=lambda it: (it.bit & last_resort != 0, zones[it.zone], it.fill))
+        last_resort, zones = self._authors(root), self._machines.zones
+
+        def urge(it: KnownMachine) -> tuple[bool, int, float, float]:
+            neighbours = (zones.get(it.zone, it.bit) & keepers).bit_count()
+            return bool(it.bit & last_resort), neighbours, it.fill, self._rank(root, it)
+
+        return max(self._machines.each(keepers), key=urge)
 
     def lacks_a_zone(self, root: Root) -> bool:
         """Whether two copies share a zone while another zone has none."""
-        machines = self._machines
-        zones = {it.zone for it in machines.each(root.held)}
-        return len(zones) < min(root.wanted, machines.zone_count)
+        zones = self._machines.zones.values()
+        return sum(bool(zone & root.held) for zone in zones) < min(root.wanted, len(zones))
 
-    def _sole_authors(self, root: Root) -> int:
+    def _rank(self, root: Root, machine: KnownMachine) -> float:
+        return _distance(root.series or root.key, machine.id, machine.offer.size)
+
+    def _in_emptiest_zones(self, choice: int, keepers: int) -> int:
+        if not self._machines.has_shared_zones:
+            return choice
+        zones = [zone for zone in self._machines.zones.values() if zone & choice]
+        fewest = min(((zone & keepers).bit_count() for zone in zones), default=0)
+        return choice & sum(z for z in zones if (z & keepers).bit_count() == fewest) or choice
+
+    def _first_within_share(self, able: Iterator[KnownMachine], size: int) -> KnownMachine | None:
+        """If none would stay within its share, the first of the emptiest."""
+        limit = FILL_TOLERANCE * self._roots.demand / max(1, self._machines.capacity)
+        fills = {}
+        for machine in able:
+            fills[machine] = fill = (machine.load + size) / machine.offer.size
+            if fill <= limit:
+                return machine
+        limit = FILL_TOLERANCE * min(fills.values(), default=0.0)
+        return next((machine for machine, fill in fills.items() if fill <= limit), None)
+
+    def _earlier_versions(self, root: Root) -> tuple[int, int]:
+        """The machines that keep another version of the root, and the largest one's size."""
+        keepers = size = 0
+        for wish in self._roots.versions(root.series) if root.series else ():
+            if (other := self._roots.by_key[wish.root]) is not root and other.held:
+                keepers, size = keepers | other.held, max(size, wish.size)
+        return keepers, size
+
+    def _room_test(
+        self, root: Root, earlier: int, earlier_size: int
+    ) -> Callable[[KnownMachine], bool]:
+        size, own = root.size, self._machines.own
+
+        def has_room(machine: KnownMachine) -> bool:
+            growth = max(0, size - earlier_size) if machine.bit & earlier else size
+            fits = machine.load + growth <= machine.offer.size
+            if machine.bit & root.spare:
+                return fits or machine is own  # It has measured its own copy.
+            return fits and growth <= machine.free
+
+        return has_room
+
+    def _authors(self, root: Root) -> int:
         """A single copy does not belong on its author, whose loss it is meant to survive."""
         if root.wanted > 1:
             return 0

@@ -11,6 +11,7 @@ back when one is needed. Only `Trimmer` deletes it.
 import heapq
 from collections.abc import Callable
 from itertools import count, islice
+from typing import NamedTuple
 
 from shoal_protocol.replication.balancer import Balancer
 from shoal_protocol.replication.clock import NEVER
@@ -30,6 +31,12 @@ TIGHT_FRACTION = 0.1
 """With less of its offer free, a machine does not wait for its peers to be steady."""
 
 
+class _Wait(NamedTuple):
+    looks: int
+    """How often the root has been looked at again. From the second time, one more steps in."""
+    due: float
+
+
 class Planner:
     def __init__(
         self,
@@ -42,8 +49,8 @@ class Planner:
         self._view, self._inventory, self._machines = view, view.inventory, view.machines
         self._jobs, self._trimmer, self._balancer = jobs, trimmer, balancer
         self._withdraw = withdraw
-        self._waiting: dict[Root, tuple[float, float]] = {}
-        """The short roots that others should take: since when, and when to look again."""
+        self._waiting: dict[Root, _Wait] = {}
+        """The short roots that others should take."""
         self._timers: list[tuple[float, int, Root]] = []
         self._order = count()
         self._too_large: dict[Root, None] = {}
@@ -65,17 +72,14 @@ class Planner:
         changed = view.roots.changed
         while self._timers and self._timers[0][0] <= now:
             due, _, root = heapq.heappop(self._timers)
-            if root in self._waiting and self._waiting[root][1] == due:
+            if root in self._waiting and self._waiting[root].due == due:
                 changed[root] = None
         if self._has_gained_room() and now >= self._room_due:
             view.roots.touch(self._too_large)
             self._least_free, self._room_due = view.own.free, now + ROOM_SECONDS
         self._least_free = min(self._least_free, view.own.free)
-        for root in list(islice(changed, ROOTS_PER_STEP)):
-            del changed[root]
-            self._plan(root)
-        if not changed:
-            changed.clear()  # A dict keeps its size, and iterating over it stays slow.
+        for _ in range(min(ROOTS_PER_STEP, len(changed))):
+            self._plan(changed.popitem(last=False)[0])
 
     def _has_gained_room(self) -> bool:
         return bool(self._too_large) and self._view.own.free > self._least_free
@@ -97,7 +101,7 @@ class Planner:
         if not root.wanted and root not in self._inventory.copies:
             self._view.roots.forget_if_unused(root)
 
-    def _plan_absent(self, root: Root, waiting: tuple[float, float] | None) -> None:
+    def _plan_absent(self, root: Root, waiting: _Wait | None) -> None:
         view, machines = self._view, self._machines
         keepers, shortfall = view.keepers(root)
         if shortfall <= 0:
@@ -108,7 +112,9 @@ class Planner:
             return
         if root.series and not (root.whole or claims) and view.is_superseded(root):
             return  # Nobody has begun this version, and a newer one takes its place.
-        if not view.placement.with_room(root, OWN_BIT):
+        if waiting and waiting.due > view.clock.now and not root.failed:
+            self._waiting[root] = waiting  # The others' claims are still coming in.
+        elif not view.placement.with_room(root, OWN_BIT):
             self._too_large[root] = None
             self._least_free = min(self._least_free, view.own.free)
         elif not view.sources(root):
@@ -123,22 +129,22 @@ class Planner:
                 self._jobs.claim(root)
 
     def _is_our_turn(
-        self, root: Root, keepers: int, among: int, count: int, waiting: tuple[float, float] | None
+        self, root: Root, keepers: int, among: int, count: int, waiting: _Wait | None
     ) -> bool:
         """If it is not, the root is looked at again later."""
         view, now = self._view, self._view.clock.now
-        since, due = waiting or (now, now)
-        count += int((now - since + 1e-3) / STEP_IN_SECONDS)
+        looks, due = waiting or (-1, now)
+        looks += due <= now
+        count += max(0, looks - 1)
         if view.own in islice(view.placement.takers(root, keepers, among), count):
             return True
         if due <= now:
-            left = STEP_IN_SECONDS - (now - since + 1e-3) % STEP_IN_SECONDS + 1e-3
-            due = now + (left if waiting else SECOND_LOOK_SECONDS)
+            due = now + (STEP_IN_SECONDS if looks else SECOND_LOOK_SECONDS)
             heapq.heappush(self._timers, (due, next(self._order), root))
-        self._waiting[root] = since, due
+        self._waiting[root] = _Wait(looks, due)
         return False
 
-    def _plan_claim(self, claim: Claim, waiting: tuple[float, float] | None) -> None:
+    def _plan_claim(self, claim: Claim, waiting: _Wait | None) -> None:
         jobs, copy, root = self._jobs, claim.copy, claim.copy.root
         has_failed = copy.state is CopyState.FAILED
         if copy.is_pinned:
@@ -193,15 +199,13 @@ class Planner:
             self._balancer.note_surplus(root)
         return is_surplus
 
-    def _plan_spare(self, copy: Copy, waiting: tuple[float, float] | None) -> None:
+    def _plan_spare(self, copy: Copy, waiting: _Wait | None) -> None:
         view, root = self._view, copy.root
-        keepers, shortfall = view.keepers(root)
+        (keepers, shortfall), spares = view.keepers(root), root.spare & self._machines.present
         if shortfall > 0:
-            if not view.placement.with_room(root, OWN_BIT):
+            if not self._inventory.could_keep(copy):
                 self._too_large[root] = None
-            elif self._is_our_turn(
-                root, keepers, root.spare & self._machines.present, shortfall, waiting
-            ):
+            elif self._is_our_turn(root, keepers, spares, shortfall, waiting):
                 self._trimmer.abandon(copy)
                 self._inventory.set_state(copy, CopyState.HELD)
                 return

@@ -35,7 +35,7 @@ class Queries:
 
     @property
     def deadline(self) -> float:
-        return min(self._view.awaited.values(), default=NEVER)
+        return min(awaited.values()) if (awaited := self._view.awaited) else NEVER
 
     def ask(
         self,

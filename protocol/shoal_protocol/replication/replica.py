@@ -101,15 +101,22 @@ class Replica:
         if not self.is_active:
             self._forget_unused_roots()
         elif self._machines.is_settled and not self.wish_sync.is_catching_up:
-            parts = self._planner, self._balancer, self._trimmer, self.jobs, self._checks
-            for part in parts:
-                part.step()
-            deadline = min(deadline, self.queries.deadline, *(part.deadline for part in parts))
+            deadline = min(deadline, self._plan_and_work())
         self._holdings.step()
         others = self._machines.deadline, self.wish_sync.deadline, self._holdings.deadline
         self.deadline = min(deadline, *others)
         actions, view.actions = view.actions, []
         return actions
+
+    def _plan_and_work(self) -> float:
+        """Returns when that is next due."""
+        self._balancer.step()
+        self._planner.step()
+        self._trimmer.step()
+        self.jobs.step()
+        self._checks.step()
+        planning = min(self._planner.deadline, self._balancer.deadline, self.queries.deadline)
+        return min(planning, self._trimmer.deadline, self.jobs.deadline, self._checks.deadline)
 
     def _forget_unused_roots(self) -> None:
         for root in self._roots.changed:
@@ -138,6 +145,7 @@ class Replica:
             self.unlink(machine.id)
             self._holdings.forget(machine)
             machines.forget(machine)
+        machines.refresh_offers()
         self._refresh_machines()
         if before != {it.id: it.offer for it in machines.by_id.values() if it.offer.size}:
             self._roots.touch(self._roots.by_key.values())

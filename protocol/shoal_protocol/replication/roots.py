@@ -5,8 +5,10 @@ A set of machines is an integer with one bit for each (`MachineTable` gives them
 """
 
 import hashlib
+from collections import OrderedDict
 from collections.abc import Iterable
 from enum import IntEnum
+from functools import lru_cache
 
 from shoal_protocol.replication.wishes import MAX_STANDING, Wish, WishSet
 
@@ -49,7 +51,10 @@ class Root:
 
     @property
     def series(self) -> bytes:
-        return max((wish.series for wish in self.wishes), default=b"")
+        wishes = self.wishes
+        return (
+            wishes[0].series if len(wishes) == 1 else max((w.series for w in wishes), default=b"")
+        )
 
     def state_at(self, bit: int) -> CopyState:
         if self.held & bit:
@@ -68,6 +73,7 @@ class Root:
         self.failed = self.failed | bit if state is CopyState.FAILED else self.failed & others
 
 
+@lru_cache(maxsize=64)
 def holding_hash(key: bytes, state: CopyState) -> int:
     """A machine's holdings have the XOR of these as their digest. Claims are not part of it."""
     if state not in WHOLE_STATES:
@@ -83,7 +89,7 @@ class RootTable:
         """The bytes that all wanted copies come to."""
         self.hearsay: dict[Root, int] = {}
         """The machines out of reach that hold a root, as another member has vouched."""
-        self.changed: dict[Root, None] = {}
+        self.changed: OrderedDict[Root, None] = OrderedDict()
         """The roots that the planner has yet to look at."""
         self.unsaved_roots: dict[bytes, None] = {}
         self.unsaved_wishes: dict[int, Wish | None] = {}

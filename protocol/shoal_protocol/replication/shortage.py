@@ -26,11 +26,11 @@ def shortage_of(view: SwarmView, root: Root, *, wanted: int | None = None) -> Sh
     """For a root that is short. `wanted` is for a user who waits for so many copies online."""
     machines = view.machines
     online = machines.present & machines.offering
-    if wanted is None and view.keepers(root)[1] <= 0:
-        return Shortage.HOLDER_OFFLINE
-    wanted = wanted or root.wanted
+    is_awaited, wanted = wanted is not None, wanted or root.wanted
     if online.bit_count() < wanted:
         return Shortage.TOO_FEW_HOLDERS
+    if not is_awaited and view.keepers(root)[1] <= 0:
+        return Shortage.HOLDER_OFFLINE
     if root.series and not (root.whole or root.claimed) and view.is_superseded(root):
         return Shortage.SUPERSEDED
     taken = (root.held | root.claimed) & online
@@ -41,3 +41,11 @@ def shortage_of(view: SwarmView, root: Root, *, wanted: int | None = None) -> Sh
         return Shortage.NO_SOURCE
     has_failed = (able & ~root.failed).bit_count() < wanted
     return Shortage.FAILING if has_failed else Shortage.COPYING
+
+
+def is_unavailable(view: SwarmView, root: Root) -> bool:
+    """Whether no copy is online, and the first is not on its way either."""
+    present = view.machines.present
+    if root.whole & present or (root.claimed & present and view.sources(root)):
+        return False
+    return not (root.series and view.is_superseded(root))

@@ -21,7 +21,7 @@ from dataclasses import dataclass
 from itertools import count
 
 from shoal_protocol.replication.actions import DropCopy
-from shoal_protocol.replication.clock import NEVER
+from shoal_protocol.replication.clock import NEVER, ROUNDING_SECONDS
 from shoal_protocol.replication.inventory import Copy
 from shoal_protocol.replication.machines import OWN_BIT
 from shoal_protocol.replication.queries import Queries, QueryRound
@@ -81,23 +81,29 @@ class Trimmer:
             self._running_since = clock.running_since
             for copy in list(self._trims):
                 self._give_up(copy)
-        while self._timers and self._timers[0][0] <= clock.awake + 1e-3:
+        while self._timers and self._timers[0][0] <= clock.awake:
             self._timed.remove(copy := heapq.heappop(self._timers)[2])
             self._view.roots.changed[copy.root] = None
+        if not (self._trims or self._ready):
+            self.deadline = self._next_timer()
+            return
         for copy, trim in list(self._trims.items()):
             self._advance(copy, trim)
         while self._ready and len(self._trims) < MAX_TRIMS:
             copy, _ = self._ready.popitem()
             self._trims[copy] = trim = _Trim(clock.now, clock.now)
             self._advance(copy, trim)
-        self.deadline = min((trim.due for trim in self._trims.values()), default=NEVER)
-        if self._timers:
-            self.deadline = min(self.deadline, clock.now + self._timers[0][0] - clock.awake)
+        self.deadline = min([self._next_timer(), *(trim.due for trim in self._trims.values())])
+
+    def _next_timer(self) -> float:
+        clock = self._view.clock
+        left = self._timers[0][0] - clock.awake if self._timers else NEVER
+        return clock.now + left + ROUNDING_SECONDS
 
     def _grace_left(self, copy: Copy) -> float:
         if copy.withdrawn_at is None:
             return NEVER
-        return copy.withdrawn_at + self._view.policy.keep_withdrawn - self._view.clock.awake - 1e-3
+        return copy.withdrawn_at + self._view.policy.keep_withdrawn - self._view.clock.awake
 
     def _may_go(self, copy: Copy) -> bool:
         """As far as this machine knows. The round of questions decides."""

@@ -13,6 +13,8 @@ from shoal_simnet._registry import discover
 from shoal_simnet._report.text import outcome_text
 from shoal_simnet._scenarios.scenario import Outcome, Scenario
 
+MAX_VIRTUAL_SECONDS = 400 * 86_400.0
+
 
 class _Scenarios(click.Group):
     @cached_property
@@ -52,7 +54,7 @@ def _command(name: str, scenario: Scenario) -> click.Command:
 
         outcomes: dict[int, Outcome] = {}
         for each in range(seed, seed + runs):
-            outcomes[each] = simulate(partial(scenario, **given), each)
+            outcomes[each] = simulate(partial(scenario, **given), each, limit=MAX_VIRTUAL_SECONDS)
             if not as_json:
                 click.echo(outcome_text(f"{name}, seed {each}", outcomes[each]))
         if as_json:
