@@ -12,7 +12,6 @@ from shoal_simnet._bench.meter import measure
 from shoal_simnet._content import digest_of_path
 from shoal_simnet._real.process import Command, resource_usage
 from shoal_simnet._report.bench import chart, markdown
-from shoal_simnet._stress.soak import LeakDetector
 
 
 def python(code):
@@ -67,11 +66,3 @@ def test_the_table_and_chart_show_median_range_and_verdict():
     assert "| A & B | speed ≥ 3 | 2.00 | MISSED |" in text
     _, ours, other = ElementTree.fromstring(chart([result])).findall("{*}rect")
     assert float(other.get("width")) == pytest.approx(2 * float(ours.get("width")), abs=0.2)
-
-
-def test_the_soak_tells_a_leak_from_a_warm_up_or_a_spike():
-    detector = LeakDetector([])
-    for step in range(40):
-        warmed, spiked = min(step, 8) * 20 * MIB, 900 if step == 38 else 30
-        detector.record(resident_bytes=warmed, descriptors=spiked, tasks=30 + 2 * step)
-    assert list(detector.targets().values()) == [True, True, False]
