@@ -42,6 +42,14 @@ paths:
           in: query
           description: The pin ends after this long.
           schema: {$ref: "#/components/schemas/Duration"}
+        - name: copies
+          in: query
+          description: Keep so many copies on the members of a private swarm that offer space.
+          schema: {type: integer, minimum: 1, maximum: 100}
+        - name: wait
+          in: query
+          description: With `copies`, answer only once they are durable.
+          schema: {type: boolean}
         - name: folder-name
           in: query
           description: The name of the pin, if the upload is a directory. The CID does not change.

@@ -140,7 +140,7 @@ def end(child):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/guide.md", "docs/members.md", "docs/python.md"]
+    "page", ["README.md", "docs/guide.md", "docs/members.md", "docs/copies.md", "docs/python.md"]
 )
 def test_the_examples_do_what_the_page_says(page, tmp_path):
     with ExitStack() as exits:

@@ -92,6 +92,12 @@ def test_the_rows_for_many_files_and_for_requests_run():
     assert [len(result["contenders"]) for result in requests] == [5, 5, 5]
 
 
+def test_a_member_that_missed_one_wish_is_sent_less_than_a_new_one():
+    [result] = tiny_bench("wishes")
+    new, few = (result["contenders"][f"{n} missed"]["runs"][0]["value"] for n in (98, 1))
+    assert few < new
+
+
 def test_wrk_takes_the_paths_in_turn_and_repeats_no_number_between_runs(tmp_path):
     asked = []
 

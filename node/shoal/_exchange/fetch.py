@@ -180,7 +180,8 @@ class Fetch:
         if scheduler:
             queue.usual_size = scheduler.usual_size
         self._memory.held = queue.held
-        self._memory.resize(queue.useful_bytes(scheduler.window if scheduler else 0))
+        useful = queue.useful_bytes(scheduler.window if scheduler else 0)
+        self._memory.resize(min(useful, self._session.max_ahead_bytes or useful))
         queue.limit = self._memory.limit
         self._limit_asks()
         if queue.has_work:

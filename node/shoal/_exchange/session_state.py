@@ -39,6 +39,8 @@ class SessionOptions(FetchOptions, total=False):
     """Takes the fetched blocks. Without one they go to the store's cache, while it has room."""
     uncached: bool
     """Without a lease, do not store them at all."""
+    max_ahead_bytes: int | None
+    """Have no more than this asked for and not yet stored."""
 
 
 class SessionState:
@@ -54,6 +56,7 @@ class SessionState:
         self.tasks = Tasks()
         self._routing, self._start_search, self._options = routing, start_search, options
         self._lease = options.get("lease")
+        self.max_ahead_bytes = options.get("max_ahead_bytes")
         self.output: BlockSink | None = None
         """While this is set, fetched blocks go to it, and not to the cache."""
         self.roots: list[Cid] = []

@@ -43,6 +43,8 @@ class MembersResult(Warned):
     """This node first, and then by name."""
     removed: list[FormerMemberInfo]
     closed: bool
+    revocations: int
+    """How often all invites have been ended, by a removal or by `invite --revoke`."""
     """Whether only members are admitted. Until then, the swarm key is enough."""
 
 
@@ -83,7 +85,12 @@ class ListMembers(Operation[MembersResult, Never], name="members", network=True)
             call.warnings.append(f"this list may be out of date: {host.exclusion}.")
         elif not (membership.store.is_member or membership.is_guest):
             call.warnings.append(f"this machine has not joined yet: {no_peers(host)}.")
-        return {"members": members, "removed": removed, "closed": roster.is_closed}
+        return {
+            "members": members,
+            "removed": removed,
+            "closed": roster.is_closed,
+            "revocations": roster.removals,
+        }
 
 
 class ClosingPreview(TypedDict):

@@ -22,6 +22,9 @@ from shoal_protocol.formats import Block, Cid
 from shoal_protocol.replication.actions import CheckKind
 
 SCRUB_BYTES_PER_SECOND = 16 * MIB
+WINDOW_SECONDS = 0.5
+MIN_WINDOW_BYTES = 2 * MIB
+"""A repair is paced as it is stored. Asking for only so much ahead paces the line too."""
 MAX_FETCH_ROUNDS = 3
 """Reading a copy can find stored blocks damaged, which are then fetched in another round."""
 
@@ -55,6 +58,8 @@ class Copier:
         self.fetched_bytes = 0
         self._sessions, self._env, self._on_stored = sessions, env, on_stored
         self._repairs = TokenBucket(settings.repair_limit)
+        limit = settings.repair_limit
+        self._repair_window = limit and max(MIN_WINDOW_BYTES, int(limit * WINDOW_SECONDS))
         self._scrubs = TokenBucket(SCRUB_BYTES_PER_SECOND)
 
     async def pinned(self) -> dict[bytes, int]:
@@ -105,7 +110,8 @@ class Copier:
         async with leased(self.store) as lease:
             for _ in range(MAX_FETCH_ROUNDS):
                 metered = _MeteredLease(lease, before_put)
-                stated_size, shared = await self._fetch(metered, root, name, basis)
+                window = self._repair_window if meter.is_paced() else None
+                stated_size, shared = await self._fetch(metered, root, name, basis, window)
                 began = now()
                 found = await read_dag(
                     self.store, self._env, root, every_block=True, on_read=on_read, skip=shared
@@ -124,11 +130,13 @@ class Copier:
             yield FetchedCopy(found.size, began, pin)
 
     async def _fetch(
-        self, lease: Lease, root: Cid, name: str, basis: Cid | None
+        self, lease: Lease, root: Cid, name: str, basis: Cid | None, window: int | None
     ) -> tuple[int, set[Cid]]:
         """Returns the size that the root states, and the blocks that were known to be here."""
         progress = ProgressState(f"copy of {name or root}")
-        async with self._sessions.open(lease=lease, progress=progress) as session:
+        async with self._sessions.open(
+            lease=lease, progress=progress, max_ahead_bytes=window
+        ) as session:
             entry = await resolve(session, root, follow_manifests=False)
             with dag_errors(root):
                 shared = await shared_parts(session, self.store, root, basis) if basis else set()

@@ -17,7 +17,13 @@ from shoal.errors import ShoalError
 from shoal_protocol import FormatError, ProtocolError
 from shoal_protocol.replication import messages
 from shoal_protocol.replication.actions import SendToMembers
-from shoal_protocol.replication.messages import MAX_MESSAGE_BYTES, PROTOCOL, CopyReport
+from shoal_protocol.replication.messages import (
+    MAX_MESSAGE_BYTES,
+    PROTOCOL,
+    CopiesMessage,
+    CopyQuery,
+    CopyReport,
+)
 from shoal_protocol.wire import PeerId
 
 FIRST_RETRY_SECONDS = 0.25
@@ -50,6 +56,7 @@ class CopyLinks:
         self._callers: dict[PeerId, asyncio.Event] = {}
         """For each peer that a task keeps a link to: set it to have the task try at once."""
         self._failed_at: dict[PeerId, float] = {}
+        self._user_waits = asyncio.Event()
         self._dials = asyncio.Semaphore(MAX_DIALS)
         self._tasks = Tasks()
         driver.on_send.subscribe(self._send)
@@ -177,6 +184,7 @@ class CopyLinks:
             if not (link.is_answered or isinstance(message, messages.Subscription)):
                 raise ProtocolError("its first message is not a subscription")
             link.is_answered = True
+            self._note_query(message)
             if message is not None:
                 with self._driver.acting() as replica:
                     replica.receive(link.stream.peer, message)
@@ -186,6 +194,7 @@ class CopyLinks:
     def _send(self, action: SendToMembers) -> None:
         message = action.message
         data = messages.encode(message)
+        self._note_query(message)
         confirmation = message if isinstance(message, CopyReport) and message.is_confirmed else None
         for peer in action.peers:
             if link := self._links.get(peer):
@@ -222,10 +231,16 @@ class CopyLinks:
                 link.stream.connection.probe()
 
     async def _keep_probing(self) -> None:
-        """A process that has been stopped, or a machine that hangs, keeps its connections open."""
+        """A process that has been stopped, or a machine that hangs, keeps its connections open.
+        While a user waits, that must be found out soon."""
         view = self._view
-        pause = min(MAX_PROBE_SECONDS, max(MIN_PROBE_SECONDS, view.policy.overdue_after / 2))
+        pause = min(MAX_PROBE_SECONDS, view.policy.overdue_after / 2)
         while True:
-            await asyncio.sleep(pause)
+            await asyncio.sleep(MIN_PROBE_SECONDS)
+            await woken(self._user_waits, now() + pause - MIN_PROBE_SECONDS)
             if view.roots.wishes.standing_count:
                 self.probe(view.peers(view.machines.offering))
+
+    def _note_query(self, message: CopiesMessage | None) -> None:
+        if isinstance(message, CopyQuery) and message.awaited_wish is not None:
+            self._user_waits.set()

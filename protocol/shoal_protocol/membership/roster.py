@@ -89,6 +89,11 @@ class Roster:
         return peer in self.members or peer in self.former
 
     @property
+    def removals(self) -> int:
+        """How many REMOVE records it has. Each has ended all earlier invites."""
+        return self._removals.bit_count()
+
+    @property
     def closings(self) -> int:
         """How many CLOSE and REMOVE records it has."""
         return self._closings.bit_count()

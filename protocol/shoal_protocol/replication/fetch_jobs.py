@@ -179,7 +179,7 @@ class FetchJobs:
                 copy.verified_at = copy.basis.verified_at
             copy.is_pinned = True
         inventory.set_state(copy, CopyState.HELD)
-        if not any(it.failure for it in self.claims.values()):
+        if self._view.own.failure and not any(it.failure for it in self.claims.values()):
             self._view.own.failure = ""
         return copy
 

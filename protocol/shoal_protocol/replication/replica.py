@@ -27,6 +27,7 @@ before it pins a copy.
 """
 
 from collections.abc import Mapping, Sequence
+from copy import copy as shallow_copy
 from random import Random
 
 from shoal_protocol.membership.profiles import Offer
@@ -202,37 +203,36 @@ class Replica:
 
     def _refresh_machines(self) -> None:
         """Has the planner look at the roots for which the change can matter."""
-        it, roots = self._machines, self._roots
-        present, steady, claiming, overdue, lost = (
-            it.present,
-            it.steady,
-            it.claiming,
-            it.overdue,
-            it.lost,
-        )
-        was_minority = it.is_minority
-        it.refresh()
+        machines, roots = self._machines, self._roots
+        old = shallow_copy(machines)
+        machines.refresh()
         if not self.is_active:
             return
-        if gone := it.overdue & ~overdue | it.lost & ~lost:
-            roots.touch(roots.hearsay)
-            roots.touch(self._roots_that_miss(gone))
-        if changed := it.claiming ^ claiming:
+        if gone := machines.overdue & ~old.overdue | machines.lost & ~old.lost:
+            roots.touch([*roots.hearsay, *self._roots_that_miss(gone)])
+        if changed := machines.claiming ^ old.claiming:
             roots.touch(self._holdings.claims_of(changed))
-        if it.present != present or it.lost != lost or it.overdue != overdue:
+        if gone or machines.present != old.present:
             roots.touch([*self.jobs.claims, *self._planner.unsourced, *self.view.awaited])
-        if it.steady != steady or it.present != present or it.is_minority != was_minority:
-            # The others are held, and wanted just as often as they are held.
+        has_steadied = machines.steady & ~old.steady
+        if (
+            has_steadied
+            or machines.present & ~old.present
+            or machines.is_minority < old.is_minority
+        ):
+            # A surplus may have come about, or a spare copy may now be able to go.
             roots.touch(
                 root
                 for root in self._inventory.copies
-                if root.spare & OWN_BIT or root.series or root.held.bit_count() != root.wanted
+                if root.spare & OWN_BIT or root.series or root.held.bit_count() > root.wanted
             )
-        if it.steady & ~steady:
+        if has_steadied & machines.offering:
             self._balancer.search_again()
 
     def _roots_that_miss(self, gone: int) -> list[Root]:
-        touched = (root for root in self._roots.by_key.values() if root.held & gone)
+        if not any(machine.digest for machine in self._machines.each(gone)):
+            return []  # They have no copies.
+        touched = [root for root in self._roots.by_key.values() if root.held & gone]
         return [root for root in touched if self.view.keepers(root)[1] > 0]
 
     # The store, and the ends of jobs

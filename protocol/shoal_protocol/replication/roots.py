@@ -31,30 +31,18 @@ WHOLE_STATES = (CopyState.HELD, CopyState.SPARE)
 
 
 class Root:
-    __slots__ = ("claimed", "failed", "held", "key", "spare", "wanted", "wishes")
+    __slots__ = ("claimed", "failed", "held", "key", "series", "size", "spare", "wanted", "wishes")
 
     def __init__(self, key: bytes) -> None:
         self.key = key
         self.wishes: tuple[Wish, ...] = ()
-        self.wanted = 0
-        """The most that any standing wish asks for."""
+        self.wanted, self.size, self.series = 0, 0, b""
+        """The highest that any standing wish has."""
         self.held = self.spare = self.claimed = self.failed = 0
-
-    @property
-    def size(self) -> int:
-        wishes = self.wishes
-        return wishes[0].size if len(wishes) == 1 else max((it.size for it in wishes), default=0)
 
     @property
     def whole(self) -> int:
         return self.held | self.spare
-
-    @property
-    def series(self) -> bytes:
-        wishes = self.wishes
-        return (
-            wishes[0].series if len(wishes) == 1 else max((w.series for w in wishes), default=b"")
-        )
 
     def state_at(self, bit: int) -> CopyState:
         if self.held & bit:
@@ -160,5 +148,7 @@ class RootTable:
     def _set_wishes(self, root: Root, wishes: tuple[Wish, ...]) -> None:
         self.demand -= root.wanted * root.size
         root.wishes, root.wanted = wishes, max((it.wanted for it in wishes), default=0)
+        root.size = max((it.size for it in wishes), default=0)
+        root.series = max((it.series for it in wishes), default=b"")
         self.demand += root.wanted * root.size
         self.changed[root] = None

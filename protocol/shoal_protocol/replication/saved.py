@@ -1,7 +1,7 @@
 """What a replica keeps over a restart, as rows of a table. The first byte of a key gives its kind.
 
 The rows of one `take_unsaved` must be written together or not at all. They are read in the order
-of their keys. docs/store.md lists them.
+of their keys.
 """
 
 from collections.abc import Iterable, Mapping

@@ -125,11 +125,11 @@ async def test_a_holder_that_is_restored_from_a_backup_is_not_credited_with_late
     restored._rows, restored.pinned = backup
     fleet.partition([restored])
     fleet.start(restored)
-    restored.offer = restored.offer._replace(size=6 * MB)
     # As many changes as it has lost, so that its sequence number is the one that its peers have.
     own = fleet.add(restored, [(MB, 1)] * 3)
     await asyncio.sleep(HOUR)
     assert restored.pinned.keys() >= set(own)
+    restored.set_disk_full(True)
     fleet.heal()
     await asyncio.sleep(5 * MINUTE)
     bit = laptop.replica.view.machines.by_id[restored.id].bit

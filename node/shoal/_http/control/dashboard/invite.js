@@ -46,5 +46,5 @@ function showInvite({ invite, expires, warnings }, once) {
 
 export function endShownInvite() {
   if (!byId("invite").querySelector(".secret")) return;
-  byId("invite").replaceChildren(el("small", "The invite has ended, because a member was removed."));
+  byId("invite").replaceChildren(el("small", "The invite has ended, because a member was removed or the invites were revoked."));
 }

@@ -11,7 +11,7 @@ const NOT_CLOSED = "Anyone with the swarm key can still join. A removal or a lim
 
 let isPrivate = false;
 let [loadsStarted, newestLoadShown] = [0, 0];
-let removedBefore = new Set();
+let revocationsBefore = Infinity;
 
 export function startMembers() {
   byId("call-members").onclick = callMembers;
@@ -34,11 +34,10 @@ export async function loadMembers() {
   showRoster(roster);
 }
 
-function noteChanges({ members, removed }) {
+function noteChanges({ members, removed, revocations }) {
   rememberMachines([...members, ...removed]);
-  const removedNow = removed.filter((machine) => !machine.left_out).map((machine) => machine.id);
-  if (removedNow.some((id) => !removedBefore.has(id))) endShownInvite();
-  removedBefore = new Set(removedNow);
+  if (revocations > revocationsBefore) endShownInvite();
+  revocationsBefore = revocations;
 }
 
 // After a failure no row stays, since an old “online” could be false.
