@@ -28,6 +28,7 @@ from shoal._net.tcp import TcpTransport
 from shoal._net.transport import DirectTransport
 from shoal._replication.copier import Copier
 from shoal._replication.replication import Replication
+from shoal._replication.service import ReplicaService
 from shoal._routing.routing import Routing
 from shoal._runtime import Emitter, Environment, MemoryBudget
 from shoal._settings import Settings
@@ -102,7 +103,8 @@ class Core:
         self.replication: Replication | None = None
         if self.membership:
             copier = Copier(store, self.sessions, settings, env, self.on_stored)
-            self.replication = Replication(self.host, self.membership, copier, state, settings, env)
+            service = ReplicaService(self.host, self.membership, copier, state, settings, env)
+            self.replication = Replication(service)
         self.publisher = FolderPublisher(store, self.catalogue, self.budget, env, self.on_stored)
         self.puller = Puller(
             store.checkouts,
@@ -147,8 +149,8 @@ class Core:
             await membership.finish_joining(self.routing.saved_peers)
         await self.traversal.first_reservations()
         if self.replication:
-            self._exits.push_async_callback(self.replication.close)
-            await self.replication.start(online=self.online)
+            self._exits.push_async_callback(self.replication.service.close)
+            await self.replication.service.start(online=self.online)
 
     async def close(self) -> None:
         await self._exits.aclose()

@@ -17,7 +17,7 @@ from tests.fuzz.target import target
 OWN, PEER, OTHER = (PeerId.of_key(bytes([n]) * 36) for n in range(3))
 ROOT, NEXT = (bytes(Cid.of(data, RAW, multihash.SHA2_256)) for data in (b"a", b"b"))
 WISH = Wish(7, ROOT, 2, 100, PEER, "data", bytes(8), 1)
-STATUS = messages.HolderStatus(1, 2, 3, 400, "it failed")
+STATUS = messages.HolderStatus(1, 2, 3, 3, 400, "it failed")
 MESSAGES = [
     messages.Subscription(0),
     messages.Holdings(STATUS, 1, 0, [(ROOT, CopyState.HELD), (NEXT, CopyState.CLAIMED)], True),

@@ -167,6 +167,7 @@ class _BlockingMethods(NodeProperties):
     set_copies = _blocking(NodeMethods.set_copies)
     holders = _blocking(NodeMethods.holders)
     retire = _blocking(NodeMethods.retire)
+    purge_copies = _blocking(NodeMethods.purge_copies)
     status = _blocking(NodeMethods.status)
 
     def _describe(self) -> NodeIdentity | None:

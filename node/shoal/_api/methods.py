@@ -21,7 +21,7 @@ from shoal._errors import from_os_error
 from shoal._files.caller import describe_caller
 from shoal._operations.add import Add
 from shoal._operations.catalogue import ListFiles
-from shoal._operations.copies import ListCopies, ListHolders, Retire, SetCopies
+from shoal._operations.copies import ListCopies, ListHolders, PurgeCopies, Retire, SetCopies
 from shoal._operations.get import Get
 from shoal._operations.health import ShowStatus
 from shoal._operations.invites import MakeInvite, RevokeInvites
@@ -514,6 +514,16 @@ class NodeMethods(NodeProperties):
         It takes no more copies until it is called with `cancel`.
         """
         await self._call(Retire(cancel, timeout), progress=progress)
+
+    async def purge_copies(
+        self,
+        target: str | None = None,
+        *,
+        timeout: float = TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> int:
+        """Drop this machine's withdrawn copies now, or one of them. Gives how many have gone."""
+        return (await self._call(PurgeCopies(target, timeout), progress=progress))["dropped"]
 
     async def status(self) -> results.Status:
         """The node's storage and traffic."""

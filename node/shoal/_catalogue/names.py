@@ -204,7 +204,8 @@ def _newest(
     if head:
         raise Unanswered(
             f"{name!r} has a new version, but no node that holds it has answered. Check that its "
-            f"publisher, {publisher}, is running."
+            f"publisher, {publisher}, is running. If copies were kept, `shoal copies` has the CID "
+            "of the last version that was copied."
         )
     if why_incomplete:
         raise Unanswered(

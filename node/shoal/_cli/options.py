@@ -131,7 +131,10 @@ ttl_option = click.option(
     "--ttl", type=DURATION, help="Let the pin lapse after this long, such as 12h or 30d."
 )
 copies_option = click.option(
-    "--copies", type=int, metavar="N", help="Keep N copies on members that offer space."
+    "--copies",
+    type=click.IntRange(0),
+    metavar="N",
+    help="Keep N copies on members that offer space.",
 )
 force_option = click.option("-f", "--force", is_flag=True, help="Replace what is there already.")
 

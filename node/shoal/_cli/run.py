@@ -109,10 +109,15 @@ def run(
 
         return call_in_process(repo, invite, request, source, output, bar.show)
 
-    with closing(bar):
-        result = once_free(repo, in_process, lambda: bar.show(waiting))
-        if isinstance(result, DaemonAddress):
-            result = ControlRequest(result).run(request, source, output, bar.show)
+    try:
+        with closing(bar):
+            result = once_free(repo, in_process, lambda: bar.show(waiting))
+            if isinstance(result, DaemonAddress):
+                result = ControlRequest(result).run(request, source, output, bar.show)
+    except KeyboardInterrupt:
+        if request.what_goes_on:
+            note(f"shoal: {request.what_goes_on}")
+        raise
     warn(result)
     if bar.was_relayed:
         hint(f"This came through a relay. {DIRECT_PATH_ADVICE}")

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterable, Sequence
 from typing import TYPE_CHECKING, Any, Never, NotRequired, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
-from shoal._operations.copies import prepare_wish, wish_for_pinned
+from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, wish_for_pinned
 from shoal._operations.operation import Operation
 from shoal._operations.types import R
 from shoal._paths import to_local
@@ -35,6 +35,10 @@ class Importing(Operation[R, Never], kw_only=True):
     @property
     def needs_network(self) -> bool:
         return bool(self.copies and self.wait)
+
+    @property
+    def what_goes_on(self) -> str | None:
+        return WISH_MAY_STAND if self.copies and self.wait else None
 
     async def prepare_copies(self, call: "Call[Never]") -> None:
         if self.only_hash and self.copies is not None:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from shoal_protocol.formats import Cid
     from shoal_protocol.replication.wishes import Wish
 
+WISH_MAY_STAND = "if the wish for copies had been made, it stands. `shoal copies` lists it."
+
 
 def replication_of(call: "Call[Any]") -> "Replication":
     if call.core.replication is None:
@@ -42,7 +44,7 @@ async def prepare_wish(call: "Call[Any]", copies: int | None, *, least: int = 1)
 
 
 async def see_through(
-    call: "Call[Any]", wishes: Sequence["Wish"], *, wait: bool, timeout: float
+    call: "Call[Any]", wishes: Sequence["Wish"], *, wait: bool, timeout: float, reread: bool = True
 ) -> list[str]:
     """Wait until the wishes are met, or else say why they may not be. Returns the warnings."""
     if not wishes:
@@ -50,13 +52,15 @@ async def see_through(
     replication, wanted = replication_of(call), wishes[0].wanted
     warnings = []
     if wait:
-        if await replication.wait(wishes, call.progress, timeout) == [call.core.host.id]:
+        if await replication.wait(wishes, call.progress, timeout, reread=reread) == [
+            call.core.host.id
+        ]:
             warnings.append("its only copy is on this machine, since no other could take it.")
-    elif not (replication.is_serving or await replication.hand_on()):
+    elif not (replication.service.is_serving or await replication.hand_on()):
         warnings.append("no copy is made until `shoal daemon` runs on this repo.")
-    elif obstacle := await replication.obstacle(wishes[0]):
+    elif obstacle := await replication.reports.obstacle(wishes[0]):
         warnings.append(f"it will be short of copies: {obstacle}.")
-    if (most := (await replication.info(wishes[0].cid))["wanted"]) > wanted:
+    if (most := (await replication.reports.info(wishes[0].cid))["wanted"]) > wanted:
         warnings.append(
             f"another wish asks for {most} copies of it, so that many are kept. "
             f"`shoal copies set {wishes[0].cid} {wanted}` replaces every wish."
@@ -93,7 +97,7 @@ async def _roots_named(call: "Call[Never]", text: str, timeout: float) -> list["
     try:
         root, segments = parse_path(text)
     except InvalidInput as error:
-        if named := await replication_of(call).roots_named(text):
+        if named := await replication_of(call).reports.roots_named(text.rstrip("/")):
             return named
         raise InvalidInput(f"`shoal copies` lists no name {text[:100]!r}, and {error}") from None
     if isinstance(root, Cid) and not segments:
@@ -132,15 +136,15 @@ class ListCopies(Operation[CopiesResult, Never], name="copies", network=True):
     async def run(self, call: "Call[Never]") -> CopiesResult:
         replication = replication_of(call)
         call.progress.waiting_for = "the holders to answer"
-        silent = await replication.catch_up(self.timeout)
+        silent = await replication.service.catch_up(self.timeout)
         call.warn_if_excluded()
-        if doubt := await replication.why_out_of_date():
+        if doubt := await replication.reports.why_out_of_date():
             call.warnings.append(f"this may be out of date: {doubt}.")
         if self.target is None:
-            infos = await replication.infos(self.short, self.withdrawn, silent)
+            infos = await replication.reports.infos(self.short, self.withdrawn, silent)
         else:
             roots = await _roots_named(call, self.target, self.timeout)
-            infos = [await replication.info(root, silent) for root in roots]
+            infos = [await replication.reports.info(root, silent) for root in roots]
         return _result(call, infos)
 
 
@@ -149,11 +153,15 @@ class SetCopies(Fetching[CopiesResult, Never], name="copies/set"):
     count: int
     wait: bool = False
 
+    @property
+    def what_goes_on(self) -> str | None:
+        return WISH_MAY_STAND if self.wait else None
+
     async def run(self, call: "Call[Never]") -> CopiesResult:
         await prepare_wish(call, self.count, least=0)
         replication, fetch = replication_of(call), await self.fetch_options(call)
         call.progress.waiting_for = "the holders to answer"
-        await replication.catch_up(self.timeout)
+        await replication.service.catch_up(self.timeout)
         call.progress.waiting_for = ""
         root, *others = await _roots_named(call, self.target, self.timeout)
         if others:
@@ -164,14 +172,16 @@ class SetCopies(Fetching[CopiesResult, Never], name="copies/set"):
         try:
             wishes = await replication.set_wanted(root, self.count, **fetch)
         except NotFound as error:
-            if not self.count and (doubt := await replication.why_out_of_date()):
+            if not self.count and (doubt := await replication.reports.why_out_of_date()):
                 raise Unreachable(f"cannot tell whether {root} has copies: {doubt}.") from error
             raise
         call.warn_if_excluded()
         call.warnings += await see_through(call, wishes, wait=self.wait, timeout=self.timeout)
+        if await replication.reports.ends_versions(root):
+            call.warnings.append("later versions get no copies either, until `publish --copies N`.")
         if not wishes and not await replication.hand_on():
             call.warnings.append("no other member has heard of it yet.")
-        return _result(call, [await replication.info(root)])
+        return _result(call, [await replication.reports.info(root)])
 
 
 class HoldersResult(TypedDict):
@@ -184,8 +194,8 @@ class ListHolders(Operation[HoldersResult, Never], name="copies/holders", networ
     async def run(self, call: "Call[Never]") -> HoldersResult:
         replication = replication_of(call)
         call.progress.waiting_for = "the holders to answer"
-        await replication.catch_up(self.timeout)
-        summary = await replication.summary()
+        await replication.service.catch_up(self.timeout)
+        summary = await replication.reports.summary()
         return {"holders": summary["holders"] if summary else []}
 
 
@@ -200,26 +210,45 @@ class Retire(Operation[RetireResult, Never], name="copies/retire"):
     cancel: bool = False
     timeout: float = TIMEOUT_SECONDS
 
+    @property
+    def what_goes_on(self) -> str | None:
+        return "the daemon goes on handing over. `shoal copies retire --cancel` stops that."
+
     async def run(self, call: "Call[Never]") -> RetireResult:
         replication = replication_of(call)
-        await replication.set_retiring(not self.cancel)
+        await replication.service.set_retiring(not self.cancel)
         if not self.cancel:
             await replication.until_handed_over(call.progress, self.timeout)
-        summary = await replication.summary()
+        summary = await replication.reports.summary()
         here = summary["here"] if summary else None
         if not self.cancel:
             await self._warn_of_the_rest(call, here)
         return {"retiring": not self.cancel, "here": here}
 
     async def _warn_of_the_rest(self, call: "Call[Never]", here: OwnCopies | None) -> None:
-        if pins := await replication_of(call).pins_without_wish():
+        if pins := await replication_of(call).reports.pins_without_wish():
             call.warnings.append(
                 f"this machine may be the only one to have {format_count(len(pins), 'pin')} for "
                 f"which no copies are wanted, such as {pins[0].name or pins[0].cid}. To keep one, "
                 "run `shoal copies set CID N --wait`."
             )
-        if here and (unwanted := here["withdrawn"] + here["orphaned"]):
+        if here and here["withdrawn"]:
             call.warnings.append(
-                f"the copies here that nobody wants any more were not handed over: {unwanted:,}. "
+                f"withdrawn copies are not handed over, and {here['withdrawn']:,} are here. "
                 "`shoal copies --withdrawn` lists them."
             )
+
+
+class PurgeResult(TypedDict):
+    dropped: int
+
+
+class PurgeCopies(Operation[PurgeResult, Never], name="copies/purge"):
+    target: str | None = None
+    timeout: float = TIMEOUT_SECONDS
+
+    async def run(self, call: "Call[Never]") -> PurgeResult:
+        replication, timeout = replication_of(call), self.timeout
+        call.progress.waiting_for = "other members to confirm that no new wish exists"
+        roots = [None] if self.target is None else await _roots_named(call, self.target, timeout)
+        return {"dropped": sum([await replication.purge(root, timeout) for root in roots])}

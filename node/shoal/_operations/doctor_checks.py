@@ -34,7 +34,7 @@ async def examine(node: RunningNode) -> list[CheckInfo]:
         _peers(node),
         *reachability_checks(node),
         _announcements(node),
-        *copies_checks(await replication.summary() if replication else None),
+        *copies_checks(await replication.reports.summary() if replication else None),
         *storage,
     ]
 

@@ -89,7 +89,7 @@ class ShowStatus(Operation[StatusResult, Never], name="status"):
             "transfers": len(core.sessions.transfers),
             "announce_backlog": core.routing.backlog,
             "tasks": len(asyncio.all_tasks()),
-            "copies": await core.replication.summary() if core.replication else None,
+            "copies": await core.replication.reports.summary() if core.replication else None,
         }
 
 

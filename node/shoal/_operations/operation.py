@@ -90,6 +90,11 @@ class Operation(ABC, Generic[R, Out]):
         """Whether it runs until it is cancelled."""
         return False
 
+    @property
+    def what_goes_on(self) -> str | None:
+        """What the user should be told if they interrupt it, since that does not undo it."""
+        return None
+
     def prepare_to_resume(self) -> None:
         """A door calls this before it gives a lasting request to a daemon that has restarted."""
 

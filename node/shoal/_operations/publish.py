@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._files.caller import Caller, describe_caller
-from shoal._operations.copies import prepare_wish, see_through
+from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, see_through
 from shoal._operations.operation import Operation
 from shoal._operations.types import Warned
 from shoal._paths import to_bytes
@@ -56,6 +56,10 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
     def needs_network(self) -> bool:
         return bool(self.copies and self.wait and not self.watch)
 
+    @property
+    def what_goes_on(self) -> str | None:
+        return WISH_MAY_STAND if self.needs_network else None
+
     def prepare_to_resume(self) -> None:
         self.caller, self.resumed = describe_caller(self.path), True
 
@@ -91,8 +95,17 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
             wishes = []
             if core.replication:
                 wishes = await core.replication.carry_wish(name, published.cid, self.copies)
+                if (
+                    not wishes
+                    and self.copies is None
+                    and await core.replication.reports.had_copies(name)
+                ):
+                    published.warnings.append(
+                        f"it gets no copies, since those of {name!r} have been withdrawn. "
+                        "Give --copies N to have them again."
+                    )
             published.warnings.extend(
-                await see_through(call, wishes, wait=waits, timeout=self.timeout)
+                await see_through(call, wishes, wait=waits, timeout=self.timeout, reread=False)
             )
             if waits and not wishes:
                 await wait_until_announced(call, published.cid, self.timeout)

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Never, NotRequired, TypedDict
 
-from shoal._operations.copies import prepare_wish, wish_for_pinned
+from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, wish_for_pinned
 from shoal._operations.fetching import Fetching, Reading
 from shoal._operations.operation import Operation
 from shoal._progress import Traffic
@@ -52,6 +52,10 @@ class AddPin(Reading[AddPinResult, Never], name="pin/add"):
     ttl: float | None = None
     copies: int | None = None
     wait: bool = False
+
+    @property
+    def what_goes_on(self) -> str | None:
+        return WISH_MAY_STAND if self.wait else None
 
     async def run(self, call: "Call[Never]") -> AddPinResult:
         if self.wait and self.copies is None:
@@ -112,8 +116,8 @@ class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
         removed = await store.unpin(root)
         if copy:
             call.warnings.append("its blocks stay, since this machine holds a copy for the swarm.")
-        elif await call.core.replication.is_in_use():
-            info = await call.core.replication.info(removed.cid)
+        elif await call.core.replication.service.is_in_use():
+            info = await call.core.replication.reports.info(removed.cid)
             if info["wanted"] and not (info["holders"] or info["offline"]):
                 call.warnings.append(
                     "copies of it are wanted, and none is known to exist yet. `shoal gc` would "
@@ -183,7 +187,7 @@ class Fsck(Operation[FsckResult, Never], name="fsck"):
         call.progress.waiting_for = "every block to be read and checked"
         found = await call.node.repo.store.fsck()
         if call.core.replication and not found.ok:
-            await call.core.replication.notice_damage()
+            await call.core.replication.service.notice_damage()
         return {
             "ok": found.ok,
             "blocks": found.blocks,

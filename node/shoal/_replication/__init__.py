@@ -3,7 +3,8 @@
 The decisions are in `shoal_protocol.replication`, whose `replica.py` gives the theory. This folder
 carries them out:
 
-- `replication`: what the operations call.
+- `replication`, `reporter`: what the operations call.
+- `service`: starts and stops the rest.
 - `wishing`, `own_offer`: what this machine asks for, and what it gives.
 - `driver`: runs the replica, and saves it.
 - `links`: a stream to each holder.

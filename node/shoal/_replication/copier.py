@@ -16,7 +16,7 @@ from shoal._runtime import Emitter, Environment, now
 from shoal._settings import MIB, Settings
 from shoal._store.copy_pins import copied_root, copy_pin_of, find_copy_pin
 from shoal._store.interface import Extent, Lease, PinDetails, PinRecord, Store
-from shoal.errors import CorruptData, NotFound
+from shoal.errors import CorruptData, NoSpace, NotFound
 from shoal_protocol.bitswap.token_bucket import TokenBucket
 from shoal_protocol.formats import Block, Cid
 from shoal_protocol.replication.actions import CheckKind
@@ -30,6 +30,8 @@ MAX_FETCH_ROUNDS = 3
 
 
 class FetchMeter(Protocol):
+    progress: ProgressState
+
     def reserve(self, size: int) -> None:
         """The copy takes so many bytes so far. Raises NoSpace if the offer has no room."""
 
@@ -64,8 +66,12 @@ class Copier:
 
     async def pinned(self) -> dict[bytes, int]:
         """The root and the size of each copy in the store."""
-        pins = ((copied_root(pin.cid), pin.size) for pin in await self.store.pins())
-        return {bytes(root): size or 0 for root, size in pins if root}
+        return {
+            bytes(root): pin.size or 0
+            async for page in self.store.pin_pages()
+            for pin in page
+            if (root := copied_root(pin.cid))
+        }
 
     async def find_any_pin(self, root: Cid) -> PinRecord | None:
         return await self.store.find_pin(root) or await find_copy_pin(self.store, root)
@@ -111,7 +117,9 @@ class Copier:
             for _ in range(MAX_FETCH_ROUNDS):
                 metered = _MeteredLease(lease, before_put)
                 window = self._repair_window if meter.is_paced() else None
-                stated_size, shared = await self._fetch(metered, root, name, basis, window)
+                stated_size, shared = await self._fetch(
+                    metered, root, basis, meter.progress, window
+                )
                 began = now()
                 found = await read_dag(
                     self.store, self._env, root, every_block=True, on_read=on_read, skip=shared
@@ -130,10 +138,14 @@ class Copier:
             yield FetchedCopy(found.size, began, pin)
 
     async def _fetch(
-        self, lease: Lease, root: Cid, name: str, basis: Cid | None, window: int | None
+        self,
+        lease: Lease,
+        root: Cid,
+        basis: Cid | None,
+        progress: ProgressState,
+        window: int | None,
     ) -> tuple[int, set[Cid]]:
         """Returns the size that the root states, and the blocks that were known to be here."""
-        progress = ProgressState(f"copy of {name or root}")
         async with self._sessions.open(
             lease=lease, progress=progress, max_ahead_bytes=window
         ) as session:
@@ -164,6 +176,8 @@ class Copier:
                 await lease.pin(copy_pin_of(root))
         except NotFound:
             return False
+        except NoSpace:
+            pass  # That says nothing of the copy.
         return True
 
     async def drop(self, root: Cid) -> None:

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
+from shoal._progress import ProgressState
 from shoal._replication.copier import Copier
+from shoal._replication.reports import PURGE_ADVICE
 from shoal._runtime import Emitter, Environment, Tasks, now, pulse, woken
 from shoal._settings import Settings
 from shoal._store.interface import StateTable
@@ -37,6 +39,7 @@ log = logging.getLogger("shoal.copies")
 
 @dataclass
 class _FetchJob:
+    progress: ProgressState
     task: asyncio.Task[None] | None = None
     """Set while the job may be interrupted."""
     is_cancelled: bool = False
@@ -60,7 +63,9 @@ class ReplicaDriver:
         self.on_send = Emitter[SendToMembers]()
         self.stepped = asyncio.Event()
         """Pulsed after each step, for whoever waits for the replica to change."""
-        self.save_failure = ""
+        self.save_failure = self.store_failure = ""
+        self.on_store_failed = Emitter[()]()
+        """The store cannot be used, as when the repo has been deleted. Its copies count no more."""
         self._tasks = Tasks()
         self._next_step: asyncio.Handle | None = None
         self._is_step_due = self._is_closed = False
@@ -122,6 +127,8 @@ class ReplicaDriver:
     def _step(self) -> None:
         self._is_step_due = False
         self.replica.advance(now(), self._env.wall_time())
+        for claim in self.replica.jobs.running.values():
+            claim.held_up = self._fetches[claim.copy.root.key].progress.waiting_for
         actions = self.replica.step()
         self._next_step = asyncio.get_running_loop().call_at(self.replica.deadline, self._step)
         for action in actions:
@@ -129,7 +136,8 @@ class ReplicaDriver:
                 case SendToMembers():
                     self.on_send.emit(action)
                 case FetchCopy():
-                    self._fetches[action.root] = job = _FetchJob()
+                    label = f"copy of {action.name or Cid.from_bytes(action.root)}"
+                    self._fetches[action.root] = job = _FetchJob(ProgressState(label))
                     self._tasks.spawn(self._fetch(action, job))
                 case CancelFetch(root) if root in self._fetches:
                     self._fetches[root].is_cancelled = True
@@ -152,7 +160,7 @@ class ReplicaDriver:
         try:
             if not job.is_cancelled:
                 job.task = asyncio.current_task()
-                meter = _ClaimMeter(self, action.root)
+                meter = _ClaimMeter(self, action.root, job.progress)
                 async with self._copier.fetching(root, action.name, basis, meter) as fetched:
                     job.task = None
                     await self.save()  # Or a crash could leave a copy here without its wish.
@@ -224,8 +232,12 @@ class ReplicaDriver:
             await asyncio.sleep(STORE_SECONDS)
             view = self.replica.view
             if view.inventory.copies or (view.own.offer.size and view.roots.demand):
-                with suppress(ShoalError):
+                try:
                     await self.look_at_store()
+                    self.store_failure = ""
+                except ShoalError as error:
+                    self.store_failure = str(error)
+                    self.on_store_failed.emit()
 
     async def save(self, *, with_clock: bool = False) -> None:
         """Returns once all that the replica knew before the call is durable."""
@@ -253,14 +265,19 @@ class ReplicaDriver:
 
 
 class _ClaimMeter:
-    def __init__(self, driver: ReplicaDriver, key: bytes) -> None:
+    def __init__(self, driver: ReplicaDriver, key: bytes, progress: ProgressState) -> None:
+        self.progress = progress
         self._replica, self._root = driver.replica, driver.replica.root(key)
         self.note_read = driver.note_read
 
     def reserve(self, size: int) -> None:
         if not self._replica.jobs.reserve(self._root, size):
-            offer = format_size(self._replica.view.own.offer.size)
-            raise NoSpace(f"it does not fit in what is left of the offer of {offer}.")
+            own = self._replica.view.own
+            left = f"it does not fit in what is left of the offer of {format_size(own.offer.size)}"
+            has_withdrawn = any(
+                it.withdrawn_at is not None for it in self._replica.view.inventory.copies.values()
+            )
+            raise NoSpace(f"{left}. {PURGE_ADVICE}." if has_withdrawn else f"{left}.")
 
     def is_paced(self) -> bool:
         return self._replica.jobs.is_paced(self._root)

@@ -4,7 +4,7 @@ import heapq
 from collections import Counter
 from collections.abc import Callable, Collection
 
-from shoal._replication.reports import CopiesInfo, HolderInfo
+from shoal._replication.reports import PURGE_ADVICE, CopiesInfo, HolderInfo
 from shoal._units import format_count, format_duration, format_size
 from shoal_protocol.formats import Cid
 from shoal_protocol.replication.machines import OWN_BIT, KnownMachine
@@ -30,6 +30,12 @@ class Explainer:
         roots = self._view.roots.by_key.values()
         return [root for root in roots if not all(wish.parent for wish in root.wishes)]
 
+    def withdrawn_roots(self) -> list[Root]:
+        """Those that some machine still holds, without the manifests."""
+        roots = self._view.roots
+        held = (root for root in roots.by_key.values() if root.whole and not root.wanted)
+        return [root for root in held if not any(it.parent for it in roots.described_by(root))]
+
     def short_roots(self, roots: list[Root]) -> list[Root]:
         return [root for root in roots if is_short(self._view, root)]
 
@@ -52,10 +58,11 @@ class Explainer:
         elif (root.whole & online).bit_count() < root.wanted:
             shortage = Shortage.HOLDER_OFFLINE
             reason = f"no answer from {self._names(root.whole & unsure)}"
+        wishes = view.roots.described_by(root)
         return {
-            "cid": str(root.wishes[0].cid if root.wishes else Cid.from_bytes(root.key)),
-            "name": next((wish.name for wish in root.wishes if wish.name), ""),
-            "size": root.size if root.wishes else copy.size if copy else None,
+            "cid": str(wishes[0].cid if wishes else Cid.from_bytes(root.key)),
+            "name": next((wish.name for wish in wishes if wish.name), ""),
+            "size": wishes[0].size if wishes else copy.size if copy else None,
             "wanted": root.wanted,
             "holders": self._ids(root.whole & online),
             "offline": self._ids(root.whole & ~online),
@@ -73,6 +80,7 @@ class Explainer:
                 "online": it.is_linked,
                 "offer": it.offer.size,
                 "kept": it.load if it.is_linked else None,
+                "used": it.used if it.is_linked else None,
                 "free": it.free if it.is_linked else None,
             }
 
@@ -93,9 +101,10 @@ class Explainer:
             case Shortage.NO_SPACE:
                 return self._no_space(root)
             case Shortage.NO_SOURCE:
-                authors = (self._name(wish.author) for wish in root.wishes)
-                known = [*map(self._name, self._peers(root.whole)), *authors]
-                return f"no machine that has it is online. Start {_listed(known, 'or')}"
+                known = [*self._peers(root.whole), *(wish.author for wish in root.wishes)]
+                names = [self._name(peer) for peer in known if peer in machines.members]
+                cure = f"Start {_listed(names, 'or')}" if names else "Add it again, or withdraw it"
+                return f"no machine that has it is online. {cure}"
             case Shortage.FAILING:
                 failed = next(machines.each(root.failed & machines.present))
                 return self.failure(failed.id, failed.failure)
@@ -142,11 +151,16 @@ class Explainer:
         able = self._view.placement.with_room(root, others)
         full = [it for it in machines.each(others) if it not in able]
         most = max(full, key=lambda it: it.free)
+        advice = "Raise an offer"
+        if most.free < most.offer.size - most.used:
+            advice = "Free that machine's disk, or raise its quota"
+        elif most.used > most.load:
+            advice = f"Raise an offer. {PURGE_ADVICE}"
         return (
             f"too little space: a copy takes {format_size(root.size)}, and "
             f"{format_count(len(full), 'holder')} without one "
             f"{'has' if len(full) == 1 else 'have at most'} {format_size(most.free)} free "
-            f"({self._name(most.id)}). Raise an offer, or free that machine's disk"
+            f"({self._name(most.id)}). {advice}"
         )
 
     def _peers(self, bits: int) -> list[PeerId]:

@@ -60,12 +60,16 @@ class CopyLinks:
         self._dials = asyncio.Semaphore(MAX_DIALS)
         self._tasks = Tasks()
         driver.on_send.subscribe(self._send)
+        driver.on_store_failed.subscribe(self._end_all)
         host.on_identified.subscribe(self._identified)
         host.on_network_changed.subscribe(self.call_all)
         self._tasks.spawn(self._keep_probing())
 
     async def close(self) -> None:
         await self._tasks.close()
+        self._end_all()
+
+    def _end_all(self) -> None:
         for link in list(self._links.values()):
             self._end(link)
 
@@ -135,7 +139,7 @@ class CopyLinks:
             async with self._dials, asyncio.timeout(DIAL_SECONDS):
                 await self._membership.dial(peer)
         connection = self._host.connection(peer)
-        if connection and peer not in self._links and peer in self._view.machines.members:
+        if connection and peer not in self._links and self._may_link(peer):
             link = _StreamLink(connection.open_stream(PROTOCOL), is_ours=True)
             self._begin(link)
             self._tasks.spawn(self._run(link))
@@ -143,11 +147,14 @@ class CopyLinks:
     async def accept(self, stream: Stream) -> None:
         other = self._links.get(peer := stream.peer)
         ours_stays = other and other.is_ours and not other.is_answered and self._host.id < peer
-        if ours_stays or peer not in self._view.machines.members:
+        if ours_stays or not self._may_link(peer):
             stream.reset()
         else:
             self._begin(link := _StreamLink(stream, is_ours=False))
             await self._run(link)
+
+    def _may_link(self, peer: PeerId) -> bool:
+        return peer in self._view.machines.members and not self._driver.store_failure
 
     def _begin(self, link: _StreamLink) -> None:
         if old := self._links.get(peer := link.stream.peer):

@@ -2,6 +2,8 @@
 
 from typing import TypedDict
 
+PURGE_ADVICE = "`shoal copies purge` there frees what withdrawn copies and old versions take"
+
 
 class CopiesInfo(TypedDict):
     cid: str
@@ -26,7 +28,9 @@ class HolderInfo(TypedDict):
     online: bool
     offer: int
     kept: int | None
-    """The bytes of its wanted copies. Unknown while it is offline, like `free`."""
+    """The bytes of its wanted copies. Unknown while it is offline, like the next two."""
+    used: int | None
+    """With the copies that are withdrawn, and kept for now."""
     free: int | None
 
 

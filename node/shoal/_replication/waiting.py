@@ -5,7 +5,7 @@ only when no holder has made progress for the timeout.
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 
 from shoal._progress import ProgressState
@@ -14,7 +14,6 @@ from shoal._replication.explain import Explainer, copies_text
 from shoal._runtime import now
 from shoal._units import format_count, format_duration
 from shoal.errors import NoSpace, NotFound, ShoalError, Stalled, Unreachable
-from shoal_protocol.replication.machines import OWN_BIT
 from shoal_protocol.replication.queries import QueryRound
 from shoal_protocol.replication.roots import Root
 from shoal_protocol.replication.shortage import Shortage, shortage_of
@@ -24,6 +23,10 @@ from shoal_protocol.wire import PeerId
 ANSWER_SECONDS = 2.0
 FIRST_POLL_SECONDS = 0.05
 MAX_POLL_SECONDS = 0.5
+EARLY_SECONDS = 5.0
+"""A copy that was read so shortly before the wait began, as a new one is, is not read again."""
+ROOTS_AT_ONCE = 8
+DROP_SECONDS = 10.0
 BLOCKED_SECONDS = 1.5
 """For so long nothing must have been possible, so that the holders have had time to begin."""
 
@@ -44,13 +47,16 @@ async def until(driver: ReplicaDriver, condition: Callable[[], object], timeout:
 
 
 async def ask(
-    driver: ReplicaDriver, peers: Sequence[PeerId], wish: Wish | None = None
+    driver: ReplicaDriver,
+    peers: Sequence[PeerId],
+    wish: Wish | None = None,
+    verified_within: float | None = None,
 ) -> QueryRound:
     """One round of questions. Without a wish, it only finds out who answers."""
     view = driver.replica.view
     with driver.acting() as replica:
         root, wish_id = (wish.root, wish.id) if wish else (b"", None)
-        asked = replica.queries.ask(peers, root, awaited_wish=wish_id)
+        asked = replica.queries.ask(peers, root, verified_within, wish_id)
 
     def is_over() -> bool:
         is_enough = wish and asked.confirmations >= wish.wanted
@@ -104,14 +110,24 @@ class Waiter:
     ) -> None:
         self._driver, self._view, self._explainer = driver, driver.replica.view, explainer
         self._progress, self._timeout = progress, timeout
+        self._began = now() - EARLY_SECONDS
 
-    async def until_copied(self, wish: Wish) -> list[PeerId]:
-        """Returns the holders that have confirmed their copies, and this wish, as durable."""
-        view, progress, patience = self._view, self._progress, _Patience(self._timeout)
+    async def until_copied(self, wish: Wish, *, reread: bool) -> list[PeerId]:
+        """Returns the holders that have confirmed their copies, and this wish, as durable.
+
+        Each looks for every block first. With `reread`, it also reads those that it had before.
+        """
+        advice = "The wish stands, and is met as soon as it can be."
+        return await self._until_copied(wish, self._progress, reread, "", advice)
+
+    async def _until_copied(
+        self, wish: Wish, progress: ProgressState, reread: bool, warning: str, advice: str
+    ) -> list[PeerId]:
+        view, patience = self._view, _Patience(self._timeout)
         while True:
             wish = self._in_force(wish)
             holders = [it.id for it in view.machines.each(self._online_holders())]
-            asked = await ask(self._driver, holders, wish)
+            asked = await ask(self._driver, holders, wish, now() - self._began if reread else None)
             if asked.confirmations >= wish.wanted:
                 await self._driver.save()
                 progress.done_bytes, progress.waiting_for = progress.total_bytes or 0, ""
@@ -139,23 +155,24 @@ class Waiter:
                     it.lacks_room for it in asked.reports.values()
                 ):
                     shortage = Shortage.NO_SPACE
-                what = f"{wish.cid} has {asked.confirmations} of {copies_text(wish.wanted)}"
-                advice = "The wish stands, and is met as soon as it can be."
+                what = (
+                    f"{warning}{wish.cid} has {asked.confirmations} of {copies_text(wish.wanted)}"
+                )
                 raise patience.error(shortage, what, reason, advice)
             await patience.pause()
 
     def _in_force(self, wish: Wish) -> Wish:
         """The wish itself, or one that has taken its place."""
         roots = self._view.roots
-        versions = roots.versions(wish.series) if wish.series else []
-        root = roots.by_key.get(wish.root)
         if roots.wishes.get(wish.id):
             return wish
-        if root and root.wishes:
+        root, newest = roots.by_key.get(wish.root), roots.newest_version(wish.series)
+        if root and root.wanted >= wish.wanted:
             return max(root.wishes, key=lambda it: it.wanted)
-        if versions:
-            return versions[-1]
-        raise NotFound(f"the wish for copies of {wish.cid} has been withdrawn meanwhile.")
+        if newest and newest.ordinal > wish.ordinal and not (root and root.wanted):
+            return newest
+        what = "lowered" if root and root.wanted else "withdrawn"
+        raise NotFound(f"the wish for copies of {wish.cid} has been {what} meanwhile.")
 
     def _online_holders(self) -> int:
         return self._view.machines.present & self._view.machines.offering
@@ -171,43 +188,42 @@ class Waiter:
         is_under_way = root.claimed & free or self._view.placement.with_room(root, free)
         return shortage not in _ERRORS or bool(is_under_way)
 
-    async def until_handed_over(self) -> None:
-        """Returns once no wanted copy is here, and no wish needs this machine as its source."""
-        view, progress, patience = self._view, self._progress, _Patience(self._timeout)
-        while remaining := self._needed_here():
-            left = sum(root.size for root in remaining)
-            progress.total_bytes = max(progress.total_bytes or 0, left)
-            progress.done_bytes = progress.total_bytes - left
-            shortages = {root: shortage_of(view, root, wanted=root.wanted) for root in remaining}
-            root, shortage = next(
-                (pair for pair in shortages.items() if pair[1] in _ERRORS),
-                next(iter(shortages.items())),
-            )
-            reason = self._explainer.reason(root, shortage)
-            is_possible = any(self._is_possible(*pair) for pair in shortages.items())
-            progress.waiting_for = f"{format_count(len(remaining), 'root')} to be handed over"
-            asked = await ask(self._driver, view.peers(view.machines.offering))
-            patience.note(asked, len(remaining), is_possible=is_possible)
-            if patience.is_blocked or patience.has_run_out:
-                name = self._explainer.info(root)
-                what = (
-                    f"it is not safe to switch this machine off: {len(remaining):,} of its roots "
-                    f"would be short of copies, such as {name['name'] or name['cid']}"
-                )
-                advice = "It goes on handing over. `shoal copies retire --cancel` stops that."
-                raise patience.error(shortage, what, reason, advice)
-            await patience.pause()
-        progress.done_bytes, progress.waiting_for = progress.total_bytes or 0, ""
-
-    def _needed_here(self) -> list[Root]:
-        view = self._view
-        others = view.machines.present & ~OWN_BIT
+    async def until_handed_over(self, pinned: Collection[bytes]) -> None:
+        """Returns once other machines have confirmed every wanted root that this one holds, has
+        wished for, or has `pinned`."""
+        view, progress = self._view, self._progress
+        warning = "it is not safe to switch this machine off: "
+        advice = "It goes on handing over. `shoal copies retire --cancel` stops that."
+        confirmed: set[Root] = set()
 
         def is_needed(root: Root) -> bool:
-            if root in view.inventory.copies:
-                return True
             is_ours = any(wish.author == view.own.id for wish in root.wishes)
-            is_made = (root.held & ~view.machines.lost).bit_count() >= root.wanted
-            return is_ours and not (is_made and root.held & others)
+            return is_ours or root in view.inventory.copies or root.key in pinned
 
-        return [root for root in view.roots.by_key.values() if root.wanted and is_needed(root)]
+        async def confirm(roots: Iterator[Root]) -> None:
+            for root in roots:
+                progress.waiting_for = (
+                    f"other machines to confirm {format_count(len(left), 'root')}"
+                )
+                with suppress(NotFound):  # Its wish has changed, so the next round looks again.
+                    if wish := max(root.wishes, key=lambda it: it.wanted, default=None):
+                        await self._until_copied(wish, ProgressState(), True, warning, advice)
+                        confirmed.add(root)
+                        progress.done_bytes += root.size
+
+        while left := [
+            root
+            for root in view.roots.by_key.values()
+            if root.wanted and root not in confirmed and is_needed(root)
+        ]:
+            progress.total_bytes = progress.done_bytes + sum(root.size for root in left)
+            queue = iter(left)
+            try:
+                async with asyncio.TaskGroup() as tasks:
+                    for _ in range(ROOTS_AT_ONCE):
+                        tasks.create_task(confirm(queue))
+            except* ShoalError as failures:
+                raise failures.exceptions[0] from None
+        copies = view.inventory.copies
+        await until(self._driver, lambda: not any(root.wanted for root in copies), DROP_SECONDS)
+        progress.waiting_for = ""

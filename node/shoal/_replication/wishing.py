@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from shoal._replication.driver import ReplicaDriver
 from shoal._runtime import Environment
-from shoal.errors import InvalidInput, NoSpace, NotFound
+from shoal.errors import InvalidInput, NoSpace
 from shoal_protocol.formats import RAW, Cid
 from shoal_protocol.replication.roots import Root
 from shoal_protocol.replication.wishes import (
@@ -42,7 +42,7 @@ class Wisher:
     def find(self, cid: Cid) -> Root | None:
         """For the CID of a manifest, the root of its content."""
         if leaf := self._roots.by_key.get(_as_leaf(cid)):
-            for wish in leaf.wishes:
+            for wish in self._roots.described_by(leaf):
                 if parent := self._roots.by_key.get(wish.parent):
                     return parent
         return self._roots.by_key.get(bytes(cid.v1()))
@@ -73,20 +73,39 @@ class Wisher:
         wish = wish._replace(series=series, ordinal=min(ordinal, MAX_SIZE))
         return self._change([wish], [it for it in versions if it.root == wish.root])
 
-    def change(self, cid: Cid, wanted: int) -> list[Wish]:
-        root = self.find(cid)
-        if root is None or not root.wishes:
-            copy = self._view.inventory.copies.get(root) if root else None
-            if copy and copy.is_orphan:
-                with self._driver.acting() as replica:
-                    replica.release_orphan(copy)
-            elif root is None:
-                raise NotFound(f"no copies of {cid} are wanted. `shoal copies` lists what is.")
-            return []
-        old = [*root.wishes, *self._roots.manifests_of(root.key)]
+    def change(self, root: Root, wanted: int) -> list[Wish]:
+        """For a root that has wishes, or has had one that is still remembered."""
+        roots = self._roots
+        standing = [*root.wishes, *roots.manifests_of(root.key)]
+        former = [it for it in roots.former.values() if root.key in (it.root, it.parent)]
         # One new wish for each series, so that each goes on being carried to later versions.
-        kept = {(wish.root, wish.series): wish for wish in old}.values() if wanted else ()
-        return self._change([it._replace(id=self._new_id(), wanted=wanted) for it in kept], old)
+        patterns = {(it.root, it.series): it for it in map(self._unless_old, standing or former)}
+        content_first = sorted(patterns.values(), key=lambda it: bool(it.parent)) if wanted else []
+        new = [it._replace(id=self._new_id(), wanted=wanted) for it in content_first]
+        return self._change(new, standing)
+
+    def _unless_old(self, wish: Wish) -> Wish:
+        """A wish for an old version must leave its series, or a holder would withdraw it."""
+        newest = self._roots.newest_version(wish.series)
+        is_old = newest and newest.ordinal > wish.ordinal
+        return wish._replace(series=b"", ordinal=0) if is_old else wish
+
+    def had_copies(self, name: str) -> bool:
+        """Whether a version of this name has lately had a wish."""
+        series = series_of(self._view.own.id, name)
+        return any(wish.series == series for wish in self._roots.former.values())
+
+    def let_go(self, root: Root | None, *, at_once: bool) -> list[Root]:
+        """Of one unwanted copy here, or with no root, of all that are withdrawn."""
+        copies = self._view.inventory.copies
+        chosen = [it for it in copies.values() if it.withdrawn_at is not None and it.is_pinned]
+        if root:
+            chosen = [copies[root]] if root in copies and not root.wanted else []
+        with self._driver.acting() as replica:
+            for copy in chosen:
+                if at_once or copy.is_orphan:
+                    replica.let_go(copy, at_once=at_once)
+        return [copy.root for copy in chosen]
 
     def _standing(self, key: bytes) -> Sequence[Wish]:
         root = self._roots.by_key.get(key)

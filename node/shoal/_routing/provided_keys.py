@@ -47,11 +47,13 @@ class ProvidedKeys:
 
     async def load_pins(self) -> None:
         """Also loads the roots of the pulled folders."""
-        pins = await self._store.pins()
-        pinned = (cid for pin in pins for cid in (copied_root(pin.cid) or pin.cid, *pin.manifests))
-        for cid in (*pinned, *self._store.checkouts.roots()):
-            if announceable(cid.multihash):
-                self.roots[cid.multihash] = cid
+        async for pins in self._store.pin_pages():
+            for pin in pins:
+                self._track(copied_root(pin.cid) or pin.cid, *pin.manifests)
+        self._track(*self._store.checkouts.roots())
+
+    def _track(self, *roots: Cid) -> None:
+        self.roots.update((cid.multihash, cid) for cid in roots if announceable(cid.multihash))
 
     async def prune(self) -> None:
         """Forget the roots that have left the store."""

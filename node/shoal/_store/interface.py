@@ -164,6 +164,9 @@ class Store(Protocol):
 
     async def pins(self) -> list[PinRecord]: ...
 
+    def pin_pages(self) -> AsyncIterator[list[PinRecord]]:
+        """The same, without having all in memory at once."""
+
     async def find_pin(self, root: Cid) -> PinRecord | None:
         """The pin on `root`, or the pin that keeps it as a manifest."""
 

@@ -56,6 +56,9 @@ class MemoryStore:
     async def pins(self) -> list[PinRecord]:
         return list(self._live_pins().values())
 
+    async def pin_pages(self) -> AsyncIterator[list[PinRecord]]:
+        yield await self.pins()
+
     async def find_pin(self, root: Cid) -> PinRecord | None:
         live, root = self._live_pins(), root.v1()
         return live.get(root) or next((pin for pin in live.values() if root in pin.manifests), None)

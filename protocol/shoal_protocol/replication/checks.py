@@ -31,8 +31,11 @@ class CopyChecks:
     def suspect_all(self) -> None:
         """The store may have lost blocks."""
         for copy in self._view.inventory.copies.values():
-            if copy.is_whole:
-                self._prompt.setdefault(copy, CheckKind.PRESENCE)
+            self.suspect(copy)
+
+    def suspect(self, copy: Copy) -> None:
+        if copy.is_whole:
+            self._prompt.setdefault(copy, CheckKind.PRESENCE)
 
     def is_sound(self, copy: Copy, verified_within: float | None) -> bool:
         """Whether the copy can be confirmed. If that takes a check, it is queued first."""

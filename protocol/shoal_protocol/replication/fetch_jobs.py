@@ -43,6 +43,8 @@ class Claim:
     is_running: bool = False
     is_cancelled: bool = False
     done_bytes: int = 0
+    held_up: str = ""
+    """Why the running fetch gets nothing, if it does not."""
     failures: int = 0
     failure: str = ""
     lacks_room: bool = False
@@ -71,9 +73,8 @@ class FetchJobs:
         inventory, size = self._inventory, root.size
         copy = inventory.copies.get(root) or inventory.add(Copy(root, size, series=root.series))
         if not copy.is_pinned:
-            basis = inventory.basis_for(copy.series)
             with inventory.changing(copy):
-                copy.charge = max(0, size - basis.size) if basis else size
+                copy.charge = inventory.first_charge(copy.size, copy.series)
         claim = self.claims.setdefault(root, Claim(copy))
         claim.is_move, claim.is_first_copy = is_move, not root.whole
         inventory.set_state(copy, CopyState.CLAIMED)
@@ -108,7 +109,7 @@ class FetchJobs:
             due, _, claim = heapq.heappop(self._timers)
             if claim.due == due and claim.copy.state is CopyState.FAILED:
                 self.end_pause(claim)
-            elif claim.due == due:
+            elif claim.due == due and claim.copy.state is CopyState.CLAIMED:
                 claim.due, claim.priority = NEVER, self._priority(claim)
                 heapq.heappush(self._queue, (claim.priority, next(self._order), claim))
         while self._queue:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from shoal_protocol.replication.clock import NEVER
 from shoal_protocol.replication.machines import OWN_BIT, KnownMachine
 from shoal_protocol.replication.messages import HolderStatus, Holdings, Subscription, Vouch
-from shoal_protocol.replication.roots import CopyState, Root, holding_hash
+from shoal_protocol.replication.roots import WHOLE_STATES, CopyState, Root, holding_hash
 from shoal_protocol.replication.view import SwarmView
 from shoal_protocol.wire import PeerId
 
@@ -126,7 +126,9 @@ class HoldingSync:
         if not peers:
             return
         view, own, wishes = self._view, self._view.own, self._view.roots.wishes
-        status = HolderStatus(wishes.digest, wishes.weight, own.load, own.free, own.failure)
+        status = HolderStatus(
+            wishes.digest, wishes.weight, own.load, own.used, own.free, own.failure
+        )
         for peer in peers:
             self.links[peer].told_digest = wishes.digest
         for start in range(0, max(1, len(keys)), PAGE_ENTRIES):
@@ -146,7 +148,7 @@ class HoldingSync:
         """Returns whether we now know all of the peer's holdings."""
         link, roots = self.links[peer], self._view.roots
         machine = link.machine
-        _, _, machine.load, machine.free, machine.failure = message.status
+        _, _, machine.load, machine.used, machine.free, machine.failure = message.status
         if not link.has_spoken or message.starts_snapshot:
             self._clear_claims(machine)
             self._clear_hearsay(machine)
@@ -154,8 +156,10 @@ class HoldingSync:
         for key, state in message.entries:
             if root := roots.by_key.get(key) or (state and self._new_root(key)):
                 self._set(machine, root, state)
-                if link.snapshot is not None:
+                if link.snapshot is not None and state in WHOLE_STATES:
                     link.snapshot.add(root)
+                elif link.snapshot is not None:
+                    link.snapshot.discard(root)
         if message.has_more:
             return False
         if link.snapshot is not None:

@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 
+from shoal_protocol.replication.clock import NEVER
 from shoal_protocol.replication.machines import OWN_BIT, KnownMachine
 from shoal_protocol.replication.roots import (
     WHOLE_STATES,
@@ -76,6 +77,7 @@ class Inventory:
 
     def update_free(self) -> None:
         own = self._own
+        own.used = self.used
         own.free = max(0, min(own.offer.size - self.used, self._store_room - self._unfetched))
 
     def add(self, copy: Copy) -> Copy:
@@ -95,12 +97,34 @@ class Inventory:
         if copy.series:
             versions = self._series[copy.series]
             versions.remove(copy)
-            for later in [it for it in versions if it.basis is copy]:
-                with self.changing(later):
-                    inherited = later.charge + copy.charge if copy.basis else later.size
-                    later.charge, later.basis = min(later.size, inherited), copy.basis
+            self._pass_charge_on(copy)
             if not versions:
                 del self._series[copy.series]
+
+    def _pass_charge_on(self, basis: Copy) -> None:
+        """One later version pays for the blocks of a basis that goes, and the others rest on it."""
+        if not (later := self.later_versions(basis)):
+            return
+        heir, *others = later
+        with self.changing(heir):
+            heir.charge, heir.basis = heir.charge + basis.charge, basis.basis
+            if not others:
+                heir.charge = min(heir.size, heir.charge)
+        for other in others:
+            with self.changing(other):
+                other.basis = heir
+
+    def join_series(self, copy: Copy, series: bytes) -> None:
+        """The content was here before it was known to be a version."""
+        with self.changing(copy):
+            self._own.load -= self._load_with_series(series)
+            copy.series = series
+            self._series.setdefault(series, []).append(copy)
+
+    def order_versions(self) -> None:
+        """After loading: oldest first, as they were stored."""
+        for versions in self._series.values():
+            versions.sort(key=lambda it: NEVER if it.withdrawn_at is None else it.withdrawn_at)
 
     def set_state(self, copy: Copy, state: CopyState) -> None:
         if (old := copy.state) is not state:
@@ -122,10 +146,18 @@ class Inventory:
         if copy.is_pinned:
             self._roots.unsaved_roots[copy.root.key] = None
 
-    def could_keep(self, spare: Copy) -> bool:
-        """Whether the load would stay within the offer if this spare copy were kept."""
-        growth, offer = max(0, spare.size - self._load_with(spare)), self._own.offer.size
-        return bool(offer) and self._own.load + growth <= offer
+    def has_room_for(self, root: Root) -> bool:
+        """Whether a claim on it would fit or, for a spare copy, keeping it would."""
+        own, copy = self._own, self.copies.get(root)
+        size, series = (copy.size, copy.series) if copy else (root.size, root.series)
+        growth = max(0, size - self._load_with_series(series))
+        if not own.offer.size or own.load + growth > own.offer.size:
+            return False
+        return bool(root.spare & OWN_BIT) or self.first_charge(size, series) <= own.free
+
+    def first_charge(self, size: int, series: bytes) -> int:
+        """The least that a new copy can take. Its fetch finds out the rest."""
+        return max(0, size - basis.size) if (basis := self.basis_for(series)) else size
 
     def basis_for(self, series: bytes) -> Copy | None:
         """The version that was most recently stored here, if any is whole."""
@@ -142,9 +174,10 @@ class Inventory:
 
     def _load_with(self, copy: Copy) -> int:
         """The versions of a series share most blocks, so together they count as the largest."""
-        if not copy.series:
-            return copy.load
-        return max((it.load for it in self._series.get(copy.series, ())), default=0)
+        return self._load_with_series(copy.series) if copy.series else copy.load
+
+    def _load_with_series(self, series: bytes) -> int:
+        return max((it.load for it in self._series.get(series, ())), default=0)
 
     def _count_charge(self, copy: Copy, sign: int) -> None:
         self.used += sign * copy.charge

@@ -43,6 +43,8 @@ class KnownMachine:
     offer: Offer = NO_OFFER
     load: int = 0
     """The bytes of the copies that it keeps or has claimed."""
+    used: int = 0
+    """What its copies take of its offer, with those that are spare or withdrawn."""
     free: int = 0
     failure: str = ""
     """Why it last failed to make a copy."""

@@ -35,6 +35,7 @@ class HolderStatus(NamedTuple):
     wish_digest: int
     wish_weight: int
     load: int
+    used: int
     free: int
     failure: str = ""
 
@@ -126,6 +127,7 @@ _Holdings = schema.define(
     entries=(8, Repeated("bytes")),
     starts_snapshot=(9, "bool"),
     has_more=(10, "bool"),
+    used=(11, "uint64"),
 )
 _Changes = schema.define(
     "CopiesChanges",
@@ -211,7 +213,9 @@ def _read_holdings(it: Any) -> Holdings:
     if any(not entry or entry[0] > max(CopyState) for entry in it.entries):
         raise FormatError("a holding has no known state")
     entries = [(read_root(entry[1:]), CopyState(entry[0])) for entry in it.entries]
-    status = HolderStatus(it.wish_digest, it.wish_weight, it.load, it.free, _text(it.failure))
+    status = HolderStatus(
+        it.wish_digest, it.wish_weight, it.load, it.used, it.free, _text(it.failure)
+    )
     return Holdings(status, it.sequence, it.digest, entries, it.starts_snapshot, it.has_more)
 
 

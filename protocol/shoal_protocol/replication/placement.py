@@ -7,8 +7,10 @@ Where they do not, the cost is a short delay or a spare copy.
 import hashlib
 import math
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import or_
 
+from shoal_protocol.replication.inventory import Inventory
 from shoal_protocol.replication.machines import KnownMachine, MachineTable
 from shoal_protocol.replication.roots import Root, RootTable
 from shoal_protocol.wire import PeerId
@@ -29,12 +31,12 @@ def _ranking(seed: bytes, offers: frozenset[tuple[PeerId, int]]) -> list[PeerId]
 
 
 class Placement:
-    def __init__(self, roots: RootTable, machines: MachineTable) -> None:
-        self._roots, self._machines = roots, machines
+    def __init__(self, roots: RootTable, machines: MachineTable, inventory: Inventory) -> None:
+        self._roots, self._machines, self._inventory = roots, machines, inventory
 
     def with_room(self, root: Root, bits: int) -> list[KnownMachine]:
         """Those of these machines that could keep the root."""
-        has_room = self._room_test(root, *self._earlier_versions(root))
+        has_room = self._room_test(root)
         return list(filter(has_room, self._machines.each(bits & self._machines.offering)))
 
     def takers(self, root: Root, keepers: int, among: int) -> Iterator[KnownMachine]:
@@ -45,8 +47,8 @@ class Placement:
         """
         machines = self._machines
         ranking = _ranking(root.series or root.key, machines.offers)
-        earlier, earlier_size = self._earlier_versions(root)
-        has_room, last_resort = self._room_test(root, earlier, earlier_size), self._authors(root)
+        earlier = self._keepers_of_versions(root)
+        has_room, last_resort = self._room_test(root), self._authors(root)
         left = among & machines.offering & ~keepers
         while left:
             choice = left & ~last_resort or left
@@ -62,7 +64,7 @@ class Placement:
 
     def prevailing_claims(self, root: Root, keepers: int, claims: int, count: int) -> int:
         """Which `count` of too many claims stand. Fill plays no part, since views of it differ."""
-        earlier, chosen = self._earlier_versions(root)[0], 0
+        earlier, chosen = self._keepers_of_versions(root), 0
         for _ in range(min(count, claims.bit_count())):
             left = claims & ~chosen
             choice = self._in_emptiest_zones(left & earlier or left, keepers | chosen)
@@ -105,25 +107,24 @@ class Placement:
         limit = FILL_TOLERANCE * min(fills.values(), default=0.0)
         return next((machine for machine, fill in fills.items() if fill <= limit), None)
 
-    def _earlier_versions(self, root: Root) -> tuple[int, int]:
-        """The machines that keep another version of the root, and the largest one's size."""
-        keepers = size = 0
-        for wish in self._roots.versions(root.series) if root.series else ():
-            if (other := self._roots.by_key[wish.root]) is not root and other.held:
-                keepers, size = keepers | other.held, max(size, wish.size)
-        return keepers, size
+    def _other_versions(self, root: Root) -> list[Root]:
+        versions = self._roots.versions(root.series) if root.series else ()
+        return [self._roots.by_key[wish.root] for wish in versions if wish.root != root.key]
 
-    def _room_test(
-        self, root: Root, earlier: int, earlier_size: int
-    ) -> Callable[[KnownMachine], bool]:
-        size, own = root.size, self._machines.own
+    def _keepers_of_versions(self, root: Root) -> int:
+        return reduce(or_, (other.held for other in self._other_versions(root)), 0)
+
+    def _room_test(self, root: Root) -> Callable[[KnownMachine], bool]:
+        versions, own = self._other_versions(root), self._machines.own
 
         def has_room(machine: KnownMachine) -> bool:
-            growth = max(0, size - earlier_size) if machine.bit & earlier else size
-            fits = machine.load + growth <= machine.offer.size
-            if machine.bit & root.spare:
-                return fits or machine is own  # It has measured its own copy.
-            return fits and growth <= machine.free
+            if machine is own:
+                return self._inventory.has_room_for(root)
+            kept = max(it.size * bool(it.held & machine.bit) for it in versions) if versions else 0
+            growth = max(0, root.size - kept)
+            if machine.load + growth > machine.offer.size:
+                return False
+            return bool(machine.bit & root.spare) or growth <= machine.free
 
         return has_room
 

@@ -114,7 +114,7 @@ class Planner:
             return  # Nobody has begun this version, and a newer one takes its place.
         if waiting and waiting.due > view.clock.now and not root.failed:
             self._waiting[root] = waiting  # The others' claims are still coming in.
-        elif not view.placement.with_room(root, OWN_BIT):
+        elif not self._inventory.has_room_for(root):
             self._too_large[root] = None
             self._least_free = min(self._least_free, view.own.free)
         elif not view.sources(root):
@@ -150,7 +150,7 @@ class Planner:
         if copy.is_pinned:
             if has_failed and jobs.may_claim(root) and copy.withdrawn_at is None:
                 jobs.claim(root)
-            elif has_failed and not root.wanted:
+            elif has_failed:
                 self._trimmer.consider(copy)
         elif not has_failed:
             if not self._claim_stands(claim):
@@ -176,8 +176,6 @@ class Planner:
 
     def _plan_held(self, copy: Copy) -> None:
         view, root, own = self._view, copy.root, self._view.own
-        if copy.is_orphan:
-            return
         is_over_offer = own.load > own.offer.size or not own.offer.size
         if not root.wanted or is_over_offer or self._is_surplus(root):
             self._inventory.set_state(copy, CopyState.SPARE)
@@ -203,7 +201,7 @@ class Planner:
         view, root = self._view, copy.root
         (keepers, shortfall), spares = view.keepers(root), root.spare & self._machines.present
         if shortfall > 0:
-            if not self._inventory.could_keep(copy):
+            if not self._inventory.has_room_for(root):
                 self._too_large[root] = None
             elif self._is_our_turn(root, keepers, spares, shortfall, waiting):
                 self._trimmer.abandon(copy)

@@ -31,6 +31,7 @@ class Queries:
     def __init__(self, view: SwarmView, jobs: FetchJobs, checks: CopyChecks) -> None:
         self._view, self._jobs, self._checks = view, jobs, checks
         self._rounds: dict[int, QueryRound] = {}
+        self._awaited_wishes: dict[Root, set[int]] = {}
         self._tokens = count(1)
 
     @property
@@ -68,10 +69,11 @@ class Queries:
             return CopyReport(query.token, False, 0, worked_bytes=worked)
         knows_wish = query.awaited_wish is None or view.roots.wishes.get(query.awaited_wish)
         if query.awaited_wish is not None and root.wanted:
-            self._note_awaited(root)
+            self._note_awaited(root, query.awaited_wish)
         if claim := self._jobs.claims.get(root):
-            failure = claim.failure if claim.copy.state is CopyState.FAILED else ""
-            progress = claim.done_bytes, worked, failure, bool(failure) and claim.lacks_room
+            has_failed = claim.copy.state is CopyState.FAILED
+            failure = claim.failure if has_failed else claim.held_up if claim.is_running else ""
+            progress = claim.done_bytes, worked, failure, has_failed and claim.lacks_room
             return CopyReport(query.token, False, root.wanted, *progress)
         copy = view.inventory.copies.get(root)
         if copy is None or copy.state is not CopyState.HELD:
@@ -79,16 +81,22 @@ class Queries:
         is_confirmed = bool(knows_wish) and self._checks.is_sound(copy, query.verified_within)
         return CopyReport(query.token, is_confirmed, root.wanted, copy.size, worked)
 
-    def _note_awaited(self, root: Root) -> None:
+    def _note_awaited(self, root: Root, wish_id: int) -> None:
+        """Each new wait gets a new try after a failure, and a new look at a copy that is here."""
         view = self._view
         if root not in view.awaited:
             view.roots.changed[root] = None
+        view.awaited[root] = view.clock.now + AWAITED_SECONDS
+        seen = self._awaited_wishes.setdefault(root, set())
+        if wish_id not in seen and view.roots.wishes.get(wish_id):
+            seen.add(wish_id)
             if claim := self._jobs.claims.get(root):
                 self._jobs.end_pause(claim)
-        view.awaited[root] = view.clock.now + AWAITED_SECONDS
+            elif copy := view.inventory.copies.get(root):
+                self._checks.suspect(copy)
 
     def step(self) -> None:
         view = self._view
         for root in [root for root, until in view.awaited.items() if until <= view.clock.now]:
-            del view.awaited[root]
+            del view.awaited[root], self._awaited_wishes[root]
             view.roots.changed[root] = None

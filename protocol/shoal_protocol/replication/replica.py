@@ -35,7 +35,7 @@ from shoal_protocol.replication import messages
 from shoal_protocol.replication.actions import CheckKind, ReplicaAction
 from shoal_protocol.replication.balancer import Balancer
 from shoal_protocol.replication.checks import CopyChecks
-from shoal_protocol.replication.clock import ReplicaClock
+from shoal_protocol.replication.clock import NEVER, ReplicaClock
 from shoal_protocol.replication.fetch_jobs import FetchJobs
 from shoal_protocol.replication.holding_sync import HoldingSync
 from shoal_protocol.replication.inventory import Copy
@@ -85,7 +85,19 @@ class Replica:
             if not copy.is_whole:
                 self.jobs.claim(copy.root)
         self._checks.suspect_all()
-        self._roots.touch(self._roots.by_key.values())
+        self._plan_afresh()
+
+    def _plan_afresh(self) -> None:
+        """Leaves out the roots that plainly have their copies elsewhere, which are most."""
+        view, has_zones = self.view, self._machines.has_shared_zones
+        self._roots.touch(
+            root
+            for root in self._roots.by_key.values()
+            if not root.wanted
+            or root in self._inventory.copies
+            or view.keepers(root)[1] > 0
+            or (has_zones and view.placement.lacks_a_zone(root))
+        )
 
     def advance(self, now: float, date: float) -> None:
         self._machines.advance(*self.view.clock.advance(now, date, self.deadline))
@@ -130,9 +142,10 @@ class Replica:
     def change_wishes(self, wishes: Sequence[Wish], withdrawn: Sequence[int]) -> None:
         self.wish_sync.change(wishes, withdrawn)
 
-    def release_orphan(self, copy: Copy) -> None:
+    def let_go(self, copy: Copy, *, at_once: bool) -> None:
+        """For a copy with no wish: start its grace period, if it is an orphan, or end it."""
         with self._inventory.changing(copy):
-            copy.withdrawn_at = self.view.clock.awake
+            copy.withdrawn_at = -NEVER if at_once else self.view.clock.awake
         self._roots.changed[copy.root] = None
 
     # Members and links
@@ -149,7 +162,7 @@ class Replica:
         machines.refresh_offers()
         self._refresh_machines()
         if before != {it.id: it.offer for it in machines.by_id.values() if it.offer.size}:
-            self._roots.touch(self._roots.by_key.values())
+            self._plan_afresh()
             self._balancer.search_again()
 
     def link(self, peer: PeerId) -> None:
@@ -251,6 +264,8 @@ class Replica:
         copy = self.jobs.on_fetched(root, size, self.view.clock.awake - verifying_seconds)
         if not was_pinned:
             self._checks.watch(copy)
+        if copy.basis:  # The blocks that it shares have not been looked at.
+            self._checks.suspect(copy)
         self._balancer.wake()
 
     def fetch_failed(self, key: bytes, failure: str, *, lacks_room: bool = False) -> None:

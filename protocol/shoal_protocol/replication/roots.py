@@ -77,6 +77,8 @@ class RootTable:
         """The bytes that all wanted copies come to."""
         self.hearsay: dict[Root, int] = {}
         """The machines out of reach that hold a root, as another member has vouched."""
+        self.former: dict[Root, Wish] = {}
+        """The last wish for a root that has none now. It names the root, and can be restored."""
         self.changed: OrderedDict[Root, None] = OrderedDict()
         """The roots that the planner has yet to look at."""
         self.unsaved_roots: dict[bytes, None] = {}
@@ -97,6 +99,7 @@ class RootTable:
         if not is_used and self.by_key.get(root.key) is root:
             del self.by_key[root.key]
             self.hearsay.pop(root, None)
+            self.former.pop(root, None)
 
     def touch(self, roots: Iterable[Root]) -> None:
         self.changed.update(dict.fromkeys(roots))
@@ -111,6 +114,14 @@ class RootTable:
         """The standing wishes of a series, oldest first."""
         return sorted(self._series.get(series, {}).values(), key=lambda it: (it.ordinal, it.id))
 
+    def newest_version(self, series: bytes) -> Wish | None:
+        versions = self._series.get(series, {}).values()
+        return max(versions, key=lambda it: (it.ordinal, it.id), default=None)
+
+    def described_by(self, root: Root) -> tuple[Wish, ...]:
+        """Its wishes or, if it has none, the last that it had."""
+        return root.wishes or ((former,) if (former := self.former.get(root)) else ())
+
     def manifests_of(self, key: bytes) -> list[Wish]:
         return list(self._manifests.get(key, {}).values())
 
@@ -122,6 +133,8 @@ class RootTable:
             return None
         root = self.ensure(wish.root)
         self._set_wishes(root, (*root.wishes, wish))
+        if self.former.pop(root, None):
+            self.unsaved_roots[root.key] = None
         self.unsaved_wishes[wish.id] = wish
         for index, key in ((self._series, wish.series), (self._manifests, wish.parent)):
             if key:
@@ -138,6 +151,9 @@ class RootTable:
             return None
         root = self.by_key[wish.root]
         self._set_wishes(root, tuple(it for it in root.wishes if it.id != wish_id))
+        if not root.wishes:
+            self.former[root] = wish
+            self.unsaved_roots[root.key] = None
         for index, key in ((self._series, wish.series), (self._manifests, wish.parent)):
             if key:
                 del index[key][wish_id]

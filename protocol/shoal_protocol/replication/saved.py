@@ -47,7 +47,13 @@ _Copy = schema.define(
     verified_at=(5, "double"),
     withdrawn_at=(6, "double"),
 )
-_Root = schema.define("SavedCopiesRoot", held=(1, "bytes"), spare=(2, "bytes"), copy=(3, _Copy))
+_Root = schema.define(
+    "SavedCopiesRoot",
+    held=(1, "bytes"),
+    spare=(2, "bytes"),
+    copy=(3, _Copy),
+    former=(4, WishFields),
+)
 
 
 def _bits(bits: int) -> bytes:
@@ -107,6 +113,8 @@ class SavedReplica:
         if root is None:
             return None
         row = _Root(held=_bits(root.held), spare=_bits(root.spare))
+        if former := self._view.roots.former.get(root):
+            row.former.CopyFrom(former.fields())
         if (copy := self._view.inventory.copies.get(root)) and copy.is_pinned:
             row.copy.size, row.copy.charge, row.copy.series = copy.size, copy.charge, copy.series
             row.copy.basis = copy.basis.root.key if copy.basis else b""
@@ -132,6 +140,7 @@ class SavedReplica:
             elif kind == _WISH and len(rest) == ID_BYTES:
                 roots.withdraw(int.from_bytes(rest))
         roots.unsaved_wishes.clear()
+        roots.changed.clear()
 
     def _load_head(self, row: bytes) -> None:
         head, view = schema.parse(_Head, row), self._view
@@ -155,6 +164,8 @@ class SavedReplica:
                 machine.digest ^= holding_hash(root.key, root.state_at(machine.bit))
         except KeyError:
             raise FormatError("a copy is on an unknown machine") from None
+        if saved.HasField("former"):
+            self._view.roots.former[root] = read_wish(saved.former)
         if saved.HasField("copy"):
             it = saved.copy
             withdrawn_at = it.withdrawn_at if it.HasField("withdrawn_at") else None
@@ -173,6 +184,7 @@ class SavedReplica:
         for copy, key in self._bases.items():
             copy.basis = inventory.copies.get(view.roots.ensure(key))
         self._bases = {}
+        inventory.order_versions()
         for copy in [it for it in inventory.copies.values() if it.root.key not in pinned]:
             inventory.remove(copy)
         for key, size in pinned.items():

@@ -57,7 +57,7 @@ class Trimmer:
         self._ready: dict[Copy, None] = {}
         self._timers: list[tuple[float, int, Copy]] = []
         """A heap of the copies to look at again, by `ReplicaClock.awake`."""
-        self._timed: set[Copy] = set()
+        self._timed: dict[Copy, float] = {}
         self._order = count()
         self._running_since = view.clock.running_since
         self.deadline = NEVER
@@ -82,8 +82,10 @@ class Trimmer:
             for copy in list(self._trims):
                 self._give_up(copy)
         while self._timers and self._timers[0][0] <= clock.awake:
-            self._timed.remove(copy := heapq.heappop(self._timers)[2])
-            self._view.roots.changed[copy.root] = None
+            due, _, copy = heapq.heappop(self._timers)
+            if self._timed.get(copy) == due:
+                del self._timed[copy]
+                self._view.roots.changed[copy.root] = None
         if not (self._trims or self._ready):
             self.deadline = self._next_timer()
             return
@@ -110,11 +112,11 @@ class Trimmer:
         view, root, machines = self._view, copy.root, self._view.machines
         if view.inventory.copies.get(root) is not copy or copy.state is CopyState.NONE:
             return False
+        is_idle = copy.state in (CopyState.SPARE, CopyState.FAILED)  # Or damaged beyond healing.
         if root.wanted:
             others = root.held & machines.present & ~OWN_BIT
-            return copy.state is CopyState.SPARE and others.bit_count() >= root.wanted
+            return is_idle and others.bit_count() >= root.wanted
         is_cut_off = machines.present == OWN_BIT and machines.offering & ~OWN_BIT & ~machines.lost
-        is_idle = copy.state in (CopyState.SPARE, CopyState.FAILED)
         return is_idle and self._grace_left(copy) <= 0 and not (is_cut_off or machines.is_minority)
 
     def _advance(self, copy: Copy, trim: _Trim) -> None:
@@ -166,10 +168,10 @@ class Trimmer:
         self._consider_later(copy, RETRY_SECONDS)
 
     def _consider_later(self, copy: Copy, delay: float) -> None:
-        if copy not in self._timed:
-            self._timed.add(copy)
-            entry = self._view.clock.awake + delay, next(self._order), copy
-            heapq.heappush(self._timers, entry)
+        due = self._view.clock.awake + delay
+        if due + 1 < self._timed.get(copy, NEVER):
+            self._timed[copy] = due
+            heapq.heappush(self._timers, (due, next(self._order), copy))
 
     def on_drop_failed(self, copy: Copy, was_whole: bool) -> None:
         self._view.inventory.set_state(copy, CopyState.SPARE if was_whole else CopyState.FAILED)

@@ -23,7 +23,7 @@ class SwarmView:
         self.machines = MachineTable(own_id, policy, clock)
         self.own = self.machines.own
         self.inventory = Inventory(self.roots, self.own)
-        self.placement = Placement(self.roots, self.machines)
+        self.placement = Placement(self.roots, self.machines, self.inventory)
         self.awaited: dict[Root, float] = {}
         """The roots that a user waits for, each with the time at which that lapses."""
         self.actions: list[ReplicaAction] = []
@@ -64,7 +64,5 @@ class SwarmView:
 
     def is_superseded(self, root: Root) -> bool:
         """Whether it is only wanted as a version that has a successor."""
-        return all(
-            wish.series and self.roots.versions(wish.series)[-1].root != root.key
-            for wish in root.wishes
-        )
+        newest = (self.roots.newest_version(wish.series) for wish in root.wishes)
+        return all(wish and wish.root != root.key for wish in newest)

@@ -69,13 +69,21 @@ class WishSync:
         return any(is_first for _, _, is_first in self._ahead.values())
 
     def apply(self, wishes: Sequence[Wish], withdrawn: Sequence[int]) -> None:
-        view, inventory = self._view, self._view.inventory
-        roots = [*map(view.roots.add, wishes), *map(view.roots.withdraw, withdrawn)]
-        for root in filter(None, roots):
-            copy = inventory.copies.get(root)
-            if copy and bool(root.wanted) != (copy.withdrawn_at is None):
+        view, inventory, table = self._view, self._view.inventory, self._view.roots
+        ending = filter(None, map(self._wishes.get, withdrawn))
+        series = dict.fromkeys(it.series for it in (*wishes, *ending) if it.series)
+        newest = [table.newest_version(each) for each in series]
+        for root in filter(None, [*map(table.add, wishes), *map(table.withdraw, withdrawn)]):
+            if (copy := inventory.copies.get(root)) is None:
+                continue
+            if bool(root.wanted) != (copy.withdrawn_at is None):
                 with inventory.changing(copy):
                     copy.withdrawn_at = None if root.wanted else view.clock.awake
+            if root.series and not copy.series:
+                inventory.join_series(copy, root.series)
+        # Whether a version is superseded changes without any change to its own wish.
+        newest += map(table.newest_version, series)
+        table.touch(table.by_key[wish.root] for wish in newest if wish)
 
     def change(self, wishes: Sequence[Wish], withdrawn: Sequence[int]) -> None:
         """Make a change of our own."""

@@ -141,7 +141,7 @@ class WishSet:
         self.digest = 0
         self.group_digests = [0] * FANOUT
         self.bucket_digests = [0] * BUCKETS
-        self._standing: dict[int, dict[int, Wish]] = {}
+        self._standing: dict[int, list[Wish]] = {}
         self._withdrawn: dict[int, bytearray] = {}
         """The IDs of each bucket, packed: they are kept for ever."""
 
@@ -156,10 +156,13 @@ class WishSet:
         return self.standing_count >= MAX_STANDING or total >= MAX_WITHDRAWN
 
     def get(self, wish_id: int) -> Wish | None:
-        return self._standing.get(bucket_of(wish_id), {}).get(wish_id)
+        for wish in self._standing.get(bucket_of(wish_id), ()):
+            if wish.id == wish_id:
+                return wish
+        return None
 
     def standing_in(self, bucket: int) -> list[Wish]:
-        return list(self._standing.get(bucket, {}).values())
+        return list(self._standing.get(bucket, ()))
 
     def withdrawn_in(self, bucket: int) -> Iterator[int]:
         packed = self._withdrawn.get(bucket, b"")
@@ -178,7 +181,7 @@ class WishSet:
             return False
         if self.standing_count >= 2 * MAX_STANDING:
             return False
-        self._standing.setdefault(bucket_of(wish.id), {})[wish.id] = wish
+        self._standing.setdefault(bucket_of(wish.id), []).append(wish)
         self.standing_count += 1
         self._toggle(wish.id, b"s")
         return True
@@ -188,7 +191,8 @@ class WishSet:
         if self.is_withdrawn(wish_id) or self.withdrawn_count >= 2 * MAX_WITHDRAWN:
             return False
         bucket = bucket_of(wish_id)
-        if self._standing.get(bucket, {}).pop(wish_id, None):
+        if wish := self.get(wish_id):
+            self._standing[bucket].remove(wish)
             self.standing_count -= 1
             self._toggle(wish_id, b"s")
         self._withdrawn.setdefault(bucket, bytearray()).extend(wish_id.to_bytes(ID_BYTES))

@@ -112,7 +112,7 @@ async def _prefill(author: ShoalProcess, holders: list[ShoalProcess], count: int
             )
     async with open_core(author.repo, load_config(author.repo, {}).settings, online=False) as core:
         assert core.replication
-        wisher = (await core.replication._open_for_user()).wisher
+        wisher = (await core.replication.service.open()).wisher
         for block, name in files:
             wisher.add(block.cid, 1, len(block.data), name, None)
 

@@ -11,7 +11,7 @@ SPREAD_SECONDS = 5.0
 """A machine is expected to know a wish once it is so old, if one of its peers does."""
 
 
-@dataclass
+@dataclass(eq=False)
 class TrueRoot:
     size: int
     wishes: dict[int, tuple[Wish, float]] = field(default_factory=dict)

@@ -232,18 +232,18 @@ async def copies(
 
     audit = month.fleet.audit
     states = audit.roots.values()
-    copies_of = [(it.count, it.wanted) for it in states]
-    gone = sum(bool(wanted) and not count for count, wanted in copies_of)
-    short = sum(0 < count < wanted for count, wanted in copies_of)
+    # Two rotten copies heal each other. One whose fellows were on lost disks is beyond repair.
+    gone = [it for it in states if it.wanted and not it.sound and len(it.rotten) < 2]
+    short = sum(it.count < it.wanted and it not in gone for it in states)
     least = audit.least_bytes.total() + month.newcomers_share()
     repairs = sorted(audit.repair_seconds) or [0.0]
     figures: dict[str, float | int | str] = {
         "copies_deleted": audit.drops,
         "violations": len(audit.violations),
         "deleted_while_cut_off_from_a_new_wish": audit.drops_unaware_of_wish,
-        "roots_lost_with_their_disks": gone,
+        "roots_lost_to_disks_and_rot": len(gone),
         "roots_short_at_the_end": short,
-        "roots_with_surplus_at_the_end": sum(count > wanted for count, wanted in copies_of),
+        "roots_with_surplus_at_the_end": sum(it.count > it.wanted for it in states),
         "repairs": len(audit.repair_seconds),
         "median_repair_hours": statistics.median(repairs) / HOUR,
         "slowest_repair_hours": repairs[-1] / HOUR,

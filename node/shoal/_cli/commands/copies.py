@@ -6,10 +6,18 @@ from typing import Any
 import click
 
 from shoal._cli import options
-from shoal._cli.output import hint, note, report, size, table
+from shoal._cli.output import hint, report, size, table
 from shoal._cli.run import run
-from shoal._operations.copies import CopiesResult, ListCopies, ListHolders, Retire, SetCopies
+from shoal._operations.copies import (
+    CopiesResult,
+    ListCopies,
+    ListHolders,
+    PurgeCopies,
+    Retire,
+    SetCopies,
+)
 from shoal._paths import from_local
+from shoal._units import format_count
 
 _SHOW = "show"
 
@@ -65,7 +73,7 @@ def copies_show(target: str, timeout: float) -> None:
 
 @copies.command("set")
 @click.argument("target", metavar="CID|NAME")
-@click.argument("count", metavar="N", type=int)
+@click.argument("count", metavar="N", type=click.IntRange(0))
 @click.option("--wait", is_flag=True, help="Return only once the copies are durable.")
 @options.fetches
 @options.reports
@@ -98,11 +106,11 @@ def copies_holders(timeout: float) -> None:
             it["name"] or it["id"],
             "online" if it["online"] else "offline",
             it["zone"] or "-",
-            *(size(it[key]) for key in ("offer", "kept", "free")),
+            *(size(it[key]) for key in ("offer", "kept", "used", "free")),
         )
         for it in listed["holders"]
     )
-    report(listed, table(("name", "state", "zone", "offer", "kept", "free"), rows))
+    report(listed, table(("name", "state", "zone", "offer", "wanted", "used", "free"), rows))
     if not listed["holders"]:
         hint("No member offers space. Run `shoal daemon --offer SIZE` on those that should.")
 
@@ -120,13 +128,26 @@ def copies_retire(cancel: bool, timeout: float) -> None:
     Example:
       shoal copies retire && shoal stop
     """
-    try:
-        done = run(Retire(cancel, timeout))
-    except KeyboardInterrupt:
-        note("shoal: the daemon goes on handing over. `shoal copies retire --cancel` stops that.")
-        raise
+    done = run(Retire(cancel, timeout))
     safe = "Every wanted copy is on other machines. It is safe to switch this one off."
-    report(done, ["This machine is not retired." if cancel else safe])
+    report(done, ["This machine holds copies again, if it offers space." if cancel else safe])
+
+
+@copies.command("purge")
+@click.argument("target", metavar="[CID|NAME]", required=False)
+@options.timeout_option()
+@options.reports
+def copies_purge(target: str | None, timeout: float) -> None:
+    """Drop this machine's withdrawn copies now, and not after a week.
+
+    That frees their part of the offer. Old versions are among them. It cannot be undone.
+
+    \b
+    Example:
+      shoal copies --withdrawn && shoal copies purge
+    """
+    done = run(PurgeCopies(target and from_local(target), timeout))
+    report(done, [f"Dropped {format_count(done['dropped'], 'root')}."])
 
 
 def _report(listed: CopiesResult) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import heapq
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple, Unpack, cast
@@ -44,6 +44,7 @@ from shoal_protocol.formats import Block, Cid
 
 BATCH_READS = 64
 BATCH_PINS = 256
+PAGE_PINS = 1000
 MAX_UNSYNCED_FILES = 16384
 """A lease syncs its files in place once it has so many, and can then forget their paths."""
 BATCH_COPY_BYTES = 8 * 1024 * 1024
@@ -204,6 +205,14 @@ class DiskStore:
     async def pins(self) -> list[PinRecord]:
         await self._expire()
         return await self._threads.read(select_pins, "ORDER BY rowid")
+
+    async def pin_pages(self) -> AsyncIterator[list[PinRecord]]:
+        await self._expire()
+        after = b""
+        clause = f"WHERE root > ? ORDER BY root LIMIT {PAGE_PINS}"
+        while page := await self._threads.read(select_pins, clause, after):
+            after = bytes(page[-1].cid.v1())
+            yield page
 
     async def find_pin(self, root: Cid) -> PinRecord | None:
         await self._expire()
