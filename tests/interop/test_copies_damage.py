@@ -148,3 +148,35 @@ def test_the_first_release_opens_a_holders_repo_and_its_gc_keeps_the_copies(swar
     holder.start()
     assert (holder.copies()[cid]["wanted"], holder.holders_of(cid)) == (1, ids(holder))
     assert holder.kept(f"{cid}/weights") == DATA
+
+
+def test_a_wait_has_a_running_holder_find_the_damage_that_nobody_has_read(swarm):
+    author, [holder] = swarm.start("author"), swarm.holders("holder")
+    cid = author.add(DATA, "--copies=1", "--wait")
+    for pack in (holder.repo / "packs").iterdir():
+        pack.unlink()
+    author.add(DATA, "--copies=1", "--wait")
+    assert holder.kept(cid) == DATA
+    holder.stop()
+    flip_stored(holder.repo, IN_LAST_BLOCK)
+    holder.start()
+    author.add(DATA, "--copies=1", "--wait")
+    assert holder.kept(cid) == DATA
+
+
+def test_a_holder_whose_repo_is_deleted_under_it_is_counted_no_more(swarm):
+    author, [kept, deleted] = swarm.start("author"), swarm.holders("kept deleted")
+    cid = author.add(DATA, "--copies=2", "--wait")
+    for name in ("lock", "packs"):
+        (deleted.repo / name).rename(deleted.repo.parent / name)
+    wait_for_holders(author, cid, kept)
+
+
+def test_a_new_version_is_not_confirmed_while_a_pack_of_unchanged_blocks_is_gone(swarm, tmp_path):
+    author, [holder] = swarm.start("author"), swarm.holders("holder")
+    write_tree(tmp_path / "data", {"large": DATA, "small": b"old"})
+    author.run("publish", tmp_path / "data", "--copies=1", "--wait")
+    max((holder.repo / "packs").iterdir(), key=lambda pack: pack.stat().st_size).unlink()
+    (tmp_path / "data/small").write_bytes(b"new")
+    cid = author.json("publish", tmp_path / "data", "--wait")["cid"]
+    assert holder.kept(f"{cid}/large") == DATA

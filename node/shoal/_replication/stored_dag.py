@@ -45,6 +45,8 @@ async def read_dag(
         del pending[-LOOKUP_BLOCKS:]
         if len(seen) < MAX_REMEMBERED_BLOCKS:
             seen.update(batch)
+        if batch and not every_block:
+            missing = await store.find_gone(batch) or missing
         to_read = []
         for cid, size in zip(batch, await store.sizes(batch) if batch else [], strict=True):
             total, missing = total + (size or 0), cid if size is None else missing

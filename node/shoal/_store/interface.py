@@ -149,6 +149,9 @@ class Store(Protocol):
     async def sizes(self, cids: Sequence[Cid]) -> list[int | None]:
         """Each block's size, or None if it is missing."""
 
+    async def find_gone(self, cids: Sequence[Cid]) -> Cid | None:
+        """One of the blocks whose pack has been deleted. `sizes` learns that only from a read."""
+
     async def read(self, cids: Sequence[Cid]) -> list[Buffer | None]:
         """Each block, verified; None if it is missing or was found corrupt and dropped."""
 

@@ -34,6 +34,9 @@ class MemoryStore:
     async def sizes(self, cids: Sequence[Cid]) -> list[int | None]:
         return [None if data is None else len(data) for data in await self.read(cids)]
 
+    async def find_gone(self, cids: Sequence[Cid]) -> Cid | None:
+        return None
+
     async def read(self, cids: Sequence[Cid]) -> list[Buffer | None]:
         found = [self._get(cid) for cid in cids]
         if self.checkouts:

@@ -156,3 +156,12 @@ async def test_repair_fetches_what_is_unreadable_and_is_not_ok_until_it_has(make
     await add(source.store, dag)
     found = await runner.perform(Repair(peers=[str(address(source))]))
     assert (found["ok"], len(found["repaired_pins"])) == (True, 1)
+
+
+async def test_nothing_is_appended_to_a_pack_that_has_been_deleted(store, pack):
+    await add(store, PINNED)
+    pack.unlink()
+    assert await store.find_gone([block.cid for block in PINNED.blocks])
+    await add(store, later := Dag.file(9, 2, KIB))
+    assert await holds(store, later)
+    assert not await store.find_gone([block.cid for block in later.blocks])

@@ -117,7 +117,8 @@ class Packs:
 
     def _head(self, series: PackSeries, length: int) -> _OpenPack:
         pack = self._open_head(series)
-        if pack and pack.has_room(length, series.pack_bytes):
+        # What is appended to a file that somebody has deleted is lost when it is closed.
+        if pack and pack.has_room(length, series.pack_bytes) and self.path(pack.id).exists():
             return pack
         self.seal_head(series)
         with self._index.side_transaction():

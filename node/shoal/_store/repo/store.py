@@ -141,6 +141,17 @@ class DiskStore:
             sizes |= self.checkouts.sizes(keys - places.keys() - sizes.keys())
         return _sizes(cids, sizes | {key: place.size for key, place in places.items()})
 
+    async def find_gone(self, cids: Sequence[Cid]) -> Cid | None:
+        def find(db: Database) -> Cid | None:
+            places = self._writer.index.locate(db, {cid.multihash for cid in cids})
+            by_pack = {places[c.multihash].pack: c for c in cids if c.multihash in places}
+            gone = (c for pack, c in by_pack.items() if not self._writer.packs.path(pack).exists())
+            return next(gone, None)
+
+        # Compaction may have moved the block meanwhile, so a read decides.
+        suspect = await self._threads.read(find)
+        return suspect if suspect and await self.read([suspect]) == [None] else None
+
     def _leads(self, db: Database, keys: list[bytes]) -> Leads:
         return self._outputs.leads(db, keys, self._outputs.in_memory(keys))
 
