@@ -19,7 +19,7 @@ ROOT, NEXT = (bytes(Cid.of(data, RAW, multihash.SHA2_256)) for data in (b"a", b"
 WISH = Wish(7, ROOT, 2, 100, PEER, "data", bytes(8), 1)
 STATUS = messages.HolderStatus(1, 2, 3, 3, 400, "it failed")
 MESSAGES = [
-    messages.Subscription(0),
+    messages.Subscribe(0),
     messages.Holdings(STATUS, 1, 0, [(ROOT, CopyState.HELD), (NEXT, CopyState.CLAIMED)], True),
     messages.WishChanges([WISH], [9], 1),
     messages.WishChanges([WISH._replace(id=8, root=NEXT, ordinal=2, parent=ROOT)], [], 0),
@@ -30,7 +30,7 @@ MESSAGES = [
     messages.CopyReport(1, True, 2, 3, 4, "it failed", True),
     messages.Vouch(ROOT, [OTHER], [PEER]),
     messages.WishChanges([], [7], 0),
-    messages.Subscription(None),
+    messages.Subscribe(None),
 ]
 OFFER = Offer(250, "home")
 

@@ -188,14 +188,14 @@ class CopyLinks:
             message = messages.decode(data)
             if link.ended.is_set():
                 return
-            if not (link.is_answered or isinstance(message, messages.Subscription)):
+            if not (link.is_answered or isinstance(message, messages.Subscribe)):
                 raise ProtocolError("its first message is not a subscription")
             link.is_answered = True
             self._note_query(message)
             if message is not None:
                 with self._driver.acting() as replica:
                     replica.receive(link.stream.peer, message)
-                if isinstance(message, messages.Subscription | messages.KnownWishes):
+                if isinstance(message, messages.Subscribe | messages.KnownWishes):
                     await asyncio.sleep(0)  # The answer is large, and must count before the next.
 
     def _send(self, action: SendToMembers) -> None:

@@ -5,8 +5,8 @@ surplus, and the fullest holder gives its copy up. A copy stays where it is unle
 clearly fuller than this machine. So a newcomer takes its share, and nothing else moves.
 """
 
+from shoal_protocol.replication.claims import ClaimQueue
 from shoal_protocol.replication.clock import NEVER
-from shoal_protocol.replication.fetch_jobs import FetchJobs
 from shoal_protocol.replication.machines import OWN_BIT, KnownMachine
 from shoal_protocol.replication.roots import Root
 from shoal_protocol.replication.view import SwarmView
@@ -25,7 +25,7 @@ FAILURE_PAUSE_SECONDS = 600.0
 
 
 class Balancer:
-    def __init__(self, view: SwarmView, jobs: FetchJobs) -> None:
+    def __init__(self, view: SwarmView, jobs: ClaimQueue) -> None:
         self._view, self._machines, self._jobs = view, view.machines, jobs
         self._crowded: dict[Root, None] = {}
         """The roots with two copies in one zone, and none in ours."""

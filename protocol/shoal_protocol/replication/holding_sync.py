@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from shoal_protocol.replication.clock import NEVER
 from shoal_protocol.replication.machines import OWN_BIT, KnownMachine
-from shoal_protocol.replication.messages import HolderStatus, Holdings, Subscription, Vouch
+from shoal_protocol.replication.messages import HolderStatus, Holdings, Subscribe, Vouch
 from shoal_protocol.replication.roots import WHOLE_STATES, CopyState, Root, holding_hash
 from shoal_protocol.replication.view import SwarmView
 from shoal_protocol.wire import PeerId
@@ -53,7 +53,7 @@ class HoldingSync:
 
     def open(self, machine: KnownMachine) -> None:
         self.links[machine.id] = _Link(machine)
-        self._view.send([machine.id], Subscription(machine.cursor))
+        self._view.send([machine.id], Subscribe(machine.cursor))
 
     def claims_of(self, bits: int) -> Iterable[Root]:
         return [root for bit, roots in self._claimed.items() if bit & bits for root in roots]
@@ -69,7 +69,7 @@ class HoldingSync:
     def tell_status_soon(self) -> None:
         self._is_status_due = True
 
-    def on_subscription(self, peer: PeerId, message: Subscription) -> None:
+    def on_subscription(self, peer: PeerId, message: Subscribe) -> None:
         self.tell_changes()  # So that all subscribers are at one sequence number.
         copies = self._inventory.copies
         changed = None if message.cursor is None else self._inventory.changes_since(message.cursor)
@@ -167,7 +167,7 @@ class HoldingSync:
             link.snapshot, link.awaits_snapshot, machine.digest = None, False, message.digest
         if machine.digest != message.digest and not link.awaits_snapshot:
             link.awaits_snapshot = True
-            self._view.send([peer], Subscription(None))
+            self._view.send([peer], Subscribe(None))
         machine.cursor = message.sequence
         return not link.awaits_snapshot
 

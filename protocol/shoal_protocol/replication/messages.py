@@ -24,7 +24,7 @@ MAX_MESSAGE_BYTES = 2 * 1024 * 1024
 MAX_FAILURE_BYTES = 400
 
 
-class Subscription(NamedTuple):
+class Subscribe(NamedTuple):
     """The first message each way. It asks for the peer's holdings, and for all later changes."""
 
     cursor: int | None
@@ -103,7 +103,7 @@ class Vouch(NamedTuple):
 
 
 CopiesMessage: TypeAlias = (
-    Subscription
+    Subscribe
     | Holdings
     | WishChanges
     | GroupDigests
@@ -177,7 +177,7 @@ def encode(message: CopiesMessage) -> bytes:
 
 def _fields(message: CopiesMessage) -> dict[str, Any]:
     match message:
-        case Subscription():
+        case Subscribe():
             return {"subscription": message._asdict()}
         case Holdings(status, _, _, entries):
             fields = message._asdict() | status._asdict() | {"failure": _cut(status.failure)}
@@ -238,7 +238,7 @@ def _read_report(it: Any) -> CopyReport:
 
 
 _READERS: dict[str, Callable[[Any], CopiesMessage]] = {
-    "subscription": lambda it: Subscription(it.cursor if it.HasField("cursor") else None),
+    "subscription": lambda it: Subscribe(it.cursor if it.HasField("cursor") else None),
     "holdings": _read_holdings,
     "changes": lambda it: WishChanges(
         [read_wish(wish) for wish in it.wishes], _unpack(it.withdrawn), it.answered

@@ -30,7 +30,7 @@ def _ranking(seed: bytes, offers: frozenset[tuple[PeerId, int]]) -> list[PeerId]
     return [peer for peer, _ in sorted(offers, key=lambda it: (_distance(seed, *it), it))]
 
 
-class Placement:
+class CopyPlacement:
     def __init__(self, roots: RootTable, machines: MachineTable, inventory: Inventory) -> None:
         self._roots, self._machines, self._inventory = roots, machines, inventory
 

@@ -1,6 +1,6 @@
 """Decides, for each root that has changed, what this machine should do about it.
 
-If the root is short of copies, `Placement` names the machines that should take one, and those claim
+If the root is short of copies, `CopyPlacement` names the machines that should take one, and those claim
 it. If they do not, the next in line steps in, and so on every few seconds. So the members need not
 agree on anything for a copy to be made.
 
@@ -14,8 +14,8 @@ from itertools import count, islice
 from typing import NamedTuple
 
 from shoal_protocol.replication.balancer import Balancer
+from shoal_protocol.replication.claims import Claim, ClaimQueue
 from shoal_protocol.replication.clock import NEVER
-from shoal_protocol.replication.fetch_jobs import Claim, FetchJobs
 from shoal_protocol.replication.inventory import Copy
 from shoal_protocol.replication.machines import OWN_BIT
 from shoal_protocol.replication.roots import CopyState, Root
@@ -37,11 +37,11 @@ class _Wait(NamedTuple):
     due: float
 
 
-class Planner:
+class CopyPlanner:
     def __init__(
         self,
         view: SwarmView,
-        jobs: FetchJobs,
+        jobs: ClaimQueue,
         trimmer: Trimmer,
         balancer: Balancer,
         withdraw: Callable[[list[int]], None],

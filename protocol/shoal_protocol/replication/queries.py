@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from itertools import count
 
 from shoal_protocol.replication.checks import CopyChecks
+from shoal_protocol.replication.claims import ClaimQueue
 from shoal_protocol.replication.clock import NEVER
-from shoal_protocol.replication.fetch_jobs import FetchJobs
 from shoal_protocol.replication.messages import CopyQuery, CopyReport
 from shoal_protocol.replication.roots import CopyState, Root
 from shoal_protocol.replication.view import SwarmView
@@ -28,7 +28,7 @@ class QueryRound:
 
 
 class Queries:
-    def __init__(self, view: SwarmView, jobs: FetchJobs, checks: CopyChecks) -> None:
+    def __init__(self, view: SwarmView, jobs: ClaimQueue, checks: CopyChecks) -> None:
         self._view, self._jobs, self._checks = view, jobs, checks
         self._rounds: dict[int, QueryRound] = {}
         self._awaited_wishes: dict[Root, set[int]] = {}

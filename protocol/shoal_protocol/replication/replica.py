@@ -7,7 +7,7 @@ There is no leader and no vote. Each member knows
 - who offers how much, from the roster, and who is within reach (machines.py).
 
 From those, each holder decides for itself what to fetch (planner.py, placement.py, balancer.py)
-and does that in order of need (fetch_jobs.py). It reads its copies now and then (checks.py).
+and does that in order of need (claims.py). It reads its copies now and then (checks.py).
 
 The members' views differ for a moment after every change, and for long in a partition. So they
 only ever decide to *make* a copy, where a mistake costs some bytes. To *delete* one takes fresh
@@ -35,12 +35,12 @@ from shoal_protocol.replication import messages
 from shoal_protocol.replication.actions import CheckKind, ReplicaAction
 from shoal_protocol.replication.balancer import Balancer
 from shoal_protocol.replication.checks import CopyChecks
+from shoal_protocol.replication.claims import ClaimQueue
 from shoal_protocol.replication.clock import NEVER, ReplicaClock
-from shoal_protocol.replication.fetch_jobs import FetchJobs
 from shoal_protocol.replication.holding_sync import HoldingSync
 from shoal_protocol.replication.inventory import Copy
 from shoal_protocol.replication.machines import OWN_BIT, KnownMachine
-from shoal_protocol.replication.planner import Planner
+from shoal_protocol.replication.planner import CopyPlanner
 from shoal_protocol.replication.policy import ReplicaPolicy
 from shoal_protocol.replication.queries import Queries
 from shoal_protocol.replication.roots import Root
@@ -61,7 +61,7 @@ class Replica:
     ) -> None:
         self.view = view = SwarmView(own_id, policy, ReplicaClock(now, date), random)
         self.saved = SavedReplica(view)
-        self.jobs = FetchJobs(view)
+        self.jobs = ClaimQueue(view)
         self.deadline = now
         self.is_active = False
         """Unless it is, this replica only watches: it makes, checks and drops no copy."""
@@ -72,7 +72,7 @@ class Replica:
         self.wish_sync = WishSync(view, self._holdings.tell_status_soon)
         self._trimmer = Trimmer(view, self.queries)
         self._balancer = Balancer(view, self.jobs)
-        self._planner = Planner(
+        self._planner = CopyPlanner(
             view, self.jobs, self._trimmer, self._balancer, lambda ids: self.change_wishes((), ids)
         )
 
@@ -190,7 +190,7 @@ class Replica:
                 self.view.send([peer], report)
             case messages.CopyReport():
                 self.queries.on_report(peer, message)
-            case messages.Subscription():
+            case messages.Subscribe():
                 self._holdings.on_subscription(peer, message)
             case messages.GroupDigests():
                 self.wish_sync.on_group_digests(peer, message)

@@ -8,7 +8,7 @@ from shoal_protocol.replication.clock import ReplicaClock
 from shoal_protocol.replication.inventory import Inventory
 from shoal_protocol.replication.machines import OWN_BIT, MachineTable
 from shoal_protocol.replication.messages import CopiesMessage
-from shoal_protocol.replication.placement import Placement
+from shoal_protocol.replication.placement import CopyPlacement
 from shoal_protocol.replication.policy import ReplicaPolicy
 from shoal_protocol.replication.roots import Root, RootTable
 from shoal_protocol.wire import PeerId
@@ -23,7 +23,7 @@ class SwarmView:
         self.machines = MachineTable(own_id, policy, clock)
         self.own = self.machines.own
         self.inventory = Inventory(self.roots, self.own)
-        self.placement = Placement(self.roots, self.machines, self.inventory)
+        self.placement = CopyPlacement(self.roots, self.machines, self.inventory)
         self.awaited: dict[Root, float] = {}
         """The roots that a user waits for, each with the time at which that lapses."""
         self.actions: list[ReplicaAction] = []

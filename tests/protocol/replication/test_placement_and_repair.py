@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 from shoal_protocol.membership.profiles import Offer
-from shoal_protocol.replication.fetch_jobs import MAX_FETCHES
+from shoal_protocol.replication.claims import MAX_FETCHES
 from tests.support.fleets import (
     DAY,
     HOUR,

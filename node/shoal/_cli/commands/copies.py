@@ -66,7 +66,7 @@ def copies_show(target: str, timeout: float) -> None:
 
     \b
     Example:
-      shoal copies CID --json | jq '.copies[0].holders'
+      shoal copies show CID --json | jq '.copies[0].holders'
     """
     _report(run(ListCopies(from_local(target), timeout=timeout)))
 

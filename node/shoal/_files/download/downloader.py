@@ -10,7 +10,7 @@ from shoal._files import unpack_checks
 from shoal._files.caller import Caller
 from shoal._files.download.destination import Destination, Protected, choose_path, protected_paths
 from shoal._files.download.free_space import require_space
-from shoal._files.download.retention import Copies, InPlace, Retention, WriteOnce
+from shoal._files.download.retention import CopyEach, InPlace, Retention, WriteOnce
 from shoal._files.download.staging import Staging, advise_resuming
 from shoal._files.download.unpack import Unpacker
 from shoal._files.entry import DagEntry
@@ -99,7 +99,7 @@ class Downloader:
             if indexed:
                 retention = InPlace(lease, staging, self._env)
             elif pin or entry.size <= self._write_once_above:
-                retention = Copies(lease if pin else None)
+                retention = CopyEach(lease if pin else None)
             else:
                 retention = WriteOnce(self._store, session, staging, self._env)
             unpacker = await self._download(session, staging, entry, retention)

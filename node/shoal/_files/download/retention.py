@@ -1,6 +1,6 @@
 """What the store keeps of a download's blocks. There are three ways:
 
-    Copies      A copy of each block, which the session stores as it arrives.
+    CopyEach    A copy of each block, which the session stores as it arrives.
     InPlace     Extents in the saved files, for a pin to rest on.
     WriteOnce   Pointers into the saved files, as cache.
 
@@ -86,7 +86,7 @@ class Retention:
         raise NotImplementedError
 
 
-class Copies(Retention):
+class CopyEach(Retention):
     def __init__(self, lease: Lease | None) -> None:
         super().__init__()
         self._lease = lease

@@ -50,7 +50,7 @@ class Claim:
     lacks_room: bool = False
 
 
-class FetchJobs:
+class ClaimQueue:
     def __init__(self, view: SwarmView) -> None:
         self._view, self._inventory = view, view.inventory
         self.claims: dict[Root, Claim] = {}
