@@ -1,8 +1,8 @@
 """Decides, for each root that has changed, what this machine should do about it.
 
-If the root is short of copies, `CopyPlacement` names the machines that should take one, and those claim
-it. If they do not, the next in line steps in, and so on every few seconds. So the members need not
-agree on anything for a copy to be made.
+If the root is short of copies, `CopyPlacement` names the machines that should take one, and those
+claim it. If they do not, the next in line steps in, and so on every few seconds. So the members
+need not agree on anything for a copy to be made.
 
 If it has too many, the fullest holder marks its copy spare. A spare copy is the first to be taken
 back when one is needed. Only `Trimmer` deletes it.

@@ -152,6 +152,9 @@ class SavedReplica:
                 raise FormatError("a machine's number is too large")
             # Number 0 is this machine, also if it has been given a new identity.
             peer = read_member(saved.id) if saved.bit_number else view.own.id
+            is_known = peer in view.machines.by_id or 1 << saved.bit_number in view.machines.by_bit
+            if saved.bit_number and is_known:
+                raise FormatError("two machines have the same ID or number")
             machine = view.machines.ensure(peer, 1 << saved.bit_number)
             machine.cursor, machine.away_since = saved.cursor, -saved.away
             machine.unlinked_at, machine.steady_at = saved.unlinked_at, saved.steady_at
