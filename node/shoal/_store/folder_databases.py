@@ -26,11 +26,11 @@ _LOG_PAGES = 256
 class FolderDatabase(Database):
     """A connection that may write. Besides its tables, the database has one JSON document."""
 
-    def __init__(self, path: Path, tables: str) -> None:
+    def __init__(self, path: Path, tables: str, cache_bytes: int = _CACHE_BYTES) -> None:
         if is_new := not path.exists():
             ownership.make_folder(path.parent)
             os.close(ownership.open_file(path))
-        super().__init__(path, _CACHE_BYTES)
+        super().__init__(path, cache_bytes)
         self.path = path
         try:
             self._prepare(tables)

@@ -52,6 +52,8 @@ class CopyChecks:
     def step(self) -> None:
         while self._prompt and False not in self._running:
             copy, kind = self._prompt.popitem(last=False)
+            if not self._prompt:
+                self._prompt.clear()  # Or it would keep the memory of its largest size.
             if self._is_checkable(copy):
                 self._start(copy, kind)
         clock, copies = self._view.clock, self._view.inventory.copies

@@ -80,6 +80,8 @@ class CopyPlanner:
         self._least_free = min(self._least_free, view.own.free)
         for _ in range(min(ROOTS_PER_STEP, len(changed))):
             self._plan(changed.popitem(last=False)[0])
+            if not changed:
+                changed.clear()  # Or it would keep the memory of its largest size.
 
     def _has_gained_room(self) -> bool:
         return bool(self._too_large) and self._view.own.free > self._least_free

@@ -53,6 +53,8 @@ from shoal_protocol.wire import PeerId
 
 MAX_STEP_SECONDS = 600.0
 """If the process is stopped, no more than this counts as time in which it ran."""
+MAX_WAITING_ROOTS = 5000
+"""If more change while the replica catches up, it is cheaper to look at all of them afterwards."""
 
 
 class Replica:
@@ -65,6 +67,7 @@ class Replica:
         self.deadline = now
         self.is_active = False
         """Unless it is, this replica only watches: it makes, checks and drops no copy."""
+        self._must_plan_afresh = False
         self._machines, self._roots, self._inventory = view.machines, view.roots, view.inventory
         self._checks = CopyChecks(view)
         self.queries = Queries(view, self.jobs, self._checks)
@@ -85,7 +88,7 @@ class Replica:
             if not copy.is_whole:
                 self.jobs.claim(copy.root)
         self._checks.suspect_all()
-        self._plan_afresh()
+        self._must_plan_afresh = True
 
     def _plan_afresh(self) -> None:
         """Leaves out the roots that plainly have their copies elsewhere, which are most."""
@@ -115,6 +118,9 @@ class Replica:
             self._forget_unused_roots()
         elif self._machines.is_settled and not self.wish_sync.is_catching_up:
             deadline = min(deadline, self._plan_and_work())
+        elif len(self._roots.changed) > MAX_WAITING_ROOTS:
+            self._roots.changed.clear()
+            self._must_plan_afresh = True
         self._holdings.step()
         others = self._machines.deadline, self.wish_sync.deadline, self._holdings.deadline
         self.deadline = min(deadline, *others)
@@ -123,6 +129,9 @@ class Replica:
 
     def _plan_and_work(self) -> float:
         """Returns when that is next due."""
+        if self._must_plan_afresh:
+            self._must_plan_afresh = False
+            self._plan_afresh()
         self._balancer.step()
         self._planner.step()
         self._trimmer.step()
@@ -162,7 +171,7 @@ class Replica:
         machines.refresh_offers()
         self._refresh_machines()
         if before != {it.id: it.offer for it in machines.by_id.values() if it.offer.size}:
-            self._plan_afresh()
+            self._must_plan_afresh = True
             self._balancer.search_again()
 
     def link(self, peer: PeerId) -> None:

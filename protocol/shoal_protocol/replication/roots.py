@@ -31,14 +31,25 @@ WHOLE_STATES = (CopyState.HELD, CopyState.SPARE)
 
 
 class Root:
-    __slots__ = ("claimed", "failed", "held", "key", "series", "size", "spare", "wanted", "wishes")
+    __slots__ = ("_wishes", "claimed", "failed", "held", "key", "series", "size", "spare", "wanted")
 
     def __init__(self, key: bytes) -> None:
         self.key = key
-        self.wishes: tuple[Wish, ...] = ()
+        self._wishes: Wish | tuple[Wish, ...] = ()
+        """Nearly every root has one wish, and a tuple around each would take 5 MB in 100,000."""
         self.wanted, self.size, self.series = 0, 0, b""
         """The highest that any standing wish has."""
         self.held = self.spare = self.claimed = self.failed = 0
+
+    @property
+    def wishes(self) -> tuple[Wish, ...]:
+        return (self._wishes,) if isinstance(self._wishes, Wish) else self._wishes
+
+    def set_wishes(self, wishes: tuple[Wish, ...]) -> None:
+        self._wishes = wishes[0] if len(wishes) == 1 else wishes
+        self.wanted = max((it.wanted for it in wishes), default=0)
+        self.size = max((it.size for it in wishes), default=0)
+        self.series = max((it.series for it in wishes), default=b"")
 
     @property
     def whole(self) -> int:
@@ -163,8 +174,6 @@ class RootTable:
 
     def _set_wishes(self, root: Root, wishes: tuple[Wish, ...]) -> None:
         self.demand -= root.wanted * root.size
-        root.wishes, root.wanted = wishes, max((it.wanted for it in wishes), default=0)
-        root.size = max((it.size for it in wishes), default=0)
-        root.series = max((it.series for it in wishes), default=b"")
+        root.set_wishes(wishes)
         self.demand += root.wanted * root.size
         self.changed[root] = None

@@ -74,7 +74,8 @@ def wishes(bench: Bench) -> Iterator[Result]:
     result.at_most(
         MAX_RESIDENT_MIB, "the member's peak MiB", max(map(result.peak, contenders)) / MIB
     )
-    result.at_most(MAX_RESIDENT_MIB, "the peak MiB of the author and the holders", max(peaks))
+    result.at_most(MAX_RESIDENT_MIB, "the author's peak MiB", peaks[0])
+    result.at_most(MAX_RESIDENT_MIB, "a holder's peak MiB", max(peaks[1:]))
     for count in (many, few):
         cost = (samples[count].value - samples[0].value) / count
         result.at_most(MAX_KIB_PER_WISH, f"KiB for each of {count:,} missed", cost)

@@ -12,6 +12,8 @@ from shoal._store.folder_databases import FolderDatabase, remove_database
 from shoal.errors import CorruptData
 
 PAGE_ROWS = 2000
+CACHE_BYTES = 512 * 1024
+"""Small, since the rows are read only once, at the start."""
 _TABLES = "CREATE TABLE rows (key BLOB PRIMARY KEY, value BLOB NOT NULL) WITHOUT ROWID;"
 
 T = TypeVar("T")
@@ -67,7 +69,7 @@ class DiskTable:
         def job() -> T:
             with explained(f"{verb} {self._path}"):
                 try:
-                    self._db = self._db or FolderDatabase(self._path, _TABLES)
+                    self._db = self._db or FolderDatabase(self._path, _TABLES, CACHE_BYTES)
                     return work(self._db)
                 except Exception as error:
                     if is_damaged_index(error):
