@@ -13,6 +13,7 @@ from shoal.errors import InvalidInput, NotFound, Unreachable
 if TYPE_CHECKING:
     from shoal._operations.call import Call
     from shoal._replication.replication import Replication
+    from shoal._versions.publishing.publisher import Publication
     from shoal_protocol.formats import Cid
     from shoal_protocol.replication.wishes import Wish
 
@@ -87,6 +88,20 @@ async def wish_for_pinned(
                 "only the pin on this machine lapses. The copies stay until "
                 f"`shoal copies set {cid} 0`."
             )
+
+
+async def wish_for_version(
+    call: "Call[Any]", name: str, published: "Publication", copies: int | None
+) -> list["Wish"]:
+    if (replication := call.core.replication) is None:
+        return []
+    wishes = await replication.carry_wish(name, published.cid, copies)
+    if not wishes and copies is None and await replication.reports.had_copies(name):
+        published.warnings.append(
+            f"it gets no copies, since those of {name!r} have been withdrawn. "
+            "Give --copies N to have them again."
+        )
+    return wishes
 
 
 async def _roots_named(call: "Call[Never]", text: str, timeout: float) -> list["Cid"]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._files.caller import Caller, describe_caller
-from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, see_through
+from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, see_through, wish_for_version
 from shoal._operations.operation import Operation
 from shoal._operations.types import Warned
 from shoal._paths import to_bytes
@@ -92,18 +92,7 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
 
         async def result_of(published: "Publication") -> FolderPublishResult:
             waits = self.wait and not self.watch
-            wishes = []
-            if core.replication:
-                wishes = await core.replication.carry_wish(name, published.cid, self.copies)
-                if (
-                    not wishes
-                    and self.copies is None
-                    and await core.replication.reports.had_copies(name)
-                ):
-                    published.warnings.append(
-                        f"it gets no copies, since those of {name!r} have been withdrawn. "
-                        "Give --copies N to have them again."
-                    )
+            wishes = await wish_for_version(call, name, published, self.copies)
             published.warnings.extend(
                 await see_through(call, wishes, wait=waits, timeout=self.timeout, reread=False)
             )

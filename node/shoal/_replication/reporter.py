@@ -62,9 +62,9 @@ class CopiesReporter:
         return [pin for pin in pins if not ((root := wisher.find(pin.cid)) and root.wanted)]
 
     async def had_copies(self, name: str) -> bool:
-        return await self._service.is_in_use() and (await self._service.open()).wisher.had_copies(
-            name
-        )
+        if not await self._service.is_in_use():
+            return False
+        return (await self._service.open()).wisher.had_copies(name)
 
     async def ends_versions(self, cid: Cid) -> bool:
         """Whether the wish for this root was the last for its name, and has been withdrawn."""
