@@ -37,7 +37,8 @@ class TcpChannel(SecureChannel, asyncio.BufferedProtocol):
 
     def share_port(self) -> None:
         """Let a hole punch connect from this connection's local port."""
-        share_port(self._transport.get_extra_info("socket"))
+        if not self._transport.is_closing():  # uvloop raises ValueError for a closed socket.
+            share_port(self._transport.get_extra_info("socket"))
 
     def limit_queue(self, size: int) -> None:
         """All of the queue is the kernel's: the channel is full once that refuses a byte."""

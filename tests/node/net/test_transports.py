@@ -2,13 +2,16 @@
 
 import asyncio
 import os
+import socket
 from contextlib import AsyncExitStack
 
 import pytest
+import uvloop
 
 from shoal._net import Host
 from shoal._net.secure_channel import SecureChannel
 from shoal._net.tcp import TcpTransport
+from shoal._net.tcp_channel import TcpChannel
 from shoal._net.upgrade import Upgrader
 from shoal._runtime import Environment
 from shoal._settings import Settings
@@ -168,3 +171,17 @@ async def test_a_peer_that_comes_to_be_refused_is_disconnected(make_host):
     server.enforce_gate()
     assert [connection.peer for connection in server.connections()] == [other.id]
     await until(lambda: not unwanted.connections())
+
+
+def test_a_connection_that_is_closed_as_it_opens_has_no_port_to_share():
+    async def dial():
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            _, channel = await asyncio.get_running_loop().create_connection(
+                lambda: TcpChannel(memoryview(bytearray(1024))), *server.getsockname()
+            )
+        channel.abort()
+        await channel.ended
+        channel.share_port()
+        return channel.ended.done()
+
+    assert uvloop.run(dial())
