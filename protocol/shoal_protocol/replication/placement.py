@@ -75,16 +75,19 @@ class CopyPlacement:
         """The fullest machine of the zone that has the most copies."""
         last_resort, zones = self._authors(root), self._machines.zones
 
-        def urge(it: KnownMachine) -> tuple[bool, int, float, float]:
+        def urge(it: KnownMachine) -> tuple[bool, int, float]:
             neighbours = (zones.get(it.zone, it.bit) & keepers).bit_count()
-            return bool(it.bit & last_resort), neighbours, it.fill, self._rank(root, it)
+            return bool(it.bit & last_resort), neighbours, it.fill
 
-        return max(self._machines.each(keepers), key=urge)
+        urges = {machine: urge(machine) for machine in self._machines.each(keepers)}
+        highest = max(urges.values())
+        tied = [machine for machine in urges if urges[machine] == highest]
+        return max(tied, key=lambda it: self._rank(root, it)) if tied[1:] else tied[0]
 
     def lacks_a_zone(self, root: Root) -> bool:
         """Whether two copies share a zone while another zone has none."""
-        zones = self._machines.zones.values()
-        return sum(bool(zone & root.held) for zone in zones) < min(root.wanted, len(zones))
+        zones, held = self._machines.zones.values(), root.held
+        return len([zone for zone in zones if zone & held]) < min(root.wanted, len(zones))
 
     def _rank(self, root: Root, machine: KnownMachine) -> float:
         return _distance(root.series or root.key, machine.id, machine.offer.size)

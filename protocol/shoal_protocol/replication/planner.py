@@ -195,7 +195,8 @@ class CopyPlanner:
         while keepers & OWN_BIT and keepers.bit_count() > root.wanted:
             leaver = self._view.placement.first_to_leave(root, keepers)
             keepers, is_surplus = keepers & ~leaver.bit, leaver is own
-        if not is_surplus and (root.held & machines.steady).bit_count() > root.wanted:
+        steady = root.held & machines.steady
+        if not is_surplus and steady & OWN_BIT and steady.bit_count() > root.wanted:
             self._balancer.note_surplus(root)
         return is_surplus
 
