@@ -19,7 +19,7 @@ from shoal._dag.links import implicit_block
 from shoal._dag.walk import walk
 from shoal._net import Host
 from shoal._runtime import Environment, now
-from shoal._store.copy_pins import find_copy_pin
+from shoal._store.copy_pins import find_any_pin
 from shoal._store.interface import State, Store
 from shoal._store.state_document import StateDocument
 from shoal.errors import InvalidInput
@@ -308,7 +308,7 @@ class CompleteDags:
             return await self._store.find_pin(root) is not None
         if root.codec not in LINKING_CODECS or root in self._checked_at:
             return not is_opaque(root)
-        if not (await self._store.find_pin(root) or await find_copy_pin(self._store, root)):
+        if not await find_any_pin(self._store, root):
             if (pulled := self._store.checkouts.has_all_of(root)) is not None:
                 return pulled
             if not await self._has_every_block(root):

@@ -84,7 +84,7 @@ class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
 
     async def run(self, call: "Call[Never]") -> PinInfo:
         from shoal._files.paths import parse_cid
-        from shoal._store.copy_pins import copied_root, find_copy_pin
+        from shoal._store.copy_pins import copied_root, find_any_pin, find_copy_pin
 
         text, store = self.cid, call.core.store
         try:
@@ -102,9 +102,8 @@ class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
                 ) from None
             [root] = named
         if call.core.replication is None:
-            if not await store.find_pin(root) and (copy := await find_copy_pin(store, root)):
-                root = copy.cid
-            return _describe(await store.unpin(root))
+            pin = await find_any_pin(store, root)
+            return _describe(await store.unpin(pin.cid if pin else root))
         root = copied_root(root) or root
         copy = await find_copy_pin(store, root)
         if copy and not await store.find_pin(root):
@@ -206,7 +205,7 @@ class Repair(Fetching[FsckResult, Never], name="fsck/repair"):
 
     async def run(self, call: "Call[Never]") -> FsckResult:
         from shoal._files.paths import parse_cid
-        from shoal._store.copy_pins import find_copy_pin
+        from shoal._store.copy_pins import find_any_pin
 
         fetch, found = await self.fetch_options(call), await Fsck().run(call)
         call.progress.waiting_for = ""
@@ -214,8 +213,7 @@ class Repair(Fetching[FsckResult, Never], name="fsck/repair"):
         damaged: list[PinInfo] = []
         for info in found["damaged_pins"] + found["unchecked_pins"]:
             try:
-                root, store = parse_cid(info["cid"]), call.core.store
-                if pin := await store.find_pin(root) or await find_copy_pin(store, root):
+                if pin := await find_any_pin(call.core.store, parse_cid(info["cid"])):
                     call.progress.label = pin.name or str(pin.cid)
                     await call.core.pinner.restore(pin, **fetch)
                     repaired.append(_describe(pin))

@@ -14,7 +14,7 @@ from shoal._progress import ProgressState
 from shoal._replication.stored_dag import read_dag, shared_parts
 from shoal._runtime import Emitter, Environment, now
 from shoal._settings import MIB, Settings
-from shoal._store.copy_pins import copied_root, copy_pin_of, find_copy_pin
+from shoal._store.copy_pins import copied_root, copy_pin_of
 from shoal._store.interface import Extent, Lease, PinDetails, PinRecord, Store
 from shoal.errors import CorruptData, NoSpace, NotFound
 from shoal_protocol.bitswap.token_bucket import TokenBucket
@@ -72,9 +72,6 @@ class Copier:
             for pin in page
             if (root := copied_root(pin.cid))
         }
-
-    async def find_any_pin(self, root: Cid) -> PinRecord | None:
-        return await self.store.find_pin(root) or await find_copy_pin(self.store, root)
 
     async def measure(self, root: Cid, **fetch: Unpack[FetchOptions]) -> tuple[Cid, int]:
         """The content's root, which differs if `root` is a manifest, and the size of its blocks.

@@ -12,6 +12,7 @@ from shoal._replication.explain import copies_text
 from shoal._replication.reporter import CopiesReporter
 from shoal._replication.service import ReplicaService, RunningReplica
 from shoal._replication.waiting import Waiter, ask, until
+from shoal._store.copy_pins import find_any_pin
 from shoal.errors import InvalidInput, NotFound, ShoalError, Stalled, Unreachable
 from shoal_protocol.formats import Cid
 from shoal_protocol.replication.wishes import Wish
@@ -53,7 +54,7 @@ class Replication:
         elif wanted:
             content, size = await self.service.copier.measure(cid, **fetch)
             manifest = None if content.v1() == cid.v1() else cid
-            pin = await self.service.copier.find_any_pin(content)
+            pin = await find_any_pin(self.service.copier.store, content)
             wishes = running.wisher.add(content, wanted, size, pin.name if pin else "", manifest)
         elif root and running.wisher.let_go(root, at_once=False):
             wishes = []

@@ -33,3 +33,8 @@ def copied_root(pinned: Cid) -> Cid | None:
 async def find_copy_pin(store: Store, root: Cid) -> PinRecord | None:
     is_possible = len(bytes(root.v1())) <= MAX_ROOT_BYTES
     return await store.find_pin(copy_pin_of(root)) if is_possible else None
+
+
+async def find_any_pin(store: Store, root: Cid) -> PinRecord | None:
+    """The user's pin or, if there is none, that of the swarm's copy."""
+    return await store.find_pin(root) or await find_copy_pin(store, root)

@@ -62,8 +62,6 @@ class Inventory:
     def __init__(self, roots: RootTable, own: KnownMachine) -> None:
         self._roots, self._own = roots, own
         self.copies: dict[Root, Copy] = {}
-        self.used = 0
-        """The sum of all charges. It never grows beyond the offer."""
         self.sequence = 0
         self.journal: deque[bytes] = deque(maxlen=MAX_JOURNAL_ENTRIES)
         """The roots of the latest changes. The last one has the number `sequence`."""
@@ -71,13 +69,17 @@ class Inventory:
         self._unfetched = 0
         self._series: dict[bytes, list[Copy]] = {}
 
+    @property
+    def used(self) -> int:
+        """The sum of all charges. It never grows beyond the offer."""
+        return self._own.used
+
     def set_store_room(self, room: int) -> None:
         self._store_room = room
         self.update_free()
 
     def update_free(self) -> None:
         own = self._own
-        own.used = self.used
         own.free = max(0, min(own.offer.size - self.used, self._store_room - self._unfetched))
 
     def add(self, copy: Copy) -> Copy:
@@ -180,7 +182,7 @@ class Inventory:
         return max((it.load for it in self._series.get(series, ())), default=0)
 
     def _count_charge(self, copy: Copy, sign: int) -> None:
-        self.used += sign * copy.charge
+        self._own.used += sign * copy.charge
         if not copy.is_pinned:
             self._unfetched += sign * copy.charge
         self.update_free()
