@@ -8,6 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from shoal._config.load import GATEWAY_TOKEN_FILE, Config
 from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._node import open_core
+from shoal._operations.copies import stop_warning
 from shoal._operations.runner import Runner
 from shoal._platform.process import notify_service_manager
 from shoal._store.disk.tokens import load_or_create_token
@@ -63,6 +64,8 @@ async def serve(config: Config, on_ready: Callable[[Runner], None]) -> None:
         notify_service_manager(b"STOPPING=1")
         log.info("stopping; what is under way has %g s to finish", DRAIN_SECONDS)
         await runner.drain(DRAIN_SECONDS)
+        if warning := await stop_warning(runner.core.replication):
+            log.warning("%s", warning)
     log.info("stopped")
 
 

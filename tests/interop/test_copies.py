@@ -118,6 +118,21 @@ def test_gc_pin_rm_and_a_lapsing_pin_take_no_copy(swarm):
     assert (holder.kept(cid), holder.holders_of(cid)) == (data, ids(holder))
 
 
+def test_the_only_source_of_wanted_copies_says_so_when_it_stops_and_gc_keeps_it(swarm, tmp_path):
+    author, data = swarm.start("author"), content(MB)
+    (tmp_path / "results").write_bytes(data)
+    cid = author.json("add", tmp_path / "results", "--copies", 1)["cid"]
+    assert "may be evicted" in shoal(author.repo, "pin", "rm", cid).err
+    assert "its blocks stay" in shoal(author.repo, "gc").err
+    assert "no other machine has a copy of results yet" in shoal(author.repo, "stop").err
+    assert "no other machine has a copy of results yet" in author.log()
+    author.start()
+    holder = swarm.start("holder", "--offer=10MB")
+    wait_for_holders(author, cid, holder)
+    assert (holder.kept(cid), author.kept(cid)) == (data, None)
+    assert shoal(author.repo, "stop").err == ""
+
+
 def test_a_pin_from_before_the_copy_is_the_users_own_and_outlasts_the_copy(swarm):
     [holder] = swarm.holders("holder", keep_withdrawn="0s")
     unpinned, lapsing, pinned = (

@@ -72,21 +72,26 @@ class _LoopThread:
         await stop.wait()
 
 
+def _run_and_warn(thread: _LoopThread, begin: Callable[[], Coroutine[Any, Any, T]]) -> T:
+    """Its warnings are raised on this thread, at the line that called the public method."""
+    raised: list[str] = []
+
+    async def work() -> T:
+        deferred_warnings.set(raised)
+        return await begin()
+
+    result = thread.run(work())
+    for warning in raised:
+        warnings.warn(warning, ShoalWarning, stacklevel=3)
+    return result
+
+
 def _blocking(
     method: Callable[Concatenate[NodeMethods, P], Coroutine[Any, Any, T]],
 ) -> "Callable[Concatenate[_BlockingMethods, P], T]":
     @functools.wraps(method)
     def call(self: "_BlockingMethods", /, *args: P.args, **kwargs: P.kwargs) -> T:
-        raised: list[str] = []
-
-        async def work() -> T:
-            deferred_warnings.set(raised)
-            return await method(self._methods, *args, **kwargs)
-
-        result = self._running().run(work())
-        for warning in raised:
-            warnings.warn(warning, ShoalWarning, stacklevel=2)
-        return result
+        return _run_and_warn(self._running(), lambda: method(self._methods, *args, **kwargs))
 
     return call
 
@@ -121,7 +126,7 @@ class _BlockingMethods(NodeProperties):
         """End the node, which for a client is the daemon, and wait until its repo is free."""
         self._thread = self._thread or _LoopThread()
         try:
-            self._thread.run(self._methods.stop(timeout=timeout))
+            _run_and_warn(self._thread, lambda: self._methods.stop(timeout=timeout))
         finally:
             self.close()
 

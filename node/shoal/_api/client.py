@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Self, TypeVar
 
-from shoal._api.methods import NodeMethods, StrPath
+from shoal._api.methods import NodeMethods, StrPath, raise_warnings
 from shoal._config.location import find_repo
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._errors import NodeStopped
@@ -48,7 +48,8 @@ class Client(NodeMethods):
     async def stop(self, *, timeout: float = TIMEOUT_SECONDS) -> None:
         """End the daemon, if one runs, and wait until its repo is free."""
         if daemon := find_daemon(self._repo):
-            await in_thread(lambda: stop_daemon(self._repo, daemon, timeout))
+            answer = await in_thread(lambda: stop_daemon(self._repo, daemon, timeout))
+            raise_warnings(answer, stacklevel=2)
 
     def _describe(self) -> NodeIdentity | None:
         return self._identity

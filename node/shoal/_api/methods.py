@@ -547,11 +547,7 @@ class NodeMethods(NodeProperties):
         self._started()
         report = (lambda event: progress(results.Progress._of(event))) if progress else None
         result = await self._perform(request, Streams(source, sink, report))
-        for warning in warnings_in(result):
-            if (deferred := deferred_warnings.get()) is not None:
-                deferred.append(warning)
-            else:
-                warnings.warn(warning, ShoalWarning, stacklevel=3)
+        raise_warnings(result, stacklevel=3)
         return result
 
     async def _open(self, target: str, peers: Sequence[str], timeout: float) -> File:
@@ -580,6 +576,15 @@ def _one_member(given: object) -> str:
 
 def _patterns(given: Sequence[str]) -> Sequence[str]:
     return [given] if isinstance(given, str) else given
+
+
+def raise_warnings(result: Mapping[str, object], stacklevel: int) -> None:
+    """`stacklevel` counts from the caller, as for `warnings.warn`."""
+    for warning in warnings_in(result):
+        if (deferred := deferred_warnings.get()) is not None:
+            deferred.append(warning)
+        else:
+            warnings.warn(warning, ShoalWarning, stacklevel=stacklevel + 1)
 
 
 def _warn_now(event: Mapping[str, object]) -> None:

@@ -1,6 +1,6 @@
 """Walks the part of a DAG that is stored locally. It fetches nothing."""
 
-from collections.abc import AsyncGenerator, Callable, Iterable, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterable, Iterator, Sequence
 from typing import Protocol
 
 from shoal._dag.links import children
@@ -16,6 +16,20 @@ BATCH_BLOCKS = 32
 class BlockReader(Protocol):
     async def read(self, cids: Sequence[Cid]) -> list[Buffer | None]:
         """Each block, verified; None if it is missing."""
+
+
+def batched_by_size(
+    blocks: Iterable[tuple[Cid, int]], limit: int
+) -> Iterator[tuple[list[Cid], int]]:
+    """Yields batches with their total sizes. Each ends at the block that reaches `limit`."""
+    batch, total = [], 0
+    for cid, size in blocks:
+        batch.append(cid)
+        if (total := total + size) >= limit:
+            yield batch, total
+            batch, total = [], 0
+    if batch:
+        yield batch, total
 
 
 async def walk(

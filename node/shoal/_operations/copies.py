@@ -1,6 +1,7 @@
 """Showing and changing how many copies of content a private swarm keeps."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Never, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
@@ -8,7 +9,7 @@ from shoal._operations.fetching import Fetching
 from shoal._operations.operation import Operation
 from shoal._replication.reports import CopiesInfo, HolderInfo, OwnCopies
 from shoal._units import format_count
-from shoal.errors import InvalidInput, NotFound, Unreachable
+from shoal.errors import InvalidInput, NotFound, ShoalError, Unreachable
 
 if TYPE_CHECKING:
     from shoal._operations.call import Call
@@ -102,6 +103,36 @@ async def wish_for_version(
             "Give --copies N to have them again."
         )
     return wishes
+
+
+def _no_copy_yet(wishes: Sequence["Wish"]) -> str:
+    contents = [wish for wish in wishes if not wish.parent] or wishes
+    more = f" and {len(contents) - 1:,} more" if contents[1:] else ""
+    return f"no other machine has a copy of {contents[0].name or contents[0].cid}{more} yet"
+
+
+async def stop_warning(replication: "Replication | None") -> str | None:
+    """What the user should know before this node stops."""
+    with suppress(ShoalError):  # Nothing may keep it from stopping.
+        if replication and (wishes := await replication.reports.only_here()):
+            return f"{_no_copy_yet(wishes)}. None is made until `shoal daemon` runs here again."
+    return None
+
+
+async def sources_to_spare(call: "Call[Never]") -> list["Cid"]:
+    """The unpinned content from which wanted copies have yet to be made, for `gc` to keep."""
+    from shoal._store.copy_pins import find_any_pin
+
+    replication, store = call.core.replication, call.core.store
+    wishes = await replication.reports.only_here() if replication else []
+    unpinned = [it for it in wishes if not await find_any_pin(store, it.cid)]
+    sizes = await store.sizes([it.cid for it in unpinned])
+    stored = [it for it, size in zip(unpinned, sizes, strict=True) if size]
+    if any(not it.parent for it in stored):
+        call.warnings.append(
+            f"{_no_copy_yet(stored)}, so its blocks stay. `shoal copies set CID 0` lets them go."
+        )
+    return [it.cid for it in stored]
 
 
 async def _roots_named(call: "Call[Never]", text: str, timeout: float) -> list["Cid"]:

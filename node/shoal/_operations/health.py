@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Never, TypedDict
 
+from shoal._operations.copies import stop_warning
 from shoal._operations.operation import Operation
 from shoal._operations.types import CheckInfo, NodeIdentity
 from shoal._platform.process import ProcessId, describe_process
@@ -149,5 +150,7 @@ class Stop(Operation[StopResult, Never], name="stop"):
     """Returns at once."""
 
     async def run(self, call: "Call[Never]") -> StopResult:
+        if warning := await stop_warning(call.core.replication):
+            call.warnings.append(warning)
         call.node.stop_requested.set()
         return {"process": describe_process() if call.node.owns_process else None}

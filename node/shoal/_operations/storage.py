@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Never, NotRequired, TypedDict
 
-from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, wish_for_pinned
+from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, sources_to_spare, wish_for_pinned
 from shoal._operations.fetching import Fetching, Reading
 from shoal._operations.operation import Operation
 from shoal._progress import Traffic
@@ -119,8 +119,8 @@ class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
             info = await call.core.replication.reports.info(removed.cid)
             if info["wanted"] and not (info["holders"] or info["offline"]):
                 call.warnings.append(
-                    "copies of it are wanted, and none is known to exist yet. `shoal gc` would "
-                    f"now delete their source. `shoal pin add {removed.cid}` keeps it."
+                    "copies of it are wanted, and none is known to exist yet. Their source is now "
+                    f"cache, and may be evicted. `shoal pin add {removed.cid}` keeps it."
                 )
         return _describe(removed)
 
@@ -154,6 +154,7 @@ class Gc(Operation[GcResult, Never], name="gc"):
 
     async def run(self, call: "Call[Never]") -> GcResult:
         in_use = [root for session in call.core.sessions.active for root in session.roots]
+        in_use += await sources_to_spare(call)
         if not self.dry_run:
             await call.core.publisher.remove_unused_caches()
             await call.core.puller.remove_unused_records()

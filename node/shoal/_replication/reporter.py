@@ -11,7 +11,7 @@ from shoal._store.interface import PinRecord
 from shoal_protocol.formats import Cid
 from shoal_protocol.replication.machines import OWN_BIT
 from shoal_protocol.replication.roots import Root
-from shoal_protocol.replication.shortage import is_unavailable
+from shoal_protocol.replication.shortage import is_only_source, is_unavailable
 from shoal_protocol.replication.wishes import Wish
 from shoal_protocol.wire import PeerId
 
@@ -60,6 +60,13 @@ class CopiesReporter:
         wisher = (await self._service.open()).wisher
         pins = (pin for pin in await self._service.copier.store.pins() if not copied_root(pin.cid))
         return [pin for pin in pins if not ((root := wisher.find(pin.cid)) and root.wanted)]
+
+    async def only_here(self) -> list[Wish]:
+        """A wish for each root whose copies can be made from no machine but this one."""
+        if not await self._service.is_in_use():
+            return []
+        view = (await self._service.open()).driver.replica.view
+        return [it.wishes[0] for it in view.roots.by_key.values() if is_only_source(view, it)]
 
     async def had_copies(self, name: str) -> bool:
         if not await self._service.is_in_use():

@@ -1,9 +1,10 @@
 """Reading a DAG in the store, to see whether it is whole and how large it is."""
 
-from collections.abc import Awaitable, Callable, Container, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Container, Sequence
 from typing import NamedTuple
 
 from shoal._dag import links as dag
+from shoal._dag.walk import batched_by_size
 from shoal._exchange.session import Session
 from shoal._files.prefetch import InOrder, Step
 from shoal._runtime import Environment
@@ -52,7 +53,7 @@ async def read_dag(
             total, missing = total + (size or 0), cid if size is None else missing
             if size and (every_block or cid.codec in LINKING_CODECS):
                 to_read.append((cid, size))
-        for cids, size in _groups(to_read):
+        for cids, size in batched_by_size(to_read, READ_BYTES):
             blocks = await store.read(cids)
             missing = next((c for c, b in zip(cids, blocks, strict=True) if b is None), missing)
             if any(cid.codec in LINKING_CODECS for cid in cids):
@@ -61,17 +62,6 @@ async def read_dag(
                     pending += children
             await on_read(size)
     return DagReading(total, missing)
-
-
-def _groups(blocks: list[tuple[Cid, int]]) -> Iterator[tuple[list[Cid], int]]:
-    group, total = [], 0
-    for cid, size in blocks:
-        group.append(cid)
-        if (total := total + size) >= READ_BYTES:
-            yield group, total
-            group, total = [], 0
-    if group:
-        yield group, total
 
 
 def _links(cids: Sequence[Cid], blocks: Sequence[Buffer | None]) -> list[tuple[Cid, list[Cid]]]:

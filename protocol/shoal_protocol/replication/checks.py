@@ -6,11 +6,18 @@ Two jobs run at most: one slow scrub, and one check that something waits for.
 import heapq
 from collections import OrderedDict
 from itertools import count
+from typing import NamedTuple
 
 from shoal_protocol.replication.actions import CheckCopy, CheckKind
 from shoal_protocol.replication.clock import NEVER, ROUNDING_SECONDS
 from shoal_protocol.replication.inventory import Copy
 from shoal_protocol.replication.view import SwarmView
+
+
+class _RunningCheck(NamedTuple):
+    copy: Copy
+    kind: CheckKind
+    began: float
 
 
 class CopyChecks:
@@ -19,8 +26,8 @@ class CopyChecks:
         self._prompt: OrderedDict[Copy, CheckKind] = OrderedDict()
         self._scrubs: list[tuple[float, int, Copy]] = []
         """A heap by `verified_at`, as that was when the entry was made."""
-        self._running: dict[bool, tuple[Copy, CheckKind, float]] = {}
-        """By whether it is the scrub. The number is when it began."""
+        self._running_prompt: _RunningCheck | None = None
+        self._running_scrub: _RunningCheck | None = None
         self._order = count()
         self.deadline = NEVER
 
@@ -39,18 +46,20 @@ class CopyChecks:
 
     def is_sound(self, copy: Copy, verified_within: float | None) -> bool:
         """Whether the copy can be confirmed. If that takes a check, it is queued first."""
-        clock, running = self._view.clock, self._running.get(False)
+        clock, running = self._view.clock, self._running_prompt
         if verified_within is not None:
             since = max(clock.awake - verified_within, clock.running_since)
-            is_being_read = running and running[:2] == (copy, CheckKind.CONFIRMATION)
+            is_being_read = (
+                running and running.copy is copy and running.kind is CheckKind.CONFIRMATION
+            )
             if copy.verified_at < since and not is_being_read:
                 self._prompt[copy] = CheckKind.CONFIRMATION
         if copy in self._prompt:
             self._prompt.move_to_end(copy, last=False)
-        return copy not in self._prompt and not (running and running[0] is copy)
+        return copy not in self._prompt and not (running and running.copy is copy)
 
     def step(self) -> None:
-        while self._prompt and False not in self._running:
+        while self._prompt and not self._running_prompt:
             copy, kind = self._prompt.popitem(last=False)
             if not self._prompt:
                 self._prompt.clear()  # Or it would keep the memory of its largest size.
@@ -58,7 +67,7 @@ class CopyChecks:
                 self._start(copy, kind)
         clock, copies = self._view.clock, self._view.inventory.copies
         self.deadline = NEVER
-        while self._scrubs and True not in self._running:
+        while self._scrubs and not self._running_scrub:
             verified_at, _, copy = self._scrubs[0]
             if (wait := verified_at + self._view.policy.scrub_every - clock.awake) > 0:
                 self.deadline = clock.now + wait + ROUNDING_SECONDS
@@ -74,7 +83,12 @@ class CopyChecks:
 
     def on_checked(self, kind: CheckKind, is_whole: bool) -> Copy | None:
         """Returns the copy if it has been found damaged."""
-        copy, _, began = self._running.pop(kind is CheckKind.SCRUB)
+        if kind is CheckKind.SCRUB:
+            ended, self._running_scrub = self._running_scrub, None
+        else:
+            ended, self._running_prompt = self._running_prompt, None
+        assert ended
+        copy, _, began = ended
         if not self._is_checkable(copy):
             return None
         if is_whole and kind is not CheckKind.PRESENCE:
@@ -86,5 +100,9 @@ class CopyChecks:
         return self._view.inventory.copies.get(copy.root) is copy and copy.is_whole
 
     def _start(self, copy: Copy, kind: CheckKind) -> None:
-        self._running[kind is CheckKind.SCRUB] = copy, kind, self._view.clock.awake
+        check = _RunningCheck(copy, kind, self._view.clock.awake)
+        if kind is CheckKind.SCRUB:
+            self._running_scrub = check
+        else:
+            self._running_prompt = check
         self._view.actions.append(CheckCopy(copy.root.key, kind))

@@ -2,6 +2,7 @@
 
 from enum import StrEnum
 
+from shoal_protocol.replication.machines import OWN_BIT
 from shoal_protocol.replication.roots import Root
 from shoal_protocol.replication.view import SwarmView
 
@@ -47,5 +48,13 @@ def is_unavailable(view: SwarmView, root: Root) -> bool:
     """Whether no copy is online, and the first is not on its way either."""
     present = view.machines.present
     if root.whole & present or (root.claimed & present and view.sources(root)):
+        return False
+    return not (root.series and view.is_superseded(root))
+
+
+def is_only_source(view: SwarmView, root: Root) -> bool:
+    """Whether the root is short, and its copies can be made from no machine but this one."""
+    elsewhere = root.whole & ~OWN_BIT & ~view.machines.lost
+    if elsewhere or not is_short(view, root) or view.sources(root) != OWN_BIT:
         return False
     return not (root.series and view.is_superseded(root))

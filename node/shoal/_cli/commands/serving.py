@@ -7,7 +7,7 @@ import click
 
 from shoal._cli import options
 from shoal._cli.options import PATH
-from shoal._cli.output import hint, note, report
+from shoal._cli.output import hint, note, report, warn
 from shoal._http.control.daemon_file import find_daemon, once_free
 from shoal._operations.add import Add
 from shoal._operations.relay import RunRelay
@@ -101,7 +101,7 @@ def stop(timeout: float) -> None:
     # A daemon that is still starting holds the repo, and does not answer yet.
     running = once_free(repo, require_free, lambda: hint("Waiting for the repo's holder."))
     if running:
-        stop_daemon(repo, running, timeout)
+        warn(stop_daemon(repo, running, timeout))
         hint("Stopped.")
     else:
         note(f"shoal: no daemon is running on {repo}.")

@@ -3,12 +3,13 @@
 import asyncio
 import heapq
 import logging
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar, TypeVarTuple, Unpack, cast
 
 from shoal._dag import links as dag
+from shoal._dag.walk import batched_by_size
 from shoal._runtime import Environment, Tasks
 from shoal._settings import Settings
 from shoal._store import pin_rules
@@ -376,7 +377,8 @@ class _DiskLease:
                 if size and cid.inline is None:
                     to_copy.append(cid)
                     sizes[cid.multihash] = size
-        for batch in _copy_batches(to_copy, sizes):
+        distinct = {cid.multihash: (cid, sizes[cid.multihash]) for cid in to_copy}
+        for batch, _ in batched_by_size(distinct.values(), BATCH_COPY_BYTES):
             found = dict(zip(batch, await self._store.read(batch), strict=True))
             await self.put([Block(cid, data) for cid, data in found.items() if data is not None])
             for cid in batch:
@@ -408,18 +410,6 @@ class _DiskLease:
             # Only log it: what is left becomes cache, and the caller has its own result to report.
             log.warning("%s", error)
         self._store._maintenance_due.set()
-
-
-def _copy_batches(cids: list[Cid], sizes: Mapping[bytes, int]) -> Iterator[list[Cid]]:
-    batch: list[Cid] = []
-    size = 0
-    for key, cid in {cid.multihash: cid for cid in cids}.items():
-        batch.append(cid)
-        if (size := size + sizes[key]) >= BATCH_COPY_BYTES:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
 
 
 def _sizes(cids: Sequence[Cid], stored: Mapping[bytes, int]) -> list[int | None]:
