@@ -227,7 +227,7 @@ def test_a_machine_retires_only_once_others_have_its_copies(swarm):
     wait_for(lambda: other.online_holders() == ids(old, other), "the offer to return")
 
     [new] = swarm.holders("new")
-    assert "It is safe to switch this one off" in shoal(old.repo, "copies", "retire").out
+    assert "It is safe to switch it off" in shoal(old.repo, "copies", "retire").out
     old.kill()
     assert other.kept(cid) == new.kept(cid) == data
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Never, TypedDict
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._operations.fetching import Fetching
 from shoal._operations.operation import Operation
-from shoal._replication.reports import CopiesInfo, HolderInfo, OwnCopies
+from shoal._replication.reports import CopiesInfo, CopiesSummary, HolderInfo, OwnCopies
 from shoal._units import format_count
 from shoal.errors import InvalidInput, NotFound, ShoalError, Unreachable
 
@@ -46,7 +46,12 @@ async def prepare_wish(call: "Call[Any]", copies: int | None, *, least: int = 1)
 
 
 async def see_through(
-    call: "Call[Any]", wishes: Sequence["Wish"], *, wait: bool, timeout: float, reread: bool = True
+    call: "Call[Any]",
+    wishes: Sequence["Wish"],
+    *,
+    wait: bool,
+    timeout: float,
+    is_version: bool = False,
 ) -> list[str]:
     """Wait until the wishes are met, or else say why they may not be. Returns the warnings."""
     if not wishes:
@@ -54,9 +59,10 @@ async def see_through(
     replication, wanted = replication_of(call), wishes[0].wanted
     warnings = []
     if wait:
-        if await replication.wait(wishes, call.progress, timeout, reread=reread) == [
-            call.core.host.id
-        ]:
+        met = await replication.wait(wishes, call.progress, timeout, is_version=is_version)
+        if met.wish.root != wishes[0].root:
+            warnings.append(f"a newer version, {met.wish.cid}, has the copies in its place.")
+        elif met.holders == [call.core.host.id]:
             warnings.append("its only copy is on this machine, since no other could take it.")
     elif not (replication.service.is_serving or await replication.hand_on()):
         warnings.append("no copy is made until `shoal daemon` runs on this repo.")
@@ -92,16 +98,19 @@ async def wish_for_pinned(
 
 
 async def wish_for_version(
-    call: "Call[Any]", name: str, published: "Publication", copies: int | None
+    call: "Call[Any]", name: str, published: "Publication", copies: int | None, *, wait: bool
 ) -> list["Wish"]:
     if (replication := call.core.replication) is None:
         return []
     wishes = await replication.carry_wish(name, published.cid, copies)
     if not wishes and copies is None and await replication.reports.had_copies(name):
-        published.warnings.append(
-            f"it gets no copies, since those of {name!r} have been withdrawn. "
-            "Give --copies N to have them again."
+        cause = (
+            f"gets no copies, since those of {name!r} have been withdrawn. "
+            "Give --copies N to have them again"
         )
+        if wait:
+            raise NotFound(f"{published.cid} is published, but {cause}, or --copies 0.")
+        published.warnings.append(f"it {cause}.")
     return wishes
 
 
@@ -135,21 +144,21 @@ async def sources_to_spare(call: "Call[Never]") -> list["Cid"]:
     return [it.cid for it in stored]
 
 
-async def _roots_named(call: "Call[Never]", text: str, timeout: float) -> list["Cid"]:
-    """A CID, any other target, or the name that `shoal copies` shows."""
+async def _root_or_name(call: "Call[Never]", text: str, timeout: float) -> "Cid | list[Wish]":
+    """For a CID or any other target, its root. For a name that `shoal copies` shows, its wishes."""
     from shoal._files.paths import parse_path
     from shoal_protocol.formats import Cid
 
     try:
         root, segments = parse_path(text)
     except InvalidInput as error:
-        if named := await replication_of(call).reports.roots_named(text.rstrip("/")):
+        if named := await replication_of(call).reports.wishes_named(text.rstrip("/")):
             return named
         raise InvalidInput(f"`shoal copies` lists no name {text[:100]!r}, and {error}") from None
     if isinstance(root, Cid) and not segments:
-        return [root]
+        return root
     async with call.core.resolver.open(text, timeout=timeout, progress=call.progress) as opened:
-        return [opened[1].cid]
+        return opened[1].cid
 
 
 class CopiesResult(TypedDict):
@@ -189,7 +198,8 @@ class ListCopies(Operation[CopiesResult, Never], name="copies", network=True):
         if self.target is None:
             infos = await replication.reports.infos(self.short, self.withdrawn, silent)
         else:
-            roots = await _roots_named(call, self.target, self.timeout)
+            found = await _root_or_name(call, self.target, self.timeout)
+            roots = [wish.cid for wish in found] if isinstance(found, list) else [found]
             infos = [await replication.reports.info(root, silent) for root in roots]
         return _result(call, infos)
 
@@ -209,14 +219,12 @@ class SetCopies(Fetching[CopiesResult, Never], name="copies/set"):
         call.progress.waiting_for = "the holders to answer"
         await replication.service.catch_up(self.timeout)
         call.progress.waiting_for = ""
-        root, *others = await _roots_named(call, self.target, self.timeout)
-        if others:
-            raise InvalidInput(
-                f"{len(others) + 1} roots are named {self.target!r}, so none was changed. "
-                f"Give one of their CIDs: {', '.join(map(str, [root, *others]))}"
-            )
+        root, *older = await self._roots(call)
         try:
             wishes = await replication.set_wanted(root, self.count, **fetch)
+            for version in older:
+                with suppress(NotFound):  # A holder has just withdrawn it.
+                    await replication.set_wanted(version, 0)
         except NotFound as error:
             if not self.count and (doubt := await replication.reports.why_out_of_date()):
                 raise Unreachable(f"cannot tell whether {root} has copies: {doubt}.") from error
@@ -228,6 +236,18 @@ class SetCopies(Fetching[CopiesResult, Never], name="copies/set"):
         if not wishes and not await replication.hand_on():
             call.warnings.append("no other member has heard of it yet.")
         return _result(call, [await replication.reports.info(root)])
+
+    async def _roots(self, call: "Call[Never]") -> list["Cid"]:
+        """A published name means its newest version or, for a withdrawal, all its versions."""
+        found = await _root_or_name(call, self.target, self.timeout)
+        if not isinstance(found, list):
+            return [found]
+        if found[1:] and not all(it.series and it.series == found[0].series for it in found):
+            raise InvalidInput(
+                f"{len(found)} roots are named {self.target!r}, so none was changed. "
+                f"Give one of their CIDs: {', '.join(str(it.cid) for it in found)}"
+            )
+        return [it.cid for it in (found[:1] if self.count else found)]
 
 
 class HoldersResult(TypedDict):
@@ -268,20 +288,25 @@ class Retire(Operation[RetireResult, Never], name="copies/retire"):
         summary = await replication.reports.summary()
         here = summary["here"] if summary else None
         if not self.cancel:
-            await self._warn_of_the_rest(call, here)
+            await self._warn_of_the_rest(call, summary)
         return {"retiring": not self.cancel, "here": here}
 
-    async def _warn_of_the_rest(self, call: "Call[Never]", here: OwnCopies | None) -> None:
+    async def _warn_of_the_rest(self, call: "Call[Never]", summary: CopiesSummary | None) -> None:
         if pins := await replication_of(call).reports.pins_without_wish():
             call.warnings.append(
                 f"this machine may be the only one to have {format_count(len(pins), 'pin')} for "
                 f"which no copies are wanted, such as {pins[0].name or pins[0].cid}. To keep one, "
                 "run `shoal copies set CID N --wait`."
             )
-        if here and here["withdrawn"]:
+        if summary and (withdrawn := summary["here"]["withdrawn"]):
             call.warnings.append(
-                f"withdrawn copies are not handed over, and {here['withdrawn']:,} are here. "
+                f"withdrawn copies are not handed over, and this machine has {withdrawn:,}. "
                 "`shoal copies --withdrawn` lists them."
+            )
+        if summary and summary["short"]:
+            call.warnings.append(
+                f"the swarm is short of copies of {format_count(summary['short'], 'root')} that "
+                "this machine does not have. `shoal copies --short` says why."
             )
 
 
@@ -293,8 +318,15 @@ class PurgeCopies(Operation[PurgeResult, Never], name="copies/purge"):
     target: str | None = None
     timeout: float = TIMEOUT_SECONDS
 
+    @property
+    def what_goes_on(self) -> str | None:
+        return "the daemon goes on dropping them. `shoal copies set CID N` keeps one that is left."
+
     async def run(self, call: "Call[Never]") -> PurgeResult:
-        replication, timeout = replication_of(call), self.timeout
+        replication = replication_of(call)
         call.progress.waiting_for = "other members to confirm that no new wish exists"
-        roots = [None] if self.target is None else await _roots_named(call, self.target, timeout)
-        return {"dropped": sum([await replication.purge(root, timeout) for root in roots])}
+        found = (
+            None if self.target is None else await _root_or_name(call, self.target, self.timeout)
+        )
+        which = found[0].name if isinstance(found, list) else found
+        return {"dropped": await replication.purge(which, self.timeout)}

@@ -10,6 +10,7 @@ from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, see_through, 
 from shoal._operations.operation import Operation
 from shoal._operations.types import Warned
 from shoal._paths import to_bytes
+from shoal.errors import ShoalError
 
 if TYPE_CHECKING:
     from shoal._operations.call import Call
@@ -92,10 +93,16 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
 
         async def result_of(published: "Publication") -> FolderPublishResult:
             waits = self.wait and not self.watch
-            wishes = await wish_for_version(call, name, published, self.copies)
-            published.warnings.extend(
-                await see_through(call, wishes, wait=waits, timeout=self.timeout, reread=False)
-            )
+            wishes = await wish_for_version(call, name, published, self.copies, wait=waits)
+            try:
+                warnings = await see_through(
+                    call, wishes, wait=self.wait, timeout=self.timeout, is_version=True
+                )
+            except ShoalError as error:
+                if not self.watch:
+                    raise
+                warnings = [str(error)]
+            published.warnings.extend(warnings)
             if waits and not wishes:
                 await wait_until_announced(call, published.cid, self.timeout)
             if not (core.host.listens or (waits and wishes)):

@@ -84,8 +84,13 @@ class Explainer:
                 "free": it.free if it.is_linked else None,
             }
 
-        found = map(info, self._machines.each(self._machines.offering))
+        found = map(info, self._machines.each(self._machines.offering | self._handing_over()))
         return sorted(found, key=lambda it: (it["name"] or "", it["id"]))
+
+    def _handing_over(self) -> int:
+        """The machines online that offer no space any more, and still have copies."""
+        machines = self._machines
+        return sum(it.bit for it in machines.each(machines.present & ~machines.offering) if it.used)
 
     def reason(self, root: Root, shortage: Shortage) -> str:
         machines = self._machines
@@ -143,7 +148,10 @@ class Explainer:
             return f"{text}, and {self._names(offline)} {verb} offline"
         if machines.members[self._view.own.id].size and not machines.offering & OWN_BIT:
             return f"{text}. This machine holds copies only while `shoal daemon` runs"
-        return f"{text}. Run `shoal daemon --offer SIZE` on more members"
+        advice = "Run `shoal daemon --offer SIZE` on more members"
+        if leaving := self._handing_over():
+            advice += f", or `shoal copies retire --cancel` on {self._names(leaving)}"
+        return f"{text}. {advice}"
 
     def _no_space(self, root: Root) -> str:
         machines = self._machines

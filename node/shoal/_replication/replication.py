@@ -11,12 +11,11 @@ from shoal._progress import ProgressState
 from shoal._replication.explain import copies_text
 from shoal._replication.reporter import CopiesReporter
 from shoal._replication.service import ReplicaService, RunningReplica
-from shoal._replication.waiting import Waiter, ask, until
+from shoal._replication.waiting import MetWish, Waiter, ask, until
 from shoal._store.copy_pins import find_any_pin
 from shoal.errors import InvalidInput, NotFound, ShoalError, Stalled, Unreachable
 from shoal_protocol.formats import Cid
 from shoal_protocol.replication.wishes import Wish
-from shoal_protocol.wire import PeerId
 
 
 class Replication:
@@ -56,7 +55,8 @@ class Replication:
             manifest = None if content.v1() == cid.v1() else cid
             pin = await find_any_pin(self.service.copier.store, content)
             wishes = running.wisher.add(content, wanted, size, pin.name if pin else "", manifest)
-        elif root and running.wisher.let_go(root, at_once=False):
+        elif unwanted := running.wisher.unwanted_copies(cid):
+            running.wisher.let_go(unwanted, at_once=False)
             wishes = []
         else:
             raise NotFound(f"no copies of {cid} are wanted. `shoal copies` lists what is.")
@@ -75,15 +75,15 @@ class Replication:
         return len((await ask(driver, peers)).reports)
 
     async def wait(
-        self, wishes: Sequence[Wish], progress: ProgressState, timeout: float, *, reread: bool
-    ) -> list[PeerId]:
-        """Returns the holders of the first wish, once all are met. See `Waiter`."""
+        self, wishes: Sequence[Wish], progress: ProgressState, timeout: float, *, is_version: bool
+    ) -> MetWish:
+        """Returns once all are met, with what became of the first. See `Waiter`."""
         driver, _, explainer, _ = await self.service.open()
         progress.total_bytes, progress.done_bytes, progress.waiting_for = None, 0, "the holders"
         waiter = Waiter(driver, explainer, progress, timeout)
         await self.service.catch_up(timeout)
-        holders = [await waiter.until_copied(wish, reread=reread) for wish in wishes]
-        return holders[0]
+        met = [await waiter.until_copied(wish, is_version=is_version) for wish in wishes]
+        return met[0]
 
     async def until_handed_over(self, progress: ProgressState, timeout: float) -> None:
         driver, _, explainer, _ = await self.service.open()
@@ -97,27 +97,32 @@ class Replication:
                 "--withdrawn` lists them. Run `shoal copies set CID N` for each; 0 lets it go."
             )
         pinned = {bytes(pin.cid.v1()) for pin in await self.service.copier.store.pins()}
-        await Waiter(driver, explainer, progress, timeout).until_handed_over(pinned)
+        waiter = Waiter(driver, explainer, progress, timeout)
+        await waiter.until_handed_over(pinned, lambda: self.service.offer.is_retiring)
 
-    async def purge(self, cid: Cid | None, timeout: float) -> int:
-        """End the grace period of a withdrawn copy here, or of all. Returns how many have gone."""
+    async def purge(self, which: Cid | str | None, timeout: float) -> int:
+        """End the grace period of withdrawn copies here: of one root, of one name, or all.
+        Returns how many have gone."""
         driver, _, _, wisher = await self.service.open()
         if not self.service.is_serving:
             raise InvalidInput("only a running node can drop copies. Start `shoal daemon`.")
         await self.service.catch_up(timeout)
-        root = wisher.find(cid) if cid else None
-        roots = wisher.let_go(root, at_once=True) if root or not cid else []
-        if cid and not roots:
-            raise InvalidInput(f"this machine has no withdrawn copy of {cid}.")
-        copies, count = driver.replica.view.inventory.copies, len(roots)
+        wisher.let_go(chosen := wisher.unwanted_copies(which), at_once=True)
+        if which is not None and not chosen:
+            raise InvalidInput(f"this machine has no withdrawn copy of {which}.")
+        inventory, roots = driver.replica.view.inventory, [copy.root for copy in chosen]
 
         def left() -> int:
-            return sum(it in copies and not it.wanted for it in roots)
+            return sum(it in inventory.copies and not it.wanted for it in roots)
 
         while before := left():
             if not await until(driver, lambda: left() < before, timeout):
-                raise Stalled(
-                    f"{copies_text(before)} will go once other members have confirmed that no new "
-                    "wish exists. Too few of them answer now."
-                )
-        return count - sum(it in copies for it in roots)
+                cause = "other members have confirmed that no new wish exists. Too few answer now"
+                if any(not it.is_pinned for old in chosen for it in inventory.later_versions(old)):
+                    cause = "a newer version, which builds on them, has been fetched"
+                raise Stalled(f"{copies_text(before)} will go once {cause}.")
+        with driver.acting() as replica:
+            for claim in replica.jobs.claims.values():
+                if claim.lacks_room:
+                    replica.jobs.end_pause(claim)
+        return sum(it not in inventory.copies for it in roots)

@@ -29,20 +29,18 @@ class CopiesReporter:
         info = running.explainer.info(root or Root(bytes(cid.v1())), silent)
         return info if root and root.key != bytes(cid.v1()) else {**info, "cid": str(cid)}
 
-    async def roots_named(self, name: str) -> list[Cid]:
-        """The wanted roots of that name or, if there are none, the last that was withdrawn."""
+    async def wishes_named(self, name: str) -> list[Wish]:
+        """One for each wanted root of that name or, if there is none, for each withdrawn root.
+        The newest versions come first."""
         driver, _, explainer, _ = await self._service.open()
 
         def named(roots: list[Root]) -> list[Wish]:
             described = map(driver.replica.view.roots.described_by, roots)
-            found = (next((it for it in each if it.name == name), None) for each in described)
-            return [wish for wish in found if wish and name]
+            found = ([it for it in each if name and it.name == name] for each in described)
+            newest = (max(each, key=lambda it: it.ordinal) for each in found if each)
+            return sorted(newest, key=lambda it: -it.ordinal)
 
-        wishes = named(explainer.wanted_roots()) or named(explainer.withdrawn_roots())
-        # Of the withdrawn versions of one name, only the newest can be meant.
-        newest = {it.series: it for it in sorted(wishes, key=lambda it: it.ordinal) if it.series}
-        standing = driver.replica.view.roots.wishes.get
-        return [it.cid for it in wishes if standing(it.id) or newest.get(it.series, it) is it]
+        return named(explainer.wanted_roots()) or named(explainer.withdrawn_roots())
 
     async def obstacle(self, wish: Wish) -> str | None:
         """Why the wish cannot be met for now, if that is known already."""
@@ -77,8 +75,8 @@ class CopiesReporter:
         """Whether the wish for this root was the last for its name, and has been withdrawn."""
         running = await self._service.open()
         root, table = running.wisher.find(cid), running.driver.replica.view.roots
-        former = table.former.get(root) if root else None
-        return bool(former and former.series and not table.newest_version(former.series))
+        former = table.former.get(root, ()) if root and not root.wishes else ()
+        return any(it.series and not table.newest_version(it.series) for it in former)
 
     async def infos(
         self, short: bool, withdrawn: bool, silent: Sequence[PeerId]

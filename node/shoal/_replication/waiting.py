@@ -7,6 +7,7 @@ only when no holder has made progress for the timeout.
 import asyncio
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 from shoal._progress import ProgressState
 from shoal._replication.driver import ReplicaDriver
@@ -14,6 +15,7 @@ from shoal._replication.explain import Explainer, copies_text
 from shoal._runtime import now
 from shoal._units import format_count, format_duration
 from shoal.errors import NoSpace, NotFound, ShoalError, Stalled, Unreachable
+from shoal_protocol.replication.machines import OWN_BIT
 from shoal_protocol.replication.queries import QueryRound
 from shoal_protocol.replication.roots import Root
 from shoal_protocol.replication.shortage import Shortage, shortage_of
@@ -23,8 +25,6 @@ from shoal_protocol.wire import PeerId
 ANSWER_SECONDS = 2.0
 FIRST_POLL_SECONDS = 0.05
 MAX_POLL_SECONDS = 0.5
-EARLY_SECONDS = 5.0
-"""A copy that was read so shortly before the wait began, as a new one is, is not read again."""
 ROOTS_AT_ONCE = 8
 DROP_SECONDS = 10.0
 BLOCKED_SECONDS = 1.5
@@ -69,6 +69,24 @@ async def ask(
     return asked
 
 
+class MetWish(NamedTuple):
+    wish: Wish
+    """The one that was waited for, or one that has taken its place."""
+    holders: list[PeerId]
+    """Those that have confirmed their copies, and the wish, as durable."""
+
+
+class _Terms(NamedTuple):
+    rereads: bool
+    """Each holder looks for every block. With this, it also reads those that it had before."""
+    accepts_newer_version: bool
+    advice: str
+    warning: str = ""
+    check: Callable[[], None] = lambda: None
+    """Called in each round. It raises if the wait has lost its purpose."""
+    counts_own_copy: bool = True
+
+
 class _Patience:
     def __init__(self, timeout: float) -> None:
         self._timeout = timeout
@@ -110,28 +128,29 @@ class Waiter:
     ) -> None:
         self._driver, self._view, self._explainer = driver, driver.replica.view, explainer
         self._progress, self._timeout = progress, timeout
-        self._began = now() - EARLY_SECONDS
+        self._began = now()
 
-    async def until_copied(self, wish: Wish, *, reread: bool) -> list[PeerId]:
-        """Returns the holders that have confirmed their copies, and this wish, as durable.
-
-        Each looks for every block first. With `reread`, it also reads those that it had before.
-        """
+    async def until_copied(self, wish: Wish, *, is_version: bool) -> MetWish:
+        """`is_version` is for `publish`, whose wait costs only what has changed, and ends as well
+        when a newer version is safe."""
         advice = "The wish stands, and is met as soon as it can be."
-        return await self._until_copied(wish, self._progress, reread, "", advice)
+        terms = _Terms(rereads=not is_version, accepts_newer_version=is_version, advice=advice)
+        return await self._until_copied(wish, self._progress, terms)
 
-    async def _until_copied(
-        self, wish: Wish, progress: ProgressState, reread: bool, warning: str, advice: str
-    ) -> list[PeerId]:
+    async def _until_copied(self, wish: Wish, progress: ProgressState, terms: _Terms) -> MetWish:
         view, patience = self._view, _Patience(self._timeout)
         while True:
-            wish = self._in_force(wish)
-            holders = [it.id for it in view.machines.each(self._online_holders())]
-            asked = await ask(self._driver, holders, wish, now() - self._began if reread else None)
+            terms.check()
+            wish = self._in_force(wish, terms)
+            counted = self._online_holders() & ~(0 if terms.counts_own_copy else OWN_BIT)
+            holders = [it.id for it in view.machines.each(counted)]
+            verified_within = now() - self._began if terms.rereads else None
+            asked = await ask(self._driver, holders, wish, verified_within)
             if asked.confirmations >= wish.wanted:
                 await self._driver.save()
                 progress.done_bytes, progress.waiting_for = progress.total_bytes or 0, ""
-                return [peer for peer, report in asked.reports.items() if report.is_confirmed]
+                reports = asked.reports.items()
+                return MetWish(wish, [peer for peer, report in reports if report.is_confirmed])
             if view.roots.wishes.get(wish.id) is None:
                 continue
             root = view.roots.by_key[wish.root]
@@ -155,22 +174,28 @@ class Waiter:
                     it.lacks_room for it in asked.reports.values()
                 ):
                     shortage = Shortage.NO_SPACE
-                what = (
-                    f"{warning}{wish.cid} has {asked.confirmations} of {copies_text(wish.wanted)}"
-                )
-                raise patience.error(shortage, what, reason, advice)
+                what = f"{wish.cid} has {asked.confirmations} of {copies_text(wish.wanted)}"
+                raise patience.error(shortage, terms.warning + what, reason, terms.advice)
             await patience.pause()
 
-    def _in_force(self, wish: Wish) -> Wish:
+    def _in_force(self, wish: Wish, terms: _Terms) -> Wish:
         """The wish itself, or one that has taken its place."""
-        roots = self._view.roots
+        view, roots = self._view, self._view.roots
+        root, newest = roots.by_key.get(wish.root), roots.newest_version(wish.series)
+        if newest and newest.ordinal > wish.ordinal and newest.root != wish.root:
+            is_withdrawn = not (root and root.wanted)
+            is_skipped = root and not (root.whole or root.claimed) and view.is_superseded(root)
+            if (is_withdrawn or is_skipped) and terms.accepts_newer_version:
+                return newest
+            if is_withdrawn or is_skipped:
+                raise NotFound(
+                    f"a newer version, {newest.cid}, is copied in place of {wish.cid}. To keep "
+                    f"both, run `shoal pin add {wish.cid} --copies {wish.wanted} --wait`."
+                )
         if roots.wishes.get(wish.id):
             return wish
-        root, newest = roots.by_key.get(wish.root), roots.newest_version(wish.series)
         if root and root.wanted >= wish.wanted:
             return max(root.wishes, key=lambda it: it.wanted)
-        if newest and newest.ordinal > wish.ordinal and not (root and root.wanted):
-            return newest
         what = "lowered" if root and root.wanted else "withdrawn"
         raise NotFound(f"the wish for copies of {wish.cid} has been {what} meanwhile.")
 
@@ -188,12 +213,26 @@ class Waiter:
         is_under_way = root.claimed & free or self._view.placement.with_room(root, free)
         return shortage not in _ERRORS or bool(is_under_way)
 
-    async def until_handed_over(self, pinned: Collection[bytes]) -> None:
+    async def until_handed_over(
+        self, pinned: Collection[bytes], is_retiring: Callable[[], bool]
+    ) -> None:
         """Returns once other machines have confirmed every wanted root that this one holds, has
         wished for, or has `pinned`."""
         view, progress = self._view, self._progress
         warning = "it is not safe to switch this machine off: "
-        advice = "It goes on handing over. `shoal copies retire --cancel` stops that."
+
+        def require_retiring() -> None:
+            if not is_retiring():
+                raise ShoalError(f"{warning}its retirement has been cancelled meanwhile.")
+
+        terms = _Terms(
+            rereads=True,
+            accepts_newer_version=True,
+            advice="It goes on handing over. `shoal copies retire --cancel` stops that.",
+            warning=warning,
+            check=require_retiring,
+            counts_own_copy=False,
+        )
         confirmed: set[Root] = set()
 
         def is_needed(root: Root) -> bool:
@@ -207,7 +246,7 @@ class Waiter:
                 )
                 with suppress(NotFound):  # Its wish has changed, so the next round looks again.
                     if wish := max(root.wishes, key=lambda it: it.wanted, default=None):
-                        await self._until_copied(wish, ProgressState(), True, warning, advice)
+                        await self._until_copied(wish, ProgressState(), terms)
                         confirmed.add(root)
                         progress.done_bytes += root.size
 
@@ -226,4 +265,5 @@ class Waiter:
                 raise failures.exceptions[0] from None
         copies = view.inventory.copies
         await until(self._driver, lambda: not any(root.wanted for root in copies), DROP_SECONDS)
+        require_retiring()
         progress.waiting_for = ""

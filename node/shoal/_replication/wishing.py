@@ -1,11 +1,13 @@
 """Which wishes a user's request makes, and which it withdraws."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 from shoal._replication.driver import ReplicaDriver
 from shoal._runtime import Environment
 from shoal.errors import InvalidInput, NoSpace
 from shoal_protocol.formats import RAW, Cid
+from shoal_protocol.replication.inventory import Copy
 from shoal_protocol.replication.roots import Root
 from shoal_protocol.replication.wishes import (
     ID_BYTES,
@@ -77,7 +79,7 @@ class Wisher:
         """For a root that has wishes, or has had one that is still remembered."""
         roots = self._roots
         standing = [*root.wishes, *roots.manifests_of(root.key)]
-        former = [it for it in roots.former.values() if root.key in (it.root, it.parent)]
+        former = [it for it in roots.withdrawn_wishes() if root.key in (it.root, it.parent)]
         # One new wish for each series, so that each goes on being carried to later versions.
         patterns = {(it.root, it.series): it for it in map(self._unless_old, standing or former)}
         content_first = sorted(patterns.values(), key=lambda it: bool(it.parent)) if wanted else []
@@ -86,26 +88,39 @@ class Wisher:
 
     def _unless_old(self, wish: Wish) -> Wish:
         """A wish for an old version must leave its series, or a holder would withdraw it."""
-        newest = self._roots.newest_version(wish.series)
-        is_old = newest and newest.ordinal > wish.ordinal
+        if not wish.series:
+            return wish
+        # A withdrawn version is newer too: it may be the next to be restored.
+        withdrawn = () if self._roots.wishes.get(wish.id) else self._roots.withdrawn_wishes()
+        known = chain(self._roots.versions(wish.series), withdrawn)
+        is_old = any(it.series == wish.series and it.ordinal > wish.ordinal for it in known)
         return wish._replace(series=b"", ordinal=0) if is_old else wish
 
     def had_copies(self, name: str) -> bool:
         """Whether a version of this name has lately had a wish."""
         series = series_of(self._view.own.id, name)
-        return any(wish.series == series for wish in self._roots.former.values())
+        return any(wish.series == series for wish in self._roots.withdrawn_wishes())
 
-    def let_go(self, root: Root | None, *, at_once: bool) -> list[Root]:
-        """Of one unwanted copy here, or with no root, of all that are withdrawn."""
-        copies = self._view.inventory.copies
-        chosen = [it for it in copies.values() if it.withdrawn_at is not None and it.is_pinned]
-        if root:
-            chosen = [copies[root]] if root in copies and not root.wanted else []
+    def let_go(self, copies: Sequence[Copy], *, at_once: bool) -> None:
+        """See `Replica.let_go`."""
         with self._driver.acting() as replica:
-            for copy in chosen:
+            for copy in copies:
                 if at_once or copy.is_orphan:
                     replica.let_go(copy, at_once=at_once)
-        return [copy.root for copy in chosen]
+
+    def unwanted_copies(self, which: Cid | str | None) -> list[Copy]:
+        """Those here of that root or that name, or else all that have been withdrawn."""
+        copies = self._view.inventory.copies
+        if isinstance(which, Cid):
+            root = self.find(which)
+            return [copies[root]] if root and root in copies and not root.wanted else []
+        withdrawn = [it for it in copies.values() if it.withdrawn_at is not None and it.is_pinned]
+        described = self._roots.described_by
+        return [
+            copy
+            for copy in withdrawn
+            if which is None or any(wish.name == which for wish in described(copy.root))
+        ]
 
     def _standing(self, key: bytes) -> Sequence[Wish]:
         root = self._roots.by_key.get(key)

@@ -26,6 +26,11 @@ class ProviderRecord:
     contact: Contact
     expiries: dict[bytes, float] = field(default_factory=dict)
     """When each key's record expires, least recently announced first."""
+    alone: "tuple[ProviderRecord]" = field(init=False, repr=False)
+    """Most keys have one provider. All of those share this tuple, which saves 48 bytes each."""
+
+    def __post_init__(self) -> None:
+        self.alone = (self,)
 
 
 class ProviderStore:
@@ -41,7 +46,7 @@ class ProviderStore:
             if not self._make_room(key, provider):
                 return False
             self._by_peer[contact.id] = provider
-            self._by_key[key] = (*self._by_key.get(key, ()), provider)
+            self._by_key[key] = self._by_key.get(key, ()) + provider.alone
             self._records += 1
         provider.contact = contact
         provider.expiries[key] = expiry

@@ -140,7 +140,7 @@ class ClaimQueue:
         self.running[root] = claim
         basis = None
         if not copy.is_pinned:
-            basis = copy.basis = self._inventory.basis_for(copy.series)
+            self._inventory.set_basis(copy, basis := self._inventory.basis_for(copy.series))
         name = next((wish.name for wish in root.wishes if wish.name), "")
         view.actions.append(FetchCopy(root.key, name, basis.root.key if basis else None))
 
@@ -193,7 +193,8 @@ class ClaimQueue:
             return
         if not copy.is_pinned:
             with inventory.changing(copy):
-                copy.charge, copy.basis = 0, None
+                inventory.set_basis(copy, None)
+                copy.charge = 0
         claim.failure = self._view.own.failure = failure
         claim.lacks_room, claim.failures = lacks_room, claim.failures + 1
         inventory.set_state(copy, CopyState.FAILED)

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 
 from shoal_protocol.replication.clock import NEVER
 from shoal_protocol.replication.machines import OWN_BIT, KnownMachine
@@ -40,6 +40,8 @@ class Copy:
     withdrawn_at: float | None = None
     """When this machine saw its last wish withdrawn, on the same clock. A copy that has neither
     this nor a wish is an *orphan*: the record of its wish was lost, so it is never dropped."""
+    is_rebased: bool = False
+    """Whether its basis only pays for the blocks of an earlier basis, and may not have them."""
 
     @property
     def state(self) -> CopyState:
@@ -66,13 +68,21 @@ class Inventory:
         self.journal: deque[bytes] = deque(maxlen=MAX_JOURNAL_ENTRIES)
         """The roots of the latest changes. The last one has the number `sequence`."""
         self._store_room = 0
-        self._unfetched = 0
+        self._unfetched = self._held_charges = 0
         self._series: dict[bytes, list[Copy]] = {}
+        self._later_versions: dict[Copy, list[Copy]] = {}
+        """The copies that rest on each basis."""
 
     @property
     def used(self) -> int:
         """The sum of all charges. It never grows beyond the offer."""
         return self._own.used
+
+    @property
+    def is_over_offer(self) -> bool:
+        """Whether the offer has been lowered below what this machine means to keep."""
+        offer = self._own.offer.size
+        return not offer or max(self._own.load, self._held_charges) > offer
 
     def set_store_room(self, room: int) -> None:
         self._store_room = room
@@ -84,10 +94,7 @@ class Inventory:
 
     def add(self, copy: Copy) -> Copy:
         self.copies[copy.root] = copy
-        before = self._load_with(copy) if copy.series else 0
-        if copy.series:
-            self._series.setdefault(copy.series, []).append(copy)
-        self._own.load += self._load_with(copy) - before
+        self._enter_series(copy)
         self._count_charge(copy, 1)
         return copy
 
@@ -96,32 +103,63 @@ class Inventory:
         self._count_charge(copy, -1)
         self._roots.unsaved_roots[copy.root.key] = None
         del self.copies[copy.root]
-        if copy.series:
-            versions = self._series[copy.series]
-            versions.remove(copy)
-            self._pass_charge_on(copy)
-            if not versions:
-                del self._series[copy.series]
+        self._leave_series(copy)
+        self._pass_charge_on(copy)
+        if basis := copy.basis:
+            self.set_basis(copy, None)
+            self._cap_charge(basis)
 
     def _pass_charge_on(self, basis: Copy) -> None:
         """One later version pays for the blocks of a basis that goes, and the others rest on it."""
         if not (later := self.later_versions(basis)):
             return
         heir, *others = later
-        with self.changing(heir):
-            heir.charge, heir.basis = heir.charge + basis.charge, basis.basis
-            if not others:
-                heir.charge = min(heir.size, heir.charge)
         for other in others:
             with self.changing(other):
-                other.basis = heir
+                self.set_basis(other, heir)
+                other.is_rebased = True
+        with self.changing(heir):
+            self.set_basis(heir, basis.basis)
+            heir.charge += basis.charge
+            heir.is_rebased = basis.is_rebased
+        self._cap_charge(heir)
+        self._roots.changed[heir.root] = None
 
-    def join_series(self, copy: Copy, series: bytes) -> None:
-        """The content was here before it was known to be a version."""
-        with self.changing(copy):
-            self._own.load -= self._load_with_series(series)
-            copy.series = series
-            self._series.setdefault(series, []).append(copy)
+    def _cap_charge(self, copy: Copy) -> None:
+        """A copy pays for no more than its size, unless it pays for another's blocks too."""
+        if copy.charge > copy.size and not any(it.is_rebased for it in self.later_versions(copy)):
+            with self.changing(copy):
+                copy.charge = copy.size
+
+    def set_basis(self, copy: Copy, basis: Copy | None) -> None:
+        if copy.basis:
+            self._later_versions[copy.basis].remove(copy)
+            if not self._later_versions[copy.basis]:
+                del self._later_versions[copy.basis]
+        copy.basis = basis
+        if basis:
+            self._later_versions.setdefault(basis, []).append(copy)
+
+    def move_to_series(self, copy: Copy, series: bytes) -> None:
+        """The content was here before it was known to be a version of that name."""
+        self._leave_series(copy)
+        copy.series = series
+        self._enter_series(copy)
+        self._roots.unsaved_roots[copy.root.key] = None
+
+    def _enter_series(self, copy: Copy) -> None:
+        before = self._load_with_series(copy.series)
+        if copy.series:
+            self._series.setdefault(copy.series, []).append(copy)
+        self._own.load += self._load_with(copy) - before
+
+    def _leave_series(self, copy: Copy) -> None:
+        before = self._load_with(copy)
+        if copy.series:
+            self._series[copy.series].remove(copy)
+            if not self._series[copy.series]:
+                del self._series[copy.series]
+        self._own.load += self._load_with_series(copy.series) - before
 
     def order_versions(self) -> None:
         """After loading: oldest first, as they were stored."""
@@ -155,18 +193,24 @@ class Inventory:
         growth = max(0, size - self._load_with_series(series))
         if not own.offer.size or own.load + growth > own.offer.size:
             return False
-        return bool(root.spare & OWN_BIT) or self.first_charge(size, series) <= own.free
+        if copy and copy.state is CopyState.SPARE:
+            return self._held_charges + copy.charge <= own.offer.size
+        return self.first_charge(size, series) <= own.free
 
     def first_charge(self, size: int, series: bytes) -> int:
         """The least that a new copy can take. Its fetch finds out the rest."""
         return max(0, size - basis.size) if (basis := self.basis_for(series)) else size
 
     def basis_for(self, series: bytes) -> Copy | None:
-        """The version that was most recently stored here, if any is whole."""
-        return next((it for it in reversed(self._series.get(series, ())) if it.is_whole), None)
+        """The newest wanted version that is whole here, or else the one that was stored last."""
+        if not (versions := self._series.get(series)):
+            return None
+        wanted = (self._roots.by_key[wish.root] for wish in reversed(self._roots.versions(series)))
+        candidates = chain(map(self.copies.get, wanted), reversed(versions))
+        return next((it for it in candidates if it and it.is_whole), None)
 
     def later_versions(self, basis: Copy) -> list[Copy]:
-        return [it for it in self._series.get(basis.series, ()) if it.basis is basis]
+        return list(self._later_versions.get(basis, ()))
 
     def changes_since(self, sequence: int) -> list[bytes] | None:
         """None if they are no longer remembered."""
@@ -185,4 +229,6 @@ class Inventory:
         self._own.used += sign * copy.charge
         if not copy.is_pinned:
             self._unfetched += sign * copy.charge
+        elif copy.root.held & OWN_BIT:
+            self._held_charges += sign * copy.charge
         self.update_free()

@@ -118,7 +118,9 @@ class CopyPlacement:
         return reduce(or_, (other.held for other in self._other_versions(root)), 0)
 
     def _room_test(self, root: Root) -> Callable[[KnownMachine], bool]:
-        versions, own = self._other_versions(root), self._machines.own
+        # Content that has two names counts in only one of their series.
+        versions = [it for it in self._other_versions(root) if it.series == root.series]
+        own = self._machines.own
 
         def has_room(machine: KnownMachine) -> bool:
             if machine is own:

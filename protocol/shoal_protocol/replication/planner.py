@@ -165,7 +165,7 @@ class CopyPlanner:
 
     def _claim_stands(self, claim: Claim) -> bool:
         view, root = self._view, claim.copy.root
-        if not root.wanted or view.own.load > view.own.offer.size or not view.own.offer.size:
+        if not root.wanted or self._inventory.is_over_offer:
             return False
         is_untouched = not (root.whole or claim.is_running or root.claimed != OWN_BIT)
         if root.series and is_untouched and view.is_superseded(root):
@@ -177,9 +177,8 @@ class CopyPlanner:
         return bool(view.placement.prevailing_claims(root, keepers, claims, places) & OWN_BIT)
 
     def _plan_held(self, copy: Copy) -> None:
-        view, root, own = self._view, copy.root, self._view.own
-        is_over_offer = own.load > own.offer.size or not own.offer.size
-        if not root.wanted or is_over_offer or self._is_surplus(root):
+        view, root = self._view, copy.root
+        if not root.wanted or self._inventory.is_over_offer or self._is_surplus(root):
             self._inventory.set_state(copy, CopyState.SPARE)
         elif root.series and (root.held & self._machines.present).bit_count() >= root.wanted:
             for series in dict.fromkeys(wish.series for wish in root.wishes if wish.series):

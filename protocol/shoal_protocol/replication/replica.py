@@ -281,6 +281,8 @@ class Replica:
         claim = self.jobs.running[root := self.root(key)]
         if claim.is_move and not claim.is_cancelled:
             self._balancer.pause()
+        if claim.copy.basis and not claim.is_cancelled:
+            self._checks.suspect(claim.copy.basis)  # A block that they share may be missing.
         self.jobs.on_failed(root, failure, lacks_room)
         self._balancer.wake()
 

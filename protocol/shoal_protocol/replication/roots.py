@@ -6,7 +6,7 @@ A set of machines is an integer with one bit for each (`MachineTable` gives them
 
 import hashlib
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from functools import lru_cache
 
@@ -88,8 +88,9 @@ class RootTable:
         """The bytes that all wanted copies come to."""
         self.hearsay: dict[Root, int] = {}
         """The machines out of reach that hold a root, as another member has vouched."""
-        self.former: dict[Root, Wish] = {}
-        """The last wish for a root that has none now. It names the root, and can be restored."""
+        self.former: dict[Root, tuple[Wish, ...]] = {}
+        """A root's last withdrawn wish of each series, counting "none" as a series, unless one of
+        that series stands. They name the root, and a withdrawal is undone by making them again."""
         self.changed: OrderedDict[Root, None] = OrderedDict()
         """The roots that the planner has yet to look at."""
         self.unsaved_roots: dict[bytes, None] = {}
@@ -130,8 +131,12 @@ class RootTable:
         return max(versions, key=lambda it: (it.ordinal, it.id), default=None)
 
     def described_by(self, root: Root) -> tuple[Wish, ...]:
-        """Its wishes or, if it has none, the last that it had."""
-        return root.wishes or ((former,) if (former := self.former.get(root)) else ())
+        """Its wishes or, if it has none, those that it had."""
+        return root.wishes or self.former.get(root, ())
+
+    def withdrawn_wishes(self) -> Iterator[Wish]:
+        """The former wishes of the roots that have none now."""
+        return (it for root, wishes in self.former.items() if not root.wishes for it in wishes)
 
     def manifests_of(self, key: bytes) -> list[Wish]:
         return list(self._manifests.get(key, {}).values())
@@ -144,8 +149,8 @@ class RootTable:
             return None
         root = self.ensure(wish.root)
         self._set_wishes(root, (*root.wishes, wish))
-        if self.former.pop(root, None):
-            self.unsaved_roots[root.key] = None
+        if root in self.former:
+            self._set_former(root, wish.series, None)
         self.unsaved_wishes[wish.id] = wish
         for index, key in ((self._series, wish.series), (self._manifests, wish.parent)):
             if key:
@@ -162,15 +167,20 @@ class RootTable:
             return None
         root = self.by_key[wish.root]
         self._set_wishes(root, tuple(it for it in root.wishes if it.id != wish_id))
-        if not root.wishes:
-            self.former[root] = wish
-            self.unsaved_roots[root.key] = None
+        if all(it.series != wish.series for it in root.wishes):
+            self._set_former(root, wish.series, wish)
         for index, key in ((self._series, wish.series), (self._manifests, wish.parent)):
             if key:
                 del index[key][wish_id]
                 if not index[key]:
                     del index[key]
         return root
+
+    def _set_former(self, root: Root, series: bytes, wish: Wish | None) -> None:
+        others = tuple(it for it in self.former.pop(root, ()) if it.series != series)
+        if former := (wish, *others) if wish else others:
+            self.former[root] = former
+        self.unsaved_roots[root.key] = None
 
     def _set_wishes(self, root: Root, wishes: tuple[Wish, ...]) -> None:
         self.demand -= root.wanted * root.size

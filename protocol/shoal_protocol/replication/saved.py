@@ -46,13 +46,14 @@ _Copy = schema.define(
     basis=(4, "bytes"),
     verified_at=(5, "double"),
     withdrawn_at=(6, "double"),
+    is_rebased=(7, "bool"),
 )
 _Root = schema.define(
     "SavedCopiesRoot",
     held=(1, "bytes"),
     spare=(2, "bytes"),
     copy=(3, _Copy),
-    former=(4, WishFields),
+    former=(4, schema.Repeated(WishFields)),
 )
 
 
@@ -113,12 +114,11 @@ class SavedReplica:
         if root is None:
             return None
         row = _Root(held=_bits(root.held), spare=_bits(root.spare))
-        if former := self._view.roots.former.get(root):
-            row.former.CopyFrom(former.fields())
+        row.former.extend(wish.fields() for wish in self._view.roots.former.get(root, ()))
         if (copy := self._view.inventory.copies.get(root)) and copy.is_pinned:
             row.copy.size, row.copy.charge, row.copy.series = copy.size, copy.charge, copy.series
             row.copy.basis = copy.basis.root.key if copy.basis else b""
-            row.copy.verified_at = copy.verified_at
+            row.copy.verified_at, row.copy.is_rebased = copy.verified_at, copy.is_rebased
             if copy.withdrawn_at is not None:
                 row.copy.withdrawn_at = copy.withdrawn_at
         return schema.serialize(row) if root.whole or row.HasField("copy") else None
@@ -167,14 +167,15 @@ class SavedReplica:
                 machine.digest ^= holding_hash(root.key, root.state_at(machine.bit))
         except KeyError:
             raise FormatError("a copy is on an unknown machine") from None
-        if saved.HasField("former"):
-            self._view.roots.former[root] = read_wish(saved.former)
+        if saved.former:
+            self._view.roots.former[root] = tuple(map(read_wish, saved.former))
         if saved.HasField("copy"):
             it = saved.copy
             withdrawn_at = it.withdrawn_at if it.HasField("withdrawn_at") else None
             copy = Copy(
                 root, it.size, it.charge, it.series, None, True, it.verified_at, withdrawn_at
             )
+            copy.is_rebased = it.is_rebased
             self._view.inventory.add(copy)
             if it.basis:
                 self._bases[copy] = it.basis
@@ -185,7 +186,7 @@ class SavedReplica:
         """`pinned` has the size of each copy that the store keeps. The store is always right."""
         view, inventory = self._view, self._view.inventory
         for copy, key in self._bases.items():
-            copy.basis = inventory.copies.get(view.roots.ensure(key))
+            inventory.set_basis(copy, inventory.copies.get(view.roots.ensure(key)))
         self._bases = {}
         inventory.order_versions()
         for copy in [it for it in inventory.copies.values() if it.root.key not in pinned]:

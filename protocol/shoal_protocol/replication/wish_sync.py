@@ -79,8 +79,8 @@ class WishSync:
             if bool(root.wanted) != (copy.withdrawn_at is None):
                 with inventory.changing(copy):
                     copy.withdrawn_at = None if root.wanted else view.clock.awake
-            if root.series and not copy.series:
-                inventory.join_series(copy, root.series)
+            if root.series and root.series != copy.series:
+                inventory.move_to_series(copy, root.series)
         # Whether a version is superseded changes without any change to its own wish.
         newest += map(table.newest_version, series)
         table.touch(table.by_key[wish.root] for wish in newest if wish)

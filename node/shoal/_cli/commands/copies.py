@@ -129,7 +129,7 @@ def copies_retire(cancel: bool, timeout: float) -> None:
       shoal copies retire && shoal stop
     """
     done = run(Retire(cancel, timeout))
-    safe = "Every wanted copy is on other machines. It is safe to switch this one off."
+    safe = "No wanted copy depends on this machine. It is safe to switch it off."
     report(done, ["This machine holds copies again, if it offers space." if cancel else safe])
 
 
@@ -148,6 +148,8 @@ def copies_purge(target: str | None, timeout: float) -> None:
     """
     done = run(PurgeCopies(target and from_local(target), timeout))
     report(done, [f"Dropped {format_count(done['dropped'], 'root')}."])
+    if not done["dropped"]:
+        hint("This drops only the copies on this machine. Run it on each holder.")
 
 
 def _report(listed: CopiesResult) -> None:
