@@ -5,7 +5,8 @@ from contextlib import closing
 
 import pytest
 
-from shoal_simnet._real.process import wait_for
+from shoal_simnet._real.process import started, wait_for
+from shoal_simnet._real.shoal import VersionsProcess
 from tests.support.command import shoal
 from tests.support.holders import MB, HolderSwarm, content, ids, wait_for_holders
 from tests.support.storage import disk_use, pack_bytes
@@ -212,6 +213,20 @@ def test_versions_carry_the_wish_move_only_the_change_and_are_let_go_once_replac
     assert leaves.kept(f"{second}/notes/a") is None
     leaves.run("get", third, "-o", tmp_path / "out")
     assert read_tree(tmp_path / "out") == read_tree(folder)
+
+
+def test_a_watch_that_waits_prints_a_version_once_it_has_its_copies(swarm, tmp_path):
+    author, [holder] = swarm.start("author"), swarm.holders("a", "--download-limit=4MB")
+    folder = write_tree(tmp_path / "data", TREE)
+    with started(
+        VersionsProcess(author, "publish", folder, "--watch", "--copies=1", "--wait")
+    ) as watch:
+        assert holder.here()["count"] == 1
+        holder.stop()
+        (folder / "notes/a").write_bytes(b"changed")
+        wait_for(lambda: len(author.copies()) == 2, "the next version")
+        wait_for(lambda: "has 0 of 1 copy" in watch.log(), "the warning")
+        assert watch.running
 
 
 def test_a_machine_retires_only_once_others_have_its_copies(swarm):

@@ -127,9 +127,15 @@ async def test_python_asks_for_copies_follows_them_and_can_stop_waiting(member):
         await node.set_copies(await node.add(b"never wanted"), 0)
     with pytest.raises(Unreachable, match="not safe"):
         await node.retire()
-    assert [it.name for it in await node.holders()] == ["slow"]
+    assert [(it.name, it.offer > 0) for it in await node.holders()] == [
+        ("py", False),
+        ("slow", True),
+    ]
     await node.retire(cancel=True)
-    assert [it.name for it in await node.holders()] == ["py", "slow"]
+    assert [(it.name, it.offer > 0) for it in await node.holders()] == [
+        ("py", True),
+        ("slow", True),
+    ]
 
 
 def metrics_of(node):

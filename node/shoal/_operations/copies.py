@@ -261,8 +261,7 @@ class ListHolders(Operation[HoldersResult, Never], name="copies/holders", networ
         replication = replication_of(call)
         call.progress.waiting_for = "the holders to answer"
         await replication.service.catch_up(self.timeout)
-        summary = await replication.reports.summary()
-        return {"holders": summary["holders"] if summary else []}
+        return {"holders": await replication.reports.holders()}
 
 
 class RetireResult(TypedDict):

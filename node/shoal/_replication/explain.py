@@ -71,7 +71,7 @@ class Explainer:
             "reason": reason,
         }
 
-    def holders(self) -> list[HolderInfo]:
+    def holders(self, *, with_former: bool = False) -> list[HolderInfo]:
         def info(it: KnownMachine) -> HolderInfo:
             return {
                 "id": str(it.id),
@@ -84,10 +84,11 @@ class Explainer:
                 "free": it.free if it.is_linked else None,
             }
 
-        found = map(info, self._machines.each(self._machines.offering | self._handing_over()))
+        listed = self._machines.offering | (self._former_holders() if with_former else 0)
+        found = map(info, self._machines.each(listed))
         return sorted(found, key=lambda it: (it["name"] or "", it["id"]))
 
-    def _handing_over(self) -> int:
+    def _former_holders(self) -> int:
         """The machines online that offer no space any more, and still have copies."""
         machines = self._machines
         return sum(it.bit for it in machines.each(machines.present & ~machines.offering) if it.used)
@@ -149,7 +150,7 @@ class Explainer:
         if machines.members[self._view.own.id].size and not machines.offering & OWN_BIT:
             return f"{text}. This machine holds copies only while `shoal daemon` runs"
         advice = "Run `shoal daemon --offer SIZE` on more members"
-        if leaving := self._handing_over():
+        if leaving := self._former_holders():
             advice += f", or `shoal copies retire --cancel` on {self._names(leaving)}"
         return f"{text}. {advice}"
 

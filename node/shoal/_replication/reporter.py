@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Sequence
 
 from shoal._replication.driver import ReplicaDriver
-from shoal._replication.reports import CopiesInfo, CopiesSummary, OwnCopies
+from shoal._replication.reports import CopiesInfo, CopiesSummary, HolderInfo, OwnCopies
 from shoal._replication.service import ReplicaService
 from shoal._store.copy_pins import copied_root
 from shoal._store.interface import PinRecord
@@ -90,6 +90,10 @@ class CopiesReporter:
             if number % 1000 == 0:
                 await asyncio.sleep(0)
         return infos
+
+    async def holders(self) -> list[HolderInfo]:
+        """With the machines that offer no space any more, and still have copies."""
+        return (await self._service.open()).explainer.holders(with_former=True)
 
     async def summary(self) -> CopiesSummary | None:
         """None if the swarm has no holder and no wish."""

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from shoal._operations.copies import ListCopies, PurgeCopies, Retire
+from shoal._operations.copies import ListCopies, ListHolders, PurgeCopies, Retire
 from shoal._progress import ProgressState
 from shoal.errors import InvalidInput, NoSpace, NotFound, ShoalError, Stalled, Unreachable
 from shoal_protocol.formats import RAW, Block, Cid, dagcbor, multihash
@@ -18,7 +18,6 @@ from tests.support.simulated_holders import (
     add,
     copies_on,
     set_copies,
-    summary_of,
     swarm,
 )
 from tests.support.swarms import HOUR, simulated
@@ -189,7 +188,10 @@ async def test_a_retirement_that_is_cancelled_is_not_called_safe(sim):
     await asyncio.sleep(10)
     retiring = asyncio.create_task(perform(holder, Retire()))
     await asyncio.sleep(5)
-    assert len((await summary_of(author))["holders"]) == 2
+    assert sorted(it["offer"] for it in (await perform(author, ListHolders()))["holders"]) == [
+        0,
+        10 * MB,
+    ]
     await perform(holder, Retire(cancel=True))
     with pytest.raises(ShoalError, match=r"not safe .* cancelled"):
         await retiring
