@@ -123,10 +123,10 @@ def test_the_only_source_of_wanted_copies_says_so_when_it_stops_and_gc_keeps_it(
     author, data = swarm.start("author"), content(MB)
     (tmp_path / "results").write_bytes(data)
     cid = author.json("add", tmp_path / "results", "--copies", 1)["cid"]
-    assert "may be evicted" in shoal(author.repo, "pin", "rm", cid).err
-    assert "its blocks stay" in shoal(author.repo, "gc").err
     assert "no other machine has a copy of results yet" in shoal(author.repo, "stop").err
     assert "no other machine has a copy of results yet" in author.log()
+    assert "may be evicted" in shoal(author.repo, "pin", "rm", cid).err
+    assert "its blocks stay" in shoal(author.repo, "gc").err
     author.start()
     holder = swarm.start("holder", "--offer=10MB")
     wait_for_holders(author, cid, holder)
@@ -226,7 +226,9 @@ def test_a_watch_that_waits_prints_a_version_once_it_has_its_copies(swarm, tmp_p
         (folder / "notes/a").write_bytes(b"changed")
         wait_for(lambda: len(author.copies()) == 2, "the next version")
         wait_for(lambda: "has 0 of 1 copy" in watch.log(), "the warning")
-        assert watch.running
+        author.run("copies", "set", "data", 2)
+        (folder / "notes/a").write_bytes(b"changed again")
+        wait_for(lambda: "has 0 of 2 copies" in watch.log(), "the new count to be carried on")
 
 
 def test_a_machine_retires_only_once_others_have_its_copies(swarm):

@@ -1,8 +1,8 @@
 """Showing and changing how many copies of content a private swarm keeps."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, Never, TypedDict
+from typing import TYPE_CHECKING, Any, Never, TypedDict, TypeVar
 
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._operations.fetching import Fetching
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from shoal._versions.publishing.publisher import Publication
     from shoal_protocol.formats import Cid
     from shoal_protocol.replication.wishes import Wish
+
+T = TypeVar("T")
 
 WISH_MAY_STAND = "if the wish for copies had been made, it stands. `shoal copies` lists it."
 
@@ -115,7 +117,7 @@ async def wish_for_version(
 
 
 def _no_copy_yet(wishes: Sequence["Wish"]) -> str:
-    contents = [wish for wish in wishes if not wish.parent] or wishes
+    contents = list({it.root: it for it in wishes if not it.parent}.values()) or wishes
     more = f" and {len(contents) - 1:,} more" if contents[1:] else ""
     return f"no other machine has a copy of {contents[0].name or contents[0].cid}{more} yet"
 
@@ -123,18 +125,19 @@ def _no_copy_yet(wishes: Sequence["Wish"]) -> str:
 async def stop_warning(replication: "Replication | None") -> str | None:
     """What the user should know before this node stops."""
     with suppress(ShoalError):  # Nothing may keep it from stopping.
-        if replication and (wishes := await replication.reports.only_here()):
+        if replication and (wishes := await replication.reports.uncopied(pinned=True)):
             return f"{_no_copy_yet(wishes)}. None is made until `shoal daemon` runs here again."
     return None
 
 
 async def sources_to_spare(call: "Call[Never]") -> list["Cid"]:
-    """The unpinned content from which wanted copies have yet to be made, for `gc` to keep."""
-    from shoal._store.copy_pins import find_any_pin
+    """For `gc` to keep: unpinned content for which this node wished copies that are yet to be made.
 
+    What a holder has fetched of another member's wish is only a part, and may go.
+    """
     replication, store = call.core.replication, call.core.store
-    wishes = await replication.reports.only_here() if replication else []
-    unpinned = [it for it in wishes if not await find_any_pin(store, it.cid)]
+    wishes = await replication.reports.uncopied(pinned=False) if replication else []
+    unpinned = [it for it in wishes if it.author == call.core.host.id]
     sizes = await store.sizes([it.cid for it in unpinned])
     stored = [it for it, size in zip(unpinned, sizes, strict=True) if size]
     if any(not it.parent for it in stored):
@@ -144,15 +147,17 @@ async def sources_to_spare(call: "Call[Never]") -> list["Cid"]:
     return [it.cid for it in stored]
 
 
-async def _root_or_name(call: "Call[Never]", text: str, timeout: float) -> "Cid | list[Wish]":
-    """For a CID or any other target, its root. For a name that `shoal copies` shows, its wishes."""
+async def _resolve(
+    call: "Call[Never]", text: str, timeout: float, look_up: Callable[[str], Awaitable[T | None]]
+) -> "Cid | T":
+    """The root of a CID or any other target. Other text is a name, and goes to `look_up`."""
     from shoal._files.paths import parse_path
     from shoal_protocol.formats import Cid
 
     try:
         root, segments = parse_path(text)
     except InvalidInput as error:
-        if named := await replication_of(call).reports.wishes_named(text.rstrip("/")):
+        if named := await look_up(text.rstrip("/")):
             return named
         raise InvalidInput(f"`shoal copies` lists no name {text[:100]!r}, and {error}") from None
     if isinstance(root, Cid) and not segments:
@@ -198,8 +203,8 @@ class ListCopies(Operation[CopiesResult, Never], name="copies", network=True):
         if self.target is None:
             infos = await replication.reports.infos(self.short, self.withdrawn, silent)
         else:
-            found = await _root_or_name(call, self.target, self.timeout)
-            roots = [wish.cid for wish in found] if isinstance(found, list) else [found]
+            found = await _resolve(call, self.target, self.timeout, replication.reports.roots_named)
+            roots = found if isinstance(found, list) else [found]
             infos = [await replication.reports.info(root, silent) for root in roots]
         return _result(call, infos)
 
@@ -214,40 +219,35 @@ class SetCopies(Fetching[CopiesResult, Never], name="copies/set"):
         return WISH_MAY_STAND if self.wait else None
 
     async def run(self, call: "Call[Never]") -> CopiesResult:
+        from shoal._replication.names import PublishedName
+
         await prepare_wish(call, self.count, least=0)
         replication, fetch = replication_of(call), await self.fetch_options(call)
+        reports = replication.reports
         call.progress.waiting_for = "the holders to answer"
         await replication.service.catch_up(self.timeout)
         call.progress.waiting_for = ""
-        root, *older = await self._roots(call)
+        target = await _resolve(call, self.target, self.timeout, reports.meaning_of)
         try:
-            wishes = await replication.set_wanted(root, self.count, **fetch)
-            for version in older:
-                with suppress(NotFound):  # A holder has just withdrawn it.
-                    await replication.set_wanted(version, 0)
+            if isinstance(target, PublishedName):
+                roots, wishes = await replication.set_versions(target, self.count)
+                wishes = wishes[:1]  # The older versions are let go once this one is safe.
+            else:
+                roots, wishes = [target], await replication.set_wanted(target, self.count, **fetch)
         except NotFound as error:
-            if not self.count and (doubt := await replication.reports.why_out_of_date()):
-                raise Unreachable(f"cannot tell whether {root} has copies: {doubt}.") from error
+            if not self.count and (doubt := await reports.why_out_of_date()):
+                raise Unreachable(f"cannot tell whether {target} has copies: {doubt}.") from error
             raise
         call.warn_if_excluded()
         call.warnings += await see_through(call, wishes, wait=self.wait, timeout=self.timeout)
-        if await replication.reports.ends_versions(root):
+        if not self.count and await reports.ends_versions(roots[0]):
             call.warnings.append("later versions get no copies either, until `publish --copies N`.")
         if not wishes and not await replication.hand_on():
             call.warnings.append("no other member has heard of it yet.")
-        return _result(call, [await replication.reports.info(root)])
-
-    async def _roots(self, call: "Call[Never]") -> list["Cid"]:
-        """A published name means its newest version or, for a withdrawal, all its versions."""
-        found = await _root_or_name(call, self.target, self.timeout)
-        if not isinstance(found, list):
-            return [found]
-        if found[1:] and not all(it.series and it.series == found[0].series for it in found):
-            raise InvalidInput(
-                f"{len(found)} roots are named {self.target!r}, so none was changed. "
-                f"Give one of their CIDs: {', '.join(str(it.cid) for it in found)}"
-            )
-        return [it.cid for it in (found[:1] if self.count else found)]
+        infos = [await reports.info(root) for root in (roots[:1] if self.count else roots)]
+        for cid in [it["cid"] for it in infos if it["wanted"] and not self.count]:
+            call.warnings.append(f"another wish keeps {cid}. `shoal copies set {cid} 0` ends it.")
+        return _result(call, infos)
 
 
 class HoldersResult(TypedDict):
@@ -324,8 +324,8 @@ class PurgeCopies(Operation[PurgeResult, Never], name="copies/purge"):
     async def run(self, call: "Call[Never]") -> PurgeResult:
         replication = replication_of(call)
         call.progress.waiting_for = "other members to confirm that no new wish exists"
-        found = (
-            None if self.target is None else await _root_or_name(call, self.target, self.timeout)
-        )
-        which = found[0].name if isinstance(found, list) else found
+        await replication.service.catch_up(self.timeout)
+        which = None
+        if self.target is not None:
+            which = await _resolve(call, self.target, self.timeout, replication.reports.meaning_of)
         return {"dropped": await replication.purge(which, self.timeout)}

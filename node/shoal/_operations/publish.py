@@ -90,10 +90,21 @@ class Publish(Operation[FolderPublishResult, PublishEvent], name="publish"):
             require_listening(call)
         await prepare_wish(call, self.copies, least=0)
         call.progress.label = name
+        # Only the first version is given the count, so that a later `copies set` is not undone.
+        copies = self.copies
+        if (
+            copies
+            and self.resumed
+            and core.replication
+            and await core.replication.reports.has_versions(name)
+        ):
+            copies = None
 
         async def result_of(published: "Publication") -> FolderPublishResult:
+            nonlocal copies
             waits = self.wait and not self.watch
-            wishes = await wish_for_version(call, name, published, self.copies, wait=waits)
+            wishes = await wish_for_version(call, name, published, copies, wait=waits)
+            copies = None
             try:
                 warnings = await see_through(
                     call, wishes, wait=self.wait, timeout=self.timeout, is_version=True

@@ -9,6 +9,7 @@ from typing import Unpack
 from shoal._exchange.session_state import FetchOptions
 from shoal._progress import ProgressState
 from shoal._replication.explain import copies_text
+from shoal._replication.names import PublishedName
 from shoal._replication.reporter import CopiesReporter
 from shoal._replication.service import ReplicaService, RunningReplica
 from shoal._replication.waiting import MetWish, Waiter, ask, until
@@ -62,6 +63,15 @@ class Replication:
             raise NotFound(f"no copies of {cid} are wanted. `shoal copies` lists what is.")
         return await self._spread(running, wishes)
 
+    async def set_versions(self, name: PublishedName, wanted: int) -> tuple[list[Cid], list[Wish]]:
+        """Returns the roots whose wishes have changed, and the new wishes, each newest first."""
+        running = await self.service.open()
+        standing = running.driver.replica.view.roots.versions(name.series)
+        if not (wanted or standing):
+            raise NotFound(f"no copies of {name} are wanted. `shoal copies` lists what is.")
+        wishes = running.wisher.change_versions(name.series, wanted)
+        return [it.cid for it in wishes or standing[::-1]], await self._spread(running, wishes)
+
     async def _spread(self, running: RunningReplica, wishes: list[Wish]) -> list[Wish]:
         await running.driver.save()
         if running.links:
@@ -100,13 +110,12 @@ class Replication:
         waiter = Waiter(driver, explainer, progress, timeout)
         await waiter.until_handed_over(pinned, lambda: self.service.offer.is_retiring)
 
-    async def purge(self, which: Cid | str | None, timeout: float) -> int:
+    async def purge(self, which: Cid | PublishedName | None, timeout: float) -> int:
         """End the grace period of withdrawn copies here: of one root, of one name, or all.
-        Returns how many have gone."""
+        Returns how many have gone. Call `catch_up` first."""
         driver, _, _, wisher = await self.service.open()
         if not self.service.is_serving:
             raise InvalidInput("only a running node can drop copies. Start `shoal daemon`.")
-        await self.service.catch_up(timeout)
         wisher.let_go(chosen := wisher.unwanted_copies(which), at_once=True)
         if which is not None and not chosen:
             raise InvalidInput(f"this machine has no withdrawn copy of {which}.")

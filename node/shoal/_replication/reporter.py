@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Sequence
 
+from shoal._replication import names
 from shoal._replication.driver import ReplicaDriver
 from shoal._replication.reports import CopiesInfo, CopiesSummary, HolderInfo, OwnCopies
 from shoal._replication.service import ReplicaService
@@ -11,8 +12,8 @@ from shoal._store.interface import PinRecord
 from shoal_protocol.formats import Cid
 from shoal_protocol.replication.machines import OWN_BIT
 from shoal_protocol.replication.roots import Root
-from shoal_protocol.replication.shortage import is_only_source, is_unavailable
-from shoal_protocol.replication.wishes import Wish
+from shoal_protocol.replication.shortage import has_no_copy_elsewhere, is_unavailable
+from shoal_protocol.replication.wishes import Wish, series_of
 from shoal_protocol.wire import PeerId
 
 SHORTEST_SHOWN = 10
@@ -29,18 +30,11 @@ class CopiesReporter:
         info = running.explainer.info(root or Root(bytes(cid.v1())), silent)
         return info if root and root.key != bytes(cid.v1()) else {**info, "cid": str(cid)}
 
-    async def wishes_named(self, name: str) -> list[Wish]:
-        """One for each wanted root of that name or, if there is none, for each withdrawn root.
-        The newest versions come first."""
-        driver, _, explainer, _ = await self._service.open()
+    async def roots_named(self, name: str) -> list[Cid]:
+        return names.roots_named((await self._service.open()).driver.replica.view, name)
 
-        def named(roots: list[Root]) -> list[Wish]:
-            described = map(driver.replica.view.roots.described_by, roots)
-            found = ([it for it in each if name and it.name == name] for each in described)
-            newest = (max(each, key=lambda it: it.ordinal) for each in found if each)
-            return sorted(newest, key=lambda it: -it.ordinal)
-
-        return named(explainer.wanted_roots()) or named(explainer.withdrawn_roots())
+    async def meaning_of(self, name: str) -> Cid | names.PublishedName | None:
+        return names.meaning_of((await self._service.open()).driver.replica.view, name)
 
     async def obstacle(self, wish: Wish) -> str | None:
         """Why the wish cannot be met for now, if that is known already."""
@@ -59,12 +53,23 @@ class CopiesReporter:
         pins = (pin for pin in await self._service.copier.store.pins() if not copied_root(pin.cid))
         return [pin for pin in pins if not ((root := wisher.find(pin.cid)) and root.wanted)]
 
-    async def only_here(self) -> list[Wish]:
-        """A wish for each root whose copies can be made from no machine but this one."""
+    async def uncopied(self, *, pinned: bool) -> list[Wish]:
+        """The wishes for short roots that have no copy on another machine, and that are, or are
+        not, pinned here."""
         if not await self._service.is_in_use():
             return []
         view = (await self._service.open()).driver.replica.view
-        return [it.wishes[0] for it in view.roots.by_key.values() if is_only_source(view, it)]
+        roots = [it for it in view.roots.by_key.values() if has_no_copy_elsewhere(view, it)]
+        pins = await self._service.copier.store.pins() if roots else []
+        keys = {bytes((copied_root(pin.cid) or pin.cid).v1()) for pin in pins}
+        return [wish for root in roots if (root.key in keys) == pinned for wish in root.wishes]
+
+    async def has_versions(self, name: str) -> bool:
+        """Whether a version of this name has a wish, or has lately had one."""
+        view = (await self._service.open()).driver.replica.view
+        return bool(view.roots.versions(series_of(view.own.id, name))) or await self.had_copies(
+            name
+        )
 
     async def had_copies(self, name: str) -> bool:
         if not await self._service.is_in_use():
@@ -75,7 +80,7 @@ class CopiesReporter:
         """Whether the wish for this root was the last for its name, and has been withdrawn."""
         running = await self._service.open()
         root, table = running.wisher.find(cid), running.driver.replica.view.roots
-        former = table.former.get(root, ()) if root and not root.wishes else ()
+        former = table.former.get(root, ()) if root else ()
         return any(it.series and not table.newest_version(it.series) for it in former)
 
     async def infos(

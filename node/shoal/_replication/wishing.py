@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import chain
 
 from shoal._replication.driver import ReplicaDriver
+from shoal._replication.names import PublishedName
 from shoal._runtime import Environment
 from shoal.errors import InvalidInput, NoSpace
 from shoal_protocol.formats import RAW, Cid
@@ -86,6 +87,19 @@ class Wisher:
         new = [it._replace(id=self._new_id(), wanted=wanted) for it in content_first]
         return self._change(new, standing)
 
+    def change_versions(self, series: bytes, wanted: int) -> list[Wish]:
+        """Other wishes for the same content stay as they are. The newest version comes first."""
+        roots, standing = self._roots, self._roots.versions(series)
+        known = sorted(standing + roots.former_versions(series), key=lambda it: -it.ordinal)
+
+        def copies_of(wish: Wish) -> int:
+            return min(wanted, roots.by_key[wish.root].whole.bit_count())
+
+        # After a withdrawal, the last version that was safe stands in until the newest is.
+        chosen = [known[0], *(standing or [max(known, key=copies_of)])] if wanted else []
+        new = [it._replace(id=self._new_id(), wanted=wanted) for it in dict.fromkeys(chosen)]
+        return self._change(new, standing)
+
     def _unless_old(self, wish: Wish) -> Wish:
         """A wish for an old version must leave its series, or a holder would withdraw it."""
         if not wish.series:
@@ -108,19 +122,17 @@ class Wisher:
                 if at_once or copy.is_orphan:
                     replica.let_go(copy, at_once=at_once)
 
-    def unwanted_copies(self, which: Cid | str | None) -> list[Copy]:
+    def unwanted_copies(self, which: Cid | PublishedName | None) -> list[Copy]:
         """Those here of that root or that name, or else all that have been withdrawn."""
-        copies = self._view.inventory.copies
+        roots, copies = self._roots, self._view.inventory.copies
         if isinstance(which, Cid):
             root = self.find(which)
             return [copies[root]] if root and root in copies and not root.wanted else []
         withdrawn = [it for it in copies.values() if it.withdrawn_at is not None and it.is_pinned]
-        described = self._roots.described_by
-        return [
-            copy
-            for copy in withdrawn
-            if which is None or any(wish.name == which for wish in described(copy.root))
-        ]
+        if which is None:
+            return withdrawn
+        keys = {wish.root for wish in roots.former_versions(which.series)}
+        return [copy for copy in withdrawn if copy.root.key in keys]
 
     def _standing(self, key: bytes) -> Sequence[Wish]:
         root = self._roots.by_key.get(key)

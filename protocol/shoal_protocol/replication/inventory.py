@@ -40,8 +40,6 @@ class Copy:
     withdrawn_at: float | None = None
     """When this machine saw its last wish withdrawn, on the same clock. A copy that has neither
     this nor a wish is an *orphan*: the record of its wish was lost, so it is never dropped."""
-    is_rebased: bool = False
-    """Whether its basis only pays for the blocks of an earlier basis, and may not have them."""
 
     @property
     def state(self) -> CopyState:
@@ -75,7 +73,7 @@ class Inventory:
 
     @property
     def used(self) -> int:
-        """The sum of all charges. It never grows beyond the offer."""
+        """The sum of all charges. No claim or fetch takes it beyond the offer."""
         return self._own.used
 
     @property
@@ -105,31 +103,16 @@ class Inventory:
         del self.copies[copy.root]
         self._leave_series(copy)
         self._pass_charge_on(copy)
-        if basis := copy.basis:
-            self.set_basis(copy, None)
-            self._cap_charge(basis)
+        self.set_basis(copy, None)
 
     def _pass_charge_on(self, basis: Copy) -> None:
-        """One later version pays for the blocks of a basis that goes, and the others rest on it."""
-        if not (later := self.later_versions(basis)):
-            return
-        heir, *others = later
-        for other in others:
-            with self.changing(other):
-                self.set_basis(other, heir)
-                other.is_rebased = True
-        with self.changing(heir):
-            self.set_basis(heir, basis.basis)
-            heir.charge += basis.charge
-            heir.is_rebased = basis.is_rebased
-        self._cap_charge(heir)
-        self._roots.changed[heir.root] = None
-
-    def _cap_charge(self, copy: Copy) -> None:
-        """A copy pays for no more than its size, unless it pays for another's blocks too."""
-        if copy.charge > copy.size and not any(it.is_rebased for it in self.later_versions(copy)):
-            with self.changing(copy):
-                copy.charge = copy.size
+        """Each version that rested on it now pays for its blocks. If there are several, that counts
+        some blocks twice: they need not share the same ones, so none can pay for another."""
+        for later in self.later_versions(basis):
+            with self.changing(later):
+                self.set_basis(later, basis.basis)
+                later.charge = min(later.size, later.charge + basis.charge)
+            self._roots.changed[later.root] = None
 
     def set_basis(self, copy: Copy, basis: Copy | None) -> None:
         if copy.basis:

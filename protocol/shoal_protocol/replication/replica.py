@@ -17,7 +17,8 @@ Invariants
 ----------
 
 - A copy is reported as held only once the driver has verified and pinned it.
-- The charges of this machine's copies and claims never grow beyond its offer.
+- The charges of this machine's copies cover their blocks, and nothing is fetched that would take
+  the charges beyond its offer.
 - No copy is dropped unless the wanted number of others have just been confirmed, or it was
   withdrawn and its grace period is over.
 

@@ -126,6 +126,10 @@ class RootTable:
         """The standing wishes of a series, oldest first."""
         return sorted(self._series.get(series, {}).values(), key=lambda it: (it.ordinal, it.id))
 
+    def former_versions(self, series: bytes) -> list[Wish]:
+        """The withdrawn wishes of a series that are still remembered."""
+        return [it for wishes in self.former.values() for it in wishes if it.series == series]
+
     def newest_version(self, series: bytes) -> Wish | None:
         versions = self._series.get(series, {}).values()
         return max(versions, key=lambda it: (it.ordinal, it.id), default=None)

@@ -46,7 +46,6 @@ _Copy = schema.define(
     basis=(4, "bytes"),
     verified_at=(5, "double"),
     withdrawn_at=(6, "double"),
-    is_rebased=(7, "bool"),
 )
 _Root = schema.define(
     "SavedCopiesRoot",
@@ -118,7 +117,7 @@ class SavedReplica:
         if (copy := self._view.inventory.copies.get(root)) and copy.is_pinned:
             row.copy.size, row.copy.charge, row.copy.series = copy.size, copy.charge, copy.series
             row.copy.basis = copy.basis.root.key if copy.basis else b""
-            row.copy.verified_at, row.copy.is_rebased = copy.verified_at, copy.is_rebased
+            row.copy.verified_at = copy.verified_at
             if copy.withdrawn_at is not None:
                 row.copy.withdrawn_at = copy.withdrawn_at
         return schema.serialize(row) if root.whole or row.HasField("copy") else None
@@ -175,7 +174,6 @@ class SavedReplica:
             copy = Copy(
                 root, it.size, it.charge, it.series, None, True, it.verified_at, withdrawn_at
             )
-            copy.is_rebased = it.is_rebased
             self._view.inventory.add(copy)
             if it.basis:
                 self._bases[copy] = it.basis

@@ -52,9 +52,8 @@ def is_unavailable(view: SwarmView, root: Root) -> bool:
     return not (root.series and view.is_superseded(root))
 
 
-def is_only_source(view: SwarmView, root: Root) -> bool:
-    """Whether the root is short, and its copies can be made from no machine but this one."""
-    elsewhere = root.whole & ~OWN_BIT & ~view.machines.lost
-    if elsewhere or not is_short(view, root) or view.sources(root) != OWN_BIT:
+def has_no_copy_elsewhere(view: SwarmView, root: Root) -> bool:
+    """Whether the root is short, and no other machine has a copy from which to make more."""
+    if root.whole & ~OWN_BIT & ~view.machines.lost or not is_short(view, root):
         return False
     return not (root.series and view.is_superseded(root))

@@ -9,7 +9,7 @@ from shoal._operations.copies import ListCopies, PurgeCopies, Retire, SetCopies
 from shoal._operations.publish import Publish
 from shoal._operations.storage import AddPin
 from shoal._replication.stored_dag import read_dag
-from shoal.errors import NotFound
+from shoal.errors import InvalidInput, NotFound
 from shoal_protocol.formats import Cid
 from shoal_simnet._sim.link import Connectivity
 from shoal_simnet._sim.private_swarm import join, make_invite
@@ -285,3 +285,50 @@ async def test_a_name_means_its_newest_version_and_for_a_withdrawal_or_purge_all
     assert (await perform(author, ListCopies()))["copies"] == []
     with pytest.raises(NotFound, match="is published, but gets no copies"):
         await publish_files(author, tmp_path, file=b"3")
+
+
+@simulated
+async def test_withdrawing_a_name_leaves_other_names_and_kept_versions_alone(sim, tmp_path):
+    author, [holder] = await swarm(sim, MB, keep_withdrawn=60.0)
+    await keep(author, kept := await publish_files(author, tmp_path, copies=1, file=b"kept"))
+    shared = await publish_files(author, tmp_path, file=b"shared")
+    await publish_files(author, tmp_path, "release", copies=1, file=b"shared")
+    assert (
+        f"another wish keeps {shared}" in (await perform(author, SetCopies("data", 0)))["warnings"]
+    )
+    await asyncio.sleep(120)
+    assert await held_by(holder) == {kept, shared}
+
+
+@simulated
+async def test_undoing_by_name_also_restores_the_last_version_that_was_safe(sim, tmp_path):
+    author, (large, small) = await swarm(sim, 5 * MB, MB, keep_withdrawn=60.0)
+    safe = await publish_files(author, tmp_path, copies=2, file=b"small")
+    newest = await publish_files(author, tmp_path, wait=False, large=LARGE)
+    await asyncio.sleep(10)
+    await set_copies(author, "data", 0)
+    assert (await set_copies(author, "data", 2))["cid"] == newest
+    await asyncio.sleep(120)
+    assert (await held_by(large), await held_by(small)) == ({safe, newest}, {safe})
+
+
+@simulated
+async def test_a_name_does_not_mean_an_old_version_that_was_restored_by_its_cid(sim, tmp_path):
+    author, _ = await swarm(sim, MB)
+    old, new = [await publish_files(author, tmp_path, copies=1, file=it) for it in (b"1", b"2")]
+    await asyncio.sleep(5)
+    await set_copies(author, old, 1)
+    await set_copies(author, new, 0)
+    assert (await set_copies(author, "data", 1, wait=True))["cid"] == new
+
+
+@simulated
+async def test_a_name_that_two_others_publish_is_neither_changed_nor_purged(sim, tmp_path):
+    author, [holder] = await swarm(sim, MB)
+    other = await join(sim, await make_invite(author))
+    await publish_files(author, tmp_path, copies=1, file=b"one")
+    theirs = await publish_files(other, tmp_path, copies=1, file=b"other")
+    assert (await set_copies(other, "data", 0))["cid"] == theirs
+    for request in (PurgeCopies("data"), SetCopies("data", 1)):
+        with pytest.raises(InvalidInput, match="2 roots are named 'data'"):
+            await perform(holder, request)

@@ -30,5 +30,4 @@ def test_the_charges_cover_every_block_in_whatever_order_versions_come_and_go(fo
                 blocks[copy] = new
             assert inventory.used >= len(set().union(*blocks.values())), seed
             assert own.load == max(map(len, blocks.values()), default=0)
-            if len(blocks) == 1:
-                assert inventory.used == own.load, seed
+            assert all(copy.charge <= copy.size for copy in blocks), seed
