@@ -8,8 +8,8 @@ from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from shoal._config.load import GATEWAY_TOKEN_FILE, Config
 from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._node import open_core
-from shoal._operations.copies import stop_warning
 from shoal._operations.runner import Runner
+from shoal._operations.wishes import stop_warning
 from shoal._platform.process import notify_service_manager
 from shoal._store.disk.tokens import load_or_create_token
 from shoal.errors import InvalidInput

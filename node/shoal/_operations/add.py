@@ -5,9 +5,9 @@ from collections.abc import AsyncIterable, Sequence
 from typing import TYPE_CHECKING, Any, Never, NotRequired, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
-from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, wish_for_pinned
 from shoal._operations.operation import Operation
 from shoal._operations.types import R
+from shoal._operations.wishes import WISH_MAY_STAND, prepare_wish, wish_for_pinned
 from shoal._paths import to_local
 from shoal.errors import InvalidInput, Stalled
 

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Never, TypedDict
 
-from shoal._operations.copies import stop_warning
 from shoal._operations.operation import Operation
 from shoal._operations.types import CheckInfo, NodeIdentity
+from shoal._operations.wishes import stop_warning
 from shoal._platform.process import ProcessId, describe_process
 from shoal._replication.reports import CopiesSummary
 

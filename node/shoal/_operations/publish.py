@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, TypedDict
 
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._files.caller import Caller, describe_caller
-from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, see_through, wish_for_version
 from shoal._operations.operation import Operation
 from shoal._operations.types import Warned
+from shoal._operations.wishes import WISH_MAY_STAND, prepare_wish, see_through, wish_for_version
 from shoal._paths import to_bytes
 from shoal.errors import ShoalError
 

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Never, NotRequired, TypedDict
 
-from shoal._operations.copies import WISH_MAY_STAND, prepare_wish, sources_to_spare, wish_for_pinned
 from shoal._operations.fetching import Fetching, Reading
 from shoal._operations.operation import Operation
+from shoal._operations.wishes import WISH_MAY_STAND, prepare_wish, sources_to_spare, wish_for_pinned
 from shoal._progress import Traffic
 from shoal.errors import CorruptData, InvalidInput, NotFound, Stalled, Unreachable
 

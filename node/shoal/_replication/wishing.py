@@ -1,7 +1,6 @@
 """Which wishes a user's request makes, and which it withdraws."""
 
 from collections.abc import Sequence
-from itertools import chain
 
 from shoal._replication.driver import ReplicaDriver
 from shoal._replication.names import PublishedName
@@ -80,7 +79,8 @@ class Wisher:
         """For a root that has wishes, or has had one that is still remembered."""
         roots = self._roots
         standing = [*root.wishes, *roots.manifests_of(root.key)]
-        former = [it for it in roots.withdrawn_wishes() if root.key in (it.root, it.parent)]
+        withdrawn = (it for wishes in roots.former.values() for it in wishes)
+        former = [it for it in withdrawn if root.key in (it.root, it.parent)]
         # One new wish for each series, so that each goes on being carried to later versions.
         patterns = {(it.root, it.series): it for it in map(self._unless_old, standing or former)}
         content_first = sorted(patterns.values(), key=lambda it: bool(it.parent)) if wanted else []
@@ -105,15 +105,15 @@ class Wisher:
         if not wish.series:
             return wish
         # A withdrawn version is newer too: it may be the next to be restored.
-        withdrawn = () if self._roots.wishes.get(wish.id) else self._roots.withdrawn_wishes()
-        known = chain(self._roots.versions(wish.series), withdrawn)
-        is_old = any(it.series == wish.series and it.ordinal > wish.ordinal for it in known)
+        known = self._roots.versions(wish.series)
+        if not self._roots.wishes.get(wish.id):
+            known += self._roots.former_versions(wish.series)
+        is_old = any(it.ordinal > wish.ordinal for it in known)
         return wish._replace(series=b"", ordinal=0) if is_old else wish
 
     def had_copies(self, name: str) -> bool:
         """Whether a version of this name has lately had a wish."""
-        series = series_of(self._view.own.id, name)
-        return any(wish.series == series for wish in self._roots.withdrawn_wishes())
+        return bool(self._roots.former_versions(series_of(self._view.own.id, name)))
 
     def let_go(self, copies: Sequence[Copy], *, at_once: bool) -> None:
         """See `Replica.let_go`."""

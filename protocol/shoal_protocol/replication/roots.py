@@ -6,7 +6,7 @@ A set of machines is an integer with one bit for each (`MachineTable` gives them
 
 import hashlib
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from enum import IntEnum
 from functools import lru_cache
 
@@ -137,10 +137,6 @@ class RootTable:
     def described_by(self, root: Root) -> tuple[Wish, ...]:
         """Its wishes or, if it has none, those that it had."""
         return root.wishes or self.former.get(root, ())
-
-    def withdrawn_wishes(self) -> Iterator[Wish]:
-        """The former wishes of the roots that have none now."""
-        return (it for root, wishes in self.former.items() if not root.wishes for it in wishes)
 
     def manifests_of(self, key: bytes) -> list[Wish]:
         return list(self._manifests.get(key, {}).values())
