@@ -91,6 +91,14 @@ class ClaimQueue:
             claim.is_cancelled = True
             self._view.actions.append(CancelFetch(root.key))
 
+    def give_way(self, claim: Claim) -> None:
+        """As `release`, but a claim that has failed before returns to its pause. If it forgot its
+        failures, the holders would take turns to ask for content that nobody has, without end."""
+        if claim.failures and not claim.is_running:
+            self._pause(claim)
+        else:
+            self.release(claim)
+
     def requeue(self, claim: Claim) -> None:
         """Its root has changed, and so may its priority."""
         if claim.priority is not None and claim.priority != (priority := self._priority(claim)):
@@ -185,18 +193,22 @@ class ClaimQueue:
         return copy
 
     def on_failed(self, root: Root, failure: str, lacks_room: bool) -> None:
-        claim, inventory = self.running.pop(root), self._inventory
-        was_cancelled, copy = claim.is_cancelled, claim.copy
+        claim = self.running.pop(root)
+        was_cancelled = claim.is_cancelled
         claim.is_running = claim.is_cancelled = False
-        if was_cancelled and not copy.is_pinned:
-            self.release(claim)
+        if was_cancelled and not claim.copy.is_pinned:
+            self.give_way(claim)
             return
+        claim.failure = self._view.own.failure = failure
+        claim.lacks_room, claim.failures = lacks_room, claim.failures + 1
+        self._pause(claim)
+
+    def _pause(self, claim: Claim) -> None:
+        inventory, copy = self._inventory, claim.copy
         if not copy.is_pinned:
             with inventory.changing(copy):
                 inventory.set_basis(copy, None)
                 copy.charge = 0
-        claim.failure = self._view.own.failure = failure
-        claim.lacks_room, claim.failures = lacks_room, claim.failures + 1
         inventory.set_state(copy, CopyState.FAILED)
         pause = FIRST_RETRY_SECONDS * 2 ** min(claim.failures - 1, 20)
         self._set_timer(claim, min(pause, MAX_RETRY_SECONDS))

@@ -156,7 +156,7 @@ class CopyPlanner:
                 self._trimmer.consider(copy)
         elif not has_failed:
             if not self._claim_stands(claim):
-                jobs.release(claim)
+                jobs.give_way(claim)
         elif self._view.keepers(root)[1] <= 0 or not self._view.own.offer.size:
             jobs.release(claim)
         elif jobs.may_claim(root):

@@ -215,3 +215,22 @@ async def test_a_holder_that_does_not_act_is_passed_over(sim):
     fleet, laptop, holders = await fleet_of(sim, 100 * ROOMY, ROOMY, ROOMY)
     holders[0].replica.is_active = False
     assert counts(fleet, await placed(fleet, laptop, 5, wanted=2)) == {2}
+
+
+@simulated
+async def test_holders_ask_ever_less_often_for_content_that_its_author_has_lost(sim):
+    fleet, laptop, holders = await fleet_of(sim, *[ROOMY] * 20)
+    [key] = fleet.add(laptop, [(MB, 2)])
+    fleet.audit.roots[key].author = None
+    await asyncio.sleep(DAY)
+    fleet.stop(laptop)
+    await asyncio.sleep(MINUTE)
+    before = sum(it.replica.view.inventory.sequence for it in holders)
+    fleet.start(laptop)
+    await asyncio.sleep(DAY)
+    # Each tries at the author's return and then every six hours, with a claim and a failure.
+    assert sum(it.replica.view.inventory.sequence for it in holders) - before <= 12 * len(holders)
+    fleet.audit.roots[key].author = laptop.id
+    await asyncio.sleep(7 * HOUR)
+    assert counts(fleet, [key]) == {2}
+    assert not any(it.replica.jobs.claims for it in holders)
