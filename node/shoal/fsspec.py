@@ -8,52 +8,62 @@ exist. Every other failure is a ShoalError, which is no OSError, and the methods
 even that are overridden here.
 """
 
-import concurrent.futures.thread  # noqa: F401  (its exit hook must be registered before ours)
 import errno
-import io
 import os
-import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
-from typing import Any, NoReturn, TypeVar
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any, NoReturn
 
 from fsspec import AbstractFileSystem
+from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.utils import isfilelike
 
-from shoal._api.blocking import BlockingClient, BlockingNode, _BlockingMethods
+from shoal._api.blocking import BlockingClient, BlockingNode
+from shoal._api.fsspec_file import ShoalFile
+from shoal._api.fsspec_paths import (
+    describe,
+    locate,
+    modified_seconds,
+    names_content,
+    one_version,
+)
 from shoal._api.methods import StrPath
-from shoal._api.shared_node import SharedNode
-from shoal._api.symlinks import Followed, Unfollowable, follow
-from shoal._config.location import find_repo, guest_repo
+from shoal._api.readers import reader_for, shared_node
+from shoal._config.location import find_repo
 from shoal._config.spelling import suggestion
 from shoal._defaults import TIMEOUT_SECONDS
-from shoal._errors import BehindSymlink
-from shoal._operations.read import StatResult
+from shoal._operations.blocks import ResolveRoot
+from shoal._paths import to_text
 from shoal._platform.files import partial_file_for
 from shoal._platform.pipes import is_output_stream
-from shoal.errors import InvalidInput, NoSuchPath, ShoalError, ShoalWarning
+from shoal._reader.blocks import ReadOptions
+from shoal._reader.bulk import PlannedRead, fetching_ahead, preload_folders
+from shoal._reader.reader import Reader
+from shoal._reader.tree import Tree, TreeEntry
+from shoal._units import parse_size
+from shoal.errors import InvalidInput, NoSuchPath, ShoalWarning
+from shoal_protocol.formats import RAW
 
 __all__ = ["ShoalFileSystem"]
 
-T = TypeVar("T")
 
-_TYPES = {"file": "file", "directory": "directory", "symlink": "link", "other": "other"}
-_OWN_OPTIONS = ("repo", "node", "peers", "timeout", "join")
+_OWN_OPTIONS = ("repo", "node", "peers", "timeout", "join", "cache_size")
 _FSSPEC_OPTIONS = (
     *("use_listings_cache", "listings_expiry_time", "max_paths", "skip_instance_cache"),
     *("asynchronous", "loop", "batch_size", "auto_mkdir"),
 )
 
-_nodes: dict[str, _BlockingMethods] = {}
-
 
 class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
-    """Read-only. Only the blocks that are read are fetched.
+    """Read-only. Only the blocks that are read are fetched, and those ahead of reads in order.
 
     It uses `node` if one is given, and else the daemon on `repo`. Where none runs, it starts a
     node that only dials, which other processes share. With `join`, an invite, it reads as a guest
-    of that private swarm. `peers` and `timeout` are as for `Node.read`.
+    of that private swarm. `peers` and `timeout` are as for `Node.read`. `cache_size` bounds what
+    this process keeps in memory for that repo.
     """
 
     protocol = "shoal"
@@ -66,6 +76,7 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         peers: Sequence[str] = (),
         timeout: float = TIMEOUT_SECONDS,
         join: str | None = None,
+        cache_size: int | str | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
@@ -77,20 +88,18 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if node and join:
             raise InvalidInput("give `node` or `join`, not both. A node takes `join` at its start.")
         self._repo, self._node, self._invite = repo, node, join
-        self._fetch: dict[str, Any] = {"peers": peers, "timeout": timeout}
+        self._options = ReadOptions(peers, timeout)
+        self._cache_size = None if cache_size is None else parse_size(str(cache_size))
+        self._readers: dict[str | None, Reader] = {}
+
+    # Looking.
 
     def info(self, path: str, **options: Any) -> dict[str, Any]:
         path = self._strip_protocol(path)
-        with self._node_for(path) as node:
-            try:
-                found, _, is_link, is_cycle = self._follow(node, path)
-                if not is_cycle:  # A walk would never end in a link to a folder above it.
-                    return _info(path, found, is_link)
-            except (Unfollowable, NoSuchPath):
-                if not (link := self._link_at(node, path)):
-                    raise
-                found = link
-            return _info(path, found, is_link=True) | {"type": "link"}
+        with _Reading(self, path) as reader:
+            return describe(
+                reader.tree, path, reader.tree.find(*locate(reader, path), follow=False)
+            )
 
     def exists(self, path: str, **options: Any) -> bool:
         return self._type_of(path) is not None
@@ -101,15 +110,72 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def isdir(self, path: str) -> bool:
         return self._type_of(path) == "directory"
 
+    @one_version()
     def ls(self, path: str, detail: bool = True, **options: Any) -> list[Any]:
-        found = [self.info(path)]
-        if found[0]["type"] == "directory":
-            with self._node_for(folder := found[0]["name"]) as node:
-                entries = node.ls(found[0]["cid"], **self._fetch)
-            listed = (_info(f"{folder}/{entry.name}", vars(entry)) for entry in entries)
-            found = [self.info(item["name"]) if item["type"] == "link" else item for item in listed]
-        return found if detail else [info["name"] for info in found]
+        found = self.info(path)
+        path = found["name"]
+        if found["type"] != "directory":
+            return [found if detail else path]
+        with _Reading(self, path) as reader:
+            tree = reader.tree
+            folder = tree.find(*locate(reader, path))
+            if not detail:
+                return [f"{path}/{to_text(link.name)}" for link in tree.links(folder)]
+            named = ((to_text(entry.trail[-1][1]), entry) for entry in tree.children(folder))
+            return [describe(tree, f"{path}/{name}", entry) for name, entry in named]
 
+    @one_version()
+    def find(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        withdirs: bool = False,
+        detail: bool = False,
+        **options: Any,
+    ) -> Any:
+        if self._type_of(path := self._strip_protocol(path)) == "directory":
+            with _Reading(self, path) as reader:
+                preload_folders(reader, reader.tree.find(*locate(reader, path)), maxdepth)
+        found = super().find(path, maxdepth, withdirs, detail, **options)
+        return {name: info or self.info(name) for name, info in found.items()} if detail else found
+
+    glob = one_version()(AbstractFileSystem.glob)
+    du = one_version()(AbstractFileSystem.du)
+
+    @one_version()
+    def sizes(self, paths: Sequence[str]) -> list[int]:
+        return [self.size(path) for path, _, _ in self._ahead([(path, 0, 0) for path in paths])]
+
+    def modified(self, path: str) -> datetime:
+        """Under a CID, the time that `add --preserve` stored, or else the start of 1970. Under a
+        name, the time at which this process first saw that version."""
+        path = self._strip_protocol(path)
+        with _Reading(self, path) as reader:
+            seconds = modified_seconds(path, reader.tree.find(*locate(reader, path)))
+        try:
+            return datetime.fromtimestamp(seconds, UTC)
+        except (OverflowError, OSError, ValueError):
+            return datetime.fromtimestamp(0, UTC)
+
+    created = modified
+
+    def ukey(self, path: str) -> str:
+        return str(self.info(path)["cid"])
+
+    # Reading.
+
+    def cat_file(
+        self, path: str, start: int | None = None, end: int | None = None, **options: Any
+    ) -> bytes:
+        path = self._strip_protocol(path)
+        with _Reading(self, path) as reader:
+            file = _file_at(reader, path)
+            if file.cid.codec == RAW:
+                return reader.whole_block(file, keep=bool(start or end))[start:end]
+            start, end, _ = slice(start, end).indices(file.size)
+            return reader.read(file, start, end)
+
+    @one_version()
     def cat(
         self, path: Any, recursive: bool = False, on_error: str = "raise", **options: Any
     ) -> bytes | dict[str, Any]:
@@ -118,42 +184,87 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         paths = self.expand_path(path, recursive=recursive, **options)
         if not isinstance(path, list) and paths == [self._strip_protocol(path)]:
             return self.cat_file(paths[0], **options)
-        found: dict[str, Any] = {}
-        for one in paths:
-            try:
-                found[one] = self.cat_file(one, **options)
-            except (FileNotFoundError, InvalidInput) as error:
-                if on_error == "raise" or self._type_of(one) in ("file", "link"):
-                    raise
-                if on_error == "return":
-                    found[one] = error
-        return found
+        start, end = options.get("start"), options.get("end")
+        results = self._cat_all([(one, start, end) for one in paths], on_error)
+        found = dict(zip(paths, results, strict=True))
+        if on_error == "return":
+            return found
+        return {one: data for one, data in found.items() if not isinstance(data, Exception)}
 
-    def cat_file(
-        self, path: str, start: int | None = None, end: int | None = None, **options: Any
-    ) -> bytes:
-        path, start = self._strip_protocol(path), start or 0
-        if start < 0 or (end or 0) < 0:
-            start, end, _ = slice(start, end).indices(self.size(path))
-        length = None if end is None else max(0, end - start)
-        return self._reading(path, lambda node, it: node.read(it, start, length, **self._fetch))
+    @one_version()
+    def cat_ranges(
+        self,
+        paths: list[str],
+        starts: Any,
+        ends: Any,
+        max_gap: int | None = None,
+        on_error: str = "return",
+        **options: Any,
+    ) -> list[Any]:
+        """`on_error` is as for `cat`. Ranges in one block share it, so `max_gap` is not needed."""
+        if not isinstance(paths, list):
+            raise TypeError("cat_ranges takes a list of paths")
+        starts, ends = (
+            each if isinstance(each, list | tuple) else [each] * len(paths)
+            for each in (starts, ends)
+        )
+        ranges = list(zip(paths, starts, ends, strict=True))
+        return self._cat_all(ranges, "return" if on_error == "return" else "raise")
 
-    def get_file(self, rpath: str, lpath: Any = None, *args: Any, **options: Any) -> None:
+    @one_version()
+    def get(
+        self,
+        rpath: Any,
+        lpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        plan = _GetPlan(self)
+        AbstractFileSystem.get(plan, rpath, lpath, recursive, maxdepth=maxdepth, **options)
+        callback.set_size(len(plan.sources))
+        sources = self._ahead([(source, None, None) for source in plan.sources])
+        for (source, _, _), local in callback.wrap(zip(sources, plan.destinations, strict=True)):
+            with callback.branched(source, local) as child:
+                self.get_file(source, local, callback=child, **options)
+
+    @one_version()
+    def get_file(
+        self,
+        rpath: str,
+        lpath: Any = None,
+        callback: Any = DEFAULT_CALLBACK,
+        outfile: Any = None,
+        **options: Any,
+    ) -> None:
         """The file appears, or replaces the old one, only once it is whole."""
         to_stream = lpath is None or isfilelike(lpath) or is_output_stream(os.fspath(lpath))
-        has_outfile = len(args) > 1 or options.get("outfile")  # It follows `callback`.
-        if to_stream or has_outfile or os.fspath(lpath).endswith("/") or self.isdir(rpath):
-            super().get_file(rpath, lpath, *args, **options)
+        if to_stream or outfile or os.fspath(lpath).endswith("/") or self.isdir(rpath):
+            super().get_file(rpath, lpath, callback, outfile, **options)
             return
-        path = os.path.realpath(lpath)
-        with partial_file_for(path) as partial:
-            super().get_file(rpath, partial, *args, **options)
+        path = os.path.realpath(lpath) if os.path.islink(lpath) else os.path.abspath(lpath)
+        with self.open(rpath) as source, partial_file_for(path) as partial_path:
+            if not os.path.isdir(folder := os.path.dirname(path)):
+                os.makedirs(folder, exist_ok=True)
+            callback.set_size(source.size)
+            with open(partial_path, "wb") as file:
+                while data := source.read(min(source.size, self.blocksize)):
+                    callback.relative_update(file.write(data))
             with suppress(FileNotFoundError):
-                os.chmod(partial, os.stat(path).st_mode & 0o777)
-            os.replace(partial, path)
+                os.chmod(partial_path, os.stat(path).st_mode & 0o777)
+            os.replace(partial_path, path)
 
-    def ukey(self, path: str) -> str:
-        return str(self.info(path)["cid"])
+    def _open(
+        self, path: str, mode: str = "rb", block_size: int | None = None, **options: Any
+    ) -> ShoalFile:
+        if mode != "rb":
+            self._read_only()
+        with _Reading(self, path) as reader:
+            file = _file_at(reader, path)
+            return ShoalFile(self, path, reader, file, block_size, "cache_type" in options)
+
+    # Writing.
 
     def _read_only(self, *args: Any, **options: Any) -> NoReturn:
         raise OSError(
@@ -164,32 +275,28 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     mkdir = makedirs = rmdir = rm = rm_file = touch = _read_only
     put = put_file = pipe = pipe_file = copy = cp_file = mv = _read_only
 
-    def _open(self, path: str, mode: str = "rb", **options: Any) -> io.BufferedReader:
-        if mode != "rb":
-            self._read_only()
-        return self._reading(path, lambda node, it: node.open(it, **self._fetch))
-
-    def _reading(self, path: str, read: Callable[[_BlockingMethods, str], T]) -> T:
-        """Most paths have no symlink in them, and then take a single call."""
-        with self._node_for(path) as node:
+    def _cat_all(self, ranges: list[tuple[str, Any, Any]], on_error: str) -> list[Any]:
+        found: list[Any] = []
+        for path, start, end in self._ahead(ranges):
             try:
-                return read(node, path)
-            except (BehindSymlink, InvalidInput):
-                if not (followed := self._follow(node, path)).through_link:
+                found.append(self.cat_file(path, start, end))
+            except (FileNotFoundError, InvalidInput) as error:
+                if on_error == "raise" or self._type_of(path) in ("file", "link"):
                     raise
-            return read(node, followed.found["cid"])
+                found.append(error)
+        return found
 
-    def _follow(self, node: _BlockingMethods, path: str) -> Followed:
-        return follow(lambda target: node._stat(target, **self._fetch), path)
+    def _ahead(self, ranges: list[tuple[str, Any, Any]]) -> Iterator[tuple[str, Any, Any]]:
+        """Yield each path with its start and end, while the blocks of later ones are fetched."""
+        with _Reading(self, "the paths") as reader:
 
-    def _link_at(self, node: _BlockingMethods, path: str) -> StatResult | None:
-        """The symlink that the path itself names, if it names one."""
-        folder, _, name = path.rpartition("/")
-        with suppress(NoSuchPath):
-            target = f"{self._follow(node, folder).found['cid']}/{name}" if folder else path
-            if (found := node._stat(target, **self._fetch))["type"] == "symlink":
-                return found
-        return None
+            def find(path: str, tree: Tree) -> TreeEntry:
+                return tree.find(*locate(reader, self._strip_protocol(path)))
+
+            def plan(read: tuple[str, Any, Any]) -> PlannedRead:
+                return PlannedRead(partial(find, read[0]), *read[1:])
+
+            yield from fetching_ahead(reader, ranges, plan)
 
     def _type_of(self, path: str) -> str | None:
         try:
@@ -197,52 +304,53 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         except FileNotFoundError:
             return None
         except InvalidInput:
-            if _names_content(self._strip_protocol(path)):
+            if names_content(self._strip_protocol(path)):
                 raise  # The fault is in an option, and says nothing about the path.
             return None
 
-    @contextmanager
-    def _node_for(self, path: str) -> Iterator[_BlockingMethods]:
-        try:
-            yield self._node or _shared_node(find_repo(self._repo), self._invite)
-        except NoSuchPath as error:
-            raise FileNotFoundError(errno.ENOENT, str(error), path) from error
-        except OSError as error:
-            raise ShoalError(f"cannot read {path}: {error}") from error
+    def _reader(self) -> Reader:
+        """fsspec keeps its instances for good, so the default repo may change under this one."""
+        variable = None if self._node or self._repo else os.environ.get("SHOAL_REPO")
+        if (reader := self._readers.get(variable)) is None:
+            peers, timeout, _ = self._options
+            ResolveRoot("", peers=peers, timeout=timeout)  # Checks the options.
+            node = self._node or shared_node(find_repo(self._repo), self._invite)
+            reader = self._readers[variable] = reader_for(node, self._options, self._cache_size)
+        return reader
 
 
-def _shared_node(repo: str, invite: str | None) -> _BlockingMethods:
-    if invite:
-        repo = guest_repo(repo, invite, "fsspec-")
-    if repo not in _nodes:
-        node = _BlockingMethods(SharedNode(repo, invite)).start()
-        if _nodes.setdefault(repo, node) is not node:
-            node.close()  # Another thread was quicker.
-    return _nodes[repo]
+class _Reading:
+    """Gives the reader, and turns its errors into those that fsspec's users expect."""
+
+    def __init__(self, files: ShoalFileSystem, path: str) -> None:
+        self._files, self._path = files, path
+
+    def __enter__(self) -> Reader:
+        return self._files._reader()
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, NoSuchPath):
+            raise FileNotFoundError(errno.ENOENT, str(error), self._path) from error
 
 
-def _release_repos() -> None:
-    for node in list(_nodes.values()):
-        node._running().run(node._methods.close())
+class _GetPlan:
+    """Stands in for the file system, so that fsspec's rules say where each file is to go."""
+
+    def __init__(self, files: ShoalFileSystem) -> None:
+        self._files = files
+        self.sources: list[str] = []
+        self.destinations: list[Any] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._files, name)
+
+    def get_file(self, rpath: str, lpath: Any, **options: Any) -> None:
+        self.sources.append(rpath)
+        self.destinations.append(lpath)
 
 
-# Python ends its thread pools, which a node needs, before it runs `atexit` functions and waits
-# for child processes. Children that read through this process must find the repo free by then.
-with suppress(RuntimeError):  # The interpreter is ending already.
-    threading._register_atexit(_release_repos)  # type: ignore[attr-defined]
-
-
-def _names_content(path: str) -> bool:
-    from shoal._files.paths import parse_path
-
-    try:
-        parse_path(path)
-    except InvalidInput:
-        return False
-    return True
-
-
-def _info(path: str, found: Mapping[str, Any], is_link: bool = False) -> dict[str, Any]:
-    size = 0 if found["type"] == "directory" else found["size"]
-    info = {"name": path, "size": size, "type": _TYPES[found["type"]], "cid": found["cid"]}
-    return info | {"islink": True} if is_link else info
+def _file_at(reader: Reader, path: str) -> TreeEntry:
+    entry = reader.tree.find(*locate(reader, path))
+    if entry.kind != "file":
+        raise InvalidInput(f"{path} is not a file, but of the type {entry.kind}.")
+    return entry

@@ -10,20 +10,29 @@ import functools
 import io
 import threading
 import warnings
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import AsyncExitStack, contextmanager, suppress
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 from weakref import WeakSet
 
 from shoal._api.client import Client
 from shoal._api.file import MIN_READ_AHEAD_BYTES, File
-from shoal._api.methods import NodeMethods, NodeProperties, StrPath, deferred_warnings, not_running
+from shoal._api.methods import (
+    NodeMethods,
+    NodeProperties,
+    OnProgress,
+    StrPath,
+    deferred_warnings,
+    not_running,
+)
+from shoal._api.results import Mounted
 from shoal._defaults import TIMEOUT_SECONDS
-from shoal._operations.read import Stat, StatResult
-from shoal._operations.types import NodeIdentity
+from shoal._operations.operation import Operation
+from shoal._operations.types import Json, NodeIdentity, Out, Streams
 from shoal._platform.event_loop import renew_resolver_threads, run_loop
 from shoal._platform.forking import abandon, on_fork
+from shoal._reader.cache import ReadCache
 from shoal.errors import ShoalError, ShoalWarning
 
 P = ParamSpec("P")
@@ -46,6 +55,13 @@ class _LoopThread:
         )
 
     def run(self, work: Coroutine[Any, Any, T], timeout: float | None = None) -> T:
+        future = self.submit(work)
+        try:
+            return future.result(timeout)
+        finally:
+            future.cancel()  # After Ctrl-C.
+
+    def submit(self, work: Coroutine[Any, Any, T]) -> Future[T]:
         if threading.current_thread() is self._thread:
             work.close()
             raise ShoalError("a progress callback cannot call the node: it would wait for itself.")
@@ -54,11 +70,7 @@ class _LoopThread:
                 self._thread.start()
                 _LoopThread.ever_ran = True
         loop, _ = self._started.result()
-        future = asyncio.run_coroutine_threadsafe(work, loop)
-        try:
-            return future.result(timeout)
-        finally:
-            future.cancel()  # After Ctrl-C.
+        return asyncio.run_coroutine_threadsafe(work, loop)
 
     def close(self) -> None:
         if self._thread.ident is not None:
@@ -100,6 +112,7 @@ class _BlockingMethods(NodeProperties):
     def __init__(self, methods: NodeMethods) -> None:
         self._methods = methods
         self._thread: _LoopThread | None = None
+        self._read_cache = ReadCache()
 
     def start(self) -> Self:
         """Returns once it is ready. `with` calls this."""
@@ -143,6 +156,28 @@ class _BlockingMethods(NodeProperties):
         file = self._running().run(self._methods._open(target, peers, timeout))
         return io.BufferedReader(_RawFile(self, file), MIN_READ_AHEAD_BYTES)
 
+    @contextmanager
+    def mount(
+        self,
+        target: str,
+        path: StrPath,
+        *,
+        allow_other: bool = False,
+        peers: Sequence[str] = (),
+        timeout: float = TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> Iterator[Mounted]:
+        """Show a name or a target as a read-only folder, for the length of a `with`."""
+        mounting = self._methods.mount(
+            target, path, allow_other=allow_other, peers=peers, timeout=timeout, progress=progress
+        )
+        stack = AsyncExitStack()
+        try:
+            yield self._running().run(stack.enter_async_context(mounting))
+        finally:
+            if self._thread:  # Closing the node has ended its loop, and the mount with that.
+                self._thread.run(stack.aclose())
+
     add = _blocking(NodeMethods.add)
     get = _blocking(NodeMethods.get)
     publish = _blocking(NodeMethods.publish)
@@ -178,9 +213,18 @@ class _BlockingMethods(NodeProperties):
     def _describe(self) -> NodeIdentity | None:
         return self._methods._describe()
 
-    def _stat(self, target: str, peers: Sequence[str], timeout: float) -> StatResult:
-        """All that the node says of it, which is more than an Entry holds."""
-        return self._running().run(self._methods._call(Stat(target, peers=peers, timeout=timeout)))
+    def _submit(self, request: Operation[Json, Out], streams: Streams[Out]) -> Future[Json]:
+        """Start an operation, and do not wait for it. It fails with no OSError, which a reader's
+        caller would take to mean that a path is not there."""
+
+        async def perform() -> Json:
+            self._methods._started()
+            try:
+                return await self._methods._perform(request, streams)
+            except OSError as error:
+                raise ShoalError(f"cannot read from {self._methods._repo}: {error}") from error
+
+        return self._running().submit(perform())
 
     def _running(self) -> _LoopThread:
         if self._thread is None:
@@ -195,7 +239,7 @@ def _before_fork() -> None:
     for owner in list(_started):
         if owner._thread and isinstance(owner, BlockingNode):
             with suppress(ShoalError, TimeoutError):  # The child's calls will say what to do.
-                owner._thread.run(owner._methods._prepare_for_fork(), FORK_WAIT_SECONDS)
+                owner._thread.run(owner._methods._own_port(), FORK_WAIT_SECONDS)
 
 
 def _after_fork() -> None:

@@ -32,6 +32,8 @@ class Client(NodeMethods):
     if none is running; after a restart, the next call finds the new one.
     """
 
+    _repo: str
+
     def __init__(self, repo: StrPath | None = None) -> None:
         self._repo = find_repo(repo)
         self._identity: NodeIdentity | None = None

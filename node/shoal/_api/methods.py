@@ -19,7 +19,9 @@ from shoal._defaults import (
 )
 from shoal._errors import from_os_error
 from shoal._files.caller import describe_caller
+from shoal._http.control.daemon_file import DaemonAddress
 from shoal._operations.add import Add
+from shoal._operations.blocks import ResolveRoot
 from shoal._operations.catalogue import ListFiles
 from shoal._operations.copies import ListCopies, ListHolders, PurgeCopies, Retire, SetCopies
 from shoal._operations.get import Get
@@ -91,6 +93,8 @@ class NodeMethods(NodeProperties):
     seconds without progress. `progress` is called several times a second, and once at the end.
     Cancelling a call cancels its work. Failures are raised as the classes in `shoal.errors`.
     """
+
+    _repo: StrPath
 
     @abstractmethod
     async def start(self) -> Self: ...
@@ -329,6 +333,40 @@ class NodeMethods(NodeProperties):
         """A seekable file, for `async with`."""
         yield await self._open(target, peers, timeout)
 
+    @asynccontextmanager
+    async def mount(
+        self,
+        target: str,
+        path: StrPath,
+        *,
+        allow_other: bool = False,
+        peers: Sequence[str] = (),
+        timeout: float = TIMEOUT_SECONDS,
+        progress: OnProgress | None = None,
+    ) -> AsyncIterator[results.Mounted]:
+        """Show a name or a target as a read-only folder, for the length of an `async with`.
+
+        `progress` follows the search for it. A `Node` answers on the caller's event loop, so read
+        the folder from other threads or processes.
+        """
+        from shoal._api.mount_process import mount_process
+
+        root = await self._call(
+            ResolveRoot(target, peers=peers, timeout=timeout), progress=progress
+        )
+        request = {
+            "repo": os.fspath(self._repo),
+            "target": "/".join([root["root"], *root["segments"]]),
+            "name": root["name"],
+            "path": _absolute(path),
+            "peers": peers,
+            "timeout": timeout,
+            "allow_other": bool(allow_other),
+            "parent": await self._own_port(),
+        }
+        async with mount_process(request) as info:
+            yield results.Mounted(cid=info["cid"], path=to_local(info["path"]))
+
     async def stat(
         self, target: str, *, peers: Sequence[str] = (), timeout: float = TIMEOUT_SECONDS
     ) -> results.Entry:
@@ -533,8 +571,9 @@ class NodeMethods(NodeProperties):
         """End the node, which for a client is the daemon, and wait until its repo is free."""
         await self.close()
 
-    async def _prepare_for_fork(self) -> None:
-        """See to it that a child which is about to be forked can go on calling."""
+    async def _own_port(self) -> DaemonAddress | None:
+        """If the node runs in this process: a port for child processes, which this opens."""
+        return None
 
     async def _call(
         self,

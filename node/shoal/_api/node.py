@@ -33,6 +33,7 @@ class Node(NodeMethods):
     it listens on a free loopback port. It serves HTTP only if `http` or `control` is given here.
     """
 
+    _repo: Path
     _is_guest = False
 
     def __init__(
@@ -87,12 +88,13 @@ class Node(NodeMethods):
         _started.discard(self)
         await self._stack.aclose()
 
-    async def _prepare_for_fork(self) -> None:
+    async def _own_port(self) -> DaemonAddress | None:
         if self._runner and not self._is_inherited and not self._port_for_children:
             from shoal._http.control.server import unlisted_control_port
 
             opening = unlisted_control_port(self._runner)
             self._port_for_children = await self._stack.enter_async_context(opening)
+        return self._port_for_children
 
     def _describe(self) -> NodeIdentity | None:
         return self._runner.identity() if self._runner else None

@@ -210,3 +210,12 @@ class Status(_Result[StatusResult]):
     sent_bytes: int
     received_bytes: int
     announce_backlog: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mounted:
+    """A folder that `mount` has mounted."""
+
+    cid: str
+    """Of what is mounted. For a name, of the version that was the newest."""
+    path: str

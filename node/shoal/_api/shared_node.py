@@ -10,12 +10,13 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Self
 
 from shoal._api.client import call_daemon
+from shoal._api.helper_process import start_helper
 from shoal._api.methods import NodeMethods
 from shoal._errors import NodeStopped
 from shoal._http.control.daemon_file import find_daemon
 from shoal._operations.operation import Operation
 from shoal._operations.types import Json, NodeIdentity, Out, Streams
-from shoal._platform.forking import OpenBeforeFork, close_in_children
+from shoal._platform.forking import OpenBeforeFork
 from shoal._runtime.threads import in_thread
 from shoal.errors import RepoBusy
 
@@ -32,6 +33,8 @@ class SharedNode(NodeMethods):
     Other processes then use that one, and when it goes, the next to call starts another. A call
     that the change cuts off is made again, so this is only for calls that change nothing.
     """
+
+    _repo: str
 
     def __init__(self, repo: str, invite: str | None) -> None:
         self._repo, self._invite = repo, invite
@@ -58,8 +61,9 @@ class SharedNode(NodeMethods):
         clock, deadline = asyncio.get_running_loop().time, None
         while True:
             output: deque[Out] = deque()
+            sink = streams.sink if request.output_may_repeat else output.append
             try:
-                result = await self._attempt(request, Streams(sink=output.append))
+                result = await self._attempt(request, streams._replace(sink=sink))
                 break
             except (NodeStopped, RepoBusy):
                 retry_for = max(MIN_RETRY_SECONDS, getattr(request, "timeout", 0))
@@ -92,16 +96,8 @@ class SharedNode(NodeMethods):
     def _start_helper(self) -> None:
         """Start a process that runs the node for this one. It ends when its stdin is closed."""
         self._end_helper()
-        self._helper = subprocess.Popen(
-            [sys.executable, "-m", __name__, self._repo],
-            bufsize=0,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-            start_new_session=True,
-        )
+        self._helper = start_helper(__name__, self._repo, stdout=subprocess.DEVNULL)
         assert self._helper.stdin
-        close_in_children(self._helper.stdin.fileno())
         self._helper.stdin.write(json.dumps(self._invite).encode() + b"\n")
 
     def _end_helper(self) -> None:

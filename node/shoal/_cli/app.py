@@ -29,6 +29,7 @@ PIPE_CLOSED = 141
 _SECTIONS = {
     "versions": ("Folders that change", "publish pull versions diff"),
     "files": ("Files", "add get cat ls stat manifest"),
+    "mount": ("Reading without a copy", "mount"),
     "serving": ("Running a node", "daemon stop share relay dashboard"),
     "members": ("A private swarm", "invite members"),
     "copies": ("Keeping copies", "copies"),

@@ -23,17 +23,21 @@ def dag_errors(root: Cid) -> Iterator[None]:
     """Translate the FormatErrors of code that interprets the blocks under `root`."""
     try:
         yield
-    except Unfollowed as error:
-        raise BehindSymlink(f"{error}. Name the path that it leads to.") from None
-    except Missing as error:
-        raise NoSuchPath(f"{error}. `shoal ls` shows what a directory holds.") from None
-    except OpaqueBlock as error:
-        raise UnreadableLinks(error.cid) from None
     except FormatError as error:
-        raise CorruptData(
-            f"{root} is refused: {error}. Its blocks match their hashes, so it was made this "
-            "way; ask whoever made it to add it again."
-        ) from None
+        raise dag_error(root, error) from None
+
+
+def dag_error(root: Cid, error: FormatError) -> ShoalError:
+    if isinstance(error, Unfollowed):
+        return BehindSymlink(f"{error}. Name the path that it leads to.")
+    if isinstance(error, Missing):
+        return NoSuchPath(f"{error}. `shoal ls` shows what a directory holds.")
+    if isinstance(error, OpaqueBlock):
+        return UnreadableLinks(error.cid)
+    return CorruptData(
+        f"{root} is refused: {error}. Its blocks match their hashes, so it was made this "
+        "way; ask whoever made it to add it again."
+    )
 
 
 @contextmanager

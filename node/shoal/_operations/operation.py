@@ -91,6 +91,11 @@ class Operation(ABC, Generic[R, Out]):
         return False
 
     @property
+    def output_may_repeat(self) -> bool:
+        """Whether its caller can take an item twice, so that a second attempt does no harm."""
+        return False
+
+    @property
     def what_goes_on(self) -> str | None:
         """What the user should be told if they interrupt it, since that does not undo it."""
         return None

@@ -1,7 +1,6 @@
 """Starting an event loop, and tuning a process whose only job is to run a node.
 
-Only `run_node` tunes the process or handles signals. The library never calls it, so it leaves
-its host program alone.
+The library tunes no process and handles no signal, so it leaves its host program alone.
 """
 
 import asyncio
@@ -10,8 +9,9 @@ import resource
 import signal
 import socket
 import sys
-from collections.abc import Coroutine
-from contextlib import suppress
+import threading
+from collections.abc import Coroutine, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import uvloop
@@ -30,15 +30,46 @@ run_loop = uvloop.run
 
 def run_node(main: Coroutine[Any, Any, T]) -> T:
     """A signal to stop cancels `main`. Unless that catches it, KeyboardInterrupt comes out."""
+    tune_process()
+    try:
+        return run_loop(_until_stopped(main))
+    except asyncio.CancelledError:
+        raise KeyboardInterrupt from None
+
+
+def tune_process() -> None:
     _keep_freed_buffers()
     _raise_descriptor_limit()
     # What is loaded by now lasts as long as the process, so the collector need not walk it.
     gc.freeze()
     gc.set_threshold(YOUNG_OBJECTS)
+
+
+@contextmanager
+def interrupt_on_signals() -> Iterator[None]:
+    """For a main thread without a loop: a signal to stop raises KeyboardInterrupt there, once."""
+
+    def stop(number: int, frame: object) -> None:
+        for each in before:
+            signal.signal(each, lambda *_: None)
+        raise KeyboardInterrupt
+
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    before = {number: signal.getsignal(number) for number in numbers}
+    for number in before:
+        signal.signal(number, stop)
     try:
-        return run_loop(_until_stopped(main))
-    except asyncio.CancelledError:
-        raise KeyboardInterrupt from None
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def interrupt_main_thread() -> None:
+    """As a signal to stop does, even if that thread waits for a lock."""
+    signal.pthread_kill(threading.main_thread().ident or 0, signal.SIGTERM)
 
 
 async def _until_stopped(main: Coroutine[Any, Any, T]) -> T:

@@ -55,6 +55,15 @@ def read_at(fd: int, size: int, offset: int) -> bytes:
     return data
 
 
+def read_from(path: bytes, size: int, offset: int) -> bytes:
+    """As `read_at`, for a file that is opened just for this."""
+    fd = os.open(path, os.O_RDONLY | NO_WAITING)
+    try:
+        return read_at(fd, size, offset)
+    finally:
+        os.close(fd)
+
+
 def write_at(fd: int, data: Buffer, offset: int) -> None:
     written = os.pwrite(fd, data, offset) if 0 < len(data) <= PIECE_BYTES else 0
     if written == len(data):

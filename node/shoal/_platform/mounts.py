@@ -2,6 +2,7 @@
 
 import os
 import re
+import zlib
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from shoal._paths import is_within
 
 PER_PROCESS_FOLDERS = (b"/proc/", b"/dev/fd/")
 """Two processes see different files there, even if they have the same mounts."""
+
+SHOAL_TYPE = b"fuse.shoal"
 
 _SYSTEM_FOLDERS = (b"/proc", b"/sys", b"/dev/pts")
 _ESCAPE = re.compile(rb"\\([0-7]{3})")
@@ -19,6 +22,8 @@ class Mount(NamedTuple):
     device: bytes
     root: bytes
     """The folder of the device that appears at `point`. A bind mount's is not `/`."""
+    type: bytes = b""
+    source: bytes = b""
 
 
 def read_mounts() -> list[Mount]:
@@ -28,7 +33,17 @@ def read_mounts() -> list[Mount]:
             rows = [line.split(b" ") for line in table]
     except OSError:
         return []
-    return [Mount(_unescape(row[4]), row[2], _unescape(row[3])) for row in rows]
+    return [_mount_of(row) for row in rows]
+
+
+def mount_label(repo: str | os.PathLike[str]) -> str:
+    """The source of a mount of Shoal's is `CID@LABEL`. The label tells which repo serves it."""
+    return f"{zlib.crc32(os.fsencode(os.path.realpath(repo))):08x}"
+
+
+def mounts_served_by(repo: str | os.PathLike[str]) -> list[bytes]:
+    ours = [mount for mount in read_mounts() if mount.type == SHOAL_TYPE]
+    return [mount.point for mount in ours if mount.source.endswith(mount_label(repo).encode())]
 
 
 def data_mounts() -> list[Mount]:
@@ -44,6 +59,11 @@ def locate(mounts: Sequence[Mount], path: bytes) -> tuple[bytes, bytes] | None:
     mount = max(containing, key=lambda mount: len(mount.point))
     inside = os.path.join(mount.root, path[len(mount.point) :].lstrip(b"/"))
     return mount.device, os.path.normpath(inside)
+
+
+def _mount_of(row: list[bytes]) -> Mount:
+    kind, source = row[row.index(b"-") + 1 :][:2]
+    return Mount(_unescape(row[4]), row[2], _unescape(row[3]), kind, _unescape(source))
 
 
 def _unescape(field: bytes) -> bytes:

@@ -152,6 +152,13 @@ class Store(Protocol):
     async def find_gone(self, cids: Sequence[Cid]) -> Cid | None:
         """One of the blocks whose pack has been deleted. `sizes` learns that only from a read."""
 
+    async def pointers(self, cids: Sequence[Cid]) -> dict[bytes, Pointer]:
+        """By multihash, where another process can read each block that lies in a file.
+
+        A path is absolute, or relative to the repo. Nothing is read, and a block may be moved or
+        removed at any time, so the caller must verify what it finds there.
+        """
+
     async def read(self, cids: Sequence[Cid]) -> list[Buffer | None]:
         """Each block, verified; None if it is missing or was found corrupt and dropped."""
 

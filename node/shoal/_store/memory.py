@@ -37,6 +37,9 @@ class MemoryStore:
     async def find_gone(self, cids: Sequence[Cid]) -> Cid | None:
         return None
 
+    async def pointers(self, cids: Sequence[Cid]) -> dict[bytes, Pointer]:
+        return {}
+
     async def read(self, cids: Sequence[Cid]) -> list[Buffer | None]:
         found = [self._get(cid) for cid in cids]
         if self.checkouts:

@@ -6,6 +6,7 @@ import zarr
 
 import shoal
 from shoal.errors import ShoalError
+from shoal_protocol.formats import Cid
 from tests.support.command import LOOPBACK
 from tests.support.trees import write_tree
 
@@ -86,12 +87,13 @@ def test_zarr_fills_in_only_the_chunks_that_were_never_written(nodes, tmp_path, 
 
 def test_what_is_out_of_reach_never_looks_absent_or_empty(half_read, tmp_path):
     files, cid = half_read
-    mapper, unseen = files.get_mapper(cid), f"{cid}/unseen"
+    mapper, unseen, deep = files.get_mapper(cid), f"{cid}/unseen", f"{cid}/sub/deep"
+    assert files.isfile(unseen) and "unseen" in mapper  # Its folder says so.
     calls = [
-        *(lambda ask=ask: ask(unseen) for ask in (files.exists, files.isfile, files.lexists)),
+        *(lambda ask=ask: ask(deep) for ask in (files.exists, files.isfile, files.lexists)),
         lambda: files.isdir(f"{cid}/sub"),
         lambda: files.glob(f"{cid}/sub/*"),
-        lambda: files.glob(unseen),
+        lambda: files.glob(deep),
         lambda: list(files.walk(cid)),
         lambda: files.du(cid),
         lambda: files.get(cid, str(tmp_path / "copy"), recursive=True),
@@ -99,7 +101,9 @@ def test_what_is_out_of_reach_never_looks_absent_or_empty(half_read, tmp_path):
         lambda: files.open(unseen),
         lambda: mapper["unseen"],
         lambda: mapper.get("sub/deep"),
-        lambda: "unseen" in mapper,
+        lambda: "sub/deep" in mapper,
+        lambda: files.cat_ranges([unseen], 0, 1),
+        lambda: files.sizes([deep]),
         lambda: len(mapper),
         lambda: mapper.getitems(["seen", "unseen"], on_error="omit"),
     ]
@@ -146,7 +150,7 @@ def test_a_data_set_keeps_the_rows_of_its_linked_parts(nodes, tmp_path):
 def test_a_repo_that_cannot_be_read_does_not_make_folders_look_empty(tmp_path):
     (tmp_path / "control.json").mkdir()
     with pytest.raises(ShoalError, match=r"control\.json"):
-        list(fsspec.filesystem("shoal", repo=tmp_path).walk("bafkqaaa"))
+        list(fsspec.filesystem("shoal", repo=tmp_path).walk(str(Cid.of(b"x"))))
 
 
 def test_a_download_that_breaks_off_leaves_the_old_file(nodes, tmp_path):

@@ -112,7 +112,10 @@ def _events(stream: io.BufferedReader) -> Iterator[tuple[Event, bytes]]:
         body = io.BufferedReader(_Body(stream))
         while line := body.readline():
             event = decode_event(line)
-            yield event, body.read(event.get("data", 0))
+            data = body.read(size := event.get("data", 0))
+            if len(data) < size:
+                return
+            yield event, data
     except ConnectionError:
         return
 

@@ -115,6 +115,16 @@ class CheckoutBlocks:
                 found[key] = block
         return found
 
+    def pointers(self, hashes: Collection[bytes]) -> dict[bytes, Pointer]:
+        """With absolute paths. Of the files that hold a block, an unchanged one is preferred."""
+        found, stamps = {}, dict[bytes, int | None]()
+        for key, places in self._find(hashes)[2].items():
+            if pulled := [place for place in places if place.stamp is not None]:
+                unchanged = (place for place in pulled[:-1] if self._is_unchanged(place, stamps))
+                pointer = next(unchanged, pulled[-1]).pointer
+                found[key] = pointer._replace(path=os.path.join(self.base, pointer.path))
+        return found
+
     def _find(
         self, hashes: Collection[bytes]
     ) -> tuple[dict[bytes, Buffer], dict[bytes, int], dict[bytes, list[_FilePlace]]]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from shoal._store.checkouts.checkout import Checkout
 from shoal._store.folder_databases import FolderDatabases, remove_database
+from shoal._store.pointer import Pointer
 from shoal.errors import ShoalError
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Cid
@@ -79,4 +80,10 @@ class Checkouts:
         found: dict[bytes, Buffer] = {}
         for checkout in reversed(self.all()):
             found |= checkout.blocks.read([key for key in hashes if key not in found])
+        return found
+
+    def pointers(self, hashes: Collection[bytes]) -> dict[bytes, Pointer]:
+        found: dict[bytes, Pointer] = {}
+        for checkout in reversed(self.all()):
+            found |= checkout.blocks.pointers([key for key in hashes if key not in found])
         return found

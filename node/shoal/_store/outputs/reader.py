@@ -109,6 +109,18 @@ class OutputReader:
                     output.changed_ns = 0
         return found
 
+    def pointers(self, leads: Leads) -> dict[bytes, Pointer]:
+        """With absolute paths. Files that have changed since their download are left out."""
+        found, changed = {}, dict[bytes, int | None]()
+        for key, places in leads.items():
+            for output, lead in places:
+                is_doubtful = not output.changed_ns
+                if isinstance(lead, Pointer) and (
+                    is_doubtful or _is_unchanged(output, lead, changed)
+                ):
+                    found[key] = lead._replace(path=output.roots[0] + lead.path)
+        return found
+
     def hashes_after(self, db: Database, after: bytes, limit: int) -> Iterable[bytes]:
         """At least the first `limit` multihashes above `after`, in no order."""
         keys: list[bytes] = []

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from shoal._paths import is_within
 from shoal._platform.files import NO_WAITING, opened
+from shoal._platform.mounts import mounts_served_by
 from shoal._store.disk.disk import Disk
 from shoal._store.disk.failures import is_gone
 from shoal._store.interface import Extent
@@ -22,8 +24,8 @@ def _size_and_mtime(path: bytes) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns % 2**64
 
 
-def file_refs_for(extents: Sequence[Extent]) -> list[FileRef]:
-    files = {}
+def file_refs_for(extents: Sequence[Extent], repo: Path) -> list[FileRef]:
+    files, mounts = {}, mounts_served_by(repo)
     for path in dict.fromkeys(extent.path for extent in extents):
         try:
             files[path] = os.path.realpath(path), _size_and_mtime(path)
@@ -31,6 +33,11 @@ def file_refs_for(extents: Sequence[Extent]) -> list[FileRef]:
             raise InvalidInput(
                 f"cannot index {os.fsdecode(path)!r} in place: {error.strerror}"
             ) from None
+        if any(is_within(files[path][0], mount) for mount in mounts):
+            raise InvalidInput(
+                f"cannot index {os.fsdecode(path)!r} in place: it lies in a mount of this repo, "
+                "which would then read its blocks from itself. Pin the mounted CID instead."
+            )
     return [FileRef(files[path][0], offset, *files[path][1]) for _, path, offset, _ in extents]
 
 

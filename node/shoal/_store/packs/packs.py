@@ -30,8 +30,12 @@ MAX_SYNCING_PACKS = 3
 log = logging.getLogger("shoal.store")
 
 
+def pack_name(pack: int) -> bytes:
+    return b"packs/%08d.pack" % pack
+
+
 def pack_path(repo: Path, pack: int) -> str:
-    return f"{repo}/packs/{pack:08d}.pack"
+    return f"{repo}/{pack_name(pack).decode()}"
 
 
 @dataclass(eq=False)

@@ -13,7 +13,8 @@ from shoal._store.disk.failures import PERMISSION_ADVICE, is_exhaustion
 from shoal._store.index.index import Place
 from shoal._store.pack_records import FileRef, file_refs_of
 from shoal._store.packs import extents
-from shoal._store.packs.packs import pack_path
+from shoal._store.packs.packs import pack_name, pack_path
+from shoal._store.pointer import Pointer
 from shoal_protocol import FormatError
 from shoal_protocol.formats import multihash
 
@@ -78,6 +79,19 @@ class PackReader:
             key: file_refs_of(record) if isinstance(record, bytes) else []
             for key, record in found.items()
         }
+
+    def pointers(self, places: Mapping[bytes, Place]) -> dict[bytes, Pointer]:
+        """Where each block's own bytes lie. The path of a pack is relative to the repo."""
+        found = {
+            key: Pointer(pack_name(pack), offset + length - size, size)
+            for key, (pack, offset, length, size, in_place, _, _) in places.items()
+            if not in_place
+        }
+        for key, refs in self.file_refs(places).items():
+            if refs:
+                ref = next(filter(extents.is_unmodified, refs[:-1]), refs[-1])
+                found[key] = Pointer(ref.path, ref.offset, places[key].size)
+        return found
 
     def present(self, places: Mapping[bytes, Place]) -> dict[bytes, Place]:
         """Filter `places` down to the blocks that a read is expected to find.

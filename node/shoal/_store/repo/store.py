@@ -35,6 +35,7 @@ from shoal._store.packs.reader import MAX_RECENT_READS, Fault
 from shoal._store.pins import in_place
 from shoal._store.pins.expiry_clock import ExpiryClock
 from shoal._store.pins.pinset import find_pin, select_pins
+from shoal._store.pointer import Pointer
 from shoal._store.repo.fsck import fsck
 from shoal._store.repo.output import DiskOutput
 from shoal._store.repo.threads import READ_THREADS, Batcher, Threads
@@ -152,6 +153,17 @@ class DiskStore:
         # Compaction may have moved the block meanwhile, so a read decides.
         suspect = await self._threads.read(find)
         return suspect if suspect and await self.read([suspect]) == [None] else None
+
+    async def pointers(self, cids: Sequence[Cid]) -> dict[bytes, Pointer]:
+        def find(db: Database) -> dict[bytes, Pointer]:
+            keys = {cid.multihash for cid in cids}
+            places = self._writer.index.locate(db, keys)
+            self._writer.reader.note_reads(places)
+            found = self._writer.reader.pointers(places)
+            found |= self._outputs.pointers(self._leads(db, list(keys - found.keys())))
+            return found | self.checkouts.pointers(keys - found.keys())
+
+        return await self._threads.read(find)
 
     def _leads(self, db: Database, keys: list[bytes]) -> Leads:
         return self._outputs.leads(db, keys, self._outputs.in_memory(keys))

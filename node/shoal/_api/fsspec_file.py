@@ -1,0 +1,140 @@
+"""The files that `shoal://` opens."""
+
+import errno
+import io
+import os
+from typing import Any
+
+from shoal._reader.reader import Reader
+from shoal._reader.tree import TreeEntry
+from shoal_protocol.formats import RAW
+
+BUFFER_BYTES = 16 * 1024
+DEFAULT_BLOCK_BYTES = 1024 * 1024
+
+
+class ShoalFile(io.BufferedReader):
+    """A buffered file, with the attributes that fsspec's own code expects of a file.
+
+    fsspec's `AbstractBufferedFile` is not its base, since that reads lines in Python, and has
+    neither `peek` nor `read1`.
+    """
+
+    mode = "rb"
+
+    def __init__(
+        self,
+        fs: Any,
+        path: str,
+        reader: Reader,
+        file: TreeEntry,
+        block_size: int | None,
+        may_be_wrapped: bool,
+    ) -> None:
+        """`may_be_wrapped` is for a caller such as `blockcache::`, which then sets `cache`."""
+        raw: Any = None
+        if file.cid.codec == RAW:
+            block = reader.whole_block(file, keep=may_be_wrapped)
+            if may_be_wrapped:
+                file = file._replace(size=len(block))
+            else:
+                raw, self.size = io.BytesIO(block), len(block)
+        if raw is None:
+            raw, self.size = _FileRanges(reader, file), file.size
+        super().__init__(raw, BUFFER_BYTES)
+        self.fs, self.path, self._reader, self._file = fs, path, reader, file
+        self.blocksize = block_size if isinstance(block_size, int) else DEFAULT_BLOCK_BYTES
+
+    @property
+    def cache(self) -> Any:
+        """One of fsspec's caches, through which all reads then go. Shoal itself needs none."""
+        return getattr(self.raw, "cache", None)
+
+    @cache.setter
+    def cache(self, cache: Any) -> None:
+        if isinstance(self.raw, _FileRanges):
+            self.raw.cache = cache
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return {"name": self.path, "size": self.size, "type": "file", "cid": str(self._file.cid)}
+
+    @property
+    def full_name(self) -> str:
+        return str(self.fs.unstrip_protocol(self.path))
+
+    def info(self) -> dict[str, Any]:
+        return self.details
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """By a path from a CID, so that a name which is published anew cannot change the file."""
+        return _reopen, (self.fs, self._file.path, self.path, self.tell())
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return self.__reduce__()
+
+    def __repr__(self) -> str:
+        return f"<ShoalFile {self.path}>"
+
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        return self._reader.read(self._file, start, end)
+
+
+def _reopen(fs: Any, fixed_path: str, path: str, position: int) -> ShoalFile:
+    file: ShoalFile = fs.open(fixed_path)
+    file.path = path
+    file.seek(position)
+    return file
+
+
+class _FileRanges(io.RawIOBase):
+    def __init__(self, reader: Reader, file: TreeEntry) -> None:
+        self._reader, self._file, self._position = reader, file, 0
+        self.size = file.size
+        self.cache: Any = None
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        base = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}.get(whence)
+        if base is None or base + offset < 0:
+            raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
+        self._position = base + offset
+        return self._position
+
+    def readall(self) -> bytes:
+        if self.cache is None:
+            data = self._reader.read(self._file, self._position, self.size)
+        else:
+            [data] = self._pieces(self.size)
+        self._position += len(data)
+        return data
+
+    def readinto(self, buffer: Any) -> int:
+        # A read of this size only fills the buffer. It ends with the block that it starts in, so
+        # that no further block is fetched for bytes that nobody has asked for.
+        one_block = len(buffer) <= BUFFER_BYTES
+        view, count = memoryview(buffer).cast("B"), 0
+        for piece in self._pieces(self._position + len(view), one_block):
+            view[count : count + len(piece)] = piece
+            count += len(piece)
+        self._position += count
+        return count
+
+    def close(self) -> None:
+        if close_cache := getattr(self.cache, "close", None):
+            close_cache()
+        self.cache = None
+        super().close()
+
+    def _pieces(self, end: int, one_block: bool = False) -> Any:
+        if self.cache is not None:
+            return [self.cache._fetch(self._position, min(end, self.size))]
+        return self._reader.pieces(self._file, self._position, end, one_block)

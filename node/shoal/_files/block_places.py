@@ -1,0 +1,140 @@
+"""Tells a reader in another process where blocks lie on disk, and fetches those that are missing.
+
+Only the node can use the store's index, but any process of its user can read a pack. A place is
+no promise: `gc`, compaction or the user may have changed that file by the time that it is read.
+So the reader verifies each block, and asks again if that fails.
+
+A request is a list of `WantedBlock`s, as CBOR in base64. Each answer is a CBOR list of two maps,
+both keyed by multihash: the places of blocks, and the bytes of blocks.
+"""
+
+import base64
+import struct
+from collections.abc import AsyncGenerator, Iterable, Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+import cbor2
+
+from shoal._store.pointer import Pointer
+from shoal.errors import InvalidInput
+from shoal_protocol import Buffer, FormatError
+from shoal_protocol.formats import DAG_PB, MAX_BLOCK_BYTES, Cid, dagpb
+
+if TYPE_CHECKING:
+    from shoal._exchange.session import Session
+    from shoal._store.interface import Store
+
+MAX_WANTED = 512
+"""So many fit in the one line that a request has on the control port."""
+MAX_FETCHED_BLOCKS = 8192
+MAX_FETCHED_BYTES = 64 * 1024 * 1024
+"""How far one request goes below its wanted blocks, whatever sizes their links declare."""
+
+PLACE_FIELDS = struct.Struct("<QIHH")
+"""A place is the offset, the size and the lengths of head and tail; then head, tail and path."""
+
+_LOCATE_BATCH = 2048
+_READ_BATCH = 32
+
+
+class WantedBlock(NamedTuple):
+    cid: Cid
+    size: int | None
+    """Of the block and all under it, as its parent declares it."""
+    deep: bool = False
+    """Whether the blocks under it are wanted too."""
+
+    def has_more_than(self, block_size: int) -> bool:
+        """Whether more is wanted than the block itself, which has this size."""
+        return self.deep and self.cid.codec == DAG_PB and (self.size or 1 << 63) > block_size
+
+
+def encode_wanted(wanted: Iterable[WantedBlock]) -> str:
+    rows = [(bytes(cid), size, deep) for cid, size, deep in wanted]
+    return base64.b64encode(cbor2.dumps(rows)).decode()
+
+
+def decode_wanted(text: str) -> list[WantedBlock]:
+    try:
+        return [
+            WantedBlock(Cid.from_bytes(cid), None if size is None else int(size), bool(deep))
+            for cid, size, deep in cbor2.loads(base64.b64decode(text))
+        ]
+    except (cbor2.CBORDecodeError, FormatError, TypeError, ValueError) as error:
+        raise InvalidInput(f"the list of wanted blocks cannot be read: {error}") from None
+
+
+def decode_answer(answer: Buffer) -> tuple[dict[bytes, bytes], dict[bytes, bytes]]:
+    places, blocks = cbor2.loads(answer)
+    return places, blocks
+
+
+def _answer(pointers: Mapping[bytes, Pointer], blocks: Mapping[bytes, Buffer]) -> bytes:
+    places = {
+        key: PLACE_FIELDS.pack(offset, size, len(head), len(tail)) + head + tail + path
+        for key, (path, offset, size, head, tail) in pointers.items()
+    }
+    return cbor2.dumps([places, {key: bytes(data) for key, data in blocks.items()}])
+
+
+async def locate(
+    store: "Store", wanted: list[WantedBlock], limit: int
+) -> AsyncGenerator[Buffer, None]:
+    """Goes through the held blocks level by level, until it has looked for `limit` of them."""
+    while wanted and limit > 0:
+        batch, wanted = wanted[: min(limit, _LOCATE_BATCH)], wanted[_LOCATE_BATCH:]
+        limit -= len(batch)
+        pointers = await store.pointers([each.cid for each in batch])
+        yield _answer(pointers, {})
+        parents = [
+            each.cid
+            for each in batch
+            if (place := pointers.get(each.cid.multihash)) and each.has_more_than(place.size)
+        ]
+        while parents and len(wanted) < limit:
+            for block in await store.read(parents[:_READ_BATCH]):
+                if block and len(wanted) < limit:
+                    wanted += _children(block)
+            del parents[:_READ_BATCH]
+
+
+async def fetch(
+    session: "Session", wanted: list[WantedBlock], send_held: bool, send_fetched: bool
+) -> AsyncGenerator[Buffer, None]:
+    """The bytes of a block that has no place are sent in any case."""
+    store = session.exchange.store
+    blocks_left, bytes_left = MAX_FETCHED_BLOCKS, MAX_FETCHED_BYTES
+    with session.fetch(ordered=True) as queue:
+        while wanted or len(queue):
+            held = await store.pointers([each.cid for each in wanted]) if wanted else {}
+            for each in wanted:
+                place = held.get(each.cid.multihash)
+                must_read = send_held or not place or each.has_more_than(place.size)
+                hint = each.size if each.size and each.size <= MAX_BLOCK_BYTES else None
+                queue.add(each.cid, (each, place), hint, must_read)
+            blocks_left -= len(wanted)
+            taken, wanted = await queue.take(), []
+            unplaced = [cid for (_, place), cid, _ in taken if send_held or not place]
+            pointers, blocks = await store.pointers(unplaced) if unplaced else {}, {}
+            for (each, place), cid, data in taken:
+                key = cid.multihash
+                if place:
+                    pointers.setdefault(key, place)
+                if data is None:
+                    continue
+                if send_held or key not in pointers or (send_fetched and not place):
+                    blocks[key] = data
+                if each.has_more_than(len(data)):
+                    for child in _children(data):
+                        bytes_left -= min(child.size or MAX_BLOCK_BYTES, MAX_BLOCK_BYTES)
+                        if len(wanted) < blocks_left and bytes_left > 0:
+                            wanted.append(child)
+            yield _answer(pointers, blocks)
+
+
+def _children(block: Buffer) -> list[WantedBlock]:
+    """None for a malformed block. Its reader will say what is wrong with it."""
+    with suppress(FormatError):
+        return [WantedBlock(cid, size, True) for cid, _, size in dagpb.decode(block).links]
+    return []
