@@ -12,7 +12,6 @@ import errno
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any, NoReturn
@@ -23,6 +22,7 @@ from fsspec.utils import isfilelike
 
 from shoal._api.blocking import BlockingClient, BlockingNode
 from shoal._api.fsspec_file import ShoalFile
+from shoal._api.fsspec_get import GetPlan, save_file
 from shoal._api.fsspec_paths import (
     describe,
     locate,
@@ -37,8 +37,6 @@ from shoal._config.spelling import suggestion
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._operations.blocks import ResolveRoot
 from shoal._paths import to_text
-from shoal._platform.files import partial_file_for
-from shoal._platform.pipes import is_output_stream
 from shoal._reader.blocks import ReadOptions
 from shoal._reader.bulk import PlannedRead, fetching_ahead, preload_folders
 from shoal._reader.reader import Reader
@@ -120,7 +118,7 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
             tree = reader.tree
             folder = tree.find(*locate(reader, path))
             if not detail:
-                return [f"{path}/{to_text(link.name)}" for link in tree.links(folder)]
+                return [f"{path}/{to_text(name)}" for name, _ in tree.links(folder).names()]
             named = ((to_text(entry.trail[-1][1]), entry) for entry in tree.children(folder))
             return [describe(tree, f"{path}/{name}", entry) for name, entry in named]
 
@@ -221,7 +219,7 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         maxdepth: int | None = None,
         **options: Any,
     ) -> None:
-        plan = _GetPlan(self)
+        plan = GetPlan(self)
         AbstractFileSystem.get(plan, rpath, lpath, recursive, maxdepth=maxdepth, **options)
         callback.set_size(len(plan.sources))
         sources = self._ahead([(source, None, None) for source in plan.sources])
@@ -229,7 +227,6 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
             with callback.branched(source, local) as child:
                 self.get_file(source, local, callback=child, **options)
 
-    @one_version()
     def get_file(
         self,
         rpath: str,
@@ -239,21 +236,12 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **options: Any,
     ) -> None:
         """The file appears, or replaces the old one, only once it is whole."""
-        to_stream = lpath is None or isfilelike(lpath) or is_output_stream(os.fspath(lpath))
-        if to_stream or outfile or os.fspath(lpath).endswith("/") or self.isdir(rpath):
-            super().get_file(rpath, lpath, callback, outfile, **options)
-            return
-        path = os.path.realpath(lpath) if os.path.islink(lpath) else os.path.abspath(lpath)
-        with self.open(rpath) as source, partial_file_for(path) as partial_path:
-            if not os.path.isdir(folder := os.path.dirname(path)):
-                os.makedirs(folder, exist_ok=True)
-            callback.set_size(source.size)
-            with open(partial_path, "wb") as file:
-                while data := source.read(min(source.size, self.blocksize)):
-                    callback.relative_update(file.write(data))
-            with suppress(FileNotFoundError):
-                os.chmod(partial_path, os.stat(path).st_mode & 0o777)
-            os.replace(partial_path, path)
+        if not (lpath is None or outfile or isfilelike(lpath)):
+            with _Reading(self, path := self._strip_protocol(rpath)) as reader:
+                entry = reader.tree.find(*locate(reader, path))
+            if entry.kind == "file" and save_file(reader, entry, os.fsdecode(lpath), callback):
+                return
+        super().get_file(rpath, lpath, callback, outfile, **options)
 
     def _open(
         self, path: str, mode: str = "rb", block_size: int | None = None, **options: Any
@@ -331,22 +319,6 @@ class _Reading:
     def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
         if isinstance(error, NoSuchPath):
             raise FileNotFoundError(errno.ENOENT, str(error), self._path) from error
-
-
-class _GetPlan:
-    """Stands in for the file system, so that fsspec's rules say where each file is to go."""
-
-    def __init__(self, files: ShoalFileSystem) -> None:
-        self._files = files
-        self.sources: list[str] = []
-        self.destinations: list[Any] = []
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._files, name)
-
-    def get_file(self, rpath: str, lpath: Any, **options: Any) -> None:
-        self.sources.append(rpath)
-        self.destinations.append(lpath)
 
 
 def _file_at(reader: Reader, path: str) -> TreeEntry:

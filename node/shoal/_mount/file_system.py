@@ -20,7 +20,6 @@ from shoal._reader.reader import Reader
 from shoal._reader.tree import TreeEntry
 from shoal.errors import InvalidInput, NoSuchPath, ShoalError
 from shoal_protocol import Buffer
-from shoal_protocol.formats import RAW
 
 IO_BYTES = 128 * 1024
 LOG_PAUSE_SECONDS = 10.0
@@ -89,12 +88,12 @@ class MountedTree:
             return
         with self._as_errno(path):
             links = self._tree.links(self._find(path))
-        for name, cid, _, _ in links:
-            yield to_text(name), stat.S_IFREG if cid.codec == RAW else 0, 0
+        for name, is_raw in links.names():
+            yield to_text(name), stat.S_IFREG if is_raw else 0, 0
 
     def open(self, path: str, flags: int) -> int:
         """This answer makes Linux open and close files without asking, and keep their pages."""
-        return -errno.ENOSYS
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
     def read(self, path: str, size: int, offset: int) -> list[Buffer]:
         """All of the range or an error: the kernel would fill a short answer up with zeros."""

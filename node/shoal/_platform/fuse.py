@@ -15,6 +15,7 @@ from shoal.errors import ShoalError
 MAX_THREADS = 512
 """A read that waits for the network takes a thread. libfuse's own limit of 10 would let a few of
 those hold up the reads of held blocks, and add their timeouts up."""
+MAX_IDLE_THREADS = 32
 FOREVER_SECONDS = 10**9
 
 _DEVICE = "/dev/fuse"
@@ -84,7 +85,7 @@ def run_fuse(fuse: ModuleType, operations: Any, point: bytes, **options: object)
     timeouts = ("entry_timeout", "attr_timeout", "negative_timeout")
     options |= dict.fromkeys(timeouts, FOREVER_SECONDS)
     if version >= (3, 12):
-        options["max_threads"] = MAX_THREADS
+        options |= {"max_threads": MAX_THREADS, "max_idle_threads": MAX_IDLE_THREADS}
     flags = dict.fromkeys(("foreground", "ro", "kernel_cache", "default_permissions"), True)
     CachingFuse(operations, to_text(point), **flags, **options)
 

@@ -20,6 +20,7 @@ _OBJECT_BYTES = 48
 """A bytes object's header, and its slot in a list."""
 _FIXED_BYTES = 400
 _SIZE_BYTES = 8
+_RAW_CID_START = bytes([1, RAW])
 
 
 class FolderLink(NamedTuple):
@@ -86,6 +87,12 @@ class FolderLinks:
 
     def __iter__(self) -> Iterator[FolderLink]:
         return map(self.__getitem__, range(len(self._records)))
+
+    def names(self) -> Iterator[tuple[bytes, bool]]:
+        """Each with whether it is one raw block, and so a file. Faster than iterating the links."""
+        for record in self._records:
+            name, _, rest = record.partition(b"\0")
+            yield name, rest.startswith(_RAW_CID_START, _SIZE_BYTES)
 
     def name_at(self, position: int) -> bytes:
         return self._records[position].partition(b"\0")[0]

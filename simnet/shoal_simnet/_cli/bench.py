@@ -12,6 +12,7 @@ from shoal_simnet._report import bench as report
 
 USUAL_ROWS = (
     "update-one-file", "update-insert", "update-rename", "follow-latency", "first-pull",
+    "fsspec-warm", "fsspec-cold", "fsspec-workers", "mount",
     "get", "get-tree", "slow-link", "two-homes", "download", "requests", "fetch", "add",
     "small-files", "first-byte", "swarm", "startup", "stall", "idle",
 )  # fmt: skip

@@ -68,8 +68,8 @@ class Ingest:
                 "give way to a file in place. Make it readable, or add the content as a copy."
             )
         file_refs, new = self._reader.file_refs(places), {}
-        file_refs = extents.file_refs_for(found, self._index.path.parent)
-        for (cid, _, _, size), ref in zip(found, file_refs, strict=True):
+        new_refs = extents.file_refs_for(found, self._index.path.parent)
+        for (cid, _, _, size), ref in zip(found, new_refs, strict=True):
             key = cid.multihash
             old = file_refs.get(key, [])
             file_refs[key] = extents.with_file_ref(ref, old)
