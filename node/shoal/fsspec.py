@@ -21,7 +21,7 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 from fsspec.utils import isfilelike
 
 from shoal._api.blocking import BlockingClient, BlockingNode
-from shoal._api.fsspec_file import ShoalFile
+from shoal._api.fsspec_file import ShoalFile, file_class
 from shoal._api.fsspec_get import GetPlan, save_file
 from shoal._api.fsspec_paths import (
     describe,
@@ -250,7 +250,7 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
             self._read_only()
         with _Reading(self, path) as reader:
             file = _file_at(reader, path)
-            return ShoalFile(self, path, reader, file, block_size, "cache_type" in options)
+            return file_class()(self, path, reader, file, block_size, "cache_type" in options)
 
     # Writing.
 

@@ -1,7 +1,7 @@
 """Runs the examples of the README and the manual, each page from top to bottom.
 
 In a `console` block, `$ COMMAND` or `MACHINE$ COMMAND` is run by bash, and the lines below it
-are what it must print; `...` skips some. Each machine has its own folder and repo. Daemons and
+are what it must print; `...` skips some, or the rest of one. Each machine has its own folder and repo. Daemons and
 shares stay running. Keys, addresses and ports differ from run to run, so the real value takes
 the place of the printed one in all that follows. A value may be cut short with an ellipsis.
 `python` blocks are run as scripts.
@@ -19,6 +19,7 @@ import pytest
 
 from shoal_simnet._real.process import wait_for
 from tests.support.command import LOOPBACK, environment
+from tests.support.data_sets import write_data_set
 
 ROOT = Path(__file__).parents[2]
 
@@ -59,9 +60,9 @@ class Reader:
     def type(self, machine, command, expected):
         assert not re.search("--(public|mdns|port-mapping)", command), "it could leave loopback"
         command = command.replace("shoal relay", f"shoal relay --listen={LOOPBACK}")
-        if re.search(r"shoal (--repo \S+ )?(daemon|share|relay)\b", command):
+        if re.search(r"shoal (--repo \S+ )?(daemon|share|relay|mount)\b", command):
             _, log = self.start(machine, ["bash", "-c", re.sub(r"\s*&\s*(#.*)?$", "", command)])
-            ready = r"^(Ready\.|shoal get .*|shoalrelay1\w+|\{.*\})\n"
+            ready = r"^(Ready\.|shoal get .*|shoalrelay1\w+|Mounted .*|\{.*\})\n"
             wait_for(lambda: re.search(ready, log.read_text(), re.M), f"`{command}`")
             self.compare(
                 command, "".join(f"...\n{x}\n" for x in expected.splitlines()) + "...", log
@@ -130,7 +131,8 @@ class Reader:
 
 
 def literal(text):
-    return r"\s+".join(map(re.escape, re.split(r"\s+", text)))
+    words = (".*" if word == "..." else re.escape(word) for word in re.split(r"\s+", text))
+    return r"\s+".join(words)
 
 
 def end(child):
@@ -147,3 +149,11 @@ def test_the_examples_do_what_the_page_says(page, tmp_path):
         reader = Reader(tmp_path, exits)
         reader.follow((ROOT / page).read_text())
     assert reader.commands
+
+
+def test_the_recipes_for_reading_work(tmp_path):
+    write_data_set(tmp_path / "here/data")
+    with ExitStack() as exits:
+        reader = Reader(tmp_path, exits)
+        reader.follow((ROOT / "docs/reading.md").read_text())
+    assert reader.commands > 12

@@ -3,6 +3,8 @@
 import errno
 import io
 import os
+import sys
+import threading
 from typing import Any
 
 from shoal._reader.reader import Reader
@@ -78,6 +80,45 @@ class ShoalFile(io.BufferedReader):
 
     def _fetch_range(self, start: int, end: int) -> bytes:
         return self._reader.read(self._file, start, end)
+
+
+class PairedSeeksFile(ShoalFile):
+    """A file whose `read` starts where its own thread has sought, whatever others did meanwhile.
+
+    DuckDB's threads share a file, and each seeks and then reads with no lock around the pair. On
+    an ordinary Python file, that gives wrong rows with no error. Only a pair that involves a thread
+    of native code is kept together. Python's own threads share one position, as in any file.
+    """
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._lock = threading.RLock()
+        self._unread_seeks: dict[int, tuple[int, bool]] = {}
+        """By thread: the position, and whether the thread is native."""
+        self._moved_by = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        is_native = sys._getframe().f_back is None
+        with self._lock:
+            position, self._moved_by = super().seek(offset, whence), threading.get_ident()
+            if not is_native:
+                self._unread_seeks = {key: at for key, at in self._unread_seeks.items() if at[1]}
+            self._unread_seeks[self._moved_by] = position, is_native
+        return position
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        thread = threading.get_ident()
+        with self._lock:
+            if not (sought := self._unread_seeks.pop(thread, None)):
+                self._unread_seeks.clear()  # This thread takes over from whoever has sought.
+            elif self._moved_by != thread:
+                super().seek(sought[0])
+            self._moved_by = thread
+            return super().read(size)
+
+
+def file_class() -> type[ShoalFile]:
+    return PairedSeeksFile if "duckdb" in sys.modules else ShoalFile
 
 
 def _reopen(fs: Any, fixed_path: str, path: str, position: int) -> ShoalFile:

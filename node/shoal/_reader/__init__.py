@@ -4,6 +4,7 @@
     reader.py       the bytes of a file
     tree.py         paths, symlinks and listings
     read_ahead.py   notices reads that go through a file or a folder in order
+    loader.py       verifies a mounted file's next blocks on another core
     decoded.py      blocks with links, in a compact form
     blocks.py       verified blocks: from memory, from the repo's files, or else from the node
     cache.py        all that is remembered, within a budget

@@ -127,6 +127,9 @@ class FileLinks:
         self._offsets = array("Q", accumulate(sizes, initial=self.own_bytes))
         self.cost = _FIXED_BYTES + sum(len(cid) + _OBJECT_BYTES + 8 for cid in self._cids)
 
+    def __len__(self) -> int:
+        return len(self._cids)
+
     def positions(self, start: int, end: int) -> range:
         """Of the parts that hold any of these bytes."""
         first = max(0, bisect_right(self._offsets, start) - 1)

@@ -34,13 +34,15 @@ _NUMBER = re.compile(rb"\d+")
 class FileStream:
     """A run of reads in one file, each of which began where the last one ended."""
 
-    __slots__ = ("ahead", "end", "last_size", "read_bytes", "requested")
+    __slots__ = ("ahead", "end", "last_size", "loaded_from", "read_bytes", "requested")
 
     def __init__(self, start: int, end: int) -> None:
         self.end, self.requested = end, start
         """Where the last read ended, and up to where blocks have been asked for."""
         self.ahead = 0
         """How far past `end` to fetch."""
+        self.loaded_from = -1
+        """The offset of the last block whose successors were given to a `BlockLoader`."""
         self.read_bytes = self.last_size = 0
 
     def extend(self, start: int, end: int) -> None:

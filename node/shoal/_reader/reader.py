@@ -12,6 +12,7 @@ from shoal._operations.blocks import ResolveRoot
 from shoal._paths import to_bytes
 from shoal._reader.blocks import BlockSource, Neighbours, alone
 from shoal._reader.decoded import DecodedBlock, FileLinks, FolderLinks
+from shoal._reader.loader import BlockLoader
 from shoal._reader.read_ahead import MAX_AHEAD_BYTES, FileStream, FolderOrder, stream_for
 from shoal._reader.tree import Tree, TreeEntry, WouldWait
 from shoal.errors import ShoalError
@@ -34,6 +35,7 @@ class Reader:
         self.held_tree = Tree(blocks, may_wait=False)
         """Raises WouldWait where `tree` would ask the node."""
         self._slack = KERNEL_SLACK_BYTES if blocks.options.for_kernel else 0
+        self._loader = BlockLoader(blocks) if blocks.options.for_kernel else None
         self._fetches_seen = self._reads_to_watch = 0
 
     def resolve(self, name: str) -> ContentPath:
@@ -67,7 +69,7 @@ class Reader:
         self._note_read(file, end - start)
         whole = Span(file.cid, 0, file.size)
         stream = None
-        if file.decoded and file.decoded.file and file.size > file.decoded.file.own_bytes:
+        if file.decoded and file.decoded.file:  # It has parts.
             if (streams := self._cache.patterns.get(file.cid)) is None:
                 self._cache.patterns.put(file.cid, streams := [])
             stream = stream_for(streams, start, end, self._slack)
@@ -94,12 +96,12 @@ class Reader:
         if cid.codec != RAW:
             decoded = file.decoded if not depth else self.tree.decode(wanted, neighbours, file)
             links = _checked(span, decoded)
-        own_bytes = links.own_bytes if links else size
+        own_bytes = size if links is None else links.own_bytes
         first, last = max(0, start - offset), min(own_bytes, end - offset)
         if first < last:
             # A block that is read to its end is unlikely to be needed again.
             block = self.tree.block(wanted, neighbours, file, keep=last < own_bytes)
-            is_plain = not links and len(block) == size
+            is_plain = links is None and len(block) == size
             data = block if is_plain else unixfs.decode_span(span, block).data
             yield data if last - first == own_bytes else memoryview(data)[first:last]
         if links:
@@ -108,6 +110,9 @@ class Reader:
                 child = Span(child_cid, offset + child_offset, child_size)
                 if stream:
                     self._fetch_ahead(file, stream, child, end)
+                    if self._loader and stream.ahead and stream.loaded_from != child.offset:
+                        stream.loaded_from = child.offset
+                        self._loader.load(links, position + 1)
                 around = partial(links.around, position)
                 yield from self._pieces(file, child, around, start, end, stream, depth + 1)
 
@@ -192,7 +197,7 @@ class Reader:
 
 
 def _checked(span: Span, decoded: DecodedBlock | None) -> FileLinks:
-    if not (decoded and decoded.file):
+    if not decoded or decoded.file is None:
         raise FormatError(f"{span.cid} is in the middle of a file, but is no part of one")
     if decoded.size != span.size:
         raise FormatError(f"{span.cid} has {decoded.size} bytes, but its parent says {span.size}")

@@ -176,7 +176,7 @@ class Tree:
             block = self.block(wanted, neighbours, owner)
             decoded = DecodedBlock(node := unixfs.decode(cid, block), directory.TOP)
             self._cache.decoded.put(cid, decoded)
-            if decoded.file and node.data:  # Its bytes are likely to be read next.
+            if decoded.file is not None and node.data:  # Its bytes are likely to be read next.
                 self._cache.blocks.put(cid.multihash, block)
         return decoded
 
@@ -262,7 +262,7 @@ class Tree:
 
 
 def _described(entry: TreeEntry, decoded: DecodedBlock) -> TreeEntry:
-    kind: EntryKind = "file" if decoded.file else "symlink"
+    kind: EntryKind = "symlink" if decoded.file is None else "file"
     if decoded.folder is not None:
         kind = "directory"
     size = 0 if kind == "directory" else decoded.size
