@@ -39,7 +39,7 @@ from shoal._operations.blocks import ResolveRoot
 from shoal._paths import to_text
 from shoal._reader.blocks import ReadOptions
 from shoal._reader.bulk import PlannedRead, fetching_ahead, preload_folders
-from shoal._reader.reader import Reader
+from shoal._reader.reader import Reader, planned_reads
 from shoal._reader.tree import Tree, TreeEntry
 from shoal._units import parse_size
 from shoal.errors import InvalidInput, NoSuchPath, ShoalWarning
@@ -210,6 +210,7 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return self._cat_all(ranges, "return" if on_error == "return" else "raise")
 
     @one_version()
+    @planned_reads()
     def get(
         self,
         rpath: Any,
@@ -263,6 +264,7 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     mkdir = makedirs = rmdir = rm = rm_file = touch = _read_only
     put = put_file = pipe = pipe_file = copy = cp_file = mv = _read_only
 
+    @planned_reads()
     def _cat_all(self, ranges: list[tuple[str, Any, Any]], on_error: str) -> list[Any]:
         found: list[Any] = []
         for path, start, end in self._ahead(ranges):

@@ -1,10 +1,12 @@
 """Runs the examples of the README and the manual, each page from top to bottom.
 
 In a `console` block, `$ COMMAND` or `MACHINE$ COMMAND` is run by bash, and the lines below it
-are what it must print; `...` skips some, or the rest of one. Each machine has its own folder and repo. Daemons and
-shares stay running. Keys, addresses and ports differ from run to run, so the real value takes
-the place of the printed one in all that follows. A value may be cut short with an ellipsis.
-`python` blocks are run as scripts.
+are what it must print; `...` skips some, or a part of one. Each machine has its own folder and
+repo. Daemons, shares and mounts stay running.
+
+Keys, addresses and ports differ from run to run, so the real value takes the place of the printed
+one in all that follows. A value may be cut short with an ellipsis. `python` blocks are run as
+scripts.
 """
 
 import os

@@ -1,4 +1,4 @@
-"""The benchmark rows for `publish` and `pull`, at a tiny size."""
+"""The benchmark rows for `publish`, `pull`, fsspec and `mount`, at a tiny size."""
 
 import json
 import subprocess
@@ -52,6 +52,11 @@ def test_the_rows_for_a_first_pull_and_for_many_files_run():
     assert list(file["contenders"]) == list(tree["contenders"]) == ["Shoal, pull", "Shoal, get"]
     assert len(many["contenders"]) == 3
     assert [each["measured"] > 0 for each in many["targets"]] == [True, True]
+
+
+def test_the_rows_for_reading_without_a_copy_run():
+    results = tiny_bench("fsspec-warm", "fsspec-cold", "fsspec-workers", "mount")
+    assert [result["targets"][0]["measured"] > 0 for result in results] == [True] * 10
 
 
 def wire_bytes(work, start):

@@ -58,6 +58,14 @@ class ShoalFile(io.BufferedReader):
             self.raw.cache = cache
 
     @property
+    def closed(self) -> bool:
+        return self.raw.closed
+
+    @closed.setter
+    def closed(self, value: bool) -> None:
+        """`blockcache::` sets this, after it has closed the file."""
+
+    @property
     def details(self) -> dict[str, Any]:
         return {"name": self.path, "size": self.size, "type": "file", "cid": str(self._file.cid)}
 

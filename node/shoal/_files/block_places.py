@@ -10,6 +10,7 @@ both keyed by multihash: the places of blocks, and the bytes of blocks.
 
 import base64
 import struct
+from collections import deque
 from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
@@ -35,7 +36,8 @@ PLACE_FIELDS = struct.Struct("<QIHH")
 """A place is the offset, the size and the lengths of head and tail; then head, tail and path."""
 
 _LOCATE_BATCH = 2048
-_READ_BATCH = 32
+_PARENTS_PER_BATCH = 64
+_SMALL_PARENT_BYTES = 8192
 
 
 class WantedBlock(NamedTuple):
@@ -81,22 +83,38 @@ def _answer(pointers: Mapping[bytes, Pointer], blocks: Mapping[bytes, Buffer]) -
 async def locate(
     store: "Store", wanted: list[WantedBlock], limit: int
 ) -> AsyncGenerator[Buffer, None]:
-    """Goes through the held blocks level by level, until it has looked for `limit` of them."""
-    while wanted and limit > 0:
-        batch, wanted = wanted[: min(limit, _LOCATE_BATCH)], wanted[_LOCATE_BATCH:]
-        limit -= len(batch)
+    """Looks for about `limit` blocks, and never for more than three times as many.
+
+    The children of a small block come next, even past the limit, since a reader needs a shard's
+    entries or a small file's parts along with it. Those of a large block come last.
+    """
+    later, sooner, count = deque(wanted), deque[WantedBlock](), 0
+    while (sooner and count < 2 * limit) or (later and count < limit):
+        batch = _next_batch(sooner or later, min(limit, _LOCATE_BATCH))
+        count += len(batch)
         pointers = await store.pointers([each.cid for each in batch])
         yield _answer(pointers, {})
-        parents = [
-            each.cid
+        sizes = {
+            each.cid: place.size
             for each in batch
             if (place := pointers.get(each.cid.multihash)) and each.has_more_than(place.size)
-        ]
-        while parents and len(wanted) < limit:
-            for block in await store.read(parents[:_READ_BATCH]):
-                if block and len(wanted) < limit:
-                    wanted += _children(block)
-            del parents[:_READ_BATCH]
+        }
+        small = [cid for cid in sizes if sizes[cid] <= _SMALL_PARENT_BYTES]
+        if small and count + len(sooner) < 2 * limit:
+            for block in await store.read(small):
+                sooner.extend(_children(block or b""))
+        for cid in sizes:
+            if sizes[cid] > _SMALL_PARENT_BYTES and count + len(later) < limit:
+                later.extend(_children((await store.read([cid]))[0] or b""))
+
+
+def _next_batch(waiting: deque[WantedBlock], most: int) -> list[WantedBlock]:
+    """At most an eighth of `most` may have children, which leaves room for those."""
+    batch, parents = list[WantedBlock](), min(_PARENTS_PER_BATCH, 1 + most // 8)
+    while waiting and len(batch) < most and parents:
+        batch.append(waiting.popleft())
+        parents -= batch[-1].has_more_than(0)
+    return batch
 
 
 async def fetch(
@@ -134,7 +152,7 @@ async def fetch(
 
 
 def _children(block: Buffer) -> list[WantedBlock]:
-    """None for a malformed block. Its reader will say what is wrong with it."""
+    """A malformed block has none. Its reader will say what is wrong with it."""
     with suppress(FormatError):
         return [WantedBlock(cid, size, True) for cid, _, size in dagpb.decode(block).links]
     return []

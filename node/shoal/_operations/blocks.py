@@ -50,7 +50,7 @@ class LocateBlocks(Operation[Traffic, Buffer], name="locate"):
 
     wanted: str
     limit: int
-    """How many blocks to look for in all, those below the wanted ones included."""
+    """About how many blocks to look for in all, those below the wanted ones included."""
 
     @property
     def output_may_repeat(self) -> bool:

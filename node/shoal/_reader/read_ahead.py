@@ -27,6 +27,8 @@ MIN_SHARE_READ = 0.6
 LISTED_PER_READ = 1024
 MAX_LISTED_ENTRIES = 250_000
 
+_LINK_BYTES = 48
+"""What a link takes in its block, besides its name."""
 _LAST_NUMBER = re.compile(rb"(.*?)(\d{1,18})(\D*)", re.DOTALL)
 _NUMBER = re.compile(rb"\d+")
 
@@ -113,7 +115,8 @@ class FolderOrder:
         if self._count % RECENT_NAMES or not sharded or sharded.folder is None:
             return False
         size = sum(shard.size or 0 for shard, _ in sharded.folder.shards.values())
-        entries = size * self._count // max(1, self._declared_bytes)
+        link_bytes = _LINK_BYTES + len(list(self._recent)[-1])
+        entries = size // (link_bytes + self._declared_bytes // self._count)
         return entries <= min(MAX_LISTED_ENTRIES, LISTED_PER_READ * self._count)
 
     def ahead(self, name: bytes, links: FolderLinks) -> list[WantedBlock]:

@@ -2,7 +2,8 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import partial
 
 from shoal._files.block_places import MAX_WANTED, WantedBlock
@@ -26,6 +27,18 @@ KERNEL_SLACK_BYTES = 512 * 1024
 """The kernel has several reads of one stream under way, and they may come in any order."""
 WATCHED_READS = 8192
 """The order of reads in a folder is watched for so many reads after one has needed the network."""
+
+_reads_are_planned = ContextVar("reads_are_planned", default=False)
+
+
+@contextmanager
+def planned_reads() -> Iterator[None]:
+    """For a caller that fetches ahead by its own list, so that no guesses are added to that."""
+    token = _reads_are_planned.set(True)
+    try:
+        yield
+    finally:
+        _reads_are_planned.reset(token)
 
 
 class Reader:
@@ -173,7 +186,7 @@ class Reader:
         """Fetch ahead in each folder on the file's path that is being read in order."""
         if self._fetches_seen != self._cache.fetches:
             self._fetches_seen, self._reads_to_watch = self._cache.fetches, WATCHED_READS
-        if self._reads_to_watch <= 0:
+        if self._reads_to_watch <= 0 or _reads_are_planned.get():
             return
         self._reads_to_watch -= 1
         for depth, (folder, name, declared) in enumerate(file.trail):
