@@ -35,13 +35,15 @@ from shoal._api.readers import reader_for, shared_node
 from shoal._config.location import find_repo
 from shoal._config.spelling import suggestion
 from shoal._defaults import TIMEOUT_SECONDS
+from shoal._errors import from_os_error
 from shoal._operations.blocks import ResolveRoot
 from shoal._paths import to_text
 from shoal._reader.blocks import ReadOptions
 from shoal._reader.bulk import PlannedRead, fetching_ahead, preload_folders
+from shoal._reader.cache import MIN_CACHE_BYTES
 from shoal._reader.reader import Reader, planned_reads
 from shoal._reader.tree import Tree, TreeEntry
-from shoal._units import parse_size
+from shoal._units import format_size, parse_size
 from shoal.errors import InvalidInput, NoSuchPath, ShoalWarning
 from shoal_protocol.formats import RAW
 
@@ -88,6 +90,9 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self._repo, self._node, self._invite = repo, node, join
         self._options = ReadOptions(peers, timeout)
         self._cache_size = None if cache_size is None else parse_size(str(cache_size))
+        if self._cache_size is not None and self._cache_size < MIN_CACHE_BYTES:
+            least = format_size(MIN_CACHE_BYTES)
+            raise InvalidInput(f"cache_size cannot be {cache_size!r}. The least is {least}.")
         self._readers: dict[str | None, Reader] = {}
 
     # Looking.
@@ -95,9 +100,8 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def info(self, path: str, **options: Any) -> dict[str, Any]:
         path = self._strip_protocol(path)
         with _Reading(self, path) as reader:
-            return describe(
-                reader.tree, path, reader.tree.find(*locate(reader, path), follow=False)
-            )
+            root, names = locate(reader, path)
+            return describe(reader.tree, path, names, reader.tree.find(root, names, follow=False))
 
     def exists(self, path: str, **options: Any) -> bool:
         return self._type_of(path) is not None
@@ -115,12 +119,15 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if found["type"] != "directory":
             return [found if detail else path]
         with _Reading(self, path) as reader:
-            tree = reader.tree
-            folder = tree.find(*locate(reader, path))
+            tree, (root, names) = reader.tree, locate(reader, path)
+            folder = tree.find(root, names)
             if not detail:
                 return [f"{path}/{to_text(name)}" for name, _ in tree.links(folder).names()]
-            named = ((to_text(entry.trail[-1][1]), entry) for entry in tree.children(folder))
-            return [describe(tree, f"{path}/{name}", entry) for name, entry in named]
+            named = ((entry.trail[-1][1], entry) for entry in tree.children(folder))
+            return [
+                describe(tree, f"{path}/{to_text(name)}", (*names, name), entry)
+                for name, entry in named
+            ]
 
     @one_version()
     def find(
@@ -304,7 +311,10 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if (reader := self._readers.get(variable)) is None:
             peers, timeout, _ = self._options
             ResolveRoot("", peers=peers, timeout=timeout)  # Checks the options.
-            node = self._node or shared_node(find_repo(self._repo), self._invite)
+            try:
+                node = self._node or shared_node(find_repo(self._repo), self._invite)
+            except OSError as error:
+                raise from_os_error(error) from error
             reader = self._readers[variable] = reader_for(node, self._options, self._cache_size)
         return reader
 

@@ -271,6 +271,13 @@ async def test_python_mounts_for_the_length_of_a_block(nodes, tmp_path, kind):
     assert reports and not folder.exists()
 
 
+def test_closing_the_node_unmounts_quietly(tmp_path, caplog):
+    with shoal.BlockingNode(tmp_path / "repo") as node, node.mount(node.add(b"x"), tmp_path / "m"):
+        node.close()
+        assert not (tmp_path / "m").exists()
+    assert not caplog.records
+
+
 async def test_cancelling_unmounts(nodes, tmp_path):
     cid, ready = nodes[0].add(b"x"), asyncio.Event()
 

@@ -3,8 +3,10 @@
 import os
 import random
 import shutil
+import sys
 import threading
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import fsspec
 import pytest
@@ -12,7 +14,7 @@ import pytest
 import shoal
 from shoal._settings import MIB
 from shoal.errors import CorruptData, NotFound, ShoalError, Stalled
-from shoal_protocol.formats import Block, Cid, dagcbor, manifest, multihash
+from shoal_protocol.formats import DAG_PB, Block, Cid, dagcbor, manifest, multihash, unixfs
 from shoal_protocol.formats.cid import DAG_CBOR
 from shoal_simnet._real.process import wait_for
 from tests.support.command import shoal as command
@@ -225,7 +227,7 @@ def test_a_missing_file_holds_up_none_of_those_after_it(source, cold, tmp_path):
         cold.files.cat_file(f"{cid}/100")
 
 
-@pytest.mark.parametrize("cache_size", [0, "20kB", None])
+@pytest.mark.parametrize("cache_size", [0, 20_000, MIB])
 @pytest.mark.filterwarnings("ignore:stored")
 def test_random_trees_are_read_whole_with_any_cache(source, tmp_path, cache_size):
     def files_of(tree, prefix):
@@ -236,7 +238,8 @@ def test_random_trees_are_read_whole_with_any_cache(source, tmp_path, cache_size
                 yield f"{prefix}/{name}", item
 
     with shoal.BlockingNode(tmp_path / "reader", bootstrap=source.addrs) as node:
-        files = Watched(node, cache_size=cache_size).files
+        files, cache = Watched(node).files, node._read_cache
+        cache.resize(cache_size)
         for seed in range(6):
             tree = random_tree(random.Random(seed), [0, 1, 1024, 1025, 9000])
             shutil.rmtree(tmp_path / "tree", ignore_errors=True)
@@ -245,9 +248,70 @@ def test_random_trees_are_read_whole_with_any_cache(source, tmp_path, cache_size
             expected = dict(files_of(tree | {"x": b"x"}, cid))
             assert files.cat(list(expected)) == expected
             assert set(files.find(cid)) >= expected.keys()
-        cache = node._read_cache
-        used = cache.blocks.cost + cache.places.cost + cache.decoded.cost
-        assert used <= {0: 0, "20kB": 20_000, None: MIB}[cache_size]
+        assert cache.blocks.cost + cache.places.cost + cache.decoded.cost <= cache_size
+
+
+@pytest.mark.parametrize("way", ["one file", "loop", "bulk"])
+def test_what_gc_has_dropped_is_fetched_ahead_again(source, cold, tmp_path, way):
+    large = source.add(LARGE, chunker="size-64KiB")
+    folder = source.add(write_tree(tmp_path / "tree", SMALL))
+    paths = {f"{folder}/{name}": data for name, data in SMALL.items()}
+    for _ in range(2):
+        cold.requests.clear()
+        if way == "one file":
+            assert cold.files.cat_file(large) == LARGE
+        elif way == "loop":
+            assert {path: cold.files.cat_file(path) for path in paths} == paths
+        else:
+            assert cold.files.cat(list(paths)) == paths
+        assert cold.requests.total() < 40
+        cold.received(), cold.node.gc()
+
+
+@pytest.mark.parametrize("max_links", [8, 174, 1024])
+def test_small_chunks_come_many_to_a_request(source, cold, max_links):
+    cid = source.add(data := LARGE[: 6 * MIB], chunker="size-2KiB", max_links=max_links)
+    assert cold.files.cat_file(cid, 5000, 1_500_000) == data[5000:1_500_000]
+    assert cold.requests.total() < 30 and cold.received() < 1_900_000
+    with cold.files.open(cid) as file:
+        assert b"".join(iter(lambda: file.read(65536), b"")) == data
+    assert cold.requests.total() < 200
+
+
+def test_threads_that_share_a_folder_find_every_file(source, cold, tmp_path):
+    mapper = cold.files.get_mapper(source.add(write_tree(tmp_path / "tree", SMALL)))
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with ThreadPoolExecutor(8) as pool:
+            assert list(pool.map(mapper.get, list(SMALL) * 12)) == list(SMALL.values()) * 12
+    finally:
+        sys.setswitchinterval(interval)
+
+
+def test_false_sizes_do_not_make_read_ahead_fetch_much(cold, tmp_path):
+    dag = Dag()
+    blocks = [dag.block(b"%d" % n + bytes(MIB))._replace(tsize=1) for n in range(150)]
+    heavy = dag.directory(*((b"%d" % n, link) for n, link in enumerate(blocks)))
+    files = [(b"%d" % n, dag.block(SMALL[f"00{n}"])) for n in range(6)]
+    cid = stored(tmp_path, dag, dag.directory(*files, (b"6", heavy)))
+    assert [cold.files.cat_file(f"{cid}/{n}") for n in range(6)] == list(SMALL.values())[:6]
+    assert MIB < cold.received() < 75 * MIB
+
+
+def test_a_few_blocks_cannot_make_a_listing_or_a_path_endless(held, tmp_path):
+    dag = Dag()
+    shard = deep = dag.block(b"leaf")
+    for level in range(4):
+        links = [shard._replace(name=b"%02X" % n + b"x" * (not level)) for n in range(256)]
+        shard = dag.block(unixfs.encode_shard(links, b"\xff" * 32, 256, unixfs.NO_METADATA), DAG_PB)
+    for _ in range(300):
+        deep = dag.directory((b"d", deep))
+    cid = stored(tmp_path, dag, dag.directory((b"deep", deep), (b"shard", shard)))
+    with pytest.raises(CorruptData, match="linked twice"):
+        held.files.ls(f"{cid}/shard")
+    with pytest.raises(CorruptData, match="nests"):
+        held.files.info(f"{cid}/deep{'/d' * 300}")
 
 
 def stored(tmp_path, dag, root, *more):

@@ -112,6 +112,7 @@ class _BlockingMethods(NodeProperties):
     def __init__(self, methods: NodeMethods) -> None:
         self._methods = methods
         self._thread: _LoopThread | None = None
+        self._mounts: list[AsyncExitStack] = []
         self._read_cache = ReadCache()
 
     def start(self) -> Self:
@@ -131,6 +132,8 @@ class _BlockingMethods(NodeProperties):
         thread, self._thread = self._thread, None
         if thread is not None:
             try:
+                for mount in list(self._mounts):
+                    thread.run(mount.aclose())
                 thread.run(self._methods.close())
             finally:
                 thread.close()
@@ -172,10 +175,12 @@ class _BlockingMethods(NodeProperties):
             target, path, allow_other=allow_other, peers=peers, timeout=timeout, progress=progress
         )
         stack = AsyncExitStack()
+        self._mounts.append(stack)
         try:
             yield self._running().run(stack.enter_async_context(mounting))
         finally:
-            if self._thread:  # Closing the node has ended its loop, and the mount with that.
+            self._mounts.remove(stack)
+            if self._thread:
                 self._thread.run(stack.aclose())
 
     add = _blocking(NodeMethods.add)

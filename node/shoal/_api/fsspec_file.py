@@ -40,7 +40,7 @@ class ShoalFile(io.BufferedReader):
             if may_be_wrapped:
                 file = file._replace(size=len(block))
             else:
-                raw, self.size = io.BytesIO(block), len(block)
+                raw, self.size = _WholeFile(block), len(block)
         if raw is None:
             raw, self.size = _FileRanges(reader, file), file.size
         super().__init__(raw, BUFFER_BYTES)
@@ -136,6 +136,23 @@ def _reopen(fs: Any, fixed_path: str, path: str, position: int) -> ShoalFile:
     return file
 
 
+class _WholeFile(io.BytesIO):
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        """BytesIO would go to the start where a real file fails."""
+        return super().seek(_sought(offset, whence, self.tell(), self.size))
+
+    @property
+    def size(self) -> int:
+        return len(self.getvalue())
+
+
+def _sought(offset: int, whence: int, position: int, size: int) -> int:
+    base = {os.SEEK_SET: 0, os.SEEK_CUR: position, os.SEEK_END: size}.get(whence)
+    if base is None or base + offset < 0:
+        raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
+    return base + offset
+
+
 class _FileRanges(io.RawIOBase):
     def __init__(self, reader: Reader, file: TreeEntry) -> None:
         self._reader, self._file, self._position = reader, file, 0
@@ -152,10 +169,7 @@ class _FileRanges(io.RawIOBase):
         return self._position
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        base = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}.get(whence)
-        if base is None or base + offset < 0:
-            raise OSError(errno.EINVAL, os.strerror(errno.EINVAL))
-        self._position = base + offset
+        self._position = _sought(offset, whence, self._position, self.size)
         return self._position
 
     def readall(self) -> bytes:

@@ -1,17 +1,17 @@
 """What the paths of `shoal://` name, and how fsspec wants that described."""
 
-import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
 from shoal._files.paths import ContentPath, parse_path, root_target
+from shoal._paths import to_bytes, to_text
+from shoal._reader.cache import BoundedCache
 from shoal._reader.reader import Reader
 from shoal._reader.tree import Tree, TreeEntry, Unfollowable
-from shoal._runtime.bounded_dict import put_bounded
 from shoal.errors import InvalidInput, NoSuchPath
 from shoal_protocol.formats import Cid
 
@@ -21,8 +21,7 @@ _TYPES = {"file": "file", "directory": "directory", "symlink": "link", "other": 
 _NOT_PLAIN = ("", ".", "..")
 
 _resolved_names: ContextVar[dict[str, ContentPath] | None] = ContextVar("names", default=None)
-_first_seen: dict[str, tuple[Cid, int]] = {}
-_first_seen_lock = threading.Lock()
+_first_seen = BoundedCache[str, tuple[Cid, int]](MAX_REMEMBERED_NAMES)
 
 
 @contextmanager
@@ -57,17 +56,20 @@ def names_content(path: str) -> bool:
     return True
 
 
-def describe(tree: Tree, path: str, entry: TreeEntry) -> dict[str, Any]:
-    """fsspec's `info`. A symlink is described as what it leads to, if it can be followed."""
+def describe(tree: Tree, path: str, names: Sequence[bytes], entry: TreeEntry) -> dict[str, Any]:
+    """fsspec's `info`. A symlink is described as what it leads to, if it can be followed.
+
+    `names` are those that the path has under its root.
+    """
     if entry.kind != "symlink":
         return {"name": path, "size": entry.size, "type": _TYPES[entry.kind], "cid": str(entry.cid)}
     assert entry.decoded and entry.decoded.target is not None
-    link = {"islink": True, "destination": entry.decoded.target.decode(errors="surrogateescape")}
+    link = {"islink": True, "destination": to_text(entry.decoded.target)}
     with suppress(Unfollowable, NoSuchPath):
         found = tree.followed(entry)
         # A walk would never end in a link to a folder that it has come through.
-        if found.kind != "directory" or found.cid not in _folders_on(tree, path, entry):
-            return describe(tree, path, found) | link
+        if found.kind != "directory" or found.cid not in _folders_on(tree, names, entry):
+            return describe(tree, path, names, found) | link
     return {"name": path, "size": entry.size, "type": "link", "cid": str(entry.cid)} | link
 
 
@@ -77,30 +79,26 @@ def modified_seconds(path: str, entry: TreeEntry) -> float:
     root = _parse(path).root
     if isinstance(root, Cid):
         return ((entry.decoded and entry.decoded.mtime_ns) or 0) / 1e9
-    with _first_seen_lock:
-        version, seconds = _first_seen.get(name := root_target(root), (None, 0))
-        if version != entry.root:
-            seconds = max(seconds + 1, int(time.time()))
-            put_bounded(_first_seen, name, (entry.root, seconds), MAX_REMEMBERED_NAMES)
+    version, seconds = _first_seen.get(name := root_target(root), (None, 0))
+    if version != entry.root:
+        seconds = max(seconds + 1, int(time.time()))
+        _first_seen.put(name, (entry.root, seconds))
     return seconds
 
 
-def _folders_on(tree: Tree, path: str, link: TreeEntry) -> set[Cid]:
+def _folders_on(tree: Tree, names: Sequence[bytes], link: TreeEntry) -> set[Cid]:
     """The folders above a link, and those that its path went through by other symlinks."""
-    folders = {folder for folder, _, _ in link.trail}
-    root, segments = _parse(path)
-    if isinstance(root, Cid) or type(root) is not str:  # An IPNS name may add a path of its own.
-        folders |= {tree.find(link.root, segments[:count]).cid for count in range(len(segments))}
-    return folders
+    passed = {tree.find(link.root, names[:count]).cid for count in range(len(names))}
+    return passed | {folder for folder, _, _ in link.trail}
 
 
 def _parse(path: str) -> ContentPath:
     """Most paths are a plain name in a folder that has been seen before."""
     folder, _, name = path.rpartition("/")
-    is_plain = name not in _NOT_PLAIN and not name[-1].isspace()
-    if is_plain and (parsed := _parse_folder(folder)):
-        return ContentPath(parsed.root, (*parsed.segments, name.encode(errors="surrogateescape")))
-    return parse_path(path)
+    if name not in _NOT_PLAIN and (parsed := _parse_folder(folder)):
+        return ContentPath(parsed.root, (*parsed.segments, to_bytes(name)))
+    # `parse_path` strips its text, and a file's name may end in a space.
+    return parse_path(f"{path}/" if folder and name[-1:].isspace() else path)
 
 
 @lru_cache(maxsize=4096)

@@ -356,7 +356,7 @@ class NodeMethods(NodeProperties):
         )
         request = {
             "repo": os.fspath(self._repo),
-            "target": "/".join([root["root"], *root["segments"]]),
+            "target": "/".join([root["root"], *root["segments"], ""]),
             "name": root["name"],
             "path": _absolute(path),
             "peers": peers,

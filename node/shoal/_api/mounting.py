@@ -62,6 +62,8 @@ def run_mount(
                 active.ended.wait()
     finally:
         if active and not active.ended.is_set():
+            # A program still has a file open, so libfuse's threads are running. If Python shut
+            # down in the usual way, they would call into an interpreter that is gone.
             sys.stderr.flush()
             os._exit(0)
 

@@ -30,7 +30,9 @@ MAX_WANTED = 512
 """So many fit in the one line that a request has on the control port."""
 MAX_FETCHED_BLOCKS = 8192
 MAX_FETCHED_BYTES = 64 * 1024 * 1024
-"""How far one request goes below its wanted blocks, whatever sizes their links declare."""
+"""How far one request goes below its wanted blocks."""
+MAX_UNDECLARED_BYTES = 4 * 1024 * 1024
+"""A request ends early once its blocks have exceeded their declared sizes by this much."""
 
 PLACE_FIELDS = struct.Struct("<QIHH")
 """A place is the offset, the size and the lengths of head and tail; then head, tail and path."""
@@ -120,11 +122,16 @@ def _next_batch(waiting: deque[WantedBlock], most: int) -> list[WantedBlock]:
 async def fetch(
     session: "Session", wanted: list[WantedBlock], send_held: bool, send_fetched: bool
 ) -> AsyncGenerator[Buffer, None]:
-    """The bytes of a block that has no place are sent in any case."""
+    """Gives the place of each block, once it is stored.
+
+    With `send_held`, it gives every block's bytes too; with `send_fetched`, those of the blocks
+    that it has fetched. The bytes of a block that has no place are sent in any case.
+    """
     store = session.exchange.store
     blocks_left, bytes_left = MAX_FETCHED_BLOCKS, MAX_FETCHED_BYTES
+    undeclared = 0
     with session.fetch(ordered=True) as queue:
-        while wanted or len(queue):
+        while (wanted or len(queue)) and undeclared <= MAX_UNDECLARED_BYTES:
             held = await store.pointers([each.cid for each in wanted]) if wanted else {}
             for each in wanted:
                 place = held.get(each.cid.multihash)
@@ -141,6 +148,7 @@ async def fetch(
                     pointers.setdefault(key, place)
                 if data is None:
                     continue
+                undeclared += max(0, len(data) - (each.size or len(data)))
                 if send_held or key not in pointers or (send_fetched and not place):
                     blocks[key] = data
                 if each.has_more_than(len(data)):

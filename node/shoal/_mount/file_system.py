@@ -78,6 +78,7 @@ class MountedTree:
         return to_text(target)
 
     def opendir(self, path: str) -> int:
+        """`run_fuse` answers this call itself, but mfusepy registers it only if it is here."""
         return 0
 
     def readdir(self, path: str, handle: int) -> Iterator[tuple[str, int, int]]:
@@ -92,13 +93,19 @@ class MountedTree:
             yield to_text(name), stat.S_IFREG if is_raw else 0, 0
 
     def open(self, path: str, flags: int) -> int:
-        """This answer makes Linux open and close files without asking, and keep their pages."""
+        """After ENOSYS, Linux opens and closes files without asking, and keeps their pages."""
         raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
     def read(self, path: str, size: int, offset: int) -> list[Buffer]:
         """All of the range or an error: the kernel would fill a short answer up with zeros."""
         with self._as_errno(path):
-            return list(self._reader.pieces(self._find(path), offset, offset + size))
+            file, end = self._find(path), offset + size
+            try:
+                return list(self._reader.pieces(file, offset, end))
+            except ShoalError:
+                # The kernel now asks for each page alone, and one may lie in a later block.
+                self._reader.blocks.note_failure(self._reader.blocks_of(file, offset, end)[0])
+                raise
 
     def statfs(self, path: str) -> dict[str, int]:
         blocks = -(-self._size // IO_BYTES)

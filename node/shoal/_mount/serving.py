@@ -49,8 +49,7 @@ class ActiveMount(NamedTuple):
     info: MountInfo
     top: TreeEntry
     ended: threading.Event
-    """Set once libfuse has ended, as it does when somebody unmounts the folder. Until then, the
-    process must end by `os._exit`: libfuse's threads would call into a Python that is gone."""
+    """Set once libfuse has ended, as it does when somebody unmounts the folder."""
 
 
 def check_mount(request: MountRequest) -> None:

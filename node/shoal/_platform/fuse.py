@@ -57,7 +57,7 @@ def load_fuse() -> ModuleType:
 def run_fuse(fuse: ModuleType, operations: Any, point: bytes, **options: object) -> None:
     """Mount read-only, and answer the kernel until it is unmounted. The kernel may cache all.
 
-    `operations` is as for mfusepy, but its `read` gives pieces, and `opendir` is not called.
+    `operations` is as for mfusepy, but its `read` gives a list of pieces.
     """
     version = fuse.fuse_version_major, fuse.fuse_version_minor
 

@@ -12,6 +12,7 @@ a pack that they delete frees its space at once.
 """
 
 import os
+import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Future
@@ -47,7 +48,7 @@ QUIET_SECONDS = 0.5
 """A request that has brought nothing for so long may be stuck on another block than the needed
 one. The needed block is then asked for by itself."""
 RETRY_WINDOW_SECONDS = 1.0
-"""The kernel tries a failed read again at once. So for this long, that file's reads do not wait."""
+"""The kernel tries a failed read again at once. For this long, its blocks are not waited for."""
 MIN_PATIENCE_SECONDS = 0.5
 """A node that works reports its progress several times within this."""
 MIN_TIMEOUT_SECONDS = 0.05
@@ -85,7 +86,7 @@ class BlockSource:
         self.cache, self.options = cache, options
         self._link, self._repo = link, os.path.join(os.fsencode(repo), b"")
         self._is_closed = False
-        self._failed_at = BoundedCache[Cid, float](1024)
+        self._failed_at = BoundedCache[bytes, float](4096)
 
     def held(self, key: bytes, keep: bool = False) -> bytes | None:
         """The block, if it can be had without the node. With `keep`, it stays in memory."""
@@ -109,7 +110,7 @@ class BlockSource:
             return block
         began, timeout = time.monotonic(), self.options.timeout
         least = min(MIN_TIMEOUT_SECONDS, timeout)
-        is_retry = began < self._failed_at.get(roots[-1], float("-inf")) + RETRY_WINDOW_SECONDS
+        is_retry = self._has_just_failed(wanted.cid)
         quiet_since = None if is_retry else self._await_arrival(wanted.cid.multihash)
         if quiet_since is not None:
             timeout = max(least, timeout - (time.monotonic() - max(began, quiet_since)))
@@ -117,8 +118,18 @@ class BlockSource:
             return self._ask_node(wanted, neighbours, roots, keep, least if is_retry else timeout)
         except ShoalError:
             if self.options.for_kernel and not is_retry:
-                self._failed_at.put(roots[-1], time.monotonic())
+                self.note_failure([wanted])
             raise
+
+    def note_failure(self, blocks: Iterable[WantedBlock]) -> None:
+        """A read of these has waited for its whole timeout. See RETRY_WINDOW_SECONDS."""
+        for block in blocks:
+            if not self._has_just_failed(block.cid):
+                self._failed_at.put(block.cid.multihash, time.monotonic())
+
+    def _has_just_failed(self, cid: Cid) -> bool:
+        failed_at = self._failed_at.get(cid.multihash)
+        return failed_at is not None and time.monotonic() < failed_at + RETRY_WINDOW_SECONDS
 
     @property
     def can_prefetch(self) -> bool:
@@ -167,8 +178,10 @@ class BlockSource:
 
     def _is_unknown(self, wanted: WantedBlock) -> bool:
         key, cache = wanted.cid.multihash, self.cache
-        if key in cache.pending or wanted.cid.inline is not None:
+        if wanted.cid.inline is not None:
             return False
+        if key in cache.pending:
+            return wanted.has_more_than(0)  # It may have been asked for without its children.
         if place := cache.places.get(key):
             return wanted.has_more_than(PLACE_FIELDS.unpack_from(place)[1])
         block = cache.blocks.get(key)
@@ -189,14 +202,15 @@ class BlockSource:
                 cache.arrivals.wait(left)
         return quiet_since
 
-    def _locate_around(self, wanted: WantedBlock, neighbours: Neighbours, timeout: float) -> None:
+    def _locate_around(
+        self, wanted: WantedBlock, neighbours: Neighbours, timeout: float, has_moved: bool
+    ) -> None:
         cache = self.cache
         # Once places are being evicted, many more would only push out others that are as useful.
         most = MIN_LOCATED if cache.places.has_overflowed else MAX_LOCATED
         limit = cache.locate_limit = min(most, max(MIN_LOCATED, 4 * cache.locate_limit))
         nearby = neighbours(min(limit, MAX_WANTED) - 1)
-        # If a known place has failed, compaction has probably moved the neighbours too.
-        if cache.places.get(wanted.cid.multihash) is None:
+        if not has_moved:  # Otherwise compaction has probably moved the neighbours too.
             nearby = (each for each in nearby if cache.places.get(each.cid.multihash) is None)
         self.locate([wanted._replace(deep=True), *nearby], limit, timeout)
 
@@ -211,9 +225,11 @@ class BlockSource:
         key, cache = wanted.cid.multihash, self.cache
         if (block := self.held(key, keep)) is not None:
             return block
+        had_place = cache.places.get(key) is not None
+        cache.places.discard(key)
         is_reachable = cache.direct_failures < MAX_DIRECT_FAILURES
         if cache.expects_held and is_reachable and key not in cache.pending:
-            self._locate_around(wanted, neighbours, timeout)
+            self._locate_around(wanted, neighbours, timeout, has_moved=had_place)
             if (block := self.held(key, keep)) is not None:
                 cache.direct_failures = 0
                 return block
@@ -224,6 +240,8 @@ class BlockSource:
         cache.expects_held = not traffic["fetched_bytes"]
         if not cache.expects_held:
             cache.locate_limit = 0
+            if had_place:
+                cache.forget_places()
         if keep:
             cache.blocks.put(key, received[key])
         if not is_reachable and self._read(key, cache.places.get(key)):
@@ -297,6 +315,6 @@ class BlockSource:
         patience = max(timeout, MIN_PATIENCE_SECONDS)
         while (left := request.heard_at + patience - time.monotonic()) > 0:
             with suppress(TimeoutError):
-                request.future.exception(left)
+                request.future.exception(min(left, threading.TIMEOUT_MAX))
                 return
         raise Stalled(f"the node has not answered for {format_duration(patience)}.")

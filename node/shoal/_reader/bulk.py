@@ -22,6 +22,8 @@ T = TypeVar("T")
 
 BATCH_BYTES = MAX_AHEAD_BYTES // 4
 BATCHES_AHEAD = 3
+MAX_SEPARATE_ROOTS = 3
+"""More roots than this share one request, as when each file is named by a CID of its own."""
 MAX_PRELOADED_FOLDERS = 65536
 
 
@@ -36,8 +38,20 @@ def fetching_ahead(
     reader: Reader, items: Sequence[T], plan: Callable[[T], PlannedRead]
 ) -> Iterator[T]:
     """Yield the items in order. The blocks for each have been asked for well before its turn."""
+    done = 0
+    while done < len(items):
+        generation = reader.blocks.cache.generation
+        for item in _after_lead(_start_batches(reader, items[done:], plan)):
+            yield item
+            done += 1
+            if generation != reader.blocks.cache.generation:
+                break  # Blocks that seemed to be held have not been asked for. Plan anew.
+
+
+def _after_lead(batches: Iterator[list[T]]) -> Iterator[T]:
+    """The items of each batch, once BATCHES_AHEAD later ones have been started."""
     started: deque[list[T]] = deque()
-    for batch in _start_batches(reader, items, plan):
+    for batch in batches:
         started.append(batch)
         if len(started) > BATCHES_AHEAD:
             yield from started.popleft()
@@ -123,7 +137,7 @@ class _Requests:
 
     def send(self, reader: Reader) -> None:
         groups = list(self._by_root.values())
-        if len(groups) > BATCHES_AHEAD:  # Such as files by their own CIDs. Peers are asked for all.
+        if len(groups) > MAX_SEPARATE_ROOTS:
             wanted = [each for group, _ in groups for each in group]
             groups = [(wanted, list(self._by_root))]
         for wanted, roots in groups:

@@ -15,6 +15,8 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 DEFAULT_CACHE_BYTES = 512 * 1024 * 1024
+MIN_CACHE_BYTES = 16 * 1024 * 1024
+"""With less, each small read of a large block would read and hash all of that block again."""
 MAX_BLOCK_CACHE_BYTES = 64 * 1024 * 1024
 """The kernel caches the packs, so a block in memory saves only a copy and a hash."""
 ENTRY_BYTES = 150
@@ -40,6 +42,16 @@ class BoundedCache(Generic[K, V]):
 
     def put(self, key: K, value: V) -> None:
         self.update({key: value})
+
+    def discard(self, key: K) -> None:
+        with self._lock:
+            if (old := self._entries.pop(key, None)) is not None:
+                self.cost -= self._cost_of(old)
+
+    def clear(self) -> None:
+        with self._lock:
+            self._entries.clear()
+            self.cost, self.has_overflowed = 0, False
 
     def update(self, entries: Mapping[K, V]) -> None:
         with self._lock:
@@ -75,16 +87,16 @@ class ReadCache:
         self.decoded = BoundedCache[Hashable, Any](0, lambda block: ENTRY_BYTES + block.cost)
         self.folders = BoundedCache[Hashable, Any](0)
         """What the paths of folders lead to."""
-        self.patterns = BoundedCache[Hashable, Any](256)
-        """How the files and folders that were used last have been read."""
         self.resize(size)
+        self.generation = 0
+        """How often the places have been forgotten."""
         self.fetches = 0
         """How many requests have needed the network."""
         self.expects_held = True
         """Whether the last block without a known place was one that the node held."""
         self.locate_limit = 0
         self.direct_failures = 0
-        self._forget_requests()
+        self._reset_threads()
         _read_caches.add(self)
 
     def resize(self, size: int) -> None:
@@ -92,13 +104,25 @@ class ReadCache:
         self.places.limit = (size - self.blocks.limit) * 3 // 5
         self.decoded.limit = (size - self.blocks.limit) * 3 // 8
         self.folders.limit = size // 65536
+        for cache in (self.blocks, self.places, self.decoded, self.folders):
+            cache.update({})
 
     def cancel_requests(self, only_prefetches: bool = False) -> None:
         for request in list(self.requests):
             if request.future and not (only_prefetches and request.is_awaited):
                 request.future.cancel()
 
-    def _forget_requests(self) -> None:
+    def forget_places(self) -> None:
+        """For when the node proves to have dropped a block. It seldom drops only one, and a block
+        that seems to have a place would not be fetched ahead."""
+        self.places.clear()
+        self.patterns.clear()
+        self.generation += 1
+
+    def _reset_threads(self) -> None:
+        """Make all that is tied to the threads of this process anew."""
+        self.patterns = BoundedCache[Hashable, Any](256)
+        """How the files and folders that were used last have been read."""
         self.requests: set[BlockRequest] = set()
         self.pending: dict[bytes, BlockRequest] = {}
         """The request that will bring each block, by multihash."""
@@ -114,10 +138,10 @@ _read_caches: WeakSet[ReadCache] = WeakSet()
 
 def _after_fork() -> None:
     """A child keeps what its parent has learnt, but has none of the threads that held locks."""
-    for bounded in _bounded_caches:
+    for bounded in list(_bounded_caches):
         bounded._lock = threading.Lock()
     for cache in _read_caches:
-        cache._forget_requests()
+        cache._reset_threads()
 
 
 on_fork(after_in_child=_after_fork)

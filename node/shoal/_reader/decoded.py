@@ -150,13 +150,13 @@ class DecodedBlock:
 
     __slots__ = ("cost", "file", "folder", "mode", "mtime_ns", "size", "target")
 
-    def __init__(self, node: FsNode, position: ShardPosition) -> None:
+    def __init__(self, node: FsNode) -> None:
         self.size, self.mode, self.mtime_ns = node.size, node.mode, node.mtime_ns
         self.folder: FolderLinks | None = None
         self.file: FileLinks | None = None
         self.target: bytes | None = None
-        if node.is_directory or position != directory.TOP:
-            self.folder = FolderLinks.of(node, position)
+        if node.is_directory:
+            self.folder = FolderLinks.of(node, directory.TOP)
             self.cost = self.folder.cost
         elif node.kind is node.kind.FILE:
             self.file = FileLinks(node)

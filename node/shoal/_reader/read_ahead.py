@@ -2,11 +2,10 @@
 
 Both kinds fetch ahead in proportion to what has been read in order so far. So scattered reads
 fetch nothing extra, and a reader that stops has wasted no more than it had used, or twice that.
-
-Threads share these objects without a lock. A race can only make one fetch too many or too few.
 """
 
 import re
+import threading
 from array import array
 from collections.abc import Callable
 
@@ -34,13 +33,26 @@ _NUMBER = re.compile(rb"\d+")
 
 
 class FileStream:
-    """A run of reads in one file, each of which began where the last one ended."""
+    """A run of reads in one file, each of which began where the last one ended.
 
-    __slots__ = ("ahead", "end", "last_size", "loaded_from", "read_bytes", "requested")
+    Threads share it without a lock. A race can only make one fetch too many or too few.
+    """
+
+    __slots__ = (
+        "ahead",
+        "end",
+        "generation",
+        "last_size",
+        "loaded_from",
+        "read_bytes",
+        "requested",
+    )
 
     def __init__(self, start: int, end: int) -> None:
         self.end, self.requested = end, start
         """Where the last read ended, and up to where blocks have been asked for."""
+        self.generation = 0
+        """That of the cache's places, when `requested` was set."""
         self.ahead = 0
         """How far past `end` to fetch."""
         self.loaded_from = -1
@@ -48,7 +60,8 @@ class FileStream:
         self.read_bytes = self.last_size = 0
 
     def extend(self, start: int, end: int) -> None:
-        # The first read and the newest do not count. A buffered file splits one read in two.
+        # `read_bytes` leaves out the stream's first read and this one. A buffered file turns one
+        # read into two in a row, and those alone must not start a read-ahead.
         self.read_bytes += self.last_size
         self.last_size, self.end = end - start, max(self.end, end)
         self.ahead = min(MAX_AHEAD_BYTES, self.read_bytes)
@@ -73,6 +86,8 @@ class FolderOrder:
     """
 
     def __init__(self) -> None:
+        self.lock = threading.Lock()
+        """Hold this around every call."""
         self._recent: dict[bytes, None] = {}
         self._score = 0
         """Up by one for each entry that is in order, and down by one for each that is not."""

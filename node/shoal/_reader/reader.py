@@ -144,6 +144,9 @@ class Reader:
 
     def _fetch_ahead(self, file: TreeEntry, stream: FileStream, current: Span, end: int) -> None:
         """Keep the blocks after `current` asked for: the rest of this read, and the read-ahead."""
+        if stream.generation != self._cache.generation:
+            stream.generation = self._cache.generation
+            stream.requested = min(stream.requested, current.offset)
         start = max(current.offset, stream.requested)
         goal = min(file.size, end + stream.ahead, current.offset + MAX_AHEAD_BYTES)
         if goal <= max(start, current.offset + current.size) or not self.blocks.can_prefetch:
@@ -156,27 +159,35 @@ class Reader:
         self.blocks.prefetch(wanted, file.roots)
 
     def blocks_of(self, file: TreeEntry, start: int, end: int) -> tuple[list[WantedBlock], int]:
-        """The blocks that a range needs, as far as is known without waiting, and where they end."""
+        """The blocks that a range needs, as far as is known without waiting.
+
+        Also gives the offset up to which that list is complete.
+        """
         wanted: list[WantedBlock] = []
         spans = [Span(file.cid, 0, file.size)]
-        reached, steps = start, 0
-        while spans and (steps := steps + 1) <= MAX_AHEAD_BLOCKS:
+        reached, is_complete = start, True
+        for step in range(MAX_AHEAD_BLOCKS):
+            if not spans:
+                break
             cid, offset, size = span = spans.pop()
             is_inside = start <= offset and offset + size <= end
-            is_top = steps == 1
-            if cid.codec == RAW or (size <= MAX_BLOCK_BYTES and not is_top):
-                wanted.append(WantedBlock(cid, size, is_inside))
-                reached = offset + size
+            if cid.codec == RAW or (step and is_inside and size <= MAX_BLOCK_BYTES):
+                wanted.append(WantedBlock(cid, size, deep=True))
+                reached = offset + size if is_complete else reached
                 continue
-            branch = WantedBlock(cid, None)
+            node = WantedBlock(cid, size)
             try:
-                decoded = file.decoded if is_top else self.held_tree.decode(branch, alone, file)
+                decoded = self.held_tree.decode(node, alone, file) if step else file.decoded
                 links = _checked(span, decoded)
             except WouldWait:
-                wanted.append(branch)
-                break
+                wanted.append(node)
+                is_complete = False
+                continue
             except FormatError:  # It is reported if the reader gets that far.
                 break
+            if start < offset + links.own_bytes:
+                wanted.append(node)
+                reached = offset + links.own_bytes if is_complete else reached
             positions = links.positions(start - offset, end - offset)[:MAX_AHEAD_BLOCKS]
             children = (links[position] for position in reversed(positions))
             spans += (Span(child, offset + at, length) for child, at, length in children)
@@ -193,11 +204,13 @@ class Reader:
             if (order := self._cache.patterns.get((folder,))) is None:
                 self._cache.patterns.put((folder,), order := FolderOrder())
             links = self.tree.known_links(folder)
-            if order.note(name, declared, size, links) and self.blocks.can_prefetch:
+            with order.lock:
+                if not (order.note(name, declared, size, links) and self.blocks.can_prefetch):
+                    continue
                 if links is None and order.is_worth_listing(self._cache.decoded.get(folder)):
                     links = self._links_if_held(file, depth)
-                if links is not None:
-                    self.blocks.prefetch(order.ahead(name, links), file.roots[: depth + 2])
+                wanted = [] if links is None else order.ahead(name, links)
+            self.blocks.prefetch(wanted, file.roots[: depth + 2])
 
     def _links_if_held(self, file: TreeEntry, depth: int) -> FolderLinks | None:
         """Of the sharded folder at this depth of the file's path. Missing shards are asked for."""

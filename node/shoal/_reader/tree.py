@@ -14,9 +14,9 @@ from shoal._reader.blocks import BlockSource, Neighbours, alone
 from shoal._reader.decoded import DecodedBlock, FolderLink, FolderLinks
 from shoal.errors import InvalidInput
 from shoal_protocol import FormatError
-from shoal_protocol.formats import DAG_PB, RAW, Cid, directory, manifest, unixfs
+from shoal_protocol.formats import DAG_PB, RAW, Cid, manifest, unixfs
 from shoal_protocol.formats.directory import ShardPosition
-from shoal_protocol.formats.path_cursor import Cursor, Missing, check_depth
+from shoal_protocol.formats.path_cursor import MAX_DEPTH, Cursor, Missing, check_depth
 
 MAX_HOPS = 40
 """As on Linux."""
@@ -86,7 +86,7 @@ class Tree:
         if not names:
             return self.top(root)
         key = (root, *names[:-1])
-        # The cache of paths holds no decoded block, since that would escape the other's budget.
+        # A cached path holds no decoded block, which would then outlive its eviction.
         known = self._cache.folders.get(key)
         if known and (decoded := self._cache.decoded.get(known.cid)):
             folder = TreeEntry(known.cid, "directory", 0, decoded, root, known.trail)
@@ -174,7 +174,7 @@ class Tree:
         cid = wanted.cid
         if (decoded := self._cache.decoded.get(cid)) is None:
             block = self.block(wanted, neighbours, owner)
-            decoded = DecodedBlock(node := unixfs.decode(cid, block), directory.TOP)
+            decoded = DecodedBlock(node := unixfs.decode(cid, block))
             self._cache.decoded.put(cid, decoded)
             if decoded.file is not None and node.data:  # Its bytes are likely to be read next.
                 self._cache.blocks.put(cid.multihash, block)
@@ -183,6 +183,8 @@ class Tree:
     def _linked(self, folder: TreeEntry, links: FolderLinks, link: FolderLink) -> TreeEntry:
         name, cid, size, position = link
         trail = (*folder.trail, (folder.cid, name, size or 0))
+        if len(trail) > MAX_DEPTH:
+            raise dag_error(folder.root, FormatError(f"it nests more than {MAX_DEPTH} folders"))
         neighbours = partial(links.around, position)
         entry = TreeEntry(cid, "file", size or 0, None, folder.root, trail, neighbours)
         return entry if size and cid.codec == RAW else self._describe(entry, size)
@@ -249,12 +251,15 @@ class Tree:
         return links
 
     def _all_shards(self, folder: TreeEntry, top: FolderLinks) -> Iterator[FolderLinks]:
-        level = [top]
+        level, seen = [top], set[Cid]()
         while level:
             yield from level
             below = [(*shard, parent) for parent in level for shard in parent.shards.values()]
             level = []
             for number, (wanted, position, parent) in enumerate(below):
+                if wanted.cid in seen:  # A few blocks could otherwise make a listing endless.
+                    raise FormatError(f"the directory shard {wanted.cid} is linked twice")
+                seen.add(wanted.cid)
                 if number % MAX_WANTED == 0:
                     soon = below[number : number + 4 * MAX_WANTED]
                     self._blocks.prefetch((each for each, _, _ in soon), folder.roots)

@@ -12,7 +12,7 @@ import pytest
 
 import shoal
 from shoal._api.fsspec_file import PairedSeeksFile
-from shoal.errors import InvalidInput
+from shoal.errors import InvalidInput, ShoalError, ShoalWarning
 from tests.support.trees import write_tree
 
 LINES = b"".join(b"line %d\n" % number for number in range(9000))
@@ -83,7 +83,7 @@ def test_blockcache_keeps_what_was_read(node, repo, tmp_path, shape):
             file.seek(offset)
             assert file.read(5000) == LINES[offset:][:5000]
     [copy] = [each.read_bytes() for each in tmp_path.iterdir() if each.name != "cache"]
-    assert copy[50_000:55_000] == LINES[50_000:55_000] and not any(copy[80_000:])
+    assert copy[50_000:55_000] == LINES[50_000:55_000] and not any(copy[25_000:45_000])
 
 
 def test_a_pickled_file_keeps_its_place_and_its_version(node, files, tmp_path):
@@ -138,7 +138,39 @@ def test_pythons_threads_share_one_position_even_beside_duckdb(node, files, monk
         assert file.readline() + file.read(7) == LINES[:14]
 
 
+def test_a_seek_before_the_start_fails(node, files):
+    for shape in ("one block", "wide"):
+        with files.open(node.add(LINES, **SHAPES[shape])) as file, pytest.raises(OSError):
+            file.seek(-len(LINES) - 1, os.SEEK_END)
+
+
+def test_a_name_keeps_the_space_at_its_end(node, files, tmp_path):
+    cid = node.publish(write_tree(tmp_path / "spaces", {"a": b"first", "a ": b"second"})).cid
+    for root in (cid, "name/spaces", f"/ipfs/{cid}"):
+        assert files.cat(f"{root}/*") == {f"{root}/a": b"first", f"{root}/a ": b"second"}
+
+
+def test_symlinks_that_lead_to_each_others_folders_end_a_walk(node, files, tmp_path):
+    cid = node.add(write_tree(tmp_path / "ring", {"a": {"l": "../b"}, "b": {"l": "../a"}}))
+    with pytest.warns(ShoalWarning):
+        name = node.publish_name(cid)
+    for root in (cid, name):
+        assert files.find(root) == [f"{root}/a/l/l", f"{root}/b/l/l"]
+
+
+def test_a_deleted_working_folder_does_not_make_a_path_look_absent(tmp_path, monkeypatch):
+    monkeypatch.chdir(gone := write_tree(tmp_path / "gone", {}))
+    gone.rmdir()
+    with pytest.raises(ShoalError, match="working folder"):
+        fsspec.filesystem("shoal", repo="relative").exists("bafkqaaa")
+
+
 def test_a_bad_option_is_named(node):
-    for options in ({"cache_size": "lots"}, {"timeout": "soon"}, {"peers": "/ip4/127.0.0.1"}):
+    for options in (
+        {"cache_size": "lots"},
+        {"cache_size": 5},
+        {"timeout": "soon"},
+        {"peers": "/ip4/127.0.0.1"},
+    ):
         with pytest.raises(InvalidInput, match=str(*options.values())):
             fsspec.filesystem("shoal", node=node, **options).exists("bafkqaaa")
