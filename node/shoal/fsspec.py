@@ -42,7 +42,7 @@ from shoal._reader.blocks import ReadOptions
 from shoal._reader.bulk import PlannedRead, fetching_ahead, preload_folders
 from shoal._reader.cache import MIN_CACHE_BYTES
 from shoal._reader.reader import Reader, planned_reads
-from shoal._reader.tree import Tree, TreeEntry
+from shoal._reader.tree import Tree, TreeEntry, Unfollowable
 from shoal._units import format_size, parse_size
 from shoal.errors import InvalidInput, NoSuchPath, ShoalWarning
 from shoal_protocol.formats import RAW
@@ -233,7 +233,16 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         sources = self._ahead([(source, None, None) for source in plan.sources])
         for (source, _, _), local in callback.wrap(zip(sources, plan.destinations, strict=True)):
             with callback.branched(source, local) as child:
-                self.get_file(source, local, callback=child, **options)
+                try:
+                    self.get_file(source, local, callback=child, **options)
+                except (FileNotFoundError, InvalidInput) as error:
+                    has_no_content = not isinstance(error, Unfollowable)
+                    if not (recursive and has_no_content and self._type_of(source) == "link"):
+                        raise
+                    message = (
+                        f"left out {source}: it is a symlink to nothing, or to a folder above."
+                    )
+                    warnings.warn(message, ShoalWarning, stacklevel=4)
 
     def get_file(
         self,
@@ -310,7 +319,10 @@ class ShoalFileSystem(AbstractFileSystem):  # type: ignore[misc]
         variable = None if self._node or self._repo else os.environ.get("SHOAL_REPO")
         if (reader := self._readers.get(variable)) is None:
             peers, timeout, _ = self._options
-            ResolveRoot("", peers=peers, timeout=timeout)  # Checks the options.
+            try:
+                ResolveRoot("", peers=peers, timeout=timeout)  # Checks the options.
+            except InvalidInput as error:
+                raise InvalidInput(f"shoal://:{str(error).partition(':')[2]}") from None
             try:
                 node = self._node or shared_node(find_repo(self._repo), self._invite)
             except OSError as error:

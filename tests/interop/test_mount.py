@@ -13,12 +13,13 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
+import fsspec
 import pytest
 
 import shoal
 from shoal._platform.mounts import read_mounts
 from shoal._settings import MIB
-from shoal.errors import InvalidInput, NoSuchPath
+from shoal.errors import InvalidInput, NoSuchPath, ShoalWarning
 from shoal_protocol.formats import Block
 from shoal_simnet import Cluster
 from shoal_simnet._real.process import wait_for
@@ -81,7 +82,7 @@ def test_a_published_folder_is_there_whole_and_stays_on_its_version(nodes, mount
     cid = source.json("publish", original)["cid"]
     mounted = mount(reader.repo, "/name/data")
     folder = mounted.folder
-    assert mounted.ready == {"cid": cid, "path": str(folder)}
+    assert mounted.ready == {"cid": cid, "path": str(folder), "warnings": []}
     assert reader.json("status")["received_bytes"] < MIB
     (original / "empty").write_bytes(b"no longer")
     source.run("publish", original)
@@ -178,6 +179,31 @@ def test_a_signal_unmounts_while_a_read_waits(nodes, mount, number):
             reading.result()
         with failing_with(errno.ENOTCONN):
             os.pread(file.fileno(), 1, 5 * MIB)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_program_that_waits_for_a_lookup_can_be_stopped(nodes, mount, tmp_path, number):
+    source, reader = nodes
+    cid = source.add(write_tree(tmp_path / "data", {"sub": {"a": b"1"}}))
+    folder = mount(reader.repo, cid, "--timeout=600").folder
+    source.pause()
+    with subprocess.Popen(["ls", folder / "sub"]) as listing:
+        wait_for(lambda: reader.json("status")["transfers"], "the lookup to reach the daemon")
+        listing.send_signal(number)
+        assert listing.wait(60) == -number
+    source.resume()
+    assert read_tree(folder) == {"sub": {"a": b"1"}}
+
+
+def test_a_name_whose_publisher_is_silent_is_mounted_with_a_warning(nodes, mount, tmp_path):
+    source, reader = nodes
+    source.run("publish", write_tree(tmp_path / "data", {"a": b"1"}))
+    reader.run("pull", "data", tmp_path / "copy")
+    source.kill()
+    [warning] = mount(reader.repo, "data", "--timeout=1").ready["warnings"]
+    assert "may have a newer version" in warning
+    with pytest.warns(ShoalWarning, match="may have a newer version"):
+        assert fsspec.filesystem("shoal", repo=reader.repo, timeout=1).cat("name/data/a") == b"1"
 
 
 def test_a_stale_mount_is_cleared_and_a_live_one_is_refused(nodes, mount, tmp_path):

@@ -217,6 +217,18 @@ def test_a_file_larger_than_the_nodes_cache_is_fetched_once(source, tmp_path, li
         assert watched.received() < 1.05 * len(LARGE)
 
 
+@pytest.mark.parametrize("call", ["read", "readinto", "readline", "readlines"])
+def test_a_failed_read_can_be_tried_again(source, cold, tmp_path, call):
+    (path := tmp_path / "file").write_bytes(data := LARGE[: 2 * MIB].replace(b"\n", b" "))
+    with cold.files.open(source.add(path, in_place=True)) as file:
+        assert file.read(10) == data[:10]
+        path.unlink()
+        with pytest.raises((NotFound, Stalled)):
+            getattr(file, call)(*[bytearray(MIB)] * (call == "readinto"))
+        source.add(data)
+        assert file.tell() == 10 and file.read() == data[10:]
+
+
 def test_a_missing_file_holds_up_none_of_those_after_it(source, cold, tmp_path):
     cid = source.add(folder := write_tree(tmp_path / "tree", SMALL), in_place=True)
     (folder / "100").unlink()

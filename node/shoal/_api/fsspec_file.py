@@ -9,10 +9,26 @@ from typing import Any
 
 from shoal._reader.reader import Reader
 from shoal._reader.tree import TreeEntry
+from shoal.errors import ShoalError
 from shoal_protocol.formats import RAW
 
 BUFFER_BYTES = 16 * 1024
 DEFAULT_BLOCK_BYTES = 1024 * 1024
+
+
+def _undone_on_failure(read: Any) -> Any:
+    """A buffered file drops the bytes that a failed read had taken from its buffer. A read that
+    stalls is worth trying again, so this puts the position back."""
+
+    def guarded(self: io.BufferedReader, *args: Any) -> Any:
+        start = io.BufferedReader.tell(self)
+        try:
+            return read(self, *args)
+        except (ShoalError, KeyboardInterrupt):
+            io.BufferedReader.seek(self, start)
+            raise
+
+    return guarded
 
 
 class ShoalFile(io.BufferedReader):
@@ -23,6 +39,10 @@ class ShoalFile(io.BufferedReader):
     """
 
     mode = "rb"
+    read = _undone_on_failure(io.BufferedReader.read)
+    readinto = _undone_on_failure(io.BufferedReader.readinto)
+    readline = _undone_on_failure(io.BufferedReader.readline)
+    readlines = _undone_on_failure(io.BufferedReader.readlines)
 
     def __init__(
         self,
@@ -122,7 +142,8 @@ class PairedSeeksFile(ShoalFile):
             elif self._moved_by != thread:
                 super().seek(sought[0])
             self._moved_by = thread
-            return super().read(size)
+            data: bytes = super().read(size)
+        return data
 
 
 def file_class() -> type[ShoalFile]:

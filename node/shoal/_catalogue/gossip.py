@@ -19,7 +19,7 @@ from shoal._catalogue.store import MAX_ENTRIES, CatalogueStore
 from shoal._exchange.exchange import Exchange
 from shoal._net import Connection, Stream
 from shoal._routing.routing import Routing
-from shoal._runtime import Emitter, Tasks
+from shoal._runtime import Emitter, Tasks, now
 from shoal.errors import ShoalError
 from shoal_protocol.formats import Cid
 from shoal_protocol.names import catalogue
@@ -29,6 +29,9 @@ from shoal_protocol.wire import PeerId
 ANSWER_TIMEOUT_SECONDS = 60.0
 MAX_ANSWERS_PER_PEER = 8
 MAX_SOURCES_ASKED = 16
+ASK_PAUSE_FACTOR, MAX_ASK_PAUSE_SECONDS = 20, 30.0
+"""A program that reads a data set file by file reports its root after each file, and each check
+of that root may walk much of the DAG. So checks pause for this many times the last one's time."""
 SAVE_DELAY_SECONDS = 1.0
 CLOSE_WAIT_SECONDS = 1.0
 OFFER_AGAIN_SECONDS = (1, 2, 4, 8, 15, 15, 30, 30, 60, 60, 120, 300, 600)
@@ -153,10 +156,11 @@ class Gossip:
             return self._exchange.traffic(peer)[1]
 
         while self._completed_roots:
-            roots, self._completed_roots = list(self._completed_roots), {}
+            roots, self._completed_roots, began = list(self._completed_roots), {}, now()
             sources = sorted(self._sources, key=bytes_received, reverse=True)[:MAX_SOURCES_ASKED]
             for request in (CatalogueRequest(cids=page) for page in pages(roots)):
                 await asyncio.gather(*(self.learn_from(peer, request) for peer in sources))
+            await asyncio.sleep(min(MAX_ASK_PAUSE_SECONDS, ASK_PAUSE_FACTOR * (now() - began)))
 
     def _offer_newest_once(self, connection: Connection) -> None:
         peer, supported = connection.peer, catalogue.PROTOCOL in connection.protocols

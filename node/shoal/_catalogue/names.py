@@ -78,6 +78,11 @@ class NameResolver:
             found = await self.look_up(name, None, timeout, local=local)
         return found.newest.cid
 
+    def doubts_about(self, name: str) -> list[str]:
+        """Warnings about what `resolve` has just given for the name."""
+        recent = self._recent.get(catalogue.comparable(name))
+        return recent[0].warnings() if recent else []
+
     async def look_up(
         self, name: str, publisher: PeerId | None, timeout: float, *, local: bool = False
     ) -> NameLookup:

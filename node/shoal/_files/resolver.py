@@ -1,7 +1,7 @@
 """Resolves a target, which may start with a name, to the entry that it leads to."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple, Unpack
 
 from shoal._defaults import TIMEOUT_SECONDS
@@ -11,6 +11,7 @@ from shoal._files.entry import DagEntry
 from shoal._files.failures import dag_errors
 from shoal._files.paths import ListedName, Target, parse_path
 from shoal._ipns.name_system import NameSystem
+from shoal.errors import InvalidInput, NoSuchPath
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Block, Cid
 from shoal_protocol.formats.directory_cache import DirectoryCache
@@ -35,6 +36,13 @@ class PathResolver:
     async def locate(self, target: Target, fetch: FetchOptions) -> Located:
         """The root and the path under it, with any name resolved."""
         root, segments = parse_path(target)
+        if segments and isinstance(target, str) and target[-1].isspace():
+            # Space around a target is ignored, unless the last name really ends in it.
+            with suppress(NoSuchPath, InvalidInput):
+                exact = await self.locate(f"{target}/", fetch)
+                async with self.sessions.open(**fetch) as session:
+                    await resolve(session, exact.root, exact.segments)
+                return exact
         if isinstance(root, Cid):
             return Located(root, segments)
         timeout, local = fetch.get("timeout", TIMEOUT_SECONDS), fetch.get("local", False)

@@ -10,11 +10,11 @@ import os
 import stat
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 from shoal._paths import to_bytes, to_text
+from shoal._platform.process import is_told_to_stop
 from shoal._reader.cache import BoundedCache
 from shoal._reader.reader import Reader
 from shoal._reader.tree import TreeEntry
@@ -36,8 +36,15 @@ log = logging.getLogger("shoal.mount")
 class MountedTree:
     use_ns = True
 
-    def __init__(self, reader: Reader, top: TreeEntry, file_name: str) -> None:
-        """If `top` is a file, the mount is a folder that holds it under `file_name`."""
+    def __init__(
+        self, reader: Reader, top: TreeEntry, file_name: str, caller: Callable[[], int]
+    ) -> None:
+        """If `top` is a file, the mount is a folder that holds it under `file_name`.
+
+        `caller` gives the ID of the thread whose request the current thread is answering.
+        """
+        assert reader.blocks.kernel_waits
+        self._waits, self._caller = reader.blocks.kernel_waits, caller
         self.ready = threading.Event()
         self._reader, self._tree, self._root = reader, reader.tree, top.root
         self._prefix = [name for _, name, _ in top.trail]
@@ -55,7 +62,7 @@ class MountedTree:
     def getattr(self, path: str, handle: int | None = None) -> dict[str, int]:
         if self._single_file and path == "/":
             return self._attributes(stat.S_IFDIR | 0o755, 0, None)
-        with self._as_errno(path):
+        with self._as_errno(path), self._interruptibly():
             self._note_lookup(path)
             entry = self._find(path)
             if entry.kind == "other":
@@ -70,7 +77,7 @@ class MountedTree:
         return self._attributes(mode, entry.size, entry.decoded.mtime_ns if entry.decoded else None)
 
     def readlink(self, path: str) -> str:
-        with self._as_errno(path):
+        with self._as_errno(path), self._interruptibly():
             decoded = self._find(path).decoded
             target = decoded.target if decoded else None
             if not target or 0 in target or len(target) > _MAX_TARGET_BYTES:
@@ -87,7 +94,7 @@ class MountedTree:
         if self._single_file:
             yield self._single_file, stat.S_IFREG, 0
             return
-        with self._as_errno(path):
+        with self._as_errno(path), self._interruptibly():
             links = self._tree.links(self._find(path))
         for name, is_raw in links.names():
             yield to_text(name), stat.S_IFREG if is_raw else 0, 0
@@ -104,7 +111,8 @@ class MountedTree:
                 return list(self._reader.pieces(file, offset, end))
             except ShoalError:
                 # The kernel now asks for each page alone, and one may lie in a later block.
-                self._reader.blocks.note_failure(self._reader.blocks_of(file, offset, end)[0])
+                blocks, _ = self._reader.blocks_of(file, offset, end)
+                self._waits.expect_retry(block.cid for block in blocks)
                 raise
 
     def statfs(self, path: str) -> dict[str, int]:
@@ -152,12 +160,18 @@ class MountedTree:
             **dict.fromkeys(times, self._mounted_ns if mtime_ns is None else mtime_ns),
         }
 
+    def _interruptibly(self) -> AbstractContextManager[None]:
+        """Not for reads: the kernel lets a reader go by itself, and others may want its pages."""
+        return self._waits.giving_up_when(lambda: is_told_to_stop(self._caller()))
+
     @contextmanager
-    def _as_errno(self, path: str) -> Iterator[Any]:
+    def _as_errno(self, path: str) -> Iterator[None]:
         try:
             yield
         except NoSuchPath:
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT)) from None
+        except InterruptedError:
+            raise InterruptedError(errno.EINTR, os.strerror(errno.EINTR)) from None
         except Exception as error:
             now = time.monotonic()
             if now > self._logged_at.get(path, float("-inf")) + LOG_PAUSE_SECONDS:

@@ -16,7 +16,7 @@ from shoal._mount.file_system import MountedTree
 from shoal._mount.mount_point import checked_mount_point, existing, mount_on
 from shoal._operations.blocks import ResolveRoot
 from shoal._paths import shown, to_bytes, to_text
-from shoal._platform.fuse import load_fuse, run_fuse, unmount
+from shoal._platform.fuse import caller_of, load_fuse, run_fuse, unmount
 from shoal._platform.mounts import mount_label, read_mounts
 from shoal._reader.reader import Reader
 from shoal._reader.tree import TreeEntry
@@ -43,6 +43,7 @@ class MountRequest(NamedTuple):
 class MountInfo(TypedDict):
     cid: str
     path: str
+    warnings: list[str]
 
 
 class ActiveMount(NamedTuple):
@@ -62,9 +63,9 @@ def check_mount(request: MountRequest) -> None:
 @contextmanager
 def mounted(request: MountRequest, reader: Reader, kernel_reader: Reader) -> Iterator[ActiveMount]:
     """`reader` resolves the target, once. `kernel_reader` answers the kernel's requests."""
-    top, name = _resolve(reader, request)
+    top, name, warnings = _resolve(reader, request)
     fuse, point = load_fuse(), checked_mount_point(to_bytes(request.path))
-    tree, ended = MountedTree(kernel_reader, top, name), threading.Event()
+    tree, ended = MountedTree(kernel_reader, top, name, caller_of(fuse)), threading.Event()
     source, allow_other = f"{top.cid}@{mount_label(request.repo)}", request.allow_other
 
     def serve() -> None:
@@ -79,7 +80,8 @@ def mounted(request: MountRequest, reader: Reader, kernel_reader: Reader) -> Ite
         threading.Thread(target=serve, name="shoal-mount", daemon=True).start()
         try:
             _await_start(tree, ended, point, allow_other)
-            yield ActiveMount({"cid": str(top.cid), "path": to_text(point)}, top, ended)
+            info = MountInfo(cid=str(top.cid), path=to_text(point), warnings=warnings)
+            yield ActiveMount(info, top, ended)
         except BaseException:
             while not (tree.ready.wait(_POLL_SECONDS) or ended.is_set()):
                 pass  # An interrupt can come while libfuse is still mounting.
@@ -93,15 +95,15 @@ def mounted(request: MountRequest, reader: Reader, kernel_reader: Reader) -> Ite
             ended.wait(END_SECONDS)
 
 
-def _resolve(reader: Reader, request: MountRequest) -> tuple[TreeEntry, str]:
-    """What to mount, and the name that it gets in the folder if it is a file."""
+def _resolve(reader: Reader, request: MountRequest) -> tuple[TreeEntry, str, list[str]]:
+    """What to mount, the name that it gets in the folder if it is a file, and any warnings."""
     resolving = ResolveRoot(request.target, peers=request.peers, timeout=request.timeout)
     found = reader.blocks.call(resolving)
     top = reader.tree.find(Cid.parse(found["root"]), list(map(to_bytes, found["segments"])))
     if top.kind not in ("directory", "file"):
         raise InvalidInput(f"{top.cid} is no folder and no file, so it cannot be mounted.")
     name = request.name or found["name"]
-    return top, name if is_plain_name(to_bytes(name)) else found["root"]
+    return top, name if is_plain_name(to_bytes(name)) else found["root"], found.get("warnings", [])
 
 
 def _await_start(tree: MountedTree, ended: threading.Event, point: bytes, shared: bool) -> None:

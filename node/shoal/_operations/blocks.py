@@ -5,10 +5,11 @@ read it there without the node. `_files/block_places.py` has the format of both.
 """
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Never, TypedDict
+from typing import TYPE_CHECKING, Never
 
 from shoal._operations.fetching import Fetching
 from shoal._operations.operation import Operation
+from shoal._operations.types import Warned
 from shoal._paths import to_text
 from shoal._progress import Traffic
 from shoal_protocol import Buffer
@@ -20,7 +21,7 @@ MIN_ROOM_BYTES = 256 * 1024 * 1024
 """A smaller cache could evict a block that was fetched ahead, before it is read."""
 
 
-class ResolvedPath(TypedDict):
+class ResolvedPath(Warned):
     root: str
     segments: list[str]
     name: str
@@ -36,11 +37,14 @@ class ResolveRoot(Fetching[ResolvedPath, Never], name="root"):
     target: str
 
     async def run(self, call: "Call[Never]") -> ResolvedPath:
-        from shoal._files.paths import parse_name_or_path, root_target
+        from shoal._files.paths import ListedName, parse_name_or_path, root_target
 
-        given = parse_name_or_path(self.target)
+        ends_in_space = "/" in self.target and self.target.endswith(" ")  # A slash keeps that.
+        given = parse_name_or_path(f"{self.target}/" if ends_in_space else self.target)
         fetch = await self.fetch_options(call, root_target(given.root))
         root, segments, _ = await call.core.resolver.locate(given, fetch)
+        if isinstance(given.root, ListedName):
+            call.warnings += call.core.catalogue.names.doubts_about(given.root)
         names = [given.root if isinstance(given.root, str) else "", *map(to_text, given.segments)]
         return {"root": str(root), "segments": list(map(to_text, segments)), "name": names[-1]}
 

@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -88,6 +89,11 @@ def run_fuse(fuse: ModuleType, operations: Any, point: bytes, **options: object)
         options |= {"max_threads": MAX_THREADS, "max_idle_threads": MAX_IDLE_THREADS}
     flags = dict.fromkeys(("foreground", "ro", "kernel_cache", "default_permissions"), True)
     CachingFuse(operations, to_text(point), **flags, **options)
+
+
+def caller_of(fuse: ModuleType) -> Callable[[], int]:
+    """A function that gives the ID of the thread whose request is being answered."""
+    return lambda: int(fuse.fuse_get_context()[2])
 
 
 def unmount(point: bytes) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import select
+import signal
 import socket
 from contextlib import suppress
 from typing import TypedDict
@@ -36,6 +37,16 @@ def await_exit(process: ProcessId, seconds: float) -> None:
             raise TimeoutError
     finally:
         os.close(descriptor)
+
+
+def is_told_to_stop(thread: int) -> bool:
+    """Whether a thread that waits in the kernel has Ctrl-C or a fatal signal pending. Linux shows
+    every fatal signal as SIGKILL."""
+    stopping = 1 << signal.SIGINT - 1 | 1 << signal.SIGKILL - 1
+    with suppress(OSError), open(f"/proc/{thread}/status", "rb") as status:
+        pending = (line for line in status if line.startswith((b"SigPnd:", b"ShdPnd:")))
+        return any(int(line.split()[1], 16) & stopping for line in pending)
+    return False
 
 
 def notify_service_manager(state: bytes) -> None:

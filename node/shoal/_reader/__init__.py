@@ -7,6 +7,7 @@
     loader.py       verifies a mounted file's next blocks on another core
     decoded.py      blocks with links, in a compact form
     blocks.py       verified blocks: from memory, from the repo's files, or else from the node
+    kernel_waits.py how long a mount waits for the node
     cache.py        all that is remembered, within a budget
 
 The node is asked only where blocks lie, many at a time, and for those that it lacks. So any

@@ -12,11 +12,9 @@ a pack that they delete frees its space at once.
 """
 
 import os
-import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, Future
-from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
 from shoal._dag.links import implicit_block
@@ -33,10 +31,10 @@ from shoal._operations.blocks import FetchBlocks, LocateBlocks
 from shoal._operations.operation import Operation
 from shoal._operations.types import Json, Out, Streams
 from shoal._platform.files import read_from
-from shoal._reader.cache import BlockRequest, BoundedCache, ReadCache
+from shoal._reader.cache import BlockRequest, ReadCache
+from shoal._reader.kernel_waits import KernelWaits
 from shoal._store.pointer import block_matches
-from shoal._units import format_duration
-from shoal.errors import ShoalError, Stalled
+from shoal.errors import ShoalError
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Cid
 
@@ -47,11 +45,6 @@ MIN_LOCATED, MAX_LOCATED = 32, 8192
 QUIET_SECONDS = 0.5
 """A request that has brought nothing for so long may be stuck on another block than the needed
 one. The needed block is then asked for by itself."""
-RETRY_WINDOW_SECONDS = 1.0
-"""The kernel tries a failed read again at once. For this long, its blocks are not waited for."""
-MIN_PATIENCE_SECONDS = 0.5
-"""A node that works reports its progress several times within this."""
-MIN_TIMEOUT_SECONDS = 0.05
 MAX_DIRECT_FAILURES = 8
 """After so many fresh places in a row have failed, the repo's files are taken to be out of this
 process's reach, as from a container, and no neighbours are located any more."""
@@ -68,8 +61,7 @@ class ReadOptions(NamedTuple):
     peers: Sequence[str] = ()
     timeout: float = TIMEOUT_SECONDS
     for_kernel: bool = False
-    """Every wait must end within the timeout, even if the node is frozen, and even though the
-    kernel tries a failed read again at once."""
+    """For a mount. See `kernel_waits.py`."""
 
 
 Neighbours = Callable[[int], Iterable[WantedBlock]]
@@ -86,7 +78,7 @@ class BlockSource:
         self.cache, self.options = cache, options
         self._link, self._repo = link, os.path.join(os.fsencode(repo), b"")
         self._is_closed = False
-        self._failed_at = BoundedCache[bytes, float](4096)
+        self.kernel_waits = KernelWaits(options.timeout) if options.for_kernel else None
 
     def held(self, key: bytes, keep: bool = False) -> bytes | None:
         """The block, if it can be had without the node. With `keep`, it stays in memory."""
@@ -108,28 +100,17 @@ class BlockSource:
         """For a block that `held` did not give. The providers of `roots` may have it."""
         if (block := implicit_block(wanted.cid)) is not None:
             return block
-        began, timeout = time.monotonic(), self.options.timeout
-        least = min(MIN_TIMEOUT_SECONDS, timeout)
-        is_retry = self._has_just_failed(wanted.cid)
-        quiet_since = None if is_retry else self._await_arrival(wanted.cid.multihash)
-        if quiet_since is not None:
-            timeout = max(least, timeout - (time.monotonic() - max(began, quiet_since)))
+        began, waits = time.monotonic(), self.kernel_waits
+        timeout = waits.timeout_for(wanted.cid, began) if waits else self.options.timeout
+        if quiet_since := self._await_arrival(wanted.cid.multihash, timeout):
+            waited = time.monotonic() - max(began, quiet_since)
+            timeout = max(timeout / 2, timeout - waited)
         try:
-            return self._ask_node(wanted, neighbours, roots, keep, least if is_retry else timeout)
+            return self._ask_node(wanted, neighbours, roots, keep, timeout)
         except ShoalError:
-            if self.options.for_kernel and not is_retry:
-                self.note_failure([wanted])
+            if waits:
+                waits.on_timeout(wanted.cid, began)
             raise
-
-    def note_failure(self, blocks: Iterable[WantedBlock]) -> None:
-        """A read of these has waited for its whole timeout. See RETRY_WINDOW_SECONDS."""
-        for block in blocks:
-            if not self._has_just_failed(block.cid):
-                self._failed_at.put(block.cid.multihash, time.monotonic())
-
-    def _has_just_failed(self, cid: Cid) -> bool:
-        failed_at = self._failed_at.get(cid.multihash)
-        return failed_at is not None and time.monotonic() < failed_at + RETRY_WINDOW_SECONDS
 
     @property
     def can_prefetch(self) -> bool:
@@ -187,7 +168,7 @@ class BlockSource:
         block = cache.blocks.get(key)
         return block is None or wanted.has_more_than(len(block))
 
-    def _await_arrival(self, key: bytes) -> float | None:
+    def _await_arrival(self, key: bytes, timeout: float) -> float | None:
         """Wait for the request that will bring the block, for as long as that makes progress.
 
         Returns the time of its last progress, or None if there is no such request.
@@ -196,7 +177,7 @@ class BlockSource:
         with cache.arrivals:
             while request := cache.pending.get(key):
                 quiet_since = request.answered_at
-                patience = min(QUIET_SECONDS, self.options.timeout / 2)
+                patience = min(QUIET_SECONDS, timeout / 2)
                 if (left := quiet_since + patience - time.monotonic()) <= 0:
                     break
                 cache.arrivals.wait(left)
@@ -240,6 +221,8 @@ class BlockSource:
         cache.expects_held = not traffic["fetched_bytes"]
         if not cache.expects_held:
             cache.locate_limit = 0
+            if self.kernel_waits:
+                self.kernel_waits.on_fetched()
             if had_place:
                 cache.forget_places()
         if keep:
@@ -302,19 +285,10 @@ class BlockSource:
         future, request.is_awaited = request.future, True
         assert future
         try:
-            if self.options.for_kernel:
-                self._require_signs_of_life(request, timeout)
+            if self.kernel_waits:
+                self.kernel_waits.await_answer(request, timeout)
             return future.result()
         except CancelledError:
             raise NodeStopped("the node was closed during a read.") from None
         finally:
             future.cancel()
-
-    def _require_signs_of_life(self, request: BlockRequest, timeout: float) -> None:
-        assert request.future
-        patience = max(timeout, MIN_PATIENCE_SECONDS)
-        while (left := request.heard_at + patience - time.monotonic()) > 0:
-            with suppress(TimeoutError):
-                request.future.exception(min(left, threading.TIMEOUT_MAX))
-                return
-        raise Stalled(f"the node has not answered for {format_duration(patience)}.")

@@ -1,6 +1,7 @@
 """The bytes of a file, or of a range of it, with the blocks that come next fetched ahead."""
 
 import io
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -16,7 +17,7 @@ from shoal._reader.decoded import DecodedBlock, FileLinks, FolderLinks
 from shoal._reader.loader import BlockLoader
 from shoal._reader.read_ahead import MAX_AHEAD_BYTES, FileStream, FolderOrder, stream_for
 from shoal._reader.tree import Tree, TreeEntry, WouldWait
-from shoal.errors import ShoalError
+from shoal.errors import ShoalError, ShoalWarning
 from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import MAX_BLOCK_BYTES, RAW, Cid, unixfs
 from shoal_protocol.formats.path_cursor import MAX_DEPTH, check_depth
@@ -55,6 +56,8 @@ class Reader:
         """What a name stands for now. Its root is a CID."""
         peers, timeout, _ = self.blocks.options
         found = self.blocks.call(ResolveRoot(root_target(name), peers=peers, timeout=timeout))
+        for warning in found.get("warnings", ()):
+            warnings.warn(warning, ShoalWarning, stacklevel=1)
         return ContentPath(Cid.parse(found["root"]), tuple(map(to_bytes, found["segments"])))
 
     def whole_block(self, file: TreeEntry, keep: bool = False) -> bytes:

@@ -13,7 +13,7 @@ import pytest
 import shoal
 from shoal._api.fsspec_file import PairedSeeksFile
 from shoal.errors import InvalidInput, ShoalError, ShoalWarning
-from tests.support.trees import write_tree
+from tests.support.trees import read_tree, write_tree
 
 LINES = b"".join(b"line %d\n" % number for number in range(9000))
 
@@ -148,6 +148,18 @@ def test_a_name_keeps_the_space_at_its_end(node, files, tmp_path):
     cid = node.publish(write_tree(tmp_path / "spaces", {"a": b"first", "a ": b"second"})).cid
     for root in (cid, "name/spaces", f"/ipfs/{cid}"):
         assert files.cat(f"{root}/*") == {f"{root}/a": b"first", f"{root}/a ": b"second"}
+    assert (node.read(f"{cid}/a "), node.read(f" {cid}/a\n")) == (b"second", b"first")
+
+
+@pytest.mark.filterwarnings("ignore:stored")
+def test_get_leaves_out_only_the_symlinks_that_have_no_content(node, files, tmp_path):
+    tree = {"broken": "nope", "file": b"1", "link": "file", "self": "."}
+    cid = node.add(write_tree(tmp_path / "links", {"in": tree, "out": {"far": "../../far"}}))
+    with pytest.warns(ShoalWarning, match="left out .*/in/(broken|self)") as warned:
+        files.get(f"{cid}/in", str(tmp_path / "copy"), recursive=True)
+    assert len(warned) == 2 and read_tree(tmp_path / "copy") == {"file": b"1", "link": b"1"}
+    with pytest.raises(InvalidInput, match="leads out"):
+        files.get(f"{cid}/out", str(tmp_path / "other"), recursive=True)
 
 
 def test_symlinks_that_lead_to_each_others_folders_end_a_walk(node, files, tmp_path):

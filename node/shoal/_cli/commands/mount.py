@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import click
 
 from shoal._cli import options
-from shoal._cli.output import hint, report
+from shoal._cli.output import hint, report, warn
 from shoal._config.location import lasting_guest_repo
 from shoal._paths import absolute
 
@@ -41,6 +41,7 @@ def mount(
     from shoal._mount.serving import MountInfo, MountRequest
 
     def report_ready(info: MountInfo) -> None:
+        warn(info)
         report(info, [f"Mounted {info['cid']} on {info['path']}"])
         hint("Ctrl-C unmounts it.")
 
