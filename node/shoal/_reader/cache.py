@@ -19,7 +19,7 @@ MIN_CACHE_BYTES = 16 * 1024 * 1024
 """With less, each small read of a large block would read and hash all of that block again."""
 MAX_BLOCK_CACHE_BYTES = 64 * 1024 * 1024
 """The kernel caches the packs, so a block in memory saves only a copy and a hash."""
-ENTRY_BYTES = 150
+ENTRY_BYTES = 192
 """About what a dict's slot, a multihash and the header of a value take."""
 
 _LOAD_LOCKS = 64
