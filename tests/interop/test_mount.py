@@ -266,6 +266,11 @@ def test_a_mount_cannot_be_added_in_place_to_its_own_repo(nodes, mount):
     assert reader.add(folder / cid) == cid
 
 
+def test_a_name_that_ends_in_white_space_is_not_taken_for_its_neighbour(nodes, mount, tmp_path):
+    cid = nodes[0].add(write_tree(tmp_path / "data", {"a": b"first", "a\t": b"second"}))
+    assert read_tree(mount(nodes[0].repo, f"{cid}/a\t").folder) == {"a\t": b"second"}
+
+
 def test_a_guest_mounts_with_no_daemon(mount, tmp_path):
     with Cluster() as cluster:
         host = cluster.add_node("--private")

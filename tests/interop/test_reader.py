@@ -217,14 +217,14 @@ def test_a_file_larger_than_the_nodes_cache_is_fetched_once(source, tmp_path, li
         assert watched.received() < 1.05 * len(LARGE)
 
 
-@pytest.mark.parametrize("call", ["read", "readinto", "readline", "readlines"])
+@pytest.mark.parametrize("call", ["read", "readinto", "readinto1", "readline", "readlines"])
 def test_a_failed_read_can_be_tried_again(source, cold, tmp_path, call):
     (path := tmp_path / "file").write_bytes(data := LARGE[: 2 * MIB].replace(b"\n", b" "))
     with cold.files.open(source.add(path, in_place=True)) as file:
         assert file.read(10) == data[:10]
         path.unlink()
         with pytest.raises((NotFound, Stalled)):
-            getattr(file, call)(*[bytearray(MIB)] * (call == "readinto"))
+            getattr(file, call)(*[bytearray(MIB)] * call.startswith("readinto"))
         source.add(data)
         assert file.tell() == 10 and file.read() == data[10:]
 
@@ -299,6 +299,18 @@ def test_threads_that_share_a_folder_find_every_file(source, cold, tmp_path):
             assert list(pool.map(mapper.get, list(SMALL) * 12)) == list(SMALL.values()) * 12
     finally:
         sys.setswitchinterval(interval)
+
+
+def test_threads_that_share_a_file_get_each_line_once(held):
+    lines = [b"%d\n" % number for number in range(150_000)]
+    cid, interval = held.node.add(b"".join(lines), chunker="size-32KiB"), sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        with held.files.open(cid) as file, ThreadPoolExecutor(4) as pool:
+            shares = list(pool.map(list, [file] * 4))
+    finally:
+        sys.setswitchinterval(interval)
+    assert sorted(line for share in shares for line in share) == sorted(lines)
 
 
 def test_false_sizes_do_not_make_read_ahead_fetch_much(cold, tmp_path):

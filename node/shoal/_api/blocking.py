@@ -132,9 +132,7 @@ class _BlockingMethods(NodeProperties):
         thread, self._thread = self._thread, None
         if thread is not None:
             try:
-                for mount in list(self._mounts):
-                    thread.run(mount.aclose())
-                thread.run(self._methods.close())
+                thread.run(self._unmount_and_close())
             finally:
                 thread.close()
 
@@ -217,6 +215,12 @@ class _BlockingMethods(NodeProperties):
 
     def _describe(self) -> NodeIdentity | None:
         return self._methods._describe()
+
+    async def _unmount_and_close(self) -> None:
+        async with AsyncExitStack() as steps:
+            steps.push_async_callback(self._methods.close)
+            for mount in list(self._mounts):
+                steps.push_async_callback(mount.aclose)
 
     def _submit(self, request: Operation[Json, Out], streams: Streams[Out]) -> Future[Json]:
         """Start an operation, and do not wait for it. It fails with no OSError, which a reader's

@@ -20,13 +20,14 @@ def _undone_on_failure(read: Any) -> Any:
     """A buffered file drops the bytes that a failed read had taken from its buffer. A read that
     stalls is worth trying again, so this puts the position back."""
 
-    def guarded(self: io.BufferedReader, *args: Any) -> Any:
-        start = io.BufferedReader.tell(self)
-        try:
-            return read(self, *args)
-        except (ShoalError, KeyboardInterrupt):
-            io.BufferedReader.seek(self, start)
-            raise
+    def guarded(self: "ShoalFile", *args: Any) -> Any:
+        with self._lock:
+            start = self._begin_read()
+            try:
+                return read(self, *args)
+            except (ShoalError, KeyboardInterrupt):
+                io.BufferedReader.seek(self, start)
+                raise
 
     return guarded
 
@@ -40,6 +41,8 @@ class ShoalFile(io.BufferedReader):
 
     mode = "rb"
     read = _undone_on_failure(io.BufferedReader.read)
+    read1 = _undone_on_failure(io.BufferedReader.read1)
+    readinto1 = _undone_on_failure(io.BufferedReader.readinto1)
     readinto = _undone_on_failure(io.BufferedReader.readinto)
     readline = _undone_on_failure(io.BufferedReader.readline)
     readlines = _undone_on_failure(io.BufferedReader.readlines)
@@ -64,8 +67,13 @@ class ShoalFile(io.BufferedReader):
         if raw is None:
             raw, self.size = _FileRanges(reader, file), file.size
         super().__init__(raw, BUFFER_BYTES)
+        self._lock = threading.RLock()
         self.fs, self.path, self._reader, self._file = fs, path, reader, file
         self.blocksize = block_size if isinstance(block_size, int) else DEFAULT_BLOCK_BYTES
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
+        with self._lock:
+            return super().seek(offset, whence)
 
     @property
     def cache(self) -> Any:
@@ -106,12 +114,16 @@ class ShoalFile(io.BufferedReader):
     def __repr__(self) -> str:
         return f"<ShoalFile {self.path}>"
 
+    def _begin_read(self) -> int:
+        """Gives the position at which the calling thread's read starts."""
+        return super().tell()
+
     def _fetch_range(self, start: int, end: int) -> bytes:
         return self._reader.read(self._file, start, end)
 
 
 class PairedSeeksFile(ShoalFile):
-    """A file whose `read` starts where its own thread has sought, whatever others did meanwhile.
+    """A file whose reads start where their own thread has sought, whatever others did meanwhile.
 
     DuckDB's threads share a file, and each seeks and then reads with no lock around the pair. On
     an ordinary Python file, that gives wrong rows with no error. Only a pair that involves a thread
@@ -120,30 +132,27 @@ class PairedSeeksFile(ShoalFile):
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self._lock = threading.RLock()
         self._unread_seeks: dict[int, tuple[int, bool]] = {}
         """By thread: the position, and whether the thread is native."""
-        self._moved_by = 0
 
     def seek(self, offset: int, whence: int = os.SEEK_SET, /) -> int:
         is_native = sys._getframe().f_back is None
         with self._lock:
-            position, self._moved_by = super().seek(offset, whence), threading.get_ident()
+            position = super().seek(offset, whence)
             if not is_native:
                 self._unread_seeks = {key: at for key, at in self._unread_seeks.items() if at[1]}
-            self._unread_seeks[self._moved_by] = position, is_native
+            self._unread_seeks[threading.get_ident()] = position, is_native
         return position
 
-    def read(self, size: int | None = -1, /) -> bytes:
-        thread = threading.get_ident()
-        with self._lock:
-            if not (sought := self._unread_seeks.pop(thread, None)):
-                self._unread_seeks.clear()  # This thread takes over from whoever has sought.
-            elif self._moved_by != thread:
-                super().seek(sought[0])
-            self._moved_by = thread
-            data: bytes = super().read(size)
-        return data
+    def tell(self) -> int:
+        sought = self._unread_seeks.get(threading.get_ident())
+        return sought[0] if sought else super().tell()
+
+    def _begin_read(self) -> int:
+        if sought := self._unread_seeks.pop(threading.get_ident(), None):
+            return io.BufferedReader.seek(self, sought[0])
+        self._unread_seeks.clear()  # This thread takes over from whoever has sought.
+        return super()._begin_read()
 
 
 def file_class() -> type[ShoalFile]:

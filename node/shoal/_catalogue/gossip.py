@@ -57,6 +57,7 @@ class Gossip:
         """Connected peers that have shown that they have entries."""
         self._answering: list[PeerId] = []
         """The sender of each request that is being answered. A peer can appear repeatedly."""
+        self._closing = asyncio.Event()
         self._completed_roots: dict[Cid, None] = {}
         """Newly completed files and folders that the sources have not been asked about yet."""
         self._asking: asyncio.Task[None] | None = None
@@ -70,6 +71,7 @@ class Gossip:
         self.store_changed()
 
     async def close(self) -> None:
+        self._closing.set()
         # A one-off `get` closes the node as soon as its file is complete. Give the request for
         # that file's entries a moment to finish.
         if self._asking is not None:
@@ -160,7 +162,10 @@ class Gossip:
             sources = sorted(self._sources, key=bytes_received, reverse=True)[:MAX_SOURCES_ASKED]
             for request in (CatalogueRequest(cids=page) for page in pages(roots)):
                 await asyncio.gather(*(self.learn_from(peer, request) for peer in sources))
-            await asyncio.sleep(min(MAX_ASK_PAUSE_SECONDS, ASK_PAUSE_FACTOR * (now() - began)))
+            pause = min(MAX_ASK_PAUSE_SECONDS, ASK_PAUSE_FACTOR * (now() - began))
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(pause):
+                    await self._closing.wait()
 
     def _offer_newest_once(self, connection: Connection) -> None:
         peer, supported = connection.peer, catalogue.PROTOCOL in connection.protocols

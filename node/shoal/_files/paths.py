@@ -51,13 +51,18 @@ def parse_path(target: Target) -> ContentPath:
 
 
 def parse_name_or_path(text: str) -> ContentPath:
-    """As `parse_path`, but text that is no other target is `NAME` or `NAME/path`."""
+    return parse_path(as_target(text))
+
+
+def as_target(text: str) -> str:
+    """Text that is no other target is taken to be `NAME` or `NAME/path`."""
     try:
-        return parse_path(text)
+        parse_path(text)
     except InvalidInput:
         if text.startswith("/") or _PREFIXED.match(text) or _SCHEME.match(text):
             raise
-    return parse_path(f"/name/{text}")
+        return f"/name/{text}"
+    return text
 
 
 def root_target(root: Cid | str) -> str:

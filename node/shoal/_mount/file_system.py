@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 from shoal._paths import to_bytes, to_text
-from shoal._platform.process import is_told_to_stop
+from shoal._platform.process import is_being_killed
 from shoal._reader.cache import BoundedCache
 from shoal._reader.reader import Reader
 from shoal._reader.tree import TreeEntry
@@ -161,8 +161,11 @@ class MountedTree:
         }
 
     def _interruptibly(self) -> AbstractContextManager[None]:
-        """Not for reads: the kernel lets a reader go by itself, and others may want its pages."""
-        return self._waits.giving_up_when(lambda: is_told_to_stop(self._caller()))
+        """Only a dying caller is let go, since one that lives on could take EINTR for "absent".
+
+        Not for reads: the kernel lets a reader go by itself, and others may want its pages.
+        """
+        return self._waits.giving_up_when(lambda: is_being_killed(self._caller()))
 
     @contextmanager
     def _as_errno(self, path: str) -> Iterator[None]:

@@ -29,7 +29,7 @@ class ResolvedPath(Warned):
 
 
 class ResolveRoot(Fetching[ResolvedPath, Never], name="root"):
-    """Replaces the name that a target begins with by what it names. It reads no block.
+    """Replaces the name that a target begins with by what it names.
 
     The target may begin with a bare name.
     """
@@ -37,16 +37,16 @@ class ResolveRoot(Fetching[ResolvedPath, Never], name="root"):
     target: str
 
     async def run(self, call: "Call[Never]") -> ResolvedPath:
-        from shoal._files.paths import ListedName, parse_name_or_path, root_target
+        from shoal._files.paths import ListedName, as_target, parse_name_or_path, root_target
 
-        ends_in_space = "/" in self.target and self.target.endswith(" ")  # A slash keeps that.
-        given = parse_name_or_path(f"{self.target}/" if ends_in_space else self.target)
+        given = parse_name_or_path(self.target)
         fetch = await self.fetch_options(call, root_target(given.root))
-        root, segments, _ = await call.core.resolver.locate(given, fetch)
+        root, segments, _ = await call.core.resolver.locate(as_target(self.target), fetch)
         if isinstance(given.root, ListedName):
             call.warnings += call.core.catalogue.names.doubts_about(given.root)
-        names = [given.root if isinstance(given.root, str) else "", *map(to_text, given.segments)]
-        return {"root": str(root), "segments": list(map(to_text, segments)), "name": names[-1]}
+        root_name = given.root if isinstance(given.root, str) else ""
+        name = to_text(segments[-1]) if given.segments else root_name
+        return {"root": str(root), "segments": list(map(to_text, segments)), "name": name}
 
 
 class LocateBlocks(Operation[Traffic, Buffer], name="locate"):

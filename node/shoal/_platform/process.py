@@ -39,13 +39,12 @@ def await_exit(process: ProcessId, seconds: float) -> None:
         os.close(descriptor)
 
 
-def is_told_to_stop(thread: int) -> bool:
-    """Whether a thread that waits in the kernel has Ctrl-C or a fatal signal pending. Linux shows
-    every fatal signal as SIGKILL."""
-    stopping = 1 << signal.SIGINT - 1 | 1 << signal.SIGKILL - 1
+def is_being_killed(thread: int) -> bool:
+    """Whether a thread that waits in the kernel has a fatal signal pending. Linux shows every
+    such signal as SIGKILL."""
     with suppress(OSError), open(f"/proc/{thread}/status", "rb") as status:
         pending = (line for line in status if line.startswith((b"SigPnd:", b"ShdPnd:")))
-        return any(int(line.split()[1], 16) & stopping for line in pending)
+        return any(int(line.split()[1], 16) >> (signal.SIGKILL - 1) & 1 for line in pending)
     return False
 
 

@@ -221,8 +221,6 @@ class BlockSource:
         cache.expects_held = not traffic["fetched_bytes"]
         if not cache.expects_held:
             cache.locate_limit = 0
-            if self.kernel_waits:
-                self.kernel_waits.on_fetched()
             if had_place:
                 cache.forget_places()
         if keep:
@@ -264,8 +262,11 @@ class BlockSource:
             request.heard_at = time.monotonic()
 
         def on_done(future: Future[Any]) -> None:
-            if not future.cancelled() and not future.exception():
-                cache.fetches += future.result()["fetched_bytes"] > 0
+            has_succeeded = not future.cancelled() and not future.exception()
+            if has_succeeded and future.result()["fetched_bytes"]:
+                cache.fetches += 1
+                if self.kernel_waits:
+                    self.kernel_waits.on_fetched()
             cache.requests.discard(request)
             release(keys)
 

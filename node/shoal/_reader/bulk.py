@@ -12,7 +12,6 @@ from typing import NamedTuple, TypeVar
 
 from shoal._files.block_places import MAX_WANTED, WantedBlock
 from shoal._reader.blocks import alone
-from shoal._reader.read_ahead import MAX_AHEAD_BYTES
 from shoal._reader.reader import Reader
 from shoal._reader.tree import Tree, TreeEntry, WouldWait
 from shoal.errors import CorruptData, InvalidInput, NoSuchPath
@@ -20,7 +19,6 @@ from shoal_protocol.formats import Cid
 
 T = TypeVar("T")
 
-BATCH_BYTES = MAX_AHEAD_BYTES // 4
 BATCHES_AHEAD = 3
 MAX_SEPARATE_ROOTS = 3
 """More roots than this share one request, as when each file is named by a CID of its own."""
@@ -78,6 +76,7 @@ def preload_folders(reader: Reader, top: TreeEntry, depth: int | None) -> None:
 def _start_batches(
     reader: Reader, items: Sequence[T], plan: Callable[[T], PlannedRead]
 ) -> Iterator[list[T]]:
+    batch_bytes = reader.max_ahead_bytes // (BATCHES_AHEAD + 1)
     for first in range(0, len(items), MAX_WANTED):
         page = items[first : first + MAX_WANTED]
         reads = list(map(plan, page))
@@ -87,11 +86,11 @@ def _start_batches(
             batch.append(item)
             if file and file.kind == "file":
                 start, end, _ = slice(read.start, read.end).indices(file.size)
-                end = min(end, start + BATCH_BYTES)  # A large file's own read-ahead does the rest.
+                end = min(end, start + batch_bytes)  # A large file's own read-ahead does the rest.
                 if start < end:
                     wanted.add(reader.blocks_of(file, start, end)[0], file.roots)
                     size += end - start
-            if size >= BATCH_BYTES:
+            if size >= batch_bytes:
                 wanted.send(reader)
                 yield batch
                 batch, wanted, size = [], _Requests(), 0

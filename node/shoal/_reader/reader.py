@@ -52,6 +52,11 @@ class Reader:
         self._loader = BlockLoader(blocks) if blocks.options.for_kernel else None
         self._fetches_seen = self._reads_to_watch = 0
 
+    @property
+    def max_ahead_bytes(self) -> int:
+        """If the node has no room for the blocks that are fetched ahead, they wait in memory."""
+        return min(MAX_AHEAD_BYTES, max(MAX_BLOCK_BYTES, self._cache.blocks.limit // 2))
+
     def resolve(self, name: str) -> ContentPath:
         """What a name stands for now. Its root is a CID."""
         peers, timeout, _ = self.blocks.options
@@ -151,7 +156,7 @@ class Reader:
             stream.generation = self._cache.generation
             stream.requested = min(stream.requested, current.offset)
         start = max(current.offset, stream.requested)
-        goal = min(file.size, end + stream.ahead, current.offset + MAX_AHEAD_BYTES)
+        goal = min(file.size, end + stream.ahead, current.offset + self.max_ahead_bytes)
         if goal <= max(start, current.offset + current.size) or not self.blocks.can_prefetch:
             return
         if current.size > MAX_BLOCK_BYTES:  # A branch. Its first part will come here next.
