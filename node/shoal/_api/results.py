@@ -121,6 +121,8 @@ class Pin(_Result[PinInfo]):
     size: int | None
     created: float
     expires: float | None
+    kind: str = "recursive"
+    """Or "direct", for one block alone; "request", for the pinning service; or "copy"."""
 
 
 @dataclass(frozen=True, kw_only=True)

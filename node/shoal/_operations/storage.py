@@ -6,11 +6,13 @@ from shoal._operations.fetching import Fetching, Reading
 from shoal._operations.operation import Operation
 from shoal._operations.wishes import WISH_MAY_STAND, prepare_wish, sources_to_spare, wish_for_pinned
 from shoal._progress import Traffic
+from shoal._units import format_count
 from shoal.errors import CorruptData, InvalidInput, NotFound, Stalled, Unreachable
 
 if TYPE_CHECKING:
     from shoal._operations.call import Call
-    from shoal._store.interface import PinRecord
+    from shoal._store.interface import PinRecord, Store
+    from shoal_protocol.formats import Cid
 
 
 class PinInfo(TypedDict):
@@ -19,20 +21,29 @@ class PinInfo(TypedDict):
     size: int | None
     created: float
     expires: float | None
+    kind: NotRequired[str]
+    """recursive, direct, request or copy. Absent if the daemon is of an earlier release."""
+    wrapper: NotRequired[str]
+    """Unless it is recursive: the CID that the pin is really on, which names this pin alone."""
     reason: NotRequired[str]
     """In a report of fsck: why it could not be checked or repaired."""
 
 
 def _describe(pin: "PinRecord") -> PinInfo:
-    from shoal._store.copy_pins import copied_root
+    from shoal._store.wrapper_pins import target_of
 
-    return {
-        "cid": str(copied_root(pin.cid) or pin.cid),
+    target = target_of(pin.cid)
+    info: PinInfo = {
+        "cid": str(target.content),
         "name": pin.name,
         "size": pin.size,
         "created": pin.created,
         "expires": pin.expires,
+        "kind": target.kind,
     }
+    if target.kind != "recursive":
+        info["wrapper"] = str(pin.cid)
+    return info
 
 
 async def _own_pins(call: "Call[Never]") -> list["PinRecord"]:
@@ -79,50 +90,104 @@ class AddPin(Reading[AddPinResult, Never], name="pin/add"):
 
 
 class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
+    """Content may have pins of several kinds. This removes those of one kind: the first of
+    `_REMOVAL_ORDER` that it has."""
+
     cid: str
-    """Or a pin's name. Text that is a CID is never taken for a name."""
+    """Or a pin's name, or its wrapper. Text that is a CID is never taken for a name."""
 
     async def run(self, call: "Call[Never]") -> PinInfo:
-        from shoal._files.paths import parse_cid
-        from shoal._store.copy_pins import copied_root, find_any_pin, find_copy_pin
+        from shoal._store.pin_rules import not_pinned
+        from shoal._store.wrapper_pins import content_of
 
-        text, store = self.cid, call.core.store
-        try:
-            root = parse_cid(text)
-        except InvalidInput as error:
-            pins = [pin for pin in await store.pins() if text and pin.name == text]
-            named = list(dict.fromkeys((copied_root(pin.cid) or pin.cid).v1() for pin in pins))
-            named = [pin.cid for pin in pins if not copied_root(pin.cid)] or named
-            if not named:
-                raise InvalidInput(f"no pin is named {text[:100]!r}, and {error}") from None
-            if len(named) > 1:
-                raise InvalidInput(
-                    f"{len(named)} pins are named {text!r}, so none was removed. "
-                    f"Give one of their CIDs: {', '.join(map(str, named))}"
-                ) from None
-            [root] = named
-        if call.core.replication is None:
-            pin = await find_any_pin(store, root)
-            return _describe(await store.unpin(pin.cid if pin else root))
-        root = copied_root(root) or root
-        copy = await find_copy_pin(store, root)
-        if copy and not await store.find_pin(root):
+        store = call.core.store
+        root, matching = await self._find(store)
+        if not matching:
+            raise not_pinned(root)
+        kind = min(map(_kind_of, matching), key=_REMOVAL_ORDER.index)
+        root = content_of(matching[0].cid)
+        if kind == "copy" and call.core.replication:
             raise InvalidInput(
                 f"{root} is not pinned by you: this machine holds a copy of it for the swarm. "
                 f"`shoal copies set {root} 0` withdraws all its copies, and "
                 "`shoal copies retire` moves all that are here to other machines."
             )
-        removed = await store.unpin(root)
-        if copy:
-            call.warnings.append("its blocks stay, since this machine holds a copy for the swarm.")
-        elif await call.core.replication.service.is_in_use():
-            info = await call.core.replication.reports.info(removed.cid)
-            if info["wanted"] and not (info["holders"] or info["offline"]):
-                call.warnings.append(
-                    "copies of it are wanted, and none is known to exist yet. Their source is now "
-                    f"cache, and may be evicted. `shoal pin add {removed.cid}` keeps it."
-                )
-        return _describe(removed)
+        removed = [await store.unpin(pin.cid) for pin in matching if _kind_of(pin) == kind]
+        if kind == "request":
+            requests = format_count(len(removed), "request")
+            call.warnings.append(f"the pinning service now reports {requests} for it as failed.")
+        await _warn_of_the_rest(call, root)
+        return _describe(removed[0])
+
+    async def _find(self, store: "Store") -> tuple["Cid", list["PinRecord"]]:
+        """The CID that is meant, and the pins that match."""
+        from shoal._files.paths import parse_cid
+
+        try:
+            root = parse_cid(self.cid)
+        except InvalidInput as error:
+            named = await _pins_named(store, self.cid)
+            if not named:
+                raise InvalidInput(f"no pin is named {self.cid[:100]!r}, and {error}") from None
+            return named[0].cid, named
+        pin = await store.find_pin(root)
+        return root, [pin] if pin else await _wrapper_pins_on(store, root)
+
+
+_REMOVAL_ORDER = ("recursive", "direct", "request", "copy")
+_WHY_IT_STAYS = {
+    "recursive": "its blocks stay, since you have also pinned it.",
+    "direct": "its root block stays, since it also has a direct pin.",
+    "request": "its blocks stay, since a request to the pinning service keeps them.",
+    "copy": "its blocks stay, since this machine holds a copy for the swarm.",
+}
+
+
+def _kind_of(pin: "PinRecord") -> str:
+    from shoal._store.wrapper_pins import target_of
+
+    return target_of(pin.cid).kind
+
+
+async def _wrapper_pins_on(store: "Store", root: "Cid") -> list["PinRecord"]:
+    from shoal._store.wrapper_pins import content_of
+
+    return [pin for pin in await store.wrapper_pins() if content_of(pin.cid).v1() == root.v1()]
+
+
+async def _pins_named(store: "Store", name: str) -> list["PinRecord"]:
+    """They are all on the same content. The swarm's copies count only if nothing else matches."""
+    from shoal._store.wrapper_pins import content_of
+
+    pins = [pin for pin in await store.pins() if name and pin.name == name]
+    pins = [pin for pin in pins if _kind_of(pin) != "copy"] or pins
+    roots = {content_of(pin.cid).v1(): str(content_of(pin.cid)) for pin in pins}
+    if len(roots) > 1:
+        raise InvalidInput(
+            f"{len(pins)} pins are named {name!r}, so none was removed. "
+            f"Give one of their CIDs: {', '.join(roots.values())}"
+        )
+    return pins
+
+
+async def _warn_of_the_rest(call: "Call[Never]", root: "Cid") -> None:
+    """Say what still keeps content whose pin has been removed, or what still needs it."""
+    store, replication = call.core.store, call.core.replication
+    kinds = {_kind_of(pin) for pin in await _wrapper_pins_on(store, root)}
+    if await store.find_pin(root):
+        kinds.add("recursive")
+    if keeping_all := [kind for kind in _REMOVAL_ORDER if kind in kinds and kind != "direct"]:
+        call.warnings.append(_WHY_IT_STAYS[keeping_all[0]])
+        return
+    if kinds:
+        call.warnings.append(_WHY_IT_STAYS["direct"])
+    if replication and await replication.service.is_in_use():
+        info = await replication.reports.info(root)
+        if info["wanted"] and not (info["holders"] or info["offline"]):
+            call.warnings.append(
+                "copies of it are wanted, and none is known to exist yet. Their source is now "
+                f"cache, and may be evicted. `shoal pin add {root}` keeps it."
+            )
 
 
 class PinsResult(TypedDict):
@@ -206,7 +271,6 @@ class Repair(Fetching[FsckResult, Never], name="fsck/repair"):
 
     async def run(self, call: "Call[Never]") -> FsckResult:
         from shoal._files.paths import parse_cid
-        from shoal._store.copy_pins import find_any_pin
 
         fetch, found = await self.fetch_options(call), await Fsck().run(call)
         call.progress.waiting_for = ""
@@ -214,8 +278,9 @@ class Repair(Fetching[FsckResult, Never], name="fsck/repair"):
         damaged: list[PinInfo] = []
         for info in found["damaged_pins"] + found["unchecked_pins"]:
             try:
-                if pin := await find_any_pin(call.core.store, parse_cid(info["cid"])):
-                    call.progress.label = pin.name or str(pin.cid)
+                pinned = parse_cid(info.get("wrapper", info["cid"]))
+                if pin := await call.core.store.find_pin(pinned):
+                    call.progress.label = pin.name or info["cid"]
                     await call.core.pinner.restore(pin, **fetch)
                     repaired.append(_describe(pin))
             except (NotFound, Stalled, Unreachable, CorruptData, InvalidInput) as error:

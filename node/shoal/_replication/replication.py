@@ -13,7 +13,8 @@ from shoal._replication.names import PublishedName
 from shoal._replication.reporter import CopiesReporter
 from shoal._replication.service import ReplicaService, RunningReplica
 from shoal._replication.waiting import MetWish, Waiter, ask, until
-from shoal._store.copy_pins import find_any_pin
+from shoal._store.copy_pins import copied_root, find_any_pin
+from shoal._store.wrapper_pins import content_of
 from shoal.errors import InvalidInput, NotFound, ShoalError, Stalled, Unreachable
 from shoal_protocol.formats import Cid
 from shoal_protocol.replication.wishes import Wish
@@ -106,7 +107,8 @@ class Replication:
                 f"{unsure}: it holds {copies_text(orphans)} whose wish is unknown. `shoal copies "
                 "--withdrawn` lists them. Run `shoal copies set CID N` for each; 0 lets it go."
             )
-        pinned = {bytes(pin.cid.v1()) for pin in await self.service.copier.store.pins()}
+        pins = await self.service.copier.store.pins()
+        pinned = {bytes(content_of(pin.cid).v1()) for pin in pins if not copied_root(pin.cid)}
         waiter = Waiter(driver, explainer, progress, timeout)
         await waiter.until_handed_over(pinned, lambda: self.service.offer.is_retiring)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Sequence
+from dataclasses import replace
 
 from shoal._replication import names
 from shoal._replication.driver import ReplicaDriver
@@ -9,6 +10,7 @@ from shoal._replication.reports import CopiesInfo, CopiesSummary, HolderInfo, Ow
 from shoal._replication.service import ReplicaService
 from shoal._store.copy_pins import copied_root
 from shoal._store.interface import PinRecord
+from shoal._store.wrapper_pins import content_of, direct_root
 from shoal_protocol.formats import Cid
 from shoal_protocol.replication.machines import OWN_BIT
 from shoal_protocol.replication.roots import Root
@@ -48,9 +50,10 @@ class CopiesReporter:
         return "wishes are still arriving" if replica.wish_sync.is_catching_up else None
 
     async def pins_without_wish(self) -> list[PinRecord]:
-        """The user's own."""
+        """All but the swarm's copies, each under its content's CID."""
         wisher = (await self._service.open()).wisher
-        pins = (pin for pin in await self._service.copier.store.pins() if not copied_root(pin.cid))
+        stored = await self._service.copier.store.pins()
+        pins = (replace(pin, cid=content_of(pin.cid)) for pin in stored if not copied_root(pin.cid))
         return [pin for pin in pins if not ((root := wisher.find(pin.cid)) and root.wanted)]
 
     async def uncopied(self, *, pinned: bool) -> list[Wish]:
@@ -61,7 +64,7 @@ class CopiesReporter:
         view = (await self._service.open()).driver.replica.view
         roots = [it for it in view.roots.by_key.values() if has_no_copy_elsewhere(view, it)]
         pins = await self._service.copier.store.pins() if roots else []
-        keys = {bytes((copied_root(pin.cid) or pin.cid).v1()) for pin in pins}
+        keys = {bytes(content_of(pin.cid).v1()) for pin in pins if not direct_root(pin.cid)}
         return [wish for root in roots if (root.key in keys) == pinned for wish in root.wishes]
 
     async def has_versions(self, name: str) -> bool:

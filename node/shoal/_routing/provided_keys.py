@@ -5,8 +5,8 @@ from collections.abc import AsyncIterator, Iterable
 from shoal._dag.walk import walk
 from shoal._runtime import Environment
 from shoal._settings import Settings
-from shoal._store.copy_pins import copied_root
 from shoal._store.interface import Store
+from shoal._store.wrapper_pins import content_of
 from shoal_protocol import Buffer, FormatError
 from shoal_protocol.dht.providers import MAX_KEY_BYTES
 from shoal_protocol.formats import RAW, Cid, directory, manifest, multihash, unixfs
@@ -49,7 +49,7 @@ class ProvidedKeys:
         """Also loads the roots of the pulled folders."""
         async for pins in self._store.pin_pages():
             for pin in pins:
-                self._track(copied_root(pin.cid) or pin.cid, *pin.manifests)
+                self._track(content_of(pin.cid), *pin.manifests)
         self._track(*self._store.checkouts.roots())
 
     def _track(self, *roots: Cid) -> None:

@@ -177,6 +177,9 @@ class Store(Protocol):
     def pin_pages(self) -> AsyncIterator[list[PinRecord]]:
         """The same, without having all in memory at once."""
 
+    async def wrapper_pins(self) -> list[PinRecord]:
+        """Only the pins of wrapper_pins.py. The cost does not grow with the other pins."""
+
     async def find_pin(self, root: Cid) -> PinRecord | None:
         """The pin on `root`, or the pin that keeps it as a manifest."""
 

@@ -15,6 +15,7 @@ from shoal._store.checkouts.registry import Checkouts
 from shoal._store.folder_databases import FolderDatabases
 from shoal._store.interface import Extent, Lease, Output, PinDetails, PinRecord, StateTable, Usage
 from shoal._store.pointer import Pointer
+from shoal._store.wrapper_pins import is_wrapper
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Block, Cid
 from shoal_protocol.formats.links import LINKING_CODECS, is_opaque
@@ -64,6 +65,9 @@ class MemoryStore:
 
     async def pin_pages(self) -> AsyncIterator[list[PinRecord]]:
         yield await self.pins()
+
+    async def wrapper_pins(self) -> list[PinRecord]:
+        return [pin for pin in await self.pins() if is_wrapper(pin.cid)]
 
     async def find_pin(self, root: Cid) -> PinRecord | None:
         live, root = self._live_pins(), root.v1()

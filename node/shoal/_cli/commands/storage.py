@@ -7,7 +7,16 @@ import click
 from shoal._cli import options
 from shoal._cli.output import date, hint, note, report, size, table
 from shoal._cli.run import run
-from shoal._operations.storage import AddPin, Fsck, FsckResult, Gc, ListPins, RemovePin, Repair
+from shoal._operations.storage import (
+    AddPin,
+    Fsck,
+    FsckResult,
+    Gc,
+    ListPins,
+    PinInfo,
+    RemovePin,
+    Repair,
+)
 from shoal._operations.types import warnings_in
 from shoal._store.repo_files import is_repo
 from shoal._units import format_count
@@ -58,6 +67,9 @@ def pin_add(
 def pin_rm(cid: str) -> None:
     """Remove a pin, by its CID or by its name.
 
+    If the content has pins of several kinds, only those of one kind go: your recursive pin, or
+    else its direct pin, or else those kept for the pinning service.
+
     \b
     Example:
       shoal pin rm CID && shoal gc
@@ -73,18 +85,25 @@ def pin_rm(cid: str) -> None:
 def pin_ls() -> None:
     """List the pins, oldest first.
 
+    If some are direct pins, or are kept for the pinning service, a column gives each one's kind.
+
     \b
     Example:
       shoal pin ls --json | jq -r '.pins[].cid'
     """
     listed = run(ListPins())
-    rows = (
-        (p["cid"], size(p["size"]), date(p["expires"]) if p["expires"] else "never", p["name"])
-        for p in listed["pins"]
-    )
-    report(listed, table(("cid", "size", "expires", "name"), rows))
+    headings = ["cid", "size", "expires", "name"]
+    if any(item.get("kind") in ("direct", "request") for item in listed["pins"]):
+        headings.insert(-1, "kind")
+    rows = ([cells[heading] for heading in headings] for cells in map(_cells, listed["pins"]))
+    report(listed, table(headings, rows))
     if not listed["pins"]:
         hint("Nothing is pinned.")
+
+
+def _cells(item: PinInfo) -> dict[str, object]:
+    expires = date(item["expires"]) if item["expires"] else "never"
+    return {**item, "size": size(item["size"]), "expires": expires}
 
 
 @click.command()

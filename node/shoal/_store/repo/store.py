@@ -40,6 +40,7 @@ from shoal._store.repo.fsck import fsck
 from shoal._store.repo.output import DiskOutput
 from shoal._store.repo.threads import READ_THREADS, Batcher, Threads
 from shoal._store.repo.writer import StoreWriter
+from shoal._store.wrapper_pins import WRAPPER_CID_RANGE, is_wrapper
 from shoal.errors import NoSpace, ShoalError
 from shoal_protocol import Buffer
 from shoal_protocol.formats import Block, Cid
@@ -237,6 +238,12 @@ class DiskStore:
         while page := await self._threads.read(select_pins, clause, after):
             after = bytes(page[-1].cid.v1())
             yield page
+
+    async def wrapper_pins(self) -> list[PinRecord]:
+        await self._expire()
+        clause = "WHERE root >= ? AND root < ? ORDER BY rowid"
+        pins = await self._threads.read(select_pins, clause, *WRAPPER_CID_RANGE)
+        return [pin for pin in pins if is_wrapper(pin.cid)]
 
     async def find_pin(self, root: Cid) -> PinRecord | None:
         await self._expire()

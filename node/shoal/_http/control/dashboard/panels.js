@@ -7,6 +7,7 @@ import { swatch } from "/transfers.js";
 import { Rates, button, byId, copyable, count, draw, duration, el, size, table } from "/view.js";
 
 const SHOWN_PINS = 200;
+const PIN_KINDS = { direct: "one block only", request: "for the pinning service" };
 const HISTORY_POINTS = 60;
 const SHOWN_BUCKETS = 10;
 const BUCKET_PIXELS = 56;
@@ -61,11 +62,12 @@ export async function loadPins() {
   const label = (pin) => pin.name || pin.cid;
   const unpin = async (pin) => {
     if (!confirm(`Unpin ${label(pin)}? It may then be removed from this node.`)) return;
-    await call("pin/rm", { cid: pin.cid }).finally(loadPins);
+    await call("pin/rm", { cid: pin.wrapper ?? pin.cid }).finally(loadPins);
   };
+  const kind = (pin) => (pin.kind in PIN_KINDS ? el("small", ` ${PIN_KINDS[pin.kind]}`) : "");
   const lapse = (pin) => (pin.expires ? el("small", ` until ${new Date(pin.expires * 1000).toLocaleString()}`) : "");
   const columns = [
-    ["Name", (pin) => [pin.name || el("small", "unnamed"), lapse(pin)], "stretch"],
+    ["Name", (pin) => [pin.name || el("small", "unnamed"), kind(pin), lapse(pin)], "stretch"],
     ["CID", (pin) => copyable(pin.cid)],
     ["Size", (pin) => size(pin.size), "number"],
     ["", (pin) => [
