@@ -86,11 +86,11 @@ async def read_answer(reader):
 
 @pytest.fixture
 async def serve(make_core):
-    """`await serve(**options)` takes what `make_core` takes."""
+    """`await serve(**options)` takes what `make_core` takes, or the `core` of a node that runs."""
     async with AsyncExitStack() as stack:
 
-        async def start(**options):
-            core = await make_core(http="127.0.0.1:0", **options)
+        async def start(core=None, **options):
+            core = core or await make_core(http="127.0.0.1:0", **options)
             gateway = Gateway(Runner(core, None), TOKEN)
             url = await gateway.start()
             stack.push_async_callback(gateway.close)

@@ -152,7 +152,8 @@ def _kind_of(pin: "PinRecord") -> str:
 async def _wrapper_pins_on(store: "Store", root: "Cid") -> list["PinRecord"]:
     from shoal._store.wrapper_pins import content_of
 
-    return [pin for pin in await store.wrapper_pins() if content_of(pin.cid).v1() == root.v1()]
+    pins = await store.wrapper_pins(containing=root.multihash)
+    return [pin for pin in pins if content_of(pin.cid).v1() == root.v1()]
 
 
 async def _pins_named(store: "Store", name: str) -> list["PinRecord"]:

@@ -8,6 +8,7 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol, TypedDict, Unpack
 
+from shoal._runtime import Emitter
 from shoal._store.checkouts.registry import Checkouts
 from shoal._store.pointer import Pointer
 from shoal_protocol import Buffer
@@ -145,6 +146,8 @@ class Lease(Protocol):
 class Store(Protocol):
     checkouts: Checkouts
     """Their blocks count as stored."""
+    on_unpinned: Emitter[Cid]
+    """`unpin` has removed the pin on this CID, even if its caller was cancelled meanwhile."""
 
     async def sizes(self, cids: Sequence[Cid]) -> list[int | None]:
         """Each block's size, or None if it is missing."""
@@ -177,8 +180,9 @@ class Store(Protocol):
     def pin_pages(self) -> AsyncIterator[list[PinRecord]]:
         """The same, without having all in memory at once."""
 
-    async def wrapper_pins(self) -> list[PinRecord]:
-        """Only the pins of wrapper_pins.py. The cost does not grow with the other pins."""
+    async def wrapper_pins(self, containing: bytes = b"") -> list[PinRecord]:
+        """The pins of wrapper_pins.py whose binary CID has these bytes, such as a multihash.
+        Only those are decoded, so it is cheap even among very many pins."""
 
     async def find_pin(self, root: Cid) -> PinRecord | None:
         """The pin on `root`, or the pin that keeps it as a manifest."""

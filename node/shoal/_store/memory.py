@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import Unpack
 
 from shoal._dag import links as dag
-from shoal._runtime import Environment
+from shoal._runtime import Emitter, Environment
 from shoal._store import pin_rules
 from shoal._store.checkouts.registry import Checkouts
 from shoal._store.folder_databases import FolderDatabases
@@ -25,6 +25,7 @@ class MemoryStore:
     def __init__(self, env: Environment, shared: dict[bytes, Buffer] | None = None) -> None:
         """Stores given the same `shared` keep one copy of each block between them."""
         self.checkouts = Checkouts(FolderDatabases(None))
+        self.on_unpinned = Emitter[Cid]()
         self._env = env
         self._shared = shared
         self._blocks: dict[bytes, Buffer] = {}
@@ -66,8 +67,10 @@ class MemoryStore:
     async def pin_pages(self) -> AsyncIterator[list[PinRecord]]:
         yield await self.pins()
 
-    async def wrapper_pins(self) -> list[PinRecord]:
-        return [pin for pin in await self.pins() if is_wrapper(pin.cid)]
+    async def wrapper_pins(self, containing: bytes = b"") -> list[PinRecord]:
+        return [
+            it for it in await self.pins() if containing in bytes(it.cid) and is_wrapper(it.cid)
+        ]
 
     async def find_pin(self, root: Cid) -> PinRecord | None:
         live, root = self._live_pins(), root.v1()
@@ -80,6 +83,7 @@ class MemoryStore:
         if (pin := await self.find_pin(root)) is None:
             raise pin_rules.not_pinned(root)
         del self._pins[pin.cid.v1()], self._kept[pin.cid.v1()]
+        self.on_unpinned.emit(pin.cid)
         return pin
 
     async def unpin_if_automatic(self, root: Cid) -> None:

@@ -50,7 +50,7 @@ class Access:
 
     def check_read(self, request: web.BaseRequest) -> None:
         if self._settings.http_auth == "all":
-            self._require_token(request, "this gateway is private")
+            self.require_token(request, "this gateway is private")
 
     def check_write(self, request: web.BaseRequest) -> None:
         headers = request.headers
@@ -60,22 +60,30 @@ class Access:
             if not has_token(request, self._token):
                 raise HttpError(403, "web pages may not write here. Use the dashboard, or curl.")
         elif self._settings.http_auth != "auto":
-            self._require_token(request, "this gateway takes writes only from its owner")
+            self.require_token(request, "this gateway takes writes only from its owner")
         elif self._exposed:
-            self._require_token(request, "this gateway is open to other machines")
+            self.require_token(request, "this gateway is open to other machines")
         elif any(name in headers for name in _PROXY_HEADERS):
-            self._require_token(request, "a proxy forwarded this request")
+            self.require_token(request, "a proxy forwarded this request")
         elif "Authorization" in headers:
-            self._require_token(request, "the request has credentials")
+            self.require_token(request, "the request has credentials")
 
     def _is_remote(self, request: web.BaseRequest) -> bool:
         return self._exposed and not is_loopback(request.remote or "")
 
-    def _require_token(self, request: web.BaseRequest, reason: str) -> None:
+    def require_token(self, request: web.BaseRequest, reason: str) -> None:
         if not has_token(request, self._token):
             raise HttpError(
                 401,
                 f"{reason}, so the right token is needed. Send `Authorization: Bearer TOKEN`; "
-                "the daemon says at its start where the token is kept.",
+                "the token is in the file gateway.token in the node's repo.",
                 {"WWW-Authenticate": 'Bearer realm="shoal"'},
             )
+
+
+def require_method(request: web.BaseRequest, *methods: str) -> None:
+    if request.method not in methods:
+        allowed = ", ".join(methods)
+        raise HttpError(
+            405, f"this route takes {allowed}, not {request.method}.", {"Allow": allowed}
+        )

@@ -7,11 +7,12 @@ and not its router.
 from aiohttp import web
 
 from shoal._http.errors import HttpError, Responding, answer, as_text
-from shoal._http.gateway.access import Access
+from shoal._http.gateway.access import Access, require_method
 from shoal._http.gateway.download import download, manifest
 from shoal._http.gateway.fetch_limit import FetchLimit
 from shoal._http.gateway.host_header import VirtualHost
 from shoal._http.gateway.ipfs_paths import serve_path
+from shoal._http.gateway.pinning_api import PinningApi, as_failure
 from shoal._http.gateway.routing_v1 import RoutingRequest
 from shoal._http.headers import CORS
 from shoal._http.listener import Listener, load_tls
@@ -21,7 +22,7 @@ from shoal.errors import NotFound
 
 _READS = {"/download": download, "/manifest": manifest}
 _PREFLIGHT = CORS | {"Access-Control-Max-Age": "7200"}
-_ROUTES = "POST /upload, and GET /download?cid=CID, /manifest?cid=CID, /ipfs/CID or /healthz"
+_ROUTES = "POST /upload, and GET /download?cid=CID, /manifest?cid=CID, /ipfs/CID, /pins or /healthz"
 
 
 class Gateway(Listener):
@@ -30,12 +31,21 @@ class Gateway(Listener):
         super().__init__(self._handle, core.settings.http_idle_timeout)
         self._access = Access(core.settings, token)
         self._limit = FetchLimit(runner)
+        self._pinning = PinningApi(runner, self._access)
 
     async def start(self) -> str:
         """Listen, and give the URL."""
         settings = self._runner.core.settings
         tls = load_tls(settings.tls_cert, settings.tls_key)
-        return await self.listen(settings.http, "--http", tls)
+        url = await self.listen(settings.http, "--http", tls)
+        self._pinning.service.start()
+        return url
+
+    async def close(self) -> None:
+        try:
+            await super().close()
+        finally:
+            await self._pinning.service.close()
 
     def _handle(self, request: web.BaseRequest) -> Responding:
         return answer(request, self._route(request))
@@ -43,6 +53,8 @@ class Gateway(Listener):
     async def _route(self, request: web.BaseRequest) -> web.StreamResponse:
         host = self._access.host_of(request)
         route = "" if host.namespace else request.rel_url.raw_path
+        if route == "/pins" or route.startswith("/pins/"):
+            return await answer(request, self._pinning.serve(request), as_failure)
         if request.method not in ("GET", "HEAD") or route == "/upload":
             return await self._route_other(request, route)
         if route == "/healthz":
@@ -64,7 +76,7 @@ class Gateway(Listener):
     async def _route_other(self, request: web.BaseRequest, route: str) -> web.StreamResponse:
         """Every request that is not a read."""
         if route == "/upload":
-            _require_method(request, "POST")
+            require_method(request, "POST")
             self._access.check_write(request)
             return await upload(self._runner, request)
         if request.method == "PUT" and route.startswith("/routing/v1/"):
@@ -74,13 +86,5 @@ class Gateway(Listener):
             # For a browser that has the gateway as its proxy. Nothing is dialled: what follows on
             # this connection is answered here, like any other request.
             return web.Response()
-        _require_method(request, "GET", "HEAD", "OPTIONS")
+        require_method(request, "GET", "HEAD", "OPTIONS")
         return web.Response(status=204, headers=_PREFLIGHT)
-
-
-def _require_method(request: web.BaseRequest, *methods: str) -> None:
-    if request.method not in methods:
-        allowed = ", ".join(methods)
-        raise HttpError(
-            405, f"this route takes {allowed}, not {request.method}.", {"Allow": allowed}
-        )

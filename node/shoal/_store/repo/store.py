@@ -10,7 +10,7 @@ from typing import TypeVar, TypeVarTuple, Unpack, cast
 
 from shoal._dag import links as dag
 from shoal._dag.walk import batched_by_size
-from shoal._runtime import Environment, Tasks
+from shoal._runtime import Emitter, Environment, Tasks
 from shoal._settings import Settings
 from shoal._store import pin_rules
 from shoal._store.checkouts.registry import Checkouts
@@ -68,6 +68,7 @@ class DiskStore:
         self, writer: StoreWriter, checkouts: Checkouts, threads: Threads, env: Environment
     ) -> None:
         self.checkouts = checkouts
+        self.on_unpinned = Emitter[Cid]()
         self._writer = writer
         self._outputs = writer.output_reader
         self._threads = threads
@@ -239,10 +240,10 @@ class DiskStore:
             after = bytes(page[-1].cid.v1())
             yield page
 
-    async def wrapper_pins(self) -> list[PinRecord]:
+    async def wrapper_pins(self, containing: bytes = b"") -> list[PinRecord]:
         await self._expire()
-        clause = "WHERE root >= ? AND root < ? ORDER BY rowid"
-        pins = await self._threads.read(select_pins, clause, *WRAPPER_CID_RANGE)
+        clause = "WHERE root >= ? AND root < ? AND instr(root, ?) ORDER BY rowid"
+        pins = await self._threads.read(select_pins, clause, *WRAPPER_CID_RANGE, containing)
         return [pin for pin in pins if is_wrapper(pin.cid)]
 
     async def find_pin(self, root: Cid) -> PinRecord | None:
@@ -255,8 +256,15 @@ class DiskStore:
         return await self._threads.read(in_place.pins_depending_on, self._writer.reader, path)
 
     async def unpin(self, root: Cid) -> PinRecord:
+        loop = asyncio.get_running_loop()
+
+        def remove() -> PinRecord:
+            pin = self._writer.pinset.unpin(root)
+            loop.call_soon_threadsafe(self.on_unpinned.emit, pin.cid)
+            return pin
+
         await self._expire()
-        pin = await self._run_removal(self._writer.pinset.unpin, root)
+        pin = await self._run_removal(remove)
         self._maintenance_due.set()
         return pin
 
