@@ -41,6 +41,7 @@ ADDRESSES = (
     f"/ip4/192.0.2.1/tcp/4001/p2p/{PEER}",
     "/ip6/::ffff:192.0.2.1/udp/1/quic-v1/webtransport/certhash/uEiAA",
     f"/dns4/example.com/tcp/443/tls/http/http-path/a%2Fb/p2p/{PEER}/p2p-circuit",
+    "/ip4/192.0.2.1/tcp/443/tls/sni/example.com/ws/http-path/a%2Fb",
 )
 ADDRS = tuple(map(Multiaddr.parse, ADDRESSES))
 CONTACT = Contact.of(PEER, ADDRS)
@@ -67,7 +68,9 @@ def check_address(addr):
     """Everything that a node asks of an address that a peer gave it."""
     assert Multiaddr.parse(str(addr)).parts == addr.parts
     assert addr.with_peer(PEER).peer_id == PEER
-    return addr.ip, addr.tcp_port, addr.is_public, addr.is_loopback, addr.is_relayed
+    for endpoint in filter(None, (addr.websocket, addr.http)):
+        assert endpoint.path[:1] in ("", "/") and not set(endpoint.path) & set("?# \r\n")
+    return addr.ip, addr.socket_port, addr.is_public, addr.is_loopback, addr.is_relayed
 
 
 @text_target(*ADDRESSES)
@@ -278,7 +281,7 @@ def autonat_responses(data):
 
 @target(mdns.encode_txt(ADDRS), error=())
 def mdns_records(data):
-    assert all(addr.tcp_port for addr in mdns.decode_txt(data))
+    assert all(addr.socket_port for addr in mdns.decode_txt(data))
 
 
 @target(RECORD.encoded)

@@ -105,8 +105,11 @@ def _text(name: str, value: object) -> str:
     text = os.fspath(value).strip()
     if name in ("listen", "announce", "bootstrap"):
         address = Multiaddr.parse(text)
-        if name == "listen" and (address.ip is None or address.tcp_port is None):
-            raise InvalidInput(f"cannot listen on {text}. Give one like /ip4/0.0.0.0/tcp/4001.")
+        if name == "listen" and (address.ip is None or address.socket_port is None):
+            raise InvalidInput(
+                f"cannot listen on {text}. Give one like /ip4/0.0.0.0/tcp/4001, "
+                "or /ip4/0.0.0.0/tcp/4003/ws for a WebSocket."
+            )
     elif name in ("name", "zone"):
         check_name(text)
     elif name == "relay":

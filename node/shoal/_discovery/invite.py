@@ -43,6 +43,9 @@ def encode(
     direct = [addr.without_peer() for addr in addrs if not addr.is_relayed]
     if not all(relay.is_loopback for relay in relays):
         direct = [addr for addr in direct if not addr.is_loopback]
+    # The first release refuses an invite with a WebSocket address, so leave out needless ones.
+    tcp_hosts = {addr.parts[0] for addr in direct if addr.tcp_port}
+    direct = [addr for addr in direct if not (addr.websocket and addr.parts[0] in tcp_hosts)]
     told = worth_telling(direct, MAX_ADDRESSES - len(relays)) + relays
     if token:
         disguised = PeerId(_TOKEN_MARK + token.encode())

@@ -101,7 +101,7 @@ class Mdns(RecordUpdateListener):
         return ServiceInfo(
             self._service,
             f"{self._label}.{self._service}",
-            port=addrs[0].tcp_port,
+            port=addrs[0].socket_port,
             properties=mdns.encode_txt(announced),
             server=f"{self._label}.local.",
             parsed_addresses=[str(addrs[0].ip)],

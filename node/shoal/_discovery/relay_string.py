@@ -39,7 +39,7 @@ def decode(text: str) -> NamedRelay:
         raise InvalidInput(f"that is not a relay's string. {_NOT_A_RELAY}")
     try:
         secret, peer, addrs = secret_word.unpack(word, RELAY_PREFIX, SECRET_BYTES)
-        if not addrs or not all(addr.tcp_port and addr.peer_id is None for addr in addrs):
+        if not addrs or not all(addr.socket_port and addr.peer_id is None for addr in addrs):
             raise FormatError("it has no address to dial")
     except ValueError:
         raise InvalidInput(

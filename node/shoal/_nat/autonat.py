@@ -157,8 +157,8 @@ class AutoNat:
         self._check_due.set()
 
     def _versions(self) -> list[int]:
-        """The address families on which this node may be dialled."""
-        ips = [addr.ip for addr in self._host.addrs if addr.ip is not None and not addr.is_relayed]
+        """The address families on which this node may be dialled over plain TCP."""
+        ips = [addr.ip for addr in self._host.addrs if addr.ip is not None and addr.tcp_port]
         return sorted({ip.version for ip in [ip for ip in ips if not ip.is_loopback] or ips})
 
     def _votes_on(self, version: int) -> list[_Vote]:
@@ -227,9 +227,10 @@ class AutoNat:
                 self._votes[addr.ip] = vote._replace(reached=reached)
 
     async def _connection_at(self, server: PeerId, addr: Multiaddr) -> Connection:
-        """An identified connection to the server at that IP address, dialled if there is none."""
+        """An identified TCP connection to the server at that IP address, dialled if there is none.
+        A WebSocket will not do: behind a proxy, the server would not see our address."""
         host = self._host
-        direct = [each for each in host.connections_to(server) if not each.relayed]
+        direct = [each for each in host.connections_to(server) if each.remote_addr.tcp_port]
         there = [each for each in direct if each.remote_addr.ip == addr.ip]
         connection = there[-1] if there else await host.connect_again(server, [addr])
         await connection.wait_identified()

@@ -206,7 +206,8 @@ class HolePuncher:
         seen = [
             (connection, connection.observed_addr)
             for connection in (*reversed(carriers), *others)
-            if connection.dialled_addrs and not connection.relayed and connection.observed_addr
+            if connection.dialled_addrs and connection.observed_addr
+            if connection.remote_addr.tcp_port  # A circuit or a WebSocket has no port to share.
         ]
         usable = [(it, addr) for it, addr in seen if addr.ip is not None and not addr.is_loopback]
         return min(usable, key=lambda pair: not pair[1].is_public, default=(None,))[0]

@@ -37,7 +37,7 @@ from shoal._runtime import Environment, Tasks, now, pulse, woken
 from shoal._settings import Settings
 from shoal.errors import Unreachable
 from shoal_protocol.wire import Multiaddr, PeerId
-from shoal_protocol.wire.multiaddr import IpAddress
+from shoal_protocol.wire.multiaddr import IpAddress, tcp_first
 from shoal_protocol.wire.relay import HOP_PROTOCOL, RelayAddr
 
 log = logging.getLogger("shoal.relay")
@@ -153,7 +153,8 @@ class Reservations:
         told = usable_addrs(connection.listen_addrs, connection)
         public = [addr for addr in (*connection.dialled_addrs, *told) if addr.is_public]
         dialable = public if self._settings.public else [*public, *connection.dialled_addrs]
-        addrs = [RelayAddr(connection.peer, it) for it in dict.fromkeys(dialable) if it.tcp_port]
+        dialable = tcp_first(it for it in dict.fromkeys(dialable) if it.socket_port)
+        addrs = [RelayAddr(connection.peer, it) for it in dialable]
         relay = self._relays.get(connection.peer)
         if not addrs or (relay.named if relay else not self._make_room()):
             return

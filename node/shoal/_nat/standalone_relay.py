@@ -39,7 +39,7 @@ async def open_relay(folder: Path, settings: Settings) -> AsyncIterator[RunningR
     try:
         RelayServer(host, Policy(secret=secret), settings, env).set_serving(True)
         for text in settings.announce:
-            if not (addr := Multiaddr.parse(text)).tcp_port or not host.can_dial(addr):
+            if not (addr := Multiaddr.parse(text)).socket_port or not host.can_dial(addr):
                 raise InvalidInput(
                     f"cannot announce {text}: nobody could dial it. Give the relay's outer "
                     "address and port, as in /ip4/192.0.2.7/tcp/4002"

@@ -11,6 +11,7 @@ own_addrs                 The addresses that we tell peers.
 identify, ping            The two protocols that every host serves.
 transport                 What a host needs from a transport.
 tcp, tcp_channel          The TCP transport, and one of its connections.
+websocket_channel, tls    One of its connections that is a WebSocket, and TLS under that.
 tcp_punch                 The sockets of a hole punch.
 relay/                    The transport through relays, and relaying for others.
 upgrade, secure_channel   The handshake on a new byte stream, and Noise's encryption after it.

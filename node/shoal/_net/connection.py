@@ -8,12 +8,14 @@ from shoal._net.batch_receiver import BatchReceiver
 from shoal._net.batch_sender import BatchSender
 from shoal._net.buffer_pool import BufferPool
 from shoal._net.framed_channel import FramedChannel
+from shoal._net.secure_channel import SecureChannel
 from shoal._net.stream import Stream, StreamError
 from shoal._net.transport import Channel
 from shoal._runtime import Emitter, Workers, pulse
 from shoal_protocol import Buffer, ProtocolError
 from shoal_protocol.formats import Block
 from shoal_protocol.wire import Multiaddr, multistream, yamux
+from shoal_protocol.wire.multiaddr import Locality
 
 MAX_STREAMS = 2 * yamux.MAX_INBOUND_STREAMS
 MAX_BURST_FRAMES = 4
@@ -38,6 +40,15 @@ class Owner(Protocol):
     def count_unread(self, change: int) -> None: ...
 
     def ended(self, connection: "Connection", reason: str) -> None: ...
+
+
+def _locality_of(channel: Channel) -> Locality:
+    if channel.circuit:
+        return channel.circuit.locality
+    pipe = channel.pipe if isinstance(channel, FramedChannel) else channel
+    if isinstance(pipe, SecureChannel) and pipe.may_be_anywhere:
+        return Locality.INTERNET
+    return channel.remote_addr.locality
 
 
 class Connection:
@@ -80,7 +91,7 @@ class Connection:
         self.outbound = outbound
         self.circuit, self.relayed = channel.circuit, channel.circuit is not None
         self.punched = punched
-        self.locality = self.circuit.locality if self.circuit else self.remote_addr.locality
+        self.locality = _locality_of(channel)
         self.dialled_addrs = [channel.remote_addr] if outbound and not punched else []
         """The address at which we reached the peer, if it can be dialled there again."""
         self.muxer = yamux.Muxer(dialer=outbound)

@@ -9,6 +9,7 @@ from shoal._net.gate import Gate
 from shoal._net.transport import Channel, Transport, close_if_connected
 from shoal.errors import Unreachable
 from shoal_protocol.wire import Multiaddr, PeerId
+from shoal_protocol.wire.multiaddr import tcp_first
 
 DIAL_SECONDS = 10.0
 STAGGER_SECONDS = 0.25
@@ -27,9 +28,8 @@ class Dialer:
         return next((each for each in self._transports if each.handles(addr)), self._transports[0])
 
     def can_dial(self, addr: Multiaddr) -> bool:
-        if addr.ip is not None and (addr.ip.is_unspecified or addr.ip.is_multicast):
-            return False
-        return addr.tcp_port != 0 and self.transport_for(addr).handles(addr)
+        is_endpoint = addr.names_one_host and addr.socket_port != 0
+        return is_endpoint and self.transport_for(addr).handles(addr)
 
     async def dial(self, addr: Multiaddr, peer: PeerId | None, *, trusted: bool = False) -> Channel:
         """Set `trusted` if the user gave the address. Its name may then resolve to a private IP."""
@@ -56,7 +56,7 @@ class Dialer:
         untried = _in_dial_order(list(filter(self.can_dial, dict.fromkeys(addrs))))
         del untried[MAX_ADDRESSES_TRIED:]
         if not untried:
-            raise Unreachable(f"no TCP address is known for {peer}")
+            raise Unreachable(f"no TCP or WebSocket address is known for {peer}")
         if len(untried) == 1:
             return await self.dial(untried[0], peer, trusted=trusted)
         attempts: list[asyncio.Task[Channel]] = []
@@ -85,6 +85,6 @@ class Dialer:
 
 def _in_dial_order(addrs: list[Multiaddr]) -> list[Multiaddr]:
     """Direct and relayed addresses take turns, so a relay never waits for many silent ones."""
-    direct = [addr for addr in addrs if not addr.is_relayed]
+    direct = tcp_first(addr for addr in addrs if not addr.is_relayed)
     relayed = [addr for addr in addrs if addr.is_relayed]
     return [addr for pair in zip_longest(direct, relayed) for addr in pair if addr]

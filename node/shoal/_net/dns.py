@@ -48,24 +48,32 @@ class Resolver:
         Those from /dnsaddr end in /p2p/ID, and may belong to several peers unless `addr`
         names one. Raises Unreachable if there is none.
         """
-        found: dict[Multiaddr, None] = {}
-        pending, seen, lookups = deque([addr]), {addr}, 0
+        return list(await self.resolve_with_names(addr))
+
+    async def resolve_with_names(self, addr: Multiaddr) -> dict[Multiaddr, str | None]:
+        """As `resolve`. Each address comes with the host name that stood in its place, if any."""
+        found: dict[Multiaddr, str | None] = {}
+        names: dict[Multiaddr, str | None] = {addr: None}
+        pending, lookups = deque([addr]), 0
         failure = Unreachable(f"DNS has no address for {addr}; check the name")
         while pending and len(found) < MAX_ADDRESSES:
             step = pending.popleft()
             if step.parts[0][0] not in DNS_PROTOCOLS:
-                found[step] = None
+                found[step] = names[step]
             elif (lookups := lookups + 1) <= MAX_LOOKUPS:
                 try:
                     following = await self._expand(step)
                 except Unreachable as error:
                     failure = error
                     continue
-                pending += (each for each in following if each not in seen)
-                seen.update(following)
+                protocol, name = step.parts[0]
+                for each in following:
+                    if each not in names:
+                        names[each] = None if protocol == "dnsaddr" else name
+                        pending.append(each)
         if not found:
             raise failure
-        return list(found)
+        return found
 
     async def txt(self, name: str) -> Txt:
         """A name's TXT records; none if it does not exist. Raises Unreachable if DNS fails."""

@@ -313,10 +313,15 @@ class Host:
         return await self._admit(channel, outbound=initiator, punched=True)
 
     def require_dialable(self, addr: Multiaddr) -> None:
+        if addr.http:
+            raise InvalidInput(
+                f"cannot dial {addr}: that is an HTTP server, not a peer. "
+                "Put its URL in the `gateways` setting"
+            )
         if not self._dialer.can_dial(addr.without_peer()):
             raise InvalidInput(
                 f"cannot dial {addr}: Shoal needs a host and a TCP port, "
-                "as in /ip4/192.0.2.1/tcp/4001/p2p/ID"
+                "as in /ip4/192.0.2.1/tcp/4001/p2p/ID or /dns/example.com/tcp/443/wss/p2p/ID"
             )
 
     async def dial_back(self, peer: PeerId, addr: Multiaddr) -> None:

@@ -41,6 +41,8 @@ class ByteStream(Protocol):
 class SecureChannel:
     remote_key: PublicKey
     circuit: CircuitInfo | None = None
+    may_be_anywhere = False
+    """Set if `remote_addr` is only that of a browser or a proxy, which acts for somebody else."""
 
     def __init__(self) -> None:
         self.writable = True
@@ -61,6 +63,9 @@ class SecureChannel:
         self._stream, self.remote_addr, self.local_addr = stream, remote, local
 
     # For the handshake.
+
+    async def wait_open(self) -> None:
+        """A subclass overrides this if its stream has a handshake of its own, which comes first."""
 
     async def read(self, size: int | None = None) -> bytes:
         """Exactly `size` bytes, or whatever comes next."""

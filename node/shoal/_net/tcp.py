@@ -1,15 +1,23 @@
-"""The real network: listening and dialling over TCP."""
+"""The real network: listening and dialling over TCP, plain or with a WebSocket on it.
+
+Both kinds share the accept loop, so one count of handshakes and one deadline cover them. The
+WebSocket code is imported when it is first needed.
+"""
 
 import asyncio
 import errno
 import logging
 import os
 import socket
-from collections.abc import Callable, Sequence
+import ssl
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import cached_property
 
+from shoal._net import tls
 from shoal._net.dns import Resolver
+from shoal._net.secure_channel import SecureChannel
 from shoal._net.tcp_channel import READ_BUFFER_BYTES, TcpChannel
 from shoal._net.tcp_punch import PunchSockets
 from shoal._net.transport import Acceptor, Channel, close_if_connected, is_tcp
@@ -21,7 +29,7 @@ from shoal._settings import Settings
 from shoal.errors import InvalidInput, ShoalError, Unreachable
 from shoal_protocol import ProtocolError
 from shoal_protocol.wire import Multiaddr, PeerId, PrivateKey
-from shoal_protocol.wire.multiaddr import IpAddress
+from shoal_protocol.wire.multiaddr import IpAddress, WebEndpoint, tcp_first
 
 log = logging.getLogger("shoal.net")
 
@@ -38,8 +46,6 @@ _OUT_OF_DESCRIPTORS = (errno.EMFILE, errno.ENFILE)
 
 
 class TcpTransport:
-    handles = staticmethod(is_tcp)
-
     def __init__(self, key: PrivateKey, settings: Settings) -> None:
         self._key, self._settings = key, settings
         self._upgrader = Upgrader(key, settings)
@@ -51,22 +57,27 @@ class TcpTransport:
         """The IP addresses in `_bound` that an interface has had at some time. The others could be
         bound because of a local route, so it means nothing that no interface has them."""
         self._watcher: asyncio.Task[None] | None = None
-        self._channels: set[TcpChannel] = set()
+        self._channels: set[SecureChannel] = set()
         self._handshakes: list[Multiaddr] = []
         self._punch_sockets = PunchSockets()
         self._tasks = Tasks()
         self._quiet_until: dict[str, float] = {}
 
+    @staticmethod
+    def handles(addr: Multiaddr) -> bool:
+        return is_tcp(addr) or addr.websocket is not None
+
     async def listen(self, addr: Multiaddr, acceptor: Acceptor) -> list[Multiaddr]:
-        if addr.ip is None or addr.tcp_port is None:
+        if addr.ip is None or addr.socket_port is None:
             raise InvalidInput(
                 f"cannot listen on {addr}: give an IP address and a TCP port, "
                 "as in /ip4/0.0.0.0/tcp/4001"
             )
+        context = self._server_context(addr)
         family = socket.AF_INET6 if addr.ip.version == 6 else socket.AF_INET
         try:
             listener = socket.create_server(
-                (str(addr.ip), addr.tcp_port), family=family, backlog=BACKLOG
+                (str(addr.ip), addr.socket_port), family=family, backlog=BACKLOG
             )
         except OSError as error:
             raise ShoalError(
@@ -76,9 +87,11 @@ class TcpTransport:
         listener.setblocking(False)
         close_in_children(listener.fileno())
         self._listeners.append(listener)
-        self._tasks.spawn(self._accept_all(listener, acceptor))
-        bound = Multiaddr.tcp(str(addr.ip), listener.getsockname()[1])
+        bound = _moved(addr, addr.ip, listener.getsockname()[1])
         self._bound.append(bound)
+        self._tasks.spawn(self._accept_all(listener, bound.after_port, context, acceptor))
+        if bound.websocket and bound.is_loopback and not self._settings.swarm_key:
+            log.warning("any web page open on this machine can fetch from this node at %s", bound)
         if not bound.is_loopback:
             self._watcher = self._watcher or self._tasks.spawn(self._watch_addresses(acceptor))
         return [each for each in self.addrs() if _accepts_at(bound, each)]
@@ -91,24 +104,25 @@ class TcpTransport:
         self._ever_local.update(bound.ip for bound in self._bound if bound.ip in ranks)
         found = []
         for bound in self._bound:
-            assert bound.ip is not None and bound.tcp_port
+            assert bound.ip is not None and bound.socket_port
             if bound.ip.is_unspecified:
                 ips = _usable_ips(self._local, bound.ip.version)
-                found += [Multiaddr.tcp(str(ip), bound.tcp_port) for ip in ips]
+                found += [_moved(bound, ip, bound.socket_port) for ip in ips]
             elif bound.ip in ranks or bound.ip not in self._ever_local:
                 found.append(bound)  # The user chose it, so it counts even while its link is down.
-        return sorted(dict.fromkeys(found), key=lambda it: (it.is_loopback, ranks.get(it.ip, 0)))
+        ranked = sorted(dict.fromkeys(found), key=lambda it: ranks.get(it.ip, 0))
+        return sorted(tcp_first(ranked), key=lambda it: it.is_loopback)
 
     async def dial(
         self, addr: Multiaddr, peer: PeerId | None, allowed: Callable[[Multiaddr], bool]
     ) -> Channel:
-        targets = [addr] if addr.ip is not None else await self._resolve(addr, peer)
-        targets = [target for target in targets if target.tcp_port and allowed(target)]
+        names = {addr: None} if addr.ip is not None else await self._resolve(addr, peer)
+        targets = tcp_first(target for target in names if target.socket_port and allowed(target))
         causes = []
         for target in targets[:MAX_RESOLVED_ADDRESSES]:
             try:
                 async with asyncio.timeout(RESOLVED_DIAL_SECONDS if len(targets) > 1 else None):
-                    return await self._connect(target, peer or target.peer_id)
+                    return await self._connect(target, names[target], peer or target.peer_id)
             except (OSError, ProtocolError) as error:
                 self._warn_if_exhausted(error)
                 causes.append(_cause(error))
@@ -164,11 +178,27 @@ class TcpTransport:
             await asyncio.sleep(ADDRESS_POLL_SECONDS)
             acceptor.refresh_addrs()
 
-    async def _resolve(self, addr: Multiaddr, peer: PeerId | None) -> list[Multiaddr]:
-        found = await Resolver(self._settings.dns_servers).resolve(addr)
-        return [target for target in found if not peer or target.peer_id in (None, peer)]
+    async def _resolve(
+        self, addr: Multiaddr, peer: PeerId | None
+    ) -> Mapping[Multiaddr, str | None]:
+        found = await Resolver(self._settings.dns_servers).resolve_with_names(addr)
+        return {it: name for it, name in found.items() if not peer or it.peer_id in (None, peer)}
 
-    async def _connect(self, addr: Multiaddr, peer: PeerId | None) -> Channel:
+    async def _connect(self, addr: Multiaddr, name: str | None, peer: PeerId | None) -> Channel:
+        """`name` is the host name that resolved to `addr`, if one did."""
+        channel: SecureChannel
+        if endpoint := addr.websocket:
+            channel = await self._open_websocket(addr, endpoint, endpoint.sni or name)
+        else:
+            channel = await self._open_tcp(addr)
+        try:
+            await channel.wait_open()
+            return await self._upgrader.as_dialer(channel, peer)
+        except BaseException:
+            channel.abort()
+            raise
+
+    async def _open_tcp(self, addr: Multiaddr) -> TcpChannel:
         assert addr.ip is not None
         # A port that is bound is ours alone, so a hole punch can use it again. One that `connect`
         # picks may also serve other programs' connections.
@@ -179,11 +209,43 @@ class TcpTransport:
         self._track(channel)
         if any_port:
             channel.share_port()
-        try:
-            return await self._upgrader.as_dialer(channel, peer)
-        except BaseException:
-            channel.abort()
-            raise
+        return channel
+
+    async def _open_websocket(
+        self, addr: Multiaddr, endpoint: WebEndpoint, name: str | None
+    ) -> SecureChannel:
+        from shoal._net.websocket_channel import WebSocketChannel
+
+        host, suffix = (name or str(addr.ip)).rstrip("."), addr.after_port
+        if endpoint.tls and name:
+            # The connection's address may be dialled again, and must then still have the name.
+            suffix = f"/tls/sni/{name}/ws" + "".join(suffix.partition("/http-path/")[1:])
+        if not all(0 < len(label) < 64 for label in host.split(".")):
+            raise ProtocolError(f"{name!r} is not a host name")
+        channel = WebSocketChannel(suffix, endpoint.authority(host), endpoint.path or "/")
+        await asyncio.get_running_loop().create_connection(
+            lambda: channel.protocol,
+            str(addr.ip),
+            endpoint.port,
+            ssl=self._client_context if endpoint.tls else None,
+            server_hostname=host if endpoint.tls else None,
+        )
+        self._track(channel)
+        return channel
+
+    @cached_property
+    def _client_context(self) -> ssl.SSLContext:
+        return tls.client_context()
+
+    def _server_context(self, addr: Multiaddr) -> ssl.SSLContext | None:
+        if not (addr.websocket and addr.websocket.tls):
+            return None
+        if not self._settings.tls_cert:
+            raise InvalidInput(
+                f"cannot listen on {addr}: TLS needs a certificate. Set `tls_cert` and `tls_key`, "
+                "or listen on /ws behind a proxy that has one"
+            )
+        return tls.server_context(self._settings.tls_cert, self._settings.tls_key)
 
     async def _upgrade_punched(
         self, raw: socket.socket, peer: PeerId, initiators_turn: asyncio.Lock | None
@@ -204,8 +266,17 @@ class TcpTransport:
             raise
         return upgraded
 
-    async def _accept_all(self, listener: socket.socket, acceptor: Acceptor) -> None:
-        """Our own accept loop: uvloop's drops waiting connections when descriptors run out."""
+    async def _accept_all(
+        self,
+        listener: socket.socket,
+        suffix: str,
+        context: ssl.SSLContext | None,
+        acceptor: Acceptor,
+    ) -> None:
+        """Our own accept loop: uvloop's drops waiting connections when descriptors run out.
+
+        `suffix` is what follows the port in the listener's address: nothing, for plain TCP.
+        """
         while True:
             try:
                 raw, sockaddr = await asyncio.get_running_loop().sock_accept(listener)
@@ -216,18 +287,25 @@ class TcpTransport:
             remote = Multiaddr.tcp(*sockaddr[:2])
             if acceptor.admits(remote, self._handshakes):
                 self._handshakes.append(remote)
-                self._tasks.spawn(self._accept(raw, remote, acceptor))
+                self._tasks.spawn(self._accept(raw, remote, suffix, context, acceptor))
             else:
                 raw.close()
             await asyncio.sleep(0)  # `sock_accept` never yields while connections are waiting.
 
-    async def _accept(self, raw: socket.socket, remote: Multiaddr, acceptor: Acceptor) -> None:
+    async def _accept(
+        self,
+        raw: socket.socket,
+        remote: Multiaddr,
+        suffix: str,
+        context: ssl.SSLContext | None,
+        acceptor: Acceptor,
+    ) -> None:
         channel = None
         try:
             async with asyncio.timeout(HANDSHAKE_SECONDS):
-                loop = asyncio.get_running_loop()
-                _, channel = await loop.connect_accepted_socket(self._new_channel, raw)
+                channel = await self._wrap_accepted(raw, suffix, context)
                 self._track(channel)
+                await channel.wait_open()
                 upgraded = await self._upgrader.as_listener(channel)
         except (OSError, ProtocolError) as error:
             if isinstance(error, KeyMismatch):
@@ -239,10 +317,22 @@ class TcpTransport:
         finally:
             self._handshakes.remove(remote)
 
+    async def _wrap_accepted(
+        self, raw: socket.socket, suffix: str, context: ssl.SSLContext | None
+    ) -> SecureChannel:
+        loop = asyncio.get_running_loop()
+        if not suffix:
+            return (await loop.connect_accepted_socket(self._new_channel, raw))[1]
+        from shoal._net.websocket_channel import WebSocketChannel
+
+        channel = WebSocketChannel(suffix)
+        await loop.connect_accepted_socket(lambda: channel.protocol, raw, ssl=context)
+        return channel
+
     def _new_channel(self) -> TcpChannel:
         return TcpChannel(self._scratch)
 
-    def _track(self, channel: TcpChannel) -> None:
+    def _track(self, channel: SecureChannel) -> None:
         """Call this only after the event loop has returned the channel. If the loop's call is
         cancelled, uvloop closes the socket without calling `connection_lost`, and our `close`
         would wait forever for that channel to end."""
@@ -263,7 +353,14 @@ class TcpTransport:
             log.warning("%s", message)
 
 
+def _moved(addr: Multiaddr, ip: IpAddress, port: int) -> Multiaddr:
+    """An address of the same kind, at this IP address and port."""
+    return Multiaddr.parse(f"{Multiaddr.tcp(str(ip), port)}{addr.after_port}")
+
+
 def _cause(error: Exception) -> str:
+    if isinstance(error, ssl.SSLError):  # Its `errno` is OpenSSL's, not the system's.
+        return tls.describe_failure(error)
     if isinstance(error, OSError) and error.errno:
         return os.strerror(error.errno).lower()
     return str(error) or "no answer"
@@ -278,4 +375,4 @@ def _usable_ips(local: list[LocalAddress], version: int) -> list[IpAddress]:
 def _accepts_at(bound: Multiaddr, addr: Multiaddr) -> bool:
     assert bound.ip is not None and addr.ip is not None
     by_wildcard = bound.ip.is_unspecified and bound.ip.version == addr.ip.version
-    return bound.tcp_port == addr.tcp_port and (by_wildcard or bound.ip == addr.ip)
+    return bound.socket_port == addr.socket_port and (by_wildcard or bound.ip == addr.ip)

@@ -16,6 +16,18 @@ FRAMES_READ_BYTES = 32 * 1024
 and that part of it has to be copied."""
 
 
+def prepare_socket(stream: asyncio.Transport) -> tuple[Multiaddr, Multiaddr] | None:
+    """Tune a new connection. Returns its remote and local address, unless it has ended already."""
+    remote, local = map(stream.get_extra_info, ("peername", "sockname"))
+    if not remote or not local:
+        stream.abort()
+        return None
+    stream.set_write_buffer_limits(WRITE_BUFFER_BYTES, WRITE_BUFFER_BYTES // 2)
+    close_in_children((raw := stream.get_extra_info("socket")).fileno())
+    tune_for_peers(raw)
+    return Multiaddr.tcp(*remote[:2]), Multiaddr.tcp(*local[:2])
+
+
 class TcpChannel(SecureChannel, asyncio.BufferedProtocol):
     def __init__(self, scratch: memoryview) -> None:
         """Each read is consumed at once, so all of a transport's sockets share one `scratch`."""
@@ -26,14 +38,8 @@ class TcpChannel(SecureChannel, asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         stream = self._stream = self._transport = cast(asyncio.Transport, transport)
-        remote, local = map(stream.get_extra_info, ("peername", "sockname"))
-        if not remote or not local:  # The peer has closed the connection already.
-            stream.abort()
-            return
-        self.attach(stream, Multiaddr.tcp(*remote[:2]), Multiaddr.tcp(*local[:2]))
-        stream.set_write_buffer_limits(WRITE_BUFFER_BYTES, WRITE_BUFFER_BYTES // 2)
-        close_in_children((raw := stream.get_extra_info("socket")).fileno())
-        tune_for_peers(raw)
+        if ends := prepare_socket(stream):
+            self.attach(stream, *ends)
 
     def share_port(self) -> None:
         """Let a hole punch connect from this connection's local port."""

@@ -42,7 +42,7 @@ async def examine(node: RunningNode) -> list[CheckInfo]:
 def _free_ports(node: RunningNode) -> Iterator[CheckInfo]:
     settings = node.config.settings
     listen = map(Multiaddr.parse, settings.listen)
-    wanted = [(str(address.ip), address.tcp_port or 0, "--listen") for address in listen]
+    wanted = [(str(address.ip), address.socket_port or 0, "--listen") for address in listen]
     for host, port, flag in (*wanted, (*parse_host_port(settings.http), "--http")):
         try:
             try_binding(host, port)

@@ -72,13 +72,15 @@ _decode_cached = lru_cache(maxsize=16384)(_decode)
 
 def _within_bounds(addrs: Iterable[Multiaddr]) -> tuple[Multiaddr, ...]:
     """Cut a list to the limits. Plain TCP goes first, and then a few relayed addresses, which
-    always get a place. So we lose what Shoal cannot dial anyway."""
+    always get a place, and then WebSockets. So we lose what Shoal cannot dial anyway."""
     distinct = dict.fromkeys(addr.without_peer() for addr in addrs)
     relayed = [addr for addr in distinct if addr.is_relayed and RelayAddr.of_circuit(addr)]
+    relayed.sort(key=lambda addr: ("ws", "") in addr.parts or ("wss", "") in addr.parts)
     del relayed[MAX_RELAYED_ADDRS:]
     tcp = [addr for addr in distinct if addr.tcp_port is not None][: MAX_ADDRS - len(relayed)]
+    websockets = [addr for addr in distinct if addr.tcp_port is None and addr.websocket]
     kept, size = [], 0
-    for addr in list(dict.fromkeys([*tcp, *relayed, *distinct]))[:MAX_ADDRS]:
+    for addr in list(dict.fromkeys([*tcp, *relayed, *websockets, *distinct]))[:MAX_ADDRS]:
         size += len(bytes(addr))
         if size > MAX_ADDRS_BYTES:
             break

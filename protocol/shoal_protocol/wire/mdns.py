@@ -27,7 +27,7 @@ def encode_txt(addrs: Iterable[Multiaddr]) -> bytes:
 
 
 def decode_txt(data: bytes) -> list[Multiaddr]:
-    """The TCP addresses in a record. Whatever else it holds is skipped."""
+    """The TCP and WebSocket addresses in a record. Whatever else it holds is skipped."""
     addrs, offset = [], 0
     while offset < len(data):
         start = offset + 1
@@ -35,4 +35,4 @@ def decode_txt(data: bytes) -> list[Multiaddr]:
         if offset <= len(data) and data.startswith(_KEY, start, offset):
             with contextlib.suppress(FormatError):
                 addrs.append(Multiaddr.parse(data[start + len(_KEY) : offset].decode("latin-1")))
-    return [addr for addr in addrs if addr.ip is not None and addr.tcp_port]
+    return [addr for addr in addrs if addr.ip is not None and addr.socket_port]

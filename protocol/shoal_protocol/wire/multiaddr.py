@@ -86,6 +86,29 @@ _PROTOCOLS: dict[str, tuple[int, _Value | None]] = {
 }
 _NAMES = {code: name for name, (code, _) in _PROTOCOLS.items()}
 
+_WEB_SPELLING = re.compile(
+    r"/(?:ip[46]|dns[46]?)/(?P<host>[^/]+)(?:/tcp/(?P<port>\d+))?"
+    r"(?:(?P<tls>/tls)(?:/sni/(?P<sni>[^/]+))?)?/(?P<protocol>ws|http)(?P<secure>s)?"
+    r"(?:/http-path/(?P<path>[^/]+))?"
+)
+
+
+class WebEndpoint(NamedTuple):
+    """What a WebSocket address or an HTTP address says."""
+
+    host: str
+    port: int
+    tls: bool
+    sni: str | None
+    """The name that the certificate must have, if the address gives one besides `host`."""
+    path: str
+    """Quoted as in a URL. It is empty, or starts with a slash and does not end with one."""
+
+    def authority(self, host: str) -> str:
+        """`host` with this port, as in a URL or a Host header."""
+        host = f"[{host}]" if ":" in host else host
+        return host if self.port == (443 if self.tls else 80) else f"{host}:{self.port}"
+
 
 class Multiaddr:
     """An immutable address. `parts` holds (protocol, value) pairs; a bare protocol has ""."""
@@ -132,6 +155,28 @@ class Multiaddr:
         return None
 
     @cached_property
+    def websocket(self) -> WebEndpoint | None:
+        """For HOST/tcp/PORT and then /ws, /wss, /tls/ws or /tls/sni/NAME/ws."""
+        return _web_endpoint(self, "ws")
+
+    @cached_property
+    def http(self) -> WebEndpoint | None:
+        """For HOST[/tcp/PORT] and then /http, /https, /tls/http or /tls/sni/NAME/http."""
+        return _web_endpoint(self, "http")
+
+    @cached_property
+    def socket_port(self) -> int | None:
+        """The port, if libp2p runs there over plain TCP or over a WebSocket."""
+        if self.tcp_port is None and self.websocket:
+            return self.websocket.port
+        return self.tcp_port
+
+    @property
+    def after_port(self) -> str:
+        """What follows HOST/tcp/PORT, without /p2p/ID: "/ws", or "" for plain TCP."""
+        return _spell(self.without_peer().parts[2:])
+
+    @cached_property
     def peer_id(self) -> PeerId | None:
         name, value = self.parts[-1]
         return PeerId.parse(value) if name == "p2p" else None
@@ -158,6 +203,11 @@ class Multiaddr:
             return Locality.LOOPBACK
         return Locality.INTERNET if self.is_public else Locality.LAN
 
+    @property
+    def names_one_host(self) -> bool:
+        """False for 0.0.0.0, which leads to this machine, and for a multicast group."""
+        return self.ip is None or not (self.ip.is_unspecified or self.ip.is_multicast)
+
     @cached_property
     def is_relayed(self) -> bool:
         return ("p2p-circuit", "") in self.parts
@@ -179,7 +229,7 @@ class Multiaddr:
         return self._packed
 
     def __str__(self) -> str:
-        return "".join(f"/{name}/{value}" if value else f"/{name}" for name, value in self.parts)
+        return _spell(self.parts)
 
     def __repr__(self) -> str:
         return f"Multiaddr({self})"
@@ -189,6 +239,11 @@ class Multiaddr:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Multiaddr) and self._packed == other._packed
+
+
+def tcp_first(addrs: Iterable[Multiaddr]) -> list[Multiaddr]:
+    """In their order, but with WebSocket addresses last: plain TCP is cheaper at both ends."""
+    return sorted(addrs, key=lambda addr: addr.websocket is not None)
 
 
 def readable(packed: Iterable[bytes], limit: int) -> list[Multiaddr]:
@@ -202,6 +257,22 @@ def readable(packed: Iterable[bytes], limit: int) -> list[Multiaddr]:
         except FormatError:
             continue
     return addrs
+
+
+def _spell(parts: Iterable[tuple[str, str]]) -> str:
+    return "".join(f"/{name}/{value}" if value else f"/{name}" for name, value in parts)
+
+
+def _web_endpoint(addr: Multiaddr, protocol: str) -> WebEndpoint | None:
+    found = _WEB_SPELLING.fullmatch(str(addr.without_peer()))
+    if not found or found["protocol"] != protocol or (found["tls"] and found["secure"]):
+        return None
+    if protocol == "ws" and not found["port"]:
+        return None
+    tls = bool(found["tls"] or found["secure"])
+    port = int(found["port"] or (443 if tls else 80))
+    path = quote(unquote_to_bytes(found["path"] or "").strip(b"/"))
+    return WebEndpoint(found["host"], port, tls, found["sni"], path and f"/{path}")
 
 
 def _pack(text: str) -> bytes:

@@ -198,7 +198,7 @@ def _read_terms(message: Any) -> Terms:
 
 
 class RelayAddr(NamedTuple):
-    """One address of one relay. It is written TCP-ADDRESS[/noise]/p2p/ID."""
+    """One address of one relay. It is written ADDRESS[/noise]/p2p/ID, for TCP or WebSocket."""
 
     peer: PeerId
     addr: Multiaddr
@@ -212,9 +212,9 @@ class RelayAddr(NamedTuple):
         if addr.peer_id is None:
             return None
         bare = addr.without_peer()
-        if keyless := len(bare.parts) == 3 and bare.parts[-1] == _KEYLESS:
+        if keyless := len(bare.parts) >= 3 and bare.parts[-1] == _KEYLESS:
             bare = bare.without_last()
-        is_dialable = bare.tcp_port and bare.peer_id is None
+        is_dialable = bare.socket_port and bare.peer_id is None
         return cls(addr.peer_id, bare, keyless) if is_dialable else None
 
     @classmethod

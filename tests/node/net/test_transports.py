@@ -19,7 +19,7 @@ from shoal.errors import InvalidInput, Unreachable
 from shoal_protocol.wire import Multiaddr, PrivateKey
 from tests.support.nodes import LOOPBACK, until
 
-IN_MEMORY = "/ip4/127.0.0.1/tcp/1/ws"
+IN_MEMORY = "/ip4/127.0.0.1/udp/1/quic-v1"
 PIECE_BYTES = 997
 
 
@@ -62,7 +62,7 @@ class MemoryTransport:
         self._listeners, self._addrs = listeners, []
 
     def handles(self, addr):
-        return addr.parts[-1][0] == "ws"
+        return addr.parts[-1][0] == "quic-v1"
 
     async def listen(self, addr, acceptor):
         self._listeners[addr] = self, acceptor
@@ -110,7 +110,7 @@ async def make_host(request):
 
 async def test_each_address_is_served_and_dialled_by_its_own_transport(make_host):
     server, data = await make_host(LOOPBACK, IN_MEMORY), os.urandom(1_000_000)
-    assert [str(addr).endswith("/ws") for addr in server.addrs] == [False, True]
+    assert [str(addr).endswith("/quic-v1") for addr in server.addrs] == [False, True]
     for addr in server.addrs:
         client = await make_host()
         with await client.open_stream(server.id, "/echo", [addr]) as stream:
@@ -124,7 +124,7 @@ async def test_each_address_is_served_and_dialled_by_its_own_transport(make_host
 
 async def test_an_address_that_no_transport_handles_is_not_dialled(make_host):
     server, client = await make_host(IN_MEMORY), await make_host(in_memory=False)
-    with pytest.raises(Unreachable, match="no TCP address"):
+    with pytest.raises(Unreachable, match="no TCP or WebSocket address"):
         await client.connect(server.id, server.addrs)
     with pytest.raises(InvalidInput, match="cannot dial"):
         await client.connect_address(Multiaddr.parse(IN_MEMORY))

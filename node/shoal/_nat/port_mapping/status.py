@@ -37,7 +37,7 @@ NO_ROUTING_TABLE = MappingStatus(
 
 
 def not_listening(router: IPv4Address) -> MappingStatus:
-    found = f"the node listens on no IPv4 address that the router {router} can reach"
+    found = f"the node listens on no IPv4 address that the router {router} can reach by plain TCP"
     return MappingStatus(False, found, "Add /ip4/0.0.0.0/tcp/4001 to `listen`.")
 
 
