@@ -7,6 +7,7 @@ provider_dialer         Dials the providers that were found.
 exchange                Drives the Bitswap client, and reads all incoming messages.
 server                  Answers peers' wants.
 peer_link               Sends messages to one peer.
-gateways                Makes HTTP gateways look like Bitswap peers.
+http_sources            Chooses among the HTTP providers that were found.
+gateways                Makes HTTP gateways and providers look like Bitswap peers.
 backoff                 The peers that broke the rules, and are not asked for a while.
 """

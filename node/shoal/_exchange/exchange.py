@@ -36,7 +36,7 @@ Invariants
 ----------
 
 - A peer is in `links` exactly when it is in `client.peers` and has a ledger in the server. Only
-  `_link` and `_unlink` change that. Gateways are in `client.peers` too, by URL, and have no link.
+  `_link` and `_unlink` change that. HTTP servers are in `client.peers` by URL, and have no link.
 - Every scheduler that has wants is in `fetches`, so each wanted block has a fetch to go to.
 - A fetched block stays in `storing` until it is stored or its fetch closes. Another fetch that
   needs it meanwhile takes it from there, and does not ask the network again.
@@ -141,7 +141,7 @@ class Exchange:
     def use_gateways(self, delegates: "Delegates") -> None:
         self.gateways = Gateways(delegates, self.client, self.tasks)
         self.gateways.on_block.subscribe(self.deliver)
-        self.gateways.on_dont_have.subscribe(self.poll_soon)
+        self.gateways.on_change.subscribe(self.poll_soon)
 
     def traffic(self, peer: PeerId) -> tuple[int, int]:
         """Block bytes sent to and received from a connected peer."""

@@ -6,7 +6,9 @@ from contextlib import aclosing
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from shoal._delegated.records import is_http_only
 from shoal._exchange.exchange import Exchange
+from shoal._exchange.http_sources import HttpSources
 from shoal._exchange.provider_dialer import ProviderDialer
 from shoal._net.host import clone_message
 from shoal._net.isolation import no_peers
@@ -54,12 +56,14 @@ class SourceSearch:
         self._reports: dict[str, SearchReport] = {}
         """The reports of the last finished searches, under the keys "dht" and "routers"."""
         self._names_this_node = False
+        self._http: HttpSources | None = None
         if gateways := exchange.gateways:
+            self._http = HttpSources(gateways, self._client, self.peer_set)
             for url in gateways.urls:
                 self._client.introduce(self.peer_set, url)
         if online:
             self._dial_peer_addrs()
-            tasks.spawn(self._run())
+            tasks.spawn(self._run()).add_done_callback(self._ended)
 
     @property
     def is_isolated(self) -> bool:
@@ -97,6 +101,8 @@ class SourceSearch:
         host, delegates, failure = self._host, self._delegates, self._dialer.failure
         if host.exclusion and not host.connections():
             return no_peers(host)
+        http_failures = self._http.failures() if self._http else []
+        failure = "; ".join(filter(None, [failure, *http_failures]))
         if failure or self._dialer.is_busy:
             untried = self._dialer.untried
             more = f"; {untried} more had yet to be tried" if untried else ""
@@ -114,6 +120,10 @@ class SourceSearch:
                 host.id, "its provider"
             )
         gaps = delegates.gateway_failures() if delegates else []
+        if self._http and (named := self._http.names()):
+            others = f" and {len(named) - 1} more" if named[1:] else ""
+            lacking = f"a router names the HTTP provider {named[0]}{others}, but none has sent"
+            return "; ".join([f"{lacking} {missing}", *gaps])
         if not self._client.peers and not host.connections():
             gaps += self._reports.get("routers", SearchReport()).gaps
             return "; ".join([*gaps, no_peers(host)])
@@ -140,9 +150,15 @@ class SourceSearch:
                 pause = min(2 * pause, IDLE_PAUSE_SECONDS if idle else MAX_PAUSE_SECONDS)
                 waited = 0.0
 
+    def _ended(self, _: object) -> None:
+        if self._http:
+            self._http.close()
+
     def _search_again(self, idle: list[Scheduler]) -> None:
         if not self._wanting():
             return
+        if self._http and self._is_stuck():
+            self._http.rotate()
         self._client.search(self.peer_set)
         self._exchange.poll_soon()
         self._dial_peer_addrs()
@@ -160,8 +176,18 @@ class SourceSearch:
 
         self._once(("dht", cid), self._collect_providers, "dht", in_dht)
         if self._delegates and self._delegates.routers:
-            at_routers = partial(self._delegates.find_providers, cid)
+            at_routers = partial(self._ask_routers, cid)
             self._once(("routers", cid), self._collect_providers, "routers", at_routers)
+
+    async def _ask_routers(self, cid: Cid, report: SearchReport) -> AsyncGenerator[PeerInfo, None]:
+        """The libp2p providers that the routers name. HTTP providers are put to use on the way."""
+        assert self._delegates and self._http
+        async with aclosing(self._delegates.find_providers(cid, report)) as providers:
+            async for peer, addrs, named_from in providers:
+                for endpoint in filter(None, (addr.http for addr in addrs)):
+                    self._http.add(self._delegates.http_providers.at(endpoint, named_from))
+                if not is_http_only(addrs):
+                    yield PeerInfo(peer, tuple(addr for addr in addrs if not addr.http))
 
     async def _collect_providers(
         self, where: str, find: Callable[[SearchReport], AsyncGenerator[PeerInfo, None]]
@@ -191,10 +217,14 @@ class SourceSearch:
 
     def _free_slots(self) -> int:
         """How many more sources we can use. If no source is delivering, all slots count as free."""
-        schedulers = self._wanting()
-        if schedulers and all(each.is_starved or self._is_silent(each) for each in schedulers):
+        if self._is_stuck():
             return MAX_SOURCES
         return MAX_SOURCES - sum(name in self._client.peers for name in self.peer_set.peers)
+
+    def _is_stuck(self) -> bool:
+        """Whether blocks are wanted, and no source is delivering."""
+        wanting = self._wanting()
+        return bool(wanting) and all(each.is_starved or self._is_silent(each) for each in wanting)
 
     def _is_silent(self, scheduler: Scheduler) -> bool:
         since = now() - IDLE_PAUSE_SECONDS

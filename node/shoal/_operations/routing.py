@@ -9,13 +9,17 @@ from shoal._operations.operation import Operation
 from shoal.errors import NotFound, Stalled, Unreachable
 
 if TYPE_CHECKING:
+    from shoal._delegated.client import RoutedProvider
     from shoal._node import Core
     from shoal._operations.call import Call
     from shoal_protocol.names.ipns import IpnsRecord
     from shoal_protocol.wire import PeerId, PeerInfo
 
+    ProviderSearch = AsyncGenerator[PeerInfo | RoutedProvider, None]
+
 MAX_PEERS = 100
 """In the answer to one lookup."""
+MAX_ADDRS_PER_PEER = 64
 
 Sought = Literal["providers", "peer", "closest"]
 
@@ -45,16 +49,22 @@ class FindProviders(Operation[ProvidersResult, ProviderInfo], name="providers", 
         from shoal._routing.search_report import SearchReport
 
         core, cid, report = call.core, parse_cid(self.cid), SearchReport()
-        searches = [core.routing.find_providers(cid.multihash, include_self=True, report=report)]
+        searches: list[ProviderSearch] = [
+            core.routing.find_providers(cid.multihash, include_self=True, report=report)
+        ]
         if core.delegates and core.delegates.routers:
             searches.append(core.delegates.find_providers(cid, report))
         found: dict[PeerId, ProviderInfo] = {}
 
-        async def collect(search: AsyncGenerator["PeerInfo", None]) -> None:
+        async def collect(search: "ProviderSearch") -> None:
             async with aclosing(search):
-                async for peer, addrs in search:
-                    if peer not in found and len(found) < MAX_PEERS:
-                        texts = [str(addr.with_peer(peer)) for addr in addrs]
+                async for provider in search:
+                    peer = provider.id
+                    texts = [str(addr.with_peer(peer)) for addr in provider.addrs]
+                    if peer in found:  # A router may list its HTTP address in a second record.
+                        merged = list(dict.fromkeys(found[peer]["addrs"] + texts))
+                        found[peer] = {**found[peer], "addrs": merged[:MAX_ADDRS_PER_PEER]}
+                    elif len(found) < MAX_PEERS:
                         name = core.host.name_of(peer)
                         found[peer] = {"id": str(peer), "name": name, "addrs": texts}
                         await call.emit(found[peer])
