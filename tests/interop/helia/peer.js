@@ -1,5 +1,5 @@
-// A Helia node with TCP on loopback and Bitswap, and no router, gateway or bootstrapper.
-// It prints its address, then answers each line of JSON on stdin with one on stdout.
+// A Helia node with TCP and WebSocket on loopback and Bitswap, and no router, gateway or bootstrapper.
+// It prints its addresses, then answers each line of JSON on stdin with one on stdout.
 import { createReadStream, createWriteStream } from 'node:fs'
 import { mkdir, readdir } from 'node:fs/promises'
 import { join, relative } from 'node:path'
@@ -11,14 +11,15 @@ import { unixfs } from '@helia/unixfs'
 import { identify } from '@libp2p/identify'
 import { noise } from '@libp2p/noise'
 import { tcp } from '@libp2p/tcp'
+import { webSockets } from '@libp2p/websockets'
 import { yamux } from '@libp2p/yamux'
 import { multiaddr } from '@multiformats/multiaddr'
 import { createHeliaLight } from 'helia'
 import { CID } from 'multiformats/cid'
 
 const helia = await withBitswap(withLibp2pLight(createHeliaLight(), {
-  addresses: { listen: ['/ip4/127.0.0.1/tcp/0'] },
-  transports: [tcp()],
+  addresses: { listen: ['/ip4/127.0.0.1/tcp/0', '/ip4/127.0.0.1/tcp/0/ws'] },
+  transports: [tcp(), webSockets()],
   connectionEncrypters: [noise()],
   streamMuxers: [yamux()],
   connectionGater: { denyDialMultiaddr: address => !`${address}`.startsWith('/ip4/127.0.0.1/') },
@@ -61,7 +62,7 @@ const commands = {
   get: (cid, path) => save(CID.parse(cid), path)
 }
 
-console.log(JSON.stringify({ result: `${helia.libp2p.getMultiaddrs()[0]}` }))
+console.log(JSON.stringify({ result: helia.libp2p.getMultiaddrs().map(String) }))
 for await (const line of createInterface({ input: process.stdin })) {
   const [name, ...args] = JSON.parse(line)
   try {
