@@ -3,8 +3,8 @@ info:
   title: Shoal gateway
   version: 0.1.0
   description: >-
-    Shoal's own routes. The same port also serves /ipfs/, /ipns/ and /routing/v1/ as the IPFS
-    specifications define them. http.md describes access and limits.
+    Shoal's own routes, and the IPFS Pinning Service API. The same port also serves /ipfs/, /ipns/
+    and /routing/v1/ as the IPFS specifications define them. http.md describes access and limits.
 servers:
   - url: http://127.0.0.1:9000
 security:
@@ -138,6 +138,101 @@ paths:
         4XX: {$ref: "#/components/responses/Error"}
         "502": {$ref: "#/components/responses/Error"}
         "504": {$ref: "#/components/responses/Error"}
+  /pins:
+    get:
+      operationId: listPinRequests
+      summary: List requests to pin, newest first
+      description: pinning.md describes the pinning service.
+      security: [token: []]
+      parameters:
+        - name: cid
+          in: query
+          explode: false
+          schema: {type: array, items: {type: string}, minItems: 1, maxItems: 10}
+        - name: name
+          in: query
+          schema: {type: string, maxLength: 255}
+        - name: match
+          in: query
+          description: How `name` is compared. The forms with an i ignore case.
+          schema: {enum: [exact, iexact, partial, ipartial], default: exact}
+        - name: status
+          in: query
+          explode: false
+          schema:
+            type: array
+            items: {$ref: "#/components/schemas/PinRequestStatus"}
+            minItems: 1
+            default: [pinned]
+        - name: before
+          in: query
+          description: For the next page, give the `created` of the last result.
+          schema: {type: string, format: date-time}
+        - name: after
+          in: query
+          schema: {type: string, format: date-time}
+        - name: meta
+          in: query
+          description: A JSON object. A request matches if its `meta` has all of these pairs.
+          schema: {type: string, examples: ['{"app": "photos"}']}
+        - name: limit
+          in: query
+          schema: {type: integer, minimum: 1, maximum: 1000, default: 10}
+      responses:
+        "200":
+          description: One page.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [count, results]
+                properties:
+                  count: {type: integer, description: Of all the requests that match.}
+                  results: {type: array, items: {$ref: "#/components/schemas/PinRequest"}}
+        4XX: {$ref: "#/components/responses/PinFailure"}
+        5XX: {$ref: "#/components/responses/PinFailure"}
+    post:
+      operationId: addPinRequest
+      summary: Ask the node to fetch and keep a DAG
+      description: Answers once the request is durable.
+      security: [token: []]
+      requestBody: {$ref: "#/components/requestBodies/Pin"}
+      responses:
+        "202": {$ref: "#/components/responses/PinRequest"}
+        4XX: {$ref: "#/components/responses/PinFailure"}
+        5XX: {$ref: "#/components/responses/PinFailure"}
+  /pins/{requestid}:
+    parameters:
+      - name: requestid
+        in: path
+        required: true
+        schema: {type: string, pattern: "^[0-9a-f]{32}$"}
+    get:
+      operationId: getPinRequest
+      summary: One request, with its status
+      security: [token: []]
+      responses:
+        "200": {$ref: "#/components/responses/PinRequest"}
+        4XX: {$ref: "#/components/responses/PinFailure"}
+        5XX: {$ref: "#/components/responses/PinFailure"}
+    post:
+      operationId: replacePinRequest
+      summary: Replace a request with a new one
+      description: The old content stays until the new is pinned, or the new request is removed.
+      security: [token: []]
+      requestBody: {$ref: "#/components/requestBodies/Pin"}
+      responses:
+        "202": {$ref: "#/components/responses/PinRequest"}
+        4XX: {$ref: "#/components/responses/PinFailure"}
+        5XX: {$ref: "#/components/responses/PinFailure"}
+    delete:
+      operationId: removePinRequest
+      summary: Remove a request and its pin, and end its fetch
+      security: [token: []]
+      responses:
+        "202": {description: Removed.}
+        4XX: {$ref: "#/components/responses/PinFailure"}
+        5XX: {$ref: "#/components/responses/PinFailure"}
   /healthz:
     get:
       operationId: health
@@ -176,7 +271,35 @@ components:
       in: query
       description: How long the fetch may go without progress, up to an hour. The default is 30s.
       schema: {$ref: "#/components/schemas/Duration"}
+  requestBodies:
+    Pin:
+      required: true
+      description: At most 64 KiB.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Pin"}
   responses:
+    PinRequest:
+      description: The request.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/PinRequest"}
+    PinFailure:
+      description: >-
+        400 bad input, 401 no token or a wrong one, 403 a read-only gateway, 404 no such request,
+        409 too many requests are kept, 413 too large a body, 507 no space for the request.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [error]
+            properties:
+              error:
+                type: object
+                required: [reason, details]
+                properties:
+                  reason: {type: string, description: A word for programs., examples: [NOT_FOUND]}
+                  details: {type: string, description: The cause and the next step.}
     Error:
       description: >-
         400 bad input, 401 or 403 refused, 404 no such path or no trace of the CID, 408 the body
@@ -196,6 +319,39 @@ components:
       type: string
       pattern: "^[0-9]+(ms|s|m|h|d|w)?$"
       examples: [30s, 12h]
+    Pin:
+      type: object
+      required: [cid]
+      properties:
+        cid: {type: string, examples: [bafkqabtimvwgy3yk]}
+        name: {type: string, maxLength: 255}
+        origins:
+          description: Multiaddrs of peers that have the content, each with /p2p/ID. 20 are kept.
+          type: array
+          items: {type: string}
+        meta: {type: object, additionalProperties: {type: string}, maxProperties: 1000}
+    PinRequestStatus:
+      enum: [queued, pinning, pinned, failed]
+    PinRequest:
+      type: object
+      required: [requestid, status, created, pin, delegates, info]
+      properties:
+        requestid: {type: string}
+        status: {$ref: "#/components/schemas/PinRequestStatus"}
+        created: {type: string, format: date-time, description: No two requests share it.}
+        pin: {$ref: "#/components/schemas/Pin"}
+        delegates:
+          description: The node's own multiaddrs, for the client to dial.
+          type: array
+          items: {type: string}
+          minItems: 1
+          maxItems: 20
+        info:
+          type: object
+          properties:
+            status_details: {type: string, description: "The progress, or the cause of a failure."}
+            dag_size: {type: string, description: In bytes.}
+            replaces: {type: string, description: The CID of replaced content that is still kept.}
     Upload:
       type: object
       required: [cid, size, name, manifest]

@@ -35,6 +35,7 @@ def route_facts(daemon, requests, folder):
     file = daemon.add(CONTENT)
     names = {"file": file, "folder": daemon.add(write_tree(folder, {"a": CONTENT}))}
     names["name"] = daemon.json("name", "publish", file)["name"]
+    names["requestid"] = "0" * 32
     facts = {}
     for method, url in requests:
         sent = CONTENT if method == "POST" else None
