@@ -100,7 +100,12 @@ async def _start_pnet(channel: SecureChannel, key: bytes, opening: list[bytes]) 
 
 async def _negotiate(channel: SecureChannel, negotiation: multistream.Negotiation) -> None:
     while negotiation.protocol is None:
-        if reply := negotiation.feed(await channel.read()):
+        data = await channel.read()
+        if not negotiation.header_received and data.startswith(b"HTTP/"):
+            raise ProtocolError(
+                "it answers in HTTP, so it is not a libp2p peer, or its address needs /ws"
+            )
+        if reply := negotiation.feed(data):
             channel.write([reply])
     channel.unread(negotiation.rest)
 

@@ -137,6 +137,7 @@ async def test_a_failed_dial_names_its_cause(make_core, web_server):
         (f"/dns4/localhost/tcp/{site.port}/ws/http-path/a%2Fb", "with HTTP status 403"),
         (f"/ip4/127.0.0.1/tcp/{site.port}/wss", "TLS handshake failed"),
         (f"/ip4/127.0.0.1/tcp/{port_of(plain)}/ws", "does not speak WebSocket"),
+        (f"/ip4/127.0.0.1/tcp/{port_of(await make_core(listen=(WS,)))}", "needs /ws"),
         (f"/ip4/127.0.0.1/tcp/{site.port}/tls/sni/a..b/ws", "not a host name"),
     ]:
         with pytest.raises(Unreachable, match=cause):
