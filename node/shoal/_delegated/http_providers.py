@@ -37,7 +37,8 @@ class HttpProvider:
     failure: str = ""
     """Why it failed, until it answers again."""
     paused_until: float = 0.0
-    next_pause: float = FIRST_PAUSE_SECONDS
+    last_pause: float = 0.0
+    """Each failure in a row doubles the pause."""
 
     @property
     def name(self) -> str:
@@ -53,14 +54,14 @@ class HttpProvider:
         until = now() + at_least
         if not self.is_paused:
             log.info("the HTTP provider %s failed: %s", self.name, failure)
-            until = max(until, now() + self.next_pause)
-            self.next_pause = min(2 * self.next_pause, MAX_PAUSE_SECONDS)
+            self.last_pause = min(2 * self.last_pause or FIRST_PAUSE_SECONDS, MAX_PAUSE_SECONDS)
+            until = max(until, now() + self.last_pause)
         if until > self.paused_until:
             self.failure, self.paused_until = failure, until
 
     def on_answer(self) -> None:
         if not self.is_paused:
-            self.failure, self.next_pause = "", FIRST_PAUSE_SECONDS
+            self.failure, self.last_pause = "", 0.0
 
 
 class HttpProviders:

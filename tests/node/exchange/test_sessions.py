@@ -258,7 +258,7 @@ async def test_a_full_fetch_does_not_spin_on_blocks_that_another_is_storing(sim,
 
 @simulated
 async def test_a_gateway_that_is_slow_to_say_no_does_not_put_off_the_timeout(sim):
-    async def get_block(url, cid):
+    async def get_block(url, cid, on_progress):
         await asyncio.sleep(2)
 
     node = await sim.start_node()
