@@ -5,7 +5,7 @@ import logging
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
-from shoal._config.load import GATEWAY_TOKEN_FILE, Config
+from shoal._config.load import API_TOKEN_FILE, GATEWAY_TOKEN_FILE, Config
 from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._node import open_core
 from shoal._operations.runner import Runner
@@ -22,7 +22,12 @@ DRAIN_SECONDS = 5.0
 
 @asynccontextmanager
 async def open_node(
-    config: Config, *, online: bool = True, gateway: bool = False, control: bool = False
+    config: Config,
+    *,
+    online: bool = True,
+    gateway: bool = False,
+    control: bool = False,
+    api: bool = False,
 ) -> AsyncIterator[Runner]:
     """The ports are imported only if they are wanted, since aiohttp is slow to load."""
     settings = config.settings
@@ -44,6 +49,13 @@ async def open_node(
             stack.push_async_callback(server.close)
             runner.drains.append(server.drain)
             runner.http = await server.start()
+        if api and settings.api:
+            from shoal._http.kubo.server import KuboApi
+
+            rpc = KuboApi(runner, settings.api)
+            stack.push_async_callback(rpc.close)
+            runner.drains.append(rpc.drain)
+            runner.api = await rpc.start()
         if control:
             from shoal._http.control.server import control_port
 
@@ -54,7 +66,7 @@ async def open_node(
 
 async def serve(config: Config, on_ready: Callable[[Runner], None]) -> None:
     """Runs until it is cancelled, or asked to stop."""
-    async with open_node(config, gateway=True, control=True) as runner:
+    async with open_node(config, gateway=True, control=True, api=True) as runner:
         runner.owns_process = True
         _warn_of_exposure(runner)
         on_ready(runner)
@@ -90,4 +102,11 @@ def _warn_of_exposure(runner: Runner) -> None:
             "%s the gateway need `Authorization: Bearer TOKEN`; the token is in %s",
             "requests to" if settings.http_auth == "all" else "uploads to",
             runner.config.repo / GATEWAY_TOKEN_FILE,
+        )
+    if settings.api and not is_loopback(parse_host_port(settings.api)[0]):
+        log.warning(
+            "the RPC API is open to other machines%s. Every request needs "
+            "`Authorization: Bearer TOKEN`; the token is in %s",
+            "" if settings.tls_cert else ", without TLS",
+            runner.config.repo / API_TOKEN_FILE,
         )

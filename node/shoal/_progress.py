@@ -41,6 +41,8 @@ class ProgressState:
         """Count from zero, as for the next version of a followed folder."""
         self.total_bytes: int | None = None
         self.done_bytes = 0
+        self.done_blocks = 0
+        """Counted only while a whole DAG is fetched."""
         self.fetched_bytes = 0
         """Block payloads that came from the network."""
         self.duplicate_bytes = 0

@@ -91,7 +91,9 @@ class Settings:
     tls_cert: str | None = None
     tls_key: str | None = None
 
-    # Control port and logs
+    # Kubo's RPC API, the control port and logs
+    api: str | None = None
+    """HOST:PORT at which to serve /api/v0."""
     control: str = "127.0.0.1:0"
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["text", "json"] = "text"

@@ -57,6 +57,7 @@ class Reader:
                 steps = re.findall(r"^(\w*)\$ (.*)\n((?:(?!\w*\$ ).*\n)*)", block, re.M)
                 for machine, command, expected in steps:
                     on_loopback = re.sub(r" --(listen|http)[ =]\S+", "", command)
+                    on_loopback = re.sub(r" --api \S+", " --api=127.0.0.1:0", on_loopback)
                     self.type(machine, self.substitute(on_loopback), expected)
 
     def type(self, machine, command, expected):
@@ -143,9 +144,10 @@ def end(child):
         child.wait()
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", "docs/guide.md", "docs/members.md", "docs/copies.md", "docs/python.md"]
-)
+PAGES = ("guide", "members", "copies", "python", "kubo")
+
+
+@pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in PAGES)])
 def test_the_examples_do_what_the_page_says(page, tmp_path):
     with ExitStack() as exits:
         reader = Reader(tmp_path, exits)

@@ -80,6 +80,11 @@ class NodeProperties(ABC):
         """The gateway's URL, if the node has one."""
         return self._started()["http"]
 
+    @property
+    def api(self) -> str | None:
+        """The URL of Kubo's RPC API, if the node serves it."""
+        return self._started().get("api")
+
     def _started(self) -> NodeIdentity:
         if (identity := self._describe()) is None:
             raise not_running()

@@ -30,7 +30,7 @@ class Node(NodeMethods):
 
     `repo` defaults to the command's. Any setting can be given by keyword, such as `quota="50GB"`
     or `join=invite`; the rest come from SHOAL_* variables and the repo's config.toml. By default
-    it listens on a free loopback port. It serves HTTP only if `http` or `control` is given here.
+    it listens on a free loopback port. It serves HTTP only if given `http`, `control` or `api`.
     """
 
     _repo: Path
@@ -58,8 +58,9 @@ class Node(NodeMethods):
         if self._runner is None:
             await self.close()  # After `shoal stop`, the old node may still be closing.
             config = load_config(self._repo, self._settings, port=0, guest=self._is_guest)
-            gateway, control = (bool(self._settings.get(name)) for name in ("http", "control"))
-            opening = open_node(config, gateway=gateway, control=control)
+            ports = (bool(self._settings.get(name)) for name in ("http", "control", "api"))
+            gateway, control, api = ports
+            opening = open_node(config, gateway=gateway, control=control, api=api)
             self._runner = await self._stack.enter_async_context(opening)
             self._stopping = asyncio.create_task(self._close_on_request(self._runner))
             _started.add(self)

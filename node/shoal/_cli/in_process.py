@@ -100,7 +100,8 @@ def _report_ready(runner: Runner) -> None:
     node = runner.identity()
     rows = [("peer ID", node["peer_id"]), *(("address", addr) for addr in node["addrs"])]
     rows += [("name", name)] if (name := node.get("name")) else []
-    report(node, [*table((), [*rows, ("gateway", node["http"])]), "Ready."])
+    ports = [("gateway", node["http"]), *([("RPC API", runner.api)] if runner.api else [])]
+    report(node, [*table((), [*rows, *ports]), "Ready."])
     hint("`shoal dashboard` prints the dashboard's link. Ctrl-C stops the node.")
     if runner.config.swarm:
         hint("`shoal invite` prints what another node needs to join this private swarm.")

@@ -32,6 +32,7 @@ _NETWORK_SETTINGS = ("bootstrap", "join", "swarm_key", "public", "mdns", "gatewa
 _RELAY_SETTINGS = ("relay_limit", "relay_circuits", "memory_budget", "log_level", "log_format")
 
 GATEWAY_TOKEN_FILE = "gateway.token"
+API_TOKEN_FILE = "api.token"
 
 
 _GivenSetting = tuple[str, object, str]

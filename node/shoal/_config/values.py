@@ -115,6 +115,6 @@ def _text(name: str, value: object) -> str:
     elif name == "relay":
         relay_string.decode(text)
         text = text if text.startswith("/") else tidy(text)
-    elif name in ("http", "control") and text:  # Empty leaves a `Node` without that port.
+    elif name in ("http", "control", "api") and text:  # Empty leaves a `Node` without that port.
         parse_host_port(text)
     return str(text)

@@ -107,6 +107,7 @@ async def fetch_whole(session: Session, entry: DagEntry, skip: Container[Cid] = 
     """
     progress, visited = session.progress, {entry.cid}
     progress.total_bytes, progress.done_bytes = entry.dag_size, len(entry.block)
+    progress.done_blocks += 1
 
     def steps(cid: Cid, block: bytes) -> Iterator[Step[bool]]:
         # This generator decodes the block only when the walk reaches it. A whole level of the
@@ -125,6 +126,7 @@ async def fetch_whole(session: Session, entry: DagEntry, skip: Container[Cid] = 
         walk.add(steps(entry.cid, bytes(entry.block)), 1)
         async with aclosing(walk.batches()) as batches:
             async for batch in batches:
+                progress.done_blocks += len(batch)
                 for step, depth, block in batch:
                     count_progress(progress, len(block) or step.block_size or 0)
                     if step.read and not is_dag_pb_leaf(step.cid, block):

@@ -62,6 +62,22 @@ class PathResolver:
             yield session, await resolve(session, root, segments, follow_manifests=follow_manifests)
 
 
+async def resolve_link(
+    session: Session, root: Cid, segments: Sequence[bytes]
+) -> tuple[Cid, tuple[bytes, ...]]:
+    """The CID that a path leads to, and the segments that lie inside its block.
+
+    Unlike `resolve`, this fetches that block only if it must, and follows no manifest.
+    """
+    cursor = Cursor(root, segments, follow_manifests=False)
+    session.add_root(root)
+    with dag_errors(root):
+        while cursor.remainder and not cursor.feed(await session.get(cursor.cid)):
+            pass
+    session.add_root(cursor.cid)
+    return cursor.cid, cursor.remainder
+
+
 async def resolve(
     session: Session,
     root: Cid,

@@ -9,6 +9,8 @@ import posixpath
 import tarfile
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
+from decimal import Decimal
+from typing import Any
 
 from shoal._exchange.session import Session
 from shoal._files import unpack_checks
@@ -26,7 +28,14 @@ MAX_HELD_BACK_BYTES = 256 * 1024
 _Place = tuple[bytes, directory.ShardPosition]
 
 
-async def tar(session: Session, entry: DagEntry, root_name: str) -> AsyncGenerator[Buffer, None]:
+async def tar(
+    session: Session, entry: DagEntry, root_name: str, *, now: int | None = None
+) -> AsyncGenerator[Buffer, None]:
+    """By default the archive depends on the content alone, and has times in whole seconds.
+
+    With `now`, it is as `ipfs get` needs it: times are exact, a member without one gets `now`,
+    and no name ends in a slash.
+    """
     entry.require("file", "directory", "symlink")
     root = root_name.encode(errors="surrogateescape")
     paths = _Paths(root if unpack_checks.is_plain_name(root) else str(entry.cid).encode())
@@ -44,7 +53,7 @@ async def tar(session: Session, entry: DagEntry, root_name: str) -> AsyncGenerat
                 continue
             paths.add_member(path, node)
             if node.kind is DataType.FILE and node.size:
-                yield bytes(held_back) + _header(path, node)
+                yield bytes(held_back) + _header(path, node, now)
                 reader = Chunks(session, expansion=expansion)
                 async with aclosing(reader.of(step.cid, node)) as chunks:
                     async for chunk in chunks:
@@ -53,11 +62,11 @@ async def tar(session: Session, entry: DagEntry, root_name: str) -> AsyncGenerat
                         yield memoryview(chunk.data)[:-1] if is_last else chunk.data
                 held_back[:] = bytes(chunk.data[-1:]) + bytes(-node.size % tarfile.BLOCKSIZE)
             elif len(held_back) < MAX_HELD_BACK_BYTES:
-                held_back += _header(path, node)
+                held_back += _header(path, node, now)
             else:
                 # Too many members without data are held back. An extended header has data of
                 # its own, so the piece can end just before that data.
-                header = _header(path, node, extended=True)
+                header = _header(path, node, now, extended=True)
                 yield bytes(held_back) + header[: tarfile.BLOCKSIZE]
                 held_back[:] = header[tarfile.BLOCKSIZE :]
     yield bytes(held_back) + bytes(2 * tarfile.BLOCKSIZE)
@@ -98,8 +107,15 @@ class _Paths:
         return joined
 
 
-def _header(path: bytes, node: unixfs.FsNode, *, extended: bool = False) -> bytes:
-    info = tarfile.TarInfo(path.decode(errors="surrogateescape"))
+class _SlashlessInfo(tarfile.TarInfo):
+    def get_info(self) -> dict[str, Any]:
+        return {**super().get_info(), "name": self.name}
+
+
+def _header(path: bytes, node: unixfs.FsNode, now: int | None, *, extended: bool = False) -> bytes:
+    info = (tarfile.TarInfo if now is None else _SlashlessInfo)(
+        path.decode(errors="surrogateescape")
+    )
     if node.is_directory:
         info.type, info.mode = tarfile.DIRTYPE, 0o755
     elif node.kind is DataType.SYMLINK:
@@ -109,7 +125,9 @@ def _header(path: bytes, node: unixfs.FsNode, *, extended: bool = False) -> byte
         info.size = node.size
     if node.mode is not None:
         info.mode = node.mode & 0o777
-    info.mtime = (node.mtime_ns or 0) // 10**9
-    if extended:
+    info.mtime = (now or 0) if node.mtime_ns is None else node.mtime_ns // 10**9
+    if now and node.mtime_ns and node.mtime_ns % 10**9:
+        info.pax_headers = {"mtime": f"{Decimal(node.mtime_ns).scaleb(-9):f}"}
+    elif extended:
         info.pax_headers = {"mtime": str(info.mtime)}
     return info.tobuf(tarfile.PAX_FORMAT, "utf-8", "surrogateescape")

@@ -22,6 +22,14 @@ CORS = {
     "X-Chunked-Output, X-Ipfs-Path, X-Ipfs-Roots, X-Stream-Output",
 }
 
+_PROXY_HEADERS = (
+    "Forwarded",
+    "Via",
+    "X-Forwarded-For",
+    "X-Forwarded-Host",
+    "X-Forwarded-Proto",
+    "X-Real-IP",
+)
 _RANGE = re.compile(r"(\d{1,30})-(\d{0,30})|-(\d{1,30})", re.ASCII)
 _UNSAFE_IN_QUOTES = re.compile(r'[^ -~]|["\\%]')
 _UNRESERVED = re.compile(r"[\w.~-]*", re.ASCII)
@@ -109,3 +117,8 @@ def has_token(request: web.BaseRequest, token: str) -> bool:
     if not token or scheme.lower() != "bearer":
         return False
     return hmac.compare_digest(given.strip().encode(errors="replace"), token.encode())
+
+
+def proxy_headers_in(request: web.BaseRequest) -> list[str]:
+    """If there are any, a proxy sent the request, and it may come from anywhere."""
+    return [name for name in _PROXY_HEADERS if name in request.headers]

@@ -18,6 +18,7 @@ from aiohttp.http_exceptions import LineTooLong
 
 from shoal._http.errors import HttpError, Responding, as_json
 from shoal._net.host_port import is_loopback, parse_host_port
+from shoal._net.tls import server_context
 from shoal._platform import sockets
 from shoal._platform.forking import close_in_children
 from shoal.errors import InvalidInput, ShoalError
@@ -28,7 +29,7 @@ MAX_CONNECTIONS = 1024
 MAX_CONNECTIONS_PER_ADDRESS = 256
 """Loopback is exempt, since a reverse proxy brings everybody's requests from there."""
 MAX_HEADER_BYTES = 8192
-"""For the request line, and for each header."""
+"""For each header and, by default, for the request line."""
 MAX_HEADERS = 64
 MAX_PIPELINED = 2
 """Reading pauses once this many requests wait on a connection. aiohttp would let 32 pile up."""
@@ -49,6 +50,8 @@ RequestHandler = Callable[[web.BaseRequest], Responding]
 class Listener:
     """Serves `handler`, which is cancelled if its client goes away."""
 
+    max_url_bytes = MAX_HEADER_BYTES
+
     def __init__(self, handler: RequestHandler, idle_seconds: float) -> None:
         self.idle_seconds = idle_seconds
         self.server = web.Server(self._serve, handler_cancellation=True)
@@ -57,6 +60,10 @@ class Listener:
         self._drained: asyncio.Event | None = None
         self._clients: Counter[str] = Counter()
         self._socket: asyncio.Server | None = None
+
+    def refusal(self, error: ShoalError) -> web.Response:
+        """The answer to a request that never reached the handler, or that the handler failed on."""
+        return as_json(error)
 
     async def listen(self, address: str, setting: str, tls: ssl.SSLContext | None = None) -> str:
         """Listen on HOST:PORT and give the URL. `setting` tells the user how to change it."""
@@ -134,16 +141,7 @@ def load_tls(certificate: str | None, key: str | None) -> ssl.SSLContext | None:
         if key is not None:
             raise InvalidInput("tls_key is set without tls_cert. Set both, or neither.")
         return None
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        # Without a password, OpenSSL would stop to ask the terminal for one.
-        context.load_cert_chain(certificate, key, password="")
-    except OSError as error:
-        raise InvalidInput(
-            f"cannot use the TLS certificate {certificate} with the key {key or certificate}: "
-            f"{error.strerror}. Both must be readable PEM files, the key without a password."
-        ) from None
-    return context
+    return server_context(certificate, key)
 
 
 class _Connection(web.RequestHandler):
@@ -154,7 +152,7 @@ class _Connection(web.RequestHandler):
             logger=log,
             access_log=None,  # type: ignore[arg-type]  # Documented, but not in its signature.
             keepalive_timeout=listener.idle_seconds,
-            max_line_size=MAX_HEADER_BYTES,
+            max_line_size=listener.max_url_bytes,
             max_field_size=MAX_HEADER_BYTES,
             max_headers=MAX_HEADERS,
             read_bufsize=READ_BUFFER_BYTES,
@@ -216,11 +214,14 @@ class _Connection(web.RequestHandler):
                 sockets.reset(self._wire)
             error = HttpError(500, "Shoal has a fault; the node's log has the details.")
         elif isinstance(exc, LineTooLong) or "Too many headers" in (message or ""):
-            limits = f"{MAX_HEADERS} headers, with {MAX_HEADER_BYTES} bytes in each and in the URL"
+            limits = (
+                f"{MAX_HEADERS} headers, with {MAX_HEADER_BYTES} bytes in each, "
+                f"and {self._listener.max_url_bytes} bytes in the URL"
+            )
             error = HttpError(431, f"the request is too large: it may have {limits}.")
         else:
             error = HttpError(400, f"the request is not valid HTTP: {(message or '')[:200]}")
-        response = as_json(error)
+        response = self._listener.refusal(error)
         response.force_close()
         return response
 

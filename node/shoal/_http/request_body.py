@@ -3,6 +3,7 @@
 import asyncio
 import re
 from collections.abc import AsyncGenerator, Awaitable
+from contextlib import aclosing
 from typing import NamedTuple, TypeVar
 from urllib.parse import unquote
 
@@ -24,7 +25,8 @@ _ESCAPE = re.compile(r'%22|%0D|%0A|\\["\\]')
 Pieces = AsyncGenerator[bytes, None]
 
 
-class FormFile(NamedTuple):
+class FormPart(NamedTuple):
+    name: str
     filename: str
     media_type: str | None
     pieces: Pieces
@@ -32,7 +34,7 @@ class FormFile(NamedTuple):
 
 
 class RequestBody:
-    """To be read once, either as `pieces` or as `files`."""
+    """To be read once, as `pieces`, `files` or `parts`."""
 
     def __init__(self, request: web.BaseRequest, limit: int, idle_seconds: float) -> None:
         self._request = request
@@ -44,8 +46,14 @@ class RequestBody:
         while piece := await self._read(self._request.content.readany()):
             yield piece
 
-    async def files(self) -> AsyncGenerator[FormFile, None]:
+    async def files(self) -> AsyncGenerator[FormPart, None]:
         """The files of a multipart body. Other fields are passed over."""
+        async with aclosing(self.parts()) as parts:
+            async for part in parts:
+                if part.filename:
+                    yield part
+
+    async def parts(self) -> AsyncGenerator[FormPart, None]:
         await self._begin()
         reader: MultipartReader = await self._read(self._request.multipart())
         while (part := await self._read(reader.next())) is not None:
@@ -57,8 +65,9 @@ class RequestBody:
             if encoding.lower() not in ("binary", "8bit", "7bit"):
                 raise InvalidInput(f"a part is encoded as {encoding[:40]!r}. Send its plain bytes.")
             pieces = self._pieces_of(part)
-            if filename := filename_in(part.headers.get("Content-Disposition", "")):
-                yield FormFile(filename, part.headers.get("Content-Type"), pieces)
+            disposition = part.headers.get("Content-Disposition", "")
+            name, filename = _parameters(disposition).get("name", ""), filename_in(disposition)
+            yield FormPart(name, filename, part.headers.get("Content-Type"), pieces)
             async for _ in pieces:
                 pass
 
@@ -113,13 +122,16 @@ class RequestBody:
     def _check_size(self, size: int) -> None:
         if size > self._limit:
             limit = format_size(self._limit)
-            raise HttpError(413, f"the body is larger than this gateway's limit of {limit}.")
+            raise HttpError(413, f"the body is larger than this node's limit of {limit}.")
 
 
 def filename_in(disposition: str) -> str:
     """aiohttp's own reading drops backslashes and leading slashes, and warns of bad input."""
-    found = _PARAMETER.findall(disposition)
-    parameters = {name.lower(): quoted or bare for name, quoted, bare in found}
+    parameters = _parameters(disposition)
     if (exact := parameters.get("filename*", "")).lower().startswith("utf-8'"):
         return unquote(exact.split("'", 2)[-1], errors="surrogateescape")
     return _ESCAPE.sub(lambda match: unquote(match[0])[-1], parameters.get("filename", ""))
+
+
+def _parameters(disposition: str) -> dict[str, str]:
+    return {name.lower(): quoted or bare for name, quoted, bare in _PARAMETER.findall(disposition)}

@@ -40,7 +40,7 @@ async def send_file(
     if (cached := not_modified(request, headers)) is not None:
         return cached
     status, span = _select(request, headers, size)
-    return await stream(request, headers, _joined(read(span.start, span.stop - span.start)), status)
+    return await stream(request, headers, joined(read(span.start, span.stop - span.start)), status)
 
 
 async def send_generated(
@@ -50,7 +50,7 @@ async def send_generated(
     headers["Accept-Ranges"] = "none"
     if (cached := not_modified(request, headers)) is not None:
         return cached
-    return await stream(request, headers, _joined(body))
+    return await stream(request, headers, joined(body))
 
 
 async def stream(
@@ -100,7 +100,8 @@ def _select(request: web.BaseRequest, headers: dict[str, str], size: int) -> tup
     return 206, span
 
 
-async def _joined(body: Body) -> Body:
+async def joined(body: Body) -> Body:
+    """The same bytes, in pieces of at least WRITE_BYTES."""
     pending: list[Buffer] = []
     size = 0
     async with aclosing(body):

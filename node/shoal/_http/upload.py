@@ -63,7 +63,7 @@ def _count(text: str) -> int:
 
 async def _parts(body: RequestBody) -> AsyncGenerator[Part, None]:
     async with aclosing(body.files()) as files:
-        async for name, stated_type, pieces in files:
+        async for _, name, stated_type, pieces in files:
             yield Part(name, pieces, _media_type(stated_type, name))
 
 

@@ -94,12 +94,13 @@ class NameSystem:
         local: bool = False,
         fresh: bool = False,
         warn: Warn | None = None,
+        recursive: bool = True,
     ) -> Resolved:
-        """Follow a name, and those that it leads to, to an /ipfs/ path."""
+        """Follow a name to an /ipfs/ path or, unless `recursive`, to the next name."""
         path = start = _parse(name, "ipns")
         ttls: list[float] = []
         deadline = now() + timeout
-        while not isinstance(path.root, Cid):
+        while not isinstance(path.root, Cid) and (recursive or not ttls):
             if len(ttls) == MAX_HOPS:
                 raise NotFound(f"{start} leads through over {MAX_HOPS} names; is it a loop?")
             if isinstance(path.root, PeerId):

@@ -28,7 +28,8 @@ class RunningNode:
         self.started = now()
         self.http: str | None = None
         self.control: str | None = None
-        """The URLs of the gateway and of the control port, where the node has them."""
+        self.api: str | None = None
+        """The URLs of the gateway, the control port and Kubo's RPC API, where the node has them."""
         self.running: dict[asyncio.Task[Any], ProgressState] = {}
         """The operations that have a task of their own."""
         self.recent_fetches: deque[ProgressState] = deque(maxlen=RECENT_FETCHES)
@@ -52,6 +53,7 @@ class RunningNode:
             "addrs": addrs,
             "http": self.http,
             "control": self.control,
+            "api": self.api,
         }
 
 

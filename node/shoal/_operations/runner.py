@@ -32,9 +32,14 @@ class Runner(RunningNode):
         self._lasting: WeakSet[asyncio.Task[Any]] = WeakSet()
         self._cancelled: WeakSet[asyncio.Task[Any]] = WeakSet()
 
-    async def perform(self, request: Operation[R, Out], streams: Streams[Out] = _NO_STREAMS) -> R:
+    async def perform(
+        self,
+        request: Operation[R, Out],
+        streams: Streams[Out] = _NO_STREAMS,
+        progress: ProgressState | None = None,
+    ) -> R:
         """Run it in a task of its own, which reports progress and ends when the node stops."""
-        progress = _progress_for(request)
+        progress = progress or _progress_for(request)
         task = asyncio.create_task(_run(request, Call(self, streams, progress)))
         if request.is_lasting:
             self._lasting.add(task)

@@ -18,6 +18,8 @@ class NodeIdentity(TypedDict):
     addrs: list[str]
     http: str | None
     control: str | None
+    api: NotRequired[str | None]
+    """The URL of Kubo's RPC API. Absent if the daemon is of the first release."""
 
 
 CheckStatus = Literal["ok", "warn", "fail"]

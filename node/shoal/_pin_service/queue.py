@@ -59,7 +59,7 @@ class _FetchLane:
     waiting: dict[FetchJob, None] = field(default_factory=dict)
 
 
-class FetchQueue:
+class AttemptQueue:
     def __init__(self, attempt: Callable[[FetchJob], Coroutine[Any, Any, bool]]) -> None:
         """`attempt` returns whether the job is to be tried again."""
         self.jobs: dict[bytes, FetchJob] = {}

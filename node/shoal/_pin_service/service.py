@@ -26,7 +26,7 @@ from weakref import WeakValueDictionary
 
 from shoal._files.pinning import leased
 from shoal._pin_service.fetcher import RequestFetcher
-from shoal._pin_service.queue import FetchJob, FetchQueue
+from shoal._pin_service.queue import AttemptQueue, FetchJob
 from shoal._pin_service.request import ID_BYTES, PinRequest, RequestedPin, RequestStatus
 from shoal._pin_service.table import RequestTable
 from shoal._runtime import Emitter, Environment, Tasks
@@ -62,7 +62,7 @@ class PinService:
         self._store, self._fetcher, self._env, self._on_stored = store, fetcher, env, on_stored
         self._rows = state.table("pin-requests")
         self._table = RequestTable(self._rows)
-        self._queue = FetchQueue(self._attempt)
+        self._queue = AttemptQueue(self._attempt)
         self._tasks = Tasks()
         self._locks = WeakValueDictionary[bytes, asyncio.Lock]()
         self._loading, self._is_loaded = asyncio.Lock(), False

@@ -96,7 +96,8 @@ class DagBuilder:
         return Built(self._emit(block, DAG_PB), tsize, size)
 
     def _emit(self, block: Buffer, codec: int) -> Cid:
-        cid = Cid(self.profile.cid_version, codec, multihash.of(block, self.profile.hash_code))
+        version = self.profile.cid_version if codec == DAG_PB else 1  # Version 0 is dag-pb only.
+        cid = Cid(version, codec, multihash.of(block, self.profile.hash_code))
         self.blocks.append(Block(cid, block))
         self.pending_bytes += len(block)
         return cid

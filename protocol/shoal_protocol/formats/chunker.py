@@ -7,6 +7,7 @@ KIB = 1024
 MIB = 1024 * KIB
 
 MIN_CHUNK_BYTES = KIB
+_MAX_CHUNKS_PER_READ = 1024
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Fixed:
     @property
     def read_size(self) -> int:
         """How many bytes to offer at a time, so that few of them need copying."""
-        return max(1, MIB // self.size) * self.size
+        return max(1, min(MIB // self.size, _MAX_CHUNKS_PER_READ)) * self.size
 
     def cut(self, data: memoryview, final: bool) -> tuple[list[memoryview], "Chunker"]:
         """The chunks at the front of `data`, and the chunker for what follows them."""

@@ -147,3 +147,22 @@ def _link_to_value(link: Link) -> dict[str, Any]:
     name = None if link.name is None else link.name.decode(errors="surrogateescape")
     fields = {"Hash": link.cid, "Name": name, "Tsize": link.tsize}
     return {key: value for key, value in fields.items() if value is not None}
+
+
+def from_value(value: Any) -> PbNode:
+    """The inverse of `to_value`."""
+    _require_shape(value, "Links", Links=list, Data=bytes)
+    links = []
+    for link in value["Links"]:
+        _require_shape(link, "Hash", Hash=Cid, Name=str, Tsize=int)
+        if link.get("Tsize", 0) < 0:
+            raise FormatError("a dag-pb link cannot have a negative Tsize")
+        name = link["Name"].encode(errors="surrogateescape") if "Name" in link else None
+        links.append(Link(link["Hash"], name, link.get("Tsize")))
+    return PbNode(links, value.get("Data"))
+
+
+def _require_shape(value: Any, required: str, **fields: type) -> None:
+    is_map = isinstance(value, dict) and required in value
+    if not (is_map and all(type(item) is fields.get(key) for key, item in value.items())):
+        raise FormatError(f"dag-pb needs a map of {', '.join(fields)} here")

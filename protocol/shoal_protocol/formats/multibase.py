@@ -105,6 +105,13 @@ def encode(data: bytes, base: str = "base32") -> str:
     return "b" + "".join(pairs)[: (bits + 4) // 5]
 
 
+def find_base(text: str) -> str:
+    """The name of a base, given that name or its prefix."""
+    if (name := _NAMES.get(text, text)) not in _BASES:
+        raise FormatError(f"{text[:40]!r} is not a supported multibase")
+    return name
+
+
 def decode(text: str) -> bytes:
     if not text:
         raise FormatError("it is empty")

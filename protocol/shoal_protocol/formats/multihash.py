@@ -14,7 +14,7 @@ SHA2_512 = 0x13
 BLAKE3 = 0x1E
 
 CODES = {"blake3": BLAKE3, "sha2-256": SHA2_256, "sha2-512": SHA2_512}
-"""The functions that new content may use. Others are only verified."""
+"""The functions that `shoal add` offers."""
 
 # Kubo's bounds. A shorter digest could be forged.
 MIN_DIGEST_BYTES = 20
@@ -60,6 +60,8 @@ for _name, _first, _widest in (("blake2b", 0xB200, 64), ("blake2s", 0xB240, 32))
     for _width in range(MIN_DIGEST_BYTES, _widest + 1):
         _FUNCTIONS[_first + _width] = (f"{_name}-{_width * 8}", _blake2(_name, _width))
 
+_CODES_BY_NAME = {name: code for code, (name, _) in _FUNCTIONS.items()} | {"sha3": 0x14}
+
 # A fast path: nearly every block uses one of these, and a DAG can have very many small blocks.
 _USUAL: dict[int, tuple[bytes, Callable[[Buffer], Any]]] = {
     BLAKE3: (b"\x1e\x20", blake3),
@@ -69,6 +71,19 @@ _USUAL: dict[int, tuple[bytes, Callable[[Buffer], Any]]] = {
 
 def name_of(code: int) -> str:
     return _FUNCTIONS[code][0] if code in _FUNCTIONS else f"{code:#x}"
+
+
+def code_of(name: str) -> int:
+    if name not in _CODES_BY_NAME:
+        raise FormatError(f"{name[:40]!r} is not a supported hash function")
+    return _CODES_BY_NAME[name]
+
+
+def _usual_size(code: int) -> int:
+    """The size that Kubo gives a digest: the bits in the function's name, where it has any."""
+    name = name_of(code)
+    bits = name.rpartition("-")[2]
+    return {"sha1": 20, "shake-256": 64}.get(name) or (int(bits) // 8 if bits.isdigit() else 32)
 
 
 def wrap(code: int, digest: bytes) -> bytes:
@@ -106,7 +121,7 @@ def of(data: Buffer, code: int, size: int | None = None) -> bytes:
     if code == IDENTITY:
         size = len(data)
     elif size is None:
-        size = 64 if code == SHA2_512 else 32
+        size = _usual_size(code)
     require_verifiable(code, size)
     return wrap(code, _FUNCTIONS[code][1](data, size))
 

@@ -20,6 +20,7 @@ MAX_FILE_BYTES = (1 << 63) - 1
 _MURMUR3 = 0x22
 _LEAF_STARTS = (b"\x08\x02\x12", b"\x08\x00\x12")
 """The type field of a file or a trickle leaf, and the tag of the data field."""
+_FILESIZE_TAG = b"\x18"
 _MAX_LEAF_TAIL_BYTES = 48
 """Enough for the fields that follow a leaf's data: its size, mode and time."""
 _NANOSECONDS = 10**9
@@ -167,7 +168,12 @@ def decode_span(span: Span, block: Buffer) -> FsNode:
 
 
 def encode_leaf(data: Buffer, metadata: Metadata = NO_METADATA) -> bytes:
-    return _encode(DataType.FILE, (), metadata, data=bytes(data) or None, filesize=len(data))
+    if metadata != NO_METADATA or not data:
+        return _encode(DataType.FILE, (), metadata, data=bytes(data) or None, filesize=len(data))
+    # The same bytes as `_encode` gives, which would copy the data four times.
+    size = varint.encode(len(data))
+    head, tail = _LEAF_STARTS[0] + size, _FILESIZE_TAG + size
+    return b"".join((b"\x0a", varint.encode(len(head) + len(data) + len(tail)), head, data, tail))
 
 
 def encode_file(links: Sequence[Link], sizes: Sequence[int], metadata: Metadata) -> bytes:

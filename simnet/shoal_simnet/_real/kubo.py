@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from shoal_simnet._real.process import LOOPBACK, ClusterError, Command, Daemon, Machine
 
@@ -32,6 +33,15 @@ def find_kubo() -> Path:
 
 def swarm_key_file(key: bytes) -> str:
     return f"/key/swarm/psk/1.0.0/\n/base16/\n{key.hex()}\n"
+
+
+def ipfs_command(api: str, *args: object, machine: Machine = LOOPBACK) -> Command:
+    """The `ipfs` command as a client of the API at this URL. It has no repo to fall back on."""
+    url = urlsplit(api)
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(("IPFS_", "LIBP2P_"))}
+    env = {**inherited, "IPFS_PATH": "/nonexistent", "IPFS_TELEMETRY": "off"}
+    address = f"--api=/ip4/{url.hostname}/tcp/{url.port}"
+    return Command(*machine.prefix, find_kubo(), address, *args, env=env)
 
 
 class KuboProcess(Daemon):
@@ -74,6 +84,7 @@ class KuboProcess(Daemon):
         identity = json.loads(self.run("id"))
         self.peer_id = identity["ID"]
         self.addr = next(iter(identity["Addresses"] or ()), "")
+        self.api = "http://127.0.0.1:" + (self.repo / "api").read_text().rpartition("/")[2].strip()
         gateway = self.repo / "gateway"
         self.http = gateway.read_text().strip() if gateway.exists() else ""
 

@@ -224,6 +224,8 @@ class Daemon(Process, ABC):
     """Its multiaddr, ending in /p2p/ID."""
     http: str
     """The URL of its gateway."""
+    api: str
+    """The URL of its /api/v0. Empty for a Shoal daemon without `--api`."""
 
     @abstractmethod
     def start(self) -> None:

@@ -51,6 +51,7 @@ class ShoalProcess(Daemon):
         self._spawn(self.command("daemon", "--json", *ports, *self._flags))
         ready = json.loads(self._await_output("peer_id"))
         self.peer_id, self.addr, self.http = ready["peer_id"], ready["addrs"][0], ready["http"]
+        self.api = ready.get("api") or ""
         if not self._keeps_listen:
             self._listen = self.addr.partition("/p2p/")[0]
         self._gateway = urlsplit(self.http).netloc

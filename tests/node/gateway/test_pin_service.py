@@ -142,7 +142,7 @@ async def test_a_flood_of_hopeless_requests_starves_no_other(pins, position):
 
     made = await pins.add(NOWHERE)
     request = pins.served.server._pinning.service.find(bytes.fromhex(made["requestid"]))
-    fetches, ids = queue.FetchQueue(attempt), [b"%d" % number for number in range(500)]
+    fetches, ids = queue.AttemptQueue(attempt), [b"%d" % number for number in range(500)]
     for key in ids:
         fetches.add(dataclasses.replace(request, id=key))
     await until(lambda: started)

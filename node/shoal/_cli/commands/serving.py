@@ -40,6 +40,7 @@ _upload_limit_option = click.option(
 @click.command()
 @_listen_option
 @click.option("--http", metavar="HOST:PORT", help="The gateway. Default: 127.0.0.1:9000.")
+@click.option("--api", metavar="HOST:PORT", help="Serve Kubo's RPC API, as on 127.0.0.1:5001.")
 @click.option("--bootstrap", multiple=True, metavar="MULTIADDR", help="A peer to start from.")
 @click.option("--private", is_flag=True, help="Start a swarm that only invited nodes can enter.")
 @options.join_option("Join a private swarm; see `shoal invite`.")

@@ -3,6 +3,7 @@
 import os
 from collections.abc import AsyncIterable, Awaitable, Callable, Coroutine, Iterable
 from contextlib import aclosing, closing
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from shoal._files.caller import Caller
@@ -21,6 +22,7 @@ from shoal_protocol import Buffer, FormatError
 from shoal_protocol.formats import Cid
 from shoal_protocol.formats import manifest as manifests
 from shoal_protocol.formats.builder import Built, DagBuilder, FileBuilder
+from shoal_protocol.formats.unixfs import NO_METADATA, Metadata
 
 T = TypeVar("T")
 
@@ -30,6 +32,9 @@ _INLINE_BYTES = 64 * 1024
 """Hashing less than this is quicker than handing it to a thread."""
 _STREAM_BATCH_BYTES = 1024 * 1024
 """Smaller than a batch from disk, since hundreds of uploads may be under way."""
+_LARGE_STREAM_BYTES = 16 * 1024 * 1024
+_BATCHES_IN_MEMORY = 3 + _CONCURRENT_WRITES
+"""For a large stream: also one that is arriving, and one that is being hashed, with its blocks."""
 
 MAX_PARTS = 100_000
 """The most files in one upload, and also the most folders."""
@@ -130,22 +135,22 @@ class BlockBuilder:
         self._env, self._budget, self._lease = env, budget, lease
         self._writes = Pipeline(_CONCURRENT_WRITES)
         self._options, self._progress = options, progress or ProgressState()
-        self._dag = DagBuilder(options.profile)
+        self.dag = DagBuilder(options.profile)
 
-    async def run(self, work: Build) -> Added:
+    async def run(self, work: Callable[["BlockBuilder"], Awaitable[T]]) -> T:
         """Returns once the lease has every block."""
         try:
             async with self._writes:
-                added = await work(self)
-                await self._flush()
+                result = await work(self)
+                await self._start_flush()
         except FormatError as error:
             raise InvalidInput(f"this cannot be added: {error}.") from None
-        return added
+        return result
 
     async def source(self, source: Input, caller: Caller | None) -> Added:
         if isinstance(source, str | os.PathLike):
             return await self._path(os.fsencode(source), caller or Caller.here())
-        built = await self._stream(source)
+        built = await self.file(source)
         return Added(built.cid, built.size, "", None, False)
 
     async def parts(self, parts: AsyncIterable[Part]) -> Added:
@@ -154,24 +159,24 @@ class BlockBuilder:
             check_labels(part.path, part.media_type)
             if len(files) == MAX_PARTS:
                 raise InvalidInput(f"an upload may have at most {MAX_PARTS:,} files.")
-            files.append((part.path, await self._stream(part.body)))
+            files.append((part.path, await self.file(part.body)))
         if not files:
             raise InvalidInput("the upload has no file in it.")
         if len(files) == 1 and not part.path.startswith("./"):
             path, built = files[0]
             added = Added(built.cid, built.size, path.rpartition("/")[2], None, False)
             return self.with_manifest(added, part.media_type)
-        built = await self._env.offload(build_tree, self._dag, files)
+        built = await self._env.offload(build_tree, self.dag, files)
         return Added(built.cid, built.size, "", None, True)
 
     def with_manifest(self, added: Added, media_type: str) -> Added:
         described = manifests.Manifest(added.cid, added.name, media_type, added.size)
         block = manifests.encode(described, self._options.profile.hash_code)
-        self._dag.blocks.append(block)
+        self.dag.blocks.append(block)
         return added._replace(manifest=block.cid)
 
-    async def _flush(self) -> None:
-        await self._writes.start(self._put, Batch(self._dag.take(), []))
+    async def _start_flush(self) -> None:
+        await self._writes.start(self._put, Batch(self.dag.take(), []))
 
     async def _path(self, path: bytes, caller: Caller) -> Added:
         if b"\0" in path:
@@ -181,23 +186,60 @@ class BlockBuilder:
         name = to_text(os.path.basename(os.path.abspath(path)))
         return Added(root.cid, root.size, name, None, scan.is_directory, scan.omissions)
 
-    async def _stream(self, source: InputStream) -> Built:
+    async def file(self, source: InputStream, metadata: Metadata = NO_METADATA) -> Built:
         if self._options.in_place:
             raise InvalidInput("only a file or folder on disk can be added in place.")
         if isinstance(source, bytes):
             self._progress.total_bytes = len(source)
-        dag, file, size = self._dag, FileBuilder(self._dag), 0
-        async with aclosing(pieces_of(source, dag.profile.chunker.read_size)) as pieces:
+        file, size = FileBuilder(self.dag), 0
+        held: Buffer = b""
+        async with aclosing(pieces_of(source, self.dag.profile.chunker.read_size)) as pieces:
             async for piece in pieces:
                 size += len(piece)
-                await self._hash(file.write, piece, size)
                 self._progress.done_bytes += len(piece)
-        return await self._hash(file.finish, b"", size)
+                if metadata != NO_METADATA:  # A lone chunk holds it, so `finish` must get that.
+                    piece, held = held, piece
+                await self._hash(file.write, piece, size)
+                if size >= _LARGE_STREAM_BYTES:
+                    await self._hash(file.write, held, size)
+                    held = b""
+                    await self._write_large(file, pieces)
+        return await self._hash(partial(file.finish, metadata=metadata), held, size)
+
+    async def _write_large(self, file: FileBuilder, pieces: AsyncIterable[Buffer]) -> None:
+        """Take the rest of a long stream. As far as the memory budget allows, batches are larger,
+        and one is received while the one before is hashed."""
+
+        def write_all(batch: list[Buffer]) -> None:
+            for piece in batch:
+                file.write(piece)
+
+        async def hash_batch(batch: list[Buffer]) -> None:
+            await self._env.offload(write_all, batch)
+            await self.flush_if_full()
+
+        batch: list[Buffer] = []
+        with closing(MemoryShare(self._budget)) as memory:
+            async with Pipeline() as hashing:
+                async for piece in pieces:
+                    self._progress.done_bytes += len(piece)
+                    batch.append(piece)
+                    if sum(map(len, batch)) * _BATCHES_IN_MEMORY >= memory.limit:
+                        await hashing.start(hash_batch, batch)
+                        batch = []
+                        memory.resize(BATCH_BYTES * _BATCHES_IN_MEMORY)
+                        if memory.limit < _STREAM_BATCH_BYTES * _BATCHES_IN_MEMORY:
+                            await hashing.finish()
+                await hashing.start(hash_batch, batch)
+
+    async def flush_if_full(self) -> None:
+        """Call this after building blocks with `dag`."""
+        if self.dag.pending_bytes >= _STREAM_BATCH_BYTES or len(self.dag.blocks) >= BATCH_BLOCKS:
+            await self._start_flush()
 
     async def _hash(self, work: Callable[[Buffer], T], piece: Buffer, file_size: int) -> T:
         result = work(piece) if file_size <= _INLINE_BYTES else await self._env.offload(work, piece)
-        if self._dag.pending_bytes >= _STREAM_BATCH_BYTES or len(self._dag.blocks) >= BATCH_BLOCKS:
-            await self._flush()
+        await self.flush_if_full()
         return result
 
     async def _put(self, batch: Batch) -> None:

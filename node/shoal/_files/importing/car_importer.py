@@ -1,5 +1,6 @@
 """Verifying and storing a CAR, and pinning its roots."""
 
+from collections.abc import AsyncIterable, Iterable
 from contextlib import aclosing
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from shoal._store.interface import Lease, Store
 from shoal.errors import CorruptData, InvalidInput, NotFound
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Cid, car
+
+MAX_ROOTS = 100_000
 
 
 class ImportedCar(NamedTuple):
@@ -37,21 +40,50 @@ class CarImporter:
         """An archive that is altered or cut short pins nothing, and leaves no block behind."""
         async with leased(self._store, all_or_nothing=True) as lease:
             roots, blocks, size = await self._unpack(lease, source, progress or ProgressState())
-            whole: dict[Cid, DagEntry] = {}
-            unreadable = {}
-            for root in roots:
-                try:
-                    async with self._resolver.open(root, local=True, lease=lease) as opened:
-                        await fetch_whole(*opened)
-                    whole[root] = opened[1]
-                except NotFound:
-                    continue
-                except UnreadableLinks as error:
-                    unreadable[root] = error.reason
-            for entry in whole.values():
-                await self._pinner.keep(lease, entry)
-        incomplete = [root for root in dict.fromkeys(roots) if root not in whole]
-        return ImportedCar(list(whole), incomplete, blocks, size, unreadable)
+            pinned, unreadable = await self._pin_whole(lease, roots, follow_manifests=True)
+        incomplete = [root for root in dict.fromkeys(roots) if root not in pinned]
+        return ImportedCar(pinned, incomplete, blocks, size, unreadable)
+
+    async def run_all(
+        self, sources: AsyncIterable[InputStream], progress: ProgressState, *, pin: bool
+    ) -> ImportedCar:
+        """As `ipfs dag import`: a DAG may span the archives, and each root is pinned as it is.
+
+        Without `pin`, the blocks are cache, and the result lists no root.
+        """
+        roots: dict[Cid, None] = {}
+        blocks = size = 0
+        async with leased(self._store, all_or_nothing=True) as lease:
+            async for source in sources:
+                its_roots, its_blocks, its_size = await self._unpack(lease, source, progress)
+                blocks, size = blocks + its_blocks, size + its_size
+                roots |= dict.fromkeys(its_roots if pin else ())
+                if len(roots) > MAX_ROOTS:
+                    raise InvalidInput(f"one import may name at most {MAX_ROOTS:,} roots.")
+            pinned, unreadable = await self._pin_whole(lease, roots, follow_manifests=False)
+        incomplete = [root for root in roots if root not in pinned]
+        return ImportedCar(pinned, incomplete, blocks, size, unreadable)
+
+    async def _pin_whole(
+        self, lease: Lease, roots: Iterable[Cid], *, follow_manifests: bool
+    ) -> tuple[list[Cid], dict[Cid, str]]:
+        """Pin the roots that lack no block. Gives those, and the ones with unreadable links."""
+        whole: dict[Cid, DagEntry] = {}
+        unreadable = {}
+        for root in roots:
+            try:
+                async with self._resolver.open(
+                    root, follow_manifests=follow_manifests, local=True, lease=lease
+                ) as opened:
+                    await fetch_whole(*opened)
+                whole[root] = opened[1]
+            except NotFound:
+                continue
+            except UnreadableLinks as error:
+                unreadable[root] = error.reason
+        for entry in whole.values():
+            await self._pinner.keep(lease, entry)
+        return list(whole), unreadable
 
     async def _unpack(
         self, lease: Lease, source: InputStream, progress: ProgressState

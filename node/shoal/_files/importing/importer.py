@@ -4,6 +4,7 @@ from collections.abc import AsyncIterable
 
 from shoal._files.caller import Caller
 from shoal._files.importing.block_builder import Added, BlockBuilder, Build, Part, check_labels
+from shoal._files.importing.entry_stream import EntryAdded, EntryStream
 from shoal._files.importing.options import ImportOptions
 from shoal._files.pinning import leased
 from shoal._files.streams import Input
@@ -62,6 +63,24 @@ class Importer:
             return added._replace(name=folder_name) if added.is_directory else added
 
         return await self._import(work, options, ttl, None)
+
+    async def add_root(
+        self,
+        stream: EntryStream,
+        options: ImportOptions,
+        pin_name: str | None,
+        progress: ProgressState,
+    ) -> EntryAdded:
+        """Store the next root of the stream. If `pin_name` is None, it is only cache."""
+        work = stream.build_root
+        if options.only_hash:
+            return await BlockBuilder(self._env, self._budget, None, options, progress).run(work)
+        async with leased(self._store, all_or_nothing=True) as lease:
+            root = await BlockBuilder(self._env, self._budget, lease, options, progress).run(work)
+            if pin_name is not None:
+                await lease.pin(root.built.cid, name=pin_name, size=root.built.size)
+        self._on_stored.emit(root.built.cid)
+        return root
 
     async def _import(
         self, work: Build, options: ImportOptions, ttl: float | None, progress: ProgressState | None

@@ -10,19 +10,11 @@ from aiohttp import web
 
 from shoal._http.errors import HttpError
 from shoal._http.gateway.host_header import VirtualHost, VirtualHosts
-from shoal._http.headers import has_token
+from shoal._http.headers import has_token, proxy_headers_in
 from shoal._net.host_port import is_loopback, parse_host_port
 from shoal._settings import Settings
 
 _BROWSER_HEADERS = ("Origin", "Sec-Fetch-Site")
-_PROXY_HEADERS = (
-    "Forwarded",
-    "Via",
-    "X-Forwarded-For",
-    "X-Forwarded-Host",
-    "X-Forwarded-Proto",
-    "X-Real-IP",
-)
 
 
 class Access:
@@ -63,7 +55,7 @@ class Access:
             self.require_token(request, "this gateway takes writes only from its owner")
         elif self._exposed:
             self.require_token(request, "this gateway is open to other machines")
-        elif any(name in headers for name in _PROXY_HEADERS):
+        elif proxy_headers_in(request):
             self.require_token(request, "a proxy forwarded this request")
         elif "Authorization" in headers:
             self.require_token(request, "the request has credentials")
