@@ -1,7 +1,8 @@
 """HTTP servers, made to look like Bitswap peers so that one scheduler serves both.
 
 A configured gateway is a peer for as long as the node runs, and may be asked for anything. An HTTP
-provider is a peer only while some session uses it, and is asked only for such a session's blocks.
+provider is a peer only while some session uses it. It is asked only for the blocks of such a
+session, or of another session that has wanted one of the same blocks meanwhile.
 """
 
 import asyncio

@@ -106,7 +106,9 @@ class AutoNat:
         async with asyncio.timeout(REQUEST_SECONDS + DIAL_BACK_SECONDS):
             asker = autonat.decode_request(await stream.read_message(MAX_MESSAGE_BYTES) or b"")
             observed = stream.connection.remote_addr
-            addrs = self._at_ip_of(observed, asker.addrs)
+            # Otherwise a caller through a proxy could have us dial any port of that proxy.
+            is_askers_ip = not stream.connection.may_be_anywhere
+            addrs = self._at_ip_of(observed, asker.addrs) if is_askers_ip else []
             if asker.id != stream.peer:
                 response = Response(ResponseStatus.BAD_REQUEST)
             elif addrs and self._within_limits(observed.ip):

@@ -42,13 +42,15 @@ class Owner(Protocol):
     def ended(self, connection: "Connection", reason: str) -> None: ...
 
 
+def _may_be_anywhere(channel: Channel) -> bool:
+    pipe = channel.pipe if isinstance(channel, FramedChannel) else channel
+    return isinstance(pipe, SecureChannel) and pipe.may_be_anywhere
+
+
 def _locality_of(channel: Channel) -> Locality:
     if channel.circuit:
         return channel.circuit.locality
-    pipe = channel.pipe if isinstance(channel, FramedChannel) else channel
-    if isinstance(pipe, SecureChannel) and pipe.may_be_anywhere:
-        return Locality.INTERNET
-    return channel.remote_addr.locality
+    return Locality.INTERNET if _may_be_anywhere(channel) else channel.remote_addr.locality
 
 
 class Connection:
@@ -92,6 +94,8 @@ class Connection:
         self.circuit, self.relayed = channel.circuit, channel.circuit is not None
         self.punched = punched
         self.locality = _locality_of(channel)
+        self.may_be_anywhere = _may_be_anywhere(channel)
+        """Whether `remote_addr` is that of a proxy or a browser, and so not the peer's own."""
         self.dialled_addrs = [channel.remote_addr] if outbound and not punched else []
         """The address at which we reached the peer, if it can be dialled there again."""
         self.muxer = yamux.Muxer(dialer=outbound)

@@ -16,6 +16,9 @@ from shoal_protocol.formats import multibase
 from shoal_protocol.wire.peer_id import PeerId
 
 MAX_BYTES = 512
+MAX_WEBSOCKET_BYTES = 384
+"""A longer WebSocket address is not used. It must have room to grow: by the IP address that its
+name resolves to, and by a relay's circuit with two peer IDs."""
 DNS_PROTOCOLS = ("dns", "dns4", "dns6", "dnsaddr")
 
 IpAddress = ipaddress.IPv4Address | ipaddress.IPv6Address
@@ -157,7 +160,8 @@ class Multiaddr:
     @cached_property
     def websocket(self) -> WebEndpoint | None:
         """For HOST/tcp/PORT and then /ws, /wss, /tls/ws or /tls/sni/NAME/ws."""
-        return _web_endpoint(self, "ws")
+        is_short = len(bytes(self.without_peer())) <= MAX_WEBSOCKET_BYTES
+        return _web_endpoint(self, "ws") if is_short else None
 
     @cached_property
     def http(self) -> WebEndpoint | None:

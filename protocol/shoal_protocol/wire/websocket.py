@@ -19,7 +19,8 @@ MESSAGE_BYTES = 256 * 1024
 """The most that is sent in one message. Browsers and some proxies hold each message whole."""
 
 _END_OF_HEAD = b"\r\n\r\n"
-_PAGE_OR_PROXY_HEADERS = {b"origin", b"forwarded", b"via", b"x-forwarded-for", b"x-real-ip"}
+_PAGE_OR_PROXY_HEADERS = {b"origin", b"forwarded", b"via", b"x-real-ip"}
+_PROXY_HEADER_PREFIX = b"x-forwarded-"
 _NOT_A_WEBSOCKET = b"This port takes libp2p connections over WebSocket. It is not a gateway.\n"
 
 
@@ -83,7 +84,9 @@ class WebSocket:
             yield b""
 
     def frame(self, parts: Sequence[Buffer]) -> list[bytes]:
-        """The messages that carry these bytes."""
+        """The messages that carry these bytes; none once the peer has closed the WebSocket."""
+        if self.is_closed:
+            return []
         data = b"".join(parts)
         pieces = (data[at : at + MESSAGE_BYTES] for at in range(0, len(data), MESSAGE_BYTES))
         return [self._wire.send(events.BytesMessage(piece)) for piece in pieces]
@@ -109,8 +112,10 @@ class WebSocket:
         if isinstance(event, events.RejectConnection):
             raise ProtocolError(f"it refused the WebSocket with HTTP status {event.status_code}")
         if isinstance(event, events.Request):
-            names = {name for name, _ in event.extra_headers}
-            self.is_page_or_proxy = not names.isdisjoint(_PAGE_OR_PROXY_HEADERS)
+            self.is_page_or_proxy = any(
+                name in _PAGE_OR_PROXY_HEADERS or name.startswith(_PROXY_HEADER_PREFIX)
+                for name, _ in event.extra_headers
+            )
             self._output = self._wire.send(events.AcceptConnection())
         elif not isinstance(event, events.AcceptConnection):
             raise self._refusal("its WebSocket handshake is incomplete")

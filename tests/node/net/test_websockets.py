@@ -13,7 +13,7 @@ from shoal._net import connection_manager, tcp
 from shoal._net.websocket_channel import FRAMES_PER_TURN, WebSocketChannel
 from shoal._settings import Settings
 from shoal.errors import InvalidInput, Unreachable
-from shoal_protocol.wire import Multiaddr
+from shoal_protocol.wire import Multiaddr, autonat
 from shoal_protocol.wire.multiaddr import Locality
 from shoal_protocol.wire.websocket import WebSocket
 from tests.support.blocks import fetch_all, some_blocks
@@ -36,6 +36,20 @@ def port_of(core):
 
 async def connect(core, text):
     return await core.host.connect_address(Multiaddr.parse(text))
+
+
+@pytest.fixture
+def call_with_header(monkeypatch):
+    """Makes every WebSocket that is dialled from then on send this header, as a proxy would."""
+    take_output = WebSocket.take_output
+
+    def add(header):
+        def with_header(websocket):
+            return take_output(websocket).replace(b"\r\nHost:", b"\r\n%b: x\r\nHost:" % header)
+
+        monkeypatch.setattr(WebSocket, "take_output", with_header)
+
+    return add
 
 
 @pytest.mark.parametrize(
@@ -164,23 +178,58 @@ async def test_an_address_that_cannot_be_served_is_refused(make_core, tmp_path):
         (b"User-Agent", Locality.LOOPBACK),
         (b"Origin", Locality.INTERNET),
         (b"X-Forwarded-For", Locality.INTERNET),
+        (b"X-Forwarded-Proto", Locality.INTERNET),
     ],
 )
 async def test_a_page_or_a_proxied_caller_cannot_name_private_addresses(
-    make_core, monkeypatch, header, locality
+    make_core, call_with_header, header, locality
 ):
-    take_output = WebSocket.take_output
-
-    def with_header(websocket):
-        return take_output(websocket).replace(b"\r\nHost:", b"\r\n%b: x\r\nHost:" % header)
-
-    monkeypatch.setattr(WebSocket, "take_output", with_header)
+    call_with_header(header)
     server = await make_core(listen=(WS,))
     caller = await make_core([server])
     await until(lambda: server.host.connections())
     await (connection := server.host.connection(caller.host.id)).wait_identified()
     assert connection.locality == locality
     assert bool(server.host.book.addrs(caller.host.id)) == (locality == Locality.LOOPBACK)
+
+
+@pytest.mark.parametrize(("header", "same_ip"), [(b"User-Agent", True), (b"Via", False)])
+async def test_a_relay_behind_a_proxy_does_not_take_its_callers_for_neighbours(
+    make_core, call_with_header, tmp_path, header, same_ip
+):
+    call_with_header(header)
+    private = {"swarm_key": bytes(32), "hole_punching": False}
+    async with open_relay(tmp_path, Settings(listen=(WS,))) as relay:
+        source = await make_core(relay=(relay.string,), **private)
+        [circuit] = source.host.own_addrs["relayed"]
+        guest = await make_core([str(circuit.with_peer(source.host.id))], listen=(), **private)
+        assert guest.host.connection(source.host.id).circuit.same_ip == same_ip
+
+
+@pytest.mark.parametrize(
+    ("header", "status"),
+    [(b"User-Agent", autonat.ResponseStatus.OK), (b"Via", autonat.ResponseStatus.DIAL_REFUSED)],
+)
+async def test_a_caller_cannot_aim_a_dial_back_at_the_proxy(
+    make_core, call_with_header, monkeypatch, header, status
+):
+    call_with_header(header)
+    # As if loopback were a public address, at which a dial-back is allowed.
+    monkeypatch.setattr(autonat, "at_ip_of", lambda _, addrs, **__: list(addrs))
+    server = await make_core(listen=(WS,), swarm_key=bytes(32))
+    caller = await make_core([server], swarm_key=bytes(32))
+    with caller.host.connection(server.host.id).open_stream(autonat.PROTOCOL) as stream:
+        await stream.write_message(autonat.encode_request(caller.host.id, caller.host.addrs))
+        assert autonat.Response.decode(await stream.read_message(1024)).status == status
+
+
+async def test_an_overlong_address_is_unreachable(make_core, certificate):
+    server = await make_core(listen=(f"{LOOPBACK}/wss",), tls_cert=certificate)
+    text = f"/dns4/{CERTIFIED_NAME}/tcp/{port_of(server)}/wss/http-path/{'a' * 490}"
+    async with dns_server(NAMES) as dns:
+        client = await make_core(dns_servers=(dns.address,))
+        with pytest.raises(Unreachable):
+            await client.host.connect(server.host.id, [Multiaddr.parse(text)])
 
 
 async def test_a_silent_caller_counts_as_a_handshake_until_its_deadline(make_core, monkeypatch):

@@ -43,6 +43,14 @@ def test_websocket_addresses_are_passed_on_by_the_dht_mdns_and_relays():
         assert RelayAddr.of_circuit(relay.circuit) == relay
 
 
+@pytest.mark.parametrize("length", [300, 370, 420, 495])
+def test_a_websocket_address_has_room_for_what_is_added_to_it(length):
+    addr = Multiaddr.parse(f"/ip4/192.0.2.1/tcp/1/ws/http-path/{'a' * length}")
+    assert addr.socket_port or length > 350
+    if addr.socket_port:
+        RelayAddr(PEER, addr, keyless=True).circuit.with_peer(PEER)
+
+
 def opened():
     client, server = WebSocket("example.com"), WebSocket()
     for byte in client.take_output():
@@ -65,6 +73,13 @@ def test_a_frame_of_any_declared_length_is_passed_on_as_it_comes():
     client, _ = opened()
     client.receive(b"\x82\x7f" + (2**60).to_bytes(8) + b"first")
     assert b"".join(client.read()) == b"first"
+
+
+def test_an_answer_to_the_last_bytes_before_a_close_is_dropped():
+    client, _ = opened()
+    client.receive(b"\x82\x04last\x88\x00")
+    assert b"".join(client.read()) == b"last"
+    assert client.frame([b"answer"]) == []
 
 
 def test_a_flood_of_pings_leaves_one_pong_to_send():

@@ -183,7 +183,9 @@ class RelayServer:
         return self._host.direct_connection(peer) if held.connection.closed else held.connection
 
     def _terms(self, told: Connection, other: Connection) -> Terms:
-        same_ip = told.remote_addr.ip == other.remote_addr.ip
+        # All callers through a proxy come from its address, though they are not neighbours.
+        are_own_addrs = not (told.may_be_anywhere or other.may_be_anywhere)
+        same_ip = are_own_addrs and told.remote_addr.ip == other.remote_addr.ip
         return Terms(self._policy.limit, other.locality, same_ip)
 
     @contextmanager
