@@ -57,7 +57,7 @@ class Reader:
                 steps = re.findall(r"^(\w*)\$ (.*)\n((?:(?!\w*\$ ).*\n)*)", block, re.M)
                 for machine, command, expected in steps:
                     on_loopback = re.sub(r" --(listen|http)[ =]\S+", "", command)
-                    on_loopback = re.sub(r" --api \S+", " --api=127.0.0.1:0", on_loopback)
+                    on_loopback = re.sub(r" --api \S+", ' --api "$SHOAL_HTTP"', on_loopback)
                     self.type(machine, self.substitute(on_loopback), expected)
 
     def type(self, machine, command, expected):

@@ -56,6 +56,16 @@ def test_the_benchmark_runs_every_kind_of_contender():
     assert fetch["libtorrent"]["runs"][0]["peak_bytes"] > 0 and add["cp and sync"]["median"] > 0
 
 
+def test_ipfs_is_timed_through_each_daemons_api():
+    results = tiny_bench("rpc")
+    assert [result["title"].split("`")[1] for result in results] == [
+        "ipfs add",
+        "ipfs cat",
+        "ipfs add",
+    ]
+    assert all({"Shoal", "Kubo, defaults"} <= result["contenders"].keys() for result in results)
+
+
 def test_get_is_compared_with_debians_tools_and_says_that_sendme_was_left_out():
     file, tree = tiny_bench("get", "get-tree", "--without-sendme")
     for result in (file, tree):

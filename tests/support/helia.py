@@ -51,6 +51,14 @@ async def verified_fetch(gateway, url):
     return body
 
 
+async def rpc_client(api, source, destination):
+    """What kubo-rpc-client sees as it adds a tree through `api`, pins it and saves it again."""
+    async with _node("rpc-client.js", api, source, destination) as process:
+        report, _ = await process.communicate()
+    assert process.returncode == 0, "kubo-rpc-client failed; its stderr says why"
+    return json.loads(report)
+
+
 async def browser_script():
     """Helia bundled for a web page, as `browser.js` sets it up."""
     async with _node("bundle.js") as process:

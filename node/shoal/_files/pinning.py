@@ -36,16 +36,21 @@ class Pinner:
         *,
         name: str = "",
         ttl: float | None = None,
+        exact: bool = False,
         **fetch: Unpack[FetchOptions],
     ) -> PinRecord:
-        """Fetches what is missing, and returns once all of it is durable."""
+        """Fetches what is missing, and returns once all of it is durable.
+
+        If `exact`, no manifest is followed, and the pin is not named after the path.
+        """
         root, segments, _ = await self._resolver.locate(target, fetch)
         renewing = not segments and await self._store.find_pin(root)
         async with (
             leased(self._store, copying=not renewing) as lease,
             self._resolver.sessions.open(lease=lease, **fetch) as session,
         ):
-            entry = await resolve(session, root, segments)
+            entry = await resolve(session, root, segments, follow_manifests=not exact)
+            entry.name = "" if exact else entry.name
             await fetch_whole(session, entry)
             return await self.keep(lease, entry, name=name, ttl=ttl)
 

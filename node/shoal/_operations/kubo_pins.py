@@ -17,6 +17,7 @@ from shoal.errors import CorruptData, InvalidInput, NotFound
 
 if TYPE_CHECKING:
     from shoal._exchange.session_state import FetchOptions
+    from shoal._files.paths import Target
     from shoal._operations.call import Call
     from shoal._store.interface import PinRecord, Store
     from shoal_protocol import Buffer
@@ -35,11 +36,7 @@ class ExactFetching(Operation[R, Out], network=True, kw_only=True):
         return {"timeout": self.timeout, "local": self.local, "progress": call.progress}
 
     async def cid_of(self, call: "Call[Any]", path: str) -> "Cid":
-        from shoal._files.resolver import resolve_link
-
-        root, segments, _ = await call.core.resolver.locate(path, self.options(call))
-        async with call.core.sessions.open(**self.options(call)) as session:
-            return (await resolve_link(session, root, segments))[0]
+        return await _cid_of(call, path, self.options(call))
 
 
 class PinPaths(ExactFetching["list[Cid]", Never]):
@@ -162,27 +159,30 @@ def check_pin_name(name: str) -> None:
         raise InvalidInput(f"pin name is {size} bytes (max {MAX_PIN_NAME_BYTES} bytes)")
 
 
+async def _cid_of(call: "Call[Any]", target: "Target", fetch: "FetchOptions") -> "Cid":
+    from shoal._files.resolver import resolve_link
+
+    root, segments, _ = await call.core.resolver.locate(target, fetch)
+    async with call.core.sessions.open(**fetch) as session:
+        return (await resolve_link(session, root, segments))[0]
+
+
 async def pin_recursively(
-    call: "Call[Any]", target: "str | Cid", name: str, fetch: "FetchOptions"
+    call: "Call[Any]", target: "Target", name: str, fetch: "FetchOptions"
 ) -> "Cid":
     """This takes the place of a direct pin on the same CID."""
-    from shoal._files.pinning import fetch_whole, leased
+    from shoal._files.paths import ContentPath
 
     core = call.core
-    async with (
-        leased(core.store, copying=True) as lease,
-        core.resolver.open(target, follow_manifests=False, lease=lease, **fetch) as opened,
-    ):
-        session, entry = opened
-        await fetch_whole(session, entry)
-        entry.name = ""  # Or the pin would be named after the path.
-        await core.pinner.keep(lease, entry, name=name)
-    await _remove(core.store, await _direct_pin(core.store, entry.cid))
-    return entry.cid
+    path = ContentPath(*(await core.resolver.locate(target, fetch))[:2])
+    await core.pinner.pin(path, name=name, exact=True, **fetch)
+    cid = await _cid_of(call, path, fetch)  # An older pin may have the other version of it.
+    await _remove(core.store, await _direct_pin(core.store, cid))
+    return cid
 
 
 async def _pin_directly(
-    call: "Call[Any]", target: "str | Cid", name: str, fetch: "FetchOptions"
+    call: "Call[Any]", target: "Target", name: str, fetch: "FetchOptions"
 ) -> "Cid":
     from shoal._files.pinning import leased
     from shoal._files.resolver import resolve_link

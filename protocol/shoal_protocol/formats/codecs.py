@@ -42,7 +42,8 @@ def encode(codec: int, value: Any) -> bytes:
     if codec == DAG_JSON:
         return dagjson.encode(value)
     if codec == DAG_PB:
-        node = dagpb.from_value(dagcbor.canonical(value, str))
+        dagcbor.encode(value)  # This refuses huge numbers, and names that are not UTF-8.
+        node = dagpb.from_value(value)
         data = None if node.data is None else bytes(node.data)
         return dagpb.encode(sorted(node.links, key=lambda link: link.name or b""), data)
     if not isinstance(value, bytes):

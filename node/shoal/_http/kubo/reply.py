@@ -4,6 +4,11 @@ After that, Kubo reports a failure in an HTTP trailer, and ends the answer clean
 command reads the trailer: to IPFS Cluster, a `pin/add` that ends cleanly has succeeded. So any
 other client gets the error as a last line of JSON, where one fits, and then an answer that never
 ends properly, which every HTTP library reports.
+
+Many clients cannot take an answer while they are still uploading. aiohttp closes the files that it
+has yet to send, and `requests` reads nothing, so both sides would wait for ever. So if an upload
+has a stated length, its answer is held back until all of it has come. If it has none, the client
+may be waiting for output, which is then sent at once but may queue up unread.
 """
 
 import asyncio
@@ -25,6 +30,8 @@ from shoal_protocol import Buffer
 _TRAILER = "X-Stream-Error"
 _KUBO_AGENT = "go-ipfs-cmds/"
 _MAX_TRAILER_BYTES = 1024
+_MAX_UNSENT_BYTES = 32 * 1024 * 1024
+"""During an upload. This is the output for about 250,000 files."""
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff"}
 
 JsonObject = Mapping[str, Any]
@@ -50,9 +57,10 @@ class Reply:
     def __init__(self, http: web.BaseRequest, media_type: str) -> None:
         kind = "X-Chunked-Output" if media_type == JSON else "X-Stream-Output"
         self.headers = {**_HEADERS, "Content-Type": media_type, kind: "1", "Trailer": _TRAILER}
-        self._http = http
+        self._http, self._writer = http, cast(StreamWriter, http.writer)
         self._response: web.StreamResponse | None = None
         self._at_line_start = False
+        self._held = bytearray()
         # HTTP/1.0 has no chunks, so only a reset can tell that an answer is cut short.
         self._ends_by_close = http.version < HttpVersion11
 
@@ -73,14 +81,21 @@ class Reply:
                 del piece  # Free it before waiting for the next.
 
     async def write(self, data: Buffer) -> None:
-        if data:
-            await (await self._begin()).write(data)
+        is_uploading = not self._http.content.is_eof()
+        may_hold = self._response is None and len(self._held) < _MAX_UNSENT_BYTES
+        if is_uploading and may_hold and self._http.content_length is not None:
+            self._held += data
+        elif data:
+            await self._begin()
+            transport = self._http.transport
+            may_queue = transport and transport.get_write_buffer_size() < _MAX_UNSENT_BYTES
+            await self._writer.write(data, drain=not (is_uploading and may_queue))
         await asyncio.sleep(0)  # A write to a fast client never waits, so let other work run.
 
     async def finish(self) -> web.StreamResponse:
         response = self._response if self._response is not None else await self._begin()
         if self._ends_by_close:
-            await self._http.writer.drain()
+            await self._writer.drain()
             reset_on_close(self._http.transport, False)
         return response
 
@@ -96,7 +111,7 @@ class Reply:
             reset(self._http.transport)
             return response
         # aiohttp writes no trailers. From here on it adds no framing, and so no last chunk.
-        cast(StreamWriter, self._http.writer).chunked = False
+        self._writer.chunked = False
         if reads_trailer:
             text = "".join(c if c.isprintable() else " " for c in str(error))
             message = text.encode(errors="replace")[:_MAX_TRAILER_BYTES]
@@ -111,4 +126,6 @@ class Reply:
             if self._ends_by_close:
                 reset_on_close(self._http.transport, True)
             await self._response.prepare(self._http)
+            if self._held:
+                await self._writer.write(self._held, drain=False)
         return self._response

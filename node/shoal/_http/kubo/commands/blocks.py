@@ -58,14 +58,13 @@ async def block_put(request: RpcRequest, reply: Reply) -> None:
     else:
         codec = _codec("cid-codec", name)
     code, size = _hash_code(request, "mhtype"), request.number("mhlen")
+    size = None if size == -1 else size
     version = 0 if old_format == "v0" else 1
 
     def to_block(data: bytes) -> Block:
-        digest = multihash.of(data, code)
-        if size not in (None, -1):
-            digest = multihash.of(data, code, size)
-            if len(multihash.split(digest)[1]) != size:
-                raise InvalidInput(f"mhlen is {size}, but the hash function gives another length")
+        digest = multihash.of(data, code, size)
+        if size not in (None, len(multihash.split(digest)[1])):
+            raise InvalidInput(f"mhlen is {size}, but the hash function gives another length")
         if version == 0 and (codec, digest[:2]) != (DAG_PB, b"\x12\x20"):
             raise InvalidInput("only sha2-256 with 32 bytes is allowed with CIDv0")
         return Block(Cid(version, codec, digest), data)
