@@ -91,7 +91,7 @@ class AddPin(Reading[AddPinResult, Never], name="pin/add"):
 
 class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
     """Content may have pins of several kinds. This removes those of one kind: the first of
-    `_REMOVAL_ORDER` that it has."""
+    `_REMOVAL_ORDER` that it has. A request's pin goes only if its wrapper is named."""
 
     cid: str
     """Or a pin's name, or its wrapper. Text that is a CID is never taken for a name."""
@@ -112,10 +112,17 @@ class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
                 f"`shoal copies set {root} 0` withdraws all its copies, and "
                 "`shoal copies retire` moves all that are here to other machines."
             )
-        removed = [await store.unpin(pin.cid) for pin in matching if _kind_of(pin) == kind]
+        matching = [pin for pin in matching if _kind_of(pin) == kind]
+        if kind == "request" and str(matching[0].cid) != self.cid.strip():
+            # Or a repeated `pin rm` would take content from the service's clients.
+            requests = format_count(len(matching), "request")
+            raise InvalidInput(
+                f"{root} is not pinned by you: it is kept for {requests} to the pinning service. "
+                f"To drop one all the same, name its wrapper: `shoal pin rm {matching[0].cid}`."
+            )
+        removed = [await store.unpin(pin.cid) for pin in matching]
         if kind == "request":
-            requests = format_count(len(removed), "request")
-            call.warnings.append(f"the pinning service now reports {requests} for it as failed.")
+            call.warnings.append("if its request was pinned, the pinning service now says failed.")
         await _warn_of_the_rest(call, root)
         return _describe(removed[0])
 

@@ -9,7 +9,7 @@ import pytest
 from shoal._operations.runner import Runner
 from shoal._operations.storage import RemovePin
 from shoal._pin_service import queue
-from shoal.errors import NoSpace
+from shoal.errors import InvalidInput, NoSpace
 from shoal_protocol.formats import RAW, Cid
 from shoal_protocol.wire import PrivateKey
 from tests.support import foreign
@@ -62,7 +62,10 @@ async def test_removing_a_request_leaves_every_other_pin(pins):
 async def test_a_request_whose_pin_the_user_removed_has_failed(serve, restart):
     pins = PinClient(await serve(disk=True))
     made = await pins.pinned(b"data")
-    await Runner(pins.core, None).perform(RemovePin(made["pin"]["cid"]))
+    runner, [pin] = Runner(pins.core, None), await pins.core.store.pins()
+    with pytest.raises(InvalidInput, match=f"not pinned by you.* `shoal pin rm {pin.cid}`"):
+        await runner.perform(RemovePin(made["pin"]["cid"]))
+    await runner.perform(RemovePin(str(pin.cid)))
     assert await pins.statuses() == {made["requestid"]: "failed"}
     pins = await restart(pins)
     assert "removed on the node" in (await pins.until(made, "failed"))["info"]["status_details"]

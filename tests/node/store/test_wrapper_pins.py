@@ -80,9 +80,9 @@ async def test_each_kind_is_listed_and_removed_by_itself(tmp_path):
     assert [(row[0], row[3]) for row in rows] == [(CID, kind) for kind in kinds]
     async with shoal.Node(tmp_path, listen=[]) as node:
         for text, warning in [
-            ("b", "1 request for it as failed|you have also pinned it"),
+            (str(SECOND), "now says failed|you have also pinned it"),
             (CID, "a request to the pinning service keeps them"),
-            (str(FIRST), "1 request for it as failed|also has a direct pin"),
+            (str(FIRST), "now says failed|also has a direct pin"),
         ]:
             with pytest.warns(shoal.errors.ShoalWarning, match=warning):
                 await node.unpin(text)
