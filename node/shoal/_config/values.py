@@ -116,5 +116,5 @@ def _text(name: str, value: object) -> str:
         relay_string.decode(text)
         text = text if text.startswith("/") else tidy(text)
     elif name in ("http", "control", "api") and text:  # Empty leaves a `Node` without that port.
-        parse_host_port(text)
+        parse_host_port(text, example_port=5001 if name == "api" else 9000)
     return str(text)

@@ -6,10 +6,10 @@ from functools import lru_cache
 from shoal.errors import InvalidInput
 
 
-def parse_host_port(address: str) -> tuple[str, int]:
+def parse_host_port(address: str, example_port: int = 9000) -> tuple[str, int]:
     host, port = split_host(address)
     if not (host and port.isascii() and port.isdigit() and len(port) <= 5 and int(port) < 2**16):
-        raise InvalidInput(f"{address!r} is not HOST:PORT. Write it like 127.0.0.1:9000.")
+        raise InvalidInput(f"{address!r} is not HOST:PORT. Write it like 127.0.0.1:{example_port}.")
     return host, int(port)
 
 

@@ -6,12 +6,14 @@ those, so they are neither listed nor removed here.
 Some errors are in Kubo's very words, because IPFS Cluster and other programs match on them.
 """
 
+import logging
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import aclosing, suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, Never
 
 from shoal._defaults import TIMEOUT_SECONDS
 from shoal._operations.operation import Operation
+from shoal._operations.storage import unpinned_version_warning
 from shoal._operations.types import Out, R
 from shoal.errors import CorruptData, InvalidInput, NotFound
 
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     from shoal._store.interface import PinRecord, Store
     from shoal_protocol import Buffer
     from shoal_protocol.formats import Cid
+
+log = logging.getLogger("shoal.pins")
 
 MAX_PIN_NAME_BYTES = 255
 PIN_TYPES = ("direct", "indirect", "recursive", "all")
@@ -221,9 +225,15 @@ async def _direct_pin(store: "Store", cid: "Cid") -> "PinRecord | None":
 
 async def _remove(store: "Store", pin: "PinRecord | None") -> bool:
     """False if there is no pin, or another request has just removed it."""
-    with suppress(NotFound):
-        return pin is not None and bool(await store.unpin(pin.cid))
-    return False
+    if pin is None:
+        return False
+    try:
+        await store.unpin(pin.cid)
+    except NotFound:
+        return False
+    if pin.automatic:  # The API has no way to warn its caller.
+        log.warning("unpinned through the RPC API: %s", unpinned_version_warning(pin))
+    return True
 
 
 async def _own_pins(store: "Store") -> AsyncGenerator[list[TypedPin], None]:

@@ -123,6 +123,8 @@ class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
         removed = [await store.unpin(pin.cid) for pin in matching]
         if kind == "request":
             call.warnings.append("if its request was pinned, the pinning service now says failed.")
+        if removed[0].automatic:
+            call.warnings.append(unpinned_version_warning(removed[0]))
         await _warn_of_the_rest(call, root)
         return _describe(removed[0])
 
@@ -148,6 +150,13 @@ _WHY_IT_STAYS = {
     "request": "its blocks stay, since a request to the pinning service keeps them.",
     "copy": "its blocks stay, since this machine holds a copy for the swarm.",
 }
+
+
+def unpinned_version_warning(pin: "PinRecord") -> str:
+    return (
+        f"{pin.cid} is a version of {pin.name!r}. It is still listed, but this node may now drop "
+        f"its content. `shoal pin add {pin.cid}` keeps it."
+    )
 
 
 def _kind_of(pin: "PinRecord") -> str:

@@ -125,7 +125,7 @@ class WebSocket:
         if not self._wire.client:
             self._output = (
                 b"HTTP/1.1 426 Upgrade Required\r\nUpgrade: websocket\r\n"
-                b"Sec-WebSocket-Version: 13\r\nConnection: close\r\n"
+                b"Sec-WebSocket-Version: 13\r\nConnection: close\r\nContent-Type: text/plain\r\n"
                 b"Content-Length: %d\r\n\r\n%b" % (len(_NOT_A_WEBSOCKET), _NOT_A_WEBSOCKET)
             )
         return ProtocolError(cause)

@@ -1,7 +1,10 @@
+import aiohttp
 import pytest
 
 import shoal
+from shoal._store.disk import tokens
 from shoal.errors import InvalidInput
+from tests.support import command
 
 BROWSER = {"User-Agent": "Mozilla/5.0"}
 
@@ -70,5 +73,28 @@ async def test_the_api_is_off_unless_it_is_asked_for(tmp_path):
     async with shoal.Node(tmp_path, api="127.0.0.1:0") as node:
         assert node.api.startswith("http://127.0.0.1:")
         assert (tmp_path / "api.token").stat().st_mode & 0o777 == 0o600
-    with pytest.raises(InvalidInput, match=r"bad api .* is not HOST:PORT"):
+    with pytest.raises(InvalidInput, match=r"bad api .* is not HOST:PORT. .*:5001"):
         await shoal.Node(tmp_path, api="/ip4/127.0.0.1/tcp/5001").start()
+
+
+async def test_a_call_to_the_wrong_port_is_told_of_the_right_one(tmp_path):
+    async with (
+        shoal.Node(tmp_path, http="127.0.0.1:0", api="127.0.0.1:0") as node,
+        aiohttp.ClientSession(headers={"Authorization": "Bearer the-other-token"}) as client,
+    ):
+        async with client.post(f"{node.http}/api/v0/version") as answer:
+            assert answer.content_type == "text/plain" and "--api" in await answer.text()
+        async with client.get(f"{node.api}/pins") as answer:
+            assert "gateway's port" in (await answer.json())["error"]["details"]
+
+
+async def test_a_token_is_never_taken_for_an_option(tmp_path, monkeypatch):
+    drawn = iter(["-first", "second"])
+    monkeypatch.setattr(tokens.secrets, "token_urlsafe", lambda _: next(drawn))
+    assert tokens.load_or_create_token(tmp_path / "token") == "second"
+
+
+def test_a_new_repo_in_kubos_folder_says_so_once(tmp_path):
+    (tmp_path / "datastore_spec").write_text("{}")
+    assert "is a Kubo repo" in command.shoal(tmp_path, "pin", "ls").err
+    assert "Kubo" not in command.shoal(tmp_path, "pin", "ls").err

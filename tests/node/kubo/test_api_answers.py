@@ -9,11 +9,13 @@ from http.client import HTTPConnection
 import aiohttp
 import pytest
 
+import shoal
 from shoal._files.importing import entry_stream
 from shoal._files.importing.options import ImportOptions
 from shoal._files.pinning import leased
 from shoal._http.kubo.commands import ENDPOINTS, pins
 from shoal._store.wrapper_pins import copy_pin_of, request_pin_of
+from shoal.errors import ShoalWarning
 from shoal_protocol.formats import Block, Cid, dagpb, unixfs
 from shoal_protocol.formats.cid import DAG_PB
 from tests.support.nodes import address, until
@@ -184,3 +186,15 @@ async def test_many_arguments_fit_and_a_long_listing_is_one_document(api):
     await api.lines("pin/add?" + "&".join(f"arg={line['Key']}" for line in lines))
     listed = json.loads((await api.post("pin/ls")).body)["Keys"]
     assert listed.keys() == {line["Key"] for line in lines}
+
+
+async def test_unpinning_a_published_version_warns(tmp_path, caplog):
+    (file := tmp_path / "data").write_text("first")
+    async with shoal.Node(tmp_path / "repo", api="127.0.0.1:0") as node:
+        first = (await node.publish(file)).cid
+        file.write_text("second one")
+        second = (await node.publish(file)).cid
+        with pytest.warns(ShoalWarning, match="is a version of 'data'"):
+            await node.unpin(first)
+        async with aiohttp.request("POST", f"{node.api}/api/v0/pin/rm?arg={second}") as answer:
+            assert answer.status == 200 and f"{second} is a version of 'data'" in caplog.text

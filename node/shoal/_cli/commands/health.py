@@ -39,6 +39,7 @@ def status() -> None:
         shown |= {
             "daemon": f"up for {format_duration(node['uptime'])}",
             "gateway": node["http"],
+            "RPC API": node.get("api"),
             "swarm": "private" if node["private"] else "public" if node["public"] else "open",
             "members": node.get("exclusion") or node.get("members"),
             **_paths(node),

@@ -82,9 +82,21 @@ class Gateway(Listener):
         if request.method == "PUT" and route.startswith("/routing/v1/"):
             self._access.check_write(request)
             return await answer(request, RoutingRequest(self._limit, request).serve(), as_text)
+        if request.method == "POST" and route.startswith("/api/v0/"):
+            return await answer(request, _refuse_rpc_call(), as_text)
         if request.method == "CONNECT":
             # For a browser that has the gateway as its proxy. Nothing is dialled: what follows on
             # this connection is answered here, like any other request.
             return web.Response()
         require_method(request, "GET", "HEAD", "OPTIONS")
         return web.Response(status=204, headers=_PREFLIGHT)
+
+
+async def _refuse_rpc_call() -> web.StreamResponse:
+    """Kubo's clients show an error only if it is plain text, or in Kubo's own form."""
+    raise HttpError(
+        405,
+        "this is Shoal's gateway. Kubo's RPC API has a port of its own: start the daemon with "
+        "--api 127.0.0.1:5001, and call that.",
+        {"Allow": "GET, HEAD, OPTIONS"},
+    )

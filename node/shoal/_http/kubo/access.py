@@ -27,12 +27,12 @@ class ApiAccess:
         _refuse_web_pages(request)
         if has_token(request, self._token):
             return
+        if "Authorization" in request.headers:
+            raise _token_needed("the request's credentials are wrong")
         if self._exposed:
             raise _token_needed("this API is open to other machines")
         if proxy_headers_in(request) and not _is_forwarded_from_here(request):
             raise _token_needed("a proxy forwarded this request")
-        if "Authorization" in request.headers:
-            raise _token_needed("the request has credentials")
         # Somebody else's DNS may have pointed the name at loopback.
         authority = request.headers.get("Host")
         if authority is not None and not self._hosts.find(authority).known:
@@ -76,7 +76,7 @@ def _origin_of(url: str) -> str:
 def _token_needed(reason: str) -> HttpError:
     return HttpError(
         401,
-        f"{reason}, so the token in the repo's {API_TOKEN_FILE} is needed. Send "
+        f"{reason}. The API takes the token in the repo's {API_TOKEN_FILE}: send "
         "`Authorization: Bearer TOKEN`, or give `ipfs` the flag --api-auth bearer:TOKEN.",
         {"WWW-Authenticate": 'Bearer realm="shoal api"'},
     )

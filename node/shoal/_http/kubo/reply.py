@@ -64,6 +64,10 @@ class Reply:
         # HTTP/1.0 has no chunks, so only a reset can tell that an answer is cut short.
         self._ends_by_close = http.version < HttpVersion11
 
+    @property
+    def has_begun(self) -> bool:
+        return self._response is not None and self._response.prepared
+
     def send(self, value: JsonObject) -> None:
         """The whole answer, where that is one object."""
         headers = {**_HEADERS, "Content-Type": JSON}
@@ -101,7 +105,7 @@ class Reply:
 
     async def fail(self, error: ShoalError) -> web.StreamResponse:
         response = self._response
-        if response is None or not response.prepared:
+        if response is None or not self.has_begun:
             return error_response(error)
         response.force_close()
         reads_trailer = self._http.headers.get("User-Agent", "").startswith(_KUBO_AGENT)

@@ -9,6 +9,7 @@ from aiohttp import web
 
 from shoal._config.load import API_TOKEN_FILE
 from shoal._http.errors import HttpError
+from shoal._http.gateway.pinning_api import as_failure
 from shoal._http.kubo.access import ApiAccess
 from shoal._http.kubo.commands import ENDPOINTS
 from shoal._http.kubo.endpoint import Endpoint
@@ -68,7 +69,9 @@ class KuboApi(Listener):
         allowed = {"Allow": "OPTIONS, POST"}
         if http.method == "OPTIONS":  # With no CORS header, so a browser goes no further.
             return web.Response(status=204, headers=allowed)
-        if http.method != "POST" and http.path.startswith(PREFIX):
+        if not http.path.startswith(PREFIX):
+            return _wrong_port(http.path)
+        if http.method != "POST":
             raise HttpError(405, f"this API takes POST, not {http.method}.", allowed)
         self._access.check(http)
         endpoint, arguments = _find_endpoint(http.path)
@@ -77,11 +80,13 @@ class KuboApi(Listener):
         reply = Reply(http, endpoint.media_type)
         try:
             await _run(endpoint, request, reply)
-        except FormatError as error:
-            return await reply.fail(InvalidInput(str(error)))
-        except ShoalError as error:
-            log.debug("the API failed %r: %s", http.path[:200], error)
-            return await reply.fail(error)
+        except (FormatError, ShoalError) as error:
+            # Some clients lose the cause of a late failure, so the log must have it.
+            level = logging.WARNING if reply.has_begun else logging.DEBUG
+            log.log(level, "the call %r failed: %s", http.path[:200], error)
+            return await reply.fail(
+                error if isinstance(error, ShoalError) else InvalidInput(str(error))
+            )
         return await reply.finish()
 
 
@@ -110,10 +115,17 @@ async def _run(endpoint: Endpoint[Any], request: RpcRequest, reply: Reply) -> No
         timer.cancel()
 
 
+def _wrong_port(path: str) -> web.Response:
+    message = (
+        f"this port of Shoal serves only Kubo's RPC API, under {PREFIX}. "
+        "Content and the pinning service are on the gateway's port."
+    )
+    form = as_failure if path.startswith("/pins") else error_response
+    return form(HttpError(404, message))
+
+
 def _find_endpoint(path: str) -> tuple[Endpoint[Any], list[str]]:
     """Also gives the arguments in the path, for the old form /api/v0/cat/CID."""
-    if not path.startswith(PREFIX):
-        raise HttpError(404, f"this port of Shoal serves only Kubo's RPC API, under {PREFIX}.")
     command = path.removeprefix(PREFIX).rstrip("/")
     if command in ENDPOINTS:
         return ENDPOINTS[command], []

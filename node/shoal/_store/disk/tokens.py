@@ -15,6 +15,7 @@ def load_or_create_token(path: Path) -> str:
     if path.exists() and (token := path.read_text(errors="replace").strip()):
         path.chmod(0o600)
         return token
-    token = secrets.token_urlsafe(32)
+    while (token := secrets.token_urlsafe(32)).startswith("-"):
+        pass  # A command that is given such a token would take it for an option.
     replace_file(path, f"{token}\n".encode())
     return token

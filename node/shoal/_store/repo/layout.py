@@ -5,6 +5,7 @@ truncates and deletes any file that has one of its names (repo_files.py lists th
 checked before anything is written.
 """
 
+import logging
 import os
 import re
 from pathlib import Path
@@ -15,6 +16,8 @@ from shoal._store.repo_files import FOLDERS, NAMES, REPO_MARK, STORE_FILES
 from shoal.errors import InvalidInput, ShoalError
 from shoal_protocol import FormatError
 from shoal_protocol.wire import PrivateKey
+
+log = logging.getLogger("shoal.store")
 
 FORMAT = 1
 FORMAT_LINE = b"shoal repo %d\n" % FORMAT
@@ -42,6 +45,16 @@ def check(folder: Path) -> None:
             f"{folder} is not a Shoal repo, and a new one would overwrite what it holds as "
             f"{', '.join(taken)}. Nothing was changed. Name a new or an empty folder as the repo. "
             f'If this is a repo that has lost {marker}, write "shoal repo {FORMAT}" to that file.'
+        )
+
+
+def warn_if_kubos(folder: Path) -> None:
+    """For a folder that is about to become a repo."""
+    if (folder / "datastore_spec").is_file():
+        log.warning(
+            "%s is a Kubo repo, which Shoal cannot read. Kubo's content is untouched, and a new, "
+            "empty Shoal repo now shares the folder.",
+            folder,
         )
 
 

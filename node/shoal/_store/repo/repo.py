@@ -141,6 +141,7 @@ def _prepare(folder: Path, env: Environment, disk: Disk) -> PrivateKey:
         ownership.make_folder(folder / name)
     key = _identity(folder / "identity.key", env, disk)
     if is_new:
+        layout.warn_if_kubos(folder)
         replace_file(folder / REPO_MARK, layout.FORMAT_LINE, disk)
         with suppress(PermissionError):
             disk.sync_path(folder.parent)

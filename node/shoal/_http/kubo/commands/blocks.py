@@ -1,4 +1,4 @@
-"""block/{get,put,stat} and dag/{get,put,import,export}."""
+"""block/{get,put,stat} and dag/{get,put,resolve,import,export}."""
 
 from collections.abc import AsyncGenerator, Callable, Container
 from contextlib import aclosing
@@ -7,6 +7,7 @@ from dataclasses import replace
 from shoal._files.car import export_car
 from shoal._files.failures import dag_errors
 from shoal._http.kubo.endpoint import Endpoints
+from shoal._http.kubo.notation import spell_name
 from shoal._http.kubo.reply import JsonObject, Reply
 from shoal._http.kubo.request import RpcRequest, unsupported_option
 from shoal._http.request_body import Pieces
@@ -124,6 +125,13 @@ async def dag_get(request: RpcRequest, reply: Reply) -> None:
     with dag_errors(cid):
         value, _ = descend(value, remainder)
     await reply.write(await offload(codecs.encode, codec, value))
+
+
+@endpoints.add("dag/resolve", "ref", from_stdin=True)
+async def dag_resolve(request: RpcRequest, reply: Reply) -> None:
+    async with request.open_link(request.arguments[0]) as (_, cid, remainder):
+        inside = "".join(f"/{spell_name(segment)}" for segment in remainder)
+        reply.send({"Cid": _link(cid), "RemPath": inside})
 
 
 @endpoints.add(
