@@ -21,22 +21,38 @@ PART_READ_BYTES = 256 * 1024
 _PARAMETER = re.compile(r';\s*([\w*-]+)\s*=\s*(?:"((?:\\\\|\\"(?=[^"]*")|[^"])*+)"|([^;\s]*))')
 # Browsers and curl escape by percent, and only these three. Other clients use a backslash.
 _ESCAPE = re.compile(r'%22|%0D|%0A|\\["\\]')
+_BACKSLASH_ESCAPE = re.compile(r'\\["\\]')
 
 Pieces = AsyncGenerator[bytes, None]
 
 
 class FormPart(NamedTuple):
-    name: str
-    filename: str
+    disposition: str
     media_type: str | None
     pieces: Pieces
     """To be read to its end before the next part is asked for."""
+
+    @property
+    def name(self) -> str:
+        return _parameters(self.disposition).get("name", "")
+
+    @property
+    def filename(self) -> str:
+        return filename_in(self.disposition)
 
 
 class RequestBody:
     """To be read once, as `pieces`, `files` or `parts`."""
 
-    def __init__(self, request: web.BaseRequest, limit: int, idle_seconds: float) -> None:
+    def __init__(
+        self,
+        request: web.BaseRequest,
+        limit: int,
+        idle_seconds: float,
+        outcome: str = "Nothing was kept.",
+    ) -> None:
+        """`outcome` ends the message of an error in the body."""
+        self._outcome = outcome
         self._request = request
         self._limit = limit
         self._idle_seconds = idle_seconds
@@ -61,13 +77,15 @@ class RequestBody:
                 raise InvalidInput(
                     "a part is itself multipart. Send each file as a part of its own."
                 )
+            if self._request.content.at_eof():  # aiohttp takes the end for that of the headers.
+                raise InvalidInput(f"the body is cut short in a part's headers. {self._outcome}")
+            await asyncio.sleep(0)  # Parts that have arrived already are read without waiting.
             encoding = part.headers.get("Content-Transfer-Encoding", "binary")
             if encoding.lower() not in ("binary", "8bit", "7bit"):
                 raise InvalidInput(f"a part is encoded as {encoding[:40]!r}. Send its plain bytes.")
             pieces = self._pieces_of(part)
             disposition = part.headers.get("Content-Disposition", "")
-            name, filename = _parameters(disposition).get("name", ""), filename_in(disposition)
-            yield FormPart(name, filename, part.headers.get("Content-Type"), pieces)
+            yield FormPart(disposition, part.headers.get("Content-Type"), pieces)
             async for _ in pieces:
                 pass
 
@@ -86,7 +104,7 @@ class RequestBody:
             )
         if request.version < HttpVersion11 and request.content_length is None:
             # aiohttp takes such a body for empty, whatever follows the headers.
-            raise HttpError(411, "an HTTP/1.0 body needs a Content-Length. Nothing was kept.")
+            raise HttpError(411, f"an HTTP/1.0 body needs a Content-Length. {self._outcome}")
         if "Content-Range" in request.headers:
             raise InvalidInput(
                 "an upload cannot be resumed or sent in parts. Send all of it, without "
@@ -102,9 +120,9 @@ class RequestBody:
                 result = await read
         except TimeoutError:
             idle = format_duration(self._idle_seconds)
-            raise HttpError(408, f"the body stopped for {idle}. Nothing was kept.") from None
+            raise HttpError(408, f"the body stopped for {idle}. {self._outcome}") from None
         except ConnectionError:
-            raise InvalidInput("the body was cut short. Nothing was kept.") from None
+            raise InvalidInput(f"the body was cut short. {self._outcome}") from None
         # aiohttp's multipart reader has no error of its own, and raises all of these.
         except (
             web.RequestPayloadError,
@@ -114,7 +132,7 @@ class RequestBody:
             AssertionError,
         ) as error:
             raise InvalidInput(
-                f"the body is malformed or cut short ({str(error)[:200]}). Nothing was kept."
+                f"the body is malformed or cut short ({str(error)[:200]}). {self._outcome}"
             ) from None
         self._check_size(self._request.content.total_bytes)
         return result
@@ -125,12 +143,13 @@ class RequestBody:
             raise HttpError(413, f"the body is larger than this node's limit of {limit}.")
 
 
-def filename_in(disposition: str) -> str:
+def filename_in(disposition: str, *, percent_escapes: bool = True) -> str:
     """aiohttp's own reading drops backslashes and leading slashes, and warns of bad input."""
     parameters = _parameters(disposition)
     if (exact := parameters.get("filename*", "")).lower().startswith("utf-8'"):
         return unquote(exact.split("'", 2)[-1], errors="surrogateescape")
-    return _ESCAPE.sub(lambda match: unquote(match[0])[-1], parameters.get("filename", ""))
+    escape = _ESCAPE if percent_escapes else _BACKSLASH_ESCAPE
+    return escape.sub(lambda match: unquote(match[0])[-1], parameters.get("filename", ""))
 
 
 def _parameters(disposition: str) -> dict[str, str]:

@@ -63,8 +63,9 @@ def _count(text: str) -> int:
 
 async def _parts(body: RequestBody) -> AsyncGenerator[Part, None]:
     async with aclosing(body.files()) as files:
-        async for _, name, stated_type, pieces in files:
-            yield Part(name, pieces, _media_type(stated_type, name))
+        async for file in files:
+            name = file.filename
+            yield Part(name, file.pieces, _media_type(file.media_type, name))
 
 
 def _media_type(stated: str | None, name: str) -> str:

@@ -1,7 +1,8 @@
 """Pins as Kubo's RPC API sees them: recursive, direct or indirect, and on exactly the CID named.
 
 No manifest is followed. The pins of the swarm's copies and of the pinning service belong to
-those, so they are neither listed nor removed here.
+those, so they are neither listed nor removed here. Nor is a pin that expires: a client that found
+it would not pin the content, and would later lose it. A recursive pin hides a direct one.
 
 Some errors are in Kubo's very words, because IPFS Cluster and other programs match on them.
 """
@@ -68,7 +69,8 @@ class UnpinPaths(ExactFetching["list[Cid]", Never]):
             whole = await _recursive_pin(store, cid)
             if whole and not self.recursive:
                 raise InvalidInput(f"{cid} is pinned recursively")
-            if not await _remove(store, whole or await _direct_pin(store, cid)):
+            removed = [await _remove(store, pin) for pin in (await _direct_pin(store, cid), whole)]
+            if not any(removed):
                 raise NotFound("not pinned or pinned indirectly")
             unpinned.append(cid)
         return unpinned
@@ -176,11 +178,13 @@ async def pin_recursively(
 ) -> "Cid":
     """This takes the place of a direct pin on the same CID."""
     from shoal._files.paths import ContentPath
+    from shoal._store.wrapper_pins import RESERVED, is_wrapper
 
     core = call.core
     path = ContentPath(*(await core.resolver.locate(target, fetch))[:2])
+    if is_wrapper(cid := await _cid_of(call, path, fetch)):
+        raise InvalidInput(f"cannot pin {cid}: {RESERVED}.")
     await core.pinner.pin(path, name=name, exact=True, **fetch)
-    cid = await _cid_of(call, path, fetch)  # An older pin may have the other version of it.
     await _remove(core.store, await _direct_pin(core.store, cid))
     return cid
 
@@ -208,11 +212,11 @@ async def _pin_directly(
 
 
 async def _recursive_pin(store: "Store", cid: "Cid") -> "PinRecord | None":
-    """Not the pin that merely keeps this CID as a manifest, nor one on a wrapper."""
+    """Not one that expires, is on a wrapper, or merely keeps this CID as a manifest."""
     from shoal._store.wrapper_pins import is_wrapper
 
     pin = None if is_wrapper(cid) else await store.find_pin(cid)
-    return pin if pin and pin.cid.v1() == cid.v1() else None
+    return pin if pin and pin.cid.v1() == cid.v1() and pin.expires is None else None
 
 
 async def _direct_pin(store: "Store", cid: "Cid") -> "PinRecord | None":
@@ -228,7 +232,7 @@ async def _remove(store: "Store", pin: "PinRecord | None") -> bool:
     if pin is None:
         return False
     try:
-        await store.unpin(pin.cid)
+        await store.unpin(pin.cid, exact=True)
     except NotFound:
         return False
     if pin.automatic:  # The API has no way to warn its caller.
@@ -240,8 +244,13 @@ async def _own_pins(store: "Store") -> AsyncGenerator[list[TypedPin], None]:
     from shoal._store.wrapper_pins import target_of
 
     async for page in store.pin_pages():
-        targets = ((target_of(pin.cid), pin.name) for pin in page)
-        yield [TypedPin(t.content, t.kind, name) for t, name in targets if t.kind in PIN_TYPES]
+        listed = []
+        for pin in page:
+            kind, cid, _ = target_of(pin.cid)
+            is_hidden = kind == "direct" and await _recursive_pin(store, cid)
+            if kind in PIN_TYPES and pin.expires is None and not is_hidden:
+                listed.append(TypedPin(cid, kind, pin.name))
+        yield listed
 
 
 async def _blocks_under(

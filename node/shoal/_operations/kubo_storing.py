@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Never
 
 from shoal._operations.kubo_pins import ExactFetching, check_pin_name, pin_recursively
 from shoal._operations.operation import Operation
-from shoal.errors import InvalidInput
+from shoal.errors import InvalidInput, ShoalError
 
 if TYPE_CHECKING:
     from shoal._files.importing.car_importer import ImportedCar
@@ -45,14 +45,20 @@ class AddEntries(Operation[None, "EntryAdded | EntryProgress"]):
         if not await stream.has_root():
             raise InvalidInput("expected a file argument")
         pin_name = self.pin_name if self.pin else None
-        while await stream.has_root():
-            await call.emit(
-                await call.core.importer.add_root(stream, options, pin_name, call.progress)
-            )
+        pinned = 0
+        try:
+            while await stream.has_root():
+                root = await call.core.importer.add_root(stream, options, pin_name, call.progress)
+                pinned += self.pin and not self.only_hash
+                await call.emit(root)
+        except ShoalError as error:
+            if pinned:  # The client may never see their lines.
+                error.args = (f"{error} Top-level entries before it that stay pinned: {pinned}.",)
+            raise
 
 
-class PutBlocks(ExactFetching[None, "list[tuple[Cid, int]]"]):
-    """Streams each block's CID and size, in batches, once it is stored or, with `pin`, pinned.
+class PutBlocks(ExactFetching[None, "tuple[Cid, int]"]):
+    """Streams each block's CID and size, once it is stored or, with `pin`, pinned.
 
     Without `pin` the blocks are cache. With it, what they link to is fetched and kept too.
     """
@@ -60,41 +66,34 @@ class PutBlocks(ExactFetching[None, "list[tuple[Cid, int]]"]):
     blocks: "AsyncIterable[Block]"
     pin: bool = False
 
-    async def run(self, call: "Call[list[tuple[Cid, int]]]") -> None:
+    async def run(self, call: "Call[tuple[Cid, int]]") -> None:
         from shoal._files.pinning import leased
+        from shoal._files.streams import Pipeline
 
         core, last = call.core, None
         to_pin: list[tuple[Cid, int]] = []
+
+        async def store(block: "Block") -> None:
+            await lease.put([block])
+            core.exchange.recheck()
+            call.progress.done_bytes += len(block.data)
+            if not self.pin:
+                await call.emit((block.cid, len(block.data)))
+            elif len(to_pin) < MAX_PINNED_BLOCKS:
+                to_pin.append((block.cid, len(block.data)))
+            else:
+                raise InvalidInput(f"one request may pin {MAX_PINNED_BLOCKS:,} blocks.")
+
         async with leased(core.store) as lease:
-            async for batch in _batches(self.blocks):
-                await lease.put(batch)
-                core.exchange.recheck()
-                stored = [(cid, len(data)) for cid, data in batch]
-                call.progress.done_bytes += sum(size for _, size in stored)
-                last = batch[-1].cid
-                if not self.pin:
-                    await call.emit(stored)
-                elif len(to_pin := to_pin + stored) > MAX_PINNED_BLOCKS:
-                    raise InvalidInput(f"one request may pin {MAX_PINNED_BLOCKS:,} blocks.")
+            async with Pipeline() as writes:
+                async for block in self.blocks:
+                    await writes.start(store, block)
+                    last = block.cid
             for cid, size in to_pin:
                 await pin_recursively(call, cid, "", self.options(call))
-                await call.emit([(cid, size)])
+                await call.emit((cid, size))
         if last is not None:  # A DAG is sent children first, so this is its root.
             core.routing.announce(last)
-
-
-async def _batches(blocks: "AsyncIterable[Block]") -> "AsyncIterator[list[Block]]":
-    from shoal._files.streams import BATCH_BLOCKS, BATCH_BYTES
-
-    batch, size = [], 0
-    async for block in blocks:
-        batch.append(block)
-        size += len(block.data)
-        if size >= BATCH_BYTES or len(batch) == BATCH_BLOCKS:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
 
 
 class ImportCars(Operation["ImportedCar", Never]):

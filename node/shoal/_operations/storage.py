@@ -120,7 +120,7 @@ class RemovePin(Operation[PinInfo, Never], name="pin/rm"):
                 f"{root} is not pinned by you: it is kept for {requests} to the pinning service. "
                 f"To drop one all the same, name its wrapper: `shoal pin rm {matching[0].cid}`."
             )
-        removed = [await store.unpin(pin.cid) for pin in matching]
+        removed = [await store.unpin(pin.cid, exact=True) for pin in matching]
         if kind == "request":
             call.warnings.append("if its request was pinned, the pinning service now says failed.")
         if removed[0].automatic:

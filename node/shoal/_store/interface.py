@@ -190,8 +190,11 @@ class Store(Protocol):
     async def pins_depending_on(self, path: bytes) -> list[PinRecord]:
         """The pins with a block whose only copy is in place, in this file or folder."""
 
-    async def unpin(self, root: Cid) -> PinRecord:
-        """Remove the pin that `find_pin` gives. Raises NotFound if there is none."""
+    async def unpin(self, root: Cid, *, exact: bool = False) -> PinRecord:
+        """Remove the pin that `find_pin` gives or, if `exact`, only one on `root` itself.
+
+        Raises NotFound if there is none.
+        """
 
     async def unpin_if_automatic(self, root: Cid) -> None:
         """The test and the removal are one step, so a pin that the user makes meanwhile stays."""

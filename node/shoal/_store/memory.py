@@ -79,8 +79,9 @@ class MemoryStore:
     async def pins_depending_on(self, path: bytes) -> list[PinRecord]:
         return []  # It copies what is added in place.
 
-    async def unpin(self, root: Cid) -> PinRecord:
-        if (pin := await self.find_pin(root)) is None:
+    async def unpin(self, root: Cid, *, exact: bool = False) -> PinRecord:
+        pin = self._live_pins().get(root.v1()) if exact else await self.find_pin(root)
+        if pin is None:
             raise pin_rules.not_pinned(root)
         del self._pins[pin.cid.v1()], self._kept[pin.cid.v1()]
         self.on_unpinned.emit(pin.cid)

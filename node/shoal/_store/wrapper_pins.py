@@ -21,6 +21,7 @@ from shoal_protocol.formats.cid import DAG_CBOR
 PinKind = Literal["recursive", "direct", "request", "copy"]
 """A recursive pin is the ordinary kind, which has no wrapper."""
 
+RESERVED = "Shoal uses CIDs of that form for pins of its own"
 WRAPPER_CID_RANGE = (b"\x01\x71\x00", b"\x01\x71\x01")
 """In binary, every wrapper's CID sorts between these: version 1, DAG-CBOR, identity."""
 

@@ -27,7 +27,7 @@ def decode(codec: int, data: Buffer) -> Any:
         return lenient_cbor.decode(data)
     if codec == JSON:
         try:
-            return json.loads(bytes(data))
+            return json.loads(bytes(data), object_pairs_hook=_map_of)
         except (ValueError, RecursionError) as error:
             raise FormatError(f"not valid JSON: {error}") from None
     if codec not in READABLE:
@@ -48,4 +48,10 @@ def encode(codec: int, value: Any) -> bytes:
         return dagpb.encode(sorted(node.links, key=lambda link: link.name or b""), data)
     if not isinstance(value, bytes):
         raise FormatError("only bytes can be written with the raw codec")
+    return value
+
+
+def _map_of(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(value := dict(pairs)) != len(pairs):
+        raise FormatError("a map repeats a key")
     return value

@@ -16,7 +16,7 @@ from shoal._files.pinning import leased
 from shoal._http.kubo.commands import ENDPOINTS, pins
 from shoal._store.wrapper_pins import copy_pin_of, request_pin_of
 from shoal.errors import ShoalWarning
-from shoal_protocol.formats import Block, Cid, dagpb, unixfs
+from shoal_protocol.formats import Block, Cid, car, dagpb, unixfs
 from shoal_protocol.formats.cid import DAG_PB
 from tests.support.nodes import address, until
 
@@ -110,13 +110,13 @@ async def test_entries_may_come_in_any_order_and_without_their_folders(api):
         (("t/b/c/d", b""), "may hold 3 files and folders"),
     ],
 )
-async def test_a_failed_add_names_the_cause_and_keeps_nothing(api, last, cause, monkeypatch):
+async def test_a_failed_add_names_the_cause_and_pins_nothing(api, last, cause, monkeypatch):
     monkeypatch.setattr(entry_stream, "MAX_ENTRIES", 3)
     assert cause in await api.error("add?silent=true", ("t/a", os.urandom(2**21)), last)
-    assert (await api.core.store.usage()).blocks == 0
+    assert await api.core.store.pins() == []
 
 
-async def test_an_upload_that_is_cut_short_keeps_only_the_roots_that_it_reported(api):
+async def test_an_upload_that_is_cut_short_pins_only_the_roots_that_it_reported(api):
     body = api.form(("whole", b"whole"), ("t/a", os.urandom(3 * 2**20)), ("t/b", bytes(9999)))
     head = "POST /api/v0/add HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n"
     head += "Content-Type: multipart/form-data; boundary=cut\r\n\r\n"
@@ -125,7 +125,7 @@ async def test_an_upload_that_is_cut_short_keeps_only_the_roots_that_it_reported
     assert b"Connection: close" in answer
     await until(lambda: not api.server._runner.running)
     [pin] = await api.core.store.pins()
-    assert str(pin.cid).encode() in answer and (await api.core.store.usage()).blocks == 1
+    assert str(pin.cid).encode() in answer
 
 
 @pytest.mark.parametrize("chunked", [False, True])
@@ -198,3 +198,52 @@ async def test_unpinning_a_published_version_warns(tmp_path, caplog):
             await node.unpin(first)
         async with aiohttp.request("POST", f"{node.api}/api/v0/pin/rm?arg={second}") as answer:
             assert answer.status == 200 and f"{second} is a version of 'data'" in caplog.text
+
+
+@pytest.mark.parametrize("ending", [b"--cut\r\n", b'--cut\r\nContent-Disposition: x; filename="d'])
+async def test_a_body_that_ends_in_a_parts_headers_pins_no_partial_folder(api, ending):
+    body = api.form(("whole", b"whole"), ("d/x", b"x")) + ending
+    headers = {"Content-Type": "multipart/form-data; boundary=cut"}
+    async with api.client.post(f"{api.url}/api/v0/add?silent", data=body, headers=headers) as got:
+        message = (await got.json())["Message"]
+    assert "cut short" in message and message.endswith("stay pinned: 1.")
+    assert [pin.size for pin in await api.core.store.pins()] == [5]
+
+
+async def test_each_block_is_answered_while_the_next_is_under_way(api):
+    body = api.form(b"first", bytes(2**19))
+    head = "POST /api/v0/block/put HTTP/1.1\r\nHost: localhost\r\nTransfer-Encoding: chunked\r\n"
+    head += "Content-Type: multipart/form-data; boundary=cut\r\n\r\n"
+    async with api.connect(head.encode() + b"%x\r\n%b\r\n" % (len(body), body)) as (reader, _):
+        assert b'{"Key":"bafkrei' in await reader.readuntil(b'"Size":5}')
+
+
+@pytest.mark.parametrize("disk", [False, True])
+async def test_two_removals_of_a_manifests_pin_leave_the_pin_on_its_content(serve_api, disk):
+    api = await serve_api(disk=disk)
+    upload = await api.core.importer.add(b"uploaded", manifest=True)
+    await api.lines(f"pin/add?arg={upload.manifest}")
+    answers = await asyncio.gather(*(api.post(f"pin/rm?arg={upload.manifest}") for _ in range(4)))
+    assert sorted(answer.status for answer in answers) == [200, 500, 500, 500]
+    assert [pin.cid for pin in await api.core.store.pins()] == [upload.cid]
+
+
+async def test_a_pin_that_expires_does_not_pass_for_a_lasting_one(api):
+    cid = await api.add(b"for an hour", ttl=3600)
+    assert (await api.error(f"pin/ls?arg={cid}")).endswith("not pinned")
+    assert await api.lines("pin/ls?stream=true") == []
+    await api.lines(f"pin/add?arg={cid}")
+    assert [pin.expires for pin in await api.core.store.pins()] == [None]
+
+
+async def test_odd_requests(api):
+    cid = await api.add(b"content")
+    assert (await api.post(f"cat?arg={cid}&timeout=0")).body == b"content"
+    assert (await api.post("cat", f"{cid}\r\n{cid}".encode())).body == b"contentcontent"
+    assert "more than 100,000" in await api.error("cat", b"\n" * 100_001, status=413)
+    wrapper = copy_pin_of(Cid.parse(cid))
+    assert "pins of its own" in await api.error(f"pin/add?arg={wrapper}")
+    assert "pins of its own" in await api.error("dag/import", car.header([wrapper]))
+    body = api.form(("NAME", b"")).replace(b"NAME", b"a%22b%") + b"--cut--\r\n"
+    headers = {"Content-Type": "multipart/form-data; boundary=cut"}
+    assert (await api.request("POST", "/api/v0/add", headers, data=body)).json["Name"] == "a%22b%"

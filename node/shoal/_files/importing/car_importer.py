@@ -12,6 +12,7 @@ from shoal._files.streams import BATCH_BYTES, InputStream, Pipeline, pieces_of
 from shoal._progress import ProgressState
 from shoal._runtime import Environment
 from shoal._store.interface import Lease, Store
+from shoal._store.wrapper_pins import RESERVED, is_wrapper
 from shoal.errors import CorruptData, InvalidInput, NotFound
 from shoal_protocol import FormatError
 from shoal_protocol.formats import Cid, car
@@ -49,17 +50,19 @@ class CarImporter:
     ) -> ImportedCar:
         """As `ipfs dag import`: a DAG may span the archives, and each root is pinned as it is.
 
-        Without `pin`, the blocks are cache, and the result lists no root.
+        Without `pin`, the result lists no root. Then, and after a failure, the blocks are cache.
         """
         roots: dict[Cid, None] = {}
         blocks = size = 0
-        async with leased(self._store, all_or_nothing=True) as lease:
+        async with leased(self._store) as lease:
             async for source in sources:
                 its_roots, its_blocks, its_size = await self._unpack(lease, source, progress)
                 blocks, size = blocks + its_blocks, size + its_size
                 roots |= dict.fromkeys(its_roots if pin else ())
                 if len(roots) > MAX_ROOTS:
                     raise InvalidInput(f"one import may name at most {MAX_ROOTS:,} roots.")
+            if wrapper := next(filter(is_wrapper, roots), None):
+                raise InvalidInput(f"cannot pin the root {wrapper}: {RESERVED}.")
             pinned, unreadable = await self._pin_whole(lease, roots, follow_manifests=False)
         incomplete = [root for root in roots if root not in pinned]
         return ImportedCar(pinned, incomplete, blocks, size, unreadable)

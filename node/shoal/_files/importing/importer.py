@@ -1,4 +1,4 @@
-"""Adding content. An add that fails, or is cancelled, pins nothing and leaves no block behind."""
+"""Adding content. An add that fails, or is cancelled, pins nothing and removes its blocks."""
 
 from collections.abc import AsyncIterable
 
@@ -71,11 +71,15 @@ class Importer:
         pin_name: str | None,
         progress: ProgressState,
     ) -> EntryAdded:
-        """Store the next root of the stream. If `pin_name` is None, it is only cache."""
+        """Store the next root of the stream. If `pin_name` is None, it is only cache.
+
+        Unlike the other adds, a failed one leaves its blocks as cache. A client of the RPC API may
+        meanwhile have stored the same blocks, and be about to pin them.
+        """
         work = stream.build_root
         if options.only_hash:
             return await BlockBuilder(self._env, self._budget, None, options, progress).run(work)
-        async with leased(self._store, all_or_nothing=True) as lease:
+        async with leased(self._store) as lease:
             root = await BlockBuilder(self._env, self._budget, lease, options, progress).run(work)
             if pin_name is not None:
                 await lease.pin(root.built.cid, name=pin_name, size=root.built.size)

@@ -29,6 +29,7 @@ from shoal_protocol.formats import Cid, multibase
 T = TypeVar("T")
 
 MAX_STDIN_BYTES = 8 * 1024 * 1024
+MAX_STDIN_LINES = 100_000
 
 _BOOLEANS = dict.fromkeys(("", "1", "t", "true"), True) | dict.fromkeys(("0", "f", "false"), False)
 _INTEGER = re.compile(r"[+-]?(0x[0-9a-f]{1,16}|0o?[0-7]{1,22}|[1-9][0-9]{0,18}|0)")
@@ -48,14 +49,15 @@ class RpcRequest:
         self.arguments: list[str] = []
         self._options: dict[str, str] = {}
         self._has_files = http.content_type == "multipart/form-data"
-        self._body = RequestBody(http, runner.core.settings.http_max_upload, idle_seconds)
+        limit = runner.core.settings.http_max_upload
+        self._body = RequestBody(http, limit, idle_seconds, "What was under way is not pinned.")
         query = http.raw_path.partition("?")[2]
         for key, value in parse_qsl(query, keep_blank_values=True, errors="surrogateescape"):
             self._take(key, value)
         self._refuse_unsupported()
 
-        self.time_limit = self.parsed("timeout", parse_go_duration)
-        """For the whole call."""
+        self.time_limit = self.parsed("timeout", parse_go_duration) or None
+        """For the whole call. Zero means none."""
         self.network: NetworkOptions = {
             "timeout": max(TIMEOUT_SECONDS, self.time_limit or 0),
             "local": self.flag("offline"),
@@ -103,7 +105,10 @@ class RpcRequest:
                     text += piece
                     if len(text) > MAX_STDIN_BYTES:
                         raise HttpError(413, f"the arguments exceed {MAX_STDIN_BYTES} bytes.")
-        return [line.decode(errors="surrogateescape") for line in text.splitlines()]
+        if text.count(b"\n") > MAX_STDIN_LINES:
+            raise HttpError(413, f"there are more than {MAX_STDIN_LINES:,} arguments.")
+        lines = text.decode(errors="surrogateescape").removesuffix("\n").split("\n") if text else []
+        return [line.removesuffix("\r") for line in lines]
 
     def parts(self) -> AsyncGenerator[FormPart, None]:
         return self._body.parts()

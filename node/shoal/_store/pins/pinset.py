@@ -98,8 +98,9 @@ class PinSet:
             entries.append(dataclasses.replace(pin, manifests=gained))
         return pin
 
-    def unpin(self, cid: Cid) -> PinRecord:
-        if (pin := find_pin(self._index.db, cid)) is None:
+    def unpin(self, cid: Cid, exact: bool = False) -> PinRecord:
+        find = pin_on if exact else find_pin
+        if (pin := find(self._index.db, cid)) is None:
             raise pin_rules.not_pinned(cid)
         self._unpin([pin])
         return pin

@@ -255,11 +255,11 @@ class DiskStore:
         await self._expire()
         return await self._threads.read(in_place.pins_depending_on, self._writer.reader, path)
 
-    async def unpin(self, root: Cid) -> PinRecord:
+    async def unpin(self, root: Cid, *, exact: bool = False) -> PinRecord:
         loop = asyncio.get_running_loop()
 
         def remove() -> PinRecord:
-            pin = self._writer.pinset.unpin(root)
+            pin = self._writer.pinset.unpin(root, exact)
             loop.call_soon_threadsafe(self.on_unpinned.emit, pin.cid)
             return pin
 

@@ -22,6 +22,7 @@ from shoal._http.kubo import notation
 from shoal._http.kubo.endpoint import Endpoints
 from shoal._http.kubo.reply import Reply
 from shoal._http.kubo.request import RpcRequest, unsupported_option
+from shoal._http.request_body import filename_in
 from shoal._operations.kubo_storing import AddEntries
 from shoal.errors import InvalidInput
 from shoal_protocol.formats import multihash
@@ -156,9 +157,10 @@ def _profile(request: RpcRequest, with_metadata: bool) -> Profile:
 
 async def _entries(request: RpcRequest, rule: _MetadataRule) -> AsyncGenerator[StreamedEntry, None]:
     async with aclosing(request.parts()) as parts:
-        async for name, filename, media_type, pieces in parts:
-            kind = _KINDS.get((media_type or "").partition(";")[0].strip().lower())
-            yield StreamedEntry(_path(filename), kind or "file", pieces, rule.apply(name))
+        async for part in parts:
+            kind = _KINDS.get((part.media_type or "").partition(";")[0].strip().lower())
+            path = _path(filename_in(part.disposition, percent_escapes=False))
+            yield StreamedEntry(path, kind or "file", part.pieces, rule.apply(part.name))
 
 
 def _path(filename: str) -> tuple[bytes, ...]:

@@ -112,7 +112,7 @@ async def _put(
 
     async with aclosing(blocks()) as source:
         putting = PutBlocks(source, request.flag("pin"), **request.network)
-        await request.perform(putting, lambda batch: reply.emit(*(describe(*b) for b in batch)))
+        await request.perform(putting, lambda stored: reply.emit(describe(*stored)))
 
 
 @endpoints.add("dag/get", "ref", reads="output-codec", from_stdin=True, media_type="text/plain")
