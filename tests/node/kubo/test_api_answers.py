@@ -200,6 +200,7 @@ async def test_unpinning_a_published_version_warns(tmp_path, caplog):
             assert answer.status == 200 and f"{second} is a version of 'data'" in caplog.text
 
 
+@pytest.mark.filterwarnings("ignore::aiohttp.BadContentDispositionHeader")
 @pytest.mark.parametrize("ending", [b"--cut\r\n", b'--cut\r\nContent-Disposition: x; filename="d'])
 async def test_a_body_that_ends_in_a_parts_headers_pins_no_partial_folder(api, ending):
     body = api.form(("whole", b"whole"), ("d/x", b"x")) + ending

@@ -203,7 +203,8 @@ async def test_pins_that_the_user_or_another_name_needs_are_never_removed(author
 
 async def test_what_the_store_has_lost_is_read_again(author, tmp_path):
     folder = write_tree(tmp_path / "data", {"large": LARGE})
-    await author.unpin((await author.publish(folder)).cid)
+    with pytest.warns(ShoalWarning, match="is a version of"):
+        await author.unpin((await author.publish(folder)).cid)
     await author.gc()
     assert (await author.publish(folder)).read_bytes == len(LARGE)
     for pack in (tmp_path / "author/packs").iterdir():

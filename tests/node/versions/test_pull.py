@@ -338,7 +338,8 @@ async def test_gc_drops_the_records_of_deleted_folders_and_unpinned_versions(
     shutil.rmtree(tmp_path / "disk/copy")  # It looks like an unmounted disk.
     assert await records_after_gc() == ["published", "pulled", "pulled"]
     shutil.rmtree(copy)
-    await author.unpin("data")
+    with pytest.warns(ShoalWarning, match="is a version of"):
+        await author.unpin("data")
     assert await records_after_gc() == ["pulled"]
 
 
