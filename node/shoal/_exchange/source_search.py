@@ -18,6 +18,7 @@ from shoal._runtime import Tasks, now
 from shoal.errors import Unreachable
 from shoal_protocol.bitswap.scheduler import PeerSet, Scheduler
 from shoal_protocol.bitswap.sources import MAX_SOURCES
+from shoal_protocol.bitswap.wantlist import Ask
 from shoal_protocol.formats import Cid
 from shoal_protocol.wire import Multiaddr, PeerId, PeerInfo
 
@@ -28,6 +29,7 @@ FIRST_PAUSE_SECONDS = 0.5
 IDLE_PAUSE_SECONDS = 4.0
 """While a fetch has no ask in flight, the pause between search rounds doubles only up to this."""
 MAX_PAUSE_SECONDS = 30.0
+RETRY_ANSWER_SECONDS = 3.0
 
 
 class SourceSearch:
@@ -80,7 +82,7 @@ class SourceSearch:
     def diagnose(self, scheduler: Scheduler) -> tuple[bool, str]:
         """Returns True if the transfer stalled, or False if it found no source; and the cause."""
         want = next(iter(scheduler.asks or scheduler.wants))
-        if want.ask:
+        if want.ask and not _is_fresh_retry(want.ask):
             peer = want.ask.source.peer
             asked = f"{self._label(peer.name)} was asked for block {want.cid}"
             if not peer.sent_stray:
@@ -256,3 +258,10 @@ class SourceSearch:
         if key not in self._jobs:
             self._jobs[key] = None
             self._tasks.spawn(job(*on)).add_done_callback(lambda _: self._jobs.pop(key))
+
+
+def _is_fresh_retry(ask: Ask) -> bool:
+    """An HTTP server cannot say later that it has a block, so one that lacked it is asked again
+    from time to time. Such a request is no sign of a stall until it has had time to be answered."""
+    is_http = not isinstance(ask.source.peer.name, PeerId)
+    return is_http and not ask.source.complete and now() - ask.at < RETRY_ANSWER_SECONDS

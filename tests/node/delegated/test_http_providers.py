@@ -131,6 +131,25 @@ async def test_the_error_says_what_the_provider_did(routed, web_server, respond,
     assert len(server.requests) == 1 or "none has sent" in cause
 
 
+async def test_a_provider_that_is_being_asked_again_has_not_stalled(
+    routed, web_server, monkeypatch
+):
+    monkeypatch.setattr(source_search, "RETRY_ANSWER_SECONDS", 3600)
+    asked = []
+
+    def respond(request):
+        asked.append(request)
+        return web.Response(status=404) if len(asked) == 1 else stall(request)
+
+    node = await routed((await web_server(respond)).addr)
+    async with node.sessions.open() as session:
+        getting = asyncio.create_task(session.get(BLOCK.cid))
+        await until(lambda: len(asked) > 1)
+        session._options["timeout"] = 0
+        with pytest.raises(NotFound, match="none has sent"):
+            await getting
+
+
 async def test_bad_providers_take_turns_and_do_not_hide_a_good_one(routed, web_server, monkeypatch):
     monkeypatch.setattr(http_sources, "MAX_IN_USE", 2)
     answers = [status(404), status(500), lambda _: web.Response(body=b"a lie"), status(429), honest]

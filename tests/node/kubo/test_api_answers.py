@@ -68,8 +68,13 @@ async def test_an_answer_that_fails_midway_never_looks_whole(api, command):
 async def test_a_pin_that_fails_after_its_progress_does_not_end_cleanly(serve_api, monkeypatch):
     monkeypatch.setattr(pins, "PROGRESS_SECONDS", 0.01)
     api = await serve_api(bootstrap=[(await serve_api()).core])
-    body = await broken_answer(api, f"pin/add?arg={ABSENT}&progress=true&timeout=100ms")
-    assert b"Progress" in body and b"Pins" not in body
+    async with api.client.post(f"{api.url}/api/v0/pin/add?arg={ABSENT}&progress=true") as response:
+        assert b"Progress" in await response.content.readline()
+        await until(lambda: api.core.sessions.active)
+        [session] = api.core.sessions.active
+        session.progress.cancelled = session.progress.cancel()
+        with pytest.raises(aiohttp.ClientPayloadError):
+            await response.read()
     assert await api.core.store.pins() == []
 
 
